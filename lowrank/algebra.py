@@ -1,0 +1,131 @@
+"""What a solver sees of a vector: `inner`, `norm` and `combine`."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, runtime_checkable
+
+import numpy as np
+
+from lowrank import checks
+from lowrank.kernels import dense
+
+
+@runtime_checkable
+class Vector(Protocol):
+    """All that the Krylov methods ask of a vector type. NumPy arrays are accepted as they are."""
+
+    def inner(self, other: Self) -> complex:
+        """The inner product, conjugating `self`."""
+
+    def norm(self) -> float:
+        """The norm that belongs to `inner`."""
+
+    @classmethod
+    def combine(
+        cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
+    ) -> Self:
+        """A new vector within max(atol, rtol·‖sum‖) of the weighted sum. An exact type ignores the keywords."""
+
+
+@dataclass(frozen=True)
+class Sum:
+    """An unevaluated weighted sum, as `Operator.apply` returns it. `truncate` and `combine` round it once."""
+
+    weights: tuple[complex, ...]
+    terms: tuple[Any, ...]
+
+    @staticmethod
+    def of(weights: Iterable[complex], vectors: Iterable[Any]) -> "Sum":
+        """The sum with nested sums flattened."""
+        pairs: list[tuple[complex, Any]] = []
+        for weight, vector in zip(map(checks.as_scalar, weights), vectors):
+            if isinstance(vector, Sum):
+                pairs += [(weight * inner_weight, term) for inner_weight, term in zip(vector.weights, vector.terms)]
+            else:
+                pairs.append((weight, vector))
+        return Sum(tuple(weight for weight, _ in pairs), tuple(term for _, term in pairs))
+
+    @property
+    def shape(self) -> tuple:
+        return self.terms[0].shape
+
+
+def _format_of(vectors: Sequence[Any]) -> Any:
+    """The class that can combine `vectors`. An unevaluated product names it in its `_format`."""
+    kinds = {np.ndarray if isinstance(x, np.ndarray) else getattr(x, "_format", type(x)) for x in vectors}
+    if len(kinds) > 1:
+        names = " and ".join(sorted(kind.__name__ for kind in kinds))
+        raise TypeError(f"cannot mix {names}: convert them to one format")
+    (kind,) = kinds
+    if kind is not np.ndarray and not issubclass(kind, Vector):
+        raise TypeError(f"{kind.__name__} is not a vector: use a NumPy array, or a type with inner, norm and combine")
+    if kind is np.ndarray or hasattr(kind, "_exact_sum"):
+        for other in vectors[1:]:
+            checks.require_same_shape(vectors[0].shape, other.shape)
+    return kind
+
+
+def _floating(array: np.ndarray) -> np.ndarray:
+    return np.asarray(array, checks.float_dtype(array.dtype))
+
+
+def evaluate(x: Any) -> Any:
+    """The exact value of an unevaluated sum. Any other vector is returned as it is."""
+    if not isinstance(x, Sum):
+        return x
+    kind = _format_of(x.terms)
+    if hasattr(kind, "_exact_sum"):
+        return kind._exact_sum(x.weights, x.terms)
+    return combine(x.weights, x.terms, rtol=0.0)
+
+
+def combine(
+    weights: Iterable[complex],
+    vectors: Iterable[Any],
+    rtol: float = checks.DEFAULT_RTOL,
+    atol: float = 0.0,
+    max_rank: int | None = None,
+) -> Any:
+    """Σ weights[k]·vectors[k], truncated once, with the error bound of `truncate`.
+
+    Sums of many terms are rounded through a random sketch with a fixed seed, so results are reproducible.
+    """
+    checks.require_tolerances(rtol, atol, max_rank)
+    weights, vectors = list(weights), list(vectors)
+    if not vectors or len(weights) != len(vectors):
+        raise ValueError(f"need one weight for each of at least one vector, got {len(weights)} for {len(vectors)}")
+    total = Sum.of(weights, vectors)
+    kind = _format_of(total.terms)
+    if kind is np.ndarray:
+        return dense.weighted_sum(total.weights, [_floating(term) for term in total.terms])
+    return kind.combine(total.weights, total.terms, rtol=rtol, atol=atol, max_rank=max_rank)
+
+
+def truncate(x: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> Any:
+    """`x` at a lower rank, within max(atol, rtol·‖x‖) in the Frobenius norm unless `max_rank` binds.
+
+    Directions that hold only rounding error are dropped whatever the tolerance.
+    """
+    return combine([1.0], [x], rtol, atol, max_rank)
+
+
+def inner(x: Any, y: Any) -> complex:
+    """The Frobenius inner product Σ conj(x)·y."""
+    if isinstance(y, Sum):
+        return sum(weight * inner(x, evaluate(Sum((1.0,), (term,)))) for weight, term in zip(y.weights, y.terms))
+    if isinstance(x, Sum):
+        return inner(y, x).conjugate()
+    if _format_of([x, y]) is np.ndarray:
+        return dense.vdot(_floating(x), _floating(y))
+    return x.inner(y)
+
+
+def norm(x: Any) -> float:
+    """The Frobenius norm. It stays accurate for the difference of two nearly equal vectors."""
+    x = evaluate(x)
+    return dense.frobenius(_floating(x)) if _format_of([x]) is np.ndarray else float(x.norm())
+
+
+def rank_of(x: Any) -> int | None:
+    """The largest rank in `x`, or None for a vector that has none."""
+    return getattr(x, "rank", None)

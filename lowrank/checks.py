@@ -1,0 +1,110 @@
+"""Refusal of bad input, at once and with the cause."""
+
+import math
+import numbers
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+DEFAULT_RTOL = 1e-8
+
+
+def float_dtype(*dtypes: DTypeLike) -> np.dtype:
+    """The LAPACK type that holds all of `dtypes`. Integers and booleans count as float64."""
+    promoted = []
+    for dtype in map(np.dtype, dtypes):
+        if dtype.kind not in "biufc":
+            raise TypeError(f"expected numbers, got entries of type {dtype}")
+        promoted.append(np.dtype(np.float64) if dtype.kind in "biu" else dtype)
+    common = np.result_type(np.float32, *promoted)
+    if common.char in "gG":
+        raise TypeError(f"{common} is not supported: convert to float64 or complex128")
+    return common
+
+
+def require_finite(values: np.ndarray, name: str) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} contains NaN or infinity: remove or replace those entries")
+
+
+def as_array(values: ArrayLike, name: str, ndim: int | None = None) -> np.ndarray:
+    """`values` as a finite floating-point array, which may share memory with the input."""
+    array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {type(values).__name__} with dtype {array.dtype}")
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dimensions, but has shape {array.shape}")
+    array = array.astype(float_dtype(array.dtype), copy=False)
+    require_finite(array, name)
+    return array
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Number | np.bool_) or (isinstance(value, np.ndarray) and value.ndim == 0)
+
+
+def as_scalar(value: Any) -> complex:
+    """A finite Python number, so that float32 data stays float32 when multiplied by it."""
+    number = complex(value) if np.iscomplexobj(value) else float(value)
+    if not math.isfinite(abs(number)):
+        raise ValueError(f"a scalar factor must be finite, not {number}")
+    return number
+
+
+def require_same_shape(first: tuple, second: tuple) -> None:
+    if first != second:
+        raise ValueError(f"shapes {first} and {second} do not match")
+
+
+def require_count(value: Any, name: str, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+
+
+def require_tolerances(rtol: float, atol: float = 0.0, max_rank: int | None = None) -> None:
+    for name, value in (("rtol", rtol), ("atol", atol)):
+        if not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
+            raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+    if max_rank is not None:
+        require_count(max_rank, "max_rank", 0)
+
+
+@cache
+def memory_limit() -> float:
+    """Bytes of memory that this machine, or the container around this process, has."""
+    try:
+        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):  # Windows does not overcommit, so NumPy's own refusal is prompt
+        return float(2**40)
+    try:
+        return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return limit
+
+
+def scientific(count: int) -> str:
+    """A count for people to read, even one beyond the range of a float."""
+    if count < 10**7:
+        return f"{count:,}"
+    exponent = math.floor(math.log10(count))
+    return f"{count / 10**exponent:.1f}e{exponent}"
+
+
+def require_memory(entries: int, dtype: DTypeLike, what: str, remedy: str) -> None:
+    """Raise MemoryError, with `what` and `remedy`, if so many numbers cannot fit in this machine's memory."""
+    needed = int(entries) * np.dtype(dtype).itemsize
+    if needed > memory_limit():
+        raise MemoryError(
+            f"{what} needs {scientific(needed // 10**9)} GB of memory, "
+            f"and this machine has {memory_limit() / 1e9:.0f} GB: {remedy}"
+        )

@@ -1,0 +1,64 @@
+"""The arithmetic that every built-in format shares."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from lowrank import checks
+from lowrank.algebra import Sum, evaluate
+
+
+class Format(ABC):
+    """An immutable vector whose `+`, `-` and `*` are exact."""
+
+    __array_ufunc__ = None  # a NumPy scalar on the left then defers to __rmul__
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple: ...
+
+    @classmethod
+    @abstractmethod
+    def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Any]) -> Self: ...
+
+    @abstractmethod
+    def _entrywise(self, other: Self) -> Self: ...
+
+    def __add__(self, other: Self) -> Self:
+        return evaluate(Sum((1.0, 1.0), (self, other))) if isinstance(other, Format) else NotImplemented
+
+    def __radd__(self, other: int) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # the start of the built-in sum
+
+    def __sub__(self, other: Self) -> Self:
+        return evaluate(Sum((1.0, -1.0), (self, other))) if isinstance(other, Format) else NotImplemented
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __mul__(self, other: Any) -> Self:
+        if checks.is_scalar(other):
+            return self._exact_sum([checks.as_scalar(other)], [self])
+        if type(other) is not type(self):
+            return NotImplemented
+        checks.require_same_shape(self.shape, other.shape)
+        return self._entrywise(other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: complex) -> Self:
+        return self * (1 / checks.as_scalar(other)) if checks.is_scalar(other) else NotImplemented
+
+
+def require_dense_fits(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    remedy = "keep it in low-rank form, or index the part that you need"
+    checks.require_memory(math.prod(shape), dtype, f"a dense array of shape {shape}", remedy)
+
+
+def compression(shape: tuple[int, ...], stored: int) -> str:
+    entries, stored = math.prod(shape), max(stored, 1)
+    ratio = checks.scientific(entries // stored) if entries > 100 * stored else f"{entries / stored:.3g}"
+    return f"compression={ratio}x"

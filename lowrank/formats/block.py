@@ -1,0 +1,107 @@
+"""Several vectors treated as one."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from lowrank import algebra, checks
+from lowrank.algebra import Sum, Vector
+from lowrank.formats.base import Format
+
+
+class BlockVector(Format):
+    """The unknowns of a block system. Blocks may differ in shape and format; arrays are copied.
+
+    Truncation by `rtol` alone keeps each block accurate relative to its own norm.
+    """
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        self._blocks = tuple(
+            block if isinstance(block, Vector) else checks.frozen(checks.as_array(block, f"block {index}").copy())
+            for index, block in enumerate(blocks)
+        )
+        if not self._blocks:
+            raise ValueError("a BlockVector needs at least one block")
+
+    @classmethod
+    def _adopt(cls, blocks: Iterable[Any]) -> Self:
+        vector = cls.__new__(cls)
+        vector._blocks = tuple(blocks)
+        return vector
+
+    @property
+    def blocks(self) -> tuple[Any, ...]:
+        return self._blocks
+
+    @property
+    def shape(self) -> tuple:
+        """The shape of each block."""
+        return tuple(getattr(block, "shape", None) for block in self)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(block.dtype for block in self))
+
+    @property
+    def rank(self) -> int | None:
+        """The largest rank of any block."""
+        return max((rank for block in self if (rank := algebra.rank_of(block)) is not None), default=None)
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._blocks)
+
+    def __getitem__(self, index: int) -> Any:
+        return self._blocks[index]
+
+    def conj(self) -> Self:
+        return self._adopt(block.conj() for block in self)
+
+    def to_dense(self) -> np.ndarray:
+        """The blocks flattened and joined: the vector on which `BlockOperator.to_dense()` acts."""
+        return np.concatenate(
+            [(block if isinstance(block, np.ndarray) else block.to_dense()).ravel() for block in self]
+        )
+
+    def inner(self, other: Self) -> complex:
+        checks.require_same_shape(self.shape, other.shape)
+        return sum(algebra.inner(mine, theirs) for mine, theirs in zip(self, other))
+
+    def norm(self) -> float:
+        return math.hypot(*map(algebra.norm, self))
+
+    @classmethod
+    def combine(
+        cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
+    ) -> Self:
+        sums = [Sum.of(weights, blocks) for blocks in zip(*vectors)]
+        if atol > 0 and rtol > 0:  # taking the larger of the two block by block could exceed both overall
+            if rtol * math.hypot(*map(algebra.norm, sums)) >= atol:
+                atol = 0.0
+            else:
+                rtol = 0.0
+        return cls._adopt(algebra.truncate(total, rtol, atol / math.sqrt(len(sums)), max_rank) for total in sums)
+
+    @classmethod
+    def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Self]) -> Self:
+        return cls._adopt(algebra.evaluate(Sum.of(weights, blocks)) for blocks in zip(*terms))
+
+    def _entrywise(self, other: Self) -> Self:
+        return self._adopt(mine * theirs for mine, theirs in zip(self, other))
+
+    def __repr__(self) -> str:
+        parts = (f"array(shape={block.shape})" if isinstance(block, np.ndarray) else repr(block) for block in self)
+        return f"BlockVector([{', '.join(parts)}])"
+
+
+def blocks_of(x: Any) -> tuple[Any, ...]:
+    return x.blocks if isinstance(x, BlockVector) else (x,)
+
+
+def like(template: Any, blocks: Sequence[Any]) -> Any:
+    """The inverse of `blocks_of`."""
+    return BlockVector._adopt(blocks) if isinstance(template, BlockVector) else blocks[0]

@@ -1,0 +1,1 @@
+"""Array-level routines: the home of every LAPACK, SuperLU and numba call."""

@@ -1,0 +1,106 @@
+"""numba loops. Importing this module takes half a second, so callers do it only when there is work to repay it.
+
+All are serial, which keeps numba's thread pool from competing with the BLAS.
+"""
+
+from collections.abc import Callable
+
+import numba
+import numpy as np
+
+_STRIP = 32  # columns solved together: four cache lines of a row
+
+
+def _compile(function: Callable) -> Callable:
+    try:
+        return numba.njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # no writable place for the cache
+        return numba.njit(nogil=True)(function)
+
+
+@_compile
+def add_csr_product(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(starts) - 1):
+        target = out[row]
+        for entry in range(starts[row], starts[row + 1]):
+            value, source = values[entry], x[columns[entry]]
+            for k in range(len(target)):
+                target[k] += value * source[k]
+
+
+@_compile
+def add_csc_product(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for column in range(len(starts) - 1):
+        source = x[column]
+        for entry in range(starts[column], starts[column + 1]):
+            value, target = values[entry], out[rows[entry]]
+            for k in range(len(source)):
+                target[k] += value * source[k]
+
+
+@_compile
+def times_transposed_csr(x: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out = np.empty((len(x), len(starts) - 1), x.dtype)
+    for i in range(len(x)):
+        source, target = x[i], out[i]
+        for row in range(len(target)):
+            total = x.dtype.type(0)
+            for entry in range(starts[row], starts[row + 1]):
+                total += values[entry] * source[columns[entry]]
+            target[row] = total
+    return out
+
+
+@_compile
+def add_to_columns(out: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
+    for i in range(len(out)):
+        source, target = block[i], out[i]
+        for k in range(len(columns)):
+            target[columns[k]] += source[k]
+
+
+@_compile
+def _substitute(triangle: tuple, forward: bool, by_columns: bool, x: np.ndarray) -> None:
+    starts, indices, values, inverse_diagonal = triangle
+    size = len(x)
+    for step in range(size):
+        i = step if forward else size - 1 - step
+        own = x[i]
+        if by_columns:
+            for k in range(len(own)):
+                own[k] *= inverse_diagonal[i]
+            for entry in range(starts[i], starts[i + 1]):
+                value, other = values[entry], x[indices[entry]]
+                for k in range(len(own)):
+                    other[k] -= value * own[k]
+        else:
+            for entry in range(starts[i], starts[i + 1]):
+                value, other = values[entry], x[indices[entry]]
+                for k in range(len(own)):
+                    own[k] -= value * other[k]
+            for k in range(len(own)):
+                own[k] *= inverse_diagonal[i]
+
+
+@_compile
+def solve_triangles(
+    first: tuple, second: tuple, by_columns: bool, order_in: np.ndarray, order_out: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """A forward and a backward substitution, each entry of the factors serving a strip of right-hand sides."""
+    size, count = b.shape
+    out = np.empty_like(b)
+    strips = max(count // (2 * _STRIP), 1)
+    for strip in range(strips):
+        start, stop = strip * count // strips, (strip + 1) * count // strips
+        x = np.empty((size, stop - start), b.dtype)
+        for i in range(size):
+            for k in range(stop - start):
+                x[order_in[i], k] = b[i, start + k]
+        _substitute(first, True, by_columns, x)
+        _substitute(second, False, by_columns, x)
+        for i in range(size):
+            for k in range(stop - start):
+                out[i, start + k] = x[order_out[i], k]
+    return out

@@ -1,0 +1,91 @@
+"""Norm and truncation of a matrix given as left @ right.T."""
+
+import math
+
+import numpy as np
+
+from lowrank.kernels import dense
+
+_SKETCH_BLOCK = 24
+# 24 Gaussian probes understate a norm threefold with probability below 1e-7.
+_SKETCH_SAFETY = 3.0
+
+
+def narrowed(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factors of the same matrix with no more columns than its shorter side."""
+    if left.shape[1] <= min(len(left), len(right)):
+        return left, right
+    if len(right) <= len(left):
+        return dense.matmul(left, right.T), np.eye(len(right), dtype=left.dtype)
+    return np.eye(len(left), dtype=left.dtype), dense.matmul(right, left.T)
+
+
+def _r_factor(a: np.ndarray) -> np.ndarray:
+    if a.dtype.char in "dD" and a.size > 1 << 16 and len(a) > 4 * a.shape[1]:
+        # A few rows show whether the Gram matrix of all of them is worth a try.
+        sample = a[:: max(len(a) // (4 * a.shape[1] + 64), 1)]
+        if dense.cholesky_r_factor(sample, 3e3) is not None and (r := dense.cholesky_r_factor(a, 1e3)) is not None:
+            return r
+    return dense.r_factor(a)
+
+
+def norm(left: np.ndarray, right: np.ndarray) -> float:
+    """The Frobenius norm, with no loss of digits beyond the cancellation between columns."""
+    if left.shape[1] >= min(len(left), len(right)):
+        return dense.frobenius(dense.matmul(left, right.T))
+    return dense.frobenius(dense.matmul(dense.r_factor(left), dense.r_factor(right).T))
+
+
+def _rounding_noise(left: np.ndarray, right: np.ndarray) -> float:
+    return 2 * dense.epsilon(left.dtype) * dense.frobenius(dense.column_norms(left) * dense.column_norms(right))
+
+
+def truncate(
+    left: np.ndarray, right: np.ndarray, rtol: float, atol: float, max_rank: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Factors of the truncated SVD. The longer side's Q is never formed."""
+    if len(left) < len(right):
+        right, left = truncate(right, left, rtol, atol, max_rank)
+        return left, right
+    if left.size == 0 or right.size == 0:
+        return left[:, :0], right[:, :0]
+    short = dense.HouseholderQR(right)
+    if left.shape[1] > len(right):
+        noise = _rounding_noise(left, short.r)
+        left, mixing = dense.matmul(left, short.r.T), np.eye(len(right), dtype=left.dtype)
+        core = _r_factor(left)
+    else:
+        long_r, mixing = _r_factor(left), short.r.T
+        noise = _rounding_noise(long_r, short.r)
+        core = dense.matmul(long_r, mixing)
+    _, values, vh = dense.svd(core)
+    kept = vh[: dense.rank_for(values, max(atol, rtol * dense.frobenius(values), noise), max_rank)]
+    return dense.matmul(left, dense.matmul(mixing, dense.adjoint(kept))), short.q_times(kept.T)
+
+
+def sketched_truncate(
+    left: np.ndarray, right: np.ndarray, rtol: float, atol: float, max_rank: int | None, expected_rank: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """`truncate` through an adaptive random range finder, or None once the rank is too high for that to pay.
+
+    Halko, Martinsson and Tropp, SIAM Review 53 (2011).
+    """
+    rng = np.random.default_rng(0)
+    basis = np.empty((len(left), 0), left.dtype)
+    width, size = expected_rank + _SKETCH_BLOCK, 0.0
+    while basis.shape[1] + width <= min(left.shape[1], len(left), len(right)) // 2:
+        probes = dense.gaussian(rng, (len(right), width), left.dtype) / math.sqrt(width)
+        sample = dense.matmul(left, dense.matmul(right.T, probes))
+        size = size or dense.frobenius(sample) / _SKETCH_SAFETY
+        missed = _SKETCH_SAFETY * dense.frobenius(dense.project_out(basis, sample))
+        if missed <= 0.2 * max(atol, rtol * size):
+            coefficients = dense.matmul(right, dense.matmul(left.T, basis.conj()))
+            allowed = max(atol, rtol * dense.frobenius(coefficients))
+            remaining = allowed * math.sqrt(max(1 - (missed / allowed) ** 2, 0)) if allowed else 0.0
+            return truncate(basis, coefficients, 0.0, remaining, max_rank)
+        directions = dense.new_directions(basis, sample)
+        if not directions.size:
+            break
+        basis = np.hstack([basis, directions])
+        width = max(_SKETCH_BLOCK, basis.shape[1] // 3)
+    return None

@@ -1,0 +1,56 @@
+"""Products of sparse matrices with blocks of columns."""
+
+from typing import Any
+
+import numpy as np
+
+
+class _LoadingCost:
+    """Says when the work done without numba has cost as much as loading it. Both ways add in the same order."""
+
+    def __init__(self) -> None:
+        self._products_left = 3e8
+
+    def repaid(self, products: int) -> bool:
+        self._products_left -= products
+        return self._products_left < 0 and products > 20_000
+
+
+_loading = _LoadingCost()
+
+
+def _compiles_for(*arrays: Any) -> bool:
+    return all(array.dtype == np.float64 for array in arrays)
+
+
+def product(matrix: Any, block: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
+    """matrix @ block for a CSR or CSC matrix, added in place to `add_to` if that is given."""
+    out = np.zeros((matrix.shape[0], block.shape[1]), np.result_type(matrix.dtype, block)) if add_to is None else add_to
+    if block.shape[1] >= 8 and _compiles_for(matrix, block, out) and _loading.repaid(matrix.nnz * block.shape[1]):
+        from lowrank.kernels import compiled
+
+        kernel = compiled.add_csr_product if matrix.format == "csr" else compiled.add_csc_product
+        kernel(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(block), out)
+    elif add_to is None:
+        return matrix @ block
+    else:
+        out += matrix @ block
+    return out
+
+
+def times_transposed(block: np.ndarray, matrix: Any) -> np.ndarray:
+    """block @ matrix.T for a CSR matrix, without the transposed copy of `block` that SciPy makes."""
+    if block.flags.c_contiguous and _compiles_for(matrix, block) and _loading.repaid(4 * block.size):
+        from lowrank.kernels import compiled
+
+        return compiled.times_transposed_csr(block, matrix.indptr, matrix.indices, matrix.data)
+    return (matrix @ block.T).T
+
+
+def add_to_columns(out: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
+    if _compiles_for(out, block) and _loading.repaid(8 * block.size):
+        from lowrank.kernels import compiled
+
+        compiled.add_to_columns(out, columns, np.ascontiguousarray(block))
+    else:
+        out[:, columns] += block

@@ -1,0 +1,157 @@
+"""The operator interface, and sums and products of operators that have no structure in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from lowrank import checks
+from lowrank.algebra import Sum, evaluate
+
+
+class Operator(ABC):
+    """A linear map. A subclass defines `apply`, and gains `@`, `+`, `-` and scaling.
+
+    One that also sets `shape` and `dtype` can be handed to SciPy's iterative solvers.
+    """
+
+    __array_ufunc__ = None  # a NumPy scalar on the left then defers to __rmul__
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    @abstractmethod
+    def apply(self, x: Any) -> Any:
+        """The product with `x`, as a vector or as an unevaluated `Sum` for `truncate` or `combine` to round."""
+
+    @property
+    def T(self) -> "Operator":
+        raise TypeError(f"{type(self).__name__} has no transpose")
+
+    def conj(self) -> "Operator":
+        return _Conjugate(self)
+
+    @property
+    def H(self) -> "Operator":
+        return self.T.conj()
+
+    def _plus(self, other: "Operator") -> "Operator":
+        return _Combination((1.0, 1.0), (self, other))
+
+    def _scaled(self, weight: complex) -> "Operator":
+        return _Combination((weight,), (self,))
+
+    def _after(self, other: "Operator") -> "Operator":
+        return Composition(self, other)
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Operator):
+            return evaluate(self.apply(evaluate(other)))
+        if hasattr(self, "shape") and hasattr(other, "shape") and self.shape[1] != other.shape[0]:
+            raise ValueError(f"cannot multiply operators of shapes {self.shape} and {other.shape}")
+        return self._after(other)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            return NotImplemented
+        if hasattr(self, "shape") and hasattr(other, "shape"):
+            checks.require_same_shape(self.shape, other.shape)
+        return self._plus(other)
+
+    def __radd__(self, other: int) -> "Operator":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # the start of the built-in sum
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other if isinstance(other, Operator) else NotImplemented
+
+    def __neg__(self) -> "Operator":
+        return self._scaled(-1.0)
+
+    def __mul__(self, weight: complex) -> "Operator":
+        return self._scaled(checks.as_scalar(weight)) if checks.is_scalar(weight) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, weight: complex) -> "Operator":
+        return self._scaled(1 / checks.as_scalar(weight)) if checks.is_scalar(weight) else NotImplemented
+
+    def matvec(self, x: np.ndarray) -> np.ndarray:
+        """The product with a flat array, under the name that SciPy looks for."""
+        return self @ np.asarray(x).reshape(-1)
+
+    def rmatvec(self, x: np.ndarray) -> np.ndarray:
+        return self.H.matvec(x)
+
+    def to_linear_operator(self) -> LinearOperator:
+        """This operator for SciPy, acting on flat arrays."""
+        return LinearOperator(self.shape, matvec=self.matvec, rmatvec=self.rmatvec, dtype=self.dtype)
+
+    def to_sparse(self) -> sp.csr_array:
+        """The matrix that acts on `x.to_dense().ravel()`."""
+        return sp.csr_array(self.to_dense())
+
+    def to_dense(self) -> np.ndarray:
+        """The matrix that acts on `x.to_dense().ravel()`."""
+        checks.require_memory(
+            math.prod(self.shape), self.dtype, f"a dense matrix of shape {self.shape}", "apply the operator instead"
+        )
+        if type(self).to_sparse is not Operator.to_sparse:
+            return self.to_sparse().toarray()
+        return np.column_stack([self.matvec(unit) for unit in np.eye(self.shape[1], dtype=self.dtype)])
+
+    def __repr__(self) -> str:
+        name = type(self).__name__.lstrip("_")
+        return f"{name}(shape={self.shape}, dtype={self.dtype})" if hasattr(self, "shape") else f"{name}()"
+
+
+class _Combination(Operator):
+    def __init__(self, weights: tuple[complex, ...], parts: tuple[Operator, ...]) -> None:
+        self._weights, self._parts = weights, parts
+        if all(hasattr(part, "shape") for part in parts):
+            self.shape, self.dtype = parts[0].shape, np.result_type(*(part.dtype for part in parts), *weights)
+
+    def apply(self, x: Any) -> Sum:
+        return Sum.of(self._weights, [part.apply(x) for part in self._parts])
+
+    @property
+    def T(self) -> Operator:
+        return _Combination(self._weights, tuple(part.T for part in self._parts))
+
+
+class Composition(Operator):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self._outer, self._inner = outer, inner
+        if hasattr(outer, "shape") and hasattr(inner, "shape"):
+            self.shape, self.dtype = (outer.shape[0], inner.shape[1]), np.result_type(outer.dtype, inner.dtype)
+
+    def apply(self, x: Any) -> Any:
+        return self._outer.apply(self._inner @ x)
+
+    @property
+    def T(self) -> Operator:
+        return Composition(self._inner.T, self._outer.T)
+
+
+class _Conjugate(Operator):
+    def __init__(self, original: Operator) -> None:
+        self._original = original
+        if hasattr(original, "shape"):
+            self.shape, self.dtype = original.shape, original.dtype
+
+    def apply(self, x: Any) -> Any:
+        return (self._original @ x.conj()).conj()
+
+    @property
+    def T(self) -> Operator:
+        return _Conjugate(self._original.T)
+
+
+class Function(Operator):
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def apply(self, x: Any) -> Any:
+        return self._function(x)

@@ -1,0 +1,37 @@
+"""Whatever a user may pass as an operator, as an Operator."""
+
+from functools import partial
+from operator import matmul
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank.operators.base import Function, Operator
+from lowrank.operators.factor import Factor
+from lowrank.operators.kronecker import KroneckerOperator
+
+
+class Matrix(KroneckerOperator):
+    """A plain matrix: the one-axis case, which also acts on the flattened form of a larger array."""
+
+    def apply(self, x: Any) -> Any:
+        if isinstance(x, np.ndarray) and x.size == self.shape[0] == self.shape[1]:
+            return super().apply(x.reshape(-1)).reshape(x.shape)
+        if not isinstance(x, np.ndarray):
+            raise TypeError(f"a plain matrix cannot act on {type(x).__name__}: give its factors as a KroneckerOperator")
+        return super().apply(x)
+
+
+def as_operator(value: Any, name: str) -> Operator:
+    if isinstance(value, Operator):
+        return value
+    if isinstance(value, np.ndarray) or sp.issparse(value) or hasattr(value, "matvec"):
+        return Matrix([(Factor.of(value, name),)])
+    if hasattr(value, "apply"):
+        return Function(value.apply)
+    if callable(value):
+        return Function(value)
+    if hasattr(value, "__matmul__"):
+        return Function(partial(matmul, value))
+    raise TypeError(f"{name} must be an operator, a matrix or a function, not {type(value).__name__}")

@@ -1,0 +1,151 @@
+"""One matrix of a Kronecker product, whichever way it is stored."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from lowrank import checks
+from lowrank.kernels import dense, sparse
+
+
+def _canonical(matrix: Any, name: str) -> Any:
+    """A finite floating-point array, CSR or CSC array, or LinearOperator."""
+    if hasattr(matrix, "matvec"):
+        return aslinearoperator(matrix)
+    if not sp.issparse(matrix):
+        return checks.as_array(matrix, name, ndim=2)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must have 2 dimensions, but has shape {matrix.shape}")
+    matrix = matrix.astype(checks.float_dtype(matrix.dtype), copy=False)
+    matrix = sp.csc_array(matrix) if matrix.format == "csc" else sp.csr_array(matrix)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()  # SciPy would otherwise sort the caller's arrays in place
+        matrix.sum_duplicates()
+    checks.require_finite(matrix.data, name)
+    return matrix
+
+
+class Factor:
+    """A dense, sparse or matrix-free factor, with what we have found out about its structure.
+
+    Operators made from one another share these objects, so their identity tells equal matrices apart cheaply.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.shape: tuple[int, int] = (int(matrix.shape[0]), int(matrix.shape[1]))
+        self.dtype = checks.float_dtype(matrix.dtype or np.float64)
+
+    @classmethod
+    def of(cls, matrix: Any, name: str) -> "Factor":
+        return matrix if isinstance(matrix, Factor) else cls(_canonical(matrix, name))
+
+    @classmethod
+    def identity(cls, size: int) -> "Factor":
+        return cls(sp.eye_array(size, dtype=np.float32, format="csr"))  # the type that promotes no other
+
+    def __reduce__(self) -> tuple:
+        return Factor, (self.matrix,)
+
+    @property
+    def is_explicit(self) -> bool:
+        return not isinstance(self.matrix, LinearOperator)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray | None:
+        """The diagonal of a square matrix that has no other entries, else None."""
+        if not self.is_explicit or self.shape[0] != self.shape[1]:
+            return None
+        entries = np.count_nonzero(self.matrix.data if sp.issparse(self.matrix) else self.matrix)
+        if entries > self.shape[0]:
+            return None
+        diagonal = self.matrix.diagonal()
+        return diagonal if np.count_nonzero(diagonal) == entries else None
+
+    @cached_property
+    def is_identity(self) -> bool:
+        return self.diagonal is not None and bool((self.diagonal == 1).all())
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether it is known to be Hermitian, up to rounding."""
+        if not self.is_explicit or self.shape[0] != self.shape[1]:
+            return False
+        probe = dense.gaussian(np.random.default_rng(0), (self.shape[0], 2), self.dtype)
+        image = self.matrix @ probe
+        difference = image - (self.matrix.T @ probe).conj()
+        return dense.frobenius(difference) <= 32 * dense.epsilon(self.dtype) * dense.frobenius(image)
+
+    @cached_property
+    def filled_rows(self) -> tuple[np.ndarray, Any] | None:
+        """For a sparse matrix that is mostly empty rows: the other rows' indices, and those rows."""
+        if not sp.issparse(self.matrix) or self.matrix.nnz > 2 * self.shape[0]:
+            return None
+        by_rows = self.matrix.tocsr()
+        rows = np.flatnonzero(np.diff(by_rows.indptr))
+        return (rows, by_rows[rows]) if len(rows) <= 0.75 * self.shape[0] else None
+
+    @cached_property
+    def T(self) -> "Factor":
+        if self.diagonal is not None:
+            return self
+        transposed = Factor(self.matrix.T)
+        transposed.__dict__["T"] = self
+        return transposed
+
+    def conj(self) -> "Factor":
+        if self.dtype.kind != "c":
+            return self
+        return Factor(self.matrix.conj() if self.is_explicit else self.matrix.H.T)
+
+    def after(self, other: "Factor") -> "Factor":
+        if self.is_identity or other.is_identity:
+            return other if self.is_identity else self
+        if self.is_explicit and other.is_explicit:
+            return Factor.of(self.matrix @ other.matrix, "a product of factors")
+        return Factor(aslinearoperator(self.matrix) @ aslinearoperator(other.matrix))
+
+    def explicit(self) -> Any:
+        """The matrix as a dense or sparse array."""
+        if self.is_explicit:
+            return self.matrix
+        remedy = "give it as a sparse matrix, or use a Krylov method with a preconditioner of your own"
+        checks.require_memory(self.shape[0] * self.shape[1] * 4, self.dtype, "a matrix-free factor's entries", remedy)
+        return self.times(np.eye(self.shape[1], dtype=self.dtype))
+
+    def times(self, block: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
+        """matrix @ block, added in place to `add_to` if that is given. The result may be `block` itself."""
+        if self.is_identity:
+            product = block.astype(np.result_type(self.dtype, block), copy=False)
+        elif sp.issparse(self.matrix):
+            return sparse.product(self.matrix, block, add_to)
+        elif self.is_explicit:
+            product = dense.matmul(self.matrix, block)
+        elif not block.size:
+            product = np.zeros((self.shape[0], block.shape[1]), np.result_type(self.dtype, block))
+        elif block.dtype.kind == "c" and self.dtype.kind != "c":  # a real routine may drop the imaginary part
+            product = self.times(block.real) + 1j * self.times(block.imag)
+        else:
+            product = np.asarray(self.matrix.matmat(np.array(block)))
+        if add_to is None:
+            return product
+        add_to += product
+        return add_to
+
+    def along(self, tensor: np.ndarray, axis: int) -> np.ndarray:
+        """The product with one axis of `tensor`."""
+        if self.is_identity:
+            return tensor
+        if axis == tensor.ndim - 1 and axis > 0 and self.is_explicit and tensor.size:
+            rows = tensor.reshape(-1, self.shape[1])
+            if sp.issparse(self.matrix):
+                product = sparse.times_transposed(rows, self.matrix.tocsr())
+            else:
+                product = dense.matmul(rows, self.matrix.T)
+            return product.reshape(*tensor.shape[:-1], self.shape[0])
+        moved = np.moveaxis(tensor, axis, 0)
+        product = self.times(moved.reshape(len(moved), moved[:1].size))
+        return np.moveaxis(product.reshape(self.shape[0], *moved.shape[1:]), 0, axis)

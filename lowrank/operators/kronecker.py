@@ -1,0 +1,184 @@
+"""Sums of Kronecker products."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank import checks
+from lowrank.algebra import Sum
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.kernels import dense, sparse
+from lowrank.operators.base import Operator
+from lowrank.operators.factor import Factor
+
+
+class Term(NamedTuple):
+    weight: complex
+    factors: tuple[Factor, ...]
+
+
+class AxisOperator(Operator):
+    """An operator between tensors with equally many axes."""
+
+    row_shape: tuple[int, ...]
+    column_shape: tuple[int, ...]
+
+    def _set_shapes(self, rows: Iterable[int], columns: Iterable[int]) -> None:
+        self.row_shape, self.column_shape = tuple(rows), tuple(columns)
+        self.shape = (math.prod(self.row_shape), math.prod(self.column_shape))
+
+    def _require_accepts(self, shape: tuple[int, ...]) -> None:
+        if shape != self.column_shape:
+            raise ValueError(f"the operator acts on shape {self.column_shape}, but the operand has shape {shape}")
+
+    def _require_same_axes(self, other: "AxisOperator") -> None:
+        checks.require_same_shape(self.row_shape, other.row_shape)
+        checks.require_same_shape(self.column_shape, other.column_shape)
+
+    def _times_tensor(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _times_array(self, x: np.ndarray) -> np.ndarray:
+        """The product with a tensor, a flattened tensor, or a matrix whose columns are flattened tensors."""
+        x = np.asarray(x, checks.float_dtype(x.dtype))
+        if x.shape != self.column_shape and x.ndim in (1, 2) and len(x) == self.shape[1]:
+            if x.ndim == 2:
+                return np.column_stack([self._times_array(column) for column in x.T])
+            return self._times_tensor(x.reshape(self.column_shape)).reshape(-1)
+        self._require_accepts(x.shape)
+        return self._times_tensor(x)
+
+
+class KroneckerOperator(AxisOperator):
+    """A sum of Kronecker products, in which factor k acts on axis k.
+
+    `KroneckerOperator([(A, B), (C, D)])` maps X to A X Bᵀ + C X Dᵀ, and equals kron(A, B) + kron(C, D) on
+    `X.ravel()`. A factor is an array, a sparse matrix, a LinearOperator, or None for the identity. Factors are shared
+    with the caller, not copied: do not change them afterwards.
+    """
+
+    def __init__(self, terms: Iterable[Sequence[Any]]) -> None:
+        given = list(terms)
+        if not given or not all(isinstance(term, tuple | list) and term for term in given):
+            raise ValueError("expected a list of terms, each a tuple with one factor per axis, as in [(A, B), (C, D)]")
+        if len(counts := {len(term) for term in given}) > 1:
+            raise ValueError(f"every term needs the same number of factors, got {sorted(counts)}")
+        known: dict[int, Factor] = {}
+        axes = []
+        for axis, matrices in enumerate(zip(*given)):
+            for index, matrix in enumerate(matrices):
+                if matrix is not None and id(matrix) not in known:
+                    known[id(matrix)] = Factor.of(matrix, f"factor {axis} of term {index}")
+            axes.append(_with_identities([known.get(id(matrix)) for matrix in matrices], axis))
+        self._set_terms(Term(1.0, factors) for factors in zip(*axes))
+
+    def _set_terms(self, terms: Iterable[Term]) -> None:
+        self._terms = tuple(terms)
+        self._set_shapes(*zip(*(factor.shape for factor in self._terms[0].factors)))
+        dtypes = {factor.dtype for term in self._terms for factor in term.factors}
+        self.dtype = np.result_type(*dtypes, *(term.weight for term in self._terms))
+
+    @classmethod
+    def _adopt(cls, terms: Iterable[Term]) -> Self:
+        operator = cls.__new__(cls)
+        operator._set_terms(terms)
+        return operator
+
+    @property
+    def terms(self) -> list[tuple[Any, ...]]:
+        """The factors of each term, with any scalar multiplied into the first."""
+        return [
+            (first.matrix if weight == 1 else weight * first.matrix, *(factor.matrix for factor in rest))
+            for weight, (first, *rest) in self._terms
+        ]
+
+    def apply(self, x: Any) -> Any:
+        if isinstance(x, np.ndarray):
+            return self._times_array(x)
+        if not isinstance(x, LowRankMatrix):
+            raise TypeError(f"a KroneckerOperator cannot act on {type(x).__name__}")
+        self._require_accepts(x.shape)
+        what = f"the exact product, of rank {len(self._terms) * x.rank:,},"
+        entries = sum(self.row_shape) * len(self._terms) * x.rank
+        checks.require_memory(entries, x.dtype, what, "truncate the operand, or solve by projection")
+        products = (LowRankMatrix._adopt(a.times(x.left), b.times(x.right)) for _, (a, b) in self._terms)
+        return Sum(tuple(term.weight for term in self._terms), tuple(products))
+
+    def _times_tensor(self, x: np.ndarray) -> np.ndarray:
+        out = np.zeros(self.row_shape, np.result_type(self.dtype, x))
+        self._add_product(x, out)
+        return out
+
+    def _add_product(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Add the product to the C-ordered `out`, touching only the filled rows of a nearly empty factor."""
+        for weight, (first, *rest) in self._terms:
+            if len(rest) == 1 and first.filled_rows:
+                rows, filled = first.filled_rows
+                out[rows] += rest[0].along(sparse.product(weight * filled, x), 1)
+            elif len(rest) == 1 and rest[0].filled_rows:
+                columns, filled = rest[0].filled_rows
+                sparse.add_to_columns(out, columns, first.times(sparse.times_transposed(x, weight * filled)))
+            else:
+                product = x
+                for axis, factor in enumerate(rest, 1):
+                    product = factor.along(product, axis)
+                if first.is_identity or weight != 1:
+                    dense.add_scaled(out, weight, first.along(product, 0))
+                elif out.size and product.size:
+                    first.times(product.reshape(len(product), -1), add_to=out.reshape(len(out), -1))
+
+    @property
+    def T(self) -> Self:
+        return self._adopt(Term(weight, tuple(f.T for f in factors)) for weight, factors in self._terms)
+
+    def conj(self) -> Self:
+        return self._adopt(Term(w.conjugate(), tuple(f.conj() for f in factors)) for w, factors in self._terms)
+
+    def _plus(self, other: Operator) -> Operator:
+        if not isinstance(other, KroneckerOperator):
+            return super()._plus(other)
+        self._require_same_axes(other)
+        return self._adopt(self._terms + other._terms)
+
+    def _scaled(self, weight: complex) -> Self:
+        return self._adopt(Term(weight * term.weight, term.factors) for term in self._terms)
+
+    def _after(self, other: Operator) -> Operator:
+        if not isinstance(other, KroneckerOperator):
+            return super()._after(other)
+        self._require_accepts(other.row_shape)
+        return self._adopt(
+            Term(a.weight * b.weight, tuple(f.after(g) for f, g in zip(a.factors, b.factors)))
+            for a in self._terms
+            for b in other._terms
+        )
+
+    def to_sparse(self) -> sp.csr_array:
+        terms = [(weight, [sp.coo_array(f.explicit()) for f in factors]) for weight, factors in self._terms]
+        entries = self.shape[0] + sum(math.prod(part.nnz for part in parts) for _, parts in terms)
+        checks.require_memory(3 * entries, self.dtype, "the assembled matrix", "apply the operator instead")
+        return sp.csr_array(
+            sum(weight * reduce(lambda a, b: sp.kron(a, b, "csr"), parts).astype(self.dtype) for weight, parts in terms)
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"KroneckerOperator({self.column_shape} -> {self.row_shape}, terms={len(self._terms)}, dtype={self.dtype})"
+        )
+
+
+def _with_identities(factors: list[Factor | None], axis: int) -> list[Factor]:
+    shapes = sorted({factor.shape for factor in factors if factor is not None})
+    if not shapes:
+        raise ValueError(f"axis {axis} has only None, so its size is unknown: give scipy.sparse.eye_array(n) once")
+    if len(shapes) > 1:
+        raise ValueError(f"the factors of axis {axis} differ in shape: {shapes[0]} and {shapes[1]}")
+    rows, columns = shapes[0]
+    if None in factors and rows != columns:
+        raise ValueError(f"axis {axis} has factors of shape {shapes[0]}, so None cannot stand for an identity there")
+    identity = Factor.identity(rows if None in factors else 0)
+    return [factor or identity for factor in factors]

@@ -1,0 +1,1 @@
+"""Preconditioners, each an ordinary operator."""

@@ -1,0 +1,113 @@
+"""The part of a Kronecker system that is diagonal on all axes but the first, as one matrix per group of columns."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lowrank.operators.factor import Factor
+from lowrank.preconditioners.factorizations import Entries
+
+Diagonals = tuple[np.ndarray, ...]  # one for each axis after the first
+
+
+def mean_diagonal(factor: Factor) -> complex:
+    """The multiple of the identity that is nearest to `factor`."""
+    if factor.is_explicit:
+        diagonal = factor.matrix.diagonal()
+        mean = diagonal.mean().item()
+        return mean if abs(mean) > 1e-14 * np.abs(diagonal).max() else 0.0
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (factor.shape[0], 16))
+    if len(probes) <= 256:
+        probes = np.eye(len(probes))
+    return (np.vdot(probes, factor.times(probes)) / np.vdot(probes, probes)).item()
+
+
+def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique(axis=0, return_inverse=True)`, but fast for a few columns."""
+    labels = np.zeros(len(rows), np.intp)
+    for column in rows.T:
+        if (column != column[0]).any():
+            values, own = np.unique(column, return_inverse=True)
+            labels = np.unique(labels * len(values) + own, return_inverse=True)[1]
+    distinct = np.empty((labels.max() + 1, rows.shape[1]), rows.dtype)
+    distinct[labels] = rows
+    return distinct, labels
+
+
+class Groups:
+    """The distinct values that some products of diagonals take together, over all indices of the later axes.
+
+    The indices may be too many to list. An automaton reads them from the last axis backwards instead:
+    `transitions[k][state, index]` is its next state, and its final state is the group.
+    """
+
+    def __init__(self, products: Sequence[Diagonals], shape: Sequence[int], limit: float = math.inf) -> None:
+        self.values = np.ones((1, len(products)))
+        self.transitions: list[np.ndarray] = []
+        for axis in reversed(range(len(shape))):
+            diagonals = np.array([product[axis] for product in products]).reshape(len(products), shape[axis])
+            candidates = self.values[:, None, :] * diagonals.T
+            self.values, labels = _distinct_rows(candidates.reshape(len(candidates) * shape[axis], -1))
+            self.transitions.insert(0, labels.reshape(len(candidates), -1))
+            if len(self.values) > limit:
+                break
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The group of each flattened index."""
+        labels = np.zeros(1, np.intp)
+        for transition in reversed(self.transitions):
+            labels = transition[labels].T.ravel()
+        return labels
+
+    @cached_property
+    def columns(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.labels == group) for group in range(len(self))]
+
+
+def _grouped(terms: list[tuple[Factor, ...]], shape: Sequence[int], max_groups: int) -> tuple[Groups, np.ndarray]:
+    """The groups, and the coefficient of each term in each of them."""
+    means = {factor: mean_diagonal(factor) for factor in {factor for factors in terms for factor in factors}}
+    varying: dict[tuple[Factor, ...], Diagonals] = {}
+    for factors in terms:
+        diagonals = tuple(factor.diagonal for factor in factors if factor.diagonal is not None)
+        if len(diagonals) == len(factors) and any((diagonal != diagonal[0]).any() for diagonal in diagonals):
+            varying[factors] = diagonals
+    kept: list[tuple[Factor, ...]] = []
+    groups = Groups([], shape)
+    for factors in sorted(varying, key=lambda factors: len(Groups([varying[factors]], shape, max_groups))):
+        trial = Groups([varying[each] for each in [*kept, factors]], shape, max_groups)
+        if len(trial) <= max_groups:
+            kept.append(factors)
+            groups = trial
+    return groups, np.array(
+        [
+            groups.values[:, kept.index(factors)]
+            if factors in kept
+            else np.full(len(groups), math.prod(means[factor] for factor in factors))
+            for factors in terms
+        ]
+    )
+
+
+class MeanPart:
+    """`entries[g]` is the block matrix that acts on the columns of group g."""
+
+    def __init__(self, grid: Sequence[Sequence[Any]], max_groups: int = 8) -> None:
+        terms = [((i, j), term) for i, row in enumerate(grid) for j, b in enumerate(row) if b for term in b._terms]
+        shape = [factor.shape[0] for factor in terms[0][1].factors[1:]]
+        self.groups, coefficients = _grouped([term.factors[1:] for _, term in terms], shape, max_groups)
+        self.entries: list[Entries] = []
+        for column in coefficients.T.tolist():
+            entries: Entries = {}
+            for (place, (weight, factors)), coefficient in zip(terms, column):
+                block = entries.setdefault(place, {})
+                block[factors[0]] = block.get(factors[0], 0) + weight * coefficient
+            entries = {place: {f: w for f, w in block.items() if w} for place, block in entries.items()}
+            self.entries.append({place: block for place, block in entries.items() if block})

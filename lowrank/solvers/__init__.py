@@ -1,0 +1,1 @@
+"""One method a file, and one Result."""

@@ -1,0 +1,1 @@
+"""Galerkin projection for multi-term Kronecker and block systems on factored matrices."""

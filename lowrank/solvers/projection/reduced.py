@@ -1,0 +1,127 @@
+"""The small Galerkin system. Its unknowns are the right factors, so the long second axis comes first."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank import algebra
+from lowrank.formats.block import BlockVector, blocks_of
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.kernels import dense
+from lowrank.operators.base import Function, Operator
+from lowrank.operators.block import BlockOperator
+from lowrank.operators.factor import Factor
+from lowrank.operators.kronecker import KroneckerOperator, Term
+from lowrank.preconditioners.factorizations import BlockSolver, Factorizations
+from lowrank.preconditioners.inverse import inverse
+from lowrank.preconditioners.mean_based import solve_by_groups
+from lowrank.preconditioners.mean_part import MeanPart
+from lowrank.solvers.gmres import gmres
+from lowrank.solvers.krylov import iterate as krylov
+from lowrank.solvers.projection.support import Iterate, Support
+from lowrank.solvers.result import Monitor
+from lowrank.solvers.subspace import Basis, Projections
+from lowrank.solvers.system import System
+
+_MAXITER = 200
+_KRYLOV_BYTES = 1.5e9
+_DIRECT_ENTRIES = 2e7
+
+
+class ReducedSystem:
+    def __init__(self, system: System, grid: Sequence[Sequence[Any]], part: MeanPart, bases: Sequence[Basis]) -> None:
+        self._system, self._grid, self._part, self._bases = system, grid, part, bases
+        self._projections = Projections()
+        self._direct = False
+
+    def solve(self, start: Iterate, error: float) -> Iterate:
+        """The Galerkin solution on the present bases, to an absolute residual of about `error`."""
+        self._project()
+        rights = [np.pad(x.right, [(0, 0), (0, basis.rank - x.rank)]) for x, basis in zip(start.blocks, self._bases)]
+        support = start.support
+        residual = self._rhs(support.reached) - self._operator(support.outward) @ BlockVector._adopt(rights)
+        if not support.is_full:
+            support = support.widened(self._significant(residual, support.reached, error))
+            rights = [_moved(right, start.support.active, support.active) for right in rights]
+            residual = BlockVector._adopt(_moved(block, start.support.reached, support.active) for block in residual)
+        for right, change in zip(rights, self._correction(residual, support, error)):
+            right += change
+        return Iterate([LowRankMatrix._adopt(basis.vectors, z) for basis, z in zip(self._bases, rights)], support)
+
+    def _project(self) -> None:
+        self._small: dict[tuple[Factor, int, int], Factor] = {}
+        for i, row in enumerate(self._grid):
+            for j, block in enumerate(row):
+                for _, (first, _) in block._terms if block else ():
+                    self._small[first, i, j] = Factor(self._projections.of(first, self._bases[i], self._bases[j]))
+        factorizations, sizes = Factorizations(None), [basis.rank for basis in self._bases]
+        try:
+            self._solvers = [
+                BlockSolver(
+                    {place: {self._small[f, *place]: w for f, w in terms.items()} for place, terms in entries.items()},
+                    sizes,
+                    factorizations,
+                )
+                for entries in self._part.entries
+            ]
+        except np.linalg.LinAlgError:
+            if self._system.left:
+                raise
+            self._solvers = []
+
+    def _operator(self, restricted: dict[Factor, Factor]) -> BlockOperator:
+        def reduced(i: int, j: int, block: KroneckerOperator) -> KroneckerOperator:
+            terms = (Term(w, (restricted.get(g, g), self._small[k, i, j])) for w, (k, g) in block._terms)
+            return KroneckerOperator._adopt(terms)
+
+        return BlockOperator([[b and reduced(i, j, b) for j, b in enumerate(row)] for i, row in enumerate(self._grid)])
+
+    def _rhs(self, columns: np.ndarray) -> BlockVector:
+        pairs = zip(blocks_of(self._system.rhs), self._bases)
+        return BlockVector._adopt(dense.matmul(b.right[columns], basis.coordinates(b.left).T) for b, basis in pairs)
+
+    def _preconditioner(self, columns: np.ndarray) -> Operator:
+        labels = self._part.groups.labels[columns]
+        groups = [np.flatnonzero(labels == group) for group in range(len(self._solvers))]
+
+        def apply(x: BlockVector) -> BlockVector:
+            return BlockVector._adopt(part.T for part in solve_by_groups(self._solvers, groups, [z.T for z in x]))
+
+        return Function(apply if self._solvers else lambda x: x)
+
+    def _significant(self, residual: BlockVector, columns: np.ndarray, error: float) -> np.ndarray:
+        """The fewest columns outside of which the residual is within `error`."""
+        measured = self._preconditioner(columns) @ residual if self._system.left else residual
+        scale = algebra.norm(measured) or 1.0
+        sizes = np.sqrt(sum(np.einsum("ij,ij->i", *[np.abs(block) / scale] * 2) for block in measured))
+        order = np.argsort(-sizes)
+        return columns[order[: dense.rank_for(sizes[order], error / scale)]]
+
+    def _correction(self, residual: BlockVector, support: Support, error: float) -> BlockVector:
+        operator = self._operator(support.inward)
+        system = System(operator, residual, self._preconditioner(support.active), self._system.left)
+        if not system.rhs_norm > 0:
+            return residual
+        if not self._direct:
+            restart = int(np.clip(_KRYLOV_BYTES / 2 / sum(block.nbytes for block in residual), 3, 50))
+            result = krylov(gmres, system, None, Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None), restart)
+            self._direct = result.status == "maxiter" and _entries(operator) < _DIRECT_ENTRIES
+            if not self._direct:
+                return result.x
+        return inverse(operator) @ residual
+
+
+def _entries(operator: BlockOperator) -> int:
+    factors = [term.factors for row in operator.blocks for block in row if block for term in block._terms]  # type: ignore[attr-defined]
+    return sum(math.prod(f.matrix.nnz if sp.issparse(f.matrix) else math.prod(f.shape) for f in fs) for fs in factors)
+
+
+def _moved(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """`rows`, which belong to the sorted indices `old`, rearranged for the indices `new`, with zeros for the missing."""
+    _, source, target = np.intersect1d(old, new, assume_unique=True, return_indices=True)
+    moved = np.zeros((len(new), rows.shape[1]), rows.dtype)
+    moved[target] = rows[source]
+    return moved

@@ -1,0 +1,153 @@
+"""The outer loop: sketch the residual, precondition the sketch, add its leading directions, solve the small system.
+
+A truncated Krylov step handles the rank times the number of terms. Here each vector of the basis meets each term once.
+Related: Powell, Silvester and Simoncini, SISC 39 (2017).
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lowrank import algebra
+from lowrank.formats.block import BlockVector, blocks_of, like
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.kernels import dense
+from lowrank.operators.block import kronecker_grid
+from lowrank.preconditioners.factorizations import coupled_blocks
+from lowrank.preconditioners.mean_based import MeanBased, mean_based
+from lowrank.preconditioners.mean_part import MeanPart
+from lowrank.solvers.projection.reduced import ReducedSystem
+from lowrank.solvers.projection.sketch import Sketch, Sketcher
+from lowrank.solvers.projection.support import Iterate, Support
+from lowrank.solvers.result import Monitor, Progress, Result, Status
+from lowrank.solvers.subspace import Basis
+from lowrank.solvers.system import System, compress
+
+_DEFAULT_MAXITER = 300
+_LEAST_WIDTH = 24
+
+
+def suits_projection(system: System) -> bool:
+    return kronecker_grid(system.operator) is not None and all(
+        isinstance(block, LowRankMatrix) for block in blocks_of(system.rhs)
+    )
+
+
+def projection(system: System, x0: Any, monitor: Monitor) -> Result:
+    if not suits_projection(system):
+        raise TypeError(
+            "projection needs a square KroneckerOperator and a LowRankMatrix, or blocks of them with equally many "
+            f"columns; got {system.operator!r} and {type(system.rhs).__name__}"
+        )
+    if system.left and not isinstance(system.preconditioner, MeanBased):
+        raise ValueError("projection measures the preconditioned residual only with a mean_based preconditioner")
+    if system.preconditioner is None:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            system = dataclasses.replace(system, preconditioner=mean_based(system.operator))
+    result = _Projection(system, x0, monitor).run()
+    return dataclasses.replace(result, x=like(system.rhs, result.x.expanded()))
+
+
+class _Projection:
+    def __init__(self, system: System, x0: Any, monitor: Monitor) -> None:
+        self._system, self._monitor = system, monitor
+        grid, rhs = kronecker_grid(system.operator) or (), blocks_of(system.rhs)
+        start = blocks_of(system.zero() if x0 is None else x0)
+        dtype = np.result_type(system.operator.dtype, *(block.dtype for block in (*rhs, *start)))
+        self._part = system.preconditioner.part if isinstance(system.preconditioner, MeanBased) else MeanPart(grid)
+        self._bases = _bases(self._part, [block.shape[0] for block in rhs], dtype)
+        self._sketcher = Sketcher(system, grid, dtype)
+        self._reduced = ReducedSystem(system, grid, self._part, self._bases)
+        seconds = (term.factors[1] for row in grid for block in row if block for term in block._terms)
+        support = Support.starting_with([*rhs, *start], seconds)
+        for basis, block in zip(self._bases, start):
+            basis.extend(block.left / np.maximum(dense.column_norms(block.left), np.finfo(dtype).tiny))
+        blocks = [
+            LowRankMatrix._adopt(basis.vectors, dense.matmul(x.right[support.active], basis.coordinates(x.left).T))
+            for basis, x in zip(self._bases, start)
+        ]
+        self._iterate = Iterate(blocks, support)
+
+    def run(self) -> Result:
+        monitor, max_rank = self._monitor, self._system.max_rank
+        progress, width = Progress(patience=8), _LEAST_WIDTH
+        while True:
+            sketch = self._sketcher.sketch(self._iterate, width)
+            monitor.offer(self._iterate, sketch.residual, sketch.bound)
+            if monitor.converged and (result := self._finish("max_rank")).status != "stagnation":
+                return result
+            if not math.isfinite(sketch.residual):
+                return self._finish("divergence")
+            if monitor.exhausted(_DEFAULT_MAXITER):
+                return self._finish("maxiter")
+            if max_rank is not None and self._iterate.rank > 3 * max_rank + _LEAST_WIDTH:
+                return self._finish("max_rank")
+            if progress.stalled(sketch.residual):
+                return self._finish("stagnation")
+            added = self._enrich(sketch, thorough=progress.idle > 0)
+            width = max(_LEAST_WIDTH, min(added + added // 2, self._iterate.rank // 2 + _LEAST_WIDTH))
+            error = max(0.02 * sketch.residual, 0.25 * monitor.rtol) * self._system.rhs_norm
+            try:
+                self._iterate = self._reduced.solve(self._iterate, error)
+            except np.linalg.LinAlgError:
+                return self._finish("breakdown", "the projected system is singular, so use gmres")
+            monitor.iterations += 1
+
+    def _enrich(self, sketch: Sketch, thorough: bool) -> int:
+        """Extend the bases, and return the most directions that any of them gained."""
+        share = 0.0 if thorough else max(0.01, 0.25 * self._monitor.rtol / sketch.residual)
+        candidates: dict[Basis, list[np.ndarray]] = {basis: [] for basis in self._bases}
+        for group, blocks in sketch.samples:
+            # Blocks that are coupled in this group need each other's directions, or their Galerkin system is unstable.
+            for members in coupled_blocks(self._part.entries[group], len(blocks)):
+                for basis in {self._bases[i] for i in members}:
+                    candidates[basis] += [blocks[i] for i in members if len(blocks[i]) == len(basis.vectors)]
+        size = math.hypot(*(algebra.norm(block) for sample in sketch.samples for block in sample.blocks))
+        added = [basis.extend(np.hstack(blocks), share * size) for basis, blocks in candidates.items()]
+        for basis in self._bases:
+            if not basis.rank:
+                basis.extend(np.hstack([*candidates[basis], np.ones((len(basis.vectors), 1))]), limit=1)
+        return max(added)
+
+    def _measure(self, iterate: Iterate) -> tuple[float, float | None]:
+        exact = self._sketcher.exact(iterate)
+        return (exact, None) if exact is not None else self._sketcher.sketch(iterate, 32, directions=False)[:2]
+
+    def _finish(self, failure: Status, detail: str = "") -> Result:
+        """Compress the best iterate and measure it afresh."""
+        monitor, max_rank = self._monitor, self._system.max_rank
+        best, residual, was_converged = monitor.best, monitor.best_residual, monitor.converged
+        figures: list[tuple[float, float | None]] = []
+
+        def measure(blocks: Sequence[LowRankMatrix]) -> float:
+            figures.append(self._measure(Iterate(list(blocks), best.support)))
+            return figures[-1][1] or figures[-1][0]
+
+        margin = 0.5 * (monitor.rtol - residual) if was_converged else 0.0
+        blocks, *_ = compress(
+            BlockVector._adopt(best.blocks),
+            measure,
+            max(monitor.rtol, 2 * residual * (not was_converged)),
+            margin,
+            max_rank,
+        )
+        monitor.forget_best()
+        monitor.offer(Iterate(list(blocks), best.support), *figures[-1])
+        if was_converged and not monitor.converged and blocks.rank != max_rank:
+            failure = "stagnation"
+        return monitor.result(failure, detail)
+
+
+def _bases(part: MeanPart, sizes: Sequence[int], dtype: np.dtype) -> list[Basis]:
+    """Blocks share a basis if they are coupled in most columns. Otherwise two smaller bases are cheaper."""
+    counts = [len(columns) for columns in part.groups.columns]
+    places = {place for entries, count in zip(part.entries, counts) if 4 * count >= max(counts) for place in entries}
+    bases: dict[int, Basis] = {}
+    for members in coupled_blocks(places, len(sizes)):
+        by_size = {sizes[i]: Basis(sizes[i], dtype) for i in members}
+        bases |= {i: by_size[sizes[i]] for i in members}
+    return [bases[i] for i in range(len(sizes))]
