@@ -1,17 +1,25 @@
 """Low-rank linear algebra: factored matrices, tensor trains, Kronecker operators, and solvers for all of them."""
 
-from lowrank.algebra import Sum, Vector, combine, inner, norm, truncate
+from lowrank.algebra import Sum, Vector, combine, inner, multiply, norm, truncate
 from lowrank.checks import require_memory
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.train import TensorTrain
+from lowrank.interop import from_tensorly, to_tensorly
 from lowrank.operators.base import Operator
 from lowrank.operators.block import BlockOperator
 from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.operators.train import TTOperator
 from lowrank.preconditioners.blocks import block_diagonal, block_triangular
 from lowrank.preconditioners.inverse import inverse
+from lowrank.preconditioners.laplace import laplace_inverse
 from lowrank.preconditioners.mean_based import mean_based
+from lowrank.solvers.alternating.eigsh import eigsh
+from lowrank.solvers.cross.solver import cross
+from lowrank.solvers.equations.interface import lyapunov, sylvester
 from lowrank.solvers.result import ConvergenceError, Result, Step
-from lowrank.solvers.solve import solve
+from lowrank.solvers.solve import inner_solve, solve
+from lowrank.storage import load, save
 
 trprod = inner
 
@@ -25,16 +33,29 @@ __all__ = [
     "Result",
     "Step",
     "Sum",
+    "TTOperator",
+    "TensorTrain",
     "Vector",
     "block_diagonal",
     "block_triangular",
     "combine",
+    "cross",
+    "eigsh",
+    "from_tensorly",
     "inner",
+    "inner_solve",
     "inverse",
+    "laplace_inverse",
+    "load",
+    "lyapunov",
     "mean_based",
+    "multiply",
     "norm",
     "require_memory",
+    "save",
     "solve",
+    "sylvester",
+    "to_tensorly",
     "trprod",
     "truncate",
 ]

@@ -65,6 +65,10 @@ def _format_of(vectors: Sequence[Any]) -> Any:
     return kind
 
 
+def require_compatible(vectors: Sequence[Any]) -> None:
+    _format_of(vectors)
+
+
 def _floating(array: np.ndarray) -> np.ndarray:
     return np.asarray(array, checks.float_dtype(array.dtype))
 
@@ -107,6 +111,12 @@ def truncate(x: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_r
     Directions that hold only rounding error are dropped whatever the tolerance.
     """
     return combine([1.0], [x], rtol, atol, max_rank)
+
+
+def multiply(x: Any, y: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> Any:
+    """The entrywise product, truncated. For trains the exact product, whose rank is the product of theirs, is not formed."""
+    lazy = hasattr(_format_of([x, y]), "_unevaluated_entrywise")
+    return truncate(x._unevaluated_entrywise(y) if lazy else x * y, rtol, atol, max_rank)
 
 
 def inner(x: Any, y: Any) -> complex:

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -64,6 +65,18 @@ def as_scalar(value: Any) -> complex:
 def require_same_shape(first: tuple, second: tuple) -> None:
     if first != second:
         raise ValueError(f"shapes {first} and {second} do not match")
+
+
+def require_chain(shapes: Sequence[tuple[int, ...]]) -> None:
+    """The shapes of a train's cores."""
+    if not shapes or shapes[0][0] != 1 or shapes[-1][-1] != 1:
+        ends = f"; got shapes {shapes[0]} and {shapes[-1]}" if shapes else ""
+        raise ValueError(f"need at least one core, with rank 1 before the first and after the last{ends}")
+    for k, shape in enumerate(shapes):
+        if not all(shape[1:-1]):
+            raise ValueError(f"core {k} has shape {shape}, with an axis of size 0")
+        if k and shapes[k - 1][-1] != shape[0]:
+            raise ValueError(f"the ranks of cores {k - 1} and {k} do not match: shapes {shapes[k - 1]} and {shape}")
 
 
 def require_count(value: Any, name: str, least: int) -> None:

@@ -154,6 +154,64 @@ def cholesky_r_factor(a: np.ndarray, max_condition: float) -> np.ndarray | None:
     return r * lengths
 
 
+def quick_r_factor(a: np.ndarray) -> np.ndarray:
+    """R by the faster way that keeps its singular values accurate enough to choose a rank."""
+    if a.dtype.char in "dD" and a.size > 1 << 15 and len(a) > 4 * a.shape[1]:
+        # A few rows show whether the Gram matrix of all of them is worth a try.
+        step = len(a) // (4 * a.shape[1] + 64)
+        promising = step < 8 or cholesky_r_factor(a[::step], 3e3) is not None
+        if promising and (r := cholesky_r_factor(a, 1e3)) is not None:
+            return r
+    return r_factor(a)
+
+
+class LeftSingular:
+    """The singular values of a matrix, and its leading left singular vectors on request."""
+
+    def __init__(self, a: np.ndarray) -> None:
+        self._tall = a if len(a) > 2 * a.shape[1] and a.size > 1 << 13 else None
+        if self._tall is not None:
+            a = quick_r_factor(a)
+        elif a.shape[1] > 2 * len(a):
+            a = r_factor(a.T).T
+        self._u, self.values, self._vh = svd(a)
+
+    def split(self, rank: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A basis of the first `rank` vectors, orthonormal to about 1e-6, and the exact projection of `block` on it."""
+        if self._tall is None:
+            basis = self._u[:, :rank]
+        else:
+            basis = matmul(self._tall, adjoint(self._vh[:rank]) / self.values[:rank])
+            square = gram(basis)
+            if np.abs(square - np.eye(rank)).max() < 1e-6:
+                inverse = scipy.linalg.inv(square + adjoint(np.triu(square, 1)), check_finite=False)
+                return basis, matmul(inverse, matmul(adjoint(basis), block))
+            basis = qr(basis)[0]
+        return basis, matmul(adjoint(basis), block)
+
+
+def independent_columns(a: np.ndarray, preferred: Sequence[bool] | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Indices and M with a = a[:, indices] @ M, each row and column to within rounding of its own size."""
+    filled = a[a.any(axis=1)].astype(np.result_type(a, float))
+    if not filled.size:
+        return np.zeros(1, int), np.eye(1, a.shape[1])
+    largest = np.abs(filled).max(axis=0)
+    filled /= np.where(largest > 0, largest, 1)
+    filled /= np.maximum(np.abs(filled).max(axis=1, keepdims=True), 1e-8 if preferred is None else 1)
+    sizes = column_norms(filled) / (1 if preferred is None else 1 + np.array(preferred))
+    filled /= np.where(sizes > 0, sizes, 1)
+    sizes *= largest
+    r, order = scipy.linalg.qr(filled, mode="r", pivoting=True, check_finite=False)
+    rank = np.count_nonzero(np.abs(r.diagonal()) > 64 * epsilon(filled.dtype))
+    mixing = np.empty((rank, a.shape[1]), filled.dtype)
+    mixing[:, order] = scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank], check_finite=False)
+    mixing[np.abs(mixing) < 8 * epsilon(filled.dtype)] = 0
+    mixing *= sizes / sizes[order[:rank], None]
+    mixing[:, order[:rank]] = np.eye(rank)
+    by_index = np.argsort(order[:rank])
+    return order[by_index], mixing[by_index].astype(a.dtype, copy=False)
+
+
 def tail_norms(singular_values: np.ndarray) -> np.ndarray:
     """Entry k is the error of keeping k singular values, for k up to all of them."""
     largest = float(singular_values.max(initial=0)) or 1.0

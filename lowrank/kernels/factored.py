@@ -11,24 +11,6 @@ _SKETCH_BLOCK = 24
 _SKETCH_SAFETY = 3.0
 
 
-def narrowed(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Factors of the same matrix with no more columns than its shorter side."""
-    if left.shape[1] <= min(len(left), len(right)):
-        return left, right
-    if len(right) <= len(left):
-        return dense.matmul(left, right.T), np.eye(len(right), dtype=left.dtype)
-    return np.eye(len(left), dtype=left.dtype), dense.matmul(right, left.T)
-
-
-def _r_factor(a: np.ndarray) -> np.ndarray:
-    if a.dtype.char in "dD" and a.size > 1 << 16 and len(a) > 4 * a.shape[1]:
-        # A few rows show whether the Gram matrix of all of them is worth a try.
-        sample = a[:: max(len(a) // (4 * a.shape[1] + 64), 1)]
-        if dense.cholesky_r_factor(sample, 3e3) is not None and (r := dense.cholesky_r_factor(a, 1e3)) is not None:
-            return r
-    return dense.r_factor(a)
-
-
 def norm(left: np.ndarray, right: np.ndarray) -> float:
     """The Frobenius norm, with no loss of digits beyond the cancellation between columns."""
     if left.shape[1] >= min(len(left), len(right)):
@@ -53,9 +35,9 @@ def truncate(
     if left.shape[1] > len(right):
         noise = _rounding_noise(left, short.r)
         left, mixing = dense.matmul(left, short.r.T), np.eye(len(right), dtype=left.dtype)
-        core = _r_factor(left)
+        core = dense.quick_r_factor(left)
     else:
-        long_r, mixing = _r_factor(left), short.r.T
+        long_r, mixing = dense.quick_r_factor(left), short.r.T
         noise = _rounding_noise(long_r, short.r)
         core = dense.matmul(long_r, mixing)
     _, values, vh = dense.svd(core)

@@ -51,6 +51,10 @@ class SparseLU:
         self._columns_solved = 0
         self._superlu = self._without_pivoting() or self._with_pivoting()
 
+    @property
+    def entries(self) -> int:
+        return self._superlu.nnz
+
     def __reduce__(self) -> tuple:
         return SparseLU, (self._matrix,)  # SuperLU does not pickle, so the receiver factorises again
 

@@ -1,6 +1,7 @@
 """One matrix of a Kronecker product, whichever way it is stored."""
 
-from functools import cached_property
+import hashlib
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,11 @@ def _canonical(matrix: Any, name: str) -> Any:
         matrix.sum_duplicates()
     checks.require_finite(matrix.data, name)
     return matrix
+
+
+@lru_cache(maxsize=16)
+def _probe(size: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(1, 2, size)
 
 
 class Factor:
@@ -80,6 +86,12 @@ class Factor:
         return dense.frobenius(difference) <= 32 * dense.epsilon(self.dtype) * dense.frobenius(image)
 
     @cached_property
+    def fingerprint(self) -> tuple:
+        """Equal for equal matrices, and all but surely different for others."""
+        image = self.matrix @ _probe(self.shape[1]).copy()
+        return self.shape, self.dtype, hashlib.blake2b(np.ascontiguousarray(image)).digest()
+
+    @cached_property
     def filled_rows(self) -> tuple[np.ndarray, Any] | None:
         """For a sparse matrix that is mostly empty rows: the other rows' indices, and those rows."""
         if not sp.issparse(self.matrix) or self.matrix.nnz > 2 * self.shape[0]:
@@ -115,6 +127,10 @@ class Factor:
         remedy = "give it as a sparse matrix, or use a Krylov method with a preconditioner of your own"
         checks.require_memory(self.shape[0] * self.shape[1] * 4, self.dtype, "a matrix-free factor's entries", remedy)
         return self.times(np.eye(self.shape[1], dtype=self.dtype))
+
+    def dense(self) -> np.ndarray:
+        matrix = self.explicit()
+        return matrix.toarray() if sp.issparse(matrix) else matrix
 
     def times(self, block: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
         """matrix @ block, added in place to `add_to` if that is given. The result may be `block` itself."""

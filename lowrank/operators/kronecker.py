@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,46 +11,19 @@ import scipy.sparse as sp
 from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.train import abridged
 from lowrank.kernels import dense, sparse
+from lowrank.operators import minimal
+from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
+from lowrank.operators.cores import Core
 from lowrank.operators.factor import Factor
+from lowrank.operators.train import TTOperator
 
 
 class Term(NamedTuple):
     weight: complex
     factors: tuple[Factor, ...]
-
-
-class AxisOperator(Operator):
-    """An operator between tensors with equally many axes."""
-
-    row_shape: tuple[int, ...]
-    column_shape: tuple[int, ...]
-
-    def _set_shapes(self, rows: Iterable[int], columns: Iterable[int]) -> None:
-        self.row_shape, self.column_shape = tuple(rows), tuple(columns)
-        self.shape = (math.prod(self.row_shape), math.prod(self.column_shape))
-
-    def _require_accepts(self, shape: tuple[int, ...]) -> None:
-        if shape != self.column_shape:
-            raise ValueError(f"the operator acts on shape {self.column_shape}, but the operand has shape {shape}")
-
-    def _require_same_axes(self, other: "AxisOperator") -> None:
-        checks.require_same_shape(self.row_shape, other.row_shape)
-        checks.require_same_shape(self.column_shape, other.column_shape)
-
-    def _times_tensor(self, x: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def _times_array(self, x: np.ndarray) -> np.ndarray:
-        """The product with a tensor, a flattened tensor, or a matrix whose columns are flattened tensors."""
-        x = np.asarray(x, checks.float_dtype(x.dtype))
-        if x.shape != self.column_shape and x.ndim in (1, 2) and len(x) == self.shape[1]:
-            if x.ndim == 2:
-                return np.column_stack([self._times_array(column) for column in x.T])
-            return self._times_tensor(x.reshape(self.column_shape)).reshape(-1)
-        self._require_accepts(x.shape)
-        return self._times_tensor(x)
 
 
 class KroneckerOperator(AxisOperator):
@@ -96,11 +69,19 @@ class KroneckerOperator(AxisOperator):
             for weight, (first, *rest) in self._terms
         ]
 
+    @cached_property
+    def _cores(self) -> tuple[Core, ...]:  # type: ignore[override]
+        return tuple(minimal.from_terms(self._terms, self.dtype))
+
+    def to_tt(self) -> TTOperator:
+        """The same operator as a TTOperator of minimal ranks. Sparse factors stay sparse."""
+        return TTOperator._adopt(self._cores)
+
     def apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray):
             return self._times_array(x)
         if not isinstance(x, LowRankMatrix):
-            raise TypeError(f"a KroneckerOperator cannot act on {type(x).__name__}")
+            return self._times_train(x)
         self._require_accepts(x.shape)
         what = f"the exact product, of rank {len(self._terms) * x.rank:,},"
         entries = sum(self.row_shape) * len(self._terms) * x.rank
@@ -140,7 +121,7 @@ class KroneckerOperator(AxisOperator):
 
     def _plus(self, other: Operator) -> Operator:
         if not isinstance(other, KroneckerOperator):
-            return super()._plus(other)
+            return self.to_tt() + other if isinstance(other, TTOperator) else super()._plus(other)
         self._require_same_axes(other)
         return self._adopt(self._terms + other._terms)
 
@@ -149,7 +130,7 @@ class KroneckerOperator(AxisOperator):
 
     def _after(self, other: Operator) -> Operator:
         if not isinstance(other, KroneckerOperator):
-            return super()._after(other)
+            return self.to_tt() @ other if isinstance(other, TTOperator) else super()._after(other)
         self._require_accepts(other.row_shape)
         return self._adopt(
             Term(a.weight * b.weight, tuple(f.after(g) for f, g in zip(a.factors, b.factors)))
@@ -166,9 +147,7 @@ class KroneckerOperator(AxisOperator):
         )
 
     def __repr__(self) -> str:
-        return (
-            f"KroneckerOperator({self.column_shape} -> {self.row_shape}, terms={len(self._terms)}, dtype={self.dtype})"
-        )
+        return f"KroneckerOperator({abridged(self.column_shape)} -> {abridged(self.row_shape)}, terms={len(self._terms)}, dtype={self.dtype})"
 
 
 def _with_identities(factors: list[Factor | None], axis: int) -> list[Factor]:

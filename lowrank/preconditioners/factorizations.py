@@ -61,7 +61,7 @@ def assemble(entries: Entries, sizes: Sequence[int]) -> Any:
 
 def _key(entries: Entries) -> frozenset:
     return frozenset(
-        (place, factor, f"{complex(weight):.13g}")
+        (place, factor.fingerprint, f"{complex(weight):.13g}")
         for place, terms in entries.items()
         for factor, weight in terms.items()
     )
@@ -89,7 +89,7 @@ class Factorizations:
         entries = {(i, j): {f: w / scales[j] for f, w in terms.items()} for (i, j), terms in entries.items()}
         divisors = [scales.get(j, 1.0) for j in range(len(sizes))]
         keys = [_key(entries)]
-        if len(sizes) == 1:
+        if len(sizes) == 1 and all(factor.is_explicit for terms in entries.values() for factor in terms):
             keys.append(_key({place: {f.T: w for f, w in terms.items()} for place, terms in entries.items()}))
         for transposed, key in enumerate(keys):
             if known := self._made.get(key) or self._earlier.get(key):

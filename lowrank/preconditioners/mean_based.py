@@ -11,10 +11,13 @@ from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.formats.block import BlockVector, blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.chains import Combination
+from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense
 from lowrank.operators.base import Operator
-from lowrank.operators.block import kronecker_grid
+from lowrank.operators.block import BlockOperator, kronecker_grid
 from lowrank.operators.convert import as_operator
+from lowrank.operators.cores import Applied, identity_core
 from lowrank.preconditioners.factorizations import BlockSolver, Factorizations, Factorize
 from lowrank.preconditioners.mean_part import MeanPart
 
@@ -47,7 +50,7 @@ class MeanBased(Operator):
                 f"axes but the first; got {operator!r}"
             )
         self.shape, self.dtype = operator.shape, operator.dtype
-        self._arguments = operator, factorize, max_groups
+        self._operator, self.factorize, self._max_groups = operator, factorize, max_groups
         self._shapes = [next(block.row_shape for block in row if block) for row in grid]
         self.part = MeanPart(grid, max_groups)
         self._factorizations = Factorizations(factorize, reuse._factorizations if reuse else None)
@@ -57,8 +60,12 @@ class MeanBased(Operator):
 
     @property
     def T(self) -> Operator:
-        operator, factorize, max_groups = self._arguments
-        return MeanBased(operator.T, factorize, max_groups, self)
+        return MeanBased(self._operator.T, self.factorize, self._max_groups, self)
+
+    def inverted(self) -> Operator:
+        """The operator whose exact inverse this is."""
+        rows = range(len(self._shapes))
+        return BlockOperator([[self.part.block(i, j) for j in rows] for i in rows])
 
     def apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray) and x.shape == self.shape[1:] != self._shapes[0]:
@@ -66,12 +73,17 @@ class MeanBased(Operator):
             return self.apply(BlockVector._adopt(p.reshape(s) for p, s in zip(parts, self._shapes))).to_dense()
         blocks = blocks_of(x)
         checks.require_same_shape(tuple(self._shapes), tuple(block.shape for block in blocks))
+        if all(isinstance(block, TensorTrain) and block.ndim == 1 for block in blocks):
+            solved = self.solvers[0].solve([block.cores[0][0] for block in blocks])
+            return like(x, [TensorTrain._adopt([part[None]]) for part in solved])
         if all(isinstance(block, np.ndarray) for block in blocks):
             columns = [block.reshape(len(block), -1) for block in blocks]
             solved = solve_by_groups(self.solvers, self.part.groups.columns, columns)
             return like(x, [part.reshape(shape) for part, shape in zip(solved, self._shapes)])
         if all(isinstance(block, LowRankMatrix) for block in blocks):
             parts = [self._solve_factored(*group, blocks) for group in zip(self.solvers, self.part.groups.columns)]
+        elif all(isinstance(block, TensorTrain) for block in blocks):
+            parts = [self._solve_trains(group, solver, blocks) for group, solver in enumerate(self.solvers)]
         else:
             raise TypeError("mean_based acts on arrays, factored matrices or trains, with all blocks in one format")
         return Sum((1.0,) * len(parts), tuple(like(x, part) for part in parts))
@@ -90,6 +102,15 @@ class MeanBased(Operator):
         right[columns] = rows
         solved = [(left, left.any(axis=0)) for left in solver.solve(lefts)]
         return [LowRankMatrix._adopt(left[:, filled], right[:, filled]) for left, filled in solved]
+
+    def _solve_trains(self, group: int, solver: BlockSolver, blocks: Sequence[TensorTrain]) -> list[TensorTrain]:
+        # The blocks share the trailing cores of their sum, in which each keeps its own columns of the first core.
+        trailing = [TensorTrain._adopt([np.ones((1, 1, b.ranks[1]), b.dtype), *b.cores[1:]]) for b in blocks]
+        total = Combination([1.0] * len(blocks), [train._chain for train in trailing])
+        masked = Applied([identity_core(1), *self.part.groups.indicator(group)], total).formed()
+        stacked = scipy.linalg.block_diag(*(block.cores[0][0] for block in blocks))
+        lefts = np.split(stacked, np.cumsum([block.shape[0] for block in blocks[:-1]], dtype=int))
+        return [TensorTrain._adopt([left[None], *masked[1:]]) for left in solver.solve(lefts)]
 
     def __repr__(self) -> str:
         return f"mean_based(groups={len(self.part.groups)}, factorizations={len(self._factorizations)})"

@@ -6,8 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from lowrank.operators.cores import Core, SplitCore
 from lowrank.operators.factor import Factor
+from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.preconditioners.factorizations import Entries
 
 Diagonals = tuple[np.ndarray, ...]  # one for each axis after the first
@@ -66,13 +69,28 @@ class Groups:
             labels = transition[labels].T.ravel()
         return labels
 
+    def indicator(self, group: int) -> list[Core]:
+        """The operator cores, for the later axes, of the projector onto a group."""
+        cores: list[Core] = []
+        states = np.array([group])
+        for transition in self.transitions:
+            leads_to = transition == states[:, None, None]  # (state after, state before, index)
+            states = np.flatnonzero(leads_to.any(axis=(0, 2)))
+            patterns, which = np.unique(
+                leads_to[:, states].reshape(-1, transition.shape[1]), axis=0, return_inverse=True
+            )
+            factors = [Factor(sp.diags_array(pattern.astype(np.float32), format="csr")) for pattern in patterns]
+            coefficients = which.reshape(-1, 1, len(states)) == np.arange(len(patterns))[:, None]
+            cores.append(SplitCore(factors, coefficients.astype(np.float32)))
+        return cores
+
     @cached_property
     def columns(self) -> list[np.ndarray]:
         return [np.flatnonzero(self.labels == group) for group in range(len(self))]
 
 
-def _grouped(terms: list[tuple[Factor, ...]], shape: Sequence[int], max_groups: int) -> tuple[Groups, np.ndarray]:
-    """The groups, and the coefficient of each term in each of them."""
+def _grouped(terms: list[tuple[Factor, ...]], shape: Sequence[int], max_groups: int) -> tuple[Groups, np.ndarray, list]:
+    """The groups, the coefficient of each term in each of them, and the products that were kept as they are."""
     means = {factor: mean_diagonal(factor) for factor in {factor for factors in terms for factor in factors}}
     varying: dict[tuple[Factor, ...], Diagonals] = {}
     for factors in terms:
@@ -86,13 +104,17 @@ def _grouped(terms: list[tuple[Factor, ...]], shape: Sequence[int], max_groups: 
         if len(trial) <= max_groups:
             kept.append(factors)
             groups = trial
-    return groups, np.array(
-        [
-            groups.values[:, kept.index(factors)]
-            if factors in kept
-            else np.full(len(groups), math.prod(means[factor] for factor in factors))
-            for factors in terms
-        ]
+    return (
+        groups,
+        np.array(
+            [
+                groups.values[:, kept.index(factors)]
+                if factors in kept
+                else np.full(len(groups), math.prod(means[factor] for factor in factors))
+                for factors in terms
+            ]
+        ),
+        kept,
     )
 
 
@@ -102,7 +124,12 @@ class MeanPart:
     def __init__(self, grid: Sequence[Sequence[Any]], max_groups: int = 8) -> None:
         terms = [((i, j), term) for i, row in enumerate(grid) for j, b in enumerate(row) if b for term in b._terms]
         shape = [factor.shape[0] for factor in terms[0][1].factors[1:]]
-        self.groups, coefficients = _grouped([term.factors[1:] for _, term in terms], shape, max_groups)
+        self.groups, coefficients, kept = _grouped([term.factors[1:] for _, term in terms], shape, max_groups)
+        identities = tuple(map(Factor.identity, shape))
+        self._terms = [
+            (place, term if term.factors[1:] in kept else Term(term.weight * mean, (term.factors[0], *identities)))
+            for (place, term), mean in zip(terms, coefficients[:, 0].tolist())
+        ]
         self.entries: list[Entries] = []
         for column in coefficients.T.tolist():
             entries: Entries = {}
@@ -111,3 +138,7 @@ class MeanPart:
                 block[factors[0]] = block.get(factors[0], 0) + weight * coefficient
             entries = {place: {f: w for f, w in block.items() if w} for place, block in entries.items()}
             self.entries.append({place: block for place, block in entries.items() if block})
+
+    def block(self, row: int, column: int) -> KroneckerOperator | None:
+        terms = [term for place, term in self._terms if place == (row, column) and term.weight]
+        return KroneckerOperator._adopt(terms) if terms else None

@@ -122,7 +122,7 @@ def iterate(method: Method, system: System, x: Any, monitor: Monitor, restart: f
     iteration, progress = _Iteration(method, system, monitor), Progress(patience=4, factor=0.99)
     if x is None:
         x, residual = system.zero(), 1.0
-        iteration._residual = system.measured(system.rhs)
+        iteration._residual = system.measured_rhs
     else:
         residual = iteration.measure(x)
     monitor.offer(x, residual)

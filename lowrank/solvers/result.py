@@ -12,7 +12,7 @@ from lowrank.algebra import rank_of
 
 logger = logging.getLogger("lowrank")
 
-Status = Literal["converged", "maxiter", "stagnation", "breakdown", "divergence", "max_rank"]
+Status = Literal["converged", "maxiter", "stagnation", "breakdown", "divergence", "max_rank", "budget"]
 
 _ADVICE = {
     "maxiter": "the iteration limit was reached: raise maxiter, or use a better preconditioner",
@@ -20,6 +20,7 @@ _ADVICE = {
     "breakdown": "breakdown",
     "divergence": "divergence: check that the method suits the operator, or use gmres with a preconditioner",
     "max_rank": "stagnation at max_rank, which is too low for this tolerance: raise one of them",
+    "budget": "the budget of evaluations is spent: raise max_evaluations or rtol",
 }
 
 
@@ -39,7 +40,8 @@ class Result:
 
     `residual` is relative, and computed afresh from `x`. If `estimated` is set it comes from a random sketch, and
     `converged` then needs the sketch's upper confidence bound to meet the tolerance. `status` is "converged",
-    "maxiter", "stagnation", "breakdown", "divergence" or "max_rank"; `message` says the same for people.
+    "maxiter", "stagnation", "breakdown", "divergence", "max_rank" or "budget"; `message` says the same for people.
+    `method` names the method that ran, and `preconditioner` the one that was chosen automatically, if any.
     """
 
     x: Any
@@ -49,6 +51,7 @@ class Result:
     iterations: int
     history: tuple[Step, ...] = field(repr=False)
     method: str
+    preconditioner: str | None
     message: str = field(repr=False)
 
     @property
@@ -79,13 +82,17 @@ def checked(result: ResultType, check: bool) -> ResultType:
 class Monitor:
     """Counts iterations, tells the callback, and keeps the best iterate whose residual was measured."""
 
-    def __init__(self, rtol: float, maxiter: int | None, callback: Callable[[Step], Any] | None) -> None:
+    def __init__(
+        self, rtol: float, maxiter: int | None, callback: Callable[[Step], Any] | None, quiet: bool = False
+    ) -> None:
         checks.require_tolerances(rtol)
         if maxiter is not None:
             checks.require_count(maxiter, "maxiter", 0)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one Step, not {type(callback).__name__}")
         self.rtol, self.iterations, self.method = rtol, 0, ""
+        self.preconditioner: str | None = None
+        self._log = logger.log if not quiet else lambda *_: None  # inner solves would flood the log
         self.best: Any = None
         self.best_residual = math.inf
         self._maxiter, self._callback = maxiter, callback
@@ -107,7 +114,7 @@ class Monitor:
             self._history[-1] = step
             return
         self._history.append(step)
-        logger.debug("%s: iteration %d, residual %.2e, rank %s", self.method, *step[:3])
+        self._log(logging.DEBUG, "%s: iteration %d, residual %.2e, rank %s", self.method, *step[:3])
         if self._callback and step.iteration:
             self._callback(step)
 
@@ -130,7 +137,7 @@ class Monitor:
         else:
             cause = ": ".join(filter(None, [_ADVICE[failure], detail]))
             message = f"{self.method} did not converge ({figures}, rtol {self.rtol:.2g}); {cause}"
-        logger.info(message)
+        self._log(logging.INFO, message)
         status = "converged" if self.converged else failure
         history = tuple(self._history)
         return Result(
@@ -141,6 +148,7 @@ class Monitor:
             self.iterations,
             history,
             self.method,
+            self.preconditioner,
             message,
         )
 

@@ -1,21 +1,26 @@
 """The entry point for linear systems."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from lowrank import algebra, checks
+from lowrank.formats.block import blocks_of, like
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.train import TensorTrain
+from lowrank.operators.base import Operator
 from lowrank.operators.convert import as_operator
-from lowrank.solvers import krylov
+from lowrank.solvers import automatic, krylov
+from lowrank.solvers.alternating.amen import amen
 from lowrank.solvers.bicgstab import bicgstab
 from lowrank.solvers.cg import cg
+from lowrank.solvers.equations import interface as equations
 from lowrank.solvers.gmres import gmres
 from lowrank.solvers.minres import minres
-from lowrank.solvers.projection.solver import projection, suits_projection
+from lowrank.solvers.projection.solver import projection
 from lowrank.solvers.result import Monitor, Result, Step, checked
-from lowrank.solvers.system import System
+from lowrank.solvers.system import System, checked_system
 
 _KRYLOV: dict[str, krylov.Method] = {"cg": cg, "minres": minres, "gmres": gmres, "bicgstab": bicgstab}
 _METHODS = ("auto", *_KRYLOV, "projection", "amen")
@@ -36,23 +41,79 @@ def solve(
     restart: int | None = None,
     preconditioned_residual: bool = False,
 ) -> Result:
+    """Solve A x = b until ‖b − A x‖ ≤ rtol·‖b‖. The solution has the format of `b`.
+
+    `A` and `preconditioner` (an approximate inverse) are operators, matrices, LinearOperators or functions.
+    `method` is "auto", "cg", "minres", "gmres", "bicgstab", "projection" or "amen"; docs/choosing.md compares them.
+    `callback` receives a `Step` after each iteration. `max_rank` caps the rank of the solution.
+    `restart` is the cycle length of GMRES, which otherwise starts at 30 and grows while progress is slow.
+    With `preconditioned_residual`, both norms are taken after the preconditioner, and so estimate the error.
+
+    A solve that misses `rtol` raises `ConvergenceError`, whose `result` holds the best iterate. With `check=False`
+    that result is returned instead.
+    """
     monitor = Monitor(rtol, maxiter, callback)
-    b = b if isinstance(b, algebra.Vector) else checks.as_array(b, "b")
-    system = System(
-        as_operator(A, "A"),
-        b,
-        preconditioner and as_operator(preconditioner, "preconditioner"),
-        preconditioned_residual,
-        max_rank,
-    )
-    if method == "auto":
-        method = "projection" if suits_projection(system) else "gmres"
+    if method not in _METHODS:
+        raise ValueError(f"unknown method {method!r}: choose one of {', '.join(_METHODS)}")
+    if restart is not None:
+        checks.require_count(restart, "restart", 1)
+        if method not in ("auto", "gmres"):
+            raise ValueError(f"restart belongs to gmres, not to {method}")
+    if preconditioned_residual and (preconditioner is None or method in ("cg", "minres")):
+        raise ValueError("preconditioned_residual needs a preconditioner, and a method other than cg or minres")
+    inverse = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
+    system, x0 = checked_system(System(as_operator(A, "A"), b, inverse, preconditioned_residual, max_rank), x0)
     monitor.method = method
     if system.rhs_norm == 0:
+        if system.left and algebra.norm(system.rhs) > 0:
+            raise ValueError("the preconditioner maps b to zero, so it cannot measure the residual")
         monitor.offer(system.zero(), 0.0)
         return monitor.result()
+    plans = automatic.plans(system, x0) if method == "auto" else iter([automatic.Plan(method, system)])
+    for plan in plans:
+        monitor.method, monitor.preconditioner = plan.method, plan.preconditioner
+        result = _run(plan.method, plan.system, x0, monitor, restart)
+        if result.status in ("converged", "maxiter", "max_rank"):
+            break
+        x0 = result.x
+    return checked(result, check)
+
+
+def _run(method: str, system: System, x0: Any, monitor: Monitor, restart: int | None) -> Result:
+    if method in _KRYLOV:
+        return krylov.iterate(_KRYLOV[method], system, x0, monitor, restart if method == "gmres" else math.inf)
+    if method == equations.METHOD:
+        return equations.two_terms(system, monitor)
     if method == "projection":
-        return checked(projection(system, x0, monitor), check)
-    return checked(
-        krylov.iterate(_KRYLOV[method], system, x0, monitor, restart if method == "gmres" else math.inf), check
+        return projection(system, x0, monitor)
+    if not all(isinstance(block, LowRankMatrix) for block in blocks_of(system.rhs)):
+        return amen(system, x0, monitor)
+
+    def as_trains(x: Any) -> Any:
+        return like(x, [TensorTrain.from_matrix(block) for block in blocks_of(x)])
+
+    monitor.forget_best()
+    result = amen(
+        dataclasses.replace(system, rhs=as_trains(system.rhs)), None if x0 is None else as_trains(x0), monitor
     )
+    monitor.best = like(result.x, [train.to_matrix() for train in blocks_of(result.x)])
+    return dataclasses.replace(result, x=monitor.best)
+
+
+def inner_solve(A: Any, rtol: float = 1e-2, **options: Any) -> Operator:
+    """An approximate inverse of `A`, which calls `solve` with these keywords and accepts whatever it reaches.
+
+    It is not exactly linear, so use it with gmres.
+    """
+    checks.require_tolerances(rtol)
+    return _InnerSolve(as_operator(A, "A"), options | {"rtol": rtol, "check": False})
+
+
+class _InnerSolve(Operator):
+    def __init__(self, operator: Operator, options: dict[str, Any]) -> None:
+        self._operator, self._options = operator, options
+        if hasattr(operator, "shape"):
+            self.shape, self.dtype = operator.shape, operator.dtype
+
+    def apply(self, x: Any) -> Any:
+        return solve(self._operator, x, **self._options).x

@@ -1,17 +1,23 @@
 """A linear system as the solvers receive it."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from lowrank import algebra
+import numpy as np
+
+from lowrank import algebra, checks
 from lowrank.algebra import Sum
+from lowrank.formats.base import Format
+from lowrank.formats.block import BlockVector
+from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
+from lowrank.operators.block import BlockOperator
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class System:
     """A x = b. With `left`, residuals are measured after the preconditioner."""
 
@@ -25,8 +31,12 @@ class System:
         return self.preconditioner @ vector if self.left and self.preconditioner else algebra.evaluate(vector)
 
     @cached_property
+    def measured_rhs(self) -> Any:
+        return self.measured(self.rhs)
+
+    @cached_property
     def rhs_norm(self) -> float:
-        return algebra.norm(self.measured(self.rhs))
+        return algebra.norm(self.measured_rhs)
 
     def residual(self, x: Any) -> Any:
         """The exact residual, of high rank."""
@@ -37,6 +47,52 @@ class System:
 
     def zero(self) -> Any:
         return algebra.combine([0.0], [self.rhs])
+
+
+def checked_system(system: System, x0: Any) -> tuple[System, Any]:
+    """The system with its right-hand side checked, and the initial guess in the same form."""
+    if system.max_rank is not None:
+        checks.require_count(system.max_rank, "max_rank", 1)
+    rhs = _as_vector(system.rhs, "b")
+    for name, operator in (("A", system.operator), ("the preconditioner", system.preconditioner)):
+        if operator is not None:
+            _require_fits(operator, rhs, name)
+    if isinstance(rhs, np.ndarray) and hasattr(system.operator, "dtype"):
+        rhs = rhs.astype(np.result_type(rhs, system.operator.dtype), copy=False)
+    if x0 is not None:
+        x0 = _as_vector(x0, "x0")
+        x0 = x0.copy() if isinstance(x0, np.ndarray) else x0
+        algebra.require_compatible([rhs, x0])
+        if system.max_rank is not None and (algebra.rank_of(x0) or 0) > system.max_rank:
+            x0 = algebra.truncate(x0, 0.0, max_rank=system.max_rank)
+    system = dataclasses.replace(system, rhs=rhs)
+    if not math.isfinite(system.rhs_norm):
+        raise ValueError("the norm of b is NaN or infinite: remove such entries, or rescale it")
+    return system, x0
+
+
+def _as_vector(value: Any, name: str) -> Any:
+    value = algebra.evaluate(value)
+    return value if isinstance(value, algebra.Vector) else checks.as_array(value, name)
+
+
+def _require_fits(operator: Operator, rhs: Any, name: str) -> None:
+    rows, columns = getattr(operator, "shape", (None, None))
+    if rows != columns:
+        raise ValueError(f"{name} must be square, but has shape {operator.shape}")
+    if isinstance(rhs, np.ndarray):
+        if rows is not None and rhs.size != rows and (rhs.ndim != 2 or len(rhs) != rows):
+            raise ValueError(
+                f"{name} acts on shape {getattr(operator, 'column_shape', (rows,))}, but b has shape {rhs.shape}"
+            )
+    elif isinstance(operator, BlockOperator) and isinstance(rhs, BlockVector):
+        if operator._layout != (len(rhs), len(rhs)):
+            raise ValueError(f"{name} has {operator._layout} blocks, but b has {len(rhs)}")
+        for block, part in ((block, part) for row in operator.blocks for block, part in zip(row, rhs)):
+            if isinstance(block, AxisOperator) and isinstance(part, Format):
+                block._require_accepts(part.shape)
+    elif isinstance(operator, AxisOperator) and isinstance(rhs, Format) and operator.row_shape != rhs.shape:
+        raise ValueError(f"{name} acts on shape {operator.row_shape}, but b has shape {rhs.shape}")
 
 
 def compress(

@@ -107,7 +107,9 @@ class ReducedSystem:
             return residual
         if not self._direct:
             restart = int(np.clip(_KRYLOV_BYTES / 2 / sum(block.nbytes for block in residual), 3, 50))
-            result = krylov(gmres, system, None, Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None), restart)
+            result = krylov(
+                gmres, system, None, Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None, quiet=True), restart
+            )
             self._direct = result.status == "maxiter" and _entries(operator) < _DIRECT_ENTRIES
             if not self._direct:
                 return result.x

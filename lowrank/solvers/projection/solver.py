@@ -48,6 +48,7 @@ def projection(system: System, x0: Any, monitor: Monitor) -> Result:
     if system.preconditioner is None:
         with contextlib.suppress(np.linalg.LinAlgError):
             system = dataclasses.replace(system, preconditioner=mean_based(system.operator))
+            monitor.preconditioner = "mean_based"
     result = _Projection(system, x0, monitor).run()
     return dataclasses.replace(result, x=like(system.rhs, result.x.expanded()))
 

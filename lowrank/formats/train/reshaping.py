@@ -1,0 +1,54 @@
+"""Orthogonalisation, and regrouping the axes of a train."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowrank.formats.train.chains import normalised, with_scale
+from lowrank.formats.train.rounding import Budget, zero_cores
+from lowrank.kernels import dense
+
+
+def _sweep(cores: list[np.ndarray], stop: int) -> int:
+    """Make the cores before `stop` left-orthogonal in place, and return the power of 2 that was taken out."""
+    total = 0
+    for k in range(stop):
+        q, r = dense.qr(cores[k].reshape(-1, cores[k].shape[2]))
+        (r, exponent), following = normalised(r), cores[k + 1]
+        cores[k] = q.reshape(*cores[k].shape[:2], -1)
+        cores[k + 1] = dense.matmul(r, following.reshape(len(following), -1)).reshape(-1, *following.shape[1:])
+        total += exponent
+    return total
+
+
+def orthogonalised(cores: Sequence[np.ndarray], centre: int) -> tuple[list[np.ndarray], int]:
+    """Cores that are orthogonal towards `centre`, and the power of 2 by which to multiply them."""
+    backwards = [core.T for core in reversed(cores)]
+    exponent = _sweep(backwards, len(cores) - 1 - centre)
+    forwards = [core.T for core in reversed(backwards)]
+    exponent += _sweep(forwards, centre)
+    return forwards, exponent
+
+
+def reshaped(
+    cores: Sequence[np.ndarray], shape: tuple[int, ...], rtol: float, atol: float, max_rank: int | None
+) -> list[np.ndarray]:
+    """The TT-SVD in a new shape, in C order. Old cores are merged only as far as each new axis needs."""
+    remaining, exponent = orthogonalised(cores, 0)
+    dtype, budget = remaining[0].dtype, Budget(len(shape) - 1, rtol, atol, max_rank)
+    current, made = remaining.pop(0), []
+    for position, size in enumerate(shape, 1):
+        while remaining and (current.shape[1] % size or position == len(shape)):
+            following = remaining.pop(0)
+            merged = dense.matmul(current.reshape(-1, len(following)), following.reshape(len(following), -1))
+            current = merged.reshape(len(current), -1, following.shape[2])
+        if position == len(shape):
+            break
+        unfolding = current.reshape(len(current) * size, -1)
+        singular = dense.LeftSingular(unfolding)
+        if not (rank := budget.rank(singular.values, exponent, 4 * dense.epsilon(dtype) * singular.values[0])):
+            return zero_cores(shape, dtype)
+        basis, coordinates = singular.split(rank, unfolding)
+        made.append(basis.reshape(-1, size, rank))
+        current = coordinates.reshape(rank, -1, current.shape[2])
+    return zero_cores(shape, dtype) if max_rank == 0 else with_scale([*made, current.copy()], exponent)

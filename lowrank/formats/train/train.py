@@ -1,0 +1,188 @@
+"""The tensor-train format."""
+
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowrank import checks
+from lowrank.formats.base import Format, compression, require_dense_fits
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train import contractions, reshaping, rounding, sketching
+from lowrank.formats.train.chains import Chain, Combination, Cores, Entrywise, with_scale
+
+
+class TensorTrain(Format):
+    """A tensor whose entry (i, j, ...) is the product of the matrices cores[0][:, i, :], cores[1][:, j, :], ...
+
+    Cores have shape (r, n, r′), with r = 1 first and r′ = 1 last. They are copied, and integers become float64.
+    """
+
+    def __init__(self, cores: Iterable[ArrayLike]) -> None:
+        arrays = [checks.as_array(core, f"core {k}", ndim=3) for k, core in enumerate(cores)]
+        checks.require_chain([array.shape for array in arrays])
+        dtype = np.result_type(*{array.dtype for array in arrays})
+        if not all(array.size for array in arrays):
+            arrays = rounding.zero_cores(tuple(array.shape[1] for array in arrays), dtype)
+        self._chain = Cores(tuple(checks.frozen(np.array(array, dtype, order="C")) for array in arrays))
+
+    @classmethod
+    def _adopt(cls, cores: Sequence[np.ndarray]) -> Self:
+        train, dtype = cls.__new__(cls), np.result_type(*{core.dtype for core in cores})
+        train._chain = Cores(tuple(checks.frozen(np.ascontiguousarray(core, dtype)) for core in cores))
+        return train
+
+    def __reduce__(self) -> tuple:
+        return self._adopt, (self.cores,)
+
+    @classmethod
+    def from_dense(
+        cls, array: ArrayLike, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None
+    ) -> Self:
+        """The TT-SVD of `array`, with the error bound of `truncate`."""
+        checks.require_tolerances(rtol, atol, max_rank)
+        values = checks.as_array(array, "array")
+        if not values.ndim or not values.size:
+            raise ValueError(f"a train needs at least one axis and one entry, but the array has shape {values.shape}")
+        return cls._adopt(reshaping.reshaped([values.reshape(1, -1, 1)], values.shape, rtol, atol, max_rank))
+
+    @classmethod
+    def from_matrix(cls, matrix: LowRankMatrix) -> Self:
+        """The train of two cores that equals `matrix`."""
+        return cls([matrix.left[None], matrix.right.T[:, :, None]])
+
+    def to_matrix(self, split: int = 1) -> LowRankMatrix:
+        """The unfolding whose rows run over the first `split` axes."""
+        if not 0 < split < self.ndim:
+            raise ValueError(f"split must lie between 1 and {self.ndim - 1} for a train of {self.ndim} axes")
+        rank = self.ranks[split]
+        require_dense_fits((math.prod(self.shape[:split]) + math.prod(self.shape[split:]), rank), self.dtype)
+        left, right = contractions.merged(self.cores[:split]), contractions.merged(self.cores[split:])
+        return LowRankMatrix._adopt(left.reshape(-1, rank), right.reshape(rank, -1).T)
+
+    def to_dense(self) -> np.ndarray:
+        require_dense_fits(self.shape, self.dtype)
+        if self.ndim == 1:
+            return self.cores[0].flatten()
+        sizes = np.cumsum(np.log(self.shape))
+        middle = int(np.argmin(np.abs(sizes[:-1] - sizes[-1] / 2))) + 1
+        return self.to_matrix(middle).to_dense().reshape(self.shape)
+
+    @property
+    def cores(self) -> tuple[np.ndarray, ...]:
+        return tuple(self._chain.cores)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._chain.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """One more than there are axes, starting and ending with 1. The zero tensor has ranks of 1."""
+        return self._chain.ranks
+
+    @property
+    def rank(self) -> int:
+        return max(self.ranks)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._chain.dtype
+
+    def conj(self) -> Self:
+        return self._adopt([core.conj() for core in self.cores])
+
+    @property
+    def T(self) -> Self:
+        """The axes in reverse order."""
+        return self._adopt([core.T for core in reversed(self.cores)])
+
+    def orthogonalize(self, centre: int = 0) -> Self:
+        """The same tensor with left-orthogonal cores before `centre` and right-orthogonal ones after it."""
+        centre = contractions.axis_number(centre, self.ndim)
+        return self._adopt(with_scale(*reshaping.orthogonalised(self.cores, centre), home=centre))
+
+    def reshape(self, shape: Sequence[int], rtol: float = 0.0) -> Self:
+        """The same entries in C order under a new shape, truncated to `rtol`. This also undoes `to_qtt`."""
+        checks.require_tolerances(rtol)
+        shape = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))  # type: ignore[list-item]
+        if not shape or min(shape) < 1 or math.prod(shape) != math.prod(self.shape):
+            raise ValueError(f"cannot reshape a train of shape {self.shape} to {shape}")
+        require_dense_fits((max(shape),), self.dtype)
+        return self._adopt(reshaping.reshaped(self.cores, shape, rtol, 0.0, None))
+
+    def to_qtt(self, rtol: float = checks.DEFAULT_RTOL) -> Self:
+        """Each axis of size 2^L as L axes of size 2, the most significant bit first."""
+        if any(n & (n - 1) for n in self.shape):
+            raise ValueError(f"QTT needs sizes that are powers of 2, not {self.shape}: use reshape for other factors")
+        return self.reshape([2] * (math.prod(self.shape).bit_length() - 1) or [1], rtol)
+
+    def __getitem__(self, index: Any) -> Any:
+        """Index by integers, slices and `...`. A 1-D integer array selects along its own axis, whatever the others do."""
+        return self._train_or_number(contractions.indexed(self.cores, index))
+
+    def entries(self, indices: ArrayLike) -> np.ndarray:
+        """The entries at the rows of an (m, ndim) integer array."""
+        return contractions.entries(self.cores, np.asarray(indices))
+
+    def sum(self, axes: int | Sequence[int] | None = None, weights: Sequence[ArrayLike] | None = None) -> Any:
+        """The sum over `axes`, by default all, with one vector of `weights` for each of them if given."""
+        return self._train_or_number(contractions.summed(self.cores, axes, weights))
+
+    def _train_or_number(self, value: Any) -> Any:
+        return self._adopt(value) if isinstance(value, list) else value
+
+    def inner(self, other: Self) -> complex:
+        checks.require_same_shape(self.shape, other.shape)
+        return contractions.inner(self._chain, other._chain)
+
+    def norm(self) -> float:
+        return rounding.norm(self._chain)
+
+    @classmethod
+    def combine(
+        cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
+    ) -> Self:
+        chain = _combination(weights, vectors)
+        cores = sketching.sketched_round(chain, rtol, atol, max_rank)
+        return cls._adopt(cores or rounding.round_chain(chain, rtol, atol, max_rank))
+
+    @classmethod
+    def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Self]) -> Self:
+        return cls._adopt(_combination(weights, terms).formed())
+
+    def _entrywise(self, other: Self) -> Self:
+        return self._adopt(Entrywise(self._chain, other._chain).formed())
+
+    def _unevaluated_entrywise(self, other: Self) -> "Unevaluated":
+        return Unevaluated(Entrywise(self._chain, other._chain))
+
+    def __repr__(self) -> str:
+        saving = compression(self.shape, sum(core.size for core in self.cores))
+        return f"TensorTrain(shape={abridged(self.shape)}, ranks={abridged(self.ranks)}, dtype={self.dtype}, {saving})"
+
+
+class Unevaluated:
+    """A term of a `Sum` that stands for a train whose cores have not been formed."""
+
+    _format = TensorTrain
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain, self.shape = chain, chain.shape
+
+
+def _combination(weights: Sequence[complex], terms: Sequence[Any]) -> Chain:
+    return terms[0]._chain if tuple(weights) == (1,) else Combination(weights, [term._chain for term in terms])
+
+
+def abridged(sizes: tuple[int, ...]) -> str:
+    if len(sizes) <= 12:
+        return str(sizes)
+    return f"({', '.join(map(str, sizes[:3]))}, ... {len(sizes) - 6} more up to {max(sizes[3:-3])} ..., {str(sizes[-3:])[1:]}"

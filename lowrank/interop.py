@@ -1,0 +1,49 @@
+"""Exchange with TensorLy, which is imported only when these are called."""
+
+from typing import Any
+
+import numpy as np
+
+from lowrank import checks
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.train import TensorTrain
+from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.operators.train import TTOperator
+
+
+def from_tensorly(tensor: Any) -> TensorTrain | TTOperator:
+    """A TTTensor, CPTensor or TuckerTensor as a TensorTrain, or a TTMatrix as a TTOperator, to within rounding."""
+    import tensorly
+    from tensorly.cp_tensor import CPTensor
+    from tensorly.tt_matrix import TTMatrix
+    from tensorly.tt_tensor import TTTensor
+    from tensorly.tucker_tensor import TuckerTensor
+
+    if not isinstance(tensor, TTTensor | TTMatrix | CPTensor | TuckerTensor):
+        raise TypeError(f"need a TensorLy TTTensor, TTMatrix, CPTensor or TuckerTensor, not {type(tensor).__name__}")
+    factors = [checks.as_array(tensorly.to_numpy(factor), "a factor") for factor in tensor.factors]
+    if isinstance(tensor, TTTensor | TTMatrix):
+        return TensorTrain(factors) if isinstance(tensor, TTTensor) else TTOperator(factors)
+    if isinstance(tensor, TuckerTensor):
+        small = TensorTrain.from_dense(tensorly.to_numpy(tensor.core), rtol=0.0)
+        return TensorTrain(factor @ core for factor, core in zip(factors, small.cores))
+    factors = [factor.reshape(len(factor), -1) for factor in factors]
+    identity = np.eye(factors[0].shape[1], dtype=factors[0].dtype)
+    cores = [identity[:, None, :] * factor for factor in factors]
+    cores[0] = np.tensordot(tensorly.to_numpy(tensor.weights), cores[0], 1)[None]
+    cores[-1] = cores[-1].sum(axis=2, keepdims=True)
+    return TensorTrain(cores)
+
+
+def to_tensorly(x: Any) -> Any:
+    """A train or factored matrix as a TTTensor; a TT or Kronecker operator as a TTMatrix with dense cores."""
+    import tensorly
+    from tensorly.tt_matrix import TTMatrix
+    from tensorly.tt_tensor import TTTensor
+
+    if isinstance(x, TTOperator | KroneckerOperator):
+        return TTMatrix([tensorly.tensor(np.array(core.to_dense())) for core in x._cores])
+    x = TensorTrain.from_matrix(x) if isinstance(x, LowRankMatrix) else x
+    if not isinstance(x, TensorTrain):
+        raise TypeError(f"TensorLy has no counterpart of {type(x).__name__}")
+    return TTTensor([tensorly.tensor(np.array(core)) for core in x.cores])

@@ -1,0 +1,52 @@
+"""What Kronecker and tensor-train operators have in common."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from lowrank import checks
+from lowrank.algebra import Sum
+from lowrank.formats.train.train import TensorTrain, Unevaluated
+from lowrank.operators.base import Operator
+from lowrank.operators.cores import Applied, Core
+
+
+class AxisOperator(Operator):
+    """An operator between tensors with equally many axes."""
+
+    row_shape: tuple[int, ...]
+    column_shape: tuple[int, ...]
+    _cores: tuple[Core, ...]
+
+    def _set_shapes(self, rows: Iterable[int], columns: Iterable[int]) -> None:
+        self.row_shape, self.column_shape = tuple(rows), tuple(columns)
+        self.shape = (math.prod(self.row_shape), math.prod(self.column_shape))
+
+    def _require_accepts(self, shape: tuple[int, ...]) -> None:
+        if shape != self.column_shape:
+            raise ValueError(f"the operator acts on shape {self.column_shape}, but the operand has shape {shape}")
+
+    def _require_same_axes(self, other: "AxisOperator") -> None:
+        checks.require_same_shape(self.row_shape, other.row_shape)
+        checks.require_same_shape(self.column_shape, other.column_shape)
+
+    def _times_tensor(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _times_array(self, x: np.ndarray) -> np.ndarray:
+        """The product with a tensor, a flattened tensor, or a matrix whose columns are flattened tensors."""
+        x = np.asarray(x, checks.float_dtype(x.dtype))
+        if x.shape != self.column_shape and x.ndim in (1, 2) and len(x) == self.shape[1]:
+            if x.ndim == 2:
+                return np.column_stack([self._times_array(column) for column in x.T])
+            return self._times_tensor(x.reshape(self.column_shape)).reshape(-1)
+        self._require_accepts(x.shape)
+        return self._times_tensor(x)
+
+    def _times_train(self, x: Any) -> Sum:
+        if not isinstance(x, TensorTrain):
+            raise TypeError(f"a {type(self).__name__} cannot act on {type(x).__name__}")
+        self._require_accepts(x.shape)
+        return Sum((1.0,), (Unevaluated(Applied(self._cores, x._chain)),))

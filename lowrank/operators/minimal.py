@@ -1,0 +1,68 @@
+"""Operator cores of minimal rank, found by removing linear dependence.
+
+An SVD would drop terms that are small in the Frobenius norm, where a projector on 50 axes is 10¹⁵ times smaller than
+the identity and no less important. Choosing independent columns judges each term at its own scale, and keeps sparsity.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lowrank.kernels import dense
+from lowrank.operators.cores import Core, SplitCore
+from lowrank.operators.factor import Factor
+
+
+def _independent_factors(factors: Sequence[Factor]) -> tuple[list[Factor], np.ndarray]:
+    """Some of the factors, and the coefficients of each factor in those. Probes tell, so nothing is made dense."""
+    rows, columns = factors[0].shape
+    count = 2 * len(factors) // rows + 3
+    probes = np.eye(columns) if columns <= count else np.random.default_rng(0).standard_normal((columns, count))
+    images = np.column_stack([factor.times(probes).ravel() for factor in factors])
+    chosen, mixing = dense.independent_columns(images, preferred=[factor.is_identity for factor in factors])
+    return [factors[k] for k in chosen], mixing
+
+
+def _backward_pass(factors: list[list[Factor]], arrays: list[np.ndarray], dtype: np.dtype) -> list[Core]:
+    for k in reversed(range(1, len(arrays))):
+        chosen, mixing = dense.independent_columns(arrays[k].reshape(len(arrays[k]), -1).T)
+        arrays[k], arrays[k - 1] = arrays[k][chosen], arrays[k - 1] @ mixing.T
+    return [SplitCore(own, array.astype(dtype)) for own, array in zip(factors, arrays)]
+
+
+def from_terms(terms: Sequence[Any], dtype: np.dtype) -> list[Core]:
+    """The cores of a sum of Kronecker products."""
+    count = len(terms[0].factors)
+    # Terms that agree from some axis on share a tail there. tails[k] lists (factor on axis k, tail on axis k + 1).
+    tails: list[list[tuple[int, int]]] = []
+    bases, own_tail = [], [0] * len(terms)
+    for axis in reversed(range(count)):
+        distinct = {term.factors[axis].fingerprint: term.factors[axis] for term in terms}
+        number = {fingerprint: k for k, fingerprint in enumerate(distinct)}
+        pairs = [(number[term.factors[axis].fingerprint], tail) for term, tail in zip(terms, own_tail)]
+        places = {pair: k for k, pair in enumerate(dict.fromkeys(pairs))}
+        own_tail = [places[pair] for pair in pairs]
+        tails.insert(0, list(places))
+        bases.insert(0, _independent_factors(list(distinct.values())))
+    carried, arrays = np.zeros((1, len(tails[0])), np.result_type(dtype, float)), []
+    np.add.at(carried[0], own_tail, [term.weight for term in terms])
+    for axis, (_, mixing) in enumerate(bases):
+        factor, following = np.array(tails[axis]).T
+        columns = np.zeros((following.max() + 1, len(carried), len(mixing)), np.result_type(carried, mixing))
+        np.add.at(columns, following, carried.T[:, :, None] * mixing.T[factor][:, None, :])
+        chosen, carried = dense.independent_columns(columns.reshape(len(columns), -1).T)
+        arrays.append(columns[chosen].transpose(1, 2, 0))
+    return _backward_pass([factors for factors, _ in bases], arrays, dtype)
+
+
+def reduced(cores: Sequence[Core], dtype: np.dtype) -> list[Core]:
+    """The same operator at minimal rank."""
+    factors, arrays, carried = [], [], np.ones((1, 1))
+    for core in cores:
+        own, mixing = _independent_factors(core.factors)
+        array = mixing @ np.tensordot(carried, core.coefficients, 1)
+        chosen, carried = dense.independent_columns(array.reshape(-1, array.shape[2]))
+        factors.append(own)
+        arrays.append(array[:, :, chosen])
+    return _backward_pass(factors, arrays, dtype)

@@ -1,0 +1,1 @@
+"""Solvers that optimise one core of a train at a time."""

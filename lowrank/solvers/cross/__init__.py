@@ -1,0 +1,1 @@
+"""A train from the entries of a function."""

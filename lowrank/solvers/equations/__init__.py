@@ -1,0 +1,1 @@
+"""Lyapunov and Sylvester equations, by rational Krylov projection."""
