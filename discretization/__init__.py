@@ -1,0 +1,51 @@
+"""Random convection–diffusion equations as `lowrank` systems: upwind SIPG in space, polynomial chaos in the inputs."""
+
+from discretization import validation
+from discretization.description import describe_basis, restore_basis
+from discretization.equation import Boundary, Dirichlet, Equation, Neumann, Robin
+from discretization.galerkin import NegativeDiffusivityWarning, Sampler, StochasticGalerkin
+from discretization.inputs import Coefficient, Inputs
+from discretization.random.chaos import Chaos, TotalDegreeChaos, standardised
+from discretization.random.fields import KarhunenLoeve, RandomField
+from discretization.random.function import RandomFunction
+from discretization.random.indices import Modes
+from discretization.random.laws import LAWS, Beta, Law, Normal, Uniform
+from discretization.random.tensor_chaos import TensorChaos
+from discretization.regions import with_regions
+from discretization.space.files import read_mesh
+from discretization.space.mesh import rectangle, refine
+from discretization.space.space import Space
+
+__all__ = [
+    "LAWS",
+    "Beta",
+    "Boundary",
+    "Chaos",
+    "Coefficient",
+    "Dirichlet",
+    "Equation",
+    "Inputs",
+    "KarhunenLoeve",
+    "Law",
+    "Modes",
+    "NegativeDiffusivityWarning",
+    "Neumann",
+    "Normal",
+    "RandomField",
+    "RandomFunction",
+    "Robin",
+    "Sampler",
+    "Space",
+    "StochasticGalerkin",
+    "TensorChaos",
+    "TotalDegreeChaos",
+    "Uniform",
+    "describe_basis",
+    "read_mesh",
+    "rectangle",
+    "refine",
+    "restore_basis",
+    "standardised",
+    "validation",
+    "with_regions",
+]

@@ -1,0 +1,115 @@
+"""Formulas from problem files. They are parsed into a tree of known operations, and never run as Python."""
+
+import ast
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from discretization import validation
+
+_LONGEST = 100_000
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_ONE_ARGUMENT = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt", "abs", "sign", "floor")
+_FUNCTIONS: dict[str, tuple[Callable, int]] = {
+    **{name: (getattr(np, name), 1) for name in _ONE_ARGUMENT},
+    **{short + name: (getattr(np, "arc" + name), 1) for name in ("sin", "cos", "tan") for short in ("a", "arc")},
+    "atan2": (np.arctan2, 2),
+    "hypot": (np.hypot, 2),
+    "min": (np.minimum, 2),
+    "max": (np.maximum, 2),
+    "where": (np.where, 3),
+}
+_OPERATORS: dict[type, Callable] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: np.logical_not,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+RESERVED = {*_FUNCTIONS, "x", "y", "z", "pi"}
+
+
+def _as_number(value: Any) -> Any:
+    return value * 1.0 if getattr(value, "dtype", None) == np.bool_ else value
+
+
+class Expression:
+    """Arithmetic, comparisons, and the functions above. `^` is a power. All numbers are floats, so nothing can hang."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > _LONGEST:
+            raise ValueError(f"an expression may have at most {_LONGEST:,} characters")
+        source = " ".join(text.split()).replace("^", "**").replace("−", "-")
+        if "#" in source:
+            raise ValueError("an expression cannot hold a comment")
+        self.names: list[str] = []
+        # Postfix order: (name or number, 0) pushes a value, and (function, count) replaces that many.
+        self._program: list[tuple[Any, int]] = []
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                pending: list[Any] = [ast.parse(source, mode="eval").body]
+        except (SyntaxError, ValueError) as error:
+            raise ValueError(f"not a valid expression ({getattr(error, 'msg', error)})") from None
+        except (RecursionError, MemoryError):
+            raise ValueError("the expression is too long or too deeply nested") from None
+        while pending:
+            step, operands = self._translate(pending.pop())
+            self._program.append((step, len(operands)))
+            pending += operands
+        self._program.reverse()
+
+    def _translate(self, node: ast.expr) -> tuple[Any, list[ast.expr]]:
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return np.float64(value if value < 1e308 else math.inf), []
+            case ast.Name(id=name):
+                self.names.append(name)
+                return name, []
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)], [left, right]
+            case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)], [operand]
+            case ast.BoolOp(operator, operands):
+                return lambda *values: reduce(_OPERATORS[type(operator)], values), operands
+            case ast.Compare(left, operators, rest) if all(type(each) in _OPERATORS for each in operators):
+                tests = [_OPERATORS[type(each)] for each in operators]
+                return lambda *v: reduce(np.logical_and, (t(a, b) for t, a, b in zip(tests, v, v[1:]))), [left, *rest]
+            case ast.IfExp(test, body, orelse):
+                return np.where, [test, body, orelse]
+            case ast.Call(ast.Name(id=name), arguments, []):
+                if name not in _FUNCTIONS:
+                    raise validation.unknown("function", name, _FUNCTIONS)
+                function, count = _FUNCTIONS[name]
+                if len(arguments) != count:
+                    raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
+                return function, arguments
+        kind = type(getattr(node, "op", node)).__name__
+        raise ValueError(f"only numbers, names, arithmetic, <, > and known functions are allowed (found {kind})")
+
+    def __call__(self, variables: Mapping[str, Any]) -> Any:
+        stack: list[Any] = []
+        for step, count in self._program:
+            if count:
+                stack[-count:] = [_as_number(step(*stack[-count:]))]
+            elif not isinstance(step, str):
+                stack.append(step)
+            elif step in variables or step in _CONSTANTS:
+                stack.append(variables[step] if step in variables else _CONSTANTS[step])
+            else:
+                raise validation.unknown("name", step, [*variables, *_CONSTANTS])
+        return stack[0]

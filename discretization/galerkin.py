@@ -1,0 +1,67 @@
+"""The stochastic Galerkin system of a random equation."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import lowrank as lr
+from discretization.assembly import Assembler, outcome
+from discretization.equation import Boundary, Equation
+from discretization.inputs import Inputs
+from discretization.random.chaos import Chaos
+from discretization.random.indices import Index, Modes
+from discretization.random.values import RandomValues
+
+
+class NegativeDiffusivityWarning(UserWarning):
+    """The diffusivity is negative for some outcomes. The Galerkin system can often be solved all the same."""
+
+
+class StochasticGalerkin:
+    """(Σ matrices[α]·ψ_α) y = Σ loads[α]·ψ_α, to be projected onto a chaos.
+
+    Coefficients that are not affine are expanded up to `expansion_degree`; twice the chaos degree makes the projection
+    exact. The matrices act on coefficients in the orthonormal basis of the space.
+    """
+
+    def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary, expansion_degree: int = 1) -> None:
+        def expand(values: RandomValues) -> Modes:
+            return values.modes(expansion_degree)
+
+        assembler = Assembler(inputs, equation, boundary)
+        if (lowest_mean := np.min(assembler.diffusivity.modes(0)[()])) < 0:
+            raise ValueError(f"equation.diffusion must not be negative, but its mean falls to {lowest_mean:.3g}")
+        self.least_diffusivity = float(np.min(assembler.diffusivity.least()))
+        if self.least_diffusivity < 0:
+            message = (
+                f"the diffusivity is negative for some outcomes (down to {self.least_diffusivity:.3g}): "
+                "lower its std or its number of terms, or make it lognormal"
+            )
+            warnings.warn(message, NegativeDiffusivityWarning, stacklevel=2)
+        self.matrices: dict[Index, sp.csr_array] = assembler.matrices(expand)
+        self.loads: Modes = assembler.loads(expand)
+
+    def operator(self, chaos: Chaos) -> lr.KroneckerOperator:
+        """Σ K_α ⊗ G_α. Its right-hand side is `chaos.vector(loads)`."""
+        terms = [(matrix, *chaos.multiplication(index)) for index, matrix in self.matrices.items()]
+        return lr.KroneckerOperator([term for term in terms if all(_has_entries(factor) for factor in term[1:])])
+
+
+def _has_entries(factor: Any) -> bool:
+    return bool(factor.nnz if sp.issparse(factor) else factor.any())
+
+
+class Sampler:
+    """The deterministic system at single outcomes, with the true upwind side and unexpanded coefficients."""
+
+    def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary) -> None:
+        self._assembler = Assembler(inputs, equation, boundary)
+
+    def system(self, xi: np.ndarray) -> tuple[sp.csr_array, np.ndarray]:
+        """The matrix and the load at standardised variables `xi`."""
+        return self._assembler.matrices(outcome(xi))[()], self._assembler.loads(outcome(xi))[()]
+
+    def least_diffusivity(self, xi: np.ndarray) -> float:
+        return float(np.min(self._assembler.diffusivity.at(xi)))

@@ -1,0 +1,160 @@
+"""Polynomial chaos: the basis in the random variables, and what can be read from coefficients in it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import lowrank as lr
+from discretization import validation
+from discretization.random.indices import Index, IndexSet, Modes
+from discretization.random.laws import Law
+
+
+class Chaos(ABC):
+    """Orthonormal polynomials in independent variables. The first polynomial is the constant.
+
+    Coefficients `x` have one axis for space, and then the axes of `shape`.
+    """
+
+    laws: tuple[Law, ...]
+    degree: int
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def multiplication(self, index: Index) -> tuple[Any, ...]:
+        """The Kronecker factors, one for each axis of `shape`, of the matrix E[ψ_index ψⱼ ψₖ]."""
+
+    @abstractmethod
+    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.KroneckerOperator:
+        """`matrix` in space, times `mean` on the constant polynomial and times `rest` on all others."""
+
+    @abstractmethod
+    def vector(self, modes: Modes) -> Any:
+        """The projection of Σ modes[α]·ψ_α, in low-rank form."""
+
+    @abstractmethod
+    def contains(self, indices: Sequence[Index]) -> np.ndarray: ...
+
+    @abstractmethod
+    def mean(self, x: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def fluctuation(self, x: Any) -> np.ndarray:
+        """F, with a row for each spatial unknown, such that the covariance matrix is F Fᵀ."""
+
+    @abstractmethod
+    def evaluate(self, x: Any, xi: np.ndarray) -> np.ndarray:
+        """One column for each row of standardised variables."""
+
+    @abstractmethod
+    def explained_variance(self, x: Any, subsets: Sequence[Collection[int]]) -> np.ndarray:
+        """For each subset of the variables, the variance of the mean given those, summed over space."""
+
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Random rows of standardised variables."""
+        return standardised(self.laws, np.random.default_rng(seed).random((count, len(self.laws))))
+
+
+def standardised(laws: Sequence[Law], uniform: np.ndarray) -> np.ndarray:
+    """Rows of points in the unit cube as rows of standardised variables."""
+    return np.array([law.quantile(column) for law, column in zip(laws, uniform.T)]).T.reshape(uniform.shape)
+
+
+def covariance_root(gram: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(gram)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+class TotalDegreeChaos(Chaos):
+    """The polynomials with Σ weights[i]·α[i] ≤ degree, along one axis. Coefficients are a LowRankMatrix or an array."""
+
+    def __init__(self, laws: Sequence[Law], degree: int, weights: Sequence[float] | None = None) -> None:
+        self.laws, self.degree = tuple(laws), validation.integer(degree, "the chaos degree", 0, 200)
+        self.weights = (
+            [1.0] * len(laws) if weights is None else [validation.number(w, "a weight", least=1) for w in weights]
+        )
+        if len(self.weights) != len(laws):
+            raise ValueError(f"need a weight for each of the {len(laws)} random variables, got {len(self.weights)}")
+        self.indices = IndexSet(self.weights, degree)
+        self.shape = (len(self.indices),)
+
+    @cached_property
+    def _identity(self) -> sp.csr_array:
+        return sp.eye_array(self.shape[0], format="csr")
+
+    @cached_property
+    def _entries_by_variable(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each variable, the polynomials that depend on it and their degrees in it."""
+        rows, slots = np.nonzero(self.indices.degrees)
+        variables = self.indices.variables[rows, slots]
+        order, ends = np.argsort(variables, kind="stable"), np.cumsum(np.bincount(variables, minlength=len(self.laws)))
+        return list(zip(np.split(rows[order], ends), np.split(self.indices.degrees[rows, slots][order], ends)))
+
+    def multiplication(self, index: Index) -> tuple[Any]:
+        if not index:
+            return (self._identity,)
+        if len(index) > 1 or index[0][1] > 1:
+            return (self._general_multiplication(index),)
+        variable = index[0][0]
+        rows, degrees = self._entries_by_variable[variable]
+        below = self.indices.positions(self.indices.keys[rows] - self.indices.steps[variable])
+        a, b = self.laws[variable].recurrence(self.degree + 1)
+        own = rows[a[degrees] != 0]
+        values = np.concatenate([b[degrees - 1], b[degrees - 1], a[degrees][a[degrees] != 0]])
+        places = (np.concatenate(parts).astype(np.int32) for parts in ([rows, below, own], [below, rows, own]))
+        return (sp.coo_array((values, tuple(places)), self.shape * 2),)
+
+    def _general_multiplication(self, index: Index) -> sp.coo_array:
+        degrees = {variable: self.indices.degree_in(variable) for variable, _ in index}
+        rest = self.indices.keys - sum(self.indices.steps[v] * d.astype(np.uint64) for v, d in degrees.items())
+        groups = np.unique(rest, return_inverse=True)[1]
+        membership = sp.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+        matrix = (membership @ membership.T).tocoo()  # pairs that agree in all the other variables
+        for variable, power in index:
+            table = self.laws[variable].multiplication(power, self.degree)
+            matrix.data *= table[degrees[variable][matrix.row], degrees[variable][matrix.col]]
+        matrix.eliminate_zeros()
+        return matrix
+
+    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.KroneckerOperator:
+        diagonal = np.append(float(mean), np.full(self.shape[0] - 1, rest))
+        return lr.KroneckerOperator([(matrix, sp.csr_array(sp.diags_array(diagonal)))])
+
+    def contains(self, indices: Sequence[Index]) -> np.ndarray:
+        return self.indices.find(indices) >= 0
+
+    def vector(self, modes: Modes) -> lr.LowRankMatrix:
+        positions, left = self.indices.find(list(modes)), np.column_stack(list(modes.values()))
+        kept = (positions >= 0) & left.any(axis=0)
+        right = np.zeros((self.shape[0], kept.sum()))
+        right[positions[kept], np.arange(kept.sum())] = 1
+        return lr.LowRankMatrix(left[:, kept], right)
+
+    def mean(self, x: Any) -> np.ndarray:
+        return np.array(x[:, 0])
+
+    def fluctuation(self, x: Any) -> np.ndarray:
+        return x[:, 1:] if isinstance(x, np.ndarray) else x.left @ covariance_root(x.right[1:].T @ x.right[1:])
+
+    def evaluate(self, x: Any, xi: np.ndarray) -> np.ndarray:
+        tables = np.array([law.polynomials(column, self.degree).T for law, column in zip(self.laws, xi.T)])
+        chunk, parts = max(4_000_000 // self.shape[0], 1), []
+        for start in range(0, len(xi), chunk):
+            values = np.ones((self.shape[0], len(xi[start : start + chunk])))
+            for variables, degrees in zip(self.indices.variables.T, self.indices.degrees.T):
+                values *= tables[:, :, start : start + chunk][variables, degrees]
+            parts.append(x @ values)
+        return np.hstack(parts)
+
+    def explained_variance(self, x: Any, subsets: Sequence[Collection[int]]) -> np.ndarray:
+        columns = x if isinstance(x, np.ndarray) else np.linalg.qr(x.left, mode="r") @ x.right.T
+        energies = np.einsum("ij,ij->j", columns, columns)[1:]
+        variables, absent = self.indices.variables[1:], self.indices.degrees[1:] == 0
+        return np.array([energies[(np.isin(variables, list(subset)) | absent).all(axis=1)].sum() for subset in subsets])
+
+    def __repr__(self) -> str:
+        return f"TotalDegreeChaos(variables={len(self.laws)}, degree={self.degree}, polynomials={self.shape[0]:,})"

@@ -1,0 +1,145 @@
+"""Values that depend on the random variables, with the arithmetic that keeps their chaos expansion known."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import lowrank as lr
+from discretization.random.indices import IndexSet, Modes
+from discretization.random.laws import Law, Normal
+
+Slopes = dict[int, Any]  # the coefficient of each standardised variable
+
+
+class Exponential(NamedTuple):
+    """scale·exp(Σ slopes[i]·ξᵢ)."""
+
+    scale: Any
+    slopes: Slopes
+
+
+class NotAffine(ValueError):
+    def __init__(self, operation: str) -> None:
+        super().__init__(
+            f"it is not affine in the random inputs ({operation}); the only other form allowed is exp of normal inputs"
+        )
+
+
+def _added(first: Slopes, second: Slopes) -> Slopes:
+    return first | {k: first[k] + slope if k in first else slope for k, slope in second.items()}
+
+
+class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
+    """offset + Σ slopes[i]·ξᵢ + Σ exponentials, at many points. It takes part in NumPy arithmetic."""
+
+    def __init__(
+        self, laws: Sequence[Law], offset: Any, slopes: Slopes, exponentials: Sequence[Exponential] = ()
+    ) -> None:
+        self.laws, self.offset, self.slopes, self.exponentials = laws, offset, slopes, list(exponentials)
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.slopes or self.exponentials)
+
+    def _lifted(self, value: Any) -> "RandomValues":
+        return value if isinstance(value, RandomValues) else RandomValues(self.laws, value, {})
+
+    def map(self, linear: Callable[[Any], Any], on_exponents: Callable[[Any], Any] = lambda x: x) -> "RandomValues":
+        exponentials = [
+            Exponential(linear(scale), {k: on_exponents(s) for k, s in slopes.items()})
+            for scale, slopes in self.exponentials
+        ]
+        return RandomValues(
+            self.laws, linear(self.offset), {k: linear(s) for k, s in self.slopes.items()}, exponentials
+        )
+
+    def _plus(self, other: "RandomValues") -> "RandomValues":
+        slopes = _added(self.slopes, other.slopes)
+        return RandomValues(self.laws, self.offset + other.offset, slopes, self.exponentials + other.exponentials)
+
+    def _times(self, other: "RandomValues") -> "RandomValues":
+        if not other.is_random:
+            return self.map(lambda values: values * other.offset)
+        if not self.is_random:
+            return other._times(self)
+        if self.slopes or other.slopes or len(self.exponentials) * len(other.exponentials) > 64:
+            raise NotAffine("a product of two random factors")
+        both = [
+            Exponential(a.scale * b.scale, _added(a.slopes, b.slopes))
+            for a in self.exponentials
+            for b in other.exponentials
+        ]
+        mixed = self.map(lambda values: values * other.offset)._plus(other.map(lambda values: values * self.offset))
+        kept = [each for each in mixed.exponentials if np.any(each.scale)]
+        return RandomValues(self.laws, self.offset * other.offset, {}, kept + both)
+
+    def _exp(self) -> "RandomValues":
+        if self.exponentials or not all(isinstance(self.laws[k], Normal) for k in self.slopes):
+            raise NotAffine("exp of an input that is not normal")
+        return RandomValues(self.laws, 0.0, {}, [Exponential(np.exp(self.offset), self.slopes)])
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        first, second = self._lifted(inputs[0]), self._lifted(inputs[-1])
+        if method != "__call__" or keywords.keys() - {"out"}:
+            raise NotAffine(ufunc.__name__)
+        if not (first.is_random or second.is_random):
+            return self._lifted(1.0 * ufunc(*(self._lifted(each).offset for each in inputs)))
+        if ufunc in (np.add, np.subtract):
+            return first._plus(second if ufunc is np.add else second.map(np.negative))
+        if ufunc in (np.negative, np.positive):
+            return first.map(ufunc)
+        if ufunc is np.multiply:
+            return first._times(second)
+        if ufunc is np.divide and not second.is_random:
+            return first.map(lambda values: values / second.offset)
+        if ufunc is np.power and not second.is_random and np.all(second.offset == 1):
+            return first
+        if ufunc is np.exp:
+            return first._exp()
+        raise NotAffine(f"{ufunc.__name__} of a random input")
+
+    def __array_function__(self, function: Callable, types: Any, arguments: tuple, keywords: dict) -> Any:
+        if function is not np.where or self._lifted(arguments[0]).is_random:
+            raise NotAffine(f"{function.__name__} of a random input")
+        condition, first, second = self._lifted(arguments[0]).offset, *arguments[1:]
+        first = self._lifted(first).map(lambda values: np.where(condition, values, 0.0))
+        return first._plus(self._lifted(second).map(lambda values: np.where(condition, 0.0, values)))
+
+    def __bool__(self) -> bool:
+        raise NotAffine("a condition on a random input")
+
+    def arrays(self) -> list[Any]:
+        nested = [part for scale, slopes in self.exponentials for part in (scale, *slopes.values())]
+        return [self.offset, *self.slopes.values(), *nested]
+
+    def at(self, xi: np.ndarray) -> Any:
+        def linear(slopes: Slopes) -> Any:
+            return sum(slope * xi[k] for k, slope in slopes.items())
+
+        return self.offset + linear(self.slopes) + sum(scale * np.exp(linear(s)) for scale, s in self.exponentials)
+
+    def modes(self, degree: int) -> Modes:
+        """The chaos expansion. An exponential is cut after total `degree`, and the affine part is always whole."""
+        modes: Modes = {(): self.offset} | {((k, 1),): slope for k, slope in self.slopes.items()}
+        for scale, slopes in self.exponentials:
+            variables = sorted(slopes)
+            count = math.comb(len(variables) + degree, degree)
+            what = f"the Hermite expansion in {len(variables)} variables, with {count:,} terms,"
+            lr.require_memory(count * np.size(scale) * 16, float, what, "use fewer terms or a lower chaos degree")
+            mean = scale * np.exp(sum(slope**2 for slope in slopes.values()) / 2)
+            indices = IndexSet([1.0] * len(variables), degree)
+            for position in range(len(indices)):
+                index = tuple((variables[k], power) for k, power in indices[position])
+                factors = (slopes[k] ** power / math.sqrt(math.factorial(power)) for k, power in index)
+                modes[index] = modes.get(index, 0.0) + mean * math.prod(factors)
+        return modes
+
+    def least(self) -> Any:
+        """A lower bound over all outcomes, attained by an affine function."""
+        bound = self.offset
+        for k, slope in self.slopes.items():
+            low, high = self.laws[k].support
+            bound = bound + slope * np.where(slope > 0, low, np.where(slope < 0, high, 0.0))
+        return bound + sum(np.where(scale < 0, -np.inf, 0.0) for scale, _ in self.exponentials)

@@ -1,0 +1,24 @@
+"""Regions that are given by a formula."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from discretization.inputs import Coefficient, Inputs
+from discretization.space.mesh import with_parts
+from discretization.space.space import Sites, Space
+
+
+def with_regions(mesh: Any, conditions: Mapping[str, Coefficient], constants: Mapping[str, float] | None = None) -> Any:
+    """`mesh` with further named regions, each of the cells whose centres meet a condition such as "x < 0.5"."""
+    if not conditions:
+        return mesh
+    space = Space(mesh)
+    scope = Inputs(space, {}, constants or {}).at(Sites(space.centres[..., None], np.arange(mesh.nelements)))
+    regions = dict(mesh.subdomains or {})
+    for name, condition in conditions.items():
+        if name in regions or name == "default":
+            raise ValueError(f"the name '{name}' is taken, and cannot be given to another region")
+        regions[name] = np.flatnonzero(scope.deterministic(condition, f"mesh.regions.{name}"))
+    return with_parts(mesh, mesh.boundaries or {}, regions)

@@ -1,0 +1,1 @@
+"""Meshes, and discontinuous polynomials on them."""

@@ -1,0 +1,110 @@
+"""Making and refining scikit-fem meshes, and finding their named parts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+
+import lowrank as lr
+from discretization import validation
+from discretization.space.reference import pull_back
+
+STRAIGHT = {"triangle": skfem.MeshTri1, "quad": skfem.MeshQuad1, "tetra": skfem.MeshTet1}
+CURVED = {"triangle6": skfem.MeshTri2, "quad9": skfem.MeshQuad2, "tetra10": skfem.MeshTet2}
+_SIDES = (("left", "right"), ("bottom", "top"))
+_NUMBERS_PER_CELL = 1000  # what the lowest degree needs for assembly and a factorisation
+
+
+def cell_type(mesh: Any) -> str:
+    """The name that meshio has for the cells of `mesh`."""
+    for name, kind in (CURVED | STRAIGHT).items():
+        if type(mesh) is kind:
+            return name
+    raise ValueError(f"need a scikit-fem mesh of triangles, quadrilaterals or tetrahedra, not {type(mesh).__name__}")
+
+
+def _require_room(cells: int, remedy: str) -> None:
+    lr.require_memory(cells * _NUMBERS_PER_CELL, float, f"a mesh of {cells:,} cells", remedy)
+
+
+def rectangle(extent: Sequence[Sequence[float]], cells: Sequence[int]) -> skfem.MeshTri1:
+    """A grid on [[x₀, x₁], [y₀, y₁]], each cell cut into two triangles, with sides left, right, bottom and top."""
+    shape = np.array(extent, dtype=object).shape
+    if shape != (2, 2):
+        raise ValueError(f"rectangle must be [[x0, x1], [y0, y1]], not {extent!r}")
+    if np.array(cells, dtype=object).shape != (2,):
+        raise ValueError(f"cells must be two integers, not {cells!r}")
+    counts = [validation.integer(count, "each entry of cells", 1) for count in cells]
+    lows = [validation.number(low, "each end of rectangle") for low, _ in extent]
+    highs = [validation.number(high, "the upper end of rectangle", above=low) for low, (_, high) in zip(lows, extent)]
+    _require_room(2 * counts[0] * counts[1], "use fewer cells")
+    mesh = skfem.MeshTri1.init_tensor(*(np.linspace(a, b, count + 1) for a, b, count in zip(lows, highs, counts)))
+    ends = mesh.p[:, mesh.facets]
+    sides = {
+        name: np.flatnonzero((ends[axis] == end).all(axis=0))
+        for axis, names in enumerate(_SIDES)
+        for name, end in zip(names, (lows[axis], highs[axis]))
+    }
+    return with_parts(mesh, sides, {})
+
+
+def with_parts(mesh: skfem.Mesh, boundaries: Mapping[str, np.ndarray], regions: Mapping[str, np.ndarray]) -> Any:
+    return replace(mesh, _boundaries=dict(boundaries) or None, _subdomains=dict(regions) or None)
+
+
+def part(parts: Mapping[Any, np.ndarray] | None, name: str | int, kind: str) -> np.ndarray:
+    """The facets of a boundary or the cells of a region, given its name or number."""
+    by_name = {str(key): indices for key, indices in (parts or {}).items()}
+    if str(name) not in by_name:
+        raise validation.unknown(kind, name, by_name)
+    return np.asarray(by_name[str(name)])
+
+
+def incidence(entities: np.ndarray, vertex_count: int) -> sp.csr_array:
+    """One row for each column of `entities`, with ones at its vertices."""
+    size, count = entities.shape
+    starts = np.arange(count + 1) * size
+    return sp.csr_array((np.ones(entities.size), entities.T.ravel(), starts), (count, vertex_count))
+
+
+def matching(vertex_sets: sp.csr_array, entities: np.ndarray) -> np.ndarray:
+    """For each row of `vertex_sets`, the entity with exactly those vertices, or -1."""
+    shared = ((vertex_sets != 0).astype(float) @ incidence(entities, vertex_sets.shape[1]).T).tocoo()
+    same = (shared.data == len(entities)) & (np.diff(vertex_sets.indptr)[shared.row] == len(entities))
+    found = np.full(vertex_sets.shape[0], -1)
+    found[shared.row[same]] = shared.col[same]
+    return found
+
+
+def refine(mesh: skfem.Mesh, times: int = 1) -> Any:
+    """Halve every edge, `times` times. Names and curved edges are kept, which scikit-fem's `refined` does not do."""
+    validation.integer(times, "refine", 0, 40)
+    _require_room(mesh.nelements * 2 ** (mesh.dim() * times), "refine fewer times")
+    for _ in range(times):
+        mesh = _refine_once(mesh)
+    return mesh
+
+
+def _refine_once(mesh: skfem.Mesh) -> Any:
+    name, count = cell_type(mesh), mesh.nvertices
+    straight = STRAIGHT[name.rstrip("0123456789")](np.ascontiguousarray(mesh.p[:, :count]), mesh.t, sort_t=False)
+    fine = straight.refined()
+    # scikit-fem numbers the old vertices first, then the midpoints of edges, then those of quadrilaterals.
+    sources = [np.arange(count)[None], straight.edges if mesh.dim() == 3 else straight.facets, straight.t]
+    parents = sp.vstack([incidence(source, count) for source in sources], format="csr")[: fine.nvertices]
+    parent_cell = matching(incidence(fine.t, fine.nvertices) @ parents, mesh.t)
+    if name in CURVED:
+        fine = CURVED[name].from_mesh(fine)
+        cells = np.empty(fine.p.shape[1], int)
+        cells[fine.dofs.element_dofs] = parent_cell
+        nodes = mesh.mapping().F(pull_back(straight, fine.p, cells)[..., None], cells)[..., 0]
+        fine = replace(fine, doflocs=np.ascontiguousarray(nodes))
+    parent_facet = matching(incidence(fine.facets, fine.nvertices) @ parents, mesh.facets)
+    return with_parts(
+        fine,
+        {key: np.flatnonzero(np.isin(parent_facet, facets)) for key, facets in (mesh.boundaries or {}).items()},
+        {key: np.flatnonzero(np.isin(parent_cell, cells)) for key, cells in (mesh.subdomains or {}).items()},
+    )
