@@ -1,0 +1,53 @@
+"""Robust optimal control of convection–diffusion equations with uncertain coefficients."""
+
+from discretization import (
+    Beta,
+    Dirichlet,
+    Equation,
+    Neumann,
+    Normal,
+    RandomField,
+    Robin,
+    Uniform,
+    read_mesh,
+    rectangle,
+    refine,
+)
+from ocp.output.picture import draw_field, write_picture
+from ocp.output.storage import load_solution, save_solution
+from ocp.output.vtu import write_vtu
+from ocp.problem import Control, Objective, Problem, Solver
+from ocp.problem_file import load_problem
+from ocp.solution import Solution
+from ocp.solve import solve
+from ocp.sweep import sweep
+from ocp.verify import Verification, verify
+
+__all__ = [
+    "Beta",
+    "Control",
+    "Dirichlet",
+    "Equation",
+    "Neumann",
+    "Normal",
+    "Objective",
+    "Problem",
+    "RandomField",
+    "Robin",
+    "Solution",
+    "Solver",
+    "Uniform",
+    "Verification",
+    "draw_field",
+    "load_problem",
+    "load_solution",
+    "read_mesh",
+    "rectangle",
+    "refine",
+    "save_solution",
+    "solve",
+    "sweep",
+    "verify",
+    "write_picture",
+    "write_vtu",
+]

@@ -1,0 +1,164 @@
+"""The `ocp` command: a thin shell around the public functions."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import lowrank as lr
+import ocp
+from ocp import terminal
+from ocp.document import parse_value
+from ocp.output.staging import require_writable, staged, to_json
+from ocp.parallel import open_executor
+
+SOLVED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def _assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
+    for text in texts:
+        if "=" not in text.lstrip("=") or text.startswith("="):
+            raise ValueError(f"{flag} needs KEY=VALUE, not '{text}'")
+    return {key.strip(): value for key, _, value in (text.partition("=") for text in texts)}
+
+
+def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {key: parse_value(text) for key, text in _assignments(arguments.set, "--set").items()}
+
+
+def _solved(problem: ocp.Problem) -> ocp.Solution:
+    solution = ocp.solve(problem, callback=terminal.show_progress, check=False)
+    terminal.show_progress(None)
+    if not solution.converged:
+        terminal.note(f"error: {solution.message}")
+    return solution
+
+
+def _solve(arguments: argparse.Namespace) -> int:
+    problem = ocp.load_problem(arguments.problem, _overrides(arguments))
+    if arguments.out:
+        require_writable(arguments.out)
+    solution = _solved(problem)
+    summary = solution.summary()
+    print(to_json(summary).rstrip() if arguments.json else terminal.solve_report(summary), flush=True)
+    if arguments.out:
+        folder = arguments.out
+        if not solution.converged and (folder / "summary.json").exists():
+            folder = folder / "unconverged"  # a failure must not replace earlier output
+        with staged(folder) as scratch:
+            (scratch / "summary.json").write_text(to_json(summary))
+            ocp.save_solution(scratch / "solution.npz", solution)
+            ocp.write_vtu(scratch / "solution.vtu", solution)
+            ocp.write_picture(scratch / "solution.png", solution)
+        terminal.note(f"wrote solution.png, solution.vtu, solution.npz and summary.json to {folder}")
+    return SOLVED if solution.converged else NOT_CONVERGED
+
+
+def _verify(arguments: argparse.Namespace) -> int:
+    problem = ocp.load_problem(arguments.problem, _overrides(arguments))
+    with open_executor(arguments.jobs, arguments.scheduler) as executor:
+        solution = ocp.load_solution(arguments.solution) if arguments.solution else _solved(problem)
+        if not solution.converged:
+            terminal.note("error: there is nothing to verify, as the solve did not converge")
+            print(to_json(solution.summary()) if arguments.json else "", end="")
+            return NOT_CONVERGED
+        verification = ocp.verify(problem, solution, arguments.samples, executor=executor)
+    print(to_json(verification.summary()).rstrip() if arguments.json else terminal.verify_report(verification))
+    return SOLVED
+
+
+def _values(text: str) -> list[Any]:
+    for candidate in (parse_value(text), parse_value(f"[{text}]")):
+        if isinstance(candidate, list):
+            return candidate
+    return [parse_value(word) for word in text.strip("[]").split(",")]
+
+
+def _sweep(arguments: argparse.Namespace) -> int:
+    grid = {key: _values(text) for key, text in _assignments(arguments.vary, "--vary").items()}
+
+    def report(row: dict[str, Any]) -> None:
+        terminal.note(f"{', '.join(f'{key}={row[key]}' for key in grid)}: {row['message']}")
+
+    with open_executor(arguments.jobs, arguments.scheduler) as executor:
+        overrides = _overrides(arguments)
+        rows = ocp.sweep(arguments.problem, grid, overrides, out=arguments.out, executor=executor, callback=report)
+    print(to_json({"cases": rows}).rstrip() if arguments.json else terminal.sweep_report(rows, list(grid)))
+    if any(row["status"] == "error" for row in rows):
+        return BAD_INPUT
+    return SOLVED if all(row["converged"] for row in rows) else NOT_CONVERGED
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    path = Path(arguments.name if arguments.name.endswith(".toml") else f"{arguments.name}.toml")
+    if path.exists():
+        raise ValueError(f"{path} exists already: choose another name, or remove it")
+    with staged(path.parent) as scratch:
+        (scratch / path.name).write_bytes(resources.files("ocp").joinpath("template.toml").read_bytes())
+    print(f"wrote {path}; solve it with: ocp solve {path} --out {path.with_suffix('')}")
+    return SOLVED
+
+
+def _parser() -> argparse.ArgumentParser:
+    common = argparse.ArgumentParser(add_help=False)
+    common.add_argument("problem", type=Path, help="a problem file")
+    common.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted key")
+    common.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    workers = argparse.ArgumentParser(add_help=False)
+    where = workers.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=int, default=1, metavar="N", help="use N local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use the Dask scheduler at this address")
+
+    parser = argparse.ArgumentParser(
+        prog="ocp", description=ocp.__doc__, epilog="Exit status: 0 solved, 1 not converged, 2 bad input."
+    )
+    commands = parser.add_subparsers(required=True, dest="command")
+    solve = commands.add_parser("solve", parents=[common], help="solve a control or a forward problem")
+    solve.add_argument("--out", type=Path, metavar="DIR", help="write the summary, a picture, a VTU and the solution")
+    solve.set_defaults(run=_solve)
+    verify = commands.add_parser("verify", parents=[common, workers], help="check a solution by sampling")
+    verify.add_argument("--samples", type=int, default=256, metavar="N", help="at least N outcomes (default 256)")
+    verify.add_argument("--solution", type=Path, metavar="FILE", help="check this solution.npz instead of solving")
+    verify.set_defaults(run=_verify)
+    sweep = commands.add_parser("sweep", parents=[common, workers], help="solve a grid of settings into one table")
+    sweep.add_argument(
+        "--vary", action="extend", nargs="+", required=True, metavar="KEY=V1,V2", help="one axis of the grid"
+    )
+    sweep.add_argument("--out", type=Path, metavar="DIR", help="keep finished cases and table.csv here, and resume")
+    sweep.set_defaults(run=_sweep)
+    init = commands.add_parser("init", help="write a commented problem file")
+    init.add_argument("name", help="the file is NAME.toml")
+    init.set_defaults(run=_init)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    # One --set may be followed by several assignments, before or after the problem file.
+    if rest and getattr(arguments, "set", None) and all("=" in word and word[0] != "-" for word in rest):
+        arguments.set = [*arguments.set, *rest]
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    shown: set[str] = set()
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            terminal.note(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_warning
+        try:
+            return arguments.run(arguments)
+        except (lr.ConvergenceError, FloatingPointError) as error:
+            terminal.note(f"error: {error}")
+            return NOT_CONVERGED
+        except (ValueError, MemoryError, OSError) as error:
+            terminal.note(f"error: {str(error) or 'out of memory'}")
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            terminal.note("interrupted")
+            return INTERRUPTED

@@ -1,0 +1,89 @@
+"""A system restated so that one relative tolerance means something for the state, the control and the variance.
+
+The raw residual is dominated by boundary penalties, and the solution by its mean. So we solve the mean problem first,
+and take the rest of the solution as the unknown; divide its parts by their expected sizes; and measure the residual
+after the mean-based preconditioner, where it approximates the error in L².
+"""
+
+from typing import Any
+
+import numpy as np
+
+import lowrank as lr
+from discretization import Chaos, Modes
+from ocp.equations import OptimalitySystem, StateEquation
+
+Scales = list[tuple[float, float]]  # for each block: the size of its mean, and of its fluctuation
+
+_LEAST_MEAN_SHARE = 1e-3
+
+
+def _arrays(chaos: Chaos, blocks: list[Modes]) -> lr.BlockVector:
+    return lr.BlockVector(chaos.vector(modes).to_dense() for modes in blocks)
+
+
+class Factorizations:
+    """Hands each mean-based preconditioner the factorisations of the one before."""
+
+    def __init__(self) -> None:
+        self._last: lr.Operator | None = None
+
+    def mean_based(self, operator: lr.Operator) -> lr.Operator:
+        try:
+            self._last = lr.mean_based(operator, reuse=self._last)
+        except np.linalg.LinAlgError:
+            raise ValueError("the mean problem is singular: check the coefficients and boundary conditions") from None
+        return self._last
+
+
+def solve_mean_problem(equations: StateEquation, factorizations: Factorizations) -> list[np.ndarray]:
+    chaos = equations.discrete.mean_chaos
+    inverse = factorizations.mean_based(equations.operator(chaos))
+    return [block[:, 0] for block in inverse @ _arrays(chaos, equations.remainder())]
+
+
+class Correction:
+    """`operator @ x = rhs`, where the solution of `equations` is `mean + scaling @ x`."""
+
+    def __init__(self, equations: StateEquation, factorizations: Factorizations, scales: Scales | None = None) -> None:
+        self.equations, discrete = equations, equations.discrete
+        self.chaos, self._factorizations = discrete.chaos, factorizations
+        self.mean = solve_mean_problem(equations, factorizations)
+        remainder = equations.remainder(self.mean)
+        self.scales = scales or self._estimate_scales(remainder)
+        self.scaling = self._diagonal(self.scales)
+        self.operator = equations.operator(self.chaos) @ self.scaling
+        self.preconditioner = factorizations.mean_based(self.operator)
+        self.rhs = lr.BlockVector(self.chaos.vector(modes) for modes in remainder)
+
+    def _diagonal(self, scales: Scales) -> lr.BlockOperator:
+        identity = self.equations.discrete.identity
+        return lr.block_diagonal([mean * self.chaos.weighting(identity, 1.0, rest / mean) for mean, rest in scales])
+
+    def unscaled(self, correction: lr.BlockVector) -> lr.BlockVector:
+        """The x that stands for `correction`."""
+        return self._diagonal([(1 / mean, 1 / rest) for mean, rest in self.scales]) @ correction
+
+    def _estimate_scales(self, remainder: list[Modes]) -> Scales:
+        """From perturbation theory: the fluctuation to first order, and its effect on the mean to second."""
+        if not isinstance(self.equations, OptimalitySystem):
+            return [(1.0, 1.0)]
+        chaos = self.equations.discrete.pilot_chaos
+        operator, rhs = self.equations.operator(chaos), _arrays(chaos, remainder)
+        inverse = self._factorizations.mean_based(operator)
+        first = inverse @ rhs
+        on_mean = np.arange(chaos.shape[0]) == 0
+        state, adjoint = first + inverse @ lr.BlockVector(block * on_mean for block in rhs - operator @ first)
+        adjoint = adjoint + np.outer(self.mean[1], on_mean)
+        size = lr.norm(adjoint) or 1.0
+        state_size = lr.norm(state) or 1e-16 * lr.norm(self.mean[0]) or 1.0
+        # A deterministic control is the mean adjoint, which may be far smaller than the whole.
+        mean_size = size if self.equations.is_stochastic else max(lr.norm(adjoint[:, 0]), _LEAST_MEAN_SHARE * size)
+        return [(state_size, state_size), (mean_size, size)]
+
+    def solution(self, x: lr.BlockVector) -> list[Any]:
+        blocks = []
+        for mean, block in zip(self.mean, self.scaling @ x):
+            shift = self.chaos.vector({(): mean})
+            blocks.append(block + (shift.to_dense() if isinstance(block, np.ndarray) else shift))
+        return blocks

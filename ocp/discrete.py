@@ -1,0 +1,79 @@
+"""A problem's spaces, matrices and data."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+import discretization
+import lowrank as lr
+from discretization import Chaos, Inputs, Modes, Space, StochasticGalerkin, TotalDegreeChaos, validation
+from ocp.problem import UNCONTROLLED_MEAN, Problem, Regions
+
+
+def inputs_of(problem: Problem) -> Inputs:
+    mesh = discretization.with_regions(problem.mesh, problem.regions, problem.constants)
+    return Inputs(Space(mesh, problem.degree), problem.random, problem.constants)
+
+
+def indicator(space: Space, regions: Regions, name: str) -> np.ndarray:
+    """1 for each unknown in the regions, and 0 for the others."""
+    cells = space.indicator(regions)
+    if not cells.any():
+        raise ValueError(f"{name} holds no cell")
+    return np.repeat(cells, space.local_size).astype(float)
+
+
+def _weights(problem: Problem, inputs: Inputs) -> list[float]:
+    weights = [1.0] * len(inputs.laws)
+    for name, given in problem.chaos_weights.items():
+        if name not in inputs.variables:
+            raise validation.unknown("random input in chaos.weights", name, inputs.variables)
+        variables = inputs.variables[name]
+        each = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * len(variables)
+        if len(each) != len(variables):
+            raise ValueError(f"chaos.weights.{name} needs one weight or {len(variables)}, not {len(each)}")
+        weights[variables.start : variables.stop] = [
+            validation.number(w, f"chaos.weights.{name}", least=1) for w in each
+        ]
+    return weights
+
+
+class DiscreteProblem:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.inputs = problem, inputs_of(problem)
+        self.space, laws = self.inputs.space, self.inputs.laws
+        self.chaos: Chaos
+        if problem.solver.method == "amen":
+            if problem.chaos_weights:
+                raise ValueError("chaos.weights shape the total-degree chaos, which amen does not use: remove them")
+            self.chaos = discretization.TensorChaos(laws, problem.chaos_degree)
+        else:
+            self.chaos = TotalDegreeChaos(laws, problem.chaos_degree, _weights(problem, self.inputs))
+        self.mean_chaos = TotalDegreeChaos(laws, 0)
+        self.pilot_chaos = TotalDegreeChaos(laws, min(problem.chaos_degree, 1))
+        self.target: Modes = {}
+        objective = problem.objective
+        self.observed = indicator(self.space, objective and objective.region, "objective.region")
+        self.controlled = indicator(self.space, problem.control.region, "control.region")
+        if objective and objective.target != UNCONTROLLED_MEAN:
+            values = self.inputs.at(self.space.cells.sites).evaluate(objective.target, "objective.target")
+            modes = values.modes(2 * problem.chaos_degree)
+            self.target = {index: self.space.project(mode) for index, mode in modes.items()}
+        self._operators: dict[Chaos, tuple[lr.KroneckerOperator, lr.KroneckerOperator]] = {}
+
+    @cached_property
+    def galerkin(self) -> StochasticGalerkin:
+        problem = self.problem
+        return StochasticGalerkin(self.inputs, problem.equation, problem.boundary, 2 * problem.chaos_degree)
+
+    @cached_property
+    def identity(self) -> sp.csr_array:
+        return sp.eye_array(self.space.size, format="csr")
+
+    def operators(self, chaos: Chaos) -> tuple[lr.KroneckerOperator, lr.KroneckerOperator]:
+        """The state operator and its transpose."""
+        if chaos not in self._operators:
+            operator = self.galerkin.operator(chaos)
+            self._operators[chaos] = operator, operator.T
+        return self._operators[chaos]

@@ -1,0 +1,70 @@
+"""A problem file as nested tables: decoding it, and applying overrides."""
+
+import codecs
+import copy
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")]
+_MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
+# Setting one of these keys removes those that it replaces.
+_REPLACES = {
+    "file": ("rectangle", "cells"),
+    "terms": ("variance_kept",),
+    "variance_kept": ("terms",),
+    "dirichlet": ("neumann", "robin"),
+    "neumann": ("dirichlet", "robin"),
+    "robin": ("dirichlet", "neumann"),
+}
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:  # a Windows code page; whichever it is, it agrees with this one on all of TOML's syntax
+        return data.decode("cp1252", errors="replace")
+
+
+def read_document(path: str | os.PathLike) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_decode(Path(path).read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise ValueError(f"cannot read the problem file {path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not valid {error.encoding} text: save it as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        table = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text.strip()
+    return table["value"] if len(table) == 1 else text
+
+
+def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    changed = copy.deepcopy(dict(document))
+    for key, value in overrides.items():
+        *parents, last = (part.strip().strip("\"'") for part in key.split("."))
+        table = changed
+        for depth, parent in enumerate(parents, 1):
+            table = table.setdefault(parent, {})
+            if not isinstance(table, dict):
+                raise ValueError(f"cannot set {key}: {'.'.join(parents[:depth])} is not a table")
+        if parents[:1] in (["mesh"], ["random"], ["boundary"]):
+            for replaced in _REPLACES.get(last, ()):
+                if ".".join([*parents, replaced]) not in overrides:
+                    table.pop(replaced, None)
+        table[last] = value
+    return changed

@@ -1,0 +1,130 @@
+"""The sequence of linear solves that answers a problem."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import lowrank as lr
+from ocp import active_set, methods
+from ocp.bounds import Bounds
+from ocp.correction import Correction, Factorizations, Scales, solve_mean_problem
+from ocp.discrete import DiscreteProblem
+from ocp.equations import ControlLaw, OptimalitySystem, StateEquation, diagonal
+from ocp.paper import solve_paper_system
+from ocp.problem import UNCONTROLLED_MEAN, Objective
+from ocp.solution import Solution
+
+_CONTINUATION_FACTOR = 10.0
+_MOST_ACTIVE_SET_STEPS = 100
+
+
+class Driver:
+    """After `run`: `blocks` holds y and, for a control problem, p/√μ; `result` is the last linear solve."""
+
+    result: lr.Result
+    blocks: list[Any]
+
+    def __init__(
+        self, discrete: DiscreteProblem, start: Solution | None, callback: Callable[[lr.Step], Any] | None
+    ) -> None:
+        self._discrete, self._solver, self._callback = discrete, discrete.problem.solver, callback
+        self.method = methods.choose(discrete)
+        self._factorizations, self._began = Factorizations(), time.perf_counter()
+        self._scales: Scales | None = None
+        self._x: lr.BlockVector | None = None
+        self._start = start if start and self._fits(start) else None
+        self.history: list[lr.Step] = []
+        self.bounded: active_set.Outcome | None = None
+        self.law: ControlLaw | None = None
+
+    def _fits(self, start: Solution) -> bool:
+        same_form = isinstance(start.x, np.ndarray) == (self.method in ("full", "direct"))
+        same_form = same_form and type(start.state.chaos) is type(self._discrete.chaos)
+        return same_form and start.x.shape == (self._discrete.space.size, *self._discrete.chaos.shape)
+
+    def run(self) -> None:
+        discrete, objective = self._discrete, self._discrete.problem.objective
+        bounds = Bounds(discrete) if discrete.problem.control.is_bounded else None
+        if objective is None or objective.target == UNCONTROLLED_MEAN:
+            self._solve(StateEquation(discrete))
+            if objective is None or not self.result.converged:
+                return
+            discrete.target = {(): discrete.chaos.mean(self.blocks[0])}
+        if bounds is None:
+            self._solve_under(ControlLaw(diagonal(discrete.controlled), np.zeros(discrete.space.size)), objective)
+            return
+        start = self._mean_active_set(bounds, objective)
+        self.bounded = active_set.newton(
+            lambda law: self._solve_under(law, objective),
+            bounds,
+            start,
+            0.1 * self._solver.rtol,
+            _MOST_ACTIVE_SET_STEPS,
+        )
+
+    def control(self) -> Any:
+        chaos, objective = self._discrete.chaos, self._discrete.problem.objective
+        assert objective and self.law
+        wanted = self.blocks[1] / -math.sqrt(objective.regularization)
+        if self._discrete.problem.control.kind == "stochastic":
+            return chaos.weighting(self.law.gain) @ wanted
+        settled = self.bounded is not None and self.bounded.steps > 0
+        return chaos.vector({(): self.bounded.control if self.bounded and settled else self.law(chaos.mean(wanted))})
+
+    def _solve_under(self, law: ControlLaw, objective: Objective) -> np.ndarray | None:
+        self.law = law
+        self._solve(OptimalitySystem(self._discrete, law, objective.regularization, objective.risk_aversion))
+        wanted = -self._discrete.chaos.mean(self.blocks[1]) / math.sqrt(objective.regularization)
+        return wanted if self.result.converged else None
+
+    def _solve(self, equations: StateEquation) -> None:
+        is_control = isinstance(equations, OptimalitySystem)
+        system = Correction(equations, self._factorizations, self._scales)
+        guess = self._first_guess(system) if self._scales is None else self._x
+        done, elapsed = self.history[-1].iteration if self.history else 0, time.perf_counter() - self._began
+
+        def overall(step: lr.Step) -> lr.Step:
+            return step._replace(iteration=done + step.iteration, seconds=elapsed + step.seconds)
+
+        def report(step: lr.Step) -> None:
+            if self._callback:
+                self._callback(overall(step))
+
+        if is_control and self._solver.system == "paper":
+            self.result = solve_paper_system(system, self.method, self._solver, report)
+        else:
+            self.result = methods.solve_reduced(system, self.method, self._solver, guess, report)
+        self.history += map(overall, self.result.history)
+        self._x, self._scales = self.result.x, system.scales if is_control else None
+        self.blocks = system.solution(self.result.x)
+
+    def _first_guess(self, system: Correction) -> lr.BlockVector | None:
+        """The fluctuation of an earlier solution, or else the uncontrolled state."""
+        start, equations = self._start, system.equations
+        fluctuation = self._discrete.chaos.weighting(self._discrete.identity, 0.0, 1.0)
+        if not isinstance(equations, OptimalitySystem):
+            return start and lr.BlockVector([fluctuation @ start.x])
+        if start and start.adjoint:
+            blocks = [fluctuation @ start.x, fluctuation @ start.adjoint.coefficients / equations.root]
+            return system.unscaled(lr.BlockVector(blocks))
+        return self._x and system.unscaled(lr.BlockVector([self._x[0], 0.0 * self._x[0]]))
+
+    def _mean_active_set(self, bounds: Bounds, objective: Objective) -> np.ndarray:
+        """The active set of the mean problem, whose steps cost a single solve each."""
+
+        def steps(regularization: float, active: np.ndarray, tolerance: float, limit: int) -> active_set.Outcome:
+            def solve(law: ControlLaw) -> np.ndarray:
+                equations = OptimalitySystem(self._discrete, law, regularization, 0.0)
+                return -solve_mean_problem(equations, self._factorizations)[1] / math.sqrt(regularization)
+
+            outcome = active_set.newton(solve, bounds, active, tolerance, limit)
+            import os
+
+            if os.environ.get("DBG"):
+                print(regularization, outcome.steps, outcome.gap)
+            return outcome
+
+        return steps(objective.regularization, bounds.free, 1e-3, _MOST_ACTIVE_SET_STEPS).active

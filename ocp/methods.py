@@ -1,0 +1,73 @@
+"""The choice of a method, and each method as a call into `lowrank`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import lowrank as lr
+from ocp.correction import Correction
+from ocp.discrete import DiscreteProblem
+from ocp.problem import Solver
+
+_DEFAULT_MAXITER = {"gmres": 600, "full": 600, "direct": 20}
+_RESTART = 30
+_WORK_ARRAYS = 8
+_LOW_RANK_FROM = 100  # polynomials; below this the solution's rank is close to their number
+
+
+def choose(discrete: DiscreteProblem) -> str:
+    """The method to use. One that cannot fit in memory is refused here, before any work."""
+    solver, size, count = discrete.problem.solver, discrete.space.size, math.prod(discrete.chaos.shape)
+    method = solver.method
+    if method == "auto":
+        method = "gmres" if solver.system == "paper" else "projection" if count >= _LOW_RANK_FROM else "full"
+    blocks = 1 if discrete.problem.objective is None else 2
+    what, remedy = f"method {method} with {size:,} × {count:.6g} state unknowns", "use solver.method = 'projection'"
+    if method == "full":
+        lr.require_memory(blocks * size * count * (_WORK_ARRAYS + 4), float, what, remedy)
+    elif method == "direct":
+        # Each entry of the spatial factors becomes a nearly full block over the polynomials.
+        fill = (
+            size * discrete.space.local_size * (math.log2(size) if discrete.space.dimension == 2 else size ** (1 / 3))
+        )
+        lr.require_memory(int(fill * (blocks * count) ** 2), float, what, remedy)
+    return method
+
+
+def restart_length(entries: int) -> int:
+    """The longest GMRES cycle whose full arrays take a quarter of the memory at most."""
+    for length in range(_RESTART, 4, -1):
+        try:
+            lr.require_memory(4 * entries * (length + _WORK_ARRAYS), float, "GMRES", "")
+            return length
+        except MemoryError:
+            continue
+    return 4
+
+
+def dense(vector: lr.BlockVector) -> lr.BlockVector:
+    return lr.BlockVector(block.to_dense() for block in vector)
+
+
+def solve_reduced(
+    system: Correction, method: str, solver: Solver, x0: Any, callback: Callable[[lr.Step], Any]
+) -> lr.Result:
+    rhs, restart = system.rhs, None
+    if method in ("full", "direct"):
+        rhs, restart = dense(rhs), restart_length(system.operator.shape[0])
+    if method == "direct":
+        x0 = lr.inverse(system.operator) @ rhs
+    return lr.solve(
+        system.operator,
+        rhs,
+        method if method in ("projection", "amen") else "gmres",
+        system.preconditioner,
+        solver.rtol,
+        x0,
+        _DEFAULT_MAXITER.get(method) if solver.maxiter is None else solver.maxiter,
+        callback,
+        check=False,
+        max_rank=solver.max_rank,
+        restart=restart,
+        preconditioned_residual=True,
+    )

@@ -1,0 +1,45 @@
+"""A whole solution in one file, in the container format of `lowrank.save`. See docs/formats.md."""
+
+import dataclasses
+import os
+from typing import Any
+
+import discretization
+import lowrank as lr
+from discretization import RandomFunction
+from ocp.solution import Solution
+
+_KIND, _VERSION = "ocp-solution", 1
+_FUNCTIONS = ("state", "control", "adjoint", "target")
+_FIGURES = tuple(f.name for f in dataclasses.fields(Solution) if f.name not in {*_FUNCTIONS, "x", "history"})
+
+
+def save_solution(path: str | os.PathLike, solution: Solution) -> None:
+    """Write atomically. The file holds the mesh and the chaos too, so it opens without the problem."""
+    functions = {name: getattr(solution, name) for name in _FUNCTIONS}
+    lr.save(
+        path,
+        {
+            "kind": _KIND,
+            "version": _VERSION,
+            "basis": discretization.describe_basis(solution.state),
+            "coefficients": {name: function and function.coefficients for name, function in functions.items()},
+            "figures": {name: getattr(solution, name) for name in _FIGURES},
+            "history": [list(step) for step in solution.history],
+        },
+    )
+
+
+def load_solution(path: str | os.PathLike) -> Solution:
+    stored: Any = lr.load(path)
+    if not isinstance(stored, dict) or stored.get("kind") != _KIND:
+        raise ValueError(f"{path} does not hold a solution")
+    if stored["version"] > _VERSION:
+        raise ValueError(f"{path} holds a solution of version {stored['version']}, newer than {_VERSION}: upgrade")
+    space, chaos, variables = discretization.restore_basis(stored["basis"])
+    functions: dict[str, Any] = {
+        name: None if coefficients is None else RandomFunction(space, chaos, coefficients, variables)
+        for name, coefficients in stored["coefficients"].items()
+    }
+    history = tuple(lr.Step(*step) for step in stored["history"])
+    return Solution(x=functions["state"].coefficients, history=history, **functions, **stored["figures"])

@@ -1,0 +1,54 @@
+"""Running independent tasks here, in local processes or on a Dask cluster."""
+
+import contextlib
+import multiprocessing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+_CONNECT_SECONDS = 15
+
+
+def _with_one_thread(function: Callable, arguments: tuple) -> Any:
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def completed(function: Callable, tasks: Sequence[tuple], executor: Executor | None) -> Iterator[tuple[int, Any]]:
+    """Each task's position and result, as they finish.
+
+    Every task uses one BLAS thread: workers then share the cores fairly, and results do not depend on the executor.
+    """
+    if executor is None:
+        yield from enumerate(_with_one_thread(function, task) for task in tasks)
+        return
+    with threadpool_limits(1):  # tasks in threads of this process would otherwise restore each other's limits
+        futures = {executor.submit(_with_one_thread, function, task): k for k, task in enumerate(tasks)}
+        try:
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+@contextlib.contextmanager
+def open_executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler is not None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ValueError("--scheduler needs Dask: pip install 'lowrank-ocp[dask]'") from None
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except OSError as error:
+            raise ValueError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        with client:
+            yield client.get_executor(pure=False)
+    elif jobs > 1:
+        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        yield None

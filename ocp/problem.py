@@ -1,0 +1,124 @@
+"""A problem as a user states it. The tables of a problem file map onto these classes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from discretization import Boundary, Coefficient, Dirichlet, Equation, Law, RandomField, validation
+
+METHODS = ("auto", "projection", "gmres", "full", "direct", "amen")
+UNCONTROLLED_MEAN = "uncontrolled-mean"
+
+Regions: TypeAlias = str | int | Sequence[str | int] | None
+
+
+def _check_regions(regions: Regions) -> None:
+    names = regions if isinstance(regions, list | tuple) else [regions]
+    if regions is not None and (not names or not all(type(name) in (str, int) for name in names)):
+        raise ValueError(f"region must be a name, a number or a list of them, not {regions!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """½ E‖y − target‖² + risk_aversion/2 · ‖std y‖² + regularization/2 · E‖u‖², the first two over `region`.
+
+    The target "uncontrolled-mean" is the mean of the state without any control.
+    """
+
+    target: Coefficient
+    regularization: float
+    risk_aversion: float = 0.0
+    region: Regions = None
+
+    def __post_init__(self) -> None:
+        validation.number(self.regularization, "regularization", above=0)
+        validation.number(self.risk_aversion, "risk_aversion", least=0)
+        _check_regions(self.region)
+        if isinstance(self.target, str) and self.target.casefold() == UNCONTROLLED_MEAN:
+            object.__setattr__(self, "target", UNCONTROLLED_MEAN)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """A source in `region`, chosen before the outcome is known ("deterministic") or after ("stochastic").
+
+    Bounds hold at the nodes. `projection` "exact" finds the best control within them; "nodal" clips the unbounded
+    formula node by node, as the paper does, which is feasible but not optimal.
+    """
+
+    kind: str = "deterministic"
+    lower: Coefficient | None = None
+    upper: Coefficient | None = None
+    projection: str = "exact"
+    region: Regions = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", validation.choice(self.kind, "kind", ["deterministic", "stochastic"]))
+        object.__setattr__(self, "projection", validation.choice(self.projection, "projection", ["exact", "nodal"]))
+        for name, infinite in (("lower", -float("inf")), ("upper", float("inf"))):
+            if isinstance(bound := getattr(self, name), float) and bound == infinite:
+                object.__setattr__(self, name, None)
+        if self.is_bounded and self.kind == "stochastic":
+            raise ValueError("bounds are not defined for a stochastic control: remove them, or make it deterministic")
+        _check_regions(self.region)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver:
+    """`maxiter` and `max_rank` limit each linear solve. `system` "paper" is its 3×3 system with P₀."""
+
+    method: str = "auto"
+    rtol: float = 1e-5
+    maxiter: int | None = None
+    max_rank: int | None = None
+    system: str = "reduced"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "method", validation.choice(self.method, "method", METHODS))
+        object.__setattr__(self, "system", validation.choice(self.system, "system", ["reduced", "paper"]))
+        if validation.number(self.rtol, "rtol", above=0) >= 1:
+            raise ValueError(f"rtol must be below 1, not {self.rtol}")
+        for name, least in (("maxiter", 0), ("max_rank", 1)):
+            if getattr(self, name) is not None:
+                validation.integer(getattr(self, name), name, least)
+        if self.system == "paper" and self.method not in ("auto", "gmres", "full"):
+            raise ValueError(f"the paper's system is solved by gmres or full, not by {self.method}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A random equation on a scikit-fem mesh and, unless this is a forward problem, an objective.
+
+    `regions` names further regions, each by a condition on the cells' centres. `chaos_weights` gives each random
+    input a weight of at least 1, or one for each of its variables; a higher weight means a lower degree.
+    """
+
+    mesh: Any
+    equation: Equation
+    boundary: Boundary = field(default_factory=lambda: {"default": Dirichlet(0.0)})
+    random: Mapping[str, Law | RandomField] = field(default_factory=dict)
+    constants: Mapping[str, float] = field(default_factory=dict)
+    regions: Mapping[str, Coefficient] = field(default_factory=dict)
+    degree: int = 1
+    chaos_degree: int = 3
+    chaos_weights: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
+    objective: Objective | None = None
+    control: Control = Control()
+    solver: Solver = Solver()
+
+    def __post_init__(self) -> None:
+        kinds: dict[str, Any] = {"equation": Equation, "control": Control, "solver": Solver}
+        kinds |= dict.fromkeys(["boundary", "random", "constants", "regions", "chaos_weights"], Mapping)
+        for name, kind in (kinds | ({"objective": Objective} if self.objective is not None else {})).items():
+            if not isinstance(getattr(self, name), kind):
+                raise ValueError(f"{name} must be of type {kind.__name__}, not {getattr(self, name)!r}")
+        validation.integer(self.degree, "mesh.degree", 1, 3)
+        validation.integer(self.chaos_degree, "chaos.degree", 0, 200)
+        if self.objective is None and self.control != Control():
+            raise ValueError("a control needs an objective")
+        if self.objective is None and self.solver.system == "paper":
+            raise ValueError("the paper's system is for control problems, and this one has no objective")

@@ -1,0 +1,82 @@
+"""What a solve returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import lowrank as lr
+from discretization import RandomFunction, Space
+
+
+@dataclass(frozen=True, repr=False)
+class Solution(lr.Result):
+    """A `lowrank.Result` whose `x` holds the state's coefficients.
+
+    `control`, `adjoint`, `target`, `cost`, `tracking` and `control_norm_squared` are None for a forward problem. Arrays over
+    space hold values at `space.nodes`. `residual` is explained in docs/method.md.
+    """
+
+    state: RandomFunction
+    control: RandomFunction | None
+    adjoint: RandomFunction | None
+    target: RandomFunction | None
+    total_variance: float
+    cost: float | None
+    tracking: float | None
+    control_norm_squared: float | None
+    active_set_steps: int
+    seconds: float
+
+    @property
+    def space(self) -> Space:
+        return self.state.space
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.state.mean
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.state.variance
+
+    @property
+    def mean_integral(self) -> float:
+        one = self.space.coefficients(np.ones(self.space.size))
+        return float(one @ self.state.chaos.mean(self.x))
+
+    def summary(self) -> dict[str, Any]:
+        """The figures that `ocp solve --json` prints."""
+        mesh, polynomials = self.space.mesh, math.prod(self.state.chaos.shape)
+        figures: dict[str, Any] = {
+            "converged": self.converged,
+            "status": self.status,
+            "message": self.message,
+            "method": self.method,
+            "residual": self.residual,
+            "residual_is_estimate": self.estimated,
+            "iterations": self.iterations,
+            "rank": min(self.x.shape) if isinstance(self.x, np.ndarray) else self.x.rank,
+            "unknowns": self.space.size * polynomials,
+            "polynomials": polynomials,
+            "random_variables": len(self.state.chaos.laws),
+            "seconds": self.seconds,
+            "mean_integral": self.mean_integral,
+            "variance": self.total_variance,
+            "peak_variance": float(self.variance.max()),
+        }
+        if self.control is not None:
+            names = ("cost", "tracking", "control_norm_squared", "active_set_steps")
+            figures |= {name: getattr(self, name) for name in names}
+        figures["mesh"] = {
+            "cells": int(mesh.nelements),
+            "measure": float(self.space.measures.sum()),
+            "boundaries": {str(name): len(facets) for name, facets in (mesh.boundaries or {}).items()},
+            "regions": {str(name): len(cells) for name, cells in (mesh.subdomains or {}).items()},
+        }
+        return figures
+
+    def __repr__(self) -> str:
+        cost = "" if self.cost is None else f", cost={self.cost:.6g}"
+        return f"Solution({self.status}, method={self.method}, residual={self.residual:.2e}{cost})"

@@ -1,0 +1,107 @@
+"""From a problem to its solution."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import lowrank as lr
+from discretization import RandomFunction
+from ocp.discrete import DiscreteProblem
+from ocp.driver import Driver
+from ocp.problem import Problem
+from ocp.solution import Solution
+
+
+def solve(
+    problem: Problem,
+    *,
+    start: Solution | None = None,
+    callback: Callable[[lr.Step], Any] | None = None,
+    check: bool = True,
+    **settings: Any,
+) -> Solution:
+    """Solve a forward or a control problem. `settings` replace those of `problem.solver`, as in `method="full"`.
+
+    `start` is the solution of a similar problem; it is the first guess if its mesh and chaos have the same sizes.
+    A solve that does not converge raises `lowrank.ConvergenceError`, whose `result` is the best Solution found.
+    With `check=False` that is returned instead.
+    """
+    began = time.perf_counter()
+    problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
+    discrete = DiscreteProblem(problem)
+    driver = Driver(discrete, start, callback)
+    driver.run()
+    solution = Solution(
+        **_verdict(discrete, driver), **_functions_and_costs(discrete, driver), seconds=time.perf_counter() - began
+    )
+    if check and not solution.converged:
+        raise lr.ConvergenceError(solution)
+    return solution
+
+
+def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
+    result, bounded, rtol = driver.result, driver.bounded, discrete.problem.solver.rtol
+    status, residual, iterations = result.status, result.residual, driver.history[-1].iteration
+    cause = result.message.partition("; ")[2]
+    if bounded and result.converged:
+        residual = max(residual, bounded.gap)
+        if residual > rtol:
+            status, cause = "maxiter", f"the active set had not settled after {bounded.steps} steps"
+    figures = f"residual {residual:.2e} after {iterations} iterations"
+    message = f"{driver.method} converged: {figures}"
+    if status != "converged":
+        message = f"{driver.method} did not converge ({figures}, rtol {rtol:.2g}); {cause}"
+        if discrete.galerkin.least_diffusivity < 0:
+            message += ". A likely cause is that the diffusivity is negative for some outcomes"
+    return {
+        "status": status,
+        "residual": residual,
+        "estimated": result.estimated,
+        "iterations": iterations,
+        "history": tuple(driver.history),
+        "method": driver.method,
+        "preconditioner": "P0" if discrete.problem.solver.system == "paper" else "mean_based",
+        "message": message,
+        "active_set_steps": bounded.steps if bounded else 0,
+    }
+
+
+def _functions_and_costs(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
+    chaos, objective, observed = discrete.chaos, discrete.problem.objective, discrete.observed
+    state = driver.blocks[0]
+
+    def function(coefficients: Any) -> RandomFunction:
+        return RandomFunction(discrete.space, chaos, coefficients, discrete.inputs.variables)
+
+    def square(part: np.ndarray, weights: np.ndarray = observed) -> float:
+        columns = part.reshape(len(part), -1)
+        return float(weights @ np.einsum("ij,ij->i", columns, columns))
+
+    variance = square(chaos.fluctuation(state))
+    fields = {"x": state, "state": function(state), "total_variance": variance}
+    if objective is None or driver.law is None:
+        return fields | dict.fromkeys(["control", "adjoint", "target", "cost", "tracking", "control_norm_squared"])
+    adjoint = math.sqrt(objective.regularization) * driver.blocks[1]
+    control = driver.control()
+    target, projected = discrete.target, chaos.vector(discrete.target)
+    tracking = square(chaos.mean(state) - target[()])
+    if len(target) == 1:
+        tracking += variance
+    else:
+        tracking += square(
+            chaos.fluctuation(state - (projected.to_dense() if isinstance(state, np.ndarray) else projected))
+        )
+        tracking += sum(square(mode) for mode, kept in zip(target.values(), chaos.contains(list(target))) if not kept)
+    effort = square(chaos.mean(control), discrete.controlled) + square(chaos.fluctuation(control), discrete.controlled)
+    return fields | {
+        "control": function(control),
+        "adjoint": function(adjoint),
+        "target": function(projected),
+        "cost": (tracking + objective.risk_aversion * variance + objective.regularization * effort) / 2,
+        "tracking": tracking,
+        "control_norm_squared": effort,
+    }

@@ -1,0 +1,63 @@
+"""What the command shows to people."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import lowrank as lr
+from ocp.verify import Estimate, Verification
+
+_SOLVE_FIGURES = ("cost", "tracking", "control_norm_squared", "mean_integral", "variance", "peak_variance")
+_SWEEP_FIGURES = ("status", "iterations", "rank", "cost", "tracking", "mean_integral", "variance", "seconds")
+_ESTIMATES = {"nominal_cost": "cost, ignoring uncertainty", "gain": "gain from robustness"}
+
+
+def note(message: str) -> None:
+    """One line on standard error, in place of any progress line."""
+    print("\r\x1b[K" * sys.stderr.isatty() + " ".join(message.split()), file=sys.stderr, flush=True)
+
+
+def show_progress(step: lr.Step | None) -> None:
+    """Rewrite the progress line, if there is a terminal. None clears it."""
+    if sys.stderr.isatty():
+        rank = "" if step is None or step.rank is None else f"  rank {step.rank}"
+        line = f"iteration {step.iteration}  residual {step.residual:.1e}{rank}  {step.seconds:.1f} s" if step else ""
+        print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
+
+
+def _table(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[_cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in cells)
+
+
+def solve_report(summary: Mapping[str, Any]) -> str:
+    unknowns = summary["unknowns"]
+    count = f"{unknowns:,}" if unknowns < 1e15 else f"about 1e{len(str(unknowns)) - 1}"
+    sizes = f"{count} state unknowns, rank {summary['rank']}, {summary['seconds']:.2f} s"
+    figures = [(name.replace("_", " "), summary[name]) for name in _SOLVE_FIGURES if name in summary]
+    verdict = summary["message"] if summary["converged"] else "NOT CONVERGED: do not rely on these figures"
+    return "\n".join([verdict, sizes, _table(figures)])
+
+
+def verify_report(verification: Verification) -> str:
+    rows = [
+        (_ESTIMATES.get(name, name.replace("_", " ")), each.galerkin, each.sampled, f"± {each.high - each.sampled:.2g}")
+        for name, each in vars(verification).items()
+        if isinstance(each, Estimate)
+    ]
+    table = _table([("", "Galerkin", f"{verification.samples} samples", "95 % interval"), *rows])
+    if verification.negative_samples:
+        table += (
+            f"\n{verification.negative_samples} samples have a negative diffusivity: the sampled values are unreliable"
+        )
+    return table
+
+
+def sweep_report(rows: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> str:
+    columns = [*keys, *(name for name in _SWEEP_FIGURES if any(name in row for row in rows))]
+    return _table([columns, *([row.get(name) for name in columns] for row in rows)])

@@ -1,0 +1,148 @@
+"""An independent check of a solution: deterministic solves at quasi-Monte Carlo points."""
+
+import dataclasses
+import math
+from collections import Counter
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import lowrank as lr
+from discretization import RandomFunction, Sampler, standardised, validation
+from ocp import parallel
+from ocp.discrete import DiscreteProblem, indicator, inputs_of
+from ocp.driver import Driver
+from ocp.problem import UNCONTROLLED_MEAN, Problem, Solver
+from ocp.solution import Solution
+
+_REPLICATES = 8
+_STUDENT_95 = 2.3646  # for 7 degrees of freedom
+
+
+class Estimate(NamedTuple):
+    """A sampled value with its 95 % confidence interval, and the Galerkin value where there is one."""
+
+    sampled: float
+    low: float
+    high: float
+    galerkin: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Verification:
+    """`nominal_cost` belongs to the control that ignores uncertainty, and `gain` is its excess over `cost`.
+
+    Those three are None for a forward problem. `negative_samples` counts outcomes with a negative diffusivity.
+    """
+
+    samples: int
+    negative_samples: int
+    mean_integral: Estimate
+    variance: Estimate
+    cost: Estimate | None = None
+    nominal_cost: Estimate | None = None
+    gain: Estimate | None = None
+
+    def summary(self) -> dict[str, Any]:
+        figures = {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value._asdict() if isinstance(value, Estimate) else value for name, value in figures.items()}
+
+
+def verify(
+    problem: Problem, solution: Solution, samples: int = 256, *, executor: Executor | None = None
+) -> Verification:
+    """Apply the solution's control at `samples` outcomes, rounded up to 8 scrambled Sobol sequences of a power of 2.
+
+    Each outcome is assembled on its own, so the check shares neither the chaos nor the solver with the solution.
+    """
+    from scipy.stats import qmc
+
+    exponent = math.ceil(math.log2(validation.integer(samples, "samples", 2 * _REPLICATES) / _REPLICATES))
+    inputs, objective = inputs_of(problem), problem.objective
+    posed = inputs.space.size, tuple(inputs.laws), objective is None
+    if posed != (solution.space.size, solution.state.chaos.laws, solution.control is None):
+        raise ValueError("the solution is not of this problem: its mesh, random inputs or objective differ")
+    nominal = _nominal_control(problem, solution) if objective else None
+    uncontrolled_mean = solution.target if objective and objective.target == UNCONTROLLED_MEAN else None
+    centre = solution.state.chaos.mean(solution.x)
+    tasks = []
+    for seed in range(_REPLICATES):
+        points = qmc.Sobol(max(len(inputs.laws), 1), seed=seed).random_base2(exponent)[:, : len(inputs.laws)]
+        tasks.append((problem, standardised(inputs.laws, points), solution.control, nominal, uncontrolled_mean, centre))
+    parts = dict(parallel.completed(_replicate, tasks, executor))
+    means = {name: np.array([parts[k][name] for k in range(_REPLICATES)]) for name in parts[0]}
+    # Deviations were taken from the Galerkin mean to avoid cancellation; here they move to the sampled mean.
+    shift = means["deviation"].mean(axis=0)
+    variance = means["spread"] - 2 * (means["deviation"] * shift).sum(axis=1) + (shift**2).sum(axis=0)
+    count = _REPLICATES * 2**exponent
+    verification = Verification(
+        count,
+        round(means["negative"].mean() * count),
+        _estimate(means["integral"][:, 0], solution.mean_integral),
+        _estimate(variance[:, 0], solution.total_variance),
+    )
+    if objective is None:
+        return verification
+    own, other = (
+        means["tracking"] + objective.risk_aversion * variance + objective.regularization * means["effort"]
+    ).T / 2
+    return dataclasses.replace(
+        verification, cost=_estimate(own, solution.cost), nominal_cost=_estimate(other), gain=_estimate(other - own)
+    )
+
+
+def _estimate(replicates: np.ndarray, galerkin: float | None = None) -> Estimate:
+    mean, half_width = (
+        float(replicates.mean()),
+        float(_STUDENT_95 * replicates.std(ddof=1) / math.sqrt(len(replicates))),
+    )
+    return Estimate(mean, mean - half_width, mean + half_width, galerkin)
+
+
+def _nominal_control(problem: Problem, solution: Solution) -> np.ndarray:
+    """The best control for the same target if every coefficient were at its mean."""
+    assert problem.objective and solution.target
+    objective = dataclasses.replace(problem.objective, target=0.0)
+    discrete = DiscreteProblem(dataclasses.replace(problem, chaos_degree=0, objective=objective, solver=Solver()))
+    discrete.target = {(): solution.target.chaos.mean(solution.target.coefficients)}
+    driver = Driver(discrete, None, None)
+    driver.run()
+    if not driver.result.converged:
+        raise lr.ConvergenceError(driver.result)
+    return discrete.chaos.mean(driver.control())
+
+
+def _replicate(
+    problem: Problem,
+    outcomes: np.ndarray,
+    control: RandomFunction | None,
+    nominal: np.ndarray | None,
+    fixed_target: RandomFunction | None,
+    centre: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Means over the outcomes. The last axis runs over the controls: the solution's, and the nominal one."""
+    inputs, objective = inputs_of(problem), problem.objective
+    space, sampler = inputs.space, Sampler(inputs, problem.equation, problem.boundary)
+    observed = indicator(space, objective and objective.region, "objective.region")[:, None]
+    one, target = space.coefficients(np.ones(space.size)), None
+    if objective and not fixed_target:
+        target = inputs.at(space.cells.sites).evaluate(objective.target, "objective.target")
+    totals: dict[str, Any] = Counter()
+    for xi in outcomes:
+        matrix, load = sampler.system(xi)
+        controls, wanted = np.zeros((space.size, 1)), np.zeros(space.size)
+        if control is not None:
+            controls = np.column_stack([control.chaos.evaluate(control.coefficients, xi[None]), nominal])
+            wanted = (
+                fixed_target.chaos.mean(fixed_target.coefficients) if fixed_target else space.project(target.at(xi))
+            )  # type: ignore[union-attr]
+        states = lr.inverse(matrix) @ (load[:, None] + controls)
+        deviation = observed * (states - centre[:, None])
+        totals["negative"] += sampler.least_diffusivity(xi) < 0
+        totals["integral"] += one @ states
+        totals["deviation"] += deviation
+        totals["spread"] += (deviation**2).sum(axis=0)
+        totals["tracking"] += (observed * (states - wanted[:, None]) ** 2).sum(axis=0)
+        totals["effort"] += (controls**2).sum(axis=0)
+    return {name: total / len(outcomes) for name, total in totals.items()}
