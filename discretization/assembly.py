@@ -94,7 +94,7 @@ class Assembler:
         interior = [self._faces(side, expand) for side in self._sides]
         dirichlet = [self._faces(each.side, expand) for each in self._dirichlet]
         robin = [_nonzero(expand(each.coefficient)) for each in self._flux]
-        indices = sorted({(), *(index for modes in (a, c, *b, *interior, *dirichlet, *robin) for index in modes)})
+        indices = sorted(set[Index]([()]).union(a, c, *b, *interior, *dirichlet, *robin))
         entries = len(indices) * space.size * space.local_size * (len(space.mesh.t2f) + 1)
         lr.require_memory(2 * entries, float, f"storing {len(indices):,} matrices", "use fewer terms or a coarser mesh")
         matrices = {}

@@ -31,7 +31,7 @@ def diffusion(cells: Quadrature, a: np.ndarray) -> np.ndarray:
     return _integral(cells.gradients.reshape(shape), weighted.reshape(shape))
 
 
-def convection(cells: Quadrature, b: list[np.ndarray]) -> np.ndarray:
+def convection(cells: Quadrature, b: list[np.ndarray | float]) -> np.ndarray:
     along = sum((cells.weights * component)[..., None] * cells.gradients[:, :, k] for k, component in enumerate(b))
     return _integral(cells.values, np.asarray(along))
 
@@ -50,7 +50,7 @@ class Facets:
         self.sides, self._weights, self._penalty = sides, sides[0].weights[..., None], penalty[:, None, None]
         self._signed = [sign * side.values for sign, side in zip((1, -1), sides)]
         self._jump = np.concatenate(self._signed, axis=2)
-        self._derivatives = [np.einsum("fqd,fqdi->fqi", sides[0].normals, side.gradients) for side in sides]
+        self._derivatives = [np.einsum("fqd,fqdi->fqi", np.asarray(sides[0].normals), side.gradients) for side in sides]
 
     def _tests(self, faces: list[Face]) -> tuple[np.ndarray, np.ndarray | None]:
         """What multiplies the jump of the solution, and the mean diffusive flux of each basis function."""

@@ -23,8 +23,12 @@ def choice(value: Any, name: str, known: Iterable[str]) -> str:
     raise unknown(name, value, words)
 
 
+def _is_moderate(value: Any) -> bool:
+    return abs(value) < 1e300  # unlike math.isfinite, this takes any integer
+
+
 def number(value: Any, name: str, *, least: float = -math.inf, above: float = -math.inf) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_moderate(value):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
     if float(value) < least or float(value) <= above:
         limit = f"at least {least:g}" if float(value) < least else f"greater than {above:g}"

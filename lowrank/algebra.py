@@ -114,7 +114,7 @@ def truncate(x: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_r
 
 
 def multiply(x: Any, y: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> Any:
-    """The entrywise product, truncated. For trains the exact product, whose rank is the product of theirs, is not formed."""
+    """The entrywise product, truncated. For trains the exact product, of high rank, is never formed."""
     lazy = hasattr(_format_of([x, y]), "_unevaluated_entrywise")
     return truncate(x._unevaluated_entrywise(y) if lazy else x * y, rtol, atol, max_rank)
 

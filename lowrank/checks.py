@@ -17,7 +17,7 @@ DEFAULT_RTOL = 1e-8
 def float_dtype(*dtypes: DTypeLike) -> np.dtype:
     """The LAPACK type that holds all of `dtypes`. Integers and booleans count as float64."""
     promoted = []
-    for dtype in map(np.dtype, dtypes):
+    for dtype in [np.dtype(each) for each in dtypes]:
         if dtype.kind not in "biufc":
             raise TypeError(f"expected numbers, got entries of type {dtype}")
         promoted.append(np.dtype(np.float64) if dtype.kind in "biu" else dtype)

@@ -54,7 +54,7 @@ class DiscreteProblem:
         self.pilot_chaos = TotalDegreeChaos(laws, min(problem.chaos_degree, 1))
         self.target: Modes = {}
         objective = problem.objective
-        self.observed = indicator(self.space, objective and objective.region, "objective.region")
+        self.observed = indicator(self.space, objective.region if objective else None, "objective.region")
         self.controlled = indicator(self.space, problem.control.region, "control.region")
         if objective and objective.target != UNCONTROLLED_MEAN:
             values = self.inputs.at(self.space.cells.sites).evaluate(objective.target, "objective.target")

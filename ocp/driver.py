@@ -106,7 +106,7 @@ class Driver:
         start, equations = self._start, system.equations
         fluctuation = self._discrete.chaos.weighting(self._discrete.identity, 0.0, 1.0)
         if not isinstance(equations, OptimalitySystem):
-            return start and lr.BlockVector([fluctuation @ start.x])
+            return lr.BlockVector([fluctuation @ start.x]) if start else None
         if start and start.adjoint:
             blocks = [fluctuation @ start.x, fluctuation @ start.adjoint.coefficients / equations.root]
             return system.unscaled(lr.BlockVector(blocks))

@@ -26,7 +26,7 @@ def diagonal(entries: np.ndarray) -> sp.csr_array:
 
 
 def _added(modes: Modes, changes: Modes) -> Modes:
-    return {index: modes.get(index, 0.0) + changes.get(index, 0.0) for index in modes | changes}
+    return modes | {index: modes[index] + change if index in modes else change for index, change in changes.items()}
 
 
 class StateEquation:
@@ -59,10 +59,10 @@ class OptimalitySystem(StateEquation):
         self.law, self.root, self.risk_aversion = law, math.sqrt(regularization), risk_aversion
         self.is_stochastic = discrete.problem.control.kind == "stochastic"
 
-    def control_block(self, chaos: Chaos) -> lr.KroneckerOperator:
+    def control_block(self, chaos: Chaos) -> lr.Operator:
         return chaos.weighting(self.law.gain, 1.0, float(self.is_stochastic))
 
-    def observation_block(self, chaos: Chaos) -> lr.KroneckerOperator:
+    def observation_block(self, chaos: Chaos) -> lr.Operator:
         return chaos.weighting(diagonal(self.discrete.observed), 1.0, 1.0 + self.risk_aversion)
 
     def operator(self, chaos: Chaos) -> lr.BlockOperator:

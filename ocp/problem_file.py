@@ -12,6 +12,7 @@ from ocp.document import read_document, with_overrides
 from ocp.problem import Control, Objective, Problem, Solver
 
 _SECTIONS = ("mesh", "constants", "random", "chaos", "equation", "boundary", "objective", "control", "solver")
+_RANDOM_KINDS: list[type] = [RandomField, *LAWS.values()]
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
 
@@ -100,7 +101,7 @@ def _condition(value: Any, path: str) -> Dirichlet | Neumann | Robin:
 
 
 def _random(value: Any, path: str) -> Any:
-    table = _table(value, path, sorted({name for kind in (RandomField, *LAWS.values()) for name in _fields(kind)}))
+    table = _table(value, path, sorted({name for kind in _RANDOM_KINDS for name in _fields(kind)}))
     is_field = bool(table.keys() & {"covariance", "correlation_length", "terms", "variance_kept"})
     if not is_field:
         _table(table, path, required=["distribution"])

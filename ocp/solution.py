@@ -14,8 +14,8 @@ from discretization import RandomFunction, Space
 class Solution(lr.Result):
     """A `lowrank.Result` whose `x` holds the state's coefficients.
 
-    `control`, `adjoint`, `target`, `cost`, `tracking` and `control_norm_squared` are None for a forward problem. Arrays over
-    space hold values at `space.nodes`. `residual` is explained in docs/method.md.
+    `control`, `adjoint`, `target`, `cost`, `tracking` and `control_norm_squared` are None for a forward problem.
+    Arrays over space hold values at `space.nodes`. `residual` is explained in docs/method.md.
     """
 
     state: RandomFunction

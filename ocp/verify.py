@@ -124,19 +124,16 @@ def _replicate(
     """Means over the outcomes. The last axis runs over the controls: the solution's, and the nominal one."""
     inputs, objective = inputs_of(problem), problem.objective
     space, sampler = inputs.space, Sampler(inputs, problem.equation, problem.boundary)
-    observed = indicator(space, objective and objective.region, "objective.region")[:, None]
-    one, target = space.coefficients(np.ones(space.size)), None
-    if objective and not fixed_target:
-        target = inputs.at(space.cells.sites).evaluate(objective.target, "objective.target")
+    observed = indicator(space, objective.region if objective else None, "objective.region")[:, None]
+    one, target = space.coefficients(np.ones(space.size)), objective.target if objective and not fixed_target else 0.0
+    random_target = inputs.at(space.cells.sites).evaluate(target, "objective.target")
+    offset = fixed_target.chaos.mean(fixed_target.coefficients) if fixed_target else 0.0
     totals: dict[str, Any] = Counter()
     for xi in outcomes:
         matrix, load = sampler.system(xi)
-        controls, wanted = np.zeros((space.size, 1)), np.zeros(space.size)
-        if control is not None:
+        controls, wanted = np.zeros((space.size, 1)), offset + space.project(random_target.at(xi))
+        if control is not None and nominal is not None:
             controls = np.column_stack([control.chaos.evaluate(control.coefficients, xi[None]), nominal])
-            wanted = (
-                fixed_target.chaos.mean(fixed_target.coefficients) if fixed_target else space.project(target.at(xi))
-            )  # type: ignore[union-attr]
         states = lr.inverse(matrix) @ (load[:, None] + controls)
         deviation = observed * (states - centre[:, None])
         totals["negative"] += sampler.least_diffusivity(xi) < 0

@@ -1,6 +1,7 @@
 """The Karhunen–Loève expansion of exp(−Σ|xᵢ − x′ᵢ|/ℓᵢ) on a box, in closed form: Ghanem and Spanos (1991), 2.3.3."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class SeparableModes:
             order = np.lexsort([*indices.T[::-1], -np.round(np.log(values), 11)])[:count]
             self.eigenvalues, self._indices = values[order], indices[order]
 
-    def eigenfunctions(self, points: np.ndarray, count: int) -> list[np.ndarray]:
+    def eigenfunctions(self, points: np.ndarray, count: int) -> list[Any]:
         factors = []
         for axis, (frequencies, half_width) in enumerate(zip(self._frequencies, self._half_widths)):
             offsets, table = points[axis] - self._centre[axis], {}

@@ -29,7 +29,7 @@ class Chaos(ABC):
         """The Kronecker factors, one for each axis of `shape`, of the matrix E[ψ_index ψⱼ ψₖ]."""
 
     @abstractmethod
-    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.KroneckerOperator:
+    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
         """`matrix` in space, times `mean` on the constant polynomial and times `rest` on all others."""
 
     @abstractmethod
@@ -120,7 +120,7 @@ class TotalDegreeChaos(Chaos):
         matrix.eliminate_zeros()
         return matrix
 
-    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.KroneckerOperator:
+    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
         diagonal = np.append(float(mean), np.full(self.shape[0] - 1, rest))
         return lr.KroneckerOperator([(matrix, sp.csr_array(sp.diags_array(diagonal)))])
 

@@ -78,12 +78,12 @@ class KarhunenLoeve:
         count = random_field.terms
         if count is not None:
             self._modes = self._leading(space, max(count, 1))
-        trial = 16
+        trial, wanted = 16, random_field.variance_kept or 0.0
         while count is None:
             self._modes = self._leading(space, trial)
             kept = np.cumsum(self._modes.eigenvalues) / self._modes.measure
-            if kept[-1] >= random_field.variance_kept:
-                count = int(np.searchsorted(kept, random_field.variance_kept)) + 1
+            if kept[-1] >= wanted:
+                count = int(np.searchsorted(kept, wanted)) + 1
             elif trial >= _MOST_FOR_VARIANCE:
                 raise ValueError(f"{trial} terms keep only {kept[-1]:.1%} of the variance: lower variance_kept")
             trial *= 2

@@ -91,8 +91,8 @@ class IndexSet:
 
 def product(laws: Sequence[Law], first: Index, second: Index) -> dict[Index, float]:
     """The expansion of ψ_first·ψ_second."""
-    degrees, expansion = dict(first), {(): 1.0}  # type: dict[int, int], dict[Index, float]
-    others = dict(second)
+    degrees, others = dict(first), dict(second)
+    expansion: dict[Index, float] = {(): 1.0}
     for variable in sorted(degrees | others):
         a, b = degrees.get(variable, 0), others.get(variable, 0)
         row = laws[variable].multiplication(a, a + b)[b].tolist() if a and b else [0.0] * (a + b) + [1.0]

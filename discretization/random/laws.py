@@ -48,8 +48,8 @@ class Law(ABC):
         before, matrix = np.zeros_like(jacobi), np.eye(size)
         for k in range(factor):
             before, matrix = matrix, (jacobi @ matrix - a[k] * matrix - b[k - 1] * before) / b[k]
-        j, k = np.ogrid[: degree + 1, : degree + 1]
-        return np.where(j + k >= factor, matrix[: degree + 1, : degree + 1], 0.0)
+        rows, columns = np.ogrid[: degree + 1, : degree + 1]
+        return np.where(rows + columns >= factor, matrix[: degree + 1, : degree + 1], 0.0)
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ class TensorChaos(Chaos):
             factors[variable] = self.laws[variable].multiplication(power, self.degree)
         return tuple(factors)
 
-    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.KroneckerOperator:
-        def term(factor: np.ndarray) -> lr.KroneckerOperator:
+    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
+        def term(factor: np.ndarray) -> lr.Operator:
             return lr.KroneckerOperator([(matrix, *[factor] * len(self.shape))])
 
         everywhere, on_mean = rest * term(self._identity), (mean - rest) * term(np.diag(self._identity[0]))

@@ -52,8 +52,8 @@ class Space:
         lr.require_memory(self.size * self.local_size * 120, float, what, "use a coarser mesh or a lower degree")
         self._order = 2 * degree + 2
         self._rule = get_quadrature(self.reference.domain, min(self._order, 19 if self.dimension == 2 else 8))
-        with np.errstate(all="ignore"):
-            determinants = mesh.mapping().detDF(self._rule[0])
+        with np.errstate(all="ignore"):  # scikit-fem's own determinant raises a bare Exception at zero
+            determinants = np.linalg.det(mesh.mapping().DF(self._rule[0]).transpose(2, 3, 0, 1))
         self._weights = np.abs(determinants) * self._rule[1]
         self.measures: np.ndarray = self._weights.sum(axis=1)
         self._require_sound_cells(determinants)
@@ -89,7 +89,7 @@ class Space:
         )
 
     def inside(self, sites: Sites) -> Sites:
-        """Points moved a hair into their cells, so that a coefficient that jumps at a facet is read on the right side."""
+        """Points moved a hair into their cells, so that a coefficient that jumps is read on the right side."""
         return Sites(sites.points + _NUDGE * (self.centres[:, sites.cells, None] - sites.points), sites.cells)
 
     def _by_cells(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

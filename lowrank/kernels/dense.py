@@ -202,7 +202,7 @@ def independent_columns(a: np.ndarray, preferred: Sequence[bool] | None = None) 
     filled /= np.where(sizes > 0, sizes, 1)
     sizes *= largest
     r, order = scipy.linalg.qr(filled, mode="r", pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(r.diagonal()) > 64 * epsilon(filled.dtype))
+    rank = int(np.count_nonzero(np.abs(r.diagonal()) > 64 * epsilon(filled.dtype)))
     mixing = np.empty((rank, a.shape[1]), filled.dtype)
     mixing[:, order] = scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank], check_finite=False)
     mixing[np.abs(mixing) < 8 * epsilon(filled.dtype)] = 0

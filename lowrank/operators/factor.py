@@ -89,7 +89,7 @@ class Factor:
     def fingerprint(self) -> tuple:
         """Equal for equal matrices, and all but surely different for others."""
         image = self.matrix @ _probe(self.shape[1]).copy()
-        return self.shape, self.dtype, hashlib.blake2b(np.ascontiguousarray(image)).digest()
+        return self.shape, self.dtype, hashlib.blake2b(image.tobytes()).digest()
 
     @cached_property
     def filled_rows(self) -> tuple[np.ndarray, Any] | None:

@@ -147,7 +147,8 @@ class KroneckerOperator(AxisOperator):
         )
 
     def __repr__(self) -> str:
-        return f"KroneckerOperator({abridged(self.column_shape)} -> {abridged(self.row_shape)}, terms={len(self._terms)}, dtype={self.dtype})"
+        shapes = f"{abridged(self.column_shape)} -> {abridged(self.row_shape)}"
+        return f"KroneckerOperator({shapes}, terms={len(self._terms)}, dtype={self.dtype})"
 
 
 def _with_identities(factors: list[Factor | None], axis: int) -> list[Factor]:

@@ -36,7 +36,8 @@ def from_terms(terms: Sequence[Any], dtype: np.dtype) -> list[Core]:
     count = len(terms[0].factors)
     # Terms that agree from some axis on share a tail there. tails[k] lists (factor on axis k, tail on axis k + 1).
     tails: list[list[tuple[int, int]]] = []
-    bases, own_tail = [], [0] * len(terms)
+    bases: list[tuple[list[Factor], np.ndarray]] = []
+    own_tail = [0] * len(terms)
     for axis in reversed(range(count)):
         distinct = {term.factors[axis].fingerprint: term.factors[axis] for term in terms}
         number = {fingerprint: k for k, fingerprint in enumerate(distinct)}

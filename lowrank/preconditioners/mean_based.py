@@ -31,7 +31,7 @@ def mean_based(
     that would make more than `max_groups` groups, is replaced by the mean of its diagonal times the identity.
 
     `factorize(matrix)` may replace the sparse LU: it returns a function of one vector, or an object with `solve` or
-    `matvec`. `reuse` is an earlier mean-based preconditioner, whose factorisations serve where the matrices are the same.
+    `matvec`. `reuse` is an earlier mean-based preconditioner, whose factorisations serve for equal matrices.
     """
     checks.require_count(max_groups, "max_groups", 1)
     if reuse is not None and not isinstance(reuse, MeanBased):
@@ -53,7 +53,7 @@ class MeanBased(Operator):
         self._operator, self.factorize, self._max_groups = operator, factorize, max_groups
         self._shapes = [next(block.row_shape for block in row if block) for row in grid]
         self.part = MeanPart(grid, max_groups)
-        self._factorizations = Factorizations(factorize, reuse._factorizations if reuse else None)
+        self._factorizations: Factorizations = Factorizations(factorize, reuse._factorizations if reuse else None)
         sizes = [shape[0] for shape in self._shapes]
         self.solvers = [BlockSolver(entries, sizes, self._factorizations) for entries in self.part.entries]
         self._factorizations.forget_earlier()
@@ -69,8 +69,8 @@ class MeanBased(Operator):
 
     def apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray) and x.shape == self.shape[1:] != self._shapes[0]:
-            parts = np.split(x, np.cumsum([math.prod(shape) for shape in self._shapes[:-1]], dtype=int))
-            return self.apply(BlockVector._adopt(p.reshape(s) for p, s in zip(parts, self._shapes))).to_dense()
+            pieces = np.split(x, np.cumsum([math.prod(shape) for shape in self._shapes[:-1]], dtype=int))
+            return self.apply(BlockVector._adopt(p.reshape(s) for p, s in zip(pieces, self._shapes))).to_dense()
         blocks = blocks_of(x)
         checks.require_same_shape(tuple(self._shapes), tuple(block.shape for block in blocks))
         if all(isinstance(block, TensorTrain) and block.ndim == 1 for block in blocks):
@@ -80,6 +80,7 @@ class MeanBased(Operator):
             columns = [block.reshape(len(block), -1) for block in blocks]
             solved = solve_by_groups(self.solvers, self.part.groups.columns, columns)
             return like(x, [part.reshape(shape) for part, shape in zip(solved, self._shapes)])
+        parts: Sequence[Sequence[Any]]
         if all(isinstance(block, LowRankMatrix) for block in blocks):
             parts = [self._solve_factored(*group, blocks) for group in zip(self.solvers, self.part.groups.columns)]
         elif all(isinstance(block, TensorTrain) for block in blocks):

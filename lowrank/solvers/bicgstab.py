@@ -12,12 +12,17 @@ _LEAST_COSINE = 0.7
 
 def bicgstab(cycle: Cycle, residual: Any) -> Iterator[tuple[float, Any]]:
     shadow, direction, correction = residual, residual, None
-    rho = inner(shadow, residual)
+    rho, largest_gain = inner(shadow, residual), 0.0
     while True:
         first = cycle.precondition(direction)
         first_image = cycle.rounded(cycle.product(first))
         pivot = inner(shadow, first_image)
-        if not abs(pivot) > cycle.epsilon * norm(first_image):
+        size = norm(first_image)
+        gain = size / (norm(direction) or 1.0)
+        largest_gain = max(largest_gain, gain)
+        if not gain > 64 * cycle.epsilon * largest_gain:
+            raise Breakdown("the operator or the preconditioner is singular")
+        if not abs(pivot) > cycle.epsilon * size:
             raise Breakdown("a search direction is orthogonal to the first residual, so use gmres")
         alpha = rho / pivot
         residual = cycle.combine([1.0, -alpha], [residual, first_image])

@@ -87,6 +87,8 @@ class _Iteration:
         residual = cycle.combine([1 / size], [self._residual])
         del self._residual
         total, expected, checkpoint, self.breakdown = x, start, _FIRST_CHECKPOINT, ""
+        if not algebra.norm(residual) > 0:  # it held nothing but rounding error
+            return total, expected
         try:
             for count, (estimate, correction) in enumerate(self._method(cycle, residual), 1):
                 self.diverged = not estimate < _DIVERGED
@@ -102,7 +104,7 @@ class _Iteration:
                     checkpoint *= 2
                     if self._check(total) > 10 * expected:
                         break
-        except Breakdown as error:
+        except (Breakdown, FloatingPointError) as error:
             self.breakdown = str(error)
         return total, expected
 

@@ -112,7 +112,7 @@ class TensorTrain(Format):
     def reshape(self, shape: Sequence[int], rtol: float = 0.0) -> Self:
         """The same entries in C order under a new shape, truncated to `rtol`. This also undoes `to_qtt`."""
         checks.require_tolerances(rtol)
-        shape = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))  # type: ignore[list-item]
+        shape = tuple(map(operator.index, np.ravel(shape)))
         if not shape or min(shape) < 1 or math.prod(shape) != math.prod(self.shape):
             raise ValueError(f"cannot reshape a train of shape {self.shape} to {shape}")
         require_dense_fits((max(shape),), self.dtype)
@@ -125,7 +125,7 @@ class TensorTrain(Format):
         return self.reshape([2] * (math.prod(self.shape).bit_length() - 1) or [1], rtol)
 
     def __getitem__(self, index: Any) -> Any:
-        """Index by integers, slices and `...`. A 1-D integer array selects along its own axis, whatever the others do."""
+        """Index by integers, slices and `...`. A 1-D integer array selects along its own axis alone."""
         return self._train_or_number(contractions.indexed(self.cores, index))
 
     def entries(self, indices: ArrayLike) -> np.ndarray:
@@ -185,4 +185,5 @@ def _combination(weights: Sequence[complex], terms: Sequence[Any]) -> Chain:
 def abridged(sizes: tuple[int, ...]) -> str:
     if len(sizes) <= 12:
         return str(sizes)
-    return f"({', '.join(map(str, sizes[:3]))}, ... {len(sizes) - 6} more up to {max(sizes[3:-3])} ..., {str(sizes[-3:])[1:]}"
+    middle = f"... {len(sizes) - 6} more up to {max(sizes[3:-3])} ..."
+    return f"({', '.join(map(str, [*sizes[:3], middle, *sizes[-3:]]))})"

@@ -66,8 +66,9 @@ class _Amen:
         self._residual = Residual(system, self._blocks)
         mean = system.preconditioner if isinstance(system.preconditioner, MeanBased) else None
         self._mean_blocks = _blocks(mean.inverted()) if mean else []
-        self._caches: dict[int, ModeCache] = defaultdict(lambda: ModeCache(mean and mean.factorize))
+        self._caches: dict[int, ModeCache] = defaultdict(lambda: ModeCache(mean.factorize if mean else None))
         self._direct_up_to, self._finest = _ALWAYS_DIRECT, 1.0
+        self._achieved: float | None = None
         self._scale = 2.0 ** math.frexp(system.rhs_norm)[1]
 
     def run(self, x0: Any) -> Result:
@@ -138,7 +139,7 @@ class _Amen:
         frames, self._finest = self._frames, 1.0
         while True:
             residual = self._local_residual()
-            if frames.position or not self._monitor.iterations or frames.count == 1:  # else solved before the turn
+            if frames.position or self._achieved is None or frames.count == 1:  # else solved before the turn
                 self._achieved = self._solve_local(residual, tolerance)
             if frames.position == frames.count - 1:
                 break

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,9 @@ from lowrank.operators.axes import AxisOperator
 from lowrank.operators.convert import as_operator
 from lowrank.operators.cores import Applied, identity_core
 from lowrank.solvers.alternating.davidson import davidson
-from lowrank.solvers.alternating.frames import RESIDUAL, Frames, smallest_rank
+from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames, smallest_rank
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache
-from lowrank.solvers.result import Monitor, Progress, Result, Step, checked
+from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
 
 _DEFAULT_MAXITER = 100
 _LEAST_KICK = 4
@@ -109,7 +110,8 @@ class _Eigensolver:
         tests = _random_train(operator.row_shape, _LEAST_KICK, dtype, self._rng)
         self._frames = frames = Frames(operators, [], start, tests, dtype)
         progress, values, best_values = Progress(patience=8, factor=0.9), self._solve_local(math.inf), np.zeros(0)
-        residual, tightness, failure = math.inf, 0.5, None  # type: float, float, Status | None
+        residual, tightness = math.inf, 0.5
+        failure: Status | None = None
         while failure is None:
             x = BlockVector._adopt(frames.blocks())
             before, residual = residual, self._measure(x, values)
@@ -137,10 +139,12 @@ class _Eigensolver:
         )
         return float(max(np.array([rounding.norm(chain) for chain in chains]) / self._scales(values)))
 
-    def _local_residual(self, x: np.ndarray, values: np.ndarray, *tests: int) -> np.ndarray:
-        operator, identity = self._frames.operator(_OPERATOR, *tests), self._frames.operator(_IDENTITY, *tests)
-        pairs = zip(x, values.tolist())
-        return np.array([operator(block) - value * (identity(block) if tests else block) for block, value in pairs])
+    def _local_residual(
+        self, x: np.ndarray, values: np.ndarray, left: int = SOLUTION, right: int = SOLUTION
+    ) -> np.ndarray:
+        operator, identity = (self._frames.operator(index, left, right) for index in (_OPERATOR, _IDENTITY))
+        masses = x if left == right == SOLUTION else map(identity.__call__, x)
+        return np.array([operator(block) - value * mass for block, value, mass in zip(x, values.tolist(), masses)])
 
     def _sweep(self, values: np.ndarray, tolerance: float, kick: int) -> np.ndarray:
         frames = self._frames
@@ -148,9 +152,7 @@ class _Eigensolver:
             error = max(tolerance * self._scales(values).min(), 4 * self._epsilon * self._size)
             basis = self._truncate(values, error)
             room = kick if self._max_rank is None else min(kick, self._max_rank - basis.shape[1])
-            frames.advance(
-                basis, lambda left, v=values: self._local_residual(frames.active, v, left, RESIDUAL), kick, room
-            )  # type: ignore[misc]
+            frames.advance(basis, partial(self._local_residual, frames.active, values, right=RESIDUAL), kick, room)
             values = self._solve_local(0.3 * error)
         if frames.count == 1:
             values = self._solve_local(0.3 * tolerance * self._scales(values).min())
@@ -183,7 +185,7 @@ class _Eigensolver:
                 return lambda block: np.array([function(column.reshape(shape[1:])).ravel() for column in block.T]).T
 
             values, vectors, settled = davidson(
-                by_columns(operator), lambda shift: by_columns(self._preconditioner(shift)), vectors, tolerance
+                by_columns(operator.__call__), lambda shift: by_columns(self._preconditioner(shift)), vectors, tolerance
             )
             settled = settled or len(vectors) > _LARGEST_DIRECT
         if not settled:

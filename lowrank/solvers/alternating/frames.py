@@ -128,7 +128,7 @@ class Frames:
         return np.ascontiguousarray(matrix.reshape(r, n, count, -1).transpose(2, 0, 1, 3))
 
     def advance(self, basis: np.ndarray, residual: Callable[[int], np.ndarray], width: int, kick: int) -> None:
-        """Move on, with `basis` and up to `kick` directions of the residual as the new frame. The thin one gets `width`.
+        """Move on. The frame is `basis` and up to `kick` directions of the residual; the thin one has `width`.
 
         `residual(left)` is the residual of `active`, tested by that frame on the left and the thin one on the right.
         """

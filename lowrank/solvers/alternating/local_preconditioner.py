@@ -6,7 +6,7 @@ dimensions at most becomes exactly diagonal, so for a Laplace-like operator this
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ def _diagonalise(matrices: np.ndarray, importance: np.ndarray) -> _Diagonalised:
     lengths = dense.column_norms(flat.T)
     flat = flat / np.where(lengths > 0, lengths, 1)[:, None]
     _, values, span = dense.svd(flat)
-    exact = np.count_nonzero(values > math.sqrt(dense.epsilon(flat.dtype)) * values[0]) <= 2
+    exact = len(values) <= 2 or bool(values[2] <= math.sqrt(dense.epsilon(flat.dtype)) * values[0])
     bases = _pencil_bases(span[: 1 + (len(values) > 1 and values[1] > 1e-10 * values[0])], size) if exact else None
     if bases is None:
         traceless = flat - np.outer(flat[:, :: size + 1].mean(axis=1), np.eye(size))
@@ -97,6 +97,8 @@ class ModeCache:
 
 
 class LocalPreconditioner:
+    _solve: Callable[[np.ndarray], np.ndarray]
+
     def __init__(self, terms: Sequence[LocalTerm], blocks: int, cache: ModeCache) -> None:
         operators = [term.operator for term in terms]
         factors = [factor for operator in operators for factor in operator.core.factors]

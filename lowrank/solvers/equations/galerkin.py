@@ -12,7 +12,7 @@ import scipy.linalg
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.kernels import dense
 from lowrank.solvers.equations.side import Side
-from lowrank.solvers.result import Monitor, Progress, Result
+from lowrank.solvers.result import Monitor, Progress, Result, Status
 
 _DEFAULT_MAXITER = 300
 _MARGIN = 0.3  # converging this much further leaves room to truncate
@@ -51,7 +51,8 @@ class Galerkin:
         if monitor.converged or monitor.exhausted(_DEFAULT_MAXITER):
             return monitor.result("maxiter")
         self._grow(None)
-        best, least, failure = np.zeros((0, 0)), np.inf, None  # type: np.ndarray, float, Status | None
+        best, least = np.zeros((0, 0)), np.inf
+        failure: Status | None = None
         while True:
             y = self._solve_small()
             residual = self._small_residual(y)
@@ -64,7 +65,7 @@ class Galerkin:
                 failure = "maxiter"
             elif self._max_rank is not None and min(y.shape) > 4 * self._max_rank + 20:
                 failure = "max_rank"
-            elif progress.stalled(estimate) and (least < 1e-4 or progress.idle > 60) or not np.isfinite(estimate):
+            elif (progress.stalled(estimate) and (least < 1e-4 or progress.idle > 60)) or not np.isfinite(estimate):
                 failure = "stagnation"
             if estimate <= goal or failure or not self._grow(residual, hurry=progress.idle > 1):
                 x = self._truncated(np.pad(best, [(0, now - then) for now, then in zip(y.shape, best.shape)]), size)

@@ -56,6 +56,8 @@ def lyapunov(
     if inputs.ndim != 2 or len(inputs) != matrix.shape[0] or mass.shape != matrix.shape:
         other = f"E has shape {mass.shape}" if mass.shape != matrix.shape else f"B has shape {inputs.shape}"
         raise ValueError(f"A has shape {matrix.shape}, but {other}")
+    if not abs(mass.matrix).sum(axis=1).all():
+        raise np.linalg.LinAlgError("E is singular: it has a zero row, and descriptor systems are not supported")
     inputs = inputs.astype(np.result_type(inputs, matrix.dtype, mass.dtype))
     operator = KroneckerOperator([(matrix, mass.conj()), (mass, matrix.conj())])
     system = System(operator, LowRankMatrix._adopt(inputs, -inputs.conj()), max_rank=max_rank)

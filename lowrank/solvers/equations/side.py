@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
@@ -66,7 +65,10 @@ class Side:
         self._test = dense.adjoint(
             self.e if self._E.is_identity else self._projections.of(self._identity, self._images, self.basis)
         )
-        self._dual = np.linalg.solve(self._test @ self.e, self._test)
+        try:
+            self._dual = np.linalg.solve(self._test @ self.e, self._test)
+        except np.linalg.LinAlgError:
+            raise np.linalg.LinAlgError("E is singular, or indefinite with a singular projection") from None
         self.reduced, self.reduced_rhs = self._dual @ self.a, self._dual @ self.rhs
         self.triangle, self.schur_vectors = scipy.linalg.schur(self.reduced, output="complex")
         self.values = self.triangle.diagonal()
@@ -112,9 +114,10 @@ class Side:
         return self._extend(np.hstack(blocks))
 
     def _distances(self, wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """About the factor by which a step with each known pole reduces the error that each wanted pole would remove."""
+        """The factor by which each known pole reduces the error that each wanted pole would remove."""
         gaps = [np.abs(poles[:, None] - self.values).min(axis=1) for poles in (wanted, known)]
-        return np.abs(wanted[:, None] - known) / np.maximum(gaps[0][:, None] + gaps[1], 1e-300)
+        apart = np.abs(wanted[:, None] - known)
+        return apart / np.maximum(gaps[0][:, None] + gaps[1], 1e-6 * apart + 1e-300)
 
     def _factorise(self, pole: complex) -> None:
         if len(self._solvers) == _MOST_FACTORISATIONS:
@@ -130,7 +133,7 @@ class Side:
                     raise
         self._solvers[shifted] = solver
         # The dearer a factorisation is beside a solve, the further a pole is worth stretching.
-        entries_per_row = solver.entries / len(self._rhs) if sp.issparse(matrix) else len(self._rhs) / 8
+        entries_per_row = solver.entries / len(self._rhs) if isinstance(solver, lu.SparseLU) else len(self._rhs) / 8
         self._reuse_distance = float(np.interp(entries_per_row / self._width, [2, 10, 40], [0.3, 0.6, 0.85]))
 
     def hurry(self) -> None:

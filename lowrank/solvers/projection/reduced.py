@@ -122,7 +122,7 @@ def _entries(operator: BlockOperator) -> int:
 
 
 def _moved(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """`rows`, which belong to the sorted indices `old`, rearranged for the indices `new`, with zeros for the missing."""
+    """`rows`, which belong to the sorted indices `old`, rearranged for `new`, with zeros for the missing."""
     _, source, target = np.intersect1d(old, new, assume_unique=True, return_indices=True)
     moved = np.zeros((len(new), rows.shape[1]), rows.dtype)
     moved[target] = rows[source]

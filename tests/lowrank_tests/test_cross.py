@@ -1,0 +1,91 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from builders import random_train, relative_error
+
+import lowrank as lr
+
+GRID = np.linspace(0, 1, 16)
+
+
+def reciprocal(indices):
+    return 1 / (1 + GRID[indices].sum(axis=1))
+
+
+def sampled_error(x, f):
+    indices = np.random.default_rng(99).integers(0, x.shape, (20_000, x.ndim))
+    return np.linalg.norm(x.entries(indices) - f(indices)) / np.linalg.norm(f(indices))
+
+
+def test_no_entry_is_evaluated_twice_and_the_error_is_honest():
+    asked = []
+    result = lr.cross(lambda indices: asked.append(indices) or reciprocal(indices), [16] * 20)
+    asked = np.vstack(asked)
+    assert len(np.unique(asked, axis=0)) == len(asked) == result.evaluations
+    assert result.estimated and sampled_error(result.x, reciprocal) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda i: np.exp(3j * GRID[i].sum(axis=1)) / (1 + GRID[i[:, 2]]),
+        lambda i: np.sin(5 * GRID[i[:, 0]] * GRID[i[:, -1]]),
+        lambda i: np.exp(-40 * ((GRID[i] - 0.3) ** 2).sum(axis=1)),
+        lambda i: i[:, 1] - i[:, 3],
+        lambda i: 1e-200 * np.sqrt(0.1 + (GRID[i] ** 2).sum(axis=1)),
+    ],
+    ids=["complex", "far axes", "peak", "integers", "tiny"],
+)
+def test_against_the_whole_tensor(f):
+    shape = (16, 9, 16, 7, 16)
+    expected = f(np.indices(shape).reshape(5, -1).T)
+    scale = abs(expected).max()
+    assert relative_error(lr.cross(f, shape, rtol=1e-7).x / scale, expected / scale) <= 1e-7
+
+
+def test_the_rank_adapts_to_a_known_train():
+    train = random_train(np.random.default_rng(0), (8,) * 6, 25)
+    assert lr.cross(train.entries, train.shape).x.ranks == (1, 8, 25, 25, 25, 8, 1)
+
+
+def test_a_function_of_forty_bits():
+    def f(bits):
+        return np.sin(20 * bits @ 0.5 ** np.arange(1, 41))
+
+    result = lr.cross(f, [2] * 40)
+    assert result.x.rank == 2 and sampled_error(result.x, f) <= 1e-8
+
+
+@pytest.mark.parametrize("shape", [(5,), (1, 1), (3, 1, 4)])
+def test_a_small_tensor_is_checked_exactly(shape):
+    result = lr.cross(reciprocal, shape)
+    assert not result.estimated and result.converged and result.evaluations == np.prod(shape)
+
+
+def test_the_zero_function():
+    assert lr.norm(lr.cross(lambda indices: np.zeros(len(indices)), [16] * 5).x) == 0
+
+
+@pytest.mark.parametrize("budget", [5, 3000, 30_000])
+def test_the_budget_is_kept_and_failure_is_reported(budget):
+    rng = np.random.default_rng(0)
+    result = lr.cross(lambda indices: rng.random(len(indices)), [16] * 8, max_evaluations=budget, check=False)
+    assert result.status == "budget" and result.evaluations <= budget
+
+
+def test_a_rank_cap_is_reported():
+    assert lr.cross(reciprocal, [16] * 6, max_rank=2, check=False).status == "max_rank"
+
+
+def test_an_executor_gives_the_same_train():
+    with ThreadPoolExecutor(2) as executor:
+        shared = lr.cross(reciprocal, [16] * 5, executor=executor)
+    assert relative_error(shared.x, lr.cross(reciprocal, [16] * 5).x.to_dense()) < 1e-13
+
+
+def test_bad_functions_are_named():
+    with pytest.raises(ValueError, match="NaN or infinity at index"):
+        lr.cross(lambda indices: np.where(indices[:, 0] == 2, np.nan, 1.0), [4] * 3)
+    with pytest.raises(ValueError, match="one value for each"):
+        lr.cross(lambda indices: 1.0, [4] * 3)

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg
+from builders import dense, entries, kronecker_sum, laplacian, ones, random_vector, relative_error, stochastic_operator
+
+import lowrank as lr
+from lowrank.kernels import lu, sparse
+
+
+class CountingLU:
+    def __init__(self):
+        self.sizes = []
+
+    def __call__(self, matrix):
+        self.sizes.append(matrix.shape[0])
+        return scipy.sparse.linalg.splu(sp.csc_array(matrix))
+
+
+@pytest.mark.parametrize("kind", ["array", "matrix", "train"])
+def test_mean_based_inverts_the_diagonal_terms_with_few_factorisations(kind):
+    shape = (12, 9) if kind == "matrix" else (12, 3, 3)
+    first = [np.diag(np.eye(n)[0]) for n in shape[1:]]
+    K, identity = (lr.KroneckerOperator([[m, *map(np.eye, shape[1:])]]) for m in (laplacian(12, 5), sp.eye_array(12)))
+    on_mean = lr.KroneckerOperator([[sp.eye_array(12), *first]])
+    noise = lr.KroneckerOperator([[laplacian(12), *(np.eye(n, k=1) for n in shape[1:])]])
+    mean = lr.BlockOperator([[K, 50 * on_mean], [-3 * identity, 2 * K.T]])
+    counter = CountingLU()
+    P = lr.mean_based(mean + lr.BlockOperator([[noise, None], [None, noise]]), factorize=counter)
+    rng = np.random.default_rng(0)
+    x = lr.BlockVector([random_vector(kind, rng, shape, 2, complex) for _ in range(2)])
+    assert sorted(counter.sizes) == [12, 24]
+    assert relative_error(P @ x, np.linalg.solve(mean.to_dense(), dense(x))) < 1e-12
+    assert relative_error(P.T @ x, np.linalg.solve(mean.to_dense().T, dense(x))) < 1e-12
+
+
+def test_mean_based_reuses_factorisations_of_equal_matrices():
+    counter = CountingLU()
+    first = lr.mean_based(stochastic_operator(20, 5), factorize=counter)
+    lr.mean_based(3 * stochastic_operator(20, 9), factorize=counter, reuse=first)
+    assert counter.sizes == [20]
+    lr.mean_based(stochastic_operator(21, 9), factorize=counter, reuse=first)
+    assert counter.sizes == [20, 21]
+
+
+@pytest.mark.parametrize("kind", ["array", "matrix", "train"])
+def test_the_inverse_of_a_kronecker_product(kind):
+    rng = np.random.default_rng(0)
+    A = 2j * lr.KroneckerOperator([(laplacian(8, 3), entries(rng, (5, 5), complex))])
+    x = random_vector(kind, rng, (8, 5), 2)
+    assert relative_error(lr.inverse(A) @ (A @ x), dense(x)) < 1e-12
+    assert relative_error(lr.inverse(A).H @ (A.H @ x), dense(x)) < 1e-12
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        lr.inverse(sp.csr_array(np.ones((3, 3))))
+
+
+@pytest.mark.parametrize("rtol", [1e-1, 1e-3, 1e-8])
+@pytest.mark.parametrize("with_mass", [False, True])
+def test_laplace_inverse_meets_its_tolerance(rtol, with_mass):
+    sizes = (9, 6, 7)
+    masses = [sp.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(n, n)) if with_mass else None for n in sizes]
+    A = -lr.KroneckerOperator([[laplacian(n) if j == k else masses[j] for j in range(3)] for k, n in enumerate(sizes)])
+    assert abs(np.linalg.eigvals(lr.laplace_inverse(A, rtol).to_dense() @ A.to_dense()) - 1).max() <= rtol
+
+
+@pytest.mark.parametrize("matrices", [[laplacian(20)] * 12, [laplacian(20, 30)] * 3, [laplacian(3000), laplacian(8)]])
+def test_laplace_inverse_makes_gmres_fast(matrices):
+    A = kronecker_sum(matrices)
+    assert lr.solve(A, ones(A.row_shape), "gmres", lr.laplace_inverse(A), rtol=1e-6).iterations <= 14
+
+
+def test_laplace_inverse_refuses_other_operators():
+    with pytest.raises(ValueError, match="not Laplace-like"):
+        lr.laplace_inverse(stochastic_operator(6, 6))
+    with pytest.raises(ValueError, match="definite"):
+        lr.laplace_inverse(kronecker_sum([laplacian(6), -laplacian(6)]))
+
+
+@pytest.mark.parametrize(("lower", "iterations"), [(True, 2), (False, 2), (None, 3)])
+def test_ideal_block_preconditioners_need_two_or_three_steps(lower, iterations):
+    rng = np.random.default_rng(0)
+    A, B = laplacian(20).toarray() / 100, rng.standard_normal((6, 20))
+    system, schur = lr.BlockOperator([[A, B.T], [B, None]]), B @ np.linalg.solve(A, B.T)
+    if lower is None:
+        P = lr.block_diagonal([lr.inverse(A), lr.inverse(schur)])
+    else:
+        P = lr.block_triangular(system, [lr.inverse(A), lr.inverse(-schur)], lower=lower)
+    assert lr.solve(system, lr.BlockVector([np.ones(20), np.ones(6)]), "gmres", P).iterations == iterations
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("diagonal", [4.0, 1e-14, 0.0])
+def test_compiled_solves_equal_dense_ones(transposed, diagonal, monkeypatch):
+    monkeypatch.setattr(lu, "_PRODUCTS_BEFORE_COMPILING", 0)
+    rng = np.random.default_rng(0)
+    matrix = sp.random(90, 90, 0.05, random_state=0) + diagonal * sp.eye(90) + sp.csr_matrix(np.roll(np.eye(90), 1, 0))
+    b = rng.standard_normal((90, 150))
+    expected = np.linalg.solve(matrix.toarray().T if transposed else matrix.toarray(), b)
+    assert relative_error(lu.SparseLU(matrix).solve(b, transposed), expected) < 1e-10
+
+
+def test_compiled_products_equal_scipy(monkeypatch):
+    monkeypatch.setattr(sparse._loading, "repaid", lambda products: True)
+    K, G = sp.random(30, 30, 0.2, random_state=0), sp.random(40, 40, 0.01, random_state=1)
+    A, x = lr.KroneckerOperator([(K, G), (K.T, G + sp.eye(40))]), np.random.default_rng(0).standard_normal((30, 40))
+    assert relative_error(A @ x, A.to_sparse() @ x.ravel()) < 1e-14
+    assert relative_error(A.T @ x, A.to_sparse().T @ x.ravel()) < 1e-14

@@ -1,0 +1,153 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.optimize
+from builders import example
+
+import lowrank as lr
+import ocp
+from ocp.discrete import DiscreteProblem
+
+pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
+SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "random__eta__std": 0.3, "objective__risk_aversion": 2}
+VARIANTS = {
+    "diffusion": example("random_diffusion", **SMALL),
+    "stochastic": example("random_diffusion", control__kind="stochastic", **SMALL),
+    "convection": example("random_convection", **SMALL),
+    "bounded": example("bounded_control", control__upper=10, control__lower="-2 - x", **SMALL),
+    "nodal": example("bounded_control", control__upper=10, control__projection="nodal", **SMALL),
+    "regions": example(
+        "random_diffusion",
+        mesh__regions={"west": "x < 0", "north": "y > -0.4"},
+        control__region="west",
+        objective__region="north",
+        objective__target="eta * x",
+        control__upper=0.1,
+        **SMALL,
+    ),
+}
+
+
+def figures(solution):
+    return solution.cost, solution.tracking, solution.total_variance, solution.control_norm_squared
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_all_methods_agree(name):
+    expected = ocp.solve(VARIANTS[name], method="direct", rtol=1e-10)
+    settings = [{"method": method} for method in ("auto", "projection", "gmres", "full")]
+    for each in [*settings, {"system": "paper"}, {"system": "paper", "method": "full"}]:
+        solution = ocp.solve(VARIANTS[name], rtol=1e-7, **each)
+        assert figures(solution) == pytest.approx(figures(expected), rel=2e-6, abs=0), each
+        assert np.allclose(solution.adjoint.mean, expected.adjoint.mean, atol=1e-5 * abs(expected.adjoint.mean).max())
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_amen_agrees_once_the_chaos_is_resolved(name):
+    problem = dataclasses.replace(VARIANTS[name], chaos_degree=6)
+    train, expected = ocp.solve(problem, method="amen", rtol=1e-7), ocp.solve(problem, rtol=1e-7)
+    assert figures(train) == pytest.approx(figures(expected), rel=1e-4, abs=0)
+    assert np.allclose(train.state.at([0.3, -1]), expected.state.at([0.3, -1]), atol=1e-4)
+    for point in (None, [0.1, 0.2]):
+        ours, theirs = (list(each.state.sobol(point, by_variable=True).values()) for each in (train, expected))
+        assert np.allclose(ours, theirs, atol=1e-4)
+
+
+class ReducedCost:
+    """The cost of a deterministic control and its gradient, by dense algebra."""
+
+    def __init__(self, problem):
+        discrete = DiscreteProblem(problem)
+        self.objective, self.space, self.observed = problem.objective, discrete.space, discrete.observed[:, None]
+        self.inverse = np.linalg.inv(discrete.operators(discrete.chaos)[0].to_dense())
+        self.load, self.target = (
+            discrete.chaos.vector(m).to_dense() for m in (discrete.galerkin.loads, discrete.target)
+        )
+        self.is_mean = np.arange(self.load.shape[1]) == 0
+
+    def __call__(self, control):
+        state = (self.inverse @ (self.load + np.outer(control, self.is_mean)).ravel()).reshape(self.load.shape)
+        miss, fluctuation = self.observed * (state - self.target), self.observed * state * ~self.is_mean
+        gamma, mu = self.objective.risk_aversion, self.objective.regularization
+        adjoint = (self.inverse.T @ (miss + gamma * fluctuation).ravel()).reshape(state.shape)
+        return ((miss**2).sum() + gamma * (fluctuation**2).sum() + mu * control @ control) / 2, mu * control + adjoint[
+            :, 0
+        ]
+
+
+@pytest.mark.parametrize("name", ["bounded", "regions"])
+def test_the_adjoint_gives_the_gradient_of_finite_differences(name):
+    solution, cost = ocp.solve(VARIANTS[name], rtol=1e-10), ReducedCost(VARIANTS[name])
+    control, adjoint = (solution.space.coefficients(each.mean) for each in (solution.control, solution.adjoint))
+    gradient = VARIANTS[name].objective.regularization * control + adjoint
+    assert cost(control)[0] == pytest.approx(solution.cost, rel=1e-9)
+    for direction in np.random.default_rng(0).standard_normal((3, len(control))):
+        difference = (cost(control + 1e-3 * direction)[0] - cost(control - 1e-3 * direction)[0]) / 2e-3
+        assert gradient @ direction == pytest.approx(difference, rel=1e-6)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_exact_bounds_find_the_constrained_minimum(degree):
+    settings = {"control__upper": 4, "control__lower": 0, "objective__regularization": 1e-4, "mesh__degree": degree}
+    problem = example("bounded_control", 4, **settings, **SMALL)
+    solution, cost = ocp.solve(problem, rtol=1e-9), ReducedCost(problem)
+    change = cost.space.coefficients(np.eye(cost.space.size))
+
+    def nodal_cost(values):
+        value, gradient = cost(change @ values)
+        return 1e4 * value, 1e4 * change.T @ gradient
+
+    options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 5000}
+    best = scipy.optimize.minimize(
+        nodal_cost, np.zeros(len(change)), jac=True, bounds=[(0, 4)] * len(change), options=options
+    )
+    assert solution.cost == pytest.approx(best.fun / 1e4, rel=1e-8)
+    assert solution.control.mean.min() > -1e-12 and solution.control.mean.max() < 4 + 1e-12
+    nodal = ocp.solve(dataclasses.replace(problem, control=ocp.Control(lower=0, upper=4, projection="nodal")))
+    assert nodal.cost > solution.cost
+
+
+@pytest.mark.parametrize("projection", ["exact", "nodal"])
+@pytest.mark.parametrize(("lower", "upper", "mu"), [(0, 0, 1e-6), (5, 6, 1e-6), (-1, 1, 1e-9), (0, 1e9, 1e-8)])
+def test_hard_bounds_converge(lower, upper, mu, projection):
+    settings = {"control__lower": lower, "control__upper": upper, "control__projection": projection}
+    control = ocp.solve(example("bounded_control", 12, objective__regularization=mu, **settings)).control.mean
+    assert lower - 1e-9 <= control.min() and control.max() <= upper + 1e-9
+
+
+def test_the_control_vanishes_outside_its_region():
+    solution = ocp.solve(VARIANTS["regions"])
+    assert not solution.control.mean[np.repeat(solution.space.centres[0] > 0, 3)].any()
+
+
+@pytest.mark.parametrize("method", ["auto", "projection", "gmres", "direct", "amen"])
+@pytest.mark.parametrize("change", [{"random__eta__std": 0}, {"chaos__degree": 0}, {"random__eta__terms": 0}])
+def test_problems_without_randomness(change, method):
+    solution = ocp.solve(example("random_convection", 4, **change), method=method)
+    assert solution.total_variance < 1e-25
+    assert solution.cost == pytest.approx(
+        ocp.solve(example("random_convection", 4, random__eta__std=1e-7)).cost, rel=1e-6
+    )
+
+
+def test_a_problem_whose_solution_is_zero():
+    assert ocp.solve(example("bounded_control", 3, objective__target=0)).cost == 0
+
+
+@pytest.mark.parametrize("method", ["projection", "gmres", "full", "amen"])
+def test_a_failed_solve_raises_and_names_the_likely_cause(method):
+    problem = example("random_diffusion", solver__maxiter=1, solver__method=method)
+    with pytest.warns(UserWarning, match="negative"), pytest.raises(lr.ConvergenceError, match="diffusivity") as caught:
+        ocp.solve(problem)
+    assert caught.value.result.summary()["converged"] is False
+
+
+@pytest.mark.parametrize("method", ["projection", "full"])
+def test_a_warm_start_gives_the_same_answer_sooner(method):
+    first, second = (example("random_diffusion", 8, objective__risk_aversion=gamma) for gamma in (1, 1.1))
+    cold, warm = (
+        ocp.solve(second, method=method),
+        ocp.solve(second, start=ocp.solve(first, method=method), method=method),
+    )
+    assert warm.iterations < cold.iterations and figures(warm) == pytest.approx(figures(cold), rel=1e-4)

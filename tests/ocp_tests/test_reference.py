@@ -1,0 +1,29 @@
+"""Values from an independent solver, and from the literature."""
+
+import json
+import math
+
+import pytest
+from builders import ROOT, example
+
+import ocp
+
+pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
+CASES = json.loads((ROOT / "tests" / "data" / "control.json").read_text())
+
+
+@pytest.mark.parametrize("case", CASES, ids=range(len(CASES)))
+def test_reference_cases_with_default_settings(case):
+    summary = ocp.solve(ocp.load_problem(ROOT / "examples" / f"{case['problem']}.toml", case["set"])).summary()
+    for name in ("cost", "tracking", "variance", "control_norm_squared"):
+        assert summary[name] == pytest.approx(case[name], rel=1e-3, abs=0)
+
+
+def test_table_7_of_the_paper():
+    solution = ocp.solve(example("bounded_control", 32, control__projection="nodal"))
+    assert (solution.cost, solution.tracking) == pytest.approx((5.508e-4, 6.031e-4), rel=3e-3)
+
+
+def test_the_energy_of_the_cosine_benchmark():
+    solution = ocp.solve(ocp.load_problem(ROOT / "examples" / "cosine_benchmark.toml"))
+    assert math.sqrt(solution.mean_integral) == pytest.approx(0.190117126, rel=1e-4)
