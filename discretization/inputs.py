@@ -138,6 +138,7 @@ class Scope(Mapping[str, Any]):
         total = 0.0
         for index, key in enumerate(keys):
             values = self._formula(formulas[key])
-            masked = partial(lambda inside, x: np.where(inside, x, 0.0), np.broadcast_to((owner[self._sites.cells] == index)[:, None], self._sites.points.shape[1:]))
+            inside = np.broadcast_to((owner[self._sites.cells] == index)[:, None], self._sites.points.shape[1:])
+            masked = partial(lambda inside, x: np.where(inside, x, 0.0), inside)
             total = total + (values.map(masked, masked) if isinstance(values, RandomValues) else masked(values))
         return total

@@ -1,11 +1,12 @@
 """The primal–dual active set method, as Newton's method for u = project(−E[p]/μ).
 
-Hintermüller, Ito and Kunisch, SIOPT 13 (2002). It can cycle, so steps are damped by a line search on the dual
-objective once they stop making progress: Hinze and Vierling, Optim. Methods Softw. 27 (2012).
+Hintermüller, Ito and Kunisch, SIOPT 13 (2002). It ends in a few steps from a good start, but otherwise moves the edge
+of the active set by about a cell at a time, or cycles. Continuation in μ usually finds a good start; where that fails
+too, as when the control is almost bang-bang, interior-point steps do.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ import numpy as np
 import lowrank as lr
 from ocp.bounds import Bounds
 from ocp.equations import ControlLaw
+from ocp.interior_point import InteriorPoint
 
+_MOST_STEPS = 150
 _PATIENCE = 3
-_BISECTIONS = 8
+_CONTINUATION_FACTOR, _CONTINUATION_GAP = 4.0, 0.3
+_HANDOVERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # of the interior point's complementarity
 
 
 class Outcome(NamedTuple):
@@ -27,44 +31,69 @@ class Outcome(NamedTuple):
     steps: int
 
 
-def newton(
-    solve: Callable[[ControlLaw], np.ndarray | None], bounds: Bounds, active: np.ndarray, tolerance: float, limit: int
+class _Stop(Exception):
+    pass
+
+
+def _gap(admissible: np.ndarray, applied: np.ndarray) -> float:
+    return lr.norm(admissible - applied) / (max(lr.norm(admissible), lr.norm(applied)) or 1.0)
+
+
+def find_control(
+    solve: Callable[[ControlLaw], np.ndarray | None],
+    bounds: Bounds,
+    active: np.ndarray,
+    tolerance: float,
+    better_start: Callable[[], np.ndarray] | None = None,
 ) -> Outcome:
     """`solve` gives −E[p]/μ under a control law, or None to stop. The outcome belongs to its last answer."""
-    outcome, least_gap, idle = Outcome(np.zeros(active.size), active, math.inf, 0), math.inf, 0
-    point = np.zeros(0)
-    for step in range(1, limit + 1):
-        law = bounds.law(active)
+    last = Outcome(np.zeros(active.size), active, math.inf, 0)
+
+    def step(law: ControlLaw, counts: bool = True) -> np.ndarray:
+        nonlocal last
         if (wanted := solve(law)) is None:
-            break
-        trial = np.array([wanted, law(wanted)])
+            raise _Stop
         control, active = bounds.project(wanted)
-        gap = lr.norm(control - trial[1]) / (max(lr.norm(control), 1e-8 * lr.norm(wanted)) or 1.0)
-        outcome = Outcome(control, active, gap, step)
-        if gap <= tolerance:
-            break
-        idle += gap >= least_gap
-        least_gap = min(least_gap, gap)
-        if idle >= _PATIENCE:
-            trial = _line_search(bounds, point, trial)
-            active = bounds.project(trial[0])[1]
-        point = trial
-    return outcome
+        gap = _gap(control, law(wanted))
+        last = Outcome(control, active, gap, last.steps + counts)
+        if gap <= tolerance or last.steps >= _MOST_STEPS:
+            raise _Stop
+        return wanted
+
+    def starts() -> Iterator[tuple[np.ndarray, int]]:
+        yield active, 1 if better_start else _PATIENCE
+        if better_start:
+            yield better_start(), 3 * _PATIENCE
+        interior = InteriorPoint(bounds, last.control, step)
+        for handover in _HANDOVERS:
+            while interior.complementarity > handover:
+                interior.advance(step)
+            yield interior.active, _PATIENCE
+
+    try:
+        for start, patience in starts():
+            step(bounds.law(start))
+            least = last.gap
+            while patience:
+                step(bounds.law(last.active))
+                patience -= last.gap > 0.7 * least
+                least = min(least, last.gap)
+    except _Stop:
+        pass
+    return last
 
 
-def _line_search(bounds: Bounds, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The least dual objective between two pairs (w, u). Its slope needs no solve, as w is affine in u."""
-
-    def slope(t: float) -> float:
-        wanted, applied = start + t * (end - start)
-        return float((end[0] - start[0]) @ (bounds.project(wanted)[0] - applied))
-
-    low, high = 0.0, 1.0
-    if slope(high) <= 0:
-        return end
-    while low == 0 and high > 1e-8:
-        low, high = (high / 4, high) if slope(high / 4) <= 0 else (0.0, high / 4)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        low, high = (middle, high) if slope(middle) <= 0 else (low, middle)
-    return start + high * (end - start)
+def continuation(solve: Callable[[ControlLaw, float], np.ndarray], bounds: Bounds, regularization: float) -> np.ndarray:
+    """An active set from a few steps at each of a falling sequence of μ, from where the regularization dominates."""
+    unit = bounds.space.coefficients(bounds.controlled.ravel())
+    with_unit, without = (solve(bounds.fixed_law(control), regularization) for control in (unit, 0 * unit))
+    dominance = lr.norm((with_unit - without) * bounds.controlled.ravel()) / lr.norm(unit)
+    active = bounds.free
+    for level in range(int(math.log(max(dominance / 8, 1), _CONTINUATION_FACTOR)), 0, -1):
+        for _ in range(_PATIENCE):
+            law = bounds.law(active)
+            wanted = solve(law, regularization * _CONTINUATION_FACTOR**level)
+            control, active = bounds.project(wanted)
+            if _gap(control, law(wanted)) <= _CONTINUATION_GAP:
+                break
+    return active

@@ -1,6 +1,7 @@
 """The admissible controls: projection onto them, and its linearisation."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from ocp.discrete import DiscreteProblem
 from ocp.equations import ControlLaw
@@ -13,23 +14,23 @@ class Bounds:
     """An active set is an array over cells and their nodes: −1 at the lower bound, 1 at the upper, 0 if free."""
 
     def __init__(self, discrete: DiscreteProblem) -> None:
-        self._space, control = discrete.space, discrete.problem.control
+        self.space, control = discrete.space, discrete.problem.control
         self._exact = control.projection == "exact"
-        scope, shape = discrete.inputs.at(self._space.node_sites), (-1, self._space.local_size)
-        self._controlled = discrete.controlled.reshape(shape)
-        self._lower, self._upper = (
-            np.full(self._controlled.shape, default) if bound is None else scope.deterministic(bound, f"control.{name}")
+        scope, shape = discrete.inputs.at(self.space.node_sites), (-1, self.space.local_size)
+        self.controlled = discrete.controlled.reshape(shape)
+        self.lower, self.upper = (
+            np.full(self.controlled.shape, default) if bound is None else scope.deterministic(bound, f"control.{name}")
             for name, bound, default in (("lower", control.lower, -np.inf), ("upper", control.upper, np.inf))
         )
-        if (crossed := (self._lower > self._upper) & (self._controlled > 0)).any():
+        if (crossed := (self.lower > self.upper) & (self.controlled > 0)).any():
             raise ValueError(
-                f"control.lower exceeds control.upper, for example at {self._space.nodes[:, crossed.argmax()]}"
+                f"control.lower exceeds control.upper, for example at {self.space.nodes[:, crossed.argmax()]}"
             )
-        self._inverse_mass = self._space.to_nodal @ self._space.to_nodal.transpose(0, 2, 1)
-        self.free = np.zeros(self._controlled.shape, np.int8)
+        self._inverse_mass = self.space.to_nodal @ self.space.to_nodal.transpose(0, 2, 1)
+        self.free = np.zeros(self.controlled.shape, np.int8)
 
     def _values(self, active: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return np.where(active > 0, self._upper[cells], np.where(active < 0, self._lower[cells], 0.0))
+        return np.where(active > 0, self.upper[cells], np.where(active < 0, self.lower[cells], 0.0))
 
     def _multipliers(self, active: np.ndarray, cells: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """Solve with the inverse mass matrix on the active nodes alone."""
@@ -39,11 +40,11 @@ class Bounds:
 
     def project(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The admissible control that stands for `wanted`, and its active set."""
-        nodal = self._space.nodal(wanted).reshape(self.free.shape)
-        active = ((nodal > self._upper).astype(np.int8) - (nodal < self._lower)) * (self._controlled > 0)
+        nodal = self.space.nodal(wanted).reshape(self.free.shape)
+        active = ((nodal > self.upper).astype(np.int8) - (nodal < self.lower)) * (self.controlled > 0)
         values = self._nearest(nodal, active) if self._exact else nodal
-        values = np.clip(values, self._lower, self._upper) * self._controlled
-        return self._space.coefficients(values.ravel()), active
+        values = np.clip(values, self.lower, self.upper) * self.controlled
+        return self.space.coefficients(values.ravel()), active
 
     def _nearest(self, nodal: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The L² projection, by a small quadratic programme in each cell. `active` is corrected in place."""
@@ -55,8 +56,8 @@ class Bounds:
             own = active[cells]
             multipliers = self._multipliers(own, cells, (nodal[cells] - self._values(own, cells))[..., None])
             values[cells] = trial = nodal[cells] - (self._inverse_mass[cells] @ multipliers)[..., 0]
-            beyond = (trial > self._upper[cells] + slack[cells]).astype(np.int8) - (
-                trial < self._lower[cells] - slack[cells]
+            beyond = (trial > self.upper[cells] + slack[cells]).astype(np.int8) - (
+                trial < self.lower[cells] - slack[cells]
             )
             proposed = np.where(own == 0, beyond, np.where(own * multipliers[..., 0] < 0, 0, own))
             changed = proposed != own
@@ -68,15 +69,25 @@ class Bounds:
 
     def law(self, active: np.ndarray) -> ControlLaw:
         """The affine map that `project` equals wherever this is its active set."""
-        space, cells = self._space, np.flatnonzero(active.any(axis=1))
+        space, cells = self.space, np.flatnonzero(active.any(axis=1))
         own, to_nodal, size = active[cells], space.to_nodal[cells], space.local_size
         conditions = np.concatenate([to_nodal, self._values(own, cells)[..., None]], axis=2)
         if self._exact:
             pinned = to_nodal.transpose(0, 2, 1) @ self._multipliers(own, cells, conditions)
         else:
             pinned = space.from_nodal[cells] @ (conditions * (own != 0)[..., None])
-        gain, offset = np.eye(size) * self._controlled[:, :, None], np.zeros(active.shape)
+        gain, offset = np.eye(size) * self.controlled[:, :, None], np.zeros(active.shape)
         gain[cells] -= pinned[:, :, :size]
         gain[(active != 0).all(axis=1)] = 0
         offset[cells] = pinned[:, :, size]
         return ControlLaw(space.block_diagonal(gain), offset.ravel())
+
+    def fixed_law(self, control: np.ndarray) -> ControlLaw:
+        return ControlLaw(sp.csr_array((self.space.size,) * 2), control)
+
+    @property
+    def metric(self) -> np.ndarray:
+        """For each cell, the map from the bounds' multipliers to the shift of its nodal values."""
+        if not self._exact:
+            return np.eye(self.space.local_size)
+        return self._inverse_mass * self.space.measures[:, None, None] / self.space.local_size

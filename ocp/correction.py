@@ -5,7 +5,7 @@ and take the rest of the solution as the unknown; divide its parts by their expe
 after the mean-based preconditioner, where it approximates the error in L².
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,16 @@ import lowrank as lr
 from discretization import Chaos, Modes
 from ocp.equations import OptimalitySystem, StateEquation
 
-Scales = list[tuple[float, float]]  # for each block: the size of its mean, and of its fluctuation
 
-_LEAST_MEAN_SHARE = 1e-3
+class Scales(NamedTuple):
+    """`blocks` holds the units of each block's mean and fluctuation. In those, the largest part has size `excess`."""
+
+    blocks: list[tuple[float, float]]
+    excess: float = 1.0
+
+
+_LEAST_MEAN_SHARE = 1e-6
+_MOST_FLUCTUATION = 1000  # times the mean adjoint; up to a thousandth of the fluctuation's error reaches the mean
 
 
 def _arrays(chaos: Chaos, blocks: list[Modes]) -> lr.BlockVector:
@@ -51,23 +58,23 @@ class Correction:
         self.mean = solve_mean_problem(equations, factorizations)
         remainder = equations.remainder(self.mean)
         self.scales = scales or self._estimate_scales(remainder)
-        self.scaling = self._diagonal(self.scales)
+        self.scaling = self._diagonal(self.scales.blocks)
         self.operator = equations.operator(self.chaos) @ self.scaling
         self.preconditioner = factorizations.mean_based(self.operator)
         self.rhs = lr.BlockVector(self.chaos.vector(modes) for modes in remainder)
 
-    def _diagonal(self, scales: Scales) -> lr.BlockOperator:
+    def _diagonal(self, scales: list[tuple[float, float]]) -> lr.BlockOperator:
         identity = self.equations.discrete.identity
         return lr.block_diagonal([mean * self.chaos.weighting(identity, 1.0, rest / mean) for mean, rest in scales])
 
     def unscaled(self, correction: lr.BlockVector) -> lr.BlockVector:
         """The x that stands for `correction`."""
-        return self._diagonal([(1 / mean, 1 / rest) for mean, rest in self.scales]) @ correction
+        return self._diagonal([(1 / mean, 1 / rest) for mean, rest in self.scales.blocks]) @ correction
 
     def _estimate_scales(self, remainder: list[Modes]) -> Scales:
         """From perturbation theory: the fluctuation to first order, and its effect on the mean to second."""
         if not isinstance(self.equations, OptimalitySystem):
-            return [(1.0, 1.0)]
+            return Scales([(1.0, 1.0)])
         chaos = self.equations.discrete.pilot_chaos
         operator, rhs = self.equations.operator(chaos), _arrays(chaos, remainder)
         inverse = self._factorizations.mean_based(operator)
@@ -79,7 +86,8 @@ class Correction:
         state_size = lr.norm(state) or 1e-16 * lr.norm(self.mean[0]) or 1.0
         # A deterministic control is the mean adjoint, which may be far smaller than the whole.
         mean_size = size if self.equations.is_stochastic else max(lr.norm(adjoint[:, 0]), _LEAST_MEAN_SHARE * size)
-        return [(state_size, state_size), (mean_size, size)]
+        unit = min(size, _MOST_FLUCTUATION * mean_size)
+        return Scales([(state_size, state_size), (mean_size, unit)], size / unit)
 
     def solution(self, x: lr.BlockVector) -> list[Any]:
         blocks = []

@@ -1,8 +1,10 @@
 """The sequence of linear solves that answers a problem."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,7 @@ from ocp.paper import solve_paper_system
 from ocp.problem import UNCONTROLLED_MEAN, Objective
 from ocp.solution import Solution
 
-_CONTINUATION_FACTOR = 10.0
-_MOST_ACTIVE_SET_STEPS = 100
+_MEAN_TOLERANCE = 1e-3
 
 
 class Driver:
@@ -57,13 +58,8 @@ class Driver:
             self._solve_under(ControlLaw(diagonal(discrete.controlled), np.zeros(discrete.space.size)), objective)
             return
         start = self._mean_active_set(bounds, objective)
-        self.bounded = active_set.newton(
-            lambda law: self._solve_under(law, objective),
-            bounds,
-            start,
-            0.1 * self._solver.rtol,
-            _MOST_ACTIVE_SET_STEPS,
-        )
+        tolerance = 0.1 * self._solver.rtol
+        self.bounded = active_set.find_control(lambda law: self._solve_under(law, objective), bounds, start, tolerance)
 
     def control(self) -> Any:
         chaos, objective = self._discrete.chaos, self._discrete.problem.objective
@@ -86,17 +82,21 @@ class Driver:
         guess = self._first_guess(system) if self._scales is None else self._x
         done, elapsed = self.history[-1].iteration if self.history else 0, time.perf_counter() - self._began
 
+        excess = system.scales.excess
+        solver = dataclasses.replace(self._solver, rtol=self._solver.rtol / excess)
+
         def overall(step: lr.Step) -> lr.Step:
-            return step._replace(iteration=done + step.iteration, seconds=elapsed + step.seconds)
+            return step._replace(iteration=done + step.iteration, residual=excess * step.residual, seconds=elapsed + step.seconds)
 
         def report(step: lr.Step) -> None:
             if self._callback:
                 self._callback(overall(step))
 
         if is_control and self._solver.system == "paper":
-            self.result = solve_paper_system(system, self.method, self._solver, report)
+            self.result = solve_paper_system(system, self.method, solver, report)
         else:
-            self.result = methods.solve_reduced(system, self.method, self._solver, guess, report)
+            self.result = methods.solve_reduced(system, self.method, solver, guess, report)
+        self.result = dataclasses.replace(self.result, residual=excess * self.result.residual)
         self.history += map(overall, self.result.history)
         self._x, self._scales = self.result.x, system.scales if is_control else None
         self.blocks = system.solution(self.result.x)
@@ -106,25 +106,25 @@ class Driver:
         start, equations = self._start, system.equations
         fluctuation = self._discrete.chaos.weighting(self._discrete.identity, 0.0, 1.0)
         if not isinstance(equations, OptimalitySystem):
-            return lr.BlockVector([fluctuation @ start.x]) if start else None
+            return system.unscaled(lr.BlockVector([fluctuation @ start.x])) if start else None
         if start and start.adjoint:
             blocks = [fluctuation @ start.x, fluctuation @ start.adjoint.coefficients / equations.root]
             return system.unscaled(lr.BlockVector(blocks))
-        return self._x and system.unscaled(lr.BlockVector([self._x[0], 0.0 * self._x[0]]))
+        state = fluctuation @ self.blocks[0] if self._x else None
+        return None if state is None else system.unscaled(lr.BlockVector([state, 0.0 * state]))
 
     def _mean_active_set(self, bounds: Bounds, objective: Objective) -> np.ndarray:
         """The active set of the mean problem, whose steps cost a single solve each."""
 
-        def steps(regularization: float, active: np.ndarray, tolerance: float, limit: int) -> active_set.Outcome:
-            def solve(law: ControlLaw) -> np.ndarray:
-                equations = OptimalitySystem(self._discrete, law, regularization, 0.0)
-                return -solve_mean_problem(equations, self._factorizations)[1] / math.sqrt(regularization)
+        def solve(law: ControlLaw, regularization: float = objective.regularization) -> np.ndarray:
+            equations = OptimalitySystem(self._discrete, law, regularization, 0.0)
+            return -solve_mean_problem(equations, self._factorizations)[1] / equations.root
 
-            outcome = active_set.newton(solve, bounds, active, tolerance, limit)
-            import os
-
-            if os.environ.get("DBG"):
-                print(regularization, outcome.steps, outcome.gap)
-            return outcome
-
-        return steps(objective.regularization, bounds.free, 1e-3, _MOST_ACTIVE_SET_STEPS).active
+        earlier = self._start and self._start.adjoint
+        active = (
+            bounds.project(earlier.chaos.mean(earlier.coefficients) / -objective.regularization)[1]
+            if earlier
+            else bounds.free
+        )
+        better_start = partial(active_set.continuation, solve, bounds, objective.regularization)
+        return active_set.find_control(solve, bounds, active, _MEAN_TOLERANCE, better_start).active

@@ -72,7 +72,7 @@ class Solver:
     """`maxiter` and `max_rank` limit each linear solve. `system` "paper" is its 3×3 system with P₀."""
 
     method: str = "auto"
-    rtol: float = 1e-5
+    rtol: float = 1e-4
     maxiter: int | None = None
     max_rank: int | None = None
     system: str = "reduced"

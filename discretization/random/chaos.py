@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import eigh
+from scipy.linalg.blas import dgemm
 
 import lowrank as lr
 from discretization import validation
@@ -65,7 +67,7 @@ def standardised(laws: Sequence[Law], uniform: np.ndarray) -> np.ndarray:
 
 
 def covariance_root(gram: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(gram)
+    values, vectors = eigh(gram, check_finite=False)
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
@@ -138,7 +140,15 @@ class TotalDegreeChaos(Chaos):
         return np.array(x[:, 0])
 
     def fluctuation(self, x: Any) -> np.ndarray:
-        return x[:, 1:] if isinstance(x, np.ndarray) else x.left @ covariance_root(x.right[1:].T @ x.right[1:])
+        if isinstance(x, np.ndarray):
+            return x[:, 1:]
+        rows = x.right[1:][x.right[1:].any(axis=1)]
+        # By SciPy's BLAS: its threads are still spinning after a solve, and NumPy's would have to wait for them.
+        return (
+            dgemm(1.0, x.left, covariance_root(dgemm(1.0, rows.T, rows.T, trans_b=True)))
+            if rows.size
+            else x.left[:, :0]
+        )
 
     def evaluate(self, x: Any, xi: np.ndarray) -> np.ndarray:
         tables = np.array([law.polynomials(column, self.degree).T for law, column in zip(self.laws, xi.T)])

@@ -11,8 +11,13 @@ _SKETCH_BLOCK = 24
 _SKETCH_SAFETY = 3.0
 
 
+def _filled_rows(a: np.ndarray) -> np.ndarray:
+    return a if a[:: len(a) // 16 + 1].any(axis=1).all() else a[a.any(axis=1)]
+
+
 def norm(left: np.ndarray, right: np.ndarray) -> float:
     """The Frobenius norm, with no loss of digits beyond the cancellation between columns."""
+    left, right = _filled_rows(left), _filled_rows(right)
     if left.shape[1] >= min(len(left), len(right)):
         return dense.frobenius(dense.matmul(left, right.T))
     return dense.frobenius(dense.matmul(dense.r_factor(left), dense.r_factor(right).T))

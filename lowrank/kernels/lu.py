@@ -16,6 +16,10 @@ _COLUMNS_BEFORE_COMPILING = 48
 _PRODUCTS_BEFORE_COMPILING = 1e8
 
 
+# SuperLU's relaxed supernodes pad a symmetric ordering with zeros, at times tenfold.
+_TUNING = {"relax": 1, "panel_size": 8}
+
+
 class SingularMatrixError(np.linalg.LinAlgError):
     def __init__(self, size: int) -> None:
         super().__init__(f"a {size} × {size} matrix that has to be inverted is singular")
@@ -64,7 +68,9 @@ class SparseLU:
         if not matrix.diagonal().all():
             return None
         try:
-            lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            lu = splu(
+                matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}, **_TUNING
+            )
         except RuntimeError:
             return None
         b = matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)

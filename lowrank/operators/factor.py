@@ -71,6 +71,10 @@ class Factor:
         diagonal = self.matrix.diagonal()
         return diagonal if np.count_nonzero(diagonal) == entries else None
 
+    @property
+    def is_zero(self) -> bool:
+        return self.diagonal is not None and not self.diagonal.any()
+
     @cached_property
     def is_identity(self) -> bool:
         return self.diagonal is not None and bool((self.diagonal == 1).all())
@@ -80,7 +84,7 @@ class Factor:
         """Whether it is known to be Hermitian, up to rounding."""
         if not self.is_explicit or self.shape[0] != self.shape[1]:
             return False
-        probe = dense.gaussian(np.random.default_rng(0), (self.shape[0], 2), self.dtype)
+        probe = _probe(self.shape[0]) - 1.5
         image = self.matrix @ probe
         difference = image - (self.matrix.T @ probe).conj()
         return dense.frobenius(difference) <= 32 * dense.epsilon(self.dtype) * dense.frobenius(image)

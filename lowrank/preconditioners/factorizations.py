@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from lowrank.kernels import lu
+from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
 
 Factorize = Callable[[Any], Any]
@@ -142,7 +142,7 @@ class BlockSolver:
     def _remainder(self, row: int, block: np.ndarray, solution: dict[int, np.ndarray]) -> np.ndarray:
         for j, known in solution.items():
             for factor, weight in self._entries.get((row, j), {}).items():
-                block = block - weight * factor.times(known)
+                block = dense.weighted_sum([1.0, -weight], [block, factor.times(known)])
         return block
 
 

@@ -92,6 +92,7 @@ class MeanBased(Operator):
     def _solve_factored(
         self, solver: BlockSolver, columns: np.ndarray, blocks: Sequence[LowRankMatrix]
     ) -> list[LowRankMatrix]:
+        columns = columns[np.any([block.right.any(axis=1) for block in blocks], axis=0)[columns]]
         if len(columns) <= sum(block.rank for block in blocks):
             lefts = [dense.matmul(block.left, block.right[columns].T) for block in blocks]
             rows = np.eye(len(columns), dtype=lefts[0].dtype)

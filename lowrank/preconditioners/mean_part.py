@@ -136,7 +136,9 @@ class MeanPart:
             for (place, (weight, factors)), coefficient in zip(terms, column):
                 block = entries.setdefault(place, {})
                 block[factors[0]] = block.get(factors[0], 0) + weight * coefficient
-            entries = {place: {f: w for f, w in block.items() if w} for place, block in entries.items()}
+            entries = {
+                place: {f: w for f, w in block.items() if w and not f.is_zero} for place, block in entries.items()
+            }
             self.entries.append({place: block for place, block in entries.items() if block})
 
     def block(self, row: int, column: int) -> KroneckerOperator | None:

@@ -1,5 +1,8 @@
 """Growing orthonormal bases, and the projections of matrices onto them."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+
 import numpy as np
 
 from lowrank.kernels import dense
@@ -37,34 +40,44 @@ class Projections:
 
     def __init__(self) -> None:
         self._known: dict[tuple[Factor, Basis, Basis], np.ndarray] = {}
-        self._rows: dict[tuple[Basis, int, int], np.ndarray] = {}
 
     def of(self, factor: Factor, rows: Basis, columns: Basis) -> np.ndarray:
-        shape, dtype = (rows.rank, columns.rank), np.result_type(factor.dtype, columns.vectors)
-        if factor.is_identity and rows is columns:
-            return np.eye(rows.rank, dtype=dtype)
-        old = self._known.get((factor, rows, columns), np.empty((0, 0)))
-        if old.shape == shape:
-            return old
-        mirror = self._known.get((factor.T, columns, rows)) if dtype.kind != "c" else None
-        if mirror is not None and mirror.T.shape == shape:
-            return mirror.T
-        height, width = old.shape if factor.is_explicit else (0, 0)
-        new = np.empty(shape, dtype)
-        new[:height, :width] = old[:height, :width]
-        new[:, width:] = rows.coordinates(factor.times(self._tail(columns, width)))
-        if rows is columns and factor.is_hermitian:
-            new[height:, :width] = dense.adjoint(new[:width, height:])
-        elif width:
-            images = factor.T.times(self._tail(rows, height).conj())
-            new[height:, :width] = dense.matmul(images.T, columns.vectors[:, :width])
-        self._known[factor, rows, columns] = new
-        return new
+        return self.of_all([factor], rows, columns)[0]
 
-    def _tail(self, basis: Basis, start: int) -> np.ndarray:
-        """The vectors from `start` on, stored by rows as sparse products need them."""
-        key = basis, start, basis.rank
-        if key not in self._rows:
-            self._rows = {other: tail for other, tail in self._rows.items() if other[0] is not basis}
-            self._rows[key] = np.ascontiguousarray(basis.vectors[:, start:])
-        return self._rows[key]
+    def of_all(self, factors: Sequence[Factor], rows: Basis, columns: Basis) -> list[np.ndarray]:
+        shape = rows.rank, columns.rank
+        stale: dict[tuple[int, ...], list[Factor]] = defaultdict(list)
+        for factor in dict.fromkeys(factors):
+            key, dtype = (factor, rows, columns), np.result_type(factor.dtype, columns.vectors)
+            mirror = self._known.get((factor.T, columns, rows)) if dtype.kind != "c" else None
+            if factor.is_identity and rows is columns:
+                self._known[key] = np.eye(rows.rank, dtype=dtype)
+            elif mirror is not None and mirror.T.shape == shape:
+                self._known[key] = mirror.T
+            elif (old := self._known.setdefault(key, np.empty((0, 0), dtype))).shape != shape:
+                stale[old.shape if factor.is_explicit else (0, 0)].append(factor)
+        for (height, width), group in stale.items():
+            self._update(group, rows, columns, height, width)
+        return [self._known[factor, rows, columns] for factor in factors]
+
+    def _update(self, factors: list[Factor], rows: Basis, columns: Basis, height: int, width: int) -> None:
+        sides = _coordinates_of_images(factors, columns.vectors[:, width:], rows.vectors)
+        general = [f for f in factors if not (rows is columns and f.is_hermitian)] if width else []
+        adjoints = [factor.T.conj() for factor in general]
+        bottoms = dict(
+            zip(general, _coordinates_of_images(adjoints, rows.vectors[:, height:], columns.vectors[:, :width]))
+        )
+        for factor, side in zip(factors, sides):
+            old = self._known[factor, rows, columns][:height, :width]
+            bottom = (
+                dense.adjoint(bottoms.get(factor, side[:width]))
+                if width
+                else np.empty((rows.rank - height, 0), side.dtype)
+            )
+            self._known[factor, rows, columns] = np.hstack([np.vstack([old, bottom]), side])
+
+
+def _coordinates_of_images(factors: list[Factor], block: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+    """basisᴴ·factor·block for each factor."""
+    block = np.ascontiguousarray(block) if factors else block
+    return [dense.matmul(dense.adjoint(basis), factor.times(block)) for factor in factors]

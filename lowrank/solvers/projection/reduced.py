@@ -14,13 +14,14 @@ from lowrank.kernels import dense
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.block import BlockOperator
 from lowrank.operators.factor import Factor
-from lowrank.operators.kronecker import KroneckerOperator, Term
+from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.preconditioners.factorizations import BlockSolver, Factorizations
 from lowrank.preconditioners.inverse import inverse
 from lowrank.preconditioners.mean_based import solve_by_groups
 from lowrank.preconditioners.mean_part import MeanPart
 from lowrank.solvers.gmres import gmres
 from lowrank.solvers.krylov import iterate as krylov
+from lowrank.solvers.projection.stack import Stack
 from lowrank.solvers.projection.support import Iterate, Support
 from lowrank.solvers.result import Monitor
 from lowrank.solvers.subspace import Basis, Projections
@@ -53,10 +54,14 @@ class ReducedSystem:
 
     def _project(self) -> None:
         self._small: dict[tuple[Factor, int, int], Factor] = {}
+        self._terms: dict[tuple[int, int], tuple[Sequence[Factor], list[np.ndarray]]] = {}
         for i, row in enumerate(self._grid):
             for j, block in enumerate(row):
-                for _, (first, _) in block._terms if block else ():
-                    self._small[first, i, j] = Factor(self._projections.of(first, self._bases[i], self._bases[j]))
+                if block:
+                    firsts, seconds = zip(*(term.factors for term in block._terms))
+                    smalls = self._projections.of_all(firsts, self._bases[i], self._bases[j])
+                    self._small |= {(first, i, j): Factor(small) for first, small in zip(firsts, smalls)}
+                    self._terms[i, j] = seconds, [t.weight * small for t, small in zip(block._terms, smalls)]
         factorizations, sizes = Factorizations(None), [basis.rank for basis in self._bases]
         try:
             self._solvers = [
@@ -72,12 +77,25 @@ class ReducedSystem:
                 raise
             self._solvers = []
 
-    def _operator(self, restricted: dict[Factor, Factor]) -> BlockOperator:
-        def reduced(i: int, j: int, block: KroneckerOperator) -> KroneckerOperator:
-            terms = (Term(w, (restricted.get(g, g), self._small[k, i, j])) for w, (k, g) in block._terms)
-            return KroneckerOperator._adopt(terms)
+    def _operator(self, stack: Stack) -> Operator:
+        def apply(x: BlockVector) -> BlockVector:
+            rows = [np.zeros((stack.shape[0], basis.rank), basis.vectors.dtype) for basis in self._bases]
+            for (i, j), (factors, smalls) in self._terms.items():
+                stack.add_products(factors, x[j], smalls, rows[i])
+            return BlockVector._adopt(rows)
 
-        return BlockOperator([[b and reduced(i, j, b) for j, b in enumerate(row)] for i, row in enumerate(self._grid)])
+        return Function(apply)
+
+    def _assembled(self, stack: Stack) -> BlockOperator | None:
+        """The operator in a form that can be factorised, unless that is too large."""
+        grid: list[list[Any]] = [[None] * len(self._bases) for _ in self._bases]
+        entries = 0
+        for (i, j), (factors, smalls) in self._terms.items():
+            restricted = [stack.factor(factor) for factor in factors]
+            sizes = (f.matrix.nnz if sp.issparse(f.matrix) else math.prod(f.shape) for f in restricted)
+            entries += sum(sizes) * smalls[0].size
+            grid[i][j] = KroneckerOperator(list(zip(restricted, smalls)))
+        return BlockOperator(grid) if entries < _DIRECT_ENTRIES else None
 
     def _rhs(self, columns: np.ndarray) -> BlockVector:
         pairs = zip(blocks_of(self._system.rhs), self._bases)
@@ -105,20 +123,13 @@ class ReducedSystem:
         system = System(operator, residual, self._preconditioner(support.active), self._system.left)
         if not system.rhs_norm > 0:
             return residual
-        if not self._direct:
-            restart = int(np.clip(_KRYLOV_BYTES / 2 / sum(block.nbytes for block in residual), 3, 50))
-            result = krylov(
-                gmres, system, None, Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None, quiet=True), restart
-            )
-            self._direct = result.status == "maxiter" and _entries(operator) < _DIRECT_ENTRIES
-            if not self._direct:
-                return result.x
-        return inverse(operator) @ residual
-
-
-def _entries(operator: BlockOperator) -> int:
-    factors = [term.factors for row in operator.blocks for block in row if block for term in block._terms]  # type: ignore[attr-defined]
-    return sum(math.prod(f.matrix.nnz if sp.issparse(f.matrix) else math.prod(f.shape) for f in fs) for fs in factors)
+        restart = int(np.clip(_KRYLOV_BYTES / 2 / sum(block.nbytes for block in residual), 3, 50))
+        if self._direct and (assembled := self._assembled(support.inward)):
+            return inverse(assembled) @ residual
+        monitor = Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None, quiet=True)
+        result = krylov(gmres, system, None, monitor, restart)
+        self._direct = result.status == "maxiter"
+        return result.x
 
 
 def _moved(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

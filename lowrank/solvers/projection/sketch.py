@@ -9,7 +9,7 @@ import numpy as np
 from lowrank import algebra
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.kernels import dense, sparse
+from lowrank.kernels import dense
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.solvers.projection.support import Iterate
 from lowrank.solvers.system import System
@@ -58,16 +58,15 @@ class Sketcher:
             image = dense.matmul(rhs.left, dense.matmul(rhs.right[support.reached].T, probes))
             image = image.astype(self._dtype, copy=False)
             for block, x in zip(row, iterate.blocks):
-                for weight, (first, second) in block._terms if block and x.rank else ():
-                    second = support.outward.get(second, second)
-                    if not second.is_explicit:
-                        mixed = dense.matmul(second.times(x.right).T, probes)
-                    elif filled := second.T.filled_rows:
-                        mixed = dense.matmul(x.right[filled[0]].T, sparse.product(filled[1], probes))
-                    else:
-                        mixed = dense.matmul(x.right.T, second.T.times(probes))
-                    if mixed.any():
-                        first.times(dense.matmul(x.left, -weight * mixed), add_to=image)
+                terms = block._terms if block and x.rank else ()
+                for t, mixed in support.outward.sandwiches([term.factors[1] for term in terms], x.right, probes):
+                    used = mixed.any(axis=0)
+                    if 4 * np.count_nonzero(used) > used.size:
+                        terms[t].factors[0].times(dense.matmul(x.left, -terms[t].weight * mixed), add_to=image)
+                    elif used.any():
+                        image[:, used] -= terms[t].weight * terms[t].factors[0].times(
+                            dense.matmul(x.left, mixed[:, used])
+                        )
             images.append(image)
         return images
 
@@ -81,6 +80,17 @@ class Sketcher:
         stand_in = like(self._system.rhs, [LowRankMatrix._adopt(image, right) for image in images])
         solved = blocks_of(self._system.preconditioner @ stand_in)
         return [dense.matmul(block.left, dense.r_factor(block.right).T) for block in solved]
+
+    def of_zero(self) -> Sketch | None:
+        """The exact sketch for the zero iterate, if the preconditioned right-hand side is at hand."""
+        if not self._system.left:
+            return None
+        blocks = blocks_of(self._system.measured_rhs)
+        samples = []
+        for group, columns in enumerate(self._mean.part.groups.columns if self._mean else ()):
+            rows = [block.right[columns[block.right.any(axis=1)[columns]]] for block in blocks]
+            samples.append(Sample(group, [dense.matmul(b.left, dense.r_factor(r).T) for b, r in zip(blocks, rows)]))
+        return Sketch(1.0, None, samples)
 
     def sketch(self, iterate: Iterate, width: int, directions: bool = True) -> Sketch:
         """With `directions` false, the samples are not needed."""
@@ -108,6 +118,14 @@ class Sketcher:
         if all(len(part) == part.shape[1] for part in parts):
             return Sketch(math.sqrt(square), None, samples)
         return Sketch(math.sqrt(square), math.sqrt(square + _STANDARD_ERRORS * math.sqrt(variance)), samples)
+
+    def corrections(self, iterate: Iterate, group: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The active columns of a group, and the preconditioned residual in each."""
+        assert self._mean is not None
+        support = iterate.support
+        columns = np.flatnonzero(self._mean.part.groups.labels[support.active] == group)
+        probes = (support.reached[:, None] == support.active[columns]).astype(np.finfo(self._dtype).dtype)
+        return columns, self._mean.solvers[group].solve(self._residual_times(iterate, probes))
 
     def exact(self, iterate: Iterate) -> float | None:
         """The relative residual, or None if it would cost more than the solve has so far."""

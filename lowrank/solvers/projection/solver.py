@@ -29,6 +29,7 @@ from lowrank.solvers.system import System, compress
 
 _DEFAULT_MAXITER = 300
 _LEAST_WIDTH = 24
+_SHARE_OF_RTOL = 0.2  # for each of: directions left out, columns left out, and the small system's residual
 
 
 def suits_projection(system: System) -> bool:
@@ -61,6 +62,13 @@ class _Projection:
         dtype = np.result_type(system.operator.dtype, *(block.dtype for block in (*rhs, *start)))
         self._part = system.preconditioner.part if isinstance(system.preconditioner, MeanBased) else MeanPart(grid)
         self._bases = _bases(self._part, [block.shape[0] for block in rhs], dtype)
+        self._split_groups = [
+            group
+            for group, (entries, columns) in enumerate(zip(self._part.entries, self._part.groups.columns))
+            if isinstance(system.preconditioner, MeanBased)
+            and len(columns) <= _LEAST_WIDTH
+            and any(len({self._bases[i] for i in members}) > 1 for members in coupled_blocks(entries, len(rhs)))
+        ]
         self._sketcher = Sketcher(system, grid, dtype)
         self._reduced = ReducedSystem(system, grid, self._part, self._bases)
         seconds = (term.factors[1] for row in grid for block in row if block for term in block._terms)
@@ -75,9 +83,11 @@ class _Projection:
 
     def run(self) -> Result:
         monitor, max_rank = self._monitor, self._system.max_rank
-        progress, width = Progress(patience=8), _LEAST_WIDTH
+        progress, width, before = Progress(patience=8), _LEAST_WIDTH, math.inf
         while True:
-            sketch = self._sketcher.sketch(self._iterate, width)
+            sketch = (not self._iterate.rank and self._sketcher.of_zero()) or self._sketcher.sketch(
+                self._iterate, width
+            )
             monitor.offer(self._iterate, sketch.residual, sketch.bound)
             if monitor.converged and (result := self._finish("max_rank")).status != "stagnation":
                 return result
@@ -89,18 +99,22 @@ class _Projection:
                 return self._finish("max_rank")
             if progress.stalled(sketch.residual):
                 return self._finish("stagnation")
-            added = self._enrich(sketch, thorough=progress.idle > 0)
-            width = max(_LEAST_WIDTH, min(added + added // 2, self._iterate.rank // 2 + _LEAST_WIDTH))
-            error = max(0.02 * sketch.residual, 0.25 * monitor.rtol) * self._system.rhs_norm
+            # There is no use in resolving this step much finer than the last one's gain.
+            share = min(max(0.15 * sketch.residual / before, 0.002), 0.03)
+            share, before = max(share, _SHARE_OF_RTOL * monitor.rtol / sketch.residual), sketch.residual
+            added = self._enrich(sketch, 0.0 if progress.idle else share)
+            width = max(_LEAST_WIDTH, min(2 * added, self._iterate.rank // 2 + 2 * _LEAST_WIDTH))
+            error = share * sketch.residual * self._system.rhs_norm
             try:
                 self._iterate = self._reduced.solve(self._iterate, error)
             except np.linalg.LinAlgError:
                 return self._finish("breakdown", "the projected system is singular, so use gmres")
+            for group in self._split_groups:
+                self._correct(group)
             monitor.iterations += 1
 
-    def _enrich(self, sketch: Sketch, thorough: bool) -> int:
-        """Extend the bases, and return the most directions that any of them gained."""
-        share = 0.0 if thorough else max(0.01, 0.25 * self._monitor.rtol / sketch.residual)
+    def _enrich(self, sketch: Sketch, share: float) -> int:
+        """Extend the bases by all but `share` of the sketch, and return the most directions that one gained."""
         candidates: dict[Basis, list[np.ndarray]] = {basis: [] for basis in self._bases}
         for group, blocks in sketch.samples:
             # Blocks that are coupled in this group need each other's directions, or their Galerkin system is unstable.
@@ -113,6 +127,18 @@ class _Projection:
             if not basis.rank:
                 basis.extend(np.hstack([*candidates[basis], np.ones((len(basis.vectors), 1))]), limit=1)
         return max(added)
+
+    def _correct(self, group: int) -> None:
+        """Solve for a few columns in full. Their blocks are coupled across two bases, where Galerkin is unstable."""
+        columns, changes = self._sketcher.corrections(self._iterate, group)
+        for basis in dict.fromkeys(self._bases):
+            basis.extend(np.hstack([change for change, own in zip(changes, self._bases) if own is basis]))
+        blocks = []
+        for x, change, basis in zip(self._iterate.blocks, changes, self._bases):
+            right = np.pad(x.right, [(0, 0), (0, basis.rank - x.rank)])
+            right[columns] += basis.coordinates(change).T
+            blocks.append(LowRankMatrix._adopt(basis.vectors, right))
+        self._iterate = Iterate(blocks, self._iterate.support)
 
     def _measure(self, iterate: Iterate) -> tuple[float, float | None]:
         exact = self._sketcher.exact(iterate)
