@@ -86,7 +86,9 @@ class Driver:
         solver = dataclasses.replace(self._solver, rtol=self._solver.rtol / excess)
 
         def overall(step: lr.Step) -> lr.Step:
-            return step._replace(iteration=done + step.iteration, residual=excess * step.residual, seconds=elapsed + step.seconds)
+            return step._replace(
+                iteration=done + step.iteration, residual=excess * step.residual, seconds=elapsed + step.seconds
+            )
 
         def report(step: lr.Step) -> None:
             if self._callback:

@@ -32,15 +32,21 @@ def solve(
     """
     began = time.perf_counter()
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
-    discrete = DiscreteProblem(problem)
-    driver = Driver(discrete, start, callback)
-    driver.run()
-    solution = Solution(
-        **_verdict(discrete, driver), **_functions_and_costs(discrete, driver), seconds=time.perf_counter() - began
-    )
+    solution = solve_discrete(DiscreteProblem(problem), start, callback)
+    solution = dataclasses.replace(solution, seconds=time.perf_counter() - began)
     if check and not solution.converged:
         raise lr.ConvergenceError(solution)
     return solution
+
+
+def solve_discrete(
+    discrete: DiscreteProblem, start: Solution | None = None, callback: Callable[[lr.Step], Any] | None = None
+) -> Solution:
+    driver = Driver(discrete, start, callback)
+    driver.run()
+    return Solution(
+        **_verdict(discrete, driver), **_functions_and_costs(discrete, driver), seconds=driver.history[-1].seconds
+    )
 
 
 def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:

@@ -12,9 +12,9 @@ import lowrank as lr
 from discretization import RandomFunction, Sampler, standardised, validation
 from ocp import parallel
 from ocp.discrete import DiscreteProblem, indicator, inputs_of
-from ocp.driver import Driver
 from ocp.problem import UNCONTROLLED_MEAN, Problem, Solver
 from ocp.solution import Solution
+from ocp.solve import solve_discrete
 
 _REPLICATES = 8
 _STUDENT_95 = 2.3646  # for 7 degrees of freedom
@@ -106,11 +106,10 @@ def _nominal_control(problem: Problem, solution: Solution) -> np.ndarray:
     objective = dataclasses.replace(problem.objective, target=0.0)
     discrete = DiscreteProblem(dataclasses.replace(problem, chaos_degree=0, objective=objective, solver=Solver()))
     discrete.target = {(): solution.target.chaos.mean(solution.target.coefficients)}
-    driver = Driver(discrete, None, None)
-    driver.run()
-    if not driver.result.converged:
-        raise lr.ConvergenceError(driver.result)
-    return discrete.chaos.mean(driver.control())
+    nominal = solve_discrete(discrete)
+    if not nominal.converged or nominal.control is None:
+        raise lr.ConvergenceError(nominal)
+    return discrete.chaos.mean(nominal.control.coefficients)
 
 
 def _replicate(

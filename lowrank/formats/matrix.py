@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from lowrank import checks
 from lowrank.formats.base import Format, compression, require_dense_fits
-from lowrank.kernels import dense, factored
+from lowrank.kernels import dense, factored, ranges
 
 _SKETCH_FROM_RANK = 256
 
@@ -46,8 +46,8 @@ class LowRankMatrix(Format):
     ) -> Self:
         """The truncated SVD of `array`."""
         checks.require_tolerances(rtol, atol, max_rank)
-        u, values, vh = dense.svd(checks.as_array(array, "array", ndim=2))
-        rank = dense.rank_for(values, max(atol, rtol * dense.frobenius(values)), max_rank)
+        u, values, vh = ranges.svd(checks.as_array(array, "array", ndim=2))
+        rank = ranges.rank_for(values, max(atol, rtol * dense.frobenius(values)), max_rank)
         return cls._adopt(u[:, :rank] * values[:rank], vh[:rank].T.copy())
 
     @property

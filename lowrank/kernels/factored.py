@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges, triangular
 
 _SKETCH_BLOCK = 24
 # 24 Gaussian probes understate a norm threefold with probability below 1e-7.
@@ -20,7 +20,7 @@ def norm(left: np.ndarray, right: np.ndarray) -> float:
     left, right = _filled_rows(left), _filled_rows(right)
     if left.shape[1] >= min(len(left), len(right)):
         return dense.frobenius(dense.matmul(left, right.T))
-    return dense.frobenius(dense.matmul(dense.r_factor(left), dense.r_factor(right).T))
+    return dense.frobenius(dense.matmul(triangular.r_factor(left), triangular.r_factor(right).T))
 
 
 def _rounding_noise(left: np.ndarray, right: np.ndarray) -> float:
@@ -36,17 +36,17 @@ def truncate(
         return left, right
     if left.size == 0 or right.size == 0:
         return left[:, :0], right[:, :0]
-    short = dense.HouseholderQR(right)
+    short = triangular.HouseholderQR(right)
     if left.shape[1] > len(right):
         noise = _rounding_noise(left, short.r)
         left, mixing = dense.matmul(left, short.r.T), np.eye(len(right), dtype=left.dtype)
-        core = dense.quick_r_factor(left)
+        core = triangular.quick_r_factor(left)
     else:
-        long_r, mixing = dense.quick_r_factor(left), short.r.T
+        long_r, mixing = triangular.quick_r_factor(left), short.r.T
         noise = _rounding_noise(long_r, short.r)
         core = dense.matmul(long_r, mixing)
-    _, values, vh = dense.svd(core)
-    kept = vh[: dense.rank_for(values, max(atol, rtol * dense.frobenius(values), noise), max_rank)]
+    _, values, vh = ranges.svd(core)
+    kept = vh[: ranges.rank_for(values, max(atol, rtol * dense.frobenius(values), noise), max_rank)]
     return dense.matmul(left, dense.matmul(mixing, dense.adjoint(kept))), short.q_times(kept.T)
 
 
@@ -64,13 +64,13 @@ def sketched_truncate(
         probes = dense.gaussian(rng, (len(right), width), left.dtype) / math.sqrt(width)
         sample = dense.matmul(left, dense.matmul(right.T, probes))
         size = size or dense.frobenius(sample) / _SKETCH_SAFETY
-        missed = _SKETCH_SAFETY * dense.frobenius(dense.project_out(basis, sample))
+        missed = _SKETCH_SAFETY * dense.frobenius(ranges.project_out(basis, sample))
         if missed <= 0.2 * max(atol, rtol * size):
             coefficients = dense.matmul(right, dense.matmul(left.T, basis.conj()))
             allowed = max(atol, rtol * dense.frobenius(coefficients))
             remaining = allowed * math.sqrt(max(1 - (missed / allowed) ** 2, 0)) if allowed else 0.0
             return truncate(basis, coefficients, 0.0, remaining, max_rank)
-        directions = dense.new_directions(basis, sample)
+        directions = ranges.new_directions(basis, sample)
         if not directions.size:
             break
         basis = np.hstack([basis, directions])

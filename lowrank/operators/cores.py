@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank import checks
 from lowrank.formats.train.chains import Chain
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
 
 
@@ -66,7 +66,7 @@ class DenseCore(Core):
     def _split(self) -> tuple[list[Factor], np.ndarray]:
         a, rows, columns, b = self.shape
         slices = self._array.transpose(1, 2, 0, 3).reshape(rows * columns, a * b)
-        chosen, mixing = dense.independent_columns(slices)
+        chosen, mixing = ranges.independent_columns(slices)
         factors = [Factor(np.ascontiguousarray(slices[:, k]).reshape(rows, columns)) for k in chosen]
         return factors, mixing.reshape(-1, a, b).transpose(1, 0, 2)
 
@@ -98,20 +98,24 @@ class SplitCore(Core):
         self.dtype = np.result_type(coefficients, *{factor.dtype for factor in factors})
 
     @cached_property
-    def _steps(self) -> list[tuple[Factor, Any, Any, np.ndarray]]:
+    def _steps(self) -> list[tuple[Factor, Any, Any, np.ndarray | None]]:
         """Each factor, with the states that it reads and writes and its coefficients between those."""
         steps = []
         for factor, matrix in zip(self.factors, self.coefficients.transpose(1, 2, 0)):
             targets, sources = np.flatnonzero(matrix.any(axis=1)), np.flatnonzero(matrix.any(axis=0))
             if len(sources):
-                steps.append((factor, _as_slice(sources), _as_slice(targets), matrix[np.ix_(targets, sources)]))
+                mixing = matrix[np.ix_(targets, sources)]
+                plain = np.array_equal(mixing, np.eye(len(mixing)))
+                steps.append((factor, _as_slice(sources), _as_slice(targets), None if plain else mixing))
         return steps
 
     def times(self, block: np.ndarray) -> np.ndarray:
         out = np.zeros((self.shape[3], self.shape[1], block.shape[2]), np.result_type(self.dtype, block))
         for factor, sources, targets, mixing in self._steps:
             part = block[sources]
-            if len(mixing) <= mixing.shape[1]:
+            if mixing is None:
+                out[targets] += _each(factor, part)
+            elif len(mixing) <= mixing.shape[1]:
                 out[targets] += _each(factor, _mixed(mixing, part))
             else:
                 out[targets] += _mixed(mixing, _each(factor, part))
@@ -155,7 +159,7 @@ def _as_slice(indices: np.ndarray) -> Any:
 
 def _mixed(mixing: np.ndarray, block: np.ndarray) -> np.ndarray:
     if mixing.size == 1:
-        return block if mixing[0, 0] == 1 else mixing[0, 0] * block
+        return mixing[0, 0] * block
     return dense.matmul(mixing, block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank.kernels import dense
+from lowrank.kernels import ranges
 from lowrank.operators.cores import Core, SplitCore
 from lowrank.operators.factor import Factor
 
@@ -20,13 +20,13 @@ def _independent_factors(factors: Sequence[Factor]) -> tuple[list[Factor], np.nd
     count = 2 * len(factors) // rows + 3
     probes = np.eye(columns) if columns <= count else np.random.default_rng(0).standard_normal((columns, count))
     images = np.column_stack([factor.times(probes).ravel() for factor in factors])
-    chosen, mixing = dense.independent_columns(images, preferred=[factor.is_identity for factor in factors])
+    chosen, mixing = ranges.independent_columns(images, preferred=[factor.is_identity for factor in factors])
     return [factors[k] for k in chosen], mixing
 
 
 def _backward_pass(factors: list[list[Factor]], arrays: list[np.ndarray], dtype: np.dtype) -> list[Core]:
     for k in reversed(range(1, len(arrays))):
-        chosen, mixing = dense.independent_columns(arrays[k].reshape(len(arrays[k]), -1).T)
+        chosen, mixing = ranges.independent_columns(arrays[k].reshape(len(arrays[k]), -1).T)
         arrays[k], arrays[k - 1] = arrays[k][chosen], arrays[k - 1] @ mixing.T
     return [SplitCore(own, array.astype(dtype)) for own, array in zip(factors, arrays)]
 
@@ -52,7 +52,7 @@ def from_terms(terms: Sequence[Any], dtype: np.dtype) -> list[Core]:
         factor, following = np.array(tails[axis]).T
         columns = np.zeros((following.max() + 1, len(carried), len(mixing)), np.result_type(carried, mixing))
         np.add.at(columns, following, carried.T[:, :, None] * mixing.T[factor][:, None, :])
-        chosen, carried = dense.independent_columns(columns.reshape(len(columns), -1).T)
+        chosen, carried = ranges.independent_columns(columns.reshape(len(columns), -1).T)
         arrays.append(columns[chosen].transpose(1, 2, 0))
     return _backward_pass([factors for factors, _ in bases], arrays, dtype)
 
@@ -63,7 +63,7 @@ def reduced(cores: Sequence[Core], dtype: np.dtype) -> list[Core]:
     for core in cores:
         own, mixing = _independent_factors(core.factors)
         array = mixing @ np.tensordot(carried, core.coefficients, 1)
-        chosen, carried = dense.independent_columns(array.reshape(-1, array.shape[2]))
+        chosen, carried = ranges.independent_columns(array.reshape(-1, array.shape[2]))
         factors.append(own)
         arrays.append(array[:, :, chosen])
     return _backward_pass(factors, arrays, dtype)

@@ -69,6 +69,12 @@ class Groups:
             labels = transition[labels].T.ravel()
         return labels
 
+    def size(self, group: int) -> float:
+        counts = np.arange(len(self)) == group
+        for transition in self.transitions:
+            counts = counts[transition].sum(axis=1, dtype=float)
+        return float(counts[0])
+
     def indicator(self, group: int) -> list[Core]:
         """The operator cores, for the later axes, of the projector onto a group."""
         cores: list[Core] = []

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
 
 
@@ -22,7 +22,7 @@ class Basis:
         """Add the leading new directions of `block`, down to `error`, and say how many there were."""
         if not block.size:
             return 0
-        new = dense.new_directions(self.vectors, block.astype(self._store.dtype, copy=False), error, limit)
+        new = ranges.new_directions(self.vectors, block.astype(self._store.dtype, copy=False), error, limit)
         rank = self.rank + new.shape[1]
         if rank > self._store.shape[1]:  # columns that are never written take no memory
             store = np.empty((len(new), min(2 * rank + 32, len(new))), self._store.dtype, order="F")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from builders import kronecker_sum, laplacian, ones, random_train, relative_error, stochastic_operator
+from builders import entries, kronecker_sum, laplacian, ones, random_train, relative_error, stochastic_operator
 
 import lowrank as lr
 
@@ -112,3 +112,14 @@ def test_a_sum_of_many_matrices(distinct):
     terms, weights = terms * (60 // distinct), 0.6 ** np.arange(60)
     total, exact = lr.combine(weights, terms, rtol=1e-4), sum(w * x for w, x in zip(weights, terms))
     assert relative_error(total, exact.to_dense()) <= 1e-4 and total.rank <= lr.truncate(exact, 1e-4).rank + 1
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("smallest", [1e-2, 1e-12, 1e-30])
+def test_tall_factors_are_truncated_at_the_exact_rank(smallest, dtype):
+    rng, values = np.random.default_rng(0), np.geomspace(1, smallest, 60)
+    u, v, mixing = (np.linalg.qr(entries(rng, (n, 60), dtype))[0] for n in (20_000, 100, 60))
+    x = lr.LowRankMatrix(u * values @ mixing, v @ mixing.conj())
+    cut = lr.truncate(x, 1e-10)
+    assert cut.rank == np.count_nonzero(np.sqrt(np.cumsum(values[::-1] ** 2)) > 1e-10 * np.linalg.norm(values))
+    assert relative_error(cut, x.to_dense()) <= 1e-10

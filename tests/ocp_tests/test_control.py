@@ -145,7 +145,9 @@ def test_a_failed_solve_raises_and_names_the_likely_cause(method):
 
 @pytest.mark.parametrize("method", ["projection", "full"])
 def test_a_warm_start_gives_the_same_answer_sooner(method):
-    first, second = (example("random_diffusion", 8, objective__risk_aversion=gamma) for gamma in (1, 1.1))
+    first, second = (
+        example("random_diffusion", 8, objective__risk_aversion=gamma, solver__rtol=1e-6) for gamma in (1, 1.1)
+    )
     cold, warm = (
         ocp.solve(second, method=method),
         ocp.solve(second, start=ocp.solve(first, method=method), method=method),

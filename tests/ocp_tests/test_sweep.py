@@ -14,7 +14,7 @@ from ocp.cli import main
 
 PATH = ROOT / "examples" / "random_convection.toml"
 GRID = {"objective.risk_aversion": [0, 1, 2], "random.eta.terms": [2, 3], "constants.nu": [1, 0.5]}
-SMALL = {"mesh.cells": [5, 5], "solver.method": "projection"}
+SMALL = {"mesh.cells": [5, 5], "solver.method": "projection", "solver.rtol": 1e-7}
 
 
 def assert_same_table(rows, expected):
@@ -23,7 +23,9 @@ def assert_same_table(rows, expected):
     for row, wanted in zip(rows, expected):
         assert row.keys() == wanted.keys()
         for key in wanted.keys() - {"seconds", "residual"}:
-            assert row[key] == (pytest.approx(wanted[key], rel=1e-10, abs=0) if type(row[key]) is float else wanted[key])
+            assert row[key] == (
+                pytest.approx(wanted[key], rel=1e-10, abs=0) if type(row[key]) is float else wanted[key]
+            )
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +36,7 @@ def serial():
 def test_rows_equal_single_solves(serial):
     assert len(serial) == 12 and all(row["converged"] for row in serial)
     alone = ocp.solve(ocp.load_problem(PATH, SMALL | {key: serial[-1][key] for key in GRID}))
-    assert serial[-1]["cost"] == pytest.approx(alone.cost, rel=1e-4)
+    assert serial[-1]["cost"] == pytest.approx(alone.cost, rel=1e-7)
 
 
 def test_an_interrupted_sweep_resumes(serial, tmp_path):

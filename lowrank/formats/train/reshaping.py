@@ -6,14 +6,14 @@ import numpy as np
 
 from lowrank.formats.train.chains import normalised, with_scale
 from lowrank.formats.train.rounding import Budget, zero_cores
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges, triangular
 
 
 def _sweep(cores: list[np.ndarray], stop: int) -> int:
     """Make the cores before `stop` left-orthogonal in place, and return the power of 2 that was taken out."""
     total = 0
     for k in range(stop):
-        q, r = dense.qr(cores[k].reshape(-1, cores[k].shape[2]))
+        q, r = triangular.qr(cores[k].reshape(-1, cores[k].shape[2]))
         (r, exponent), following = normalised(r), cores[k + 1]
         cores[k] = q.reshape(*cores[k].shape[:2], -1)
         cores[k + 1] = dense.matmul(r, following.reshape(len(following), -1)).reshape(-1, *following.shape[1:])
@@ -45,7 +45,7 @@ def reshaped(
         if position == len(shape):
             break
         unfolding = current.reshape(len(current) * size, -1)
-        singular = dense.LeftSingular(unfolding)
+        singular = ranges.LeftSingular(unfolding)
         if not (rank := budget.rank(singular.values, exponent, 4 * dense.epsilon(dtype) * singular.values[0])):
             return zero_cores(shape, dtype)
         basis, coordinates = singular.split(rank, unfolding)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.formats.train.chains import Chain, normalised, scaled, with_scale
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges, triangular
 
 
 class Scaled(NamedTuple):
@@ -30,7 +30,7 @@ class Budget:
 
     def rank(self, values: np.ndarray, exponent: int, noise: float = 0.0) -> int:
         """How many of the singular values `values`·2^exponent to keep."""
-        tails = dense.tail_norms(values)
+        tails = ranges.tail_norms(values)
         if self._left is None:
             self._left, self._exponent = max(self._rtol * tails[0], float(scaled(self._atol, -exponent))), exponent
             if self._left >= tails[0]:
@@ -54,7 +54,7 @@ def right_factors(chain: Chain, first: int = 1, fast: bool = True) -> dict[int, 
     for k in reversed(range(first, len(chain.shape))):
         rows = chain.right(k, factors[k + 1].matrix).reshape(chain.ranks[k], -1)
         if rows.shape[1] > len(rows):
-            rows = (dense.quick_r_factor if fast else dense.r_factor)(rows.T).T
+            rows = (triangular.quick_r_factor if fast else triangular.r_factor)(rows.T).T
         matrix, exponent = normalised(rows)
         factors[k] = Scaled(matrix, factors[k + 1].exponent + exponent)
     return factors
@@ -84,7 +84,7 @@ def round_chain(
     for k in range(count - 1):
         unfolding = chain.left(k, carried).reshape(-1, chain.ranks[k + 1])
         right, right_exponent = rights.pop(k + 1, (None, 0))
-        singular = dense.LeftSingular(unfolding if right is None else dense.matmul(unfolding, right))
+        singular = ranges.LeftSingular(unfolding if right is None else dense.matmul(unfolding, right))
         noise = 4 * dense.epsilon(chain.dtype) * singular.values[0]
         if right is not None:
             noise = max(noise, rounding_noise(unfolding, right, count))

@@ -11,7 +11,7 @@ import numpy as np
 
 from lowrank.formats.train.chains import Chain, Cores, normalised, scaled, with_scale
 from lowrank.formats.train.rounding import Scaled, round_chain, rounding_noise, zero_cores
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 
 _OVERSAMPLING = 12
 _RANGE_SHARE = 0.3  # of the tolerance; the final truncation gets the rest
@@ -23,7 +23,8 @@ _LEAST_RANK = 80
 def sketch(chain: Chain, width: int, rng: np.random.Generator, first: int = 1) -> dict[int, Scaled]:
     """For each bond from `first` on, the part of the chain to its right times `width` probes of total variance 1."""
     last = len(chain.shape) - 1
-    probes = dense.gaussian(rng, (chain.shape[last], width), chain.dtype) / math.sqrt(width)
+    probes = dense.gaussian(rng, (chain.shape[last], width), chain.dtype)
+    probes /= dense.column_norms(probes.T)[:, None]
     sketches = {
         last: Scaled(*normalised(dense.matmul(chain.right(last, np.ones((1, 1), chain.dtype))[:, :, 0], probes)))
     }
@@ -58,8 +59,8 @@ def sketched_round(chain: Chain, rtol: float, atol: float, max_rank: int | None)
         unfolding = chain.left(k, carried).reshape(-1, chain.ranks[k + 1])
         while True:
             right, right_exponent = rights[k + 1]
-            singular = dense.LeftSingular(dense.matmul(unfolding, right))
-            tails = dense.tail_norms(singular.values)
+            singular = ranges.LeftSingular(dense.matmul(unfolding, right))
+            tails = ranges.tail_norms(singular.values)
             tolerance = max(rtol * tails[0] / _SAFETY, float(scaled(atol, -exponent - right_exponent)))
             # A basis fits its own sample better than the rest; generalised cross-validation corrects for that.
             errors = tails * width / np.maximum(width - np.arange(len(tails)), 1)

@@ -16,14 +16,14 @@ from lowrank import algebra
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain, Unevaluated
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.block import grid_of
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.solvers import krylov
 from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames, smallest_rank
-from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache
+from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
 from lowrank.solvers.alternating.residual import Residual
 from lowrank.solvers.gmres import gmres
 from lowrank.solvers.result import Monitor, Progress, Result, Status
@@ -32,7 +32,7 @@ from lowrank.solvers.system import System, compress
 _DEFAULT_MAXITER = 100
 _LEAST_KICK = 6
 _ALWAYS_DIRECT, _LARGEST_DIRECT = 160, 3000
-_LOCAL_MAXITER = 60
+_LOCAL_MAXITER, _LOCAL_GAIN = 60, 0.003
 
 Blocks = list[tuple[int, int, AxisOperator]]
 
@@ -66,8 +66,9 @@ class _Amen:
         self._residual = Residual(system, self._blocks)
         mean = system.preconditioner if isinstance(system.preconditioner, MeanBased) else None
         self._mean_blocks = _blocks(mean.inverted()) if mean else []
-        self._caches: dict[int, ModeCache] = defaultdict(lambda: ModeCache(mean.factorize if mean else None))
+        self._caches: dict[tuple, ModeCache] = defaultdict(lambda: ModeCache(mean.factorize if mean else None))
         self._direct_up_to, self._finest = _ALWAYS_DIRECT, 1.0
+        self._largest_local = 0.0
         self._achieved: float | None = None
         self._scale = 2.0 ** math.frexp(system.rhs_norm)[1]
 
@@ -84,11 +85,17 @@ class _Amen:
         while True:
             local_tolerance = tightness * monitor.rtol / math.sqrt(self._frames.count)
             self._sweep(local_tolerance * system.rhs_norm / self._scale, kick)
+            monitor.iterations += 1
+            # The local residuals lag a sweep behind. While they are far off and falling, the true one can wait.
+            lagging, self._largest_local = self._largest_local * self._scale / system.rhs_norm, 0.0
+            if 1e5 * monitor.rtol < lagging < 0.8 * residual and not monitor.exhausted(_DEFAULT_MAXITER):
+                residual, kick = lagging, max(_LEAST_KICK, self._frames.rank // 2)
+                monitor.record(residual, self._frames.rank, estimated=True)
+                continue
             x = like(system.rhs, [self._scale * train for train in self._frames.blocks()])
             if system.max_rank is not None:
                 x = algebra.truncate(x, 0.0, max_rank=system.max_rank)
             before, (residual, bound) = residual, self._residual.measure(blocks_of(x))
-            monitor.iterations += 1
             monitor.offer(x, residual, bound)
             if monitor.converged:
                 return self._compressed(x, residual, bound)
@@ -152,7 +159,7 @@ class _Amen:
         blocks = enumerate(self._mean_blocks or self._blocks, first)
         terms = [LocalTerm(i, j, 1.0, frames.operator(index)) for index, (i, j, _) in blocks]
         try:
-            return LocalPreconditioner(terms, len(self._rhs), self._caches[frames.axis])
+            return LocalPreconditioner(terms, len(self._rhs), self._caches[mode_key(terms)])
         except np.linalg.LinAlgError:
             return lambda x: x
 
@@ -160,13 +167,22 @@ class _Amen:
         """Improve the active core, and return the norm of its local residual."""
         frames, left = self._frames, self._system.left
         residual = residual_of(frames.active)
-        if not left and (size := dense.frobenius(residual)) <= 0.3 * tolerance:
-            return size
+        if not left:
+            self._largest_local = max(self._largest_local, size := dense.frobenius(residual))
+            if size <= 0.3 * tolerance:
+                return size
         if residual.size > self._direct_up_to:
-            local = System(Function(self._local_product), residual, Function(self._preconditioner()), left)
+            precondition = self._preconditioner()
+            if not left:  # one step is enough where the preconditioner is exact
+                trial = frames.active + precondition(residual)
+                if (remaining := dense.frobenius(residual_of(trial))) <= max(0.3 * tolerance, _LOCAL_GAIN * size):
+                    frames.active = trial
+                    return remaining
+            local = System(Function(self._local_product), residual, Function(precondition), left)
+            self._largest_local = max(self._largest_local, local.rhs_norm)
             if local.rhs_norm <= 0.3 * tolerance:
                 return local.rhs_norm
-            rtol = max(0.3 * tolerance / local.rhs_norm, 0.003)
+            rtol = max(0.3 * tolerance / local.rhs_norm, _LOCAL_GAIN)
             result = krylov.iterate(gmres, local, None, Monitor(rtol, _LOCAL_MAXITER, None, quiet=True), 30)
             if result.converged or residual.size > _LARGEST_DIRECT:
                 frames.active = frames.active + result.x
@@ -192,16 +208,16 @@ class _Amen:
         frames, max_rank = self._frames, self._system.max_rank
         sizes = np.array([1.0 if self._system.left else dense.frobenius(block) or 1.0 for block in frames.active])
         sizes = sizes.astype(frames.active.real.dtype)[:, None, None, None]
-        u, values, vh = dense.svd(frames.unfolded(frames.active / sizes))
+        u, values, vh = ranges.svd(frames.unfolded(frames.active / sizes))
 
         def cut(rank: int) -> np.ndarray:
             return frames.folded(dense.matmul(u[:, :rank] * values[:rank], vh[:rank])) * sizes
 
         rank = max(
-            dense.rank_for(values, 2 * dense.epsilon(u.dtype) * values[0], max_rank and len(sizes) * max_rank), 1
+            ranges.rank_for(values, 2 * dense.epsilon(u.dtype) * values[0], max_rank and len(sizes) * max_rank), 1
         )
         if self._system.left:  # the preconditioned residual is close to the error itself
-            rank = max(dense.rank_for(values, error, rank), 1)
+            rank = max(ranges.rank_for(values, error, rank), 1)
         else:
             rank = smallest_rank(rank, lambda rank: dense.frobenius(residual_of(cut(rank))) <= error)
         self._finest = min(self._finest, values[rank - 1] / (values[0] or 1))

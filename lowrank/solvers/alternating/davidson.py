@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges, triangular
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -20,7 +20,7 @@ def davidson(
     apply: Map, preconditioner_at: Callable[[float], Map], start: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """As many of the smallest Ritz pairs as `start` has columns, and whether their residual fell as far as asked."""
-    count, basis = start.shape[1], dense.qr(start)[0]
+    count, basis = start.shape[1], triangular.qr(start)[0]
     images, precondition = apply(basis), None
     for _ in range(_MOST_STEPS):
         values, mixing = scipy.linalg.eigh(dense.matmul(dense.adjoint(basis), images), check_finite=False)
@@ -37,7 +37,7 @@ def davidson(
         if basis.shape[1] > 4 * count + 12:
             basis, images = (dense.matmul(each, mixing[:, : 2 * count + 2]) for each in (basis, images))
         corrections = precondition(residuals[:, sizes > tolerance])
-        new = dense.new_directions(basis, corrections / np.maximum(dense.column_norms(corrections), 1e-30))
+        new = ranges.new_directions(basis, corrections / np.maximum(dense.column_norms(corrections), 1e-30))
         if not new.size:
             break
         basis, images = np.hstack([basis, new]), np.hstack([images, apply(new)])

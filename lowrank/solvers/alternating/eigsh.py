@@ -16,13 +16,13 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train import rounding
 from lowrank.formats.train.chains import Combination
 from lowrank.formats.train.train import TensorTrain
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.convert import as_operator
 from lowrank.operators.cores import Applied, identity_core
 from lowrank.solvers.alternating.davidson import davidson
 from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames, smallest_rank
-from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache
+from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
 from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
 
 _DEFAULT_MAXITER = 100
@@ -81,7 +81,7 @@ def _random_train(shape: tuple[int, ...], rank: int, dtype: np.dtype, rng: np.ra
 class _Eigensolver:
     def __init__(self, operator: AxisOperator, count: int, monitor: Monitor, max_rank: int | None) -> None:
         self._operator, self._count, self._monitor, self._max_rank = operator, count, monitor, max_rank
-        self._caches: dict[int, ModeCache] = defaultdict(ModeCache)
+        self._caches: dict[tuple, ModeCache] = defaultdict(ModeCache)
         self._rng, self._epsilon = np.random.default_rng(0), dense.epsilon(operator.dtype)
         probe = _random_train(operator.row_shape, 1, operator.dtype, self._rng)
         image = operator.apply(probe)
@@ -161,7 +161,7 @@ class _Eigensolver:
 
     def _truncate(self, values: np.ndarray, error: float) -> np.ndarray:
         frames = self._frames
-        u, singular, vh = dense.svd(frames.unfolded(frames.active))
+        u, singular, vh = ranges.svd(frames.unfolded(frames.active))
 
         def cut(rank: int) -> np.ndarray:
             return frames.folded(dense.matmul(u[:, :rank] * singular[:rank], vh[:rank]))
@@ -197,7 +197,7 @@ class _Eigensolver:
         frames = self._frames
         terms = [LocalTerm(0, 0, 1.0, frames.operator(_OPERATOR)), LocalTerm(0, 0, -shift, frames.operator(_IDENTITY))]
         try:
-            inverse = LocalPreconditioner(terms, 1, self._caches[frames.axis])
+            inverse = LocalPreconditioner(terms, 1, self._caches[mode_key(terms)])
         except np.linalg.LinAlgError:
             return lambda x: x
         return lambda x: inverse(x[None])[0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank.kernels import dense
+from lowrank.kernels import dense, triangular
 from lowrank.operators.factor import Factor
 from lowrank.preconditioners.factorizations import BlockSolver, Entries, Factorizations, Factorize
 
@@ -47,7 +47,7 @@ class SolverFamily:
         for k, (factor, (i, j)) in enumerate(zip(self._factors, self._places)):
             products[i, :, :, k] = factor.times(probes[j])
         images = np.array(solver.solve(list(products.reshape(self._blocks, size, -1)))).reshape(-1, len(weights))
-        r = dense.r_factor(np.column_stack([images, probes.ravel()]))
+        r = triangular.r_factor(np.column_stack([images, probes.ravel()]))
         return _Centre(solver, r[:, :-1], r[:, -1] / dense.frobenius(r[:, -1]) ** 2)
 
     @staticmethod

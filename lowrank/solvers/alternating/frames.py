@@ -13,7 +13,7 @@ import numpy as np
 from lowrank.formats.train.chains import Combination, scaled
 from lowrank.formats.train.reshaping import orthogonalised
 from lowrank.formats.train.train import TensorTrain
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges, triangular
 from lowrank.kernels.dense import matmul
 from lowrank.operators.cores import Core
 
@@ -89,9 +89,8 @@ class Frames:
         self.position, self.mirrored = self.count - 1 - self.position, not self.mirrored
 
     @property
-    def axis(self) -> int:
-        """The active axis, as the caller numbers them."""
-        return self.count - 1 - self.position if self.mirrored else self.position
+    def rank(self) -> int:
+        return max(len(core) for k, core in enumerate(self._cores) if k != self.position) if self.count > 1 else 1
 
     def operator(self, index: int, left: int = SOLUTION, right: int = SOLUTION) -> LocalOperator:
         before, after = self._bonds[self.position : self.position + 2]
@@ -134,7 +133,7 @@ class Frames:
         """
         k, (count, r, n, _) = self.position, self.active.shape
         thin = self._leading(self.unfolded(residual(RESIDUAL)), width)
-        basis = dense.qr(np.hstack([basis, self._leading(self.unfolded(residual(SOLUTION)), kick, pad=False)]))[0]
+        basis = triangular.qr(np.hstack([basis, self._leading(self.unfolded(residual(SOLUTION)), kick, pad=False)]))[0]
         carried = matmul(dense.adjoint(basis), self.unfolded(self.active)).reshape(basis.shape[1] * count, -1)
         following = self._cores[k + 1]
         self._cores[k] = np.ascontiguousarray(basis).reshape(r, n, -1)
@@ -144,9 +143,9 @@ class Frames:
 
     def _leading(self, matrix: np.ndarray, count: int, pad: bool = True) -> np.ndarray:
         if matrix.shape[1] > count:
-            return dense.svd(matrix)[0][:, :count]
+            return ranges.svd(matrix)[0][:, :count]
         padding = dense.gaussian(self._rng, (len(matrix), (count - matrix.shape[1]) * pad), matrix.dtype)
-        return dense.qr(np.hstack([matrix, padding]))[0] if pad else matrix
+        return triangular.qr(np.hstack([matrix, padding]))[0] if pad else matrix
 
     def blocks(self) -> list[TensorTrain]:
         k = self.position

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
 from lowrank.preconditioners.factorizations import Factorize
 from lowrank.solvers.alternating.families import SolverFamily
@@ -45,12 +45,12 @@ def _diagonalise(matrices: np.ndarray, importance: np.ndarray) -> _Diagonalised:
         return _Diagonalised(np.eye(size, dtype=flat.dtype), np.eye(size, dtype=flat.dtype), flat[:, :: size + 1], True)
     lengths = dense.column_norms(flat.T)
     flat = flat / np.where(lengths > 0, lengths, 1)[:, None]
-    _, values, span = dense.svd(flat)
+    _, values, span = ranges.svd(flat)
     exact = len(values) <= 2 or bool(values[2] <= math.sqrt(dense.epsilon(flat.dtype)) * values[0])
     bases = _pencil_bases(span[: 1 + (len(values) > 1 and values[1] > 1e-10 * values[0])], size) if exact else None
     if bases is None:
         traceless = flat - np.outer(flat[:, :: size + 1].mean(axis=1), np.eye(size))
-        mix = dense.svd(traceless * importance[:, None])[0][:, 0]
+        mix = ranges.svd(traceless * importance[:, None])[0][:, 0]
         main = dense.matmul((mix.conj() * importance / mix[np.abs(mix).argmax()].conj())[None], traceless).reshape(
             size, size
         )
@@ -69,9 +69,12 @@ def _pencil_bases(span: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray] 
     near_identity = (overlap @ span).reshape(size, size)
     other = (overlap[::-1].conj() * [1, -1][: len(span)] @ span).reshape(size, size) / length
     try:
-        ratio = np.linalg.solve(near_identity, other)
+        plain = abs(length**2 - size) < 1e-10 * size  # the identity itself lies in the span
+        ratio = other if plain else np.linalg.solve(near_identity, other)
         if np.abs(ratio - dense.adjoint(ratio)).max() <= 1e-10 * np.abs(ratio).max():
-            back = scipy.linalg.eigh(ratio, check_finite=False)[1]
+            back = scipy.linalg.eigh(ratio, driver="evd", check_finite=False)[1]
+            if plain:
+                return dense.adjoint(back), back
         else:
             back = scipy.linalg.eig(ratio, check_finite=False)[1]
         into = np.linalg.inv(dense.matmul(near_identity, back))
@@ -87,11 +90,17 @@ def _along(matrix: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
     return dense.matmul(matrix, moved.reshape(len(matrix), -1)).reshape(moved.shape).swapaxes(0, axis)
 
 
+def mode_key(terms: Sequence[LocalTerm]) -> tuple:
+    """Equal for modes with the same matrices."""
+    return tuple((term.row, term.column, f.fingerprint) for term in terms for f in term.operator.core.factors)
+
+
 class ModeCache:
     """What is known about one mode's matrices, which stay the same from sweep to sweep."""
 
     def __init__(self, factorize: Factorize | None = None) -> None:
         self.factorize = factorize
+        self.matrices: np.ndarray | None = None
         self.diagonalised: _Diagonalised | None = None
         self.family: SolverFamily | None = None
 
@@ -105,7 +114,9 @@ class LocalPreconditioner:
         stacks = {0: np.concatenate([o.left for o in operators]), 2: np.concatenate([o.right for o in operators])}
         sizes = [stacks[0].shape[1], factors[0].shape[0], stacks[2].shape[1]]
         if sizes[1] <= _LARGEST_DIAGONALISED:
-            stacks[1] = np.array([factor.dense() for factor in factors])
+            stacks[1] = cache.matrices = (
+                np.array([f.dense() for f in factors]) if cache.matrices is None else cache.matrices
+            )
         tables = [term.weight * term.operator.core.coefficients for term in terms]
         ends = np.cumsum([(0, 0, 0), *(table.shape for table in tables)], axis=0)
         spans = [[slice(ends[k, axis], ends[k + 1, axis]) for axis in range(3)] for k in range(len(terms))]

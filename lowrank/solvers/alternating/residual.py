@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from lowrank.formats.train.chains import Chain, Combination
 from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
-from lowrank.operators.cores import Applied, identity_core
+from lowrank.operators.cores import Applied, Core, identity_core
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.solvers.system import System
 
@@ -24,6 +25,12 @@ class Residual:
     def __init__(self, system: System, blocks: Sequence[tuple[int, int, AxisOperator]]) -> None:
         self._system, self._blocks = system, blocks
         self._rng = np.random.default_rng(0)
+
+    @cached_property
+    def _masks(self) -> list[tuple[list[Core], bool]]:
+        """The projector onto each group of the mean-based preconditioner, and whether that is a single column."""
+        groups = self._system.preconditioner.part.groups  # type: ignore[union-attr]
+        return [(groups.indicator(group), groups.size(group) == 1) for group in range(len(groups))]
 
     def chains(self, x: Sequence[TensorTrain]) -> list[Chain]:
         chains: list[Chain] = []
@@ -53,13 +60,14 @@ class Residual:
         width, seed = max(16, len(chains[0].shape) // 3), self._rng.integers(2**63)
         mean = self._system.preconditioner if self._system.left else None
 
-        def samples(masked: Sequence[Chain]) -> list[np.ndarray]:  # all blocks must meet the same probes
+        def samples(masked: Sequence[Chain], width: int) -> list[np.ndarray]:  # all blocks must meet the same probes
             return [sketching.sampled_first_core(chain, width, np.random.default_rng(seed)) for chain in masked]
 
         if not isinstance(mean, MeanBased):
-            return math.hypot(*map(dense.frobenius, samples(chains)))
+            return math.hypot(*map(dense.frobenius, samples(chains, width)))
         solved = []
         for group, solver in enumerate(mean.solvers):
-            mask = mean.part.groups.indicator(group)
-            solved += solver.solve(samples([Applied([identity_core(c.shape[0]), *mask], c) for c in chains]))
+            mask, alone = self._masks[group]
+            masked: list[Chain] = [Applied([identity_core(chain.shape[0]), *mask], chain) for chain in chains]
+            solved += solver.solve(samples(masked, 1 if alone else width))
         return math.hypot(*map(dense.frobenius, solved))

@@ -17,7 +17,7 @@ import scipy.linalg
 from lowrank import algebra, checks
 from lowrank.formats.train.rounding import zero_cores
 from lowrank.formats.train.train import TensorTrain
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.solvers.cross.sampler import BudgetSpent, Sampler
 from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
 
@@ -135,7 +135,7 @@ class _Cross:
             basis = self._basis(left, size, shape[k + 1 :], worst[:, k + 1 :], threshold, cap) * math.sqrt(size)
             cores.append(basis.reshape(-1, size, basis.shape[1]))
             frame = dense.matmul(left.frame, basis.reshape(len(left.frame), -1)).reshape(basis.shape)
-            rows = scipy.linalg.qr(frame.T, mode="r", pivoting=True, check_finite=False)[1][: basis.shape[1]]
+            rows = _pivot_rows(frame)
             left = _Pivots(np.column_stack([left.indices[rows // size], rows % size]), frame[rows])
             pivots.append(_Pivots(left.indices[:, ::-1], left.frame))
         cores.append(self._fibres(left, shape[-1], np.zeros((1, 0), np.int64)).reshape(-1, shape[-1], 1))
@@ -163,12 +163,30 @@ class _Cross:
                     np.hstack([sampled, self._fibres(left, size, new)]),
                     np.unique(np.vstack([columns, new]), axis=0),
                 )
-            u, values, _ = dense.svd(np.hstack([*parts, sampled / math.sqrt(sampled.shape[1])]))
+            u, values, _ = ranges.svd(np.hstack([*parts, sampled / math.sqrt(sampled.shape[1])]))
             floor = 8 * dense.epsilon(self._sampler.dtype)
-            rank = max(dense.rank_for(values, max(threshold, floor) * dense.frobenius(values), cap), 1)
+            rank = max(ranges.rank_for(values, max(threshold, floor) * dense.frobenius(values), cap), 1)
             if everything or rank in (rows, cap) or rank + _OVERSAMPLING <= known + len(columns):
                 return u[:, :rank]
             wanted = max(rank + _OVERSAMPLING - known - len(columns), rank // 3)
+
+
+def _pivot_rows(frame: np.ndarray) -> np.ndarray:
+    """Rows of large volume, once those longer than average have been cut to that length.
+
+    The longest rows lie in the far corners of the tensor, where a frame fitted in the mean is least accurate.
+    """
+    rank = frame.shape[1]
+    rows = frame / np.maximum(dense.column_norms(frame.T), math.sqrt(rank))[:, None]
+    chosen = scipy.linalg.qr(rows.T, mode="r", pivoting=True, check_finite=False)[1][:rank]
+    weights = np.linalg.solve(rows[chosen].T, rows.T).T
+    for _ in range(4 * rank):
+        row, place = np.unravel_index(np.abs(weights).argmax(), weights.shape)
+        if abs(weights[row, place]) < 1.05:
+            break
+        chosen[place] = row
+        weights -= np.outer(weights[:, place], weights[row] - (np.arange(rank) == place)) / weights[row, place]
+    return chosen
 
 
 def _all_indices(shape: Sequence[int]) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.solvers.equations.side import Side
 from lowrank.solvers.result import Monitor, Progress, Result, Status
 
@@ -123,7 +123,7 @@ class Galerkin:
             left = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, : np.count_nonzero(values > 0)]
             right = left.conj()
         else:
-            u, values, vh = dense.svd(y)
+            u, values, vh = ranges.svd(y)
             left, right = u * values, vh.T
         goal = max(0.9 * self._monitor.rtol * size, 1.05 * dense.frobenius(self._small_residual(left @ right.T)))
         low, high = 0, left.shape[1] if self._max_rank is None else min(left.shape[1], self._max_rank)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from lowrank.kernels import dense, lu
+from lowrank.kernels import dense, lu, ranges
 from lowrank.operators.factor import Factor
 from lowrank.solvers.subspace import Basis, Projections
 
@@ -86,8 +86,8 @@ class Side:
         Returns the part of it that only a larger basis on this side can remove.
         """
         outside = residual - self.e @ (self._dual @ residual)
-        u, values, _ = dense.svd(outside)
-        count = max(dense.rank_for(values, 0.01 * values[0], 2 * self._width), 1)
+        u, values, _ = ranges.svd(outside)
+        count = max(ranges.rank_for(values, 0.01 * values[0], 2 * self._width), 1)
         self._directions = dense.matmul(self._images.vectors, u[:, :count])
         return outside
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from lowrank import algebra
 from lowrank.formats.block import BlockVector, blocks_of
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.block import BlockOperator
 from lowrank.operators.factor import Factor
@@ -116,7 +116,7 @@ class ReducedSystem:
         scale = algebra.norm(measured) or 1.0
         sizes = np.sqrt(sum(np.einsum("ij,ij->i", *[np.abs(block) / scale] * 2) for block in measured))
         order = np.argsort(-sizes)
-        return columns[order[: dense.rank_for(sizes[order], error / scale)]]
+        return columns[order[: ranges.rank_for(sizes[order], error / scale)]]
 
     def _correction(self, residual: BlockVector, support: Support, error: float) -> BlockVector:
         operator = self._operator(support.inward)

@@ -9,7 +9,7 @@ import numpy as np
 from lowrank import algebra
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.kernels import dense
+from lowrank.kernels import dense, triangular
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.solvers.projection.support import Iterate
 from lowrank.solvers.system import System
@@ -79,7 +79,7 @@ class Sketcher:
         right[iterate.support.reached] = probes
         stand_in = like(self._system.rhs, [LowRankMatrix._adopt(image, right) for image in images])
         solved = blocks_of(self._system.preconditioner @ stand_in)
-        return [dense.matmul(block.left, dense.r_factor(block.right).T) for block in solved]
+        return [dense.matmul(block.left, triangular.r_factor(block.right).T) for block in solved]
 
     def of_zero(self) -> Sketch | None:
         """The exact sketch for the zero iterate, if the preconditioned right-hand side is at hand."""
@@ -89,7 +89,9 @@ class Sketcher:
         samples = []
         for group, columns in enumerate(self._mean.part.groups.columns if self._mean else ()):
             rows = [block.right[columns[block.right.any(axis=1)[columns]]] for block in blocks]
-            samples.append(Sample(group, [dense.matmul(b.left, dense.r_factor(r).T) for b, r in zip(blocks, rows)]))
+            samples.append(
+                Sample(group, [dense.matmul(b.left, triangular.r_factor(r).T) for b, r in zip(blocks, rows)])
+            )
         return Sketch(1.0, None, samples)
 
     def sketch(self, iterate: Iterate, width: int, directions: bool = True) -> Sketch:

@@ -1,0 +1,89 @@
+"""QR factorisations, most of which never form Q."""
+
+import math
+
+import numpy as np
+
+from lowrank.kernels.dense import blas, column_norms, epsilon, gram, lapack, matmul
+
+_QR_PANEL = 32
+_QR_BLOCK_ENTRIES = 1 << 20
+_GRAM_CONDITION = 3e4
+
+
+class HouseholderQR:
+    """A thin QR factorisation whose Q stays in the form of reflectors."""
+
+    def __init__(self, a: np.ndarray) -> None:
+        self._width = min(a.shape)
+        self._reflectors = np.array(a, order="F")
+        if self._width:
+            geqrt = lapack("geqrt", a.dtype)
+            self._reflectors, self._t, _ = geqrt(min(_QR_PANEL, self._width), self._reflectors, overwrite_a=True)
+        self.r = np.triu(self._reflectors[: self._width])
+
+    def q_times(self, small: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(self._reflectors), small.shape[1]), self.r.dtype, order="F")
+        padded[: self._width] = small
+        if not small.size:
+            return padded
+        gemqrt = lapack("gemqrt", padded.dtype)
+        return gemqrt(self._reflectors[:, : self._width], self._t, padded, overwrite_c=True)[0]
+
+
+def qr(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    factored = HouseholderQR(a)
+    return factored.q_times(np.eye(min(a.shape))), factored.r
+
+
+def r_factor(a: np.ndarray) -> np.ndarray:
+    """R of a QR factorisation, from blocks of rows that stay in cache. Q is never formed."""
+    rows = max(8 * a.shape[1], _QR_BLOCK_ENTRIES // max(a.shape[1], 1))
+    r = HouseholderQR(a[:rows]).r
+    for start in range(rows, len(a), rows):
+        block = np.array(a[start : start + rows], order="F")
+        r = lapack("tpqrt", a.dtype)(0, min(_QR_PANEL, len(r)), r, block, overwrite_a=True, overwrite_b=True)[0]
+    return r
+
+
+def cholesky_r_factor(square: np.ndarray, max_condition: float) -> np.ndarray | None:
+    """R from a Gram matrix, or None unless R, with unit columns, is conditioned well enough for that.
+
+    The singular values of R, and of R times any matrix, then have a relative error of about eps·max_condition².
+    """
+    lengths = np.sqrt(square.diagonal().real)
+    safe = math.sqrt(np.finfo(square.dtype).tiny) / epsilon(square.dtype)
+    if not (lengths.min() > safe and lengths.max() < 1 / safe):
+        return None
+    r, failed = lapack("potrf", square.dtype)(square / lengths / lengths[:, None], overwrite_a=True)
+    if failed or lapack("trcon", square.dtype)(r)[0] * max_condition < 1:
+        return None
+    return r * lengths
+
+
+def quick_r_factor(a: np.ndarray) -> np.ndarray:
+    """R by the fastest way that keeps its singular values accurate enough to choose a rank."""
+    height = 4 * a.shape[1]
+    if a.dtype.char not in "dD" or a.size <= 1 << 15 or len(a) <= height:
+        return r_factor(a)
+    if len(a) < 8 * height:
+        r = cholesky_r_factor(gram(a), _GRAM_CONDITION)
+        return r_factor(a) if r is None else r
+    sketch, signs = np.zeros((height, a.shape[1]), a.dtype), np.random.default_rng(0).choice([-1.0, 1.0], (len(a), 1))
+    for start in range(0, len(a), height):
+        sketch[: len(a) - start] += signs[start : start + height] * a[start : start + height]
+    if cholesky_r_factor(gram(sketch), 3 * _GRAM_CONDITION) is not None:
+        r = cholesky_r_factor(gram(a), _GRAM_CONDITION)
+    else:
+        r = _preconditioned_r_factor(a, r_factor(sketch)) if a.size > _QR_BLOCK_ENTRIES else None
+    return r_factor(a) if r is None else r
+
+
+def _preconditioned_r_factor(a: np.ndarray, rough: np.ndarray) -> np.ndarray | None:
+    """Dividing by the R of a sketch makes the Gram matrix safe: Balabanov, arXiv:2210.09953."""
+    if not (np.abs(rough.diagonal()) > 16 * epsilon(a.dtype) * column_norms(rough)).all():
+        return None
+    rows, rough = max(_QR_BLOCK_ENTRIES // a.shape[1], a.shape[1]), np.asfortranarray(rough)
+    blocks = (blas("trsm", a.dtype)(1.0, rough, a[start : start + rows], side=1) for start in range(0, len(a), rows))
+    r = cholesky_r_factor(sum(map(gram, blocks), np.zeros(rough.shape)), _GRAM_CONDITION)
+    return None if r is None else matmul(r, rough)
