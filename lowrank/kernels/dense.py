@@ -40,8 +40,8 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a @ b
     first, transpose_first = _column_major(b.T)
     second, transpose_second = _column_major(a.T)
-    gemm = blas("gemm", np.result_type(a, b))
-    return gemm(1.0, first, second, trans_a=transpose_first, trans_b=transpose_second).T
+    out = np.empty((len(a), b.shape[1]), np.result_type(a, b))  # the wrapper would first fill its own with zeros
+    return blas("gemm", out.dtype)(1.0, first, second, 0.0, out.T, transpose_first, transpose_second, True).T
 
 
 def adjoint(a: np.ndarray) -> np.ndarray:

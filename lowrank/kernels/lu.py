@@ -38,12 +38,12 @@ class DenseLU:
             raise SingularMatrixError(len(matrix))
 
     @cached_property
-    def _inverse(self) -> np.ndarray:
+    def inverse(self) -> np.ndarray:
         return scipy.linalg.lu_solve(self._factors, np.eye(len(self._factors[0]), dtype=self._factors[0].dtype))
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         if block.shape[1] > 4 * len(block):  # a product runs several times faster than a substitution
-            return dense.matmul(block.T, self._inverse if transposed else self._inverse.T).T
+            return dense.matmul(block.T, self.inverse if transposed else self.inverse.T).T
         return scipy.linalg.lu_solve(self._factors, block, trans=int(transposed), check_finite=False)
 
 

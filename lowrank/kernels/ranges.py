@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from lowrank.kernels.dense import adjoint, column_norms, epsilon, frobenius, gram, lapack, matmul
-from lowrank.kernels.triangular import cholesky_r_factor, qr, quick_r_factor, r_factor
+from lowrank.kernels.triangular import cholesky_r_factor, gram_r_factor, qr, quick_r_factor, r_factor
 
 
 def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -20,28 +20,34 @@ def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 class LeftSingular:
-    """The singular values of a matrix, and its leading left singular vectors on request."""
+    """The singular values of `block` @ `weight`, and on request the projection of `block` on its leading vectors."""
 
-    def __init__(self, a: np.ndarray) -> None:
-        self._tall = a if len(a) > 2 * a.shape[1] and a.size > 1 << 13 else None
-        if self._tall is not None:
-            a = quick_r_factor(a)
+    def __init__(self, block: np.ndarray, weight: np.ndarray | None = None) -> None:
+        self._block, self._tall, self._r = block, None, None
+        if weight is None or 2 * weight.shape[1] > len(weight):
+            self._r = gram_r_factor(block)
+        a = block if self._r is None else self._r
+        a = a if weight is None else matmul(a, weight)
+        if len(a) > 2 * a.shape[1] and a.size > 1 << 13 and self._r is None:
+            self._tall, a = a, r_factor(a) if weight is None else quick_r_factor(a)
         elif a.shape[1] > 2 * len(a):
             a = r_factor(a.T).T
         self._u, self.values, self._vh = svd(a)
 
-    def split(self, rank: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A basis of the first `rank` vectors, orthonormal to about 1e-6, and the exact projection of `block` on it."""
-        if self._tall is None:
-            basis = self._u[:, :rank]
-        else:
+    def split(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
+        """A basis of the first `rank` vectors, orthonormal to about 1e-6, and the coordinates of `block` in it."""
+        basis = self._u[:, :rank]
+        if self._r is not None:
+            mixing = scipy.linalg.solve_triangular(self._r, basis, check_finite=False)
+            return matmul(self._block, mixing), matmul(adjoint(basis), self._r)
+        if self._tall is not None:
             basis = matmul(self._tall, adjoint(self._vh[:rank]) / self.values[:rank])
             square = gram(basis)
             if np.abs(square - np.eye(rank)).max() < 1e-6:
                 inverse = scipy.linalg.inv(square + adjoint(np.triu(square, 1)), check_finite=False)
-                return basis, matmul(inverse, matmul(adjoint(basis), block))
+                return basis, matmul(inverse, matmul(adjoint(basis), self._block))
             basis = qr(basis)[0]
-        return basis, matmul(adjoint(basis), block)
+        return basis, matmul(adjoint(basis), self._block)
 
 
 def independent_columns(a: np.ndarray, preferred: Sequence[bool] | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -25,17 +25,18 @@ def _compiles_for(*arrays: Any) -> bool:
 
 def product(matrix: Any, block: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
     """matrix @ block for a CSR or CSC matrix, added in place to `add_to` if that is given."""
-    out = np.zeros((matrix.shape[0], block.shape[1]), np.result_type(matrix.dtype, block)) if add_to is None else add_to
-    if block.shape[1] >= 8 and _compiles_for(matrix, block, out) and _loading.repaid(matrix.nnz * block.shape[1]):
+    arrays = (matrix, block) if add_to is None else (matrix, block, add_to)
+    if block.shape[1] >= 8 and _compiles_for(*arrays) and _loading.repaid(matrix.nnz * block.shape[1]):
         from lowrank.kernels import compiled
 
+        out = np.zeros((matrix.shape[0], block.shape[1])) if add_to is None else add_to
         kernel = compiled.add_csr_product if matrix.format == "csr" else compiled.add_csc_product
         kernel(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(block), out)
-    elif add_to is None:
+        return out
+    if add_to is None:
         return matrix @ block
-    else:
-        out += matrix @ block
-    return out
+    add_to += matrix @ block
+    return add_to
 
 
 def times_transposed(block: np.ndarray, matrix: Any) -> np.ndarray:

@@ -61,21 +61,25 @@ def cholesky_r_factor(square: np.ndarray, max_condition: float) -> np.ndarray | 
     return r * lengths
 
 
+def gram_r_factor(a: np.ndarray) -> np.ndarray | None:
+    """R from the Gram matrix, if `a` is large and tall enough for that to pay, and conditioned well enough."""
+    worthwhile = a.dtype.char in "dD" and a.size > 1 << 15 and len(a) > 4 * a.shape[1]
+    return cholesky_r_factor(gram(a), _GRAM_CONDITION) if worthwhile else None
+
+
 def quick_r_factor(a: np.ndarray) -> np.ndarray:
     """R by the fastest way that keeps its singular values accurate enough to choose a rank."""
     height = 4 * a.shape[1]
-    if a.dtype.char not in "dD" or a.size <= 1 << 15 or len(a) <= height:
-        return r_factor(a)
-    if len(a) < 8 * height:
-        r = cholesky_r_factor(gram(a), _GRAM_CONDITION)
+    if a.dtype.char not in "dD" or a.size <= 4 * _QR_BLOCK_ENTRIES or len(a) < 8 * height:
+        r = gram_r_factor(a)
         return r_factor(a) if r is None else r
     sketch, signs = np.zeros((height, a.shape[1]), a.dtype), np.random.default_rng(0).choice([-1.0, 1.0], (len(a), 1))
     for start in range(0, len(a), height):
         sketch[: len(a) - start] += signs[start : start + height] * a[start : start + height]
     if cholesky_r_factor(gram(sketch), 3 * _GRAM_CONDITION) is not None:
-        r = cholesky_r_factor(gram(a), _GRAM_CONDITION)
+        r = gram_r_factor(a)
     else:
-        r = _preconditioned_r_factor(a, r_factor(sketch)) if a.size > _QR_BLOCK_ENTRIES else None
+        r = _preconditioned_r_factor(a, r_factor(sketch))
     return r_factor(a) if r is None else r
 
 

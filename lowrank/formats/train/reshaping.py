@@ -48,7 +48,7 @@ def reshaped(
         singular = ranges.LeftSingular(unfolding)
         if not (rank := budget.rank(singular.values, exponent, 4 * dense.epsilon(dtype) * singular.values[0])):
             return zero_cores(shape, dtype)
-        basis, coordinates = singular.split(rank, unfolding)
+        basis, coordinates = singular.split(rank)
         made.append(basis.reshape(-1, size, rank))
         current = coordinates.reshape(rank, -1, current.shape[2])
     return zero_cores(shape, dtype) if max_rank == 0 else with_scale([*made, current.copy()], exponent)

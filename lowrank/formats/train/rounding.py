@@ -84,13 +84,13 @@ def round_chain(
     for k in range(count - 1):
         unfolding = chain.left(k, carried).reshape(-1, chain.ranks[k + 1])
         right, right_exponent = rights.pop(k + 1, (None, 0))
-        singular = ranges.LeftSingular(unfolding if right is None else dense.matmul(unfolding, right))
+        singular = ranges.LeftSingular(unfolding, right)
         noise = 4 * dense.epsilon(chain.dtype) * singular.values[0]
         if right is not None:
             noise = max(noise, rounding_noise(unfolding, right, count))
         if not (rank := budget.rank(singular.values, exponent + right_exponent, noise)):
             return zero_cores(chain.shape, chain.dtype)
-        basis, coordinates = singular.split(rank, unfolding)
+        basis, coordinates = singular.split(rank)
         cores.append(basis.reshape(-1, chain.shape[k], rank))
         carried, shift = normalised(coordinates)
         exponent += shift

@@ -11,13 +11,14 @@ import numpy as np
 
 from lowrank.formats.train.chains import Chain, Cores, normalised, scaled, with_scale
 from lowrank.formats.train.rounding import Scaled, round_chain, rounding_noise, zero_cores
-from lowrank.kernels import dense, ranges
+from lowrank.kernels import dense, ranges, triangular
 
 _OVERSAMPLING = 12
 _RANGE_SHARE = 0.3  # of the tolerance; the final truncation gets the rest
 _SAFETY = 3.0
 _WIDEST_SHARE = 0.6  # of the rank; a wider sketch costs more than deterministic rounding
 _LEAST_RANK = 80
+_GAP = 1000.0  # with every singular value this far above the tolerance, a final truncation would drop none
 
 
 def sketch(chain: Chain, width: int, rng: np.random.Generator, first: int = 1) -> dict[int, Scaled]:
@@ -44,6 +45,20 @@ def _widened(old: Scaled, new: Scaled) -> Scaled:
     return Scaled(np.hstack(parts), exponent)
 
 
+def _has_full_rank(chain: Cores) -> bool:
+    """Whether the last large bond is well conditioned. Deterministic rounding is then as fast as a sketch."""
+    rows = np.ones((1, 1), chain.dtype)
+    for k in reversed(range(1, len(chain.shape))):
+        if rows.shape[1] > len(rows):
+            rows = triangular.r_factor(rows.T).T
+        rows = normalised(chain.right(k, rows).reshape(chain.ranks[k], -1))[0]
+        if rows.shape[1] > 4 * len(rows) > 2 * max(chain.ranks):
+            return triangular.gram_r_factor(rows.T) is not None
+        if rows.shape[1] > len(rows) > max(chain.ranks) / 2:
+            break
+    return False
+
+
 def sketched_round(chain: Chain, rtol: float, atol: float, max_rank: int | None) -> list[np.ndarray] | None:
     """Like `round_chain`, or None where the ranks do not fall enough for a sketch to pay."""
     count, largest = len(chain.shape), max(chain.ranks)
@@ -52,14 +67,17 @@ def sketched_round(chain: Chain, rtol: float, atol: float, max_rank: int | None)
     width = int(max(min(guess, enough), count, 2 * _OVERSAMPLING))
     if count < 3 or largest < _LEAST_RANK or width > _WIDEST_SHARE * largest or max_rank == 0:
         return None
+    if isinstance(chain, Cores) and max_rank is None and _has_full_rank(chain):
+        return None
     rng = np.random.default_rng(0)
     rights, share = sketch(chain, width, rng), _RANGE_SHARE / _SAFETY / math.sqrt(count - 1)
     cores, carried, exponent, missed = [], np.ones((1, 1), chain.dtype), 0, 0.0
+    has_gap, enough_rank = True, max_rank or math.inf
     for k in range(count - 1):
         unfolding = chain.left(k, carried).reshape(-1, chain.ranks[k + 1])
         while True:
             right, right_exponent = rights[k + 1]
-            singular = ranges.LeftSingular(dense.matmul(unfolding, right))
+            singular = ranges.LeftSingular(unfolding, right)
             tails = ranges.tail_norms(singular.values)
             tolerance = max(rtol * tails[0] / _SAFETY, float(scaled(atol, -exponent - right_exponent)))
             # A basis fits its own sample better than the rest; generalised cross-validation corrects for that.
@@ -74,11 +92,14 @@ def sketched_round(chain: Chain, rtol: float, atol: float, max_rank: int | None)
         if not rank:
             return zero_cores(chain.shape, chain.dtype)
         missed = math.hypot(missed, min(_SAFETY * errors[rank] / tolerance, _SAFETY * share) if tolerance else 0.0)
-        basis, coordinates = singular.split(rank, unfolding)
+        has_gap = has_gap and rank <= enough_rank and singular.values[rank - 1] > _GAP * tolerance
+        basis, coordinates = singular.split(rank)
         cores.append(basis.reshape(-1, chain.shape[k], rank))
         carried, shift = normalised(coordinates)
         exponent += shift
     cores.append(chain.left(count - 1, carried))
+    if has_gap:
+        return with_scale(cores, exponent)
     rest, backwards = math.sqrt(1 - missed**2), Cores([np.ascontiguousarray(core.T) for core in reversed(cores)])
     cores = round_chain(backwards, rest * rtol, rest * float(scaled(atol, -exponent)), max_rank, right_orthogonal=True)
     return with_scale([np.ascontiguousarray(core.T) for core in reversed(cores)], exponent, home=0)

@@ -30,7 +30,7 @@ from lowrank.solvers.result import Monitor, Progress, Result, Status
 from lowrank.solvers.system import System, compress
 
 _DEFAULT_MAXITER = 100
-_LEAST_KICK = 6
+_LEAST_KICK = 5
 _ALWAYS_DIRECT, _LARGEST_DIRECT = 160, 3000
 _LOCAL_MAXITER, _LOCAL_GAIN = 60, 0.003
 
@@ -68,7 +68,7 @@ class _Amen:
         self._mean_blocks = _blocks(mean.inverted()) if mean else []
         self._caches: dict[tuple, ModeCache] = defaultdict(lambda: ModeCache(mean.factorize if mean else None))
         self._direct_up_to, self._finest = _ALWAYS_DIRECT, 1.0
-        self._largest_local = 0.0
+        self._largest_local = self._last_kept = 0.0
         self._achieved: float | None = None
         self._scale = 2.0 ** math.frexp(system.rhs_norm)[1]
 
@@ -219,8 +219,10 @@ class _Amen:
         if self._system.left:  # the preconditioned residual is close to the error itself
             rank = max(ranges.rank_for(values, error, rank), 1)
         else:
-            rank = smallest_rank(rank, lambda rank: dense.frobenius(residual_of(cut(rank))) <= error)
-        self._finest = min(self._finest, values[rank - 1] / (values[0] or 1))
+            guess = min(int(np.count_nonzero(values >= 0.5 * self._last_kept * values[0])), rank - 1)
+            rank = smallest_rank(rank, lambda rank: dense.frobenius(residual_of(cut(rank))) <= error, guess)
+        self._last_kept = values[rank - 1] / (values[0] or 1)
+        self._finest = min(self._finest, self._last_kept)
         frames.active = cut(rank)
         return u[:, :rank]
 

@@ -171,7 +171,7 @@ class _Eigensolver:
             return dense.frobenius(change) <= error and dense.frobenius(singular[rank:]) < 0.01
 
         most = len(singular) if self._max_rank is None else max(self._max_rank - 1, self._count)
-        rank = smallest_rank(min(len(singular), most), acceptable)
+        rank = smallest_rank(min(len(singular), most), acceptable, guess=min(len(singular), most) - 1)
         frames.active = cut(rank)
         return u[:, :rank]
 

@@ -153,12 +153,11 @@ class Frames:
         return [train.T if self.mirrored else train for train in trains]
 
 
-def smallest_rank(count: int, acceptable: Callable[[int], bool]) -> int:
-    """The least acceptable rank from 1 to `count`, which is taken as acceptable. Searches from the top."""
-    high, step = count, 1
-    while high > 1 and acceptable(low := max(high - step, 1)):
-        high, step = low, 2 * step
-    while high > 1 and high - low > 1 + high // 16:
-        middle = (low + high) // 2
-        low, high = (low, middle) if acceptable(middle) else (middle, high)
+def smallest_rank(count: int, acceptable: Callable[[int], bool], guess: int) -> int:
+    """About the least acceptable rank from 1 to `count`, which is taken as acceptable. Searches outwards from `guess`."""
+    low, high, step = 0, count, 1
+    while high - low > 1 + high // 16:
+        guess = guess if low < guess < high else (low + high) // 2
+        low, high, guess = (low, guess, guess - step) if acceptable(guess) else (guess, high, guess + step)
+        step *= 2
     return high

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from lowrank.kernels import dense, ranges
+from lowrank.kernels import dense, lu, ranges
 from lowrank.operators.factor import Factor
 from lowrank.preconditioners.factorizations import Factorize
 from lowrank.solvers.alternating.families import SolverFamily
@@ -70,14 +70,14 @@ def _pencil_bases(span: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray] 
     other = (overlap[::-1].conj() * [1, -1][: len(span)] @ span).reshape(size, size) / length
     try:
         plain = abs(length**2 - size) < 1e-10 * size  # the identity itself lies in the span
-        ratio = other if plain else np.linalg.solve(near_identity, other)
+        ratio = other if plain else lu.DenseLU(near_identity).solve(other)
         if np.abs(ratio - dense.adjoint(ratio)).max() <= 1e-10 * np.abs(ratio).max():
             back = scipy.linalg.eigh(ratio, driver="evd", check_finite=False)[1]
             if plain:
                 return dense.adjoint(back), back
         else:
             back = scipy.linalg.eig(ratio, check_finite=False)[1]
-        into = np.linalg.inv(dense.matmul(near_identity, back))
+        into = lu.DenseLU(dense.matmul(near_identity, back)).inverse
     except np.linalg.LinAlgError:
         return None
     return (into, back) if dense.frobenius(into) < _WORST_CONDITION * math.sqrt(size) else None

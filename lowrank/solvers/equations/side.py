@@ -134,7 +134,7 @@ class Side:
         self._solvers[shifted] = solver
         # The dearer a factorisation is beside a solve, the further a pole is worth stretching.
         entries_per_row = solver.entries / len(self._rhs) if isinstance(solver, lu.SparseLU) else len(self._rhs) / 8
-        self._reuse_distance = float(np.interp(entries_per_row / self._width, [2, 10, 40], [0.3, 0.6, 0.85]))
+        self._reuse_distance = float(np.interp(entries_per_row / self._width, [2, 10, 40, 70], [0.3, 0.6, 0.85, 0.94]))
 
     def hurry(self) -> None:
         """After a step without progress: give the next pole a factorisation of its own."""
