@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint api test-oldest
 
 demo: .venv/installed
 	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
@@ -15,6 +15,16 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+api: .venv/installed
+	$(BIN)/python docs/build_api.py
+
+# The tests on the lowest versions that pyproject.toml allows. Needs Python 3.11 or 3.12.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\)",$$/\1==\2/p; s/^dask = .*>=\([0-9.]*\).*/dask==\1/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt -e ".[test]"
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

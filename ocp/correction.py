@@ -21,7 +21,7 @@ class Scales(NamedTuple):
     excess: float = 1.0
 
 
-_LEAST_MEAN_SHARE = 1e-6
+_LEAST_SHARE, _ROUNDING = 1e-6, 1e-11
 _MOST_FLUCTUATION = 1000  # times the mean adjoint; up to a thousandth of the fluctuation's error reaches the mean
 
 
@@ -82,10 +82,13 @@ class Correction:
         on_mean = np.arange(chaos.shape[0]) == 0
         state, adjoint = first + inverse @ lr.BlockVector(block * on_mean for block in rhs - operator @ first)
         adjoint = adjoint + np.outer(self.mean[1], on_mean)
-        size = lr.norm(adjoint) or 1.0
-        state_size = lr.norm(state) or 1e-16 * lr.norm(self.mean[0]) or 1.0
+        # Where the state meets its target the adjoint is rounding noise, which has no relative accuracy to reach.
+        load = np.outer(state.sum(axis=1) / self.equations.root, on_mean[::-1])
+        potential = max(lr.norm(adjoint), lr.norm((inverse @ lr.BlockVector([0 * load, load]))[1]))
+        floor = potential * min(max(_LEAST_SHARE, _ROUNDING / self.equations.discrete.problem.solver.rtol), 1) or 1.0
+        size, state_size = max(lr.norm(adjoint), floor), lr.norm(state) or 1e-16 * lr.norm(self.mean[0]) or 1.0
         # A deterministic control is the mean adjoint, which may be far smaller than the whole.
-        mean_size = size if self.equations.is_stochastic else max(lr.norm(adjoint[:, 0]), _LEAST_MEAN_SHARE * size)
+        mean_size = size if self.equations.is_stochastic else max(lr.norm(adjoint[:, 0]), floor)
         unit = min(size, _MOST_FLUCTUATION * mean_size)
         return Scales([(state_size, state_size), (mean_size, unit)], size / unit)
 

@@ -12,7 +12,7 @@ from ocp.problem import Solver
 _DEFAULT_MAXITER = {"gmres": 600, "full": 600, "direct": 20}
 _RESTART = 30
 _WORK_ARRAYS = 8
-_LOW_RANK_FROM = 100  # polynomials; below this the solution's rank is close to their number
+_LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
 def choose(discrete: DiscreteProblem) -> str:

@@ -9,7 +9,7 @@ from tensorly import decomposition
 from tensorly import random as tensorly_random
 
 import lowrank as lr
-from lowrank.formats.train import rounding, sketching
+from lowrank.formats.train import chains, rounding, sketching
 
 SHAPE = (4, 3, 5, 2)
 
@@ -77,7 +77,7 @@ def test_conversion_to_and_from_matrices(x):
 def test_sketched_rounding_keeps_the_bound_at_nearly_the_best_rank(shape, rtol, dtype):
     rng = np.random.default_rng(1)
     x = sum(0.5**k * (y := random_train(rng, shape, 2, dtype)) / lr.norm(y) for k in range(110))
-    sketched = lr.TensorTrain(sketching.sketched_round(x._chain, rtol, 0.0, None))
+    sketched = lr.TensorTrain(sketching.sketched_round(chains.Combination([1], [x._chain]), rtol, 0.0, None))
     best = lr.TensorTrain(rounding.round_chain(x._chain, rtol, 0.0, None))
     assert lr.norm(sketched - x) <= rtol * lr.norm(x) and sketched.dtype == dtype
     assert sketched.rank <= 1.1 * best.rank + 1

@@ -168,3 +168,12 @@ def test_a_saved_solution_loads_whole(tmp_path, method, mesh):
     assert np.array_equal(loaded.space.nodes, solution.space.nodes)
     for name in ("state", "control", "adjoint", "target"):
         assert np.allclose(getattr(loaded, name).samples(2), getattr(solution, name).samples(2), rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["matrix", "train"])
+def test_solutions_of_version_1_open(name):
+    """These files hold the state a·x + b·y + c on curved cells. Their meaning must never change."""
+    solution = ocp.load_solution(ROOT / "tests" / "data" / f"solution-version1-{name}.npz")
+    x, y = solution.space.nodes
+    assert np.allclose(solution.state.at({"a": 1.2, "b": 0.3, "c": 0.9}), 1.2 * x + 0.3 * y + 0.9, atol=1e-6)
+    assert solution.converged and len(solution.space.mesh.boundaries["rim"]) == 8

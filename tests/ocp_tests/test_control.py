@@ -153,3 +153,17 @@ def test_a_warm_start_gives_the_same_answer_sooner(method):
         ocp.solve(second, start=ocp.solve(first, method=method), method=method),
     )
     assert warm.iterations < cold.iterations and figures(warm) == pytest.approx(figures(cold), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["full", "projection"])
+@pytest.mark.parametrize("rtol", [1e-4, 1e-10])
+@pytest.mark.parametrize("target", ["uncontrolled-mean", "u * x"])
+def test_a_control_that_has_nothing_to_do(target, rtol, method):
+    problem = ocp.Problem(
+        mesh=ocp.rectangle([[0, 1], [0, 1]], [5, 5]),
+        random={"u": ocp.Uniform(1, 2)},
+        equation=ocp.Equation(),
+        boundary={"default": ocp.Dirichlet("u * x")},
+        objective=ocp.Objective(target=target, regularization=1e-3),
+    )
+    assert ocp.solve(problem, method=method, rtol=rtol).control_norm_squared < 1e-18

@@ -154,7 +154,7 @@ class Frames:
 
 
 def smallest_rank(count: int, acceptable: Callable[[int], bool], guess: int) -> int:
-    """About the least acceptable rank from 1 to `count`, which is taken as acceptable. Searches outwards from `guess`."""
+    """About the least acceptable rank up to `count`, which is taken as acceptable. The search starts at `guess`."""
     low, high, step = 0, count, 1
     while high - low > 1 + high // 16:
         guess = guess if low < guess < high else (low + high) // 2

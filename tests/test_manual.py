@@ -1,0 +1,54 @@
+"""Every example, and every code block of the README and the manual, runs."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+from builders import ROOT
+
+import ocp
+from ocp.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUN_BY_CI = {"make demo", "make test"}
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_examples_pass_their_own_checks(script, capsys):
+    runpy.run_path(str(script))
+    assert capsys.readouterr().out
+
+
+def test_the_obstacle_mesh_is_generated_and_its_problem_solves(tmp_path):
+    subprocess.run([sys.executable, ROOT / "examples" / "obstacle" / "make_mesh.py", tmp_path / "yard.msh"], check=True)
+    problem = ocp.load_problem(ROOT / "examples" / "obstacle" / "pollutant.toml", {"chaos.degree": 1})
+    assert ocp.read_mesh(tmp_path / "yard.msh").nelements == problem.mesh.nelements
+    assert ocp.solve(problem).control.mean.min() == pytest.approx(-1.5)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif language == "toml":
+            (tmp_path / "problem.toml").write_text(code)
+            assert main(["solve", "problem.toml"]) == 0
+        else:
+            assert language == "sh"
+            for words in (shlex.split(line, comments=True) for line in code.splitlines()):
+                assert " ".join(words) in RUN_BY_CI or (words[0] == "ocp" and main(words[1:]) == 0)
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_api_reference_is_current():
+    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
+    assert built == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "run `make api`"
