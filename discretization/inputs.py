@@ -95,7 +95,7 @@ class Scope(Mapping[str, Any]):
             shown = (
                 f' = "{textwrap.shorten(coefficient, 60, placeholder=" ...")}"' if isinstance(coefficient, str) else ""
             )
-            raise ValueError(f"{name}{shown}: {error}") from None
+            raise ValueError(f"{name}{shown}: {error}") from error.__cause__
         return values
 
     def deterministic(self, coefficient: Coefficient, name: str) -> np.ndarray:
@@ -117,12 +117,20 @@ class Scope(Mapping[str, Any]):
             return Expression(formula)(self)
         if not callable(formula):
             return validation.number(formula, "a value that is no expression")
-        parameters = inspect.signature(formula).parameters.values()
-        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.default is p.empty]
-        for name in names:
-            if name not in self:
-                raise validation.unknown("parameter", name, self)
-        return formula(**{name: self[name] for name in names})
+        if isinstance(formula, np.ufunc):
+            return formula(*self._sites.points[: formula.nin])
+        parameters = inspect.signature(getattr(formula, "pyfunc", formula)).parameters.values()
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.default is p.empty]
+        for parameter in named:
+            if parameter.name not in self:
+                raise validation.unknown("parameter", parameter.name, self)
+        try:
+            return formula(
+                *(self[p.name] for p in named if p.kind is not p.KEYWORD_ONLY),
+                **{p.name: self[p.name] for p in named if p.kind is p.KEYWORD_ONLY},
+            )
+        except TypeError as error:
+            raise ValueError(f"the function receives whole arrays, so use NumPy or np.vectorize ({error})") from error
 
     def _by_region(self, formulas: Mapping[str | int, Formula]) -> Any:
         mesh = self._inputs.space.mesh

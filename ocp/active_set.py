@@ -35,8 +35,9 @@ class _Stop(Exception):
     pass
 
 
-def _gap(admissible: np.ndarray, applied: np.ndarray) -> float:
-    return lr.norm(admissible - applied) / (max(lr.norm(admissible), lr.norm(applied)) or 1.0)
+def _gap(admissible: np.ndarray, applied: np.ndarray, wanted: np.ndarray) -> float:
+    rounding = 1e-14 * lr.norm(wanted)  # all that is left where the control should be zero
+    return max(lr.norm(admissible - applied) - rounding, 0.0) / (max(lr.norm(admissible), lr.norm(applied)) or 1.0)
 
 
 def find_control(
@@ -54,7 +55,7 @@ def find_control(
         if (wanted := solve(law)) is None:
             raise _Stop
         control, active = bounds.project(wanted)
-        gap = _gap(control, law(wanted))
+        gap = _gap(control, law(wanted), wanted)
         last = Outcome(control, active, gap, last.steps + counts)
         if gap <= tolerance or last.steps >= _MOST_STEPS:
             raise _Stop
@@ -94,6 +95,6 @@ def continuation(solve: Callable[[ControlLaw, float], np.ndarray], bounds: Bound
             law = bounds.law(active)
             wanted = solve(law, regularization * _CONTINUATION_FACTOR**level)
             control, active = bounds.project(wanted)
-            if _gap(control, law(wanted)) <= _CONTINUATION_GAP:
+            if _gap(control, law(wanted), wanted) <= _CONTINUATION_GAP:
                 break
     return active

@@ -11,7 +11,11 @@ _MOST_PIVOTS = 2000
 
 
 class Bounds:
-    """An active set is an array over cells and their nodes: −1 at the lower bound, 1 at the upper, 0 if free."""
+    """Bounds on the control's values, by which we mean its Bernstein coefficients. At degree 1 those are nodal values.
+
+    Bounds on the nodal values of a higher degree would let a "positive" control have a negative integral.
+    An active set is an array over cells and their values: −1 at the lower bound, 1 at the upper, 0 if free.
+    """
 
     def __init__(self, discrete: DiscreteProblem) -> None:
         self.space, control = discrete.space, discrete.problem.control
@@ -26,10 +30,23 @@ class Bounds:
             raise ValueError(
                 f"control.lower exceeds control.upper, for example at {self.space.nodes[:, crossed.argmax()]}"
             )
-        self._inverse_mass = self.space.to_nodal @ self.space.to_nodal.transpose(0, 2, 1)
+        bernstein = self.space.reference.bernstein
+        self.to_values, self.from_values = (
+            bernstein @ self.space.to_nodal,
+            self.space.from_nodal @ np.linalg.inv(bernstein),
+        )
+        self.lower, self.upper = (x @ bernstein.T if x.min() < x.max() else x for x in (self.lower, self.upper))
+        self.lower = np.minimum(self.lower, self.upper)
+        self._inverse_mass = self.to_values @ self.to_values.transpose(0, 2, 1)
         self.free = np.zeros(self.controlled.shape, np.int8)
 
-    def _values(self, active: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def values(self, control: np.ndarray) -> np.ndarray:
+        return (self.to_values @ control.reshape(*self.free.shape, 1))[..., 0]
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        return (self.from_values @ values[..., None]).ravel()
+
+    def _limits(self, active: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return np.where(active > 0, self.upper[cells], np.where(active < 0, self.lower[cells], 0.0))
 
     def _multipliers(self, active: np.ndarray, cells: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -40,22 +57,23 @@ class Bounds:
 
     def project(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The admissible control that stands for `wanted`, and its active set."""
-        nodal = self.space.nodal(wanted).reshape(self.free.shape)
-        active = ((nodal > self.upper).astype(np.int8) - (nodal < self.lower)) * (self.controlled > 0)
-        values = self._nearest(nodal, active) if self._exact else nodal
+        wanted = self.values(wanted)
+        active = ((wanted > self.upper).astype(np.int8) - (wanted < self.lower)) * (self.controlled > 0)
+        values = self._nearest(wanted, active) if self._exact else wanted
+        values = np.where(active != 0, np.where(active > 0, self.upper, self.lower), values)
         values = np.clip(values, self.lower, self.upper) * self.controlled
-        return self.space.coefficients(values.ravel()), active
+        return self.coefficients(values), active
 
-    def _nearest(self, nodal: np.ndarray, active: np.ndarray) -> np.ndarray:
+    def _nearest(self, wanted: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The L² projection, by a small quadratic programme in each cell. `active` is corrected in place."""
-        values, cells = nodal.copy(), np.flatnonzero(active.any(axis=1))
-        slack = 1e-13 * np.abs(nodal).max(axis=1, keepdims=True)
+        values, cells = wanted.copy(), np.flatnonzero(active.any(axis=1))
+        slack = 1e-13 * np.abs(wanted).max(axis=1, keepdims=True)
         for pivots in range(_MOST_PIVOTS):
             if not len(cells):
                 break
             own = active[cells]
-            multipliers = self._multipliers(own, cells, (nodal[cells] - self._values(own, cells))[..., None])
-            values[cells] = trial = nodal[cells] - (self._inverse_mass[cells] @ multipliers)[..., 0]
+            multipliers = self._multipliers(own, cells, (wanted[cells] - self._limits(own, cells))[..., None])
+            values[cells] = trial = wanted[cells] - (self._inverse_mass[cells] @ multipliers)[..., 0]
             beyond = (trial > self.upper[cells] + slack[cells]).astype(np.int8) - (
                 trial < self.lower[cells] - slack[cells]
             )
@@ -70,12 +88,12 @@ class Bounds:
     def law(self, active: np.ndarray) -> ControlLaw:
         """The affine map that `project` equals wherever this is its active set."""
         space, cells = self.space, np.flatnonzero(active.any(axis=1))
-        own, to_nodal, size = active[cells], space.to_nodal[cells], space.local_size
-        conditions = np.concatenate([to_nodal, self._values(own, cells)[..., None]], axis=2)
+        own, to_values, size = active[cells], self.to_values[cells], space.local_size
+        conditions = np.concatenate([to_values, self._limits(own, cells)[..., None]], axis=2)
         if self._exact:
-            pinned = to_nodal.transpose(0, 2, 1) @ self._multipliers(own, cells, conditions)
+            pinned = to_values.transpose(0, 2, 1) @ self._multipliers(own, cells, conditions)
         else:
-            pinned = space.from_nodal[cells] @ (conditions * (own != 0)[..., None])
+            pinned = self.from_values[cells] @ (conditions * (own != 0)[..., None])
         gain, offset = np.eye(size) * self.controlled[:, :, None], np.zeros(active.shape)
         gain[cells] -= pinned[:, :, :size]
         gain[(active != 0).all(axis=1)] = 0
@@ -87,7 +105,7 @@ class Bounds:
 
     @property
     def metric(self) -> np.ndarray:
-        """For each cell, the map from the bounds' multipliers to the shift of its nodal values."""
+        """For each cell, the map from the bounds' multipliers to the shift of its Bernstein coefficients."""
         if not self._exact:
             return np.eye(self.space.local_size)
         return self._inverse_mass * self.space.measures[:, None, None] / self.space.local_size

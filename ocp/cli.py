@@ -36,23 +36,28 @@ def _solved(problem: ocp.Problem) -> ocp.Solution:
     return solution
 
 
+def _write(solution: ocp.Solution, summary: dict[str, Any], folder: Path) -> None:
+    if not solution.converged and (folder / "summary.json").exists():
+        folder = folder / "unconverged"  # a failure must not replace earlier output
+    with staged(folder) as scratch:
+        (scratch / "summary.json").write_text(to_json(summary))
+        ocp.save_solution(scratch / "solution.npz", solution)
+        ocp.write_vtu(scratch / "solution.vtu", solution)
+        ocp.write_picture(scratch / "solution.png", solution)
+    terminal.note(f"wrote solution.png, solution.vtu, solution.npz and summary.json to {folder}")
+
+
 def _solve(arguments: argparse.Namespace) -> int:
     problem = ocp.load_problem(arguments.problem, _overrides(arguments))
     if arguments.out:
         require_writable(arguments.out)
     solution = _solved(problem)
     summary = solution.summary()
-    print(to_json(summary).rstrip() if arguments.json else terminal.solve_report(summary), flush=True)
-    if arguments.out:
-        folder = arguments.out
-        if not solution.converged and (folder / "summary.json").exists():
-            folder = folder / "unconverged"  # a failure must not replace earlier output
-        with staged(folder) as scratch:
-            (scratch / "summary.json").write_text(to_json(summary))
-            ocp.save_solution(scratch / "solution.npz", solution)
-            ocp.write_vtu(scratch / "solution.vtu", solution)
-            ocp.write_picture(scratch / "solution.png", solution)
-        terminal.note(f"wrote solution.png, solution.vtu, solution.npz and summary.json to {folder}")
+    try:
+        print(to_json(summary).rstrip() if arguments.json else terminal.solve_report(summary), flush=True)
+    finally:  # a closed pipe must not cost the results
+        if arguments.out:
+            _write(solution, summary, arguments.out)
     return SOLVED if solution.converged else NOT_CONVERGED
 
 
@@ -77,6 +82,8 @@ def _values(text: str) -> list[Any]:
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
+    if len(_assignments(arguments.vary, "--vary")) < len(arguments.vary):
+        raise ValueError("--vary names a key twice: give all its values at once, as KEY=V1,V2")
     grid = {key: _values(text) for key, text in _assignments(arguments.vary, "--vary").items()}
 
     def report(row: dict[str, Any]) -> None:

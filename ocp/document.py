@@ -3,10 +3,13 @@
 import codecs
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+from discretization import validation
 
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")]
 _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
@@ -67,4 +70,14 @@ def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) ->
                 if ".".join([*parents, replaced]) not in overrides:
                     table.pop(replaced, None)
         table[last] = value
+    _require_new_constants_used(document, changed)
     return changed
+
+
+def _require_new_constants_used(document: Mapping[str, Any], changed: Mapping[str, Any]) -> None:
+    """A misspelt constant would otherwise leave the problem as it was, without a word."""
+    old, new = document.get("constants", {}), changed.get("constants", {})
+    if isinstance(old, dict) and isinstance(new, dict):
+        used = set(re.findall(r"\w+", str([table for key, table in changed.items() if key != "constants"])))
+        for name in new.keys() - old.keys() - used:
+            raise validation.unknown("constant", name, old)

@@ -29,10 +29,10 @@ class Driver:
     blocks: list[Any]
 
     def __init__(
-        self, discrete: DiscreteProblem, start: Solution | None, callback: Callable[[lr.Step], Any] | None
+        self, discrete: DiscreteProblem, method: str, start: Solution | None, callback: Callable[[lr.Step], Any] | None
     ) -> None:
         self._discrete, self._solver, self._callback = discrete, discrete.problem.solver, callback
-        self.method = methods.choose(discrete)
+        self.method = method
         self._factorizations, self._began = Factorizations(), time.perf_counter()
         self._scales: Scales | None = None
         self._x: lr.BlockVector | None = None

@@ -1,6 +1,6 @@
 """Predictor–corrector steps for the bounds: Mehrotra, SIOPT 2 (1992).
 
-With v the control's nodal values and w those of −E[p]/μ, a solution has v − w + H(λ_upper − λ_lower) = 0, and each
+With v the control's values and w those of −E[p]/μ, a solution has v − w + H(λ_upper − λ_lower) = 0, and each
 multiplier is zero or has no slack. Linearised, that is an affine control law, so a step is an ordinary solve; its
 predictor and corrector share a factorisation.
 """
@@ -21,16 +21,16 @@ _TO_BOUNDARY = 0.995
 class InteriorPoint:
     def __init__(self, bounds: Bounds, control: np.ndarray, solve: Solve) -> None:
         self._bounds = bounds
-        space, values = bounds.space, bounds.space.nodal(control).reshape(bounds.lower.shape)
+        values = bounds.values(control)
         size = self._first_size = np.abs(values).max() or 1.0
         ends = np.array([bounds.lower, np.maximum(bounds.upper, bounds.lower + 1e-9 * size)])
         margin = np.minimum(0.3 * size, (ends[1] - ends[0]) / 2)
         self._values = np.clip(values, ends[0] + margin, ends[1] - margin)
         self._present = np.isfinite(ends) & (bounds.controlled > 0)
         self._slacks = np.where(self._present, _SIGNS * (ends - self._values), 1.0)
-        fixed = bounds.fixed_law(space.coefficients((self._values * bounds.controlled).ravel()))
+        fixed = bounds.fixed_law(bounds.coefficients(self._values * bounds.controlled))
         # Multipliers that start below the first miss would keep every step short.
-        miss = np.abs(space.nodal(solve(fixed, False)) - self._values.ravel()).max()
+        miss = np.abs(bounds.values(solve(fixed, False)) - self._values).max()
         self._multipliers = self._present * (miss + size) * margin / self._slacks
 
     @property
@@ -63,14 +63,16 @@ class InteriorPoint:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The Newton step towards multiplier·slack = goal, and the share of it that stays inside."""
         ratios, pushes = self._multipliers / self._slacks, self._present * goal / self._slacks
-        space, metric = self._bounds.space, self._bounds.metric
+        bounds, space, metric = self._bounds, self._bounds.space, self._bounds.metric
         response = np.linalg.inv(np.eye(space.local_size) + metric * ratios.sum(axis=0)[:, None, :])
         response *= self._bounds.controlled[..., None]
         balance = self._values[..., None] + metric @ (_SIGNS * pushes).sum(axis=0)[..., None]
-        offset = space.coefficients((self._values * self._bounds.controlled - (response @ balance)[..., 0]).ravel())
-        wanted = solve(ControlLaw(space.block_diagonal(space.from_nodal @ response @ space.to_nodal), offset), counts)
+        offset = bounds.coefficients(self._values * bounds.controlled - (response @ balance)[..., 0])
+        wanted = solve(
+            ControlLaw(space.block_diagonal(bounds.from_values @ response @ bounds.to_values), offset), counts
+        )
         # Taken from the law instead, the step would lose the small slacks to rounding.
-        values = (response @ (space.nodal(wanted).reshape(balance.shape) - balance))[..., 0]
+        values = (response @ (bounds.values(wanted)[..., None] - balance))[..., 0]
         slacks = -_SIGNS * values * self._present
         multipliers = pushes - ratios * slacks - self._multipliers
         shrinking = np.concatenate([slacks / self._slacks, multipliers / np.where(self._present, self._multipliers, 1)])

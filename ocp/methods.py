@@ -1,5 +1,6 @@
 """The choice of a method, and each method as a call into `lowrank`."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,14 +16,28 @@ _WORK_ARRAYS = 8
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
-def choose(discrete: DiscreteProblem) -> str:
-    """The method to use. One that cannot fit in memory is refused here, before any work."""
-    solver, size, count = discrete.problem.solver, discrete.space.size, math.prod(discrete.chaos.shape)
-    method = solver.method
-    if method == "auto":
-        method = "gmres" if solver.system == "paper" else "projection" if count >= _LOW_RANK_FROM else "full"
+def candidates(discrete: DiscreteProblem) -> list[str]:
+    """The methods to try while they stagnate or break down. One that cannot fit in memory is refused at once."""
+    solver = discrete.problem.solver
+    first = solver.method
+    if first == "auto":
+        many = math.prod(discrete.chaos.shape) >= _LOW_RANK_FROM
+        first = "gmres" if solver.system == "paper" else "projection" if many else "full"
+    _require_room(discrete, first)
+    if (solver.method, first, solver.max_rank) == ("auto", "projection", None):
+        with contextlib.suppress(MemoryError):
+            _require_room(discrete, "full")
+            return [first, "full"]
+    return [first]
+
+
+def _require_room(discrete: DiscreteProblem, method: str) -> None:
+    size, count = discrete.space.size, math.prod(discrete.chaos.shape)
     blocks = 1 if discrete.problem.objective is None else 2
-    what, remedy = f"method {method} with {size:,} × {count:.6g} state unknowns", "use solver.method = 'projection'"
+    what, remedy = (
+        f"method {method} with {size:,} × {min(count, 10**300):.6g} state unknowns",
+        "use solver.method = 'projection'",
+    )
     if method == "full":
         lr.require_memory(blocks * size * count * (_WORK_ARRAYS + 4), float, what, remedy)
     elif method == "direct":
@@ -31,7 +46,6 @@ def choose(discrete: DiscreteProblem) -> str:
             size * discrete.space.local_size * (math.log2(size) if discrete.space.dimension == 2 else size ** (1 / 3))
         )
         lr.require_memory(int(fill * (blocks * count) ** 2), float, what, remedy)
-    return method
 
 
 def restart_length(entries: int) -> int:

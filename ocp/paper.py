@@ -16,7 +16,7 @@ from ocp.equations import OptimalitySystem
 from ocp.problem import Solver
 
 _DEFAULT_MAXITER = 1500
-_RESTART = 60
+_RESTART = 20
 
 
 def _split_system(equations: OptimalitySystem) -> tuple[lr.Operator, lr.BlockOperator]:

@@ -42,7 +42,7 @@ class Objective:
 class Control:
     """A source in `region`, chosen before the outcome is known ("deterministic") or after ("stochastic").
 
-    Bounds hold at the nodes. `projection` "exact" finds the best control within them; "nodal" clips the unbounded
+    `projection` "exact" finds the best control within the bounds; "nodal" clips the unbounded
     formula node by node, as the paper does, which is feasible but not optimal.
     """
 

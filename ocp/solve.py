@@ -10,6 +10,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import RandomFunction
+from ocp import methods
 from ocp.discrete import DiscreteProblem
 from ocp.driver import Driver
 from ocp.problem import Problem
@@ -42,8 +43,11 @@ def solve(
 def solve_discrete(
     discrete: DiscreteProblem, start: Solution | None = None, callback: Callable[[lr.Step], Any] | None = None
 ) -> Solution:
-    driver = Driver(discrete, start, callback)
-    driver.run()
+    for method in methods.candidates(discrete):
+        driver = Driver(discrete, method, start, callback)
+        driver.run()
+        if driver.result.status not in ("stagnation", "breakdown"):
+            break
     return Solution(
         **_verdict(discrete, driver), **_functions_and_costs(discrete, driver), seconds=driver.history[-1].seconds
     )

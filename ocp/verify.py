@@ -108,7 +108,8 @@ def _nominal_control(problem: Problem, solution: Solution) -> np.ndarray:
     discrete.target = {(): solution.target.chaos.mean(solution.target.coefficients)}
     nominal = solve_discrete(discrete)
     if not nominal.converged or nominal.control is None:
-        raise lr.ConvergenceError(nominal)
+        message = f"for the control that ignores uncertainty, {nominal.message}"
+        raise lr.ConvergenceError(dataclasses.replace(nominal, message=message))
     return discrete.chaos.mean(nominal.control.coefficients)
 
 

@@ -41,6 +41,19 @@ class ReferenceCell:
         ]
         return np.stack(derivatives, axis=-2) @ self._coefficients
 
+    @property
+    def bernstein(self) -> np.ndarray:
+        """The map from nodal values to Bernstein coefficients, between whose extremes the polynomial lies."""
+        powers, nodes = self._powers, self.nodes.T
+        if self.is_simplex:
+            powers, nodes = (
+                np.column_stack([x, total - x.sum(axis=1)]) for x, total in ((powers, self.degree), (nodes, 1))
+            )
+        else:
+            powers, nodes = np.hstack([powers, self.degree - powers]), np.hstack([nodes, 1 - nodes])
+        inverse = np.linalg.inv((nodes[:, None, :] ** powers).prod(axis=2))
+        return inverse / inverse.sum(axis=1, keepdims=True)  # the basis sums to 1
+
     def simplices(self) -> np.ndarray:
         """Kuhn's triangulation of the nodes. A simplex is a union of its pieces in cumulative coordinates."""
         lattice = self._powers.cumsum(axis=1) if self.is_simplex else self._powers

@@ -16,6 +16,8 @@ from discretization.space.mesh import cell_type, part
 from discretization.space.reference import ReferenceCell, pull_back
 
 _NUDGE = 1e-12
+# scikit-fem's rules with positive weights. They are exact to one degree less than their number.
+_TETRAHEDRON_RULES = {1: 5, 2: 7, 3: 7}
 
 
 class Sites(NamedTuple):
@@ -51,7 +53,8 @@ class Space:
         what = f"degree {degree} on {mesh.nelements:,} cells"
         lr.require_memory(self.size * self.local_size * 120, float, what, "use a coarser mesh or a lower degree")
         self._order = 2 * degree + 2
-        self._rule = get_quadrature(self.reference.domain, min(self._order, 19 if self.dimension == 2 else 8))
+        cell_order = self._order if self.dimension == 2 else _TETRAHEDRON_RULES[degree]
+        self._rule = get_quadrature(self.reference.domain, cell_order)
         with np.errstate(all="ignore"):  # scikit-fem's own determinant raises a bare Exception at zero
             determinants = np.linalg.det(mesh.mapping().DF(self._rule[0]).transpose(2, 3, 0, 1))
         self._weights = np.abs(determinants) * self._rule[1]

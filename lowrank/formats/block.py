@@ -12,9 +12,9 @@ from lowrank.formats.base import Format
 
 
 class BlockVector(Format):
-    """The unknowns of a block system. Blocks may differ in shape and format; arrays are copied.
+    """The unknowns of a block system. Blocks may differ in shape, and in format unless an operator couples them.
 
-    Truncation by `rtol` alone keeps each block accurate relative to its own norm.
+    Arrays are copied. Truncation by `rtol` alone keeps each block accurate relative to its own norm.
     """
 
     def __init__(self, blocks: Iterable[Any]) -> None:

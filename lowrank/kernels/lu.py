@@ -13,7 +13,7 @@ from lowrank.kernels import dense
 
 # The compiled solve costs a copy of the factors and the loading of numba; SuperLU does the first work.
 _COLUMNS_BEFORE_COMPILING = 48
-_PRODUCTS_BEFORE_COMPILING = 1e8
+_PRODUCTS_BEFORE_COMPILING = 2.5e8
 
 
 # SuperLU's relaxed supernodes pad a symmetric ordering with zeros, at times tenfold.

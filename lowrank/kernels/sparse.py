@@ -1,19 +1,20 @@
 """Products of sparse matrices with blocks of columns."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 
 class _LoadingCost:
-    """Says when the work done without numba has cost as much as loading it. Both ways add in the same order."""
+    """Says when numba would have saved as much time as loading it takes. Both ways add in the same order."""
 
     def __init__(self) -> None:
-        self._products_left = 3e8
+        self._products_left = 1.5e9
 
     def repaid(self, products: int) -> bool:
         self._products_left -= products
-        return self._products_left < 0 and products > 20_000
+        return products > 20_000 and (self._products_left < 0 or "lowrank.kernels.compiled" in sys.modules)
 
 
 _loading = _LoadingCost()
@@ -41,7 +42,7 @@ def product(matrix: Any, block: np.ndarray, add_to: np.ndarray | None = None) ->
 
 def times_transposed(block: np.ndarray, matrix: Any) -> np.ndarray:
     """block @ matrix.T for a CSR matrix, without the transposed copy of `block` that SciPy makes."""
-    if block.flags.c_contiguous and _compiles_for(matrix, block) and _loading.repaid(4 * block.size):
+    if block.flags.c_contiguous and _compiles_for(matrix, block) and _loading.repaid(12 * block.size):
         from lowrank.kernels import compiled
 
         return compiled.times_transposed_csr(block, matrix.indptr, matrix.indices, matrix.data)
@@ -49,7 +50,7 @@ def times_transposed(block: np.ndarray, matrix: Any) -> np.ndarray:
 
 
 def add_to_columns(out: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
-    if _compiles_for(out, block) and _loading.repaid(8 * block.size):
+    if _compiles_for(out, block) and _loading.repaid(20 * block.size):
         from lowrank.kernels import compiled
 
         compiled.add_to_columns(out, columns, np.ascontiguousarray(block))

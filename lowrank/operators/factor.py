@@ -50,8 +50,9 @@ class Factor:
         return matrix if isinstance(matrix, Factor) else cls(_canonical(matrix, name))
 
     @classmethod
-    def identity(cls, size: int) -> "Factor":
-        return cls(sp.eye_array(size, dtype=np.float32, format="csr"))  # the type that promotes no other
+    def identity(cls, size: int, dtype: Any = np.float32) -> "Factor":
+        """In the precision of `dtype`. The default promotes no other type, and must not be scaled."""
+        return cls(sp.eye_array(size, dtype=np.finfo(dtype).dtype, format="csr"))
 
     def __reduce__(self) -> tuple:
         return Factor, (self.matrix,)

@@ -46,8 +46,10 @@ class KroneckerOperator(AxisOperator):
             for index, matrix in enumerate(matrices):
                 if matrix is not None and id(matrix) not in known:
                     known[id(matrix)] = Factor.of(matrix, f"factor {axis} of term {index}")
-            axes.append(_with_identities([known.get(id(matrix)) for matrix in matrices], axis))
-        self._set_terms(Term(1.0, factors) for factors in zip(*axes))
+            axes.append([known.get(id(matrix)) for matrix in matrices])
+        dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
+        filled = [_with_identities(factors, axis, dtype) for axis, factors in enumerate(axes)]
+        self._set_terms(Term(1.0, factors) for factors in zip(*filled))
 
     def _set_terms(self, terms: Iterable[Term]) -> None:
         self._terms = tuple(terms)
@@ -151,7 +153,7 @@ class KroneckerOperator(AxisOperator):
         return f"KroneckerOperator({shapes}, terms={len(self._terms)}, dtype={self.dtype})"
 
 
-def _with_identities(factors: list[Factor | None], axis: int) -> list[Factor]:
+def _with_identities(factors: list[Factor | None], axis: int, dtype: np.dtype) -> list[Factor]:
     shapes = sorted({factor.shape for factor in factors if factor is not None})
     if not shapes:
         raise ValueError(f"axis {axis} has only None, so its size is unknown: give scipy.sparse.eye_array(n) once")
@@ -160,5 +162,5 @@ def _with_identities(factors: list[Factor | None], axis: int) -> list[Factor]:
     rows, columns = shapes[0]
     if None in factors and rows != columns:
         raise ValueError(f"axis {axis} has factors of shape {shapes[0]}, so None cannot stand for an identity there")
-    identity = Factor.identity(rows if None in factors else 0)
+    identity = Factor.identity(rows if None in factors else 0, dtype)
     return [factor or identity for factor in factors]

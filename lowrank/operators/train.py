@@ -72,8 +72,8 @@ class TTOperator(AxisOperator):
     def _scaled(self, weight: complex) -> Self:
         first, *rest = self._cores
         if isinstance(first, DenseCore):
-            return self._adopt([DenseCore(weight * first.to_dense()), *rest])
-        return self._adopt([SplitCore(first.factors, weight * first.coefficients), *rest])
+            return self._adopt([DenseCore(weight * first.to_dense().astype(self.dtype)), *rest])
+        return self._adopt([SplitCore(first.factors, weight * first.coefficients.astype(self.dtype)), *rest])
 
     def _plus(self, other: Operator) -> Operator:
         if not isinstance(other, AxisOperator):

@@ -41,7 +41,6 @@ def plans(system: System, x0: Any) -> Iterator[Plan]:
             return
         if not factored and given is None and (plan := _for_arrays(system, mean_dominant)):
             yield plan
-            return
     if given is None and _is_hermitian(system.operator):
         yield Plan("cg", system)
         yield Plan("minres", system)
@@ -81,12 +80,14 @@ def _is_hermitian(operator: Operator) -> bool:
 def _is_mean_dominant(operator: Operator) -> bool:
     """Whether each later factor is near a multiple of the identity or has next to no trace, as a chaos matrix has.
 
-    A second-order difference fails: its mean diagonal is large, yet it all but annihilates smooth vectors.
+    A first derivative fails as it is not Hermitian. A second has a large diagonal, yet all but annihilates constants.
     """
     if kronecker_grid(operator) is None:
         return False
     terms = [term for row in grid_of(operator) for block in row if block for term in block._terms]
     for factor in {factor for term in terms for factor in term.factors[1:] if factor.diagonal is None}:
+        if factor.is_explicit and not factor.is_hermitian:
+            return False
         probes = np.column_stack(
             [np.ones(factor.shape[0]), np.random.default_rng(0).choice([-1.0, 1.0], factor.shape[0])]
         )

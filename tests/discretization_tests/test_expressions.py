@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 
@@ -64,3 +66,10 @@ def test_what_is_not_affine_is_refused(text):
 def test_nothing_runs_or_hangs(text, cause):
     with pytest.raises(ValueError, match=cause):
         SCOPE.evaluate(text, "f")
+
+
+def test_functions_of_other_kinds():
+    for function in (np.sin, np.vectorize(lambda x: math.sin(x)), lambda y, *, x: np.sin(x)):
+        assert np.allclose(SCOPE.deterministic(function, "f"), np.sin(X))
+    with pytest.raises(ValueError, match="f: the function receives whole arrays"):
+        SCOPE.evaluate(lambda x: math.sin(x), "f")

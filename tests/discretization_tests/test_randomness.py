@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import scipy.stats
+import skfem
 
 import discretization as d
 from discretization.random.numerical_kl import NumericalModes
@@ -106,3 +107,10 @@ def test_inflow_dissipates_at_least_as_much_as_true_upwinding():
     for xi in np.linspace(-(3**0.5), 3**0.5, 9):
         excess = modes[()] + xi * modes[((0, 1),)] - np.maximum(-(mean + xi), 0)
         assert excess.min() > -1e-14 and np.allclose(excess[abs(mean) > 1.8], 0)
+
+
+def test_a_numerical_expansion_on_tetrahedra():
+    space = d.Space(skfem.MeshTet().refined(2))
+    field = d.RandomField(covariance="separable-exponential", std=1, correlation_length=1, terms=4)
+    numerical = NumericalModes(space, field.kernel, np.ones(3), 4)
+    assert numerical.eigenvalues == pytest.approx(d.KarhunenLoeve(field, space).eigenvalues, rel=0.02)

@@ -95,3 +95,9 @@ def test_eigsh_failures():
     assert capped.status == "max_rank" and capped.vectors[0].rank <= 3
     with pytest.raises(lr.ConvergenceError):
         lr.eigsh(ising(12), maxiter=1)
+
+
+def test_a_guess_that_is_a_higher_eigenvector_is_left():
+    A, highest = kronecker_sum([laplacian(6)] * 3), np.linalg.eigh(laplacian(6).toarray())[1][:, -1]
+    result = lr.eigsh(A, x0=lr.TensorTrain([highest[None, :, None]] * 3))
+    assert result.values[0] == pytest.approx(np.linalg.eigvalsh(A.to_dense())[0])

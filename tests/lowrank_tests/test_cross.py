@@ -34,8 +34,11 @@ def test_no_entry_is_evaluated_twice_and_the_error_is_honest():
         lambda i: np.exp(-40 * ((GRID[i] - 0.3) ** 2).sum(axis=1)),
         lambda i: i[:, 1] - i[:, 3],
         lambda i: 1e-200 * np.sqrt(0.1 + (GRID[i] ** 2).sum(axis=1)),
+        lambda i: 1 / np.sqrt(0.01 + (i**2).sum(axis=1)),
+        lambda i: i.min(axis=1),
+        lambda i: abs(i.sum(axis=1) - 30),
     ],
-    ids=["complex", "far axes", "peak", "integers", "tiny"],
+    ids=["complex", "far axes", "peak", "integers", "tiny", "corner", "minimum", "kink"],
 )
 def test_against_the_whole_tensor(f):
     shape = (16, 9, 16, 7, 16)

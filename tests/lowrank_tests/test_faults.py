@@ -182,3 +182,10 @@ def test_preconditioners_that_hold_an_lu_pickle(kind):
     product = lr.KroneckerOperator([[laplacian(n) for n in x.shape]])
     for P in (lr.mean_based(A), lr.inverse(product), lr.laplace_inverse(A), lr.inner_solve(A)):
         assert relative_error(pickle.loads(pickle.dumps(P)) @ x, dense(P @ x)) < 1e-12
+
+
+def test_an_implicit_identity_is_scaled_in_full_precision():
+    A, x = lr.KroneckerOperator([(None, np.eye(2)), (np.eye(2), None)]) / 3, np.ones((2, 2))
+    assert relative_error(lr.mean_based(A) @ x, 1.5 * x) < 1e-15
+    assert relative_error((lr.TTOperator([[[sp.eye_array(2)]]]) / 3).to_dense(), np.eye(2) / 3) < 1e-15
+    assert lr.lyapunov(-1e45 * laplacian(90), np.ones(90)).converged

@@ -52,10 +52,10 @@ def test_orthogonalisation(x, centre):
             assert np.allclose(columns.conj().T @ columns, np.eye(columns.shape[1]))
 
 
-@pytest.mark.parametrize("shape", [(120,), (2, 2, 15, 2), (6, 20), (5, 1, 24, 1)])
+@pytest.mark.parametrize("shape", [(120,), (2, 2, 15, 2), (6, 20), (5, 1, 24, 1), (-1, 4)])
 def test_reshaping(x, shape):
     y = x.reshape(shape)
-    assert y.shape == shape and relative_error(y, x.to_dense()) < 1e-13
+    assert y.shape == x.to_dense().reshape(shape).shape and relative_error(y, x.to_dense()) < 1e-13
 
 
 def test_qtt_of_a_sine_has_rank_two():

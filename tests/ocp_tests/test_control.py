@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.optimize
+import skfem
 from builders import example
 
 import lowrank as lr
@@ -92,7 +93,8 @@ def test_exact_bounds_find_the_constrained_minimum(degree):
     settings = {"control__upper": 4, "control__lower": 0, "objective__regularization": 1e-4, "mesh__degree": degree}
     problem = example("bounded_control", 4, **settings, **SMALL)
     solution, cost = ocp.solve(problem, rtol=1e-9), ReducedCost(problem)
-    change = cost.space.coefficients(np.eye(cost.space.size))
+    to_nodal = np.linalg.inv(cost.space.reference.bernstein)
+    change = cost.space.coefficients(np.kron(np.eye(cost.space.mesh.nelements), to_nodal))
 
     def nodal_cost(values):
         value, gradient = cost(change @ values)
@@ -167,3 +169,18 @@ def test_a_control_that_has_nothing_to_do(target, rtol, method):
         objective=ocp.Objective(target=target, regularization=1e-3),
     )
     assert ocp.solve(problem, method=method, rtol=rtol).control_norm_squared < 1e-18
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("mesh", [skfem.MeshTri().refined(2), skfem.MeshQuad().refined(2), skfem.MeshTet().refined()])
+def test_a_heater_that_should_stay_off_does(mesh, degree):
+    objective, control = ocp.Objective(target=-0.01, regularization=1e-5), ocp.Control(lower=0)
+    problem = ocp.Problem(
+        mesh=mesh, degree=degree, equation=ocp.Equation(source=1), objective=objective, control=control
+    )
+    assert ocp.solve(problem).control_norm_squared < 1e-20
+
+
+def test_extreme_risk_aversion():
+    problem = example("random_diffusion", random__eta__std=0.2, objective__risk_aversion=3e4)
+    assert ocp.solve(problem).cost == pytest.approx(ocp.solve(problem, method="direct").cost, rel=1e-4)

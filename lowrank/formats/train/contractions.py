@@ -57,7 +57,9 @@ def indexed(cores: Sequence[np.ndarray], index: Any) -> Any:
     if (given := len(parts) - (dots < len(parts))) > len(cores):
         raise IndexError(f"{given} indices are too many for a train of {len(cores)} axes")
     parts[dots : dots + 1] = [slice(None)] * (len(cores) - given)
-    if any(part is None or part is Ellipsis or np.ndim(part) > 1 for part in parts):
+    if any(
+        part is None or part is Ellipsis or isinstance(part, bool | np.bool_) or np.ndim(part) > 1 for part in parts
+    ):
         raise IndexError("a train is indexed by integers, slices and 1-D arrays; use entries for a list of points")
     selected = [core[:, part] for core, part in zip(cores, parts)]
     if not all(part.size for part in selected):

@@ -113,6 +113,8 @@ class TensorTrain(Format):
         """The same entries in C order under a new shape, truncated to `rtol`. This also undoes `to_qtt`."""
         checks.require_tolerances(rtol)
         shape = tuple(map(operator.index, np.ravel(shape)))
+        if shape.count(-1) == 1 and all(shape):
+            shape = tuple(math.prod(self.shape) // -math.prod(shape) if n == -1 else n for n in shape)
         if not shape or min(shape) < 1 or math.prod(shape) != math.prod(self.shape):
             raise ValueError(f"cannot reshape a train of shape {self.shape} to {shape}")
         require_dense_fits((max(shape),), self.dtype)

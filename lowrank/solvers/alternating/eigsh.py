@@ -26,7 +26,7 @@ from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner
 from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
 
 _DEFAULT_MAXITER = 100
-_LEAST_KICK = 4
+_LEAST_KICK, _FIRST_RANK, _DISTURBANCE = 4, 8, 1e-2
 _ALWAYS_DIRECT, _LARGEST_DIRECT = 128, 1500
 _OPERATOR, _IDENTITY = 0, 1
 
@@ -101,7 +101,16 @@ class _Eigensolver:
                 raise TypeError(f"x0 must be a train or a list of trains, not {type(train).__name__}")
             checks.require_same_shape(self._operator.column_shape, train.shape)
         shape, dtype = self._operator.row_shape, self._operator.dtype
-        return trains + [_random_train(shape, 2, dtype, self._rng) for _ in range(self._count - len(trains))]
+        rank = max(min(_FIRST_RANK, (self._max_rank or _FIRST_RANK * self._count) // self._count), 1)
+        starts = [_random_train(shape, rank, dtype, self._rng) for _ in range(self._count)]
+        # A guess that is exactly some higher eigenvector would never be left.
+        for index, train in enumerate(trains):
+            weights, max_rank = (
+                [1 / (train.norm() or 1), _DISTURBANCE],
+                self._max_rank and self._max_rank // self._count,
+            )
+            starts[index] = algebra.combine(weights, [train, starts[index]], 0.0, max_rank=max_rank)
+        return starts
 
     def run(self, x0: Any) -> EigenResult:
         monitor, operator, start = self._monitor, self._operator, self._start(x0)

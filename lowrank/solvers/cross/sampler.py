@@ -31,6 +31,7 @@ class Sampler:
             self._strides = np.random.default_rng(0).integers(0, 2**64, len(shape), np.uint64) | np.uint64(1)
         self._places: dict[int, int] = {}
         self._values = np.empty(0, np.float32)
+        self._indices, self._index_type = [np.zeros((0, len(shape)), np.uint8)], np.min_scalar_type(max(shape))
 
     @property
     def evaluations(self) -> int:
@@ -39,6 +40,10 @@ class Sampler:
     @property
     def dtype(self) -> np.dtype:
         return self._values.dtype
+
+    def known(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every index that has been evaluated, and its value."""
+        return np.vstack(self._indices), self._values[: self.evaluations]
 
     def __call__(self, indices: np.ndarray) -> np.ndarray:
         keys, first, inverse = np.unique(
@@ -54,6 +59,7 @@ class Sampler:
             if stop > len(self._values) or dtype != self.dtype:
                 self._values = np.concatenate([self._values[:start], np.zeros(2 * stop - start, dtype)])
             self._values[start:stop], places[new] = values, range(start, stop)
+            self._indices.append(indices[first[new]].astype(self._index_type))
             self._places.update(zip(keys[new].tolist(), range(start, stop)))
         return self._values[places[inverse]]
 

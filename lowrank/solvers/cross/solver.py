@@ -116,8 +116,26 @@ class _Cross:
         errors = np.abs(x.entries(indices) - exact).astype(float)
         self._worst = indices[np.argsort(-errors)[:_WORST_KEPT]]
         squares = (errors / (dense.frobenius(exact) or dense.frobenius(errors) or 1.0)) ** 2
+        if everything:
+            return math.sqrt(squares.sum()), None
         margin = _STANDARD_ERRORS * math.sqrt(len(squares)) * squares.std()
-        return math.sqrt(squares.sum()), None if everything else math.sqrt(squares.sum() + margin)
+        square = max(squares.sum(), self._certain_error(x, count // 2, squares.sum()) ** 2)
+        return math.sqrt(square), math.sqrt(square + margin)
+
+    def _certain_error(self, x: TensorTrain, count: int, sampled_square: float) -> float:
+        """A lower bound on the relative error, from all known entries and some that uniform samples seldom meet."""
+        size = math.prod(self._shape)
+        if math.log(size / self._sampler.evaluations) > -2 * math.log(1e-3 * self._monitor.rtol + 1e-300):
+            return 0.0  # too small a share of the entries to matter
+        centres, widths = self._rng.random((2, count, 1))
+        near_diagonal = np.clip(centres + widths * self._rng.uniform(-0.5, 0.5, (count, len(self._shape))), 0, 1 - 1e-9)
+        self._sampler((near_diagonal * self._shape).astype(np.int64))
+        indices, values = self._sampler.known()
+        errors = np.abs(x.entries(indices) - values)
+        error = dense.frobenius(errors) / (max(x.norm(), dense.frobenius(values)) or 1.0)
+        if error**2 > sampled_square:
+            self._worst = indices[np.argsort(-errors)[: 2 * _WORST_KEPT]].astype(np.int64)
+        return error
 
     def _fibres(self, left: _Pivots, size: int, columns: np.ndarray) -> np.ndarray:
         """The coefficients (r·n, column), in the left frame, of the function at these right indices."""

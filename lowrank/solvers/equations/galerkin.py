@@ -51,6 +51,8 @@ class Galerkin:
         if monitor.converged or monitor.exhausted(_DEFAULT_MAXITER):
             return monitor.result("maxiter")
         self._grow(None)
+        if not all(side.basis.rank for side in (self._first, self._second) if side):
+            return monitor.result("breakdown", "the first solve underflowed to zero, so rescale the equation")
         best, least = np.zeros((0, 0)), np.inf
         failure: Status | None = None
         while True:

@@ -51,7 +51,7 @@ def lyapunov(
     raises `numpy.linalg.LinAlgError`. The other keywords are those of `solve`.
     """
     monitor, matrix, inputs = Monitor(rtol, maxiter, callback), _square(A, "A"), checks.as_array(B, "B")
-    mass = Factor.identity(matrix.shape[0]) if E is None else _square(E, "E")
+    mass = Factor.identity(matrix.shape[0], matrix.dtype) if E is None else _square(E, "E")
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
     if inputs.ndim != 2 or len(inputs) != matrix.shape[0] or mass.shape != matrix.shape:
         other = f"E has shape {mass.shape}" if mass.shape != matrix.shape else f"B has shape {inputs.shape}"

@@ -83,6 +83,7 @@ class _Projection:
 
     def run(self) -> Result:
         monitor, max_rank = self._monitor, self._system.max_rank
+        first = monitor.iterations
         progress, width, before = Progress(patience=8), _LEAST_WIDTH, math.inf
         while True:
             sketch = (not self._iterate.rank and self._sketcher.of_zero()) or self._sketcher.sketch(
@@ -97,7 +98,8 @@ class _Projection:
                 return self._finish("maxiter")
             if max_rank is not None and self._iterate.rank > 3 * max_rank + _LEAST_WIDTH:
                 return self._finish("max_rank")
-            if progress.stalled(sketch.residual):
+            # The first Galerkin residuals may lie far above that of the guess, so progress is counted from them.
+            if monitor.iterations > first and progress.stalled(sketch.residual):
                 return self._finish("stagnation")
             # There is no use in resolving this step much finer than the last one's gain.
             share = min(max(0.15 * sketch.residual / before, 0.002), 0.03)
