@@ -42,6 +42,13 @@ class Solution(lr.Result):
         return self.state.variance
 
     @property
+    def rank(self) -> int:
+        """Of the state. An array counts as full, and the mean's own column cannot make it more than that."""
+        if isinstance(self.x, lr.TensorTrain):
+            return self.x.rank
+        return min(self.x.shape) if isinstance(self.x, np.ndarray) else min(self.x.rank, *self.x.shape)
+
+    @property
     def mean_integral(self) -> float:
         one = self.space.coefficients(np.ones(self.space.size))
         return float(one @ self.state.chaos.mean(self.x))
@@ -57,7 +64,7 @@ class Solution(lr.Result):
             "residual": self.residual,
             "residual_is_estimate": self.estimated,
             "iterations": self.iterations,
-            "rank": min(self.x.shape) if isinstance(self.x, np.ndarray) else self.x.rank,
+            "rank": self.rank,
             "unknowns": self.space.size * polynomials,
             "polynomials": polynomials,
             "random_variables": len(self.state.chaos.laws),

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from lowrank import algebra, checks
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
@@ -76,6 +78,7 @@ def solve(
         if result.status in ("converged", "maxiter", "max_rank"):
             break
         x0 = result.x
+        monitor.forget_best()  # the next plan measures it again, in its own format
     return checked(result, check)
 
 
@@ -83,7 +86,10 @@ def _run(method: str, system: System, x0: Any, monitor: Monitor, restart: int | 
     if method in _KRYLOV:
         return krylov.iterate(_KRYLOV[method], system, x0, monitor, restart if method == "gmres" else math.inf)
     if method == equations.METHOD:
-        return equations.two_terms(system, monitor)
+        try:
+            return equations.two_terms(system, monitor)
+        except np.linalg.LinAlgError as error:
+            return monitor.result("breakdown", str(error))
     if method == "projection":
         return projection(system, x0, monitor)
     if not all(isinstance(block, LowRankMatrix) for block in blocks_of(system.rhs)):
@@ -92,12 +98,10 @@ def _run(method: str, system: System, x0: Any, monitor: Monitor, restart: int | 
     def as_trains(x: Any) -> Any:
         return like(x, [TensorTrain.from_matrix(block) for block in blocks_of(x)])
 
-    monitor.forget_best()
     result = amen(
         dataclasses.replace(system, rhs=as_trains(system.rhs)), None if x0 is None else as_trains(x0), monitor
     )
-    monitor.best = like(result.x, [train.to_matrix() for train in blocks_of(result.x)])
-    return dataclasses.replace(result, x=monitor.best)
+    return dataclasses.replace(result, x=like(result.x, [train.to_matrix() for train in blocks_of(result.x)]))
 
 
 def inner_solve(A: Any, rtol: float = 1e-2, **options: Any) -> Operator:

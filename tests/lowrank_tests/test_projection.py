@@ -79,3 +79,18 @@ def test_auto_follows_the_structure():
             assert result.method == method and true_residual(A, result.x, b) <= 1e-8
     assert lr.solve(sylvester, b.to_dense()).preconditioner == "laplace_inverse"
     assert true_residual(sylvester, lr.solve(sylvester, b, "projection").x, b) <= 1e-8
+
+
+def test_auto_goes_on_after_a_breakdown():
+    neumann = laplacian(8).toarray()
+    neumann[0, 0] = neumann[-1, -1] = neumann[0, 0] / 2
+    A = kronecker_sum([neumann, neumann])
+    b = A @ random_vector("matrix", np.random.default_rng(0), (8, 8), 1)
+    assert true_residual(A, lr.solve(A, b).x, b) <= 1e-8
+
+
+def test_a_saddle_point_system_with_blocks_of_unequal_size():
+    A = stochastic_operator(30, 12) / 1000
+    B = lr.KroneckerOperator([(sp.eye_array(9, 30) + sp.eye_array(9, 30, k=11), sp.eye_array(12))])
+    system, b = lr.BlockOperator([[A, B.T], [B, None]]), lr.BlockVector([first_column(30, 12), first_column(9, 12)])
+    assert true_residual(system, lr.solve(system, b).x, b) <= 1e-8

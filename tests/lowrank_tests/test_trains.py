@@ -126,7 +126,7 @@ def test_dense_and_sparse_cores_agree(x):
     nested = [
         [[sp.csr_array(core[a, :, :, b]) for b in range(core.shape[3])] for a in range(len(core))] for core in cores
     ]
-    for A in (lr.TTOperator(cores), lr.TTOperator(nested), lr.TTOperator(lr.TTOperator(nested).cores)):
+    for A in map(lr.TTOperator, (cores, nested, lr.TTOperator(nested).cores, map(sp.coo_array, cores))):
         assert np.allclose(A.to_dense(), matrix) and np.allclose((A.H @ A).to_dense(), matrix.conj().T @ matrix)
         for product in (A @ x, A @ x.to_dense(), lr.truncate(A.apply(x), 1e-14)):
             assert relative_error(product, matrix @ x.to_dense().ravel()) < 1e-13
