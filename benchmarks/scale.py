@@ -42,7 +42,7 @@ def factorisation_seconds(cells):
 
     import lowrank as lr
     import ocp
-    from ocp.discrete import DiscreteProblem
+    from ocp.optimisation.discrete import DiscreteProblem
 
     problem = ocp.load_problem(ROOT / "examples" / "random_convection.toml", {"mesh.cells": [cells, cells]})
     K = DiscreteProblem(problem).galerkin.matrices[()]

@@ -13,15 +13,15 @@ from discretization import (
     rectangle,
     refine,
 )
+from ocp.optimisation.solution import Solution
+from ocp.optimisation.solve import solve
 from ocp.output.picture import draw_field, write_picture
 from ocp.output.storage import load_solution, save_solution
 from ocp.output.vtu import write_vtu
-from ocp.problem import Control, Objective, Problem, Solver
-from ocp.problem_file import load_problem
-from ocp.solution import Solution
-from ocp.solve import solve
-from ocp.sweep import sweep
-from ocp.verify import Verification, verify
+from ocp.problem.file import load_problem
+from ocp.problem.statement import Control, Objective, Problem, Solver
+from ocp.studies.sweep import sweep
+from ocp.studies.verify import Verification, verify
 
 __all__ = [
     "Beta",

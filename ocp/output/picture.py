@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from discretization import Space
+from ocp.optimisation.solution import Solution
 from ocp.output.staging import staged
-from ocp.solution import Solution
 
 _LEVELS = 40
 # The edges that a plane cuts, as triangles, by how many of a tetrahedron's sorted corners lie below it.

@@ -7,7 +7,7 @@ from typing import Any
 import discretization
 import lowrank as lr
 from discretization import RandomFunction
-from ocp.solution import Solution
+from ocp.optimisation.solution import Solution
 
 _KIND, _VERSION = "ocp-solution", 1
 _FUNCTIONS = ("state", "control", "adjoint", "target")

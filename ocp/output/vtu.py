@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ocp.optimisation.solution import Solution
 from ocp.output.staging import staged
-from ocp.solution import Solution
 
 
 def write_vtu(path: str | os.PathLike, solution: Solution) -> None:

@@ -8,7 +8,7 @@ from builders import example
 
 import lowrank as lr
 import ocp
-from ocp.discrete import DiscreteProblem
+from ocp.optimisation.discrete import DiscreteProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "random__eta__std": 0.3, "objective__risk_aversion": 2}

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import lowrank as lr
-from ocp.cli import _parser
+from ocp.cli.commands import _parser
 
 PACKAGES = ("lowrank", "discretization", "ocp")
 

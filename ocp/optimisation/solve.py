@@ -10,11 +10,11 @@ import numpy as np
 
 import lowrank as lr
 from discretization import RandomFunction
-from ocp import methods
-from ocp.discrete import DiscreteProblem
-from ocp.driver import Driver
-from ocp.problem import Problem
-from ocp.solution import Solution
+from ocp.optimisation import methods
+from ocp.optimisation.discrete import DiscreteProblem
+from ocp.optimisation.driver import Driver
+from ocp.optimisation.solution import Solution
+from ocp.problem.statement import Problem
 
 
 def solve(

@@ -10,11 +10,11 @@ import numpy as np
 
 import lowrank as lr
 from discretization import RandomFunction, Sampler, standardised, validation
-from ocp import parallel
-from ocp.discrete import DiscreteProblem, indicator, inputs_of
-from ocp.problem import UNCONTROLLED_MEAN, Problem, Solver
-from ocp.solution import Solution
-from ocp.solve import solve_discrete
+from ocp.optimisation.discrete import DiscreteProblem, indicator, inputs_of
+from ocp.optimisation.solution import Solution
+from ocp.optimisation.solve import solve_discrete
+from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Solver
+from ocp.studies import parallel
 
 _REPLICATES = 8
 _STUDENT_95 = 2.3646  # for 7 degrees of freedom

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocp.bounds import Bounds
-from ocp.equations import ControlLaw
+from ocp.optimisation.bounds import Bounds
+from ocp.optimisation.equations import ControlLaw
 
 Solve = Callable[[ControlLaw, bool], np.ndarray]  # the flag says whether it counts as a step
 

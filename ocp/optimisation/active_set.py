@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 import lowrank as lr
-from ocp.bounds import Bounds
-from ocp.equations import ControlLaw
-from ocp.interior_point import InteriorPoint
+from ocp.optimisation.bounds import Bounds
+from ocp.optimisation.equations import ControlLaw
+from ocp.optimisation.interior_point import InteriorPoint
 
 _MOST_STEPS = 150
 _PATIENCE = 3

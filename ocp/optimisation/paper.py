@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import lowrank as lr
-from ocp import methods
-from ocp.correction import Correction
-from ocp.equations import OptimalitySystem
-from ocp.problem import Solver
+from ocp.optimisation import methods
+from ocp.optimisation.correction import Correction
+from ocp.optimisation.equations import OptimalitySystem
+from ocp.problem.statement import Solver
 
 _DEFAULT_MAXITER = 1500
 _RESTART = 20

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ocp.discrete import DiscreteProblem
-from ocp.equations import ControlLaw
+from ocp.optimisation.discrete import DiscreteProblem
+from ocp.optimisation.equations import ControlLaw
 
 _BLOCK_PIVOTS = 6
 _MOST_PIVOTS = 2000

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from ocp import active_set, methods
-from ocp.bounds import Bounds
-from ocp.correction import Correction, Factorizations, Scales, solve_mean_problem
-from ocp.discrete import DiscreteProblem
-from ocp.equations import ControlLaw, OptimalitySystem, StateEquation, diagonal
-from ocp.paper import solve_paper_system
-from ocp.problem import UNCONTROLLED_MEAN, Objective
-from ocp.solution import Solution
+from ocp.optimisation import active_set, methods
+from ocp.optimisation.bounds import Bounds
+from ocp.optimisation.correction import Correction, Factorizations, Scales, solve_mean_problem
+from ocp.optimisation.discrete import DiscreteProblem
+from ocp.optimisation.equations import ControlLaw, OptimalitySystem, StateEquation, diagonal
+from ocp.optimisation.paper import solve_paper_system
+from ocp.optimisation.solution import Solution
+from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
 
 _MEAN_TOLERANCE = 1e-3
 

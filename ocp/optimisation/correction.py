@@ -11,7 +11,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import Chaos, Modes
-from ocp.equations import OptimalitySystem, StateEquation
+from ocp.optimisation.equations import OptimalitySystem, StateEquation
 
 
 class Scales(NamedTuple):

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import lowrank as lr
-from ocp.correction import Correction
-from ocp.discrete import DiscreteProblem
-from ocp.problem import Solver
+from ocp.optimisation.correction import Correction
+from ocp.optimisation.discrete import DiscreteProblem
+from ocp.problem.statement import Solver
 
 _DEFAULT_MAXITER = {"gmres": 600, "full": 600, "direct": 20}
 _RESTART = 30

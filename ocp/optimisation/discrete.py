@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import discretization
 import lowrank as lr
 from discretization import Chaos, Inputs, Modes, Space, StochasticGalerkin, TotalDegreeChaos, validation
-from ocp.problem import UNCONTROLLED_MEAN, Problem, Regions
+from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Regions
 
 
 def inputs_of(problem: Problem) -> Inputs:

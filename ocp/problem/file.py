@@ -8,8 +8,8 @@ from typing import Any
 
 import discretization
 from discretization import LAWS, Dirichlet, Equation, Neumann, RandomField, Robin, validation
-from ocp.document import read_document, with_overrides
-from ocp.problem import Control, Objective, Problem, Solver
+from ocp.problem.document import read_document, with_overrides
+from ocp.problem.statement import Control, Objective, Problem, Solver
 
 _SECTIONS = ("mesh", "constants", "random", "chaos", "equation", "boundary", "objective", "control", "solver")
 _RANDOM_KINDS: list[type] = [RandomField, *LAWS.values()]

@@ -10,14 +10,14 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ocp import parallel
-from ocp.document import read_document, with_overrides
+from ocp.optimisation.solution import Solution
+from ocp.optimisation.solve import solve
 from ocp.output.staging import require_writable, staged, to_json
 from ocp.output.storage import load_solution, save_solution
-from ocp.problem import Problem
-from ocp.problem_file import build_problem
-from ocp.solution import Solution
-from ocp.solve import solve
+from ocp.problem.document import read_document, with_overrides
+from ocp.problem.file import build_problem
+from ocp.problem.statement import Problem
+from ocp.studies import parallel
 
 Row = dict[str, Any]
 

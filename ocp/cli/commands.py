@@ -9,10 +9,10 @@ from typing import Any
 
 import lowrank as lr
 import ocp
-from ocp import terminal
-from ocp.document import parse_value
+from ocp.cli import terminal
 from ocp.output.staging import require_writable, staged, to_json
-from ocp.parallel import open_executor
+from ocp.problem.document import parse_value
+from ocp.studies.parallel import open_executor
 
 SOLVED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -103,7 +103,7 @@ def _init(arguments: argparse.Namespace) -> int:
     if path.exists():
         raise ValueError(f"{path} exists already: choose another name, or remove it")
     with staged(path.parent) as scratch:
-        (scratch / path.name).write_bytes(resources.files("ocp").joinpath("template.toml").read_bytes())
+        (scratch / path.name).write_bytes(resources.files("ocp.problem").joinpath("template.toml").read_bytes())
     print(f"wrote {path}; solve it with: ocp solve {path} --out {path.with_suffix('')}")
     return SOLVED
 

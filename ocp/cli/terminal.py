@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import lowrank as lr
-from ocp.verify import Estimate, Verification
+from ocp.studies.verify import Estimate, Verification
 
 _SOLVE_FIGURES = ("cost", "tracking", "control_norm_squared", "mean_integral", "variance", "peak_variance")
 _SWEEP_FIGURES = ("status", "iterations", "rank", "cost", "tracking", "mean_integral", "variance", "seconds")

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Chaos, Modes
-from ocp.discrete import DiscreteProblem
+from ocp.optimisation.discrete import DiscreteProblem
 
 
 class ControlLaw(NamedTuple):

@@ -1,0 +1,1 @@
+"""A problem as a user states it, and its file."""
