@@ -63,7 +63,7 @@ class Assembler:
                 self._flux.append(_FluxPart(quadrature, scope.evaluate(coefficient, f"boundary.{key}"), value))
         anchors = [self._reaction, *(each.coefficient for each in self._flux)]
         if not self._dirichlet and not any(np.any(array) for anchor in anchors for array in anchor.arrays()):
-            raise ValueError(
+            raise lr.InputError(
                 "with only Neumann conditions and no reaction the solution is not unique: "
                 "add a Dirichlet or Robin boundary, or a reaction term"
             )

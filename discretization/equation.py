@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import skfem
 
+import lowrank as lr
 from discretization.inputs import Coefficient
 from discretization.space.mesh import part
 
@@ -27,7 +28,7 @@ class Equation:
         vectors = self.velocity if isinstance(self.velocity, Mapping) else {"default": self.velocity}
         for vector in vectors.values():
             if not isinstance(vector, list | tuple | np.ndarray) or len(vector) != dimension:
-                raise ValueError(f"equation.velocity must be a list of {dimension} components, not {vector!r}")
+                raise lr.InputError(f"equation.velocity must be a list of {dimension} components, not {vector!r}")
         if not isinstance(self.velocity, Mapping):
             return list(self.velocity)
         return [{key: vector[axis] for key, vector in vectors.items()} for axis in range(dimension)]  # type: ignore[misc]
@@ -66,16 +67,20 @@ def assign_facets(mesh: skfem.Mesh, boundary: Boundary) -> dict[str | int, np.nd
     keys = sorted(boundary, key=lambda key: key == "default")
     for index, key in enumerate(keys):
         if not isinstance(boundary[key], Dirichlet | Neumann | Robin):
-            raise ValueError(f"boundary '{key}' needs a Dirichlet, Neumann or Robin condition, not {boundary[key]!r}")
+            raise lr.InputError(
+                f"boundary '{key}' needs a Dirichlet, Neumann or Robin condition, not {boundary[key]!r}"
+            )
         facets = np.flatnonzero(outer & (owner < 0)) if key == "default" else part(mesh.boundaries, key, "boundary")
         if not outer[facets].all():
-            raise ValueError(f"boundary '{key}' has facets in the interior of the mesh, where no condition can be set")
+            raise lr.InputError(
+                f"boundary '{key}' has facets in the interior of the mesh, where no condition can be set"
+            )
         for other in set(owner[facets].tolist()) - {-1}:
             if boundary[keys[other]] != boundary[key]:
-                raise ValueError(f"boundaries '{keys[other]}' and '{key}' overlap, and their conditions differ")
+                raise lr.InputError(f"boundaries '{keys[other]}' and '{key}' overlap, and their conditions differ")
         owner[facets] = index
     if (free := outer & (owner < 0)).any():
         names = [f"'{name}'" for name, facets in (mesh.boundaries or {}).items() if free[np.asarray(facets)].any()]
         where = f" (on {', '.join(names)})" if names else ""
-        raise ValueError(f"{free.sum()} boundary facets{where} have no condition: give them one, or add a default")
+        raise lr.InputError(f"{free.sum()} boundary facets{where} have no condition: give them one, or add a default")
     return {key: facets for index, key in enumerate(keys) if len(facets := np.flatnonzero(owner == index))}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+import lowrank as lr
 from discretization import validation
 
 _LONGEST = 100_000
@@ -52,10 +53,10 @@ class Expression:
 
     def __init__(self, text: str) -> None:
         if len(text) > _LONGEST:
-            raise ValueError(f"an expression may have at most {_LONGEST:,} characters")
+            raise lr.InputError(f"an expression may have at most {_LONGEST:,} characters")
         source = " ".join(text.split()).replace("^", "**").replace("−", "-")
         if "#" in source:
-            raise ValueError("an expression cannot hold a comment")
+            raise lr.InputError("an expression cannot hold a comment")
         self.names: list[str] = []
         # Postfix order: (name or number, 0) pushes a value, and (function, count) replaces that many.
         self._program: list[tuple[Any, int]] = []
@@ -64,9 +65,9 @@ class Expression:
                 warnings.simplefilter("ignore")
                 pending: list[Any] = [ast.parse(source, mode="eval").body]
         except (SyntaxError, ValueError) as error:
-            raise ValueError(f"not a valid expression ({getattr(error, 'msg', error)})") from None
+            raise lr.InputError(f"not a valid expression ({getattr(error, 'msg', error)})") from None
         except (RecursionError, MemoryError):
-            raise ValueError("the expression is too long or too deeply nested") from None
+            raise lr.InputError("the expression is too long or too deeply nested") from None
         while pending:
             step, operands = self._translate(pending.pop())
             self._program.append((step, len(operands)))
@@ -96,10 +97,10 @@ class Expression:
                     raise validation.unknown("function", name, _FUNCTIONS)
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != count:
-                    raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
+                    raise lr.InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
                 return function, arguments
         kind = type(getattr(node, "op", node)).__name__
-        raise ValueError(f"only numbers, names, arithmetic, <, > and known functions are allowed (found {kind})")
+        raise lr.InputError(f"only numbers, names, arithmetic, <, > and known functions are allowed (found {kind})")
 
     def __call__(self, variables: Mapping[str, Any]) -> Any:
         stack: list[Any] = []

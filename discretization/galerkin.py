@@ -32,7 +32,7 @@ class StochasticGalerkin:
 
         assembler = Assembler(inputs, equation, boundary)
         if (lowest_mean := np.min(assembler.diffusivity.modes(0)[()])) < 0:
-            raise ValueError(f"equation.diffusion must not be negative, but its mean falls to {lowest_mean:.3g}")
+            raise lr.InputError(f"equation.diffusion must not be negative, but its mean falls to {lowest_mean:.3g}")
         self.least_diffusivity = float(np.min(assembler.diffusivity.least()))
         if self.least_diffusivity < 0:
             message = (

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+import lowrank as lr
 from discretization import validation
 from discretization.expressions import RESERVED, Expression
 from discretization.random.fields import KarhunenLoeve, RandomField
@@ -32,9 +33,9 @@ class Inputs:
         self.space = space
         for name in [*constants, *random]:
             if not str(name).isidentifier() or keyword.iskeyword(name) or name in RESERVED:
-                raise ValueError(f"'{name}' cannot name a constant or a random input: choose another name")
+                raise lr.InputError(f"'{name}' cannot name a constant or a random input: choose another name")
             if name in constants and name in random:
-                raise ValueError(f"'{name}' is both a constant and a random input")
+                raise lr.InputError(f"'{name}' is both a constant and a random input")
         self.constants = {name: validation.number(value, f"constants.{name}") for name, value in constants.items()}
         self.fields: dict[str, KarhunenLoeve] = {}
         self.laws: list[Law] = []
@@ -46,7 +47,9 @@ class Inputs:
             elif isinstance(each, Law):
                 laws = [each]
             else:
-                raise ValueError(f"random input '{name}' must be a RandomField, Uniform, Normal or Beta, not {each!r}")
+                raise lr.InputError(
+                    f"random input '{name}' must be a RandomField, Uniform, Normal or Beta, not {each!r}"
+                )
             self.variables[name] = range(len(self.laws), len(self.laws) + len(laws))
             self.laws += laws
 
@@ -90,24 +93,24 @@ class Scope(Mapping[str, Any]):
             values = values if isinstance(values, RandomValues) else RandomValues(self._inputs.laws, values, {})
             values = values.map(self._checked)
             if not all(np.isfinite(array).all() for array in values.arrays()):
-                raise ValueError("it is infinite or NaN somewhere on the mesh")
+                raise lr.InputError("it is infinite or NaN somewhere on the mesh")
         except ValueError as error:
             shown = (
                 f' = "{textwrap.shorten(coefficient, 60, placeholder=" ...")}"' if isinstance(coefficient, str) else ""
             )
-            raise ValueError(f"{name}{shown}: {error}") from error.__cause__
+            raise lr.InputError(f"{name}{shown}: {error}") from error.__cause__
         return values
 
     def deterministic(self, coefficient: Coefficient, name: str) -> np.ndarray:
         values = self.evaluate(coefficient, name)
         if values.is_random:
-            raise ValueError(f"{name} cannot depend on random inputs")
+            raise lr.InputError(f"{name} cannot depend on random inputs")
         return values.offset
 
     def _checked(self, values: Any) -> np.ndarray:
         array, shape = np.asarray(values), self._sites.points.shape[1:]
         if array.dtype.kind not in "biuf" or array.shape not in ((), shape):
-            raise ValueError(
+            raise lr.InputError(
                 f"it must give one real number for each point, but gave {array.dtype} of shape {array.shape}"
             )
         return np.broadcast_to(array.astype(float, copy=False), shape)
@@ -130,7 +133,9 @@ class Scope(Mapping[str, Any]):
                 **{p.name: self[p.name] for p in named if p.kind is p.KEYWORD_ONLY},
             )
         except TypeError as error:
-            raise ValueError(f"the function receives whole arrays, so use NumPy or np.vectorize ({error})") from error
+            raise lr.InputError(
+                f"the function receives whole arrays, so use NumPy or np.vectorize ({error})"
+            ) from error
 
     def _by_region(self, formulas: Mapping[str | int, Formula]) -> Any:
         mesh = self._inputs.space.mesh
@@ -139,10 +144,10 @@ class Scope(Mapping[str, Any]):
         for index, key in enumerate(keys):
             cells = np.flatnonzero(owner < 0) if key == "default" else part(mesh.subdomains, key, "region")
             if (owner[cells] >= 0).any():
-                raise ValueError(f"regions '{keys[owner[cells].max()]}' and '{key}' overlap")
+                raise lr.InputError(f"regions '{keys[owner[cells].max()]}' and '{key}' overlap")
             owner[cells] = index
         if (owner < 0).any():
-            raise ValueError(f"{np.count_nonzero(owner < 0)} cells lie in none of its regions: add a default")
+            raise lr.InputError(f"{np.count_nonzero(owner < 0)} cells lie in none of its regions: add a default")
         total = 0.0
         for index, key in enumerate(keys):
             values = self._formula(formulas[key])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+import lowrank as lr
 from discretization.inputs import Coefficient, Inputs
 from discretization.space.mesh import with_parts
 from discretization.space.space import Sites, Space
@@ -19,6 +20,6 @@ def with_regions(mesh: Any, conditions: Mapping[str, Coefficient], constants: Ma
     regions = dict(mesh.subdomains or {})
     for name, condition in conditions.items():
         if name in regions or name == "default":
-            raise ValueError(f"the name '{name}' is taken, and cannot be given to another region")
+            raise lr.InputError(f"the name '{name}' is taken, and cannot be given to another region")
         regions[name] = np.flatnonzero(scope.deterministic(condition, f"mesh.regions.{name}"))
     return with_parts(mesh, mesh.boundaries or {}, regions)

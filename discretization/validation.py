@@ -6,13 +6,29 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import lowrank as lr
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> ValueError:
-    """The error for a name that is not among `known`. It lists them, and suggests the nearest."""
+
+class BadValueError(lr.InputError):
+    """The parameter `name` has a wrong value; `complaint` is the rest of the sentence."""
+
+    def __init__(self, name: str, complaint: str) -> None:
+        super().__init__(name, complaint)
+        self.name, self.complaint = name, complaint
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.complaint}"
+
+
+def unknown(kind: str, name: object, known: Iterable[object], prefix: str = "") -> lr.InputError:
+    """The error for a `name` of some `kind` that is not among `known`. It lists them, and suggests the nearest.
+
+    `prefix` is shown before the name.
+    """
     names = {str(each).casefold(): str(each) for each in known}
     nearest = difflib.get_close_matches(str(name).casefold(), names, n=1)
     hint = f"did you mean '{names[nearest[0]]}'? " if nearest else ""
-    return ValueError(f"unknown {kind} '{name}': {hint}known: {', '.join(names.values()) or 'none'}")
+    return lr.InputError(f"unknown {kind} '{prefix}{name}': {hint}known: {', '.join(names.values()) or 'none'}")
 
 
 def choice(value: Any, name: str, known: Iterable[str]) -> str:
@@ -29,15 +45,15 @@ def _is_moderate(value: Any) -> bool:
 
 def number(value: Any, name: str, *, least: float = -math.inf, above: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_moderate(value):
-        raise ValueError(f"{name} must be a finite number, not {value!r}")
+        raise BadValueError(name, f"must be a finite number, not {value!r}")
     if float(value) < least or float(value) <= above:
         limit = f"at least {least:g}" if float(value) < least else f"greater than {above:g}"
-        raise ValueError(f"{name} must be {limit}, not {value!r}")
+        raise BadValueError(name, f"must be {limit}, not {value!r}")
     return float(value)
 
 
 def integer(value: Any, name: str, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be an integer {limits}, not {value!r}")
+        raise BadValueError(name, f"must be an integer {limits}, not {value!r}")
     return int(value)

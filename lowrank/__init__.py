@@ -2,6 +2,14 @@
 
 from lowrank.algebra import Sum, Vector, combine, inner, multiply, norm, truncate
 from lowrank.checks import require_memory
+from lowrank.errors import (
+    FileFormatError,
+    IgnoredOptionWarning,
+    InputError,
+    InputTypeError,
+    SingularError,
+    UnstableError,
+)
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
@@ -27,14 +35,20 @@ __all__ = [
     "BlockOperator",
     "BlockVector",
     "ConvergenceError",
+    "FileFormatError",
+    "IgnoredOptionWarning",
+    "InputError",
+    "InputTypeError",
     "KroneckerOperator",
     "LowRankMatrix",
     "Operator",
     "Result",
+    "SingularError",
     "Step",
     "Sum",
     "TTOperator",
     "TensorTrain",
+    "UnstableError",
     "Vector",
     "block_diagonal",
     "block_triangular",

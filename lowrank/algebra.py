@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from lowrank import checks
+from lowrank.errors import InputError, InputTypeError
 from lowrank.kernels import dense
 
 
@@ -55,10 +56,12 @@ def _format_of(vectors: Sequence[Any]) -> Any:
     kinds = {np.ndarray if isinstance(x, np.ndarray) else getattr(x, "_format", type(x)) for x in vectors}
     if len(kinds) > 1:
         names = " and ".join(sorted(kind.__name__ for kind in kinds))
-        raise TypeError(f"cannot mix {names}: convert them to one format")
+        raise InputTypeError(f"cannot mix {names}: convert them to one format")
     (kind,) = kinds
     if kind is not np.ndarray and not issubclass(kind, Vector):
-        raise TypeError(f"{kind.__name__} is not a vector: use a NumPy array, or a type with inner, norm and combine")
+        raise InputTypeError(
+            f"{kind.__name__} is not a vector: use a NumPy array, or a type with inner, norm and combine"
+        )
     if kind is np.ndarray or hasattr(kind, "_exact_sum"):
         for other in vectors[1:]:
             checks.require_same_shape(vectors[0].shape, other.shape)
@@ -97,7 +100,7 @@ def combine(
     checks.require_tolerances(rtol, atol, max_rank)
     weights, vectors = list(weights), list(vectors)
     if not vectors or len(weights) != len(vectors):
-        raise ValueError(f"need one weight for each of at least one vector, got {len(weights)} for {len(vectors)}")
+        raise InputError(f"need one weight for each of at least one vector, got {len(weights)} for {len(vectors)}")
     total = Sum.of(weights, vectors)
     kind = _format_of(total.terms)
     if kind is np.ndarray:

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from lowrank.errors import InputError, InputTypeError
+
 DEFAULT_RTOL = 1e-8
 
 
@@ -19,26 +21,28 @@ def float_dtype(*dtypes: DTypeLike) -> np.dtype:
     promoted = []
     for dtype in [np.dtype(each) for each in dtypes]:
         if dtype.kind not in "biufc":
-            raise TypeError(f"expected numbers, got entries of type {dtype}")
+            raise InputTypeError(f"expected numbers, got entries of type {dtype}")
         promoted.append(np.dtype(np.float64) if dtype.kind in "biu" else dtype)
     common = np.result_type(np.float32, *promoted)
     if common.char in "gG":
-        raise TypeError(f"{common} is not supported: convert to float64 or complex128")
+        raise InputTypeError(f"{common} is not supported: convert to float64 or complex128")
     return common
 
 
 def require_finite(values: np.ndarray, name: str) -> None:
     if not np.isfinite(values).all():
-        raise ValueError(f"{name} contains NaN or infinity: remove or replace those entries")
+        raise InputError(f"{name} contains NaN or infinity: remove or replace those entries")
 
 
 def as_array(values: ArrayLike, name: str, ndim: int | None = None) -> np.ndarray:
     """`values` as a finite floating-point array, which may share memory with the input."""
     array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be an array of numbers, not {type(values).__name__} with dtype {array.dtype}")
+        raise InputTypeError(
+            f"{name} must be an array of numbers, not {type(values).__name__} with dtype {array.dtype}"
+        )
     if ndim is not None and array.ndim != ndim:
-        raise ValueError(f"{name} must have {ndim} dimensions, but has shape {array.shape}")
+        raise InputError(f"{name} must have {ndim} dimensions, but has shape {array.shape}")
     array = array.astype(float_dtype(array.dtype), copy=False)
     require_finite(array, name)
     return array
@@ -58,36 +62,36 @@ def as_scalar(value: Any) -> complex:
     """A finite Python number, so that float32 data stays float32 when multiplied by it."""
     number = complex(value) if np.iscomplexobj(value) else float(value)
     if not math.isfinite(abs(number)):
-        raise ValueError(f"a scalar factor must be finite, not {number}")
+        raise InputError(f"a scalar factor must be finite, not {number}")
     return number
 
 
 def require_same_shape(first: tuple, second: tuple) -> None:
     if first != second:
-        raise ValueError(f"shapes {first} and {second} do not match")
+        raise InputError(f"shapes {first} and {second} do not match")
 
 
 def require_chain(shapes: Sequence[tuple[int, ...]]) -> None:
     """The shapes of a train's cores."""
     if not shapes or shapes[0][0] != 1 or shapes[-1][-1] != 1:
         ends = f"; got shapes {shapes[0]} and {shapes[-1]}" if shapes else ""
-        raise ValueError(f"need at least one core, with rank 1 before the first and after the last{ends}")
+        raise InputError(f"need at least one core, with rank 1 before the first and after the last{ends}")
     for k, shape in enumerate(shapes):
         if not all(shape[1:-1]):
-            raise ValueError(f"core {k} has shape {shape}, with an axis of size 0")
+            raise InputError(f"core {k} has shape {shape}, with an axis of size 0")
         if k and shapes[k - 1][-1] != shape[0]:
-            raise ValueError(f"the ranks of cores {k - 1} and {k} do not match: shapes {shapes[k - 1]} and {shape}")
+            raise InputError(f"the ranks of cores {k - 1} and {k} do not match: shapes {shapes[k - 1]} and {shape}")
 
 
 def require_count(value: Any, name: str, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
 
 
 def require_tolerances(rtol: float, atol: float = 0.0, max_rank: int | None = None) -> None:
     for name, value in (("rtol", rtol), ("atol", atol)):
         if not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
-            raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+            raise InputError(f"{name} must be a finite number of at least 0, not {value!r}")
     if max_rank is not None:
         require_count(max_rank, "max_rank", 0)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lowrank import checks
+from lowrank.errors import InputTypeError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
 from lowrank.operators.kronecker import KroneckerOperator
@@ -20,7 +21,9 @@ def from_tensorly(tensor: Any) -> TensorTrain | TTOperator:
     from tensorly.tucker_tensor import TuckerTensor
 
     if not isinstance(tensor, TTTensor | TTMatrix | CPTensor | TuckerTensor):
-        raise TypeError(f"need a TensorLy TTTensor, TTMatrix, CPTensor or TuckerTensor, not {type(tensor).__name__}")
+        raise InputTypeError(
+            f"need a TensorLy TTTensor, TTMatrix, CPTensor or TuckerTensor, not {type(tensor).__name__}"
+        )
     factors = [checks.as_array(tensorly.to_numpy(factor), "a factor") for factor in tensor.factors]
     if isinstance(tensor, TTTensor | TTMatrix):
         return TensorTrain(factors) if isinstance(tensor, TTTensor) else TTOperator(factors)
@@ -45,5 +48,5 @@ def to_tensorly(x: Any) -> Any:
         return TTMatrix([tensorly.tensor(np.array(core.to_dense())) for core in x._cores])
     x = TensorTrain.from_matrix(x) if isinstance(x, LowRankMatrix) else x
     if not isinstance(x, TensorTrain):
-        raise TypeError(f"TensorLy has no counterpart of {type(x).__name__}")
+        raise InputTypeError(f"TensorLy has no counterpart of {type(x).__name__}")
     return TTTensor([tensorly.tensor(np.array(core)) for core in x.cores])

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank import checks
+from lowrank.errors import FileFormatError, InputTypeError
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
@@ -53,7 +54,7 @@ def load(path: str | os.PathLike) -> Any:
     """Read what `save` wrote. A damaged, foreign or newer file raises ValueError."""
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
-            raise ValueError(f"{path} is not a lowrank file: it is no .npz archive")
+            raise FileFormatError(f"{path} is not a lowrank file: it is no .npz archive")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -61,10 +62,10 @@ def load(path: str | os.PathLike) -> Any:
                 if header and header["version"] <= _VERSION:
                     return _Decoder(archive).decode(header["content"])
         except _DAMAGE as error:
-            raise ValueError(f"{path} is truncated or damaged ({type(error).__name__}: {error})") from error
+            raise FileFormatError(f"{path} is truncated or damaged ({type(error).__name__}: {error})") from error
     if header is None:
-        raise ValueError(f"{path} is not a lowrank file: it is an .npz archive without our header")
-    raise ValueError(f"{path} has format version {header['version']}, newer than {_VERSION}: upgrade lowrank-ocp")
+        raise FileFormatError(f"{path} is not a lowrank file: it is an .npz archive without our header")
+    raise FileFormatError(f"{path} has format version {header['version']}, newer than {_VERSION}: upgrade lowrank-ocp")
 
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError, RuntimeError)
@@ -85,7 +86,7 @@ class _Encoder:
 
     def _array(self, array: np.ndarray) -> dict[str, Any]:
         if array.dtype.hasobject:
-            raise TypeError("cannot save an array of Python objects")
+            raise InputTypeError("cannot save an array of Python objects")
         name = self._names.setdefault(id(array), f"a{len(self._names)}")
         self.arrays[name] = array
         return {"type": "array", "name": name}
@@ -124,7 +125,7 @@ class _Encoder:
             case _ if sp.issparse(x) and x.ndim == 2:
                 x = x if x.format == "csc" else x.tocsr()
                 return self._node(x.format, shape=x.shape, data=x.data, indices=x.indices, indptr=x.indptr)
-        raise TypeError(
+        raise InputTypeError(
             f"cannot save {type(x).__name__}: only vectors, operators with dense or sparse entries, and lists and "
             "dicts with string keys can be stored; rebuild preconditioners and LinearOperators after loading"
         )
@@ -176,4 +177,4 @@ class _Decoder:
                 cores = [DenseCore(c) if isinstance(c, np.ndarray) else c for c in self.decode(node["cores"])]
                 checks.require_chain([core.shape for core in cores])
                 return TTOperator._adopt(cores)
-        raise ValueError(f"unknown type {node['type']!r}")
+        raise FileFormatError(f"unknown type {node['type']!r}")

@@ -80,7 +80,7 @@ class TotalDegreeChaos(Chaos):
             [1.0] * len(laws) if weights is None else [validation.number(w, "a weight", least=1) for w in weights]
         )
         if len(self.weights) != len(laws):
-            raise ValueError(f"need a weight for each of the {len(laws)} random variables, got {len(self.weights)}")
+            raise lr.InputError(f"need a weight for each of the {len(laws)} random variables, got {len(self.weights)}")
         self.indices = IndexSet(self.weights, degree)
         self.shape = (len(self.indices),)
 

@@ -44,17 +44,17 @@ class RandomField:
         for length in np.ravel(np.array(self.correlation_length, dtype=object)):
             validation.number(length, "correlation_length", above=0)
         if (self.terms is None) == (self.variance_kept is None):
-            raise ValueError("a random field needs either terms or variance_kept, and not both")
+            raise lr.InputError("a random field needs either terms or variance_kept, and not both")
         if self.terms is not None:
             validation.integer(self.terms, "terms", 0)
         elif not validation.number(self.variance_kept, "variance_kept", above=0) < 1:
-            raise ValueError(f"variance_kept is a fraction below 1, not {self.variance_kept}")
+            raise validation.BadValueError("variance_kept", f"is a fraction below 1, not {self.variance_kept}")
         if (self.smoothness is None) == (self.covariance == "matern"):
-            raise ValueError("smoothness must be given for the matern covariance, and for no other")
+            raise validation.BadValueError("smoothness", "must be given for the matern covariance, and for no other")
         if self.smoothness is not None and validation.number(self.smoothness, "smoothness", above=0) > 30:
-            raise ValueError("a smoothness above 30 is as good as the gaussian covariance: use that")
+            raise lr.InputError("a smoothness above 30 is as good as the gaussian covariance: use that")
         if not isinstance(self.distribution, Law):
-            raise ValueError(f"distribution must be a Uniform, Normal or Beta, not {self.distribution!r}")
+            raise lr.InputError(f"distribution must be a Uniform, Normal or Beta, not {self.distribution!r}")
 
     def kernel(self, offsets: np.ndarray) -> np.ndarray:
         """The covariance at offsets in units of the correlation length."""
@@ -85,7 +85,7 @@ class KarhunenLoeve:
             if kept[-1] >= wanted:
                 count = int(np.searchsorted(kept, wanted)) + 1
             elif trial >= _MOST_FOR_VARIANCE:
-                raise ValueError(f"{trial} terms keep only {kept[-1]:.1%} of the variance: lower variance_kept")
+                raise lr.InputError(f"{trial} terms keep only {kept[-1]:.1%} of the variance: lower variance_kept")
             trial *= 2
         self.eigenvalues: np.ndarray = self._modes.eigenvalues[:count]
         self.variance_kept = float(self.eigenvalues.sum() / self._modes.measure)
@@ -93,7 +93,7 @@ class KarhunenLoeve:
     def _leading(self, space: Space, count: int) -> SeparableModes | NumericalModes:
         lengths = np.ravel(self.field.correlation_length).astype(float)
         if len(lengths) not in (1, space.dimension):
-            raise ValueError(f"correlation_length needs 1 or {space.dimension} entries, not {len(lengths)}")
+            raise lr.InputError(f"correlation_length needs 1 or {space.dimension} entries, not {len(lengths)}")
         lengths = np.broadcast_to(lengths, space.dimension)
         what = f"a field of {count:,} terms on {space.mesh.nelements:,} cells"
         lr.require_memory(count * space.size * (6 * space.local_size + 20), float, what, "keep fewer terms")

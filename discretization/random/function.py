@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+import lowrank as lr
 from discretization import validation
 from discretization.random.chaos import Chaos
 from discretization.space.space import Space
@@ -59,7 +60,7 @@ class RandomFunction:
         """
         points = np.asarray(self._standardised(xi) if isinstance(xi, Mapping) else xi, float)
         if points.ndim not in (1, 2) or points.shape[-1] != len(self.chaos.laws) or not np.isfinite(points).all():
-            raise ValueError(f"an outcome has {len(self.chaos.laws)} finite variables, but got shape {points.shape}")
+            raise lr.InputError(f"an outcome has {len(self.chaos.laws)} finite variables, but got shape {points.shape}")
         values = self.space.nodal(self.chaos.evaluate(self.coefficients, np.atleast_2d(points))).T
         return values if points.ndim == 2 else values[0]
 
@@ -70,7 +71,7 @@ class RandomFunction:
                 raise validation.unknown("random input", name, self.variables)
             variables = self.variables[name]
             if np.size(value) != len(variables):
-                raise ValueError(f"'{name}' has {len(variables)} variables, but got {np.size(value)} values")
+                raise lr.InputError(f"'{name}' has {len(variables)} variables, but got {np.size(value)} values")
             mean, std = self.chaos.laws[variables[0]].moments if np.ndim(value) == 0 else (0.0, 1.0)
             xi[variables] = (np.asarray(value) - mean) / (std or np.inf)
         return xi

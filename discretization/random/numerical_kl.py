@@ -37,11 +37,11 @@ class NumericalModes:
         self._shape = tuple(np.clip(np.round(density * relative), 4, 8192).astype(int) + 1)
         self._spacing = extent / (np.array(self._shape) - 1)
         if (self._spacing > lengths / 2).any():
-            raise ValueError(
+            raise lr.InputError(
                 f"a correlation length of {lengths.min():g} is too short for a domain of size {extent.max():g}"
             )
         if count > len(weights) // 4:
-            raise ValueError(
+            raise lr.InputError(
                 f"{space.mesh.nelements} cells cannot resolve {count} terms: refine the mesh, or keep fewer"
             )
         size = math.prod(self._shape)

@@ -20,7 +20,7 @@ class Exponential(NamedTuple):
     slopes: Slopes
 
 
-class NotAffine(ValueError):
+class NotAffine(lr.InputError):
     def __init__(self, operation: str) -> None:
         super().__init__(
             f"it is not affine in the random inputs ({operation}); the only other form allowed is exp of normal inputs"

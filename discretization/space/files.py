@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+import lowrank as lr
 from discretization.space.mesh import CURVED, STRAIGHT, incidence, matching, with_parts
 
 _TAG_ARRAYS = ("gmsh:physical", "medit:ref", "MaterialIDs", "CellEntityIds", "cell_tags", "netgen:index", "su2:tag")
@@ -33,7 +34,7 @@ def read_mesh(path: str | os.PathLike) -> Any:
     types = {block.type for block in data.cells if block.dim == dimension and len(block)}
     mixed = types == {"triangle", "quad"}
     if not mixed and (len(types) != 1 or not types <= {*STRAIGHT, *CURVED}):
-        raise ValueError(
+        raise lr.InputError(
             f"{path} has cells of type {' and '.join(sorted(types)) or 'none'}; "
             f"supported: one of {', '.join([*STRAIGHT, *CURVED])}, or triangle with quad"
         )
@@ -62,7 +63,7 @@ def read_mesh(path: str | os.PathLike) -> Any:
         for key, members in groups.items():
             found[key] = np.unique(matching(incidence(renumbered[np.vstack(members)].T, len(used) + 1), entities))
             if found[key][0] < 0:
-                raise ValueError(f"group '{key}' of {path} has members that are no facets of the mesh's cells")
+                raise lr.InputError(f"group '{key}' of {path} has members that are no facets of the mesh's cells")
         return found
 
     return with_parts(mesh, indices(boundaries, mesh.facets), indices(regions, mesh.t))
@@ -72,21 +73,21 @@ def _read(path: Path) -> Any:
     import meshio
 
     if not path.is_file():
-        raise ValueError(f"the mesh file {path} does not exist")
+        raise lr.InputError(f"the mesh file {path} does not exist")
     printed = io.StringIO()
     try:  # meshio prints about each format that it tries, and exits if none fits
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
             return meshio.read(path)
     except (Exception, SystemExit) as error:
         cause = printed.getvalue() if isinstance(error, SystemExit) else str(error) or type(error).__name__
-        raise ValueError(f"cannot read the mesh file {path}: {' '.join(cause.split())}") from error
+        raise lr.InputError(f"cannot read the mesh file {path}: {' '.join(cause.split())}") from error
 
 
 def _flattened(points: np.ndarray, dimension: int, path: Any) -> np.ndarray:
     if not np.isfinite(points).all():
-        raise ValueError(f"{path} has coordinates that are NaN or infinite")
+        raise lr.InputError(f"{path} has coordinates that are NaN or infinite")
     if np.ptp(points[:, dimension:], axis=0).max(initial=0) > 1e-10 * np.ptp(points, axis=0).max():
-        raise ValueError(
+        raise lr.InputError(
             f"{path} is a surface in 3-D, not a plane of constant z: rotate it into the x-y plane, "
             "so that x and y in the coefficients have a meaning"
         )

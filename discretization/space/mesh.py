@@ -23,7 +23,7 @@ def cell_type(mesh: Any) -> str:
     for name, kind in (CURVED | STRAIGHT).items():
         if type(mesh) is kind:
             return name
-    raise ValueError(f"need a scikit-fem mesh of triangles, quadrilaterals or tetrahedra, not {type(mesh).__name__}")
+    raise lr.InputError(f"need a scikit-fem mesh of triangles, quadrilaterals or tetrahedra, not {type(mesh).__name__}")
 
 
 def _require_room(cells: int, remedy: str) -> None:
@@ -34,9 +34,9 @@ def rectangle(extent: Sequence[Sequence[float]], cells: Sequence[int]) -> skfem.
     """A grid on [[x₀, x₁], [y₀, y₁]], each cell cut into two triangles, with sides left, right, bottom and top."""
     shape = np.array(extent, dtype=object).shape
     if shape != (2, 2):
-        raise ValueError(f"rectangle must be [[x0, x1], [y0, y1]], not {extent!r}")
+        raise lr.InputError(f"rectangle must be [[x0, x1], [y0, y1]], not {extent!r}")
     if np.array(cells, dtype=object).shape != (2,):
-        raise ValueError(f"cells must be two integers, not {cells!r}")
+        raise lr.InputError(f"cells must be two integers, not {cells!r}")
     counts = [validation.integer(count, "each entry of cells", 1) for count in cells]
     lows = [validation.number(low, "each end of rectangle") for low, _ in extent]
     highs = [validation.number(high, "the upper end of rectangle", above=low) for low, (_, high) in zip(lows, extent)]

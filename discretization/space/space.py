@@ -72,9 +72,9 @@ class Space:
         extents = np.ptp(self.mesh.p[:, self.mesh.t], axis=1).max(axis=0)
         oriented = determinants * np.sign(determinants[:, :1])
         if len(bad := np.flatnonzero(~(oriented.min(axis=1) > 1e-13 * extents**self.dimension))):
-            raise ValueError(f"{len(bad)} cells of the mesh are flat or tangled, first at {self.centres[:, bad[0]]}")
+            raise lr.InputError(f"{len(bad)} cells of the mesh are flat or tangled, first at {self.centres[:, bad[0]]}")
         if np.bincount(self.mesh.t2f.ravel()).max() > 2:
-            raise ValueError("the mesh has facets that belong to more than two cells: remove the overlapping cells")
+            raise lr.InputError("the mesh has facets that belong to more than two cells: remove the overlapping cells")
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -166,7 +166,7 @@ class Space:
 
         points = np.atleast_2d(np.asarray(points, float))
         if points.ndim != 2 or points.shape[1] != self.dimension or not np.isfinite(points).all():
-            raise ValueError(f"need points of {self.dimension} finite coordinates each, got shape {points.shape}")
+            raise lr.InputError(f"need points of {self.dimension} finite coordinates each, got shape {points.shape}")
         radii = np.linalg.norm(self.mesh.p[:, self.mesh.t] - self.centres[:, None], axis=0).max(axis=0)
         near = KDTree(points).query_ball_point(self.centres.T, 1.3 * radii)
         cells, rows = np.repeat(np.arange(len(near)), [len(each) for each in near]), np.concatenate(near).astype(int)
@@ -174,7 +174,7 @@ class Space:
         hit = self.reference.distance_outside(reference) < 1e-8
         cells, rows, counts = cells[hit], rows[hit], np.bincount(rows[hit], minlength=len(points))
         if not counts.all():
-            raise ValueError(f"the point {points[counts.argmin()].tolist()} lies outside the mesh")
+            raise lr.InputError(f"the point {points[counts.argmin()].tolist()} lies outside the mesh")
         values = (self.reference.values(reference[:, hit])[:, None] @ self.to_nodal[cells])[:, 0] / counts[rows, None]
         columns = cells[:, None] * self.local_size + np.arange(self.local_size)
         places = np.repeat(rows, self.local_size), columns.ravel()

@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank import algebra, checks
 from lowrank.algebra import Sum, Vector
+from lowrank.errors import InputError
 from lowrank.formats.base import Format
 
 
@@ -23,7 +24,7 @@ class BlockVector(Format):
             for index, block in enumerate(blocks)
         )
         if not self._blocks:
-            raise ValueError("a BlockVector needs at least one block")
+            raise InputError("a BlockVector needs at least one block")
 
     @classmethod
     def _adopt(cls, blocks: Iterable[Any]) -> Self:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import checks
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.kernels import dense, factored, ranges
 
@@ -23,7 +24,7 @@ class LowRankMatrix(Format):
         first, second = checks.as_array(left, "left"), checks.as_array(right, "right")
         first, second = (factor[:, None] if factor.ndim == 1 else factor for factor in (first, second))
         if first.ndim != 2 or second.ndim != 2 or first.shape[1] != second.shape[1]:
-            raise ValueError(
+            raise InputError(
                 f"left and right must be matrices with equally many columns, got shapes {first.shape} and "
                 f"{second.shape}; the matrix is left @ right.T"
             )
@@ -90,7 +91,9 @@ class LowRankMatrix(Format):
         """Index by integers and slices: an entry, a row or column as an array, or a submatrix in factored form."""
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
         if not all(isinstance(part, int | np.integer | slice) for part in (rows, columns)):
-            raise TypeError("a LowRankMatrix is indexed by integers and slices; index .left and .right for the rest")
+            raise InputTypeError(
+                "a LowRankMatrix is indexed by integers and slices; index .left and .right for the rest"
+            )
         left, right = self.left[rows], self.right[columns]
         return self._adopt(left, right) if left.ndim == right.ndim == 2 else left @ right.T
 

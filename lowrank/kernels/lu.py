@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from lowrank.errors import SingularError
 from lowrank.kernels import dense
 
 # The compiled solve costs a copy of the factors and the loading of numba; SuperLU does the first work.
@@ -20,9 +21,8 @@ _PRODUCTS_BEFORE_COMPILING = 2.5e8
 _TUNING = {"relax": 1, "panel_size": 8}
 
 
-class SingularMatrixError(np.linalg.LinAlgError):
-    def __init__(self, size: int) -> None:
-        super().__init__(f"a {size} × {size} matrix that has to be inverted is singular")
+def _singular(size: int) -> SingularError:
+    return SingularError(f"a {size} × {size} matrix that has to be inverted is singular")
 
 
 def factorize(matrix: Any) -> "SparseLU | DenseLU":
@@ -35,7 +35,7 @@ class DenseLU:
             warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
             self._factors = scipy.linalg.lu_factor(matrix, check_finite=False)
         if not self._factors[0].diagonal().all():
-            raise SingularMatrixError(len(matrix))
+            raise _singular(len(matrix))
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -83,7 +83,7 @@ class SparseLU:
         try:
             return splu(self._matrix)
         except RuntimeError:
-            raise SingularMatrixError(self._matrix.shape[0]) from None
+            raise _singular(self._matrix.shape[0]) from None
 
     @cached_property
     def _triangles(self) -> list[tuple]:

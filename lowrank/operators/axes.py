@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank import checks
 from lowrank.algebra import Sum
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.train.train import TensorTrain, Unevaluated
 from lowrank.operators.base import Operator
 from lowrank.operators.cores import Applied, Core
@@ -26,7 +27,7 @@ class AxisOperator(Operator):
 
     def _require_accepts(self, shape: tuple[int, ...]) -> None:
         if shape != self.column_shape:
-            raise ValueError(f"the operator acts on shape {self.column_shape}, but the operand has shape {shape}")
+            raise InputError(f"the operator acts on shape {self.column_shape}, but the operand has shape {shape}")
 
     def _require_same_axes(self, other: "AxisOperator") -> None:
         checks.require_same_shape(self.row_shape, other.row_shape)
@@ -47,6 +48,6 @@ class AxisOperator(Operator):
 
     def _times_train(self, x: Any) -> Sum:
         if not isinstance(x, TensorTrain):
-            raise TypeError(f"a {type(self).__name__} cannot act on {type(x).__name__}")
+            raise InputTypeError(f"a {type(self).__name__} cannot act on {type(x).__name__}")
         self._require_accepts(x.shape)
         return Sum((1.0,), (Unevaluated(Applied(self._cores, x._chain)),))

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lowrank import checks
 from lowrank.algebra import Sum, evaluate
+from lowrank.errors import InputError, InputTypeError
 
 
 class Operator(ABC):
@@ -29,7 +30,7 @@ class Operator(ABC):
 
     @property
     def T(self) -> "Operator":
-        raise TypeError(f"{type(self).__name__} has no transpose")
+        raise InputTypeError(f"{type(self).__name__} has no transpose")
 
     def conj(self) -> "Operator":
         return _Conjugate(self)
@@ -51,7 +52,7 @@ class Operator(ABC):
         if not isinstance(other, Operator):
             return evaluate(self.apply(evaluate(other)))
         if hasattr(self, "shape") and hasattr(other, "shape") and self.shape[1] != other.shape[0]:
-            raise ValueError(f"cannot multiply operators of shapes {self.shape} and {other.shape}")
+            raise InputError(f"cannot multiply operators of shapes {self.shape} and {other.shape}")
         return self._after(other)
 
     def __add__(self, other: "Operator") -> "Operator":

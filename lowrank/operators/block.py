@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from lowrank import checks
 from lowrank.algebra import Sum
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector
 from lowrank.operators.base import Operator
 from lowrank.operators.convert import as_operator
@@ -23,7 +24,7 @@ class BlockOperator(Operator):
             for i, row in enumerate(blocks)
         )
         if len({len(row) for row in self.blocks}) != 1:
-            raise ValueError(f"need equally long rows of blocks, got lengths {[len(row) for row in self.blocks]}")
+            raise InputError(f"need equally long rows of blocks, got lengths {[len(row) for row in self.blocks]}")
         self._row_sizes = [_size(row, 0, f"row {i}") for i, row in enumerate(self.blocks)]
         self._column_sizes = [_size(column, 1, f"column {j}") for j, column in enumerate(zip(*self.blocks))]
         if all(self._row_sizes) and all(self._column_sizes):
@@ -39,9 +40,9 @@ class BlockOperator(Operator):
             checks.require_same_shape(self.shape[1:], x.shape)
             return (self @ BlockVector._adopt(np.split(x, np.cumsum(self._column_sizes[:-1], dtype=int)))).to_dense()
         if not isinstance(x, BlockVector):
-            raise TypeError(f"a BlockOperator acts on a BlockVector, not on {type(x).__name__}")
+            raise InputTypeError(f"a BlockOperator acts on a BlockVector, not on {type(x).__name__}")
         if len(x) != self._layout[1]:
-            raise ValueError(f"the operator has {self._layout[1]} block columns, but the vector has {len(x)} blocks")
+            raise InputError(f"the operator has {self._layout[1]} block columns, but the vector has {len(x)} blocks")
         rows = [_row_product([(block, part) for block, part in zip(row, x) if block]) for row in self.blocks]
         product = BlockVector._adopt(rows)
         return Sum((1.0,), (product,)) if any(isinstance(row, Sum) for row in rows) else product
@@ -84,11 +85,11 @@ class BlockOperator(Operator):
 def _size(blocks: Sequence[Operator | None], side: int, name: str) -> int:
     """The size that the blocks of a row or column agree on, or 0 if none of them knows it."""
     if not any(blocks):
-        raise ValueError(f"block {name} has only None: it needs at least one operator")
+        raise InputError(f"block {name} has only None: it needs at least one operator")
     shapes = [block.shape for block in blocks if block and hasattr(block, "shape")]
     for shape in shapes:
         if shape[side] != shapes[0][side]:
-            raise ValueError(f"block {name} holds operators of shapes {shapes[0]} and {shape}, which do not fit")
+            raise InputError(f"block {name} holds operators of shapes {shapes[0]} and {shape}, which do not fit")
     return shapes[0][side] if shapes else 0
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from lowrank.errors import InputTypeError
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
@@ -19,7 +20,9 @@ class Matrix(KroneckerOperator):
         if isinstance(x, np.ndarray) and x.size == self.shape[0] == self.shape[1]:
             return super().apply(x.reshape(-1)).reshape(x.shape)
         if not isinstance(x, np.ndarray):
-            raise TypeError(f"a plain matrix cannot act on {type(x).__name__}: give its factors as a KroneckerOperator")
+            raise InputTypeError(
+                f"a plain matrix cannot act on {type(x).__name__}: give its factors as a KroneckerOperator"
+            )
         return super().apply(x)
 
 
@@ -34,4 +37,4 @@ def as_operator(value: Any, name: str) -> Operator:
         return Function(value)
     if hasattr(value, "__matmul__"):
         return Function(partial(matmul, value))
-    raise TypeError(f"{name} must be an operator, a matrix or a function, not {type(value).__name__}")
+    raise InputTypeError(f"{name} must be an operator, a matrix or a function, not {type(value).__name__}")

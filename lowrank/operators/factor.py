@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank import checks
+from lowrank.errors import InputError
 from lowrank.kernels import dense, sparse
 
 
@@ -19,7 +20,7 @@ def _canonical(matrix: Any, name: str) -> Any:
     if not sp.issparse(matrix):
         return checks.as_array(matrix, name, ndim=2)
     if matrix.ndim != 2:
-        raise ValueError(f"{name} must have 2 dimensions, but has shape {matrix.shape}")
+        raise InputError(f"{name} must have 2 dimensions, but has shape {matrix.shape}")
     matrix = matrix.astype(checks.float_dtype(matrix.dtype), copy=False)
     matrix = sp.csc_array(matrix) if matrix.format == "csc" else sp.csr_array(matrix)
     if not matrix.has_canonical_format:

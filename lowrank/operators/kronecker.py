@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from lowrank import checks
 from lowrank.algebra import Sum
+from lowrank.errors import InputError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import abridged
 from lowrank.kernels import dense, sparse
@@ -37,9 +38,9 @@ class KroneckerOperator(AxisOperator):
     def __init__(self, terms: Iterable[Sequence[Any]]) -> None:
         given = list(terms)
         if not given or not all(isinstance(term, tuple | list) and term for term in given):
-            raise ValueError("expected a list of terms, each a tuple with one factor per axis, as in [(A, B), (C, D)]")
+            raise InputError("expected a list of terms, each a tuple with one factor per axis, as in [(A, B), (C, D)]")
         if len(counts := {len(term) for term in given}) > 1:
-            raise ValueError(f"every term needs the same number of factors, got {sorted(counts)}")
+            raise InputError(f"every term needs the same number of factors, got {sorted(counts)}")
         known: dict[int, Factor] = {}
         axes = []
         for axis, matrices in enumerate(zip(*given)):
@@ -156,11 +157,11 @@ class KroneckerOperator(AxisOperator):
 def _with_identities(factors: list[Factor | None], axis: int, dtype: np.dtype) -> list[Factor]:
     shapes = sorted({factor.shape for factor in factors if factor is not None})
     if not shapes:
-        raise ValueError(f"axis {axis} has only None, so its size is unknown: give scipy.sparse.eye_array(n) once")
+        raise InputError(f"axis {axis} has only None, so its size is unknown: give scipy.sparse.eye_array(n) once")
     if len(shapes) > 1:
-        raise ValueError(f"the factors of axis {axis} differ in shape: {shapes[0]} and {shapes[1]}")
+        raise InputError(f"the factors of axis {axis} differ in shape: {shapes[0]} and {shapes[1]}")
     rows, columns = shapes[0]
     if None in factors and rows != columns:
-        raise ValueError(f"axis {axis} has factors of shape {shapes[0]}, so None cannot stand for an identity there")
+        raise InputError(f"axis {axis} has factors of shape {shapes[0]}, so None cannot stand for an identity there")
     identity = Factor.identity(rows if None in factors else 0, dtype)
     return [factor or identity for factor in factors]

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank import checks
+from lowrank.errors import InputError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain, abridged
 from lowrank.operators import minimal
@@ -124,7 +125,7 @@ class TTOperator(AxisOperator):
 def _core(value: Any, name: str) -> Core:
     if sp.issparse(value):
         if value.ndim != 4:
-            raise ValueError(f"{name} has shape {value.shape}: give 4 dimensions, or a nested list like [[matrix]]")
+            raise InputError(f"{name} has shape {value.shape}: give 4 dimensions, or a nested list like [[matrix]]")
         return _core(_sparse_slices(value), name)
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
@@ -134,7 +135,7 @@ def _core(value: Any, name: str) -> Core:
     matrices = {id(entry): entry for row in value for entry in row if entry is not None}
     factors = [Factor.of(matrix, f"a matrix in {name}") for matrix in matrices.values()]
     if len({len(row) for row in value}) != 1 or len({factor.shape for factor in factors}) != 1:
-        raise ValueError(f"{name} needs equally long rows, and at least one matrix, all of one shape")
+        raise InputError(f"{name} needs equally long rows, and at least one matrix, all of one shape")
     coefficients = [[[id(entry) == key for entry in row] for key in matrices] for row in value]
     return SplitCore(factors, np.array(coefficients, np.float32))
 

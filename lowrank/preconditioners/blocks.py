@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lowrank import algebra, checks
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector
 from lowrank.operators.base import Operator
 from lowrank.operators.block import BlockOperator
@@ -25,7 +26,7 @@ def block_triangular(
     """
     checks.require_tolerances(rtol)
     if not isinstance(operator, BlockOperator) or operator._layout != (len(inverses),) * 2:
-        raise ValueError(f"{len(inverses)} inverses need a BlockOperator of that many rows and columns: {operator!r}")
+        raise InputError(f"{len(inverses)} inverses need a BlockOperator of that many rows and columns: {operator!r}")
     return _Substitution(operator, [as_operator(each, "each inverse") for each in inverses], lower, rtol)
 
 
@@ -36,7 +37,7 @@ class _Substitution(Operator):
     def apply(self, x: Any) -> BlockVector:
         count = len(self._inverses)
         if not isinstance(x, BlockVector) or len(x) != count:
-            raise TypeError(f"block_triangular acts on a BlockVector of {count} blocks, not on {x!r}")
+            raise InputTypeError(f"block_triangular acts on a BlockVector of {count} blocks, not on {x!r}")
         solved: dict[int, Any] = {}
         for i in range(count) if self._lower else reversed(range(count)):
             known = [

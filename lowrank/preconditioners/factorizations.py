@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from lowrank.errors import InputTypeError
 from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
 
@@ -32,7 +33,9 @@ class UserSolver:
             made = self._factorize(sp.csr_array(matrix) if sp.issparse(matrix) else matrix)
             solver = getattr(made, "matvec", None) or getattr(made, "solve", made)
             if not callable(solver):
-                raise TypeError(f"factorize must return a function, or have solve or matvec; got {type(made).__name__}")
+                raise InputTypeError(
+                    f"factorize must return a function, or have solve or matvec; got {type(made).__name__}"
+                )
             self._solvers[transposed] = solver
         return self._solvers[transposed]
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from lowrank.errors import InputError, InputTypeError, SingularError
 from lowrank.formats.block import BlockVector, blocks_of, like
 from lowrank.operators.base import Operator
 from lowrank.operators.convert import as_operator
@@ -23,12 +24,12 @@ def inverse(operator: Any, *, factorize: Factorize | None = None) -> Operator:
     """
     operator = as_operator(operator, "operator")
     if not hasattr(operator, "shape") or operator.shape[0] != operator.shape[1]:
-        raise ValueError(f"only a square operator with known entries has an inverse, not {operator!r}")
+        raise InputError(f"only a square operator with known entries has an inverse, not {operator!r}")
     if not isinstance(operator, KroneckerOperator) or len(operator._terms) > 1:
         return _Assembled(Solve(solver_for(operator.to_sparse(), factorize), operator.shape, operator.dtype))
     ((weight, factors),) = operator._terms
     if operator.row_shape != operator.column_shape or not weight:
-        raise np.linalg.LinAlgError(f"{operator!r} is singular: it is zero, or has a factor that is not square")
+        raise SingularError(f"{operator!r} is singular: it is zero, or has a factor that is not square")
     inverses = {factor: inverse_factor(factor, factorize) for factor in set(factors)}
     return type(operator)._adopt([Term(1 / weight, tuple(inverses[factor] for factor in factors))])
 
@@ -69,10 +70,12 @@ class _Assembled(Operator):
     def apply(self, x: Any) -> Any:
         blocks = blocks_of(x)
         if not all(isinstance(block, np.ndarray) for block in blocks):
-            raise TypeError("the inverse of a sum acts on arrays only: use mean_based, laplace_inverse or inner_solve")
+            raise InputTypeError(
+                "the inverse of a sum acts on arrays only: use mean_based, laplace_inverse or inner_solve"
+            )
         flat = BlockVector._adopt(blocks).to_dense()
         if len(flat) != self.shape[1]:
-            raise ValueError(f"the operator has shape {self.shape}, but the operand has shape {x.shape}")
+            raise InputError(f"the operator has shape {self.shape}, but the operand has shape {x.shape}")
         parts = np.split(self._solve @ flat, np.cumsum([math.prod(block.shape) for block in blocks[:-1]], dtype=int))
         return like(x, [part.reshape(block.shape) for part, block in zip(parts, blocks)])
 

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from lowrank import checks
+from lowrank.errors import InputError, InputTypeError
 from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
@@ -30,7 +31,7 @@ def laplace_inverse(operator: KroneckerOperator, rtol: float = 1e-2) -> Kronecke
     """
     checks.require_tolerances(rtol)
     if not 0 < rtol < 1:
-        raise ValueError(f"rtol must lie between 0 and 1, not {rtol}")
+        raise InputError(f"rtol must lie between 0 and 1, not {rtol}")
     pencils = _pencils(operator)
     distinct = {(a.fingerprint, m.fingerprint): (a, m) for a, m in pencils}
     made = {key: _Axis(*pencil) for key, pencil in distinct.items()}
@@ -39,7 +40,7 @@ def laplace_inverse(operator: KroneckerOperator, rtol: float = 1e-2) -> Kronecke
     ends = [sorted([sign * axis.low, sign * axis.high]) for axis in axes]
     low, high = np.sum(ends, axis=0)
     if not low > 1e-15 * high:
-        raise ValueError("laplace_inverse needs a definite operator, but its spectrum reaches both sides of zero")
+        raise InputError("laplace_inverse needs a definite operator, but its spectrum reaches both sides of zero")
     times, weights = _quadrature(low, high, rtol, all(a.is_hermitian for a, _ in pencils))
     # An axis that is indefinite alone borrows from the others, so that no exponential overflows.
     shifts = [low / len(axes) - own for own, _ in ends]
@@ -62,7 +63,7 @@ def _quadrature(low: float, high: float, rtol: float, is_real: bool) -> tuple[np
 def _pencils(operator: Any) -> list[tuple[Factor, Factor]]:
     """(Aₖ, Mₖ) for each axis."""
     if not isinstance(operator, KroneckerOperator) or operator.row_shape != operator.column_shape:
-        raise TypeError(f"laplace_inverse needs a square KroneckerOperator, not {operator!r}")
+        raise InputTypeError(f"laplace_inverse needs a square KroneckerOperator, not {operator!r}")
     masses = []
     for factors in zip(*(term.factors for term in operator._terms)):
         counts = Counter(factor.fingerprint for factor in factors)
@@ -71,7 +72,7 @@ def _pencils(operator: Any) -> list[tuple[Factor, Factor]]:
     for index, (weight, factors) in enumerate(operator._terms):
         axes = [k for k, (factor, mass) in enumerate(zip(factors, masses)) if factor.fingerprint != mass.fingerprint]
         if len(axes) > 1:
-            raise ValueError(f"the operator is not Laplace-like: term {index} acts on axes {axes[0]} and {axes[1]}")
+            raise InputError(f"the operator is not Laplace-like: term {index} acts on axes {axes[0]} and {axes[1]}")
         axis = axes[0] if axes else 0
         parts[axis] = parts[axis] + weight * factors[axis].explicit().astype(operator.dtype)
     return [(Factor.of(part, "a factor"), mass) for part, mass in zip(parts, masses)]

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from lowrank import checks
 from lowrank.algebra import Sum
+from lowrank.errors import InputTypeError
 from lowrank.formats.block import BlockVector, blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.chains import Combination
@@ -35,7 +36,7 @@ def mean_based(
     """
     checks.require_count(max_groups, "max_groups", 1)
     if reuse is not None and not isinstance(reuse, MeanBased):
-        raise TypeError(f"reuse must come from mean_based, but is {type(reuse).__name__}")
+        raise InputTypeError(f"reuse must come from mean_based, but is {type(reuse).__name__}")
     return MeanBased(as_operator(operator, "operator"), factorize, max_groups, reuse)
 
 
@@ -45,7 +46,7 @@ class MeanBased(Operator):
     ) -> None:
         grid = kronecker_grid(operator)
         if grid is None:
-            raise TypeError(
+            raise InputTypeError(
                 "mean_based needs a square KroneckerOperator, or a square BlockOperator of them that agree on all "
                 f"axes but the first; got {operator!r}"
             )
@@ -86,7 +87,9 @@ class MeanBased(Operator):
         elif all(isinstance(block, TensorTrain) for block in blocks):
             parts = [self._solve_trains(group, solver, blocks) for group, solver in enumerate(self.solvers)]
         else:
-            raise TypeError("mean_based acts on arrays, factored matrices or trains, with all blocks in one format")
+            raise InputTypeError(
+                "mean_based acts on arrays, factored matrices or trains, with all blocks in one format"
+            )
         return Sum((1.0,) * len(parts), tuple(like(x, part) for part in parts))
 
     def _solve_factored(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import blocks_of
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.kernels import dense
@@ -65,7 +66,7 @@ def _for_arrays(system: System, mean_dominant: bool) -> Plan | None:
         return _with_mean("gmres", system)
     try:
         inverse = laplace_inverse(system.operator)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
+    except (InputTypeError, InputError, np.linalg.LinAlgError):
         return None
     return Plan("gmres", dataclasses.replace(system, preconditioner=inverse), "laplace_inverse")
 

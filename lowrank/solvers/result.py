@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from lowrank import checks
 from lowrank.algebra import rank_of
+from lowrank.errors import InputTypeError
 
 logger = logging.getLogger("lowrank")
 
@@ -89,7 +90,7 @@ class Monitor:
         if maxiter is not None:
             checks.require_count(maxiter, "maxiter", 0)
         if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one Step, not {type(callback).__name__}")
+            raise InputTypeError(f"callback must be a function of one Step, not {type(callback).__name__}")
         self.rtol, self.iterations, self.method = rtol, 0, ""
         self.preconditioner: str | None = None
         self._log = logger.log if not quiet else lambda *_: None  # inner solves would flood the log

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lowrank import algebra, checks
+from lowrank.errors import InputError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
@@ -56,19 +57,19 @@ def solve(
     """
     monitor = Monitor(rtol, maxiter, callback)
     if method not in _METHODS:
-        raise ValueError(f"unknown method {method!r}: choose one of {', '.join(_METHODS)}")
+        raise InputError(f"unknown method {method!r}: choose one of {', '.join(_METHODS)}")
     if restart is not None:
         checks.require_count(restart, "restart", 1)
         if method not in ("auto", "gmres"):
-            raise ValueError(f"restart belongs to gmres, not to {method}")
+            raise InputError(f"restart belongs to gmres, not to {method}")
     if preconditioned_residual and (preconditioner is None or method in ("cg", "minres")):
-        raise ValueError("preconditioned_residual needs a preconditioner, and a method other than cg or minres")
+        raise InputError("preconditioned_residual needs a preconditioner, and a method other than cg or minres")
     inverse = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
     system, x0 = checked_system(System(as_operator(A, "A"), b, inverse, preconditioned_residual, max_rank), x0)
     monitor.method = method
     if system.rhs_norm == 0:
         if system.left and algebra.norm(system.rhs) > 0:
-            raise ValueError("the preconditioner maps b to zero, so it cannot measure the residual")
+            raise InputError("the preconditioner maps b to zero, so it cannot measure the residual")
         monitor.offer(system.zero(), 0.0)
         return monitor.result()
     plans = automatic.plans(system, x0) if method == "auto" else iter([automatic.Plan(method, system)])

@@ -10,6 +10,7 @@ import numpy as np
 
 from lowrank import algebra, checks
 from lowrank.algebra import Sum
+from lowrank.errors import InputError
 from lowrank.formats.base import Format
 from lowrank.formats.block import BlockVector
 from lowrank.operators.axes import AxisOperator
@@ -67,7 +68,7 @@ def checked_system(system: System, x0: Any) -> tuple[System, Any]:
             x0 = algebra.truncate(x0, 0.0, max_rank=system.max_rank)
     system = dataclasses.replace(system, rhs=rhs)
     if not math.isfinite(system.rhs_norm):
-        raise ValueError("the norm of b is NaN or infinite: remove such entries, or rescale it")
+        raise InputError("the norm of b is NaN or infinite: remove such entries, or rescale it")
     return system, x0
 
 
@@ -79,20 +80,20 @@ def _as_vector(value: Any, name: str) -> Any:
 def _require_fits(operator: Operator, rhs: Any, name: str) -> None:
     rows, columns = getattr(operator, "shape", (None, None))
     if rows != columns:
-        raise ValueError(f"{name} must be square, but has shape {operator.shape}")
+        raise InputError(f"{name} must be square, but has shape {operator.shape}")
     if isinstance(rhs, np.ndarray):
         if rows is not None and rhs.size != rows and (rhs.ndim != 2 or len(rhs) != rows):
-            raise ValueError(
+            raise InputError(
                 f"{name} acts on shape {getattr(operator, 'column_shape', (rows,))}, but b has shape {rhs.shape}"
             )
     elif isinstance(operator, BlockOperator) and isinstance(rhs, BlockVector):
         if operator._layout != (len(rhs), len(rhs)):
-            raise ValueError(f"{name} has {operator._layout} blocks, but b has {len(rhs)}")
+            raise InputError(f"{name} has {operator._layout} blocks, but b has {len(rhs)}")
         for block, part in ((block, part) for row in operator.blocks for block, part in zip(row, rhs)):
             if isinstance(block, AxisOperator) and isinstance(part, Format):
                 block._require_accepts(part.shape)
     elif isinstance(operator, AxisOperator) and isinstance(rhs, Format) and operator.row_shape != rhs.shape:
-        raise ValueError(f"{name} acts on shape {operator.row_shape}, but b has shape {rhs.shape}")
+        raise InputError(f"{name} acts on shape {operator.row_shape}, but b has shape {rhs.shape}")
 
 
 def compress(

@@ -1,6 +1,7 @@
 """The `ocp` command: a thin shell around the public functions."""
 
 import argparse
+import traceback
 import warnings
 from collections.abc import Sequence
 from importlib import resources
@@ -14,13 +15,13 @@ from ocp.output.staging import require_writable, staged, to_json
 from ocp.problem.document import parse_value
 from ocp.studies.parallel import open_executor
 
-SOLVED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+SOLVED, NOT_CONVERGED, BAD_INPUT, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 
 
 def _assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
     for text in texts:
         if "=" not in text.lstrip("=") or text.startswith("="):
-            raise ValueError(f"{flag} needs KEY=VALUE, not '{text}'")
+            raise lr.InputError(f"{flag} needs KEY=VALUE, not '{text}'")
     return {key.strip(): value for key, _, value in (text.partition("=") for text in texts)}
 
 
@@ -83,7 +84,7 @@ def _values(text: str) -> list[Any]:
 
 def _sweep(arguments: argparse.Namespace) -> int:
     if len(_assignments(arguments.vary, "--vary")) < len(arguments.vary):
-        raise ValueError("--vary names a key twice: give all its values at once, as KEY=V1,V2")
+        raise lr.InputError("--vary names a key twice: give all its values at once, as KEY=V1,V2")
     grid = {key: _values(text) for key, text in _assignments(arguments.vary, "--vary").items()}
 
     def report(row: dict[str, Any]) -> None:
@@ -101,7 +102,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
 def _init(arguments: argparse.Namespace) -> int:
     path = Path(arguments.name if arguments.name.endswith(".toml") else f"{arguments.name}.toml")
     if path.exists():
-        raise ValueError(f"{path} exists already: choose another name, or remove it")
+        raise lr.InputError(f"{path} exists already: choose another name, or remove it")
     with staged(path.parent) as scratch:
         (scratch / path.name).write_bytes(resources.files("ocp.problem").joinpath("template.toml").read_bytes())
     print(f"wrote {path}; solve it with: ocp solve {path} --out {path.with_suffix('')}")
@@ -119,7 +120,9 @@ def _parser() -> argparse.ArgumentParser:
     where.add_argument("--scheduler", metavar="ADDRESS", help="use the Dask scheduler at this address")
 
     parser = argparse.ArgumentParser(
-        prog="ocp", description=ocp.__doc__, epilog="Exit status: 0 solved, 1 not converged, 2 bad input."
+        prog="ocp",
+        description=ocp.__doc__,
+        epilog="Exit status: 0 solved, 1 not converged, 2 bad input, 3 any other failure.",
     )
     commands = parser.add_subparsers(required=True, dest="command")
     solve = commands.add_parser("solve", parents=[common], help="solve a control or a forward problem")
@@ -163,9 +166,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (lr.ConvergenceError, FloatingPointError) as error:
             terminal.note(f"error: {error}")
             return NOT_CONVERGED
-        except (ValueError, MemoryError, OSError) as error:
+        except (lr.InputError, MemoryError, OSError) as error:
             terminal.note(f"error: {str(error) or 'out of memory'}")
             return BAD_INPUT
         except KeyboardInterrupt:
             terminal.note("interrupted")
             return INTERRUPTED
+        except Exception:  # Python's own status for this, 1, would say "not converged"
+            traceback.print_exc()
+            terminal.note("error: this is a fault in ocp, not in your input; please report it with the lines above")
+            return FAILED

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+import lowrank as lr
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.equations import ControlLaw
 
@@ -27,7 +28,7 @@ class Bounds:
             for name, bound, default in (("lower", control.lower, -np.inf), ("upper", control.upper, np.inf))
         )
         if (crossed := (self.lower > self.upper) & (self.controlled > 0)).any():
-            raise ValueError(
+            raise lr.InputError(
                 f"control.lower exceeds control.upper, for example at {self.space.nodes[:, crossed.argmax()]}"
             )
         bernstein = self.space.reference.bernstein

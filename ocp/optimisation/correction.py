@@ -38,8 +38,10 @@ class Factorizations:
     def mean_based(self, operator: lr.Operator) -> lr.Operator:
         try:
             self._last = lr.mean_based(operator, reuse=self._last)
-        except np.linalg.LinAlgError:
-            raise ValueError("the mean problem is singular: check the coefficients and boundary conditions") from None
+        except lr.SingularError:
+            raise lr.SingularError(
+                "the mean problem is singular: check the coefficients and boundary conditions"
+            ) from None
         return self._last
 
 

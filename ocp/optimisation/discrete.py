@@ -20,7 +20,7 @@ def indicator(space: Space, regions: Regions, name: str) -> np.ndarray:
     """1 for each unknown in the regions, and 0 for the others."""
     cells = space.indicator(regions)
     if not cells.any():
-        raise ValueError(f"{name} holds no cell")
+        raise lr.InputError(f"{name} holds no cell")
     return np.repeat(cells, space.local_size).astype(float)
 
 
@@ -32,7 +32,7 @@ def _weights(problem: Problem, inputs: Inputs) -> list[float]:
         variables = inputs.variables[name]
         each = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * len(variables)
         if len(each) != len(variables):
-            raise ValueError(f"chaos.weights.{name} needs one weight or {len(variables)}, not {len(each)}")
+            raise lr.InputError(f"chaos.weights.{name} needs one weight or {len(variables)}, not {len(each)}")
         weights[variables.start : variables.stop] = [
             validation.number(w, f"chaos.weights.{name}", least=1) for w in each
         ]
@@ -46,7 +46,7 @@ class DiscreteProblem:
         self.chaos: Chaos
         if problem.solver.method == "amen":
             if problem.chaos_weights:
-                raise ValueError("chaos.weights shape the total-degree chaos, which amen does not use: remove them")
+                raise lr.InputError("chaos.weights shape the total-degree chaos, which amen does not use: remove them")
             self.chaos = discretization.TensorChaos(laws, problem.chaos_degree)
         else:
             self.chaos = TotalDegreeChaos(laws, problem.chaos_degree, _weights(problem, self.inputs))

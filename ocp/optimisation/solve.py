@@ -16,6 +16,14 @@ from ocp.optimisation.driver import Driver
 from ocp.optimisation.solution import Solution
 from ocp.problem.statement import Problem
 
+_ADVICE = {
+    "maxiter": "the iteration limit was reached: raise solver.maxiter or solver.rtol",
+    "stagnation": "stagnation: raise solver.rtol, or try another solver.method",
+    "breakdown": "breakdown on a singular system: check the coefficients, or try another solver.method",
+    "divergence": "divergence: check the coefficients, or try another solver.method",
+    "max_rank": "stagnation at solver.max_rank, which is too low for solver.rtol: raise one of them",
+}
+
 
 def solve(
     problem: Problem,
@@ -56,7 +64,7 @@ def solve_discrete(
 def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
     result, bounded, rtol = driver.result, driver.bounded, discrete.problem.solver.rtol
     status, residual, iterations = result.status, result.residual, driver.history[-1].iteration
-    cause = result.message.partition("; ")[2]
+    cause = _ADVICE.get(status, "")
     if bounded and result.converged:
         residual = max(residual, bounded.gap)
         if residual > rtol:

@@ -11,12 +11,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import lowrank as lr
+
 
 def require_writable(folder: Path) -> None:
     """Fail before the solve, not after it."""
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise ValueError(f"cannot write to {folder}: {existing} is not a writable folder")
+        raise lr.InputError(f"cannot write to {folder}: {existing} is not a writable folder")
 
 
 @contextlib.contextmanager

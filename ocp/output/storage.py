@@ -33,9 +33,11 @@ def save_solution(path: str | os.PathLike, solution: Solution) -> None:
 def load_solution(path: str | os.PathLike) -> Solution:
     stored: Any = lr.load(path)
     if not isinstance(stored, dict) or stored.get("kind") != _KIND:
-        raise ValueError(f"{path} does not hold a solution")
+        raise lr.FileFormatError(f"{path} does not hold a solution")
     if stored["version"] > _VERSION:
-        raise ValueError(f"{path} holds a solution of version {stored['version']}, newer than {_VERSION}: upgrade")
+        raise lr.FileFormatError(
+            f"{path} holds a solution of version {stored['version']}, newer than {_VERSION}: upgrade"
+        )
     space, chaos, variables = discretization.restore_basis(stored["basis"])
     functions: dict[str, Any] = {
         name: None if coefficients is None else RandomFunction(space, chaos, coefficients, variables)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import lowrank as lr
 from discretization import validation
 
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")]
@@ -40,11 +41,11 @@ def read_document(path: str | os.PathLike) -> dict[str, Any]:
     try:
         return tomllib.loads(_decode(Path(path).read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
-        raise ValueError(f"cannot read the problem file {path}: {error.strerror}") from None
+        raise lr.InputError(f"cannot read the problem file {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is not valid {error.encoding} text: save it as UTF-8") from None
+        raise lr.InputError(f"{path} is not valid {error.encoding} text: save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+        raise lr.InputError(f"{path} is not valid TOML: {error}") from None
 
 
 def parse_value(text: str) -> Any:
@@ -64,7 +65,7 @@ def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) ->
         for depth, parent in enumerate(parents, 1):
             table = table.setdefault(parent, {})
             if not isinstance(table, dict):
-                raise ValueError(f"cannot set {key}: {'.'.join(parents[:depth])} is not a table")
+                raise lr.InputError(f"cannot set {key}: {'.'.join(parents[:depth])} is not a table")
         if parents[:1] in (["mesh"], ["random"], ["boundary"]):
             for replaced in _REPLACES.get(last, ()):
                 if ".".join([*parents, replaced]) not in overrides:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import discretization
+import lowrank as lr
 from discretization import LAWS, Dirichlet, Equation, Neumann, RandomField, Robin, validation
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.statement import Control, Objective, Problem, Solver
@@ -49,14 +50,14 @@ def _table(
     value: Any, path: str, known: Collection[str] | None = None, required: Collection[str] = ()
 ) -> dict[str, Any]:
     if not isinstance(value, Mapping):
-        raise ValueError(f"{path} must be a table, not {value!r}")
+        raise lr.InputError(f"{path} must be a table, not {value!r}")
     prefix = f"{path}." if path else ""
     for key in value:
         if known is not None and key not in known:
-            raise ValueError(str(validation.unknown("key", key, known)).replace("'", f"'{prefix}", 1))
+            raise validation.unknown("key", key, known, prefix)
     for key in required:
         if key not in value:
-            raise ValueError(f"{prefix}{key} is missing")
+            raise lr.InputError(f"{prefix}{key} is missing")
     return dict(value)
 
 
@@ -69,31 +70,31 @@ def _construct(kind: type, value: Any, path: str) -> Any:
     table = _table(value, path, _fields(kind), required)
     try:
         return kind(**table)
-    except ValueError as error:
-        joint = "." if str(error).split()[0] in table else ": "
-        raise ValueError(f"{path}{joint}{error}") from None
+    except lr.InputError as error:
+        joint = "." if isinstance(error, validation.BadValueError) and error.name in table else ": "
+        raise lr.InputError(f"{path}{joint}{error}") from None
 
 
 def _mesh(table: dict[str, Any], folder: Path) -> Any:
     if "file" in table:
         if not isinstance(table["file"], str):
-            raise ValueError(f"mesh.file must be a path, not {table['file']!r}")
+            raise lr.InputError(f"mesh.file must be a path, not {table['file']!r}")
         if "rectangle" in table or "cells" in table:
-            raise ValueError("mesh.file replaces mesh.rectangle and mesh.cells: remove those")
+            raise lr.InputError("mesh.file replaces mesh.rectangle and mesh.cells: remove those")
         mesh = discretization.read_mesh(folder / table["file"])
     else:
         _table(table, "mesh", required=["rectangle", "cells"])
     try:
         mesh = mesh if "file" in table else discretization.rectangle(table["rectangle"], table["cells"])
         return discretization.refine(mesh, table.get("refine", 0))
-    except ValueError as error:
-        raise ValueError(f"mesh: {error}") from None
+    except lr.InputError as error:
+        raise lr.InputError(f"mesh: {error}") from None
 
 
 def _condition(value: Any, path: str) -> Dirichlet | Neumann | Robin:
     table = _table(value, path, _CONDITIONS)
     if len(table) != 1:
-        raise ValueError(f"{path} needs exactly one of {', '.join(_CONDITIONS)}")
+        raise lr.InputError(f"{path} needs exactly one of {', '.join(_CONDITIONS)}")
     ((kind, data),) = table.items()
     if kind == "robin":
         return _construct(Robin, data, f"{path}.robin")
@@ -107,7 +108,7 @@ def _random(value: Any, path: str) -> Any:
         _table(table, path, required=["distribution"])
     name = table.pop("distribution", "uniform")
     if str(name).casefold() == "lognormal":
-        raise ValueError(f'{path}: for a lognormal input make it "normal", and write exp({path.partition(".")[2]})')
+        raise lr.InputError(f'{path}: for a lognormal input make it "normal", and write exp({path.partition(".")[2]})')
     law = LAWS[validation.choice(name, f"{path}.distribution", LAWS)]
     if not is_field:
         return _construct(law, table, path)

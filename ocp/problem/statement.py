@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import lowrank as lr
 from discretization import Boundary, Coefficient, Dirichlet, Equation, Law, RandomField, validation
 
 METHODS = ("auto", "projection", "gmres", "full", "direct", "amen")
@@ -15,7 +16,7 @@ Regions: TypeAlias = str | int | Sequence[str | int] | None
 def _check_regions(regions: Regions) -> None:
     names = regions if isinstance(regions, list | tuple) else [regions]
     if regions is not None and (not names or not all(type(name) in (str, int) for name in names)):
-        raise ValueError(f"region must be a name, a number or a list of them, not {regions!r}")
+        raise validation.BadValueError("region", f"must be a name, a number or a list of them, not {regions!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +60,9 @@ class Control:
             if isinstance(bound := getattr(self, name), float) and bound == infinite:
                 object.__setattr__(self, name, None)
         if self.is_bounded and self.kind == "stochastic":
-            raise ValueError("bounds are not defined for a stochastic control: remove them, or make it deterministic")
+            raise lr.InputError(
+                "bounds are not defined for a stochastic control: remove them, or make it deterministic"
+            )
         _check_regions(self.region)
 
     @property
@@ -81,12 +84,12 @@ class Solver:
         object.__setattr__(self, "method", validation.choice(self.method, "method", METHODS))
         object.__setattr__(self, "system", validation.choice(self.system, "system", ["reduced", "paper"]))
         if validation.number(self.rtol, "rtol", above=0) >= 1:
-            raise ValueError(f"rtol must be below 1, not {self.rtol}")
+            raise validation.BadValueError("rtol", f"must be below 1, not {self.rtol}")
         for name, least in (("maxiter", 0), ("max_rank", 1)):
             if getattr(self, name) is not None:
                 validation.integer(getattr(self, name), name, least)
         if self.system == "paper" and self.method not in ("auto", "gmres", "full"):
-            raise ValueError(f"the paper's system is solved by gmres or full, not by {self.method}")
+            raise lr.InputError(f"the paper's system is solved by gmres or full, not by {self.method}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,10 +118,10 @@ class Problem:
         kinds |= dict.fromkeys(["boundary", "random", "constants", "regions", "chaos_weights"], Mapping)
         for name, kind in (kinds | ({"objective": Objective} if self.objective is not None else {})).items():
             if not isinstance(getattr(self, name), kind):
-                raise ValueError(f"{name} must be of type {kind.__name__}, not {getattr(self, name)!r}")
+                raise lr.InputError(f"{name} must be of type {kind.__name__}, not {getattr(self, name)!r}")
         validation.integer(self.degree, "mesh.degree", 1, 3)
         validation.integer(self.chaos_degree, "chaos.degree", 0, 200)
         if self.objective is None and self.control != Control():
-            raise ValueError("a control needs an objective")
+            raise lr.InputError("a control needs an objective")
         if self.objective is None and self.solver.system == "paper":
-            raise ValueError("the paper's system is for control problems, and this one has no objective")
+            raise lr.InputError("the paper's system is for control problems, and this one has no objective")

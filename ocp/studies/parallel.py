@@ -8,6 +8,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+import lowrank as lr
+
 _CONNECT_SECONDS = 15
 
 
@@ -40,11 +42,11 @@ def open_executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]
         try:
             from distributed import Client
         except ImportError:
-            raise ValueError("--scheduler needs Dask: pip install 'lowrank-ocp[dask]'") from None
+            raise lr.InputError("--scheduler needs Dask: pip install 'lowrank-ocp[dask]'") from None
         try:
             client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except OSError as error:
-            raise ValueError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+            raise lr.InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
         with client:
             yield client.get_executor(pure=False)
     elif jobs > 1:

@@ -10,6 +10,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import lowrank as lr
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve
 from ocp.output.staging import require_writable, staged, to_json
@@ -70,7 +71,7 @@ def sweep(
 def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[Row, Solution | None]:
     try:
         solution = solve(problem, start=start, check=False)
-    except (ValueError, MemoryError, FloatingPointError) as error:
+    except (lr.InputError, MemoryError, FloatingPointError) as error:
         return {"converged": False, "status": "error", "message": str(error)}, None
     summary = {key: value for key, value in solution.summary().items() if key != "mesh"}
     return summary, solution if keep and solution.converged else None
@@ -83,7 +84,7 @@ def _digest(value: Any) -> str:
 def _cases(path: Path, grid: Mapping[str, Sequence[Any]], overrides: Mapping[str, Any]) -> list[_Case]:
     for key, values in grid.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
-            raise ValueError(f"{key} needs a list of at least one value, not {values!r}")
+            raise lr.InputError(f"{key} needs a list of at least one value, not {values!r}")
     base, cases = read_document(path), []
     for values in itertools.product(*grid.values()):
         settings = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in zip(grid, values)}
@@ -113,7 +114,7 @@ class _Store:
         except (OSError, ValueError, KeyError, TypeError):  # missing or damaged: it is solved again
             return
         if version > _VERSION:
-            raise ValueError(f"{path} is of version {version}, newer than {_VERSION}: upgrade")
+            raise lr.FileFormatError(f"{path} is of version {version}, newer than {_VERSION}: upgrade")
         if summary["status"] != "error":  # lack of memory, for one, may not recur
             self._summaries[case.name] = summary
 
@@ -123,7 +124,7 @@ class _Store:
     def start(self, case: _Case) -> Solution | None:
         try:
             return load_solution(self._folder / "cases" / f"{case.name}.npz") if self._folder else None
-        except (OSError, ValueError):
+        except (OSError, lr.FileFormatError):
             return None
 
     def add(self, case: _Case, summary: Row, solution: Solution | None) -> None:

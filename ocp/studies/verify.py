@@ -62,7 +62,7 @@ def verify(
     inputs, objective = inputs_of(problem), problem.objective
     posed = inputs.space.size, tuple(inputs.laws), objective is None
     if posed != (solution.space.size, solution.state.chaos.laws, solution.control is None):
-        raise ValueError("the solution is not of this problem: its mesh, random inputs or objective differ")
+        raise lr.InputError("the solution is not of this problem: its mesh, random inputs or objective differ")
     nominal = _nominal_control(problem, solution) if objective else None
     uncontrolled_mean = solution.target if objective and objective.target == UNCONTROLLED_MEAN else None
     centre = solution.state.chaos.mean(solution.x)

@@ -178,3 +178,9 @@ def test_solutions_of_version_1_open(name):
     x, y = solution.space.nodes
     assert np.allclose(solution.state.at({"a": 1.2, "b": 0.3, "c": 0.9}), 1.2 * x + 0.3 * y + 0.9, atol=1e-6)
     assert solution.converged and len(solution.space.mesh.boundaries["rim"]) == 8
+
+
+def test_a_fault_of_ours_is_not_blamed_on_the_input(run, monkeypatch):
+    monkeypatch.setattr(ocp, "solve", lambda *_, **__: np.ones(2) + np.ones(3))
+    status, _, err = run()
+    assert status == 3 and "Traceback" in err and "not in your input" in err

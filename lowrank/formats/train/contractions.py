@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import checks
+from lowrank.errors import InputError
 from lowrank.formats.train.chains import Cores, normalised, scaled, with_scale
 from lowrank.kernels.dense import adjoint, matmul
 
@@ -17,7 +18,7 @@ _GATHER_ENTRIES = 1 << 18
 
 def axis_number(axis: int, count: int) -> int:
     if not -count <= operator.index(axis) < count:
-        raise ValueError(f"axis {axis} does not exist in a train of {count} axes")
+        raise InputError(f"axis {axis} does not exist in a train of {count} axes")
     return axis % count
 
 
@@ -70,12 +71,12 @@ def indexed(cores: Sequence[np.ndarray], index: Any) -> Any:
 def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] | None) -> Any:
     chosen = [axis_number(axis, len(cores)) for axis in (range(len(cores)) if axes is None else np.ravel(axes))]
     if len(set(chosen)) < len(chosen):
-        raise ValueError(f"axes {axes} name an axis twice")
+        raise InputError(f"axes {axes} name an axis twice")
     vectors: Any = [np.ones(cores[axis].shape[1], cores[axis].dtype) for axis in chosen] if weights is None else weights
     if len(vectors) and np.ndim(vectors[0]) == 0:
         vectors = [vectors] * len(chosen)
     if len(vectors) != len(chosen):
-        raise ValueError(f"need a vector of weights for each of {len(chosen)} axes, got {len(vectors)}")
+        raise InputError(f"need a vector of weights for each of {len(chosen)} axes, got {len(vectors)}")
     parts = list(cores)
     for axis, vector in zip(chosen, vectors):
         vector = checks.as_array(vector, "weights", ndim=1)
@@ -86,7 +87,7 @@ def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] 
 
 def entries(cores: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
     if indices.ndim != 2 or indices.shape[1] != len(cores) or indices.dtype.kind not in "iu":
-        raise ValueError(f"need integers of shape (m, {len(cores)}), got {indices.dtype} of shape {indices.shape}")
+        raise InputError(f"need integers of shape (m, {len(cores)}), got {indices.dtype} of shape {indices.shape}")
     rows = np.ones((len(indices), 1), cores[0].dtype)
     for axis, (core, column) in enumerate(zip(cores, indices.T.astype(np.intp))):
         (before, size, after), slices = core.shape, core.transpose(1, 0, 2)

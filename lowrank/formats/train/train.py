@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import checks
+from lowrank.errors import InputError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train import contractions, reshaping, rounding, sketching
@@ -46,7 +47,7 @@ class TensorTrain(Format):
         checks.require_tolerances(rtol, atol, max_rank)
         values = checks.as_array(array, "array")
         if not values.ndim or not values.size:
-            raise ValueError(f"a train needs at least one axis and one entry, but the array has shape {values.shape}")
+            raise InputError(f"a train needs at least one axis and one entry, but the array has shape {values.shape}")
         return cls._adopt(reshaping.reshaped([values.reshape(1, -1, 1)], values.shape, rtol, atol, max_rank))
 
     @classmethod
@@ -57,7 +58,7 @@ class TensorTrain(Format):
     def to_matrix(self, split: int = 1) -> LowRankMatrix:
         """The unfolding whose rows run over the first `split` axes."""
         if not 0 < split < self.ndim:
-            raise ValueError(f"split must lie between 1 and {self.ndim - 1} for a train of {self.ndim} axes")
+            raise InputError(f"split must lie between 1 and {self.ndim - 1} for a train of {self.ndim} axes")
         rank = self.ranks[split]
         require_dense_fits((math.prod(self.shape[:split]) + math.prod(self.shape[split:]), rank), self.dtype)
         left, right = contractions.merged(self.cores[:split]), contractions.merged(self.cores[split:])
@@ -116,14 +117,14 @@ class TensorTrain(Format):
         if shape.count(-1) == 1 and all(shape):
             shape = tuple(math.prod(self.shape) // -math.prod(shape) if n == -1 else n for n in shape)
         if not shape or min(shape) < 1 or math.prod(shape) != math.prod(self.shape):
-            raise ValueError(f"cannot reshape a train of shape {self.shape} to {shape}")
+            raise InputError(f"cannot reshape a train of shape {self.shape} to {shape}")
         require_dense_fits((max(shape),), self.dtype)
         return self._adopt(reshaping.reshaped(self.cores, shape, rtol, 0.0, None))
 
     def to_qtt(self, rtol: float = checks.DEFAULT_RTOL) -> Self:
         """Each axis of size 2^L as L axes of size 2, the most significant bit first."""
         if any(n & (n - 1) for n in self.shape):
-            raise ValueError(f"QTT needs sizes that are powers of 2, not {self.shape}: use reshape for other factors")
+            raise InputError(f"QTT needs sizes that are powers of 2, not {self.shape}: use reshape for other factors")
         return self.reshape([2] * (math.prod(self.shape).bit_length() - 1) or [1], rtol)
 
     def __getitem__(self, index: Any) -> Any:

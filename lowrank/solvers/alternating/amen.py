@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from lowrank import algebra
+from lowrank.errors import InputTypeError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain, Unevaluated
@@ -52,7 +53,7 @@ def suits_amen(system: System) -> bool:
 
 def amen(system: System, x0: Any, monitor: Monitor) -> Result:
     if not suits_amen(system):
-        raise TypeError(
+        raise InputTypeError(
             "amen needs a square Kronecker or TT operator and a train or factored matrix, or blocks of them that all "
             f"have one shape; got {system.operator!r} and {system.rhs!r}"
         )

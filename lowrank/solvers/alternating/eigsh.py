@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from lowrank import algebra, checks
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train import rounding
@@ -64,9 +65,9 @@ def eigsh(
     if max_rank is not None:
         checks.require_count(max_rank, "max_rank", k)
     if not isinstance(operator, AxisOperator) or operator.row_shape != operator.column_shape:
-        raise TypeError(f"eigsh needs a square KroneckerOperator or TTOperator, not {operator!r}")
+        raise InputTypeError(f"eigsh needs a square KroneckerOperator or TTOperator, not {operator!r}")
     if k > operator.shape[0]:
-        raise ValueError(f"an operator of size {operator.shape[0]} has fewer than {k} eigenvalues")
+        raise InputError(f"an operator of size {operator.shape[0]} has fewer than {k} eigenvalues")
     monitor.method = "eigsh"
     return checked(_Eigensolver(operator, k, monitor, max_rank).run(x0), check)
 
@@ -91,14 +92,14 @@ class _Eigensolver:
         except (NotImplementedError, TypeError):  # a matrix-free factor without a transpose; the residual will tell
             skew = 0.0
         if skew > math.sqrt(self._epsilon) * self._size:
-            raise ValueError(f"eigsh needs a Hermitian operator, but ‖(A − Aᴴ)x‖ is {skew / self._size:.1e} of ‖Ax‖")
+            raise InputError(f"eigsh needs a Hermitian operator, but ‖(A − Aᴴ)x‖ is {skew / self._size:.1e} of ‖Ax‖")
 
     def _start(self, x0: Any) -> list[TensorTrain]:
         given = [] if x0 is None else [x0] if isinstance(x0, TensorTrain | LowRankMatrix) else list(x0)
         trains = [TensorTrain.from_matrix(x) if isinstance(x, LowRankMatrix) else x for x in given[: self._count]]
         for train in trains:
             if not isinstance(train, TensorTrain):
-                raise TypeError(f"x0 must be a train or a list of trains, not {type(train).__name__}")
+                raise InputTypeError(f"x0 must be a train or a list of trains, not {type(train).__name__}")
             checks.require_same_shape(self._operator.column_shape, train.shape)
         shape, dtype = self._operator.row_shape, self._operator.dtype
         rank = max(min(_FIRST_RANK, (self._max_rank or _FIRST_RANK * self._count) // self._count), 1)

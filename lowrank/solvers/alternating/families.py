@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lowrank.errors import SingularError
 from lowrank.kernels import dense, triangular
 from lowrank.operators.factor import Factor
 from lowrank.preconditioners.factorizations import BlockSolver, Entries, Factorizations, Factorize
@@ -79,7 +80,7 @@ class SolverFamily:
         nearest = np.argmin([distance for distance, _ in fits], axis=0)
         groups = [(self._centres[k].solver, nearest == k, fits[k][1][nearest == k]) for k in np.unique(nearest)]
         if not all(multiples.all() for *_, multiples in groups):
-            raise np.linalg.LinAlgError("singular")
+            raise SingularError("singular")
 
         def solve(x: np.ndarray) -> np.ndarray:
             out = np.empty(x.shape, np.result_type(x, *(multiples for *_, multiples in groups)))

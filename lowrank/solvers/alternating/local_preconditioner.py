@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from lowrank.errors import SingularError
 from lowrank.kernels import dense, lu, ranges
 from lowrank.operators.factor import Factor
 from lowrank.preconditioners.factorizations import Factorize
@@ -183,7 +184,7 @@ class _Batched:
             )
         systems = systems.reshape(len(weights), blocks * size, -1)
         if blocks * size == 1 and not systems.all():
-            raise np.linalg.LinAlgError("singular")
+            raise SingularError("singular")
         self._inverses = 1 / systems if blocks * size == 1 else np.linalg.inv(systems)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:

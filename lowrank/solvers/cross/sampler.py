@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lowrank import checks
+from lowrank.errors import InputError
 
 _TASKS_PER_BATCH = 16
 
@@ -72,11 +73,11 @@ class Sampler:
                 results = list(self._executor.map(partial(_with_one_thread, self._function), batches))
         for batch, result in zip(batches, results):
             if np.shape(result) not in ((len(batch),), (len(batch), 1)):
-                raise ValueError(
+                raise InputError(
                     f"f must give one value for each of {len(batch)} rows, but gave shape {np.shape(result)}"
                 )
         values = np.concatenate([np.ravel(result) for result in results])
         values = values.astype(checks.float_dtype(values.dtype), copy=False)
         if not (finite := np.isfinite(values)).all():
-            raise ValueError(f"f gave NaN or infinity at index {tuple(indices[finite.argmin()].tolist())}")
+            raise InputError(f"f gave NaN or infinity at index {tuple(indices[finite.argmin()].tolist())}")
         return values

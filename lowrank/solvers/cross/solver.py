@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from lowrank import algebra, checks
+from lowrank.errors import InputError
 from lowrank.formats.train.rounding import zero_cores
 from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense, ranges
@@ -55,7 +56,7 @@ def cross(
     """
     monitor = Monitor(rtol, maxiter, callback)
     if not len(shape):
-        raise ValueError("shape needs at least one axis")
+        raise InputError("shape needs at least one axis")
     for name, value in [*(("each size in shape", n) for n in shape), ("max_evaluations", max_evaluations)]:
         checks.require_count(value, name, 1)
     if max_rank is not None:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from lowrank.errors import SingularError, UnstableError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.kernels import dense, ranges
 from lowrank.solvers.equations.side import Side
@@ -107,7 +108,7 @@ class Galerkin:
             values, errors = first.ritz_residuals()
             bad = (values.real > -zero) & ((errors <= settled) | (first.is_hermitian and values.real > zero))
             if bad.any():
-                raise np.linalg.LinAlgError(
+                raise UnstableError(
                     f"A is not stable: it has an eigenvalue near or beyond {np.real_if_close(values[bad][0]):.3g}, and "
                     "all must have a negative real part; check the sign of A, or use sylvester"
                 )
@@ -116,7 +117,7 @@ class Galerkin:
             bad = (np.abs(values[:, None] + others) <= zero) & (errors[:, None] + other_errors <= settled)
             if bad.any():
                 shared = np.real_if_close(values[bad.any(axis=1)][0])
-                raise np.linalg.LinAlgError(f"the equation is singular: A and −B share the eigenvalue {shared:.3g}")
+                raise SingularError(f"the equation is singular: A and −B share the eigenvalue {shared:.3g}")
 
     def _truncated(self, y: np.ndarray, size: float) -> LowRankMatrix:
         """The least rank that meets the tolerance. A Lyapunov solution comes as Z Zᴴ."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lowrank import algebra, checks
+from lowrank.errors import InputError, SingularError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.operators.base import Operator
 from lowrank.operators.factor import Factor
@@ -30,7 +31,7 @@ class LyapunovResult(Result):
 def _square(matrix: Any, name: str) -> Factor:
     factor = Factor.of(matrix.to_sparse() if isinstance(matrix, Operator) else matrix, name)
     if factor.shape[0] != factor.shape[1]:
-        raise ValueError(f"{name} must be square, but has shape {factor.shape}")
+        raise InputError(f"{name} must be square, but has shape {factor.shape}")
     return factor if factor.is_explicit else Factor(factor.explicit())
 
 
@@ -55,9 +56,9 @@ def lyapunov(
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
     if inputs.ndim != 2 or len(inputs) != matrix.shape[0] or mass.shape != matrix.shape:
         other = f"E has shape {mass.shape}" if mass.shape != matrix.shape else f"B has shape {inputs.shape}"
-        raise ValueError(f"A has shape {matrix.shape}, but {other}")
+        raise InputError(f"A has shape {matrix.shape}, but {other}")
     if not abs(mass.matrix).sum(axis=1).all():
-        raise np.linalg.LinAlgError("E is singular: it has a zero row, and descriptor systems are not supported")
+        raise SingularError("E is singular: it has a zero row, and descriptor systems are not supported")
     inputs = inputs.astype(np.result_type(inputs, matrix.dtype, mass.dtype))
     operator = KroneckerOperator([(matrix, mass.conj()), (mass, matrix.conj())])
     system = System(operator, LowRankMatrix._adopt(inputs, -inputs.conj()), max_rank=max_rank)
@@ -83,7 +84,7 @@ def sylvester(
     monitor, first, second = Monitor(rtol, maxiter, callback), _square(A, "A"), _square(B, "B")
     rhs = C if isinstance(C, LowRankMatrix) else LowRankMatrix.from_dense(checks.as_array(C, "C", ndim=2), rtol=0.0)
     if rhs.shape != (first.shape[0], second.shape[0]):
-        raise ValueError(f"A and B have shapes {first.shape} and {second.shape}, but C has shape {rhs.shape}")
+        raise InputError(f"A and B have shapes {first.shape} and {second.shape}, but C has shape {rhs.shape}")
     system = System(KroneckerOperator([(first, None), (None, second.T)]), rhs, max_rank=max_rank)
     return checked(two_terms(system, monitor), check)
 

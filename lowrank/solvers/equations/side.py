@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from lowrank.errors import SingularError
 from lowrank.kernels import dense, lu, ranges
 from lowrank.operators.factor import Factor
 from lowrank.solvers.subspace import Basis, Projections
@@ -68,7 +69,7 @@ class Side:
         try:
             self._dual = np.linalg.solve(self._test @ self.e, self._test)
         except np.linalg.LinAlgError:
-            raise np.linalg.LinAlgError("E is singular, or indefinite with a singular projection") from None
+            raise SingularError("E is singular, or indefinite with a singular projection") from None
         self.reduced, self.reduced_rhs = self._dual @ self.a, self._dual @ self.rhs
         self.triangle, self.schur_vectors = scipy.linalg.schur(self.reduced, output="complex")
         self.values = self.triangle.diagonal()
@@ -128,7 +129,7 @@ class Side:
             try:
                 solver = lu.factorize(matrix.astype(np.result_type(matrix.dtype, self._rhs.real)))
                 break
-            except lu.SingularMatrixError:
+            except SingularError:
                 if nudge == 1e-3:
                     raise
         self._solvers[shifted] = solver

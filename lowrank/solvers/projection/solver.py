@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from lowrank import algebra
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector, blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.kernels import dense
@@ -40,12 +41,12 @@ def suits_projection(system: System) -> bool:
 
 def projection(system: System, x0: Any, monitor: Monitor) -> Result:
     if not suits_projection(system):
-        raise TypeError(
+        raise InputTypeError(
             "projection needs a square KroneckerOperator and a LowRankMatrix, or blocks of them with equally many "
             f"columns; got {system.operator!r} and {type(system.rhs).__name__}"
         )
     if system.left and not isinstance(system.preconditioner, MeanBased):
-        raise ValueError("projection measures the preconditioned residual only with a mean_based preconditioner")
+        raise InputError("projection measures the preconditioned residual only with a mean_based preconditioner")
     if system.preconditioner is None:
         with contextlib.suppress(np.linalg.LinAlgError):
             system = dataclasses.replace(system, preconditioner=mean_based(system.operator))
