@@ -1,8 +1,9 @@
 """What a solver sees of a vector: `inner`, `norm` and `combine`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -51,20 +52,48 @@ class Sum:
         return self.terms[0].shape
 
 
+class Exact(ABC):
+    """A built-in format: it has a shape, and sums and products that lose nothing."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple:
+        """The size of each axis."""
+
+    @classmethod
+    @abstractmethod
+    def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Any]) -> Self: ...
+
+    @abstractmethod
+    def _entrywise(self, other: Self) -> Self: ...
+
+    def _entrywise_to_round(self, other: Self) -> "Self | Deferred":
+        return self._entrywise(other)
+
+
+class Deferred:
+    """A term of a `Sum` that stands for a vector of the class `format`, and has not been formed."""
+
+    format: ClassVar[type]
+    shape: tuple[int, ...]
+
+
 def _format_of(vectors: Sequence[Any]) -> Any:
-    """The class that can combine `vectors`. An unevaluated product names it in its `_format`."""
-    kinds = {np.ndarray if isinstance(x, np.ndarray) else getattr(x, "_format", type(x)) for x in vectors}
+    """The class that can combine `vectors`."""
+    kinds = {
+        np.ndarray if isinstance(x, np.ndarray) else x.format if isinstance(x, Deferred) else type(x) for x in vectors
+    }
     if len(kinds) > 1:
         names = " and ".join(sorted(kind.__name__ for kind in kinds))
         raise InputTypeError(f"cannot mix {names}: convert them to one format")
     (kind,) = kinds
-    if kind is not np.ndarray and not issubclass(kind, Vector):
+    if issubclass(kind, np.ndarray | Exact):
+        for other in vectors[1:]:
+            checks.require_same_shape(vectors[0].shape, other.shape)
+    elif not issubclass(kind, Vector):
         raise InputTypeError(
             f"{kind.__name__} is not a vector: use a NumPy array, or a type with inner, norm and combine"
         )
-    if kind is np.ndarray or hasattr(kind, "_exact_sum"):
-        for other in vectors[1:]:
-            checks.require_same_shape(vectors[0].shape, other.shape)
     return kind
 
 
@@ -81,7 +110,7 @@ def evaluate(x: Any) -> Any:
     if not isinstance(x, Sum):
         return x
     kind = _format_of(x.terms)
-    if hasattr(kind, "_exact_sum"):
+    if issubclass(kind, Exact):
         return kind._exact_sum(x.weights, x.terms)
     return combine(x.weights, x.terms, rtol=0.0)
 
@@ -118,8 +147,11 @@ def truncate(x: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_r
 
 def multiply(x: Any, y: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> Any:
     """The entrywise product, truncated. For trains the exact product, of high rank, is never formed."""
-    lazy = hasattr(_format_of([x, y]), "_unevaluated_entrywise")
-    return truncate(x._unevaluated_entrywise(y) if lazy else x * y, rtol, atol, max_rank)
+    first: Any = evaluate(x)
+    require_compatible([first, second := evaluate(y)])
+    return truncate(
+        first._entrywise_to_round(second) if isinstance(first, Exact) else first * second, rtol, atol, max_rank
+    )
 
 
 def inner(x: Any, y: Any) -> complex:
@@ -142,3 +174,9 @@ def norm(x: Any) -> float:
 def rank_of(x: Any) -> int | None:
     """The largest rank in `x`, or None for a vector that has none."""
     return getattr(x, "rank", None)
+
+
+def precision_of(x: object) -> np.dtype:
+    """The type of the entries of `x`. A user's vector that does not say counts as float64."""
+    dtype = getattr(x, "dtype", None)
+    return np.dtype(float) if dtype is None else checks.float_dtype(dtype)

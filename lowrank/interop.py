@@ -8,6 +8,7 @@ from lowrank import checks
 from lowrank.errors import InputTypeError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import cores_of
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.operators.train import TTOperator
 
@@ -45,7 +46,7 @@ def to_tensorly(x: Any) -> Any:
     from tensorly.tt_tensor import TTTensor
 
     if isinstance(x, TTOperator | KroneckerOperator):
-        return TTMatrix([tensorly.tensor(np.array(core.to_dense())) for core in x._cores])
+        return TTMatrix([tensorly.tensor(np.array(core.to_dense())) for core in cores_of(x)])
     x = TensorTrain.from_matrix(x) if isinstance(x, LowRankMatrix) else x
     if not isinstance(x, TensorTrain):
         raise InputTypeError(f"TensorLy has no counterpart of {type(x).__name__}")

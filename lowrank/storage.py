@@ -17,6 +17,7 @@ from lowrank.errors import FileFormatError, InputTypeError
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_cores, adopt_terms, cores_of, terms_of
 from lowrank.operators.block import BlockOperator
 from lowrank.operators.convert import Matrix
 from lowrank.operators.cores import DenseCore, SplitCore
@@ -113,9 +114,9 @@ class _Encoder:
             case BlockVector() | BlockOperator():
                 return self._node("BlockVector" if isinstance(x, BlockVector) else "BlockOperator", blocks=x.blocks)
             case KroneckerOperator():
-                return self._node("Matrix" if isinstance(x, Matrix) else "KroneckerOperator", terms=x._terms)
+                return self._node("Matrix" if isinstance(x, Matrix) else "KroneckerOperator", terms=terms_of(x))
             case TTOperator():
-                return self._node("TTOperator", cores=x._cores)
+                return self._node("TTOperator", cores=cores_of(x))
             case DenseCore():
                 return self._array(x.to_dense())
             case SplitCore():
@@ -170,11 +171,11 @@ class _Decoder:
             case "KroneckerOperator" | "Matrix" as kind:
                 terms = [Term(self.decode(w), tuple(map(self._factor, factors))) for w, factors in node["terms"]]
                 KroneckerOperator([term.factors for term in terms])  # checks the shapes
-                return (Matrix if kind == "Matrix" else KroneckerOperator)._adopt(terms)
+                return adopt_terms(terms, Matrix if kind == "Matrix" else KroneckerOperator)
             case "split core":
                 return SplitCore(list(map(self._factor, node["factors"])), self.decode(node["coefficients"]))
             case "TTOperator":
                 cores = [DenseCore(c) if isinstance(c, np.ndarray) else c for c in self.decode(node["cores"])]
                 checks.require_chain([core.shape for core in cores])
-                return TTOperator._adopt(cores)
+                return adopt_cores(cores)
         raise FileFormatError(f"unknown type {node['type']!r}")

@@ -1,31 +1,18 @@
 """The arithmetic that every built-in format shares."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from lowrank import checks
-from lowrank.algebra import Sum, evaluate
+from lowrank.algebra import Exact, Sum, evaluate
 
 
-class Format(ABC):
+class Format(Exact):
     """An immutable vector whose `+`, `-` and `*` are exact."""
 
     __array_ufunc__ = None  # a NumPy scalar on the left then defers to __rmul__
-
-    @property
-    @abstractmethod
-    def shape(self) -> tuple: ...
-
-    @classmethod
-    @abstractmethod
-    def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Any]) -> Self: ...
-
-    @abstractmethod
-    def _entrywise(self, other: Self) -> Self: ...
 
     def __add__(self, other: Self) -> Self:
         return evaluate(Sum((1.0, 1.0), (self, other))) if isinstance(other, Format) else NotImplemented

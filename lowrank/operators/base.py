@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -51,14 +51,14 @@ class Operator(ABC):
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Operator):
             return evaluate(self.apply(evaluate(other)))
-        if hasattr(self, "shape") and hasattr(other, "shape") and self.shape[1] != other.shape[0]:
+        if shape_of(self) and shape_of(other) and self.shape[1] != other.shape[0]:
             raise InputError(f"cannot multiply operators of shapes {self.shape} and {other.shape}")
         return self._after(other)
 
     def __add__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
             return NotImplemented
-        if hasattr(self, "shape") and hasattr(other, "shape"):
+        if shape_of(self) and shape_of(other):
             checks.require_same_shape(self.shape, other.shape)
         return self._plus(other)
 
@@ -105,14 +105,28 @@ class Operator(ABC):
 
     def __repr__(self) -> str:
         name = type(self).__name__.lstrip("_")
-        return f"{name}(shape={self.shape}, dtype={self.dtype})" if hasattr(self, "shape") else f"{name}()"
+        return f"{name}(shape={self.shape}, dtype={self.dtype})" if shape_of(self) else f"{name}()"
+
+
+def shape_of(operator: Operator) -> tuple[int, int] | None:
+    """A function, or a user's subclass, need not know its shape."""
+    return getattr(operator, "shape", None)
+
+
+def dtype_of(operator: Operator) -> np.dtype | None:
+    return getattr(operator, "dtype", None)
+
+
+def common_dtype(operators: Iterable[Operator], *weights: complex) -> np.dtype:
+    """That of all the operators together. One that does not say counts as float64."""
+    return np.result_type(*(dtype_of(operator) or np.dtype(float) for operator in operators), *weights)
 
 
 class _Combination(Operator):
     def __init__(self, weights: tuple[complex, ...], parts: tuple[Operator, ...]) -> None:
         self._weights, self._parts = weights, parts
-        if all(hasattr(part, "shape") for part in parts):
-            self.shape, self.dtype = parts[0].shape, np.result_type(*(part.dtype for part in parts), *weights)
+        if all(shape_of(part) for part in parts):
+            self.shape, self.dtype = parts[0].shape, common_dtype(parts, *weights)
 
     def apply(self, x: Any) -> Sum:
         return Sum.of(self._weights, [part.apply(x) for part in self._parts])
@@ -125,8 +139,8 @@ class _Combination(Operator):
 class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         self._outer, self._inner = outer, inner
-        if hasattr(outer, "shape") and hasattr(inner, "shape"):
-            self.shape, self.dtype = (outer.shape[0], inner.shape[1]), np.result_type(outer.dtype, inner.dtype)
+        if shape_of(outer) and shape_of(inner):
+            self.shape, self.dtype = (outer.shape[0], inner.shape[1]), common_dtype([outer, inner])
 
     def apply(self, x: Any) -> Any:
         return self._outer.apply(self._inner @ x)
@@ -139,8 +153,8 @@ class Composition(Operator):
 class _Conjugate(Operator):
     def __init__(self, original: Operator) -> None:
         self._original = original
-        if hasattr(original, "shape"):
-            self.shape, self.dtype = original.shape, original.dtype
+        if shape_of(original):
+            self.shape, self.dtype = original.shape, common_dtype([original])
 
     def apply(self, x: Any) -> Any:
         return (self._original @ x.conj()).conj()

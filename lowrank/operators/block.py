@@ -10,7 +10,7 @@ from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector
-from lowrank.operators.base import Operator
+from lowrank.operators.base import Operator, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
 from lowrank.operators.kronecker import KroneckerOperator
 
@@ -29,20 +29,16 @@ class BlockOperator(Operator):
         self._column_sizes = [_size(column, 1, f"column {j}") for j, column in enumerate(zip(*self.blocks))]
         if all(self._row_sizes) and all(self._column_sizes):
             self.shape = (sum(self._row_sizes), sum(self._column_sizes))
-            self.dtype = np.result_type(*(b.dtype for row in self.blocks for b in row if b and hasattr(b, "dtype")))
-
-    @property
-    def _layout(self) -> tuple[int, int]:
-        return len(self.blocks), len(self.blocks[0])
+            self.dtype = common_dtype(block for row in self.blocks for block in row if block and shape_of(block))
 
     def apply(self, x: Any) -> Any:
-        if isinstance(x, np.ndarray) and hasattr(self, "shape"):
+        if isinstance(x, np.ndarray) and shape_of(self):
             checks.require_same_shape(self.shape[1:], x.shape)
             return (self @ BlockVector._adopt(np.split(x, np.cumsum(self._column_sizes[:-1], dtype=int)))).to_dense()
         if not isinstance(x, BlockVector):
             raise InputTypeError(f"a BlockOperator acts on a BlockVector, not on {type(x).__name__}")
-        if len(x) != self._layout[1]:
-            raise InputError(f"the operator has {self._layout[1]} block columns, but the vector has {len(x)} blocks")
+        if len(x) != layout_of(self)[1]:
+            raise InputError(f"the operator has {layout_of(self)[1]} block columns, but the vector has {len(x)} blocks")
         rows = [_row_product([(block, part) for block, part in zip(row, x) if block]) for row in self.blocks]
         product = BlockVector._adopt(rows)
         return Sum((1.0,), (product,)) if any(isinstance(row, Sum) for row in rows) else product
@@ -63,13 +59,13 @@ class BlockOperator(Operator):
     def _plus(self, other: Operator) -> Operator:
         if not isinstance(other, BlockOperator):
             return super()._plus(other)
-        checks.require_same_shape(self._layout, other._layout)
+        checks.require_same_shape(layout_of(self), layout_of(other))
         return BlockOperator([[_total(pair) for pair in zip(*rows)] for rows in zip(self.blocks, other.blocks)])
 
     def _after(self, other: Operator) -> Operator:
         if not isinstance(other, BlockOperator):
             return super()._after(other)
-        checks.require_same_shape(self._layout[1:], other._layout[:1])
+        checks.require_same_shape(layout_of(self)[1:], layout_of(other)[:1])
         columns = list(zip(*other.blocks))
         return BlockOperator(
             [[_total(a @ b for a, b in zip(row, column) if a and b) for column in columns] for row in self.blocks]
@@ -82,11 +78,15 @@ class BlockOperator(Operator):
         return f"BlockOperator({[list(row) for row in self.blocks]})"
 
 
+def layout_of(operator: BlockOperator) -> tuple[int, int]:
+    return len(operator.blocks), len(operator.blocks[0])
+
+
 def _size(blocks: Sequence[Operator | None], side: int, name: str) -> int:
     """The size that the blocks of a row or column agree on, or 0 if none of them knows it."""
     if not any(blocks):
         raise InputError(f"block {name} has only None: it needs at least one operator")
-    shapes = [block.shape for block in blocks if block and hasattr(block, "shape")]
+    shapes = [block.shape for block in blocks if block and shape_of(block)]
     for shape in shapes:
         if shape[side] != shapes[0][side]:
             raise InputError(f"block {name} holds operators of shapes {shapes[0]} and {shape}, which do not fit")
@@ -100,16 +100,15 @@ def _total(blocks: Iterable[Operator | None]) -> Operator | None:
 
 def _row_product(pairs: list[tuple[Operator, Any]]) -> Any:
     first, x = pairs[0]
-    if all(
-        isinstance(block, KroneckerOperator)
-        and isinstance(part, np.ndarray)
-        and (part.shape, part.dtype, block.row_shape) == (block.column_shape, x.dtype, getattr(first, "row_shape", ()))
+    on_arrays = [(b, part) for b, part in pairs if isinstance(b, KroneckerOperator) and isinstance(part, np.ndarray)]
+    if len(on_arrays) == len(pairs) and all(
+        (part.shape, part.dtype, block.row_shape) == (block.column_shape, x.dtype, on_arrays[0][0].row_shape)
         and np.can_cast(block.dtype, x.dtype)
-        for block, part in pairs
+        for block, part in on_arrays
     ):
         out = first.apply(x)  # arrays are large: the whole row accumulates in one
-        for block, part in pairs[1:]:
-            block._add_product(part, out)  # type: ignore[attr-defined]
+        for block, part in on_arrays[1:]:
+            block._add_product(part, out)
         return out
     return Sum.of([1.0] * len(pairs), [block.apply(part) for block, part in pairs])
 

@@ -6,8 +6,9 @@ from typing import Any
 from lowrank import algebra, checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector
+from lowrank.internal import adopt_blocks
 from lowrank.operators.base import Operator
-from lowrank.operators.block import BlockOperator
+from lowrank.operators.block import BlockOperator, layout_of
 from lowrank.operators.convert import as_operator
 
 
@@ -25,7 +26,7 @@ def block_triangular(
     truncated to `rtol` before the next one uses it.
     """
     checks.require_tolerances(rtol)
-    if not isinstance(operator, BlockOperator) or operator._layout != (len(inverses),) * 2:
+    if not isinstance(operator, BlockOperator) or layout_of(operator) != (len(inverses),) * 2:
         raise InputError(f"{len(inverses)} inverses need a BlockOperator of that many rows and columns: {operator!r}")
     return _Substitution(operator, [as_operator(each, "each inverse") for each in inverses], lower, rtol)
 
@@ -45,7 +46,7 @@ class _Substitution(Operator):
             ]
             remainder = algebra.combine([1.0] + [-1.0] * len(known), [x[i], *known], self._rtol)
             solved[i] = algebra.truncate(self._inverses[i].apply(remainder), self._rtol)
-        return BlockVector._adopt(solved[i] for i in range(count))
+        return adopt_blocks(solved[i] for i in range(count))
 
     @property
     def T(self) -> Operator:

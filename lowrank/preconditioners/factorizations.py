@@ -75,11 +75,11 @@ class Factorizations:
 
     def __init__(self, factorize: Factorize | None, earlier: "Factorizations | None" = None) -> None:
         self._factorize = factorize
-        self._made: dict[frozenset, Any] = {}
-        self._earlier = dict(earlier._made) if earlier else {}
+        self.made: dict[frozenset, Any] = {}
+        self._earlier = dict(earlier.made) if earlier else {}
 
     def __len__(self) -> int:
-        return len(self._made)
+        return len(self.made)
 
     def forget_earlier(self) -> None:
         self._earlier = {}
@@ -95,11 +95,11 @@ class Factorizations:
         if len(sizes) == 1 and all(factor.is_explicit for terms in entries.values() for factor in terms):
             keys.append(_key({place: {f.T: w for f, w in terms.items()} for place, terms in entries.items()}))
         for transposed, key in enumerate(keys):
-            if known := self._made.get(key) or self._earlier.get(key):
-                self._made[key] = known
+            if known := self.made.get(key) or self._earlier.get(key):
+                self.made[key] = known
                 return known, bool(transposed), divisors
-        self._made[keys[0]] = solver_for(assemble(entries, sizes), self._factorize)
-        return self._made[keys[0]], False, divisors
+        self.made[keys[0]] = solver_for(assemble(entries, sizes), self._factorize)
+        return self.made[keys[0]], False, divisors
 
 
 def coupled_blocks(places: Collection[tuple[int, int]], count: int) -> list[list[int]]:

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from lowrank.errors import InputError, InputTypeError, SingularError
-from lowrank.formats.block import BlockVector, blocks_of, like
-from lowrank.operators.base import Operator
+from lowrank.formats.block import blocks_of, like
+from lowrank.internal import adopt_blocks, adopt_terms, terms_of
+from lowrank.operators.base import Operator, shape_of
 from lowrank.operators.convert import as_operator
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
@@ -23,15 +24,15 @@ def inverse(operator: Any, *, factorize: Factorize | None = None) -> Operator:
     and factorised as a whole, and the inverse acts on arrays only. `factorize` is as in `mean_based`.
     """
     operator = as_operator(operator, "operator")
-    if not hasattr(operator, "shape") or operator.shape[0] != operator.shape[1]:
+    if not shape_of(operator) or operator.shape[0] != operator.shape[1]:
         raise InputError(f"only a square operator with known entries has an inverse, not {operator!r}")
-    if not isinstance(operator, KroneckerOperator) or len(operator._terms) > 1:
+    if not isinstance(operator, KroneckerOperator) or len(terms_of(operator)) > 1:
         return _Assembled(Solve(solver_for(operator.to_sparse(), factorize), operator.shape, operator.dtype))
-    ((weight, factors),) = operator._terms
+    ((weight, factors),) = terms_of(operator)
     if operator.row_shape != operator.column_shape or not weight:
         raise SingularError(f"{operator!r} is singular: it is zero, or has a factor that is not square")
     inverses = {factor: inverse_factor(factor, factorize) for factor in set(factors)}
-    return type(operator)._adopt([Term(1 / weight, tuple(inverses[factor] for factor in factors))])
+    return adopt_terms([Term(1 / weight, tuple(inverses[factor] for factor in factors))], type(operator))
 
 
 def inverse_factor(factor: Factor, factorize: Factorize | None = None) -> Factor:
@@ -54,7 +55,7 @@ class Solve(LinearOperator):
         return self._solver.solve(block, self._transposed).astype(np.result_type(self.dtype, block), copy=False)
 
     def _rmatmat(self, block: np.ndarray) -> np.ndarray:
-        return self._transpose()._matmat(block.conj()).conj()
+        return self.T.matmat(block.conj()).conj()
 
     def _rmatvec(self, vector: np.ndarray) -> np.ndarray:
         return self._rmatmat(vector.reshape(-1, 1))
@@ -73,7 +74,7 @@ class _Assembled(Operator):
             raise InputTypeError(
                 "the inverse of a sum acts on arrays only: use mean_based, laplace_inverse or inner_solve"
             )
-        flat = BlockVector._adopt(blocks).to_dense()
+        flat = adopt_blocks(blocks).to_dense()
         if len(flat) != self.shape[1]:
             raise InputError(f"the operator has shape {self.shape}, but the operand has shape {x.shape}")
         parts = np.split(self._solve @ flat, np.cumsum([math.prod(block.shape) for block in blocks[:-1]], dtype=int))

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
+from lowrank.internal import adopt_terms, terms_of
 from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
@@ -48,7 +49,7 @@ def laplace_inverse(operator: KroneckerOperator, rtol: float = 1e-2) -> Kronecke
     for t, weight in zip(times.tolist(), weights.tolist()):
         factors = {axis: axis.exponential(sign * t, sign * shift) for axis, shift in dict(zip(axes, shifts)).items()}
         terms.append(Term(sign * weight, tuple(factors[axis] for axis in axes)))
-    return KroneckerOperator._adopt(terms)
+    return adopt_terms(terms)
 
 
 def _quadrature(low: float, high: float, rtol: float, is_real: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -65,11 +66,11 @@ def _pencils(operator: Any) -> list[tuple[Factor, Factor]]:
     if not isinstance(operator, KroneckerOperator) or operator.row_shape != operator.column_shape:
         raise InputTypeError(f"laplace_inverse needs a square KroneckerOperator, not {operator!r}")
     masses = []
-    for factors in zip(*(term.factors for term in operator._terms)):
+    for factors in zip(*(term.factors for term in terms_of(operator))):
         counts = Counter(factor.fingerprint for factor in factors)
         masses.append(max(factors, key=lambda f: (f.is_identity, counts[f.fingerprint], _dominance(f))))
     parts = [0.0 * mass.explicit().astype(operator.dtype) for mass in masses]
-    for index, (weight, factors) in enumerate(operator._terms):
+    for index, (weight, factors) in enumerate(terms_of(operator)):
         axes = [k for k, (factor, mass) in enumerate(zip(factors, masses)) if factor.fingerprint != mass.fingerprint]
         if len(axes) > 1:
             raise InputError(f"the operator is not Laplace-like: term {index} acts on axes {axes[0]} and {axes[1]}")
@@ -143,7 +144,7 @@ class _EulerSteps(LinearOperator):
         return block
 
     def _rmatmat(self, block: np.ndarray) -> np.ndarray:
-        return self._transpose()._matmat(block.conj()).conj()
+        return self.T.matmat(block.conj()).conj()
 
     def _transpose(self) -> "_EulerSteps":
         return _EulerSteps(self._solver, self._mass.T, self.dtype, not self._transposed)

@@ -10,10 +10,11 @@ import scipy.linalg
 from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.errors import InputTypeError
-from lowrank.formats.block import BlockVector, blocks_of, like
+from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.chains import Combination
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_blocks, adopt_matrix, adopt_train, chain_of
 from lowrank.kernels import dense
 from lowrank.operators.base import Operator
 from lowrank.operators.block import BlockOperator, kronecker_grid
@@ -54,10 +55,10 @@ class MeanBased(Operator):
         self._operator, self.factorize, self._max_groups = operator, factorize, max_groups
         self._shapes = [next(block.row_shape for block in row if block) for row in grid]
         self.part = MeanPart(grid, max_groups)
-        self._factorizations: Factorizations = Factorizations(factorize, reuse._factorizations if reuse else None)
+        self.factorizations: Factorizations = Factorizations(factorize, reuse.factorizations if reuse else None)
         sizes = [shape[0] for shape in self._shapes]
-        self.solvers = [BlockSolver(entries, sizes, self._factorizations) for entries in self.part.entries]
-        self._factorizations.forget_earlier()
+        self.solvers = [BlockSolver(entries, sizes, self.factorizations) for entries in self.part.entries]
+        self.factorizations.forget_earlier()
 
     @property
     def T(self) -> Operator:
@@ -71,12 +72,12 @@ class MeanBased(Operator):
     def apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray) and x.shape == self.shape[1:] != self._shapes[0]:
             pieces = np.split(x, np.cumsum([math.prod(shape) for shape in self._shapes[:-1]], dtype=int))
-            return self.apply(BlockVector._adopt(p.reshape(s) for p, s in zip(pieces, self._shapes))).to_dense()
+            return self.apply(adopt_blocks(p.reshape(s) for p, s in zip(pieces, self._shapes))).to_dense()
         blocks = blocks_of(x)
         checks.require_same_shape(tuple(self._shapes), tuple(block.shape for block in blocks))
         if all(isinstance(block, TensorTrain) and block.ndim == 1 for block in blocks):
             solved = self.solvers[0].solve([block.cores[0][0] for block in blocks])
-            return like(x, [TensorTrain._adopt([part[None]]) for part in solved])
+            return like(x, [adopt_train([part[None]]) for part in solved])
         if all(isinstance(block, np.ndarray) for block in blocks):
             columns = [block.reshape(len(block), -1) for block in blocks]
             solved = solve_by_groups(self.solvers, self.part.groups.columns, columns)
@@ -106,19 +107,19 @@ class MeanBased(Operator):
         right = np.zeros((blocks[0].shape[1], rows.shape[1]), rows.dtype)
         right[columns] = rows
         solved = [(left, left.any(axis=0)) for left in solver.solve(lefts)]
-        return [LowRankMatrix._adopt(left[:, filled], right[:, filled]) for left, filled in solved]
+        return [adopt_matrix(left[:, filled], right[:, filled]) for left, filled in solved]
 
     def _solve_trains(self, group: int, solver: BlockSolver, blocks: Sequence[TensorTrain]) -> list[TensorTrain]:
         # The blocks share the trailing cores of their sum, in which each keeps its own columns of the first core.
-        trailing = [TensorTrain._adopt([np.ones((1, 1, b.ranks[1]), b.dtype), *b.cores[1:]]) for b in blocks]
-        total = Combination([1.0] * len(blocks), [train._chain for train in trailing])
+        trailing = [adopt_train([np.ones((1, 1, b.ranks[1]), b.dtype), *b.cores[1:]]) for b in blocks]
+        total = Combination([1.0] * len(blocks), [chain_of(train) for train in trailing])
         masked = Applied([identity_core(1), *self.part.groups.indicator(group)], total).formed()
         stacked = scipy.linalg.block_diag(*(block.cores[0][0] for block in blocks))
         lefts = np.split(stacked, np.cumsum([block.shape[0] for block in blocks[:-1]], dtype=int))
-        return [TensorTrain._adopt([left[None], *masked[1:]]) for left in solver.solve(lefts)]
+        return [adopt_train([left[None], *masked[1:]]) for left in solver.solve(lefts)]
 
     def __repr__(self) -> str:
-        return f"mean_based(groups={len(self.part.groups)}, factorizations={len(self._factorizations)})"
+        return f"mean_based(groups={len(self.part.groups)}, factorizations={len(self.factorizations)})"
 
 
 def solve_by_groups(

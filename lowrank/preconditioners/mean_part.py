@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from lowrank.internal import adopt_terms, terms_of
 from lowrank.operators.cores import Core, SplitCore
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
@@ -128,7 +129,7 @@ class MeanPart:
     """`entries[g]` is the block matrix that acts on the columns of group g."""
 
     def __init__(self, grid: Sequence[Sequence[Any]], max_groups: int = 8) -> None:
-        terms = [((i, j), term) for i, row in enumerate(grid) for j, b in enumerate(row) if b for term in b._terms]
+        terms = [((i, j), term) for i, row in enumerate(grid) for j, b in enumerate(row) if b for term in terms_of(b)]
         shape = [factor.shape[0] for factor in terms[0][1].factors[1:]]
         self.groups, coefficients, kept = _grouped([term.factors[1:] for _, term in terms], shape, max_groups)
         identities = tuple(map(Factor.identity, shape))
@@ -149,4 +150,4 @@ class MeanPart:
 
     def block(self, row: int, column: int) -> KroneckerOperator | None:
         terms = [term for place, term in self._terms if place == (row, column) and term.weight]
-        return KroneckerOperator._adopt(terms) if terms else None
+        return adopt_terms(terms) if terms else None

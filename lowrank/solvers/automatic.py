@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowrank.errors import InputError, InputTypeError
+from lowrank.errors import InputError
 from lowrank.formats.block import blocks_of
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.internal import terms_of
 from lowrank.kernels import dense
 from lowrank.operators.base import Operator
 from lowrank.operators.block import grid_of, kronecker_grid
@@ -64,9 +65,11 @@ def _for_arrays(system: System, mean_dominant: bool) -> Plan | None:
         return None
     if mean_dominant:
         return _with_mean("gmres", system)
+    if not isinstance(system.operator, KroneckerOperator):
+        return None
     try:
-        inverse = laplace_inverse(system.operator)  # type: ignore[arg-type]
-    except (InputTypeError, InputError, np.linalg.LinAlgError):
+        inverse = laplace_inverse(system.operator)
+    except (InputError, np.linalg.LinAlgError):
         return None
     return Plan("gmres", dataclasses.replace(system, preconditioner=inverse), "laplace_inverse")
 
@@ -74,7 +77,7 @@ def _for_arrays(system: System, mean_dominant: bool) -> Plan | None:
 def _is_hermitian(operator: Operator) -> bool:
     return isinstance(operator, KroneckerOperator) and all(
         not complex(weight).imag and all(factor.is_hermitian for factor in factors)
-        for weight, factors in operator._terms
+        for weight, factors in terms_of(operator)
     )
 
 
@@ -85,7 +88,7 @@ def _is_mean_dominant(operator: Operator) -> bool:
     """
     if kronecker_grid(operator) is None:
         return False
-    terms = [term for row in grid_of(operator) for block in row if block for term in block._terms]
+    terms = [term for row in grid_of(operator) for block in row if block for term in terms_of(block)]
     for factor in {factor for term in terms for factor in term.factors[1:] if factor.diagonal is None}:
         if factor.is_explicit and not factor.is_hermitian:
             return False

@@ -34,7 +34,7 @@ class Cycle:
         self._system, self.aim, self._slack = system, aim, slack
         self._max_rank = system.max_rank and 2 * system.max_rank + 2
         self.estimate = 1.0
-        self.epsilon = float(np.finfo(getattr(system.rhs, "dtype", float)).eps)
+        self.epsilon = float(np.finfo(algebra.precision_of(system.rhs)).eps)
 
     @property
     def tolerance(self) -> float:
@@ -78,14 +78,14 @@ class _Iteration:
         self.diverged = False
 
     def measure(self, x: Any) -> float:
-        self._residual = self._system.residual(x)
-        return algebra.norm(self._residual) / self._system.rhs_norm
+        self.residual = self._system.residual(x)
+        return algebra.norm(self.residual) / self._system.rhs_norm
 
     def run_cycle(self, x: Any, start: float, cycle: Cycle, length: float) -> tuple[Any, float]:
         """`x` with the cycle's correction added, and the relative residual that the method expects of it."""
         monitor, size = self._monitor, start * self._system.rhs_norm
-        residual = cycle.combine([1 / size], [self._residual])
-        del self._residual
+        residual = cycle.combine([1 / size], [self.residual])
+        del self.residual
         total, expected, checkpoint, self.breakdown = x, start, _FIRST_CHECKPOINT, ""
         if not algebra.norm(residual) > 0:  # it held nothing but rounding error
             return total, expected
@@ -124,7 +124,7 @@ def iterate(method: Method, system: System, x: Any, monitor: Monitor, restart: f
     iteration, progress = _Iteration(method, system, monitor), Progress(patience=4, factor=0.99)
     if x is None:
         x, residual = system.zero(), 1.0
-        iteration._residual = system.measured_rhs
+        iteration.residual = system.measured_rhs
     else:
         residual = iteration.measure(x)
     monitor.offer(x, residual)

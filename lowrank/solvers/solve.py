@@ -12,7 +12,7 @@ from lowrank.errors import InputError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
-from lowrank.operators.base import Operator
+from lowrank.operators.base import Operator, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
 from lowrank.solvers import automatic, krylov
 from lowrank.solvers.alternating.amen import amen
@@ -117,8 +117,8 @@ def inner_solve(A: Any, rtol: float = 1e-2, **options: Any) -> Operator:
 class _InnerSolve(Operator):
     def __init__(self, operator: Operator, options: dict[str, Any]) -> None:
         self._operator, self._options = operator, options
-        if hasattr(operator, "shape"):
-            self.shape, self.dtype = operator.shape, operator.dtype
+        if shape_of(operator):
+            self.shape, self.dtype = operator.shape, common_dtype([operator])
 
     def apply(self, x: Any) -> Any:
         return solve(self._operator, x, **self._options).x

@@ -14,8 +14,8 @@ from lowrank.errors import InputError
 from lowrank.formats.base import Format
 from lowrank.formats.block import BlockVector
 from lowrank.operators.axes import AxisOperator
-from lowrank.operators.base import Operator
-from lowrank.operators.block import BlockOperator
+from lowrank.operators.base import Operator, dtype_of, shape_of
+from lowrank.operators.block import BlockOperator, layout_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +58,8 @@ def checked_system(system: System, x0: Any) -> tuple[System, Any]:
     for name, operator in (("A", system.operator), ("the preconditioner", system.preconditioner)):
         if operator is not None:
             _require_fits(operator, rhs, name)
-    if isinstance(rhs, np.ndarray) and hasattr(system.operator, "dtype"):
-        rhs = rhs.astype(np.result_type(rhs, system.operator.dtype), copy=False)
+    if isinstance(rhs, np.ndarray) and (dtype := dtype_of(system.operator)):
+        rhs = rhs.astype(np.result_type(rhs, dtype), copy=False)
     if x0 is not None:
         x0 = _as_vector(x0, "x0")
         x0 = x0.copy() if isinstance(x0, np.ndarray) else x0
@@ -78,20 +78,19 @@ def _as_vector(value: Any, name: str) -> Any:
 
 
 def _require_fits(operator: Operator, rhs: Any, name: str) -> None:
-    rows, columns = getattr(operator, "shape", (None, None))
+    rows, columns = shape_of(operator) or (None, None)
     if rows != columns:
         raise InputError(f"{name} must be square, but has shape {operator.shape}")
     if isinstance(rhs, np.ndarray):
         if rows is not None and rhs.size != rows and (rhs.ndim != 2 or len(rhs) != rows):
-            raise InputError(
-                f"{name} acts on shape {getattr(operator, 'column_shape', (rows,))}, but b has shape {rhs.shape}"
-            )
+            shape = operator.column_shape if isinstance(operator, AxisOperator) else (rows,)
+            raise InputError(f"{name} acts on shape {shape}, but b has shape {rhs.shape}")
     elif isinstance(operator, BlockOperator) and isinstance(rhs, BlockVector):
-        if operator._layout != (len(rhs), len(rhs)):
-            raise InputError(f"{name} has {operator._layout} blocks, but b has {len(rhs)}")
+        if layout_of(operator) != (len(rhs), len(rhs)):
+            raise InputError(f"{name} has {layout_of(operator)} blocks, but b has {len(rhs)}")
         for block, part in ((block, part) for row in operator.blocks for block, part in zip(row, rhs)):
-            if isinstance(block, AxisOperator) and isinstance(part, Format):
-                block._require_accepts(part.shape)
+            if isinstance(block, AxisOperator) and isinstance(part, Format) and part.shape != block.column_shape:
+                raise InputError(f"a block of {name} acts on shape {block.column_shape}, but b has one of {part.shape}")
     elif isinstance(operator, AxisOperator) and isinstance(rhs, Format) and operator.row_shape != rhs.shape:
         raise InputError(f"{name} acts on shape {operator.row_shape}, but b has shape {rhs.shape}")
 

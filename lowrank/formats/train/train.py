@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import checks
+from lowrank.algebra import Deferred
 from lowrank.errors import InputError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.formats.matrix import LowRankMatrix
@@ -164,7 +165,7 @@ class TensorTrain(Format):
     def _entrywise(self, other: Self) -> Self:
         return self._adopt(Entrywise(self._chain, other._chain).formed())
 
-    def _unevaluated_entrywise(self, other: Self) -> "Unevaluated":
+    def _entrywise_to_round(self, other: Self) -> "Unevaluated":
         return Unevaluated(Entrywise(self._chain, other._chain))
 
     def __repr__(self) -> str:
@@ -172,10 +173,10 @@ class TensorTrain(Format):
         return f"TensorTrain(shape={abridged(self.shape)}, ranks={abridged(self.ranks)}, dtype={self.dtype}, {saving})"
 
 
-class Unevaluated:
-    """A term of a `Sum` that stands for a train whose cores have not been formed."""
+class Unevaluated(Deferred):
+    """A train whose cores have not been formed."""
 
-    _format = TensorTrain
+    format = TensorTrain
 
     def __init__(self, chain: Chain) -> None:
         self._chain, self.shape = chain, chain.shape

@@ -17,6 +17,7 @@ from lowrank.errors import InputTypeError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain, Unevaluated
+from lowrank.internal import cores_of
 from lowrank.kernels import dense, ranges
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Function, Operator
@@ -128,7 +129,7 @@ class _Amen:
         ]
         tests = algebra.combine([1 / (algebra.norm(part) or 1) for part in parts], parts, 1e-6, max_rank=_LEAST_KICK)
         dtype = np.result_type(system.operator.dtype, system.rhs.dtype, x0.dtype)
-        operators = [block._cores for *_, block in (*self._blocks, *self._mean_blocks)]
+        operators = [cores_of(block) for *_, block in (*self._blocks, *self._mean_blocks)]
         return Frames(operators, [train / self._scale for train in self._rhs], start, tests, dtype)
 
     def _local_residual(self, left: int = SOLUTION, right: int = SOLUTION) -> Callable[[np.ndarray], np.ndarray]:

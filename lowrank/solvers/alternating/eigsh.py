@@ -17,6 +17,7 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train import rounding
 from lowrank.formats.train.chains import Combination
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_blocks, adopt_train, chain_of, cores_of
 from lowrank.kernels import dense, ranges
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.convert import as_operator
@@ -75,7 +76,7 @@ def eigsh(
 def _random_train(shape: tuple[int, ...], rank: int, dtype: np.dtype, rng: np.random.Generator) -> TensorTrain:
     ranks = [1, *[rank] * (len(shape) - 1), 1]
     cores = [dense.gaussian(rng, size, dtype) / math.sqrt(size[0] * size[1]) for size in zip(ranks, shape, ranks[1:])]
-    train = TensorTrain._adopt(cores)
+    train = adopt_train(cores)
     return train / train.norm()
 
 
@@ -115,7 +116,7 @@ class _Eigensolver:
 
     def run(self, x0: Any) -> EigenResult:
         monitor, operator, start = self._monitor, self._operator, self._start(x0)
-        operators = [operator._cores, [identity_core(n) for n in operator.row_shape]]
+        operators = [cores_of(operator), [identity_core(n) for n in operator.row_shape]]
         dtype = np.result_type(operator.dtype, *(train.dtype for train in start))
         tests = _random_train(operator.row_shape, _LEAST_KICK, dtype, self._rng)
         self._frames = frames = Frames(operators, [], start, tests, dtype)
@@ -123,7 +124,7 @@ class _Eigensolver:
         residual, tightness = math.inf, 0.5
         failure: Status | None = None
         while failure is None:
-            x = BlockVector._adopt(frames.blocks())
+            x = adopt_blocks(frames.blocks())
             before, residual = residual, self._measure(x, values)
             monitor.offer(x, residual)
             best_values = values if monitor.best is x else best_values
@@ -145,7 +146,8 @@ class _Eigensolver:
     def _measure(self, x: Sequence[TensorTrain] | BlockVector, values: np.ndarray) -> float:
         pairs = zip(x, values.tolist())
         chains = (
-            Combination([1.0, -value], [Applied(self._operator._cores, v._chain), v._chain]) for v, value in pairs
+            Combination([1.0, -value], [Applied(cores_of(self._operator), chain_of(v)), chain_of(v)])
+            for v, value in pairs
         )
         return float(max(np.array([rounding.norm(chain) for chain in chains]) / self._scales(values)))
 

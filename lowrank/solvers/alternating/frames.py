@@ -13,6 +13,7 @@ import numpy as np
 from lowrank.formats.train.chains import Combination, scaled
 from lowrank.formats.train.reshaping import orthogonalised
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train, chain_of
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.kernels.dense import matmul
 from lowrank.operators.cores import Core
@@ -63,7 +64,7 @@ class Frames:
     ) -> None:
         self._operators, self._trains = [list(cores) for cores in operators], [list(train.cores) for train in trains]
         self._rng, self.count, self.mirrored = np.random.default_rng(0), len(residual.shape), False
-        cores = Combination([1.0] * len(start), [train._chain for train in start]).formed()
+        cores = Combination([1.0] * len(start), [chain_of(train) for train in start]).formed()
         ends = np.cumsum([train.ranks[1] for train in start]) if self.count > 1 else None
         firsts = np.zeros((len(start), *cores[0].shape[1:]), dtype)
         for block, train in enumerate(start):
@@ -149,7 +150,7 @@ class Frames:
 
     def blocks(self) -> list[TensorTrain]:
         k = self.position
-        trains = [TensorTrain._adopt([*self._cores[:k], block.copy(), *self._cores[k + 1 :]]) for block in self.active]
+        trains = [adopt_train([*self._cores[:k], block.copy(), *self._cores[k + 1 :]]) for block in self.active]
         return [train.T if self.mirrored else train for train in trains]
 
 

@@ -10,6 +10,7 @@ from lowrank.formats.block import blocks_of, like
 from lowrank.formats.train import rounding, sketching
 from lowrank.formats.train.chains import Chain, Combination
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import chain_of, cores_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.cores import Applied, Core, identity_core
@@ -35,15 +36,15 @@ class Residual:
     def chains(self, x: Sequence[TensorTrain]) -> list[Chain]:
         chains: list[Chain] = []
         for row, rhs in enumerate(blocks_of(self._system.rhs)):
-            products = [Applied(block._cores, x[j]._chain) for i, j, block in self._blocks if i == row]
-            chains.append(Combination([1.0] + [-1.0] * len(products), [rhs._chain, *products]))
+            products = [Applied(cores_of(block), chain_of(x[j])) for i, j, block in self._blocks if i == row]
+            chains.append(Combination([1.0] + [-1.0] * len(products), [chain_of(rhs), *products]))
         return chains
 
     def measure(self, x: Sequence[TensorTrain]) -> tuple[float, float | None]:
         """The relative residual and, if that is an estimate, its upper confidence bound."""
         system, chains = self._system, self.chains(x)
         work = sum(n * r * s * max(r, s) for c in chains for n, r, s in zip(c.shape, c.ranks, c.ranks[1:]))
-        operator_rank = max(core.shape[3] for *_, block in self._blocks for core in block._cores)
+        operator_rank = max(core.shape[3] for *_, block in self._blocks for core in cores_of(block))
         if system.left and not isinstance(system.preconditioner, MeanBased):
             return system.relative_residual(like(system.rhs, x)), None
         if system.left and (16 * work < _EXACT_WORK or len(chains[0].shape) == 1):

@@ -18,6 +18,7 @@ from lowrank import algebra, checks
 from lowrank.errors import InputError
 from lowrank.formats.train.rounding import zero_cores
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train
 from lowrank.kernels import dense, ranges
 from lowrank.solvers.cross.sampler import BudgetSpent, Sampler
 from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
@@ -83,7 +84,7 @@ class _Cross:
 
     def run(self, max_rank: int | None, budget: int) -> Result:
         monitor, progress = self._monitor, Progress(patience=4, factor=0.8)
-        monitor.offer(TensorTrain._adopt(zero_cores(self._shape, np.dtype(float))), 1.0)
+        monitor.offer(adopt_train(zero_cores(self._shape, np.dtype(float))), 1.0)
         threshold, cap = 0.01 * monitor.rtol / math.sqrt(len(self._shape)), 0
         failure: Status = "maxiter"
         try:
@@ -158,7 +159,7 @@ class _Cross:
             left = _Pivots(np.column_stack([left.indices[rows // size], rows % size]), frame[rows])
             pivots.append(_Pivots(left.indices[:, ::-1], left.frame))
         cores.append(self._fibres(left, shape[-1], np.zeros((1, 0), np.int64)).reshape(-1, shape[-1], 1))
-        train = TensorTrain._adopt([core.astype(self._sampler.dtype) for core in cores])
+        train = adopt_train([core.astype(self._sampler.dtype) for core in cores])
         self._pivots, self._mirrored = pivots, not self._mirrored
         return train if self._mirrored else train.T
 

@@ -11,6 +11,7 @@ import scipy.linalg
 
 from lowrank.errors import SingularError, UnstableError
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.internal import adopt_matrix
 from lowrank.kernels import dense, ranges
 from lowrank.solvers.equations.side import Side
 from lowrank.solvers.result import Monitor, Progress, Result, Status
@@ -136,4 +137,4 @@ class Galerkin:
             low, high = (low, middle) if enough else (middle, high)
         left = dense.matmul(self._first.basis.vectors, left[:, :high])
         right = dense.matmul(self._second.basis.vectors, right[:, :high]) if self._second else left.conj()
-        return LowRankMatrix._adopt(left, right)
+        return adopt_matrix(left, right)

@@ -9,6 +9,7 @@ import numpy as np
 from lowrank import algebra, checks
 from lowrank.errors import InputError, SingularError
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.internal import adopt_matrix, cores_of, terms_of
 from lowrank.operators.base import Operator
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
@@ -61,7 +62,7 @@ def lyapunov(
         raise SingularError("E is singular: it has a zero row, and descriptor systems are not supported")
     inputs = inputs.astype(np.result_type(inputs, matrix.dtype, mass.dtype))
     operator = KroneckerOperator([(matrix, mass.conj()), (mass, matrix.conj())])
-    system = System(operator, LowRankMatrix._adopt(inputs, -inputs.conj()), max_rank=max_rank)
+    system = System(operator, adopt_matrix(inputs, -inputs.conj()), max_rank=max_rank)
     result = _run(system, lambda: (Side(matrix, mass, inputs), None), monitor)
     return checked(LyapunovResult(**vars(result)), check)
 
@@ -94,8 +95,8 @@ def suits_two_terms(system: System) -> bool:
     return (
         isinstance(operator, KroneckerOperator)
         and isinstance(system.rhs, LowRankMatrix)
-        and operator._cores[0].shape[3] == 2
-        and all(factor.is_explicit for term in operator._terms for factor in term.factors)
+        and cores_of(operator)[0].shape[3] == 2
+        and all(factor.is_explicit for term in terms_of(operator) for factor in term.factors)
     )
 
 
@@ -103,10 +104,10 @@ def two_terms(system: System, monitor: Monitor) -> Result:
     """Solve with an operator that is, or reduces to, A ⊗ D + E ⊗ B."""
     operator = system.operator
     assert isinstance(operator, KroneckerOperator)
-    if len(operator._terms) == 2:
-        terms = [(f, g if w == 1 else Factor(w * g.matrix.astype(operator.dtype))) for w, (f, g) in operator._terms]
+    if len(terms_of(operator)) == 2:
+        terms = [(f, g if w == 1 else Factor(w * g.matrix.astype(operator.dtype))) for w, (f, g) in terms_of(operator)]
     else:
-        first, second = operator._cores
+        first, second = cores_of(operator)
         terms = [(first.entry(0, k), second.entry(k, 0)) for k in range(2)]
     # E and D are inverted in the projection, so those roles go to the factors that are nearest to the identity.
     (A, D), (E, B) = max(

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from lowrank import algebra
 from lowrank.formats.block import BlockVector, blocks_of
-from lowrank.formats.matrix import LowRankMatrix
+from lowrank.internal import adopt_blocks, adopt_matrix, terms_of
 from lowrank.kernels import dense, ranges
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.block import BlockOperator
@@ -43,14 +43,14 @@ class ReducedSystem:
         self._project()
         rights = [np.pad(x.right, [(0, 0), (0, basis.rank - x.rank)]) for x, basis in zip(start.blocks, self._bases)]
         support = start.support
-        residual = self._rhs(support.reached) - self._operator(support.outward) @ BlockVector._adopt(rights)
+        residual = self._rhs(support.reached) - self._operator(support.outward) @ adopt_blocks(rights)
         if not support.is_full:
             support = support.widened(self._significant(residual, support.reached, error))
             rights = [_moved(right, start.support.active, support.active) for right in rights]
-            residual = BlockVector._adopt(_moved(block, start.support.reached, support.active) for block in residual)
+            residual = adopt_blocks(_moved(block, start.support.reached, support.active) for block in residual)
         for right, change in zip(rights, self._correction(residual, support, error)):
             right += change
-        return Iterate([LowRankMatrix._adopt(basis.vectors, z) for basis, z in zip(self._bases, rights)], support)
+        return Iterate([adopt_matrix(basis.vectors, z) for basis, z in zip(self._bases, rights)], support)
 
     def _project(self) -> None:
         self._small: dict[tuple[Factor, int, int], Factor] = {}
@@ -58,10 +58,10 @@ class ReducedSystem:
         for i, row in enumerate(self._grid):
             for j, block in enumerate(row):
                 if block:
-                    firsts, seconds = zip(*(term.factors for term in block._terms))
+                    firsts, seconds = zip(*(term.factors for term in terms_of(block)))
                     smalls = self._projections.of_all(firsts, self._bases[i], self._bases[j])
                     self._small |= {(first, i, j): Factor(small) for first, small in zip(firsts, smalls)}
-                    self._terms[i, j] = seconds, [t.weight * small for t, small in zip(block._terms, smalls)]
+                    self._terms[i, j] = seconds, [t.weight * small for t, small in zip(terms_of(block), smalls)]
         factorizations, sizes = Factorizations(None), [basis.rank for basis in self._bases]
         try:
             self._solvers = [
@@ -82,7 +82,7 @@ class ReducedSystem:
             rows = [np.zeros((stack.shape[0], basis.rank), basis.vectors.dtype) for basis in self._bases]
             for (i, j), (factors, smalls) in self._terms.items():
                 stack.add_products(factors, x[j], smalls, rows[i])
-            return BlockVector._adopt(rows)
+            return adopt_blocks(rows)
 
         return Function(apply)
 
@@ -99,14 +99,14 @@ class ReducedSystem:
 
     def _rhs(self, columns: np.ndarray) -> BlockVector:
         pairs = zip(blocks_of(self._system.rhs), self._bases)
-        return BlockVector._adopt(dense.matmul(b.right[columns], basis.coordinates(b.left).T) for b, basis in pairs)
+        return adopt_blocks(dense.matmul(b.right[columns], basis.coordinates(b.left).T) for b, basis in pairs)
 
     def _preconditioner(self, columns: np.ndarray) -> Operator:
         labels = self._part.groups.labels[columns]
         groups = [np.flatnonzero(labels == group) for group in range(len(self._solvers))]
 
         def apply(x: BlockVector) -> BlockVector:
-            return BlockVector._adopt(part.T for part in solve_by_groups(self._solvers, groups, [z.T for z in x]))
+            return adopt_blocks(part.T for part in solve_by_groups(self._solvers, groups, [z.T for z in x]))
 
         return Function(apply if self._solvers else lambda x: x)
 

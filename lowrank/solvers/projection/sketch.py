@@ -8,7 +8,7 @@ import numpy as np
 
 from lowrank import algebra
 from lowrank.formats.block import blocks_of, like
-from lowrank.formats.matrix import LowRankMatrix
+from lowrank.internal import adopt_matrix, terms_of
 from lowrank.kernels import dense, triangular
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.solvers.projection.support import Iterate
@@ -58,7 +58,7 @@ class Sketcher:
             image = dense.matmul(rhs.left, dense.matmul(rhs.right[support.reached].T, probes))
             image = image.astype(self._dtype, copy=False)
             for block, x in zip(row, iterate.blocks):
-                terms = block._terms if block and x.rank else ()
+                terms = terms_of(block) if block and x.rank else ()
                 for t, mixed in support.outward.sandwiches([term.factors[1] for term in terms], x.right, probes):
                     used = mixed.any(axis=0)
                     if 4 * np.count_nonzero(used) > used.size:
@@ -77,7 +77,7 @@ class Sketcher:
             return images
         right = np.zeros((iterate.support.size, probes.shape[1]), probes.dtype)
         right[iterate.support.reached] = probes
-        stand_in = like(self._system.rhs, [LowRankMatrix._adopt(image, right) for image in images])
+        stand_in = like(self._system.rhs, [adopt_matrix(image, right) for image in images])
         solved = blocks_of(self._system.preconditioner @ stand_in)
         return [dense.matmul(block.left, triangular.r_factor(block.right).T) for block in solved]
 
@@ -131,7 +131,7 @@ class Sketcher:
 
     def exact(self, iterate: Iterate) -> float | None:
         """The relative residual, or None if it would cost more than the solve has so far."""
-        terms = max(sum(len(b._terms) * x.rank for b, x in zip(row, iterate.blocks) if b) for row in self._grid)
+        terms = max(sum(len(terms_of(b)) * x.rank for b, x in zip(row, iterate.blocks) if b) for row in self._grid)
         reached, rows = len(iterate.support.reached), sum(block.shape[0] for block in self._rhs)
         if reached <= terms:
             if reached <= self._probes_used / 2 or reached * rows <= _CHEAP_ENTRIES:

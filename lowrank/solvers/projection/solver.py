@@ -14,8 +14,9 @@ import numpy as np
 
 from lowrank import algebra
 from lowrank.errors import InputError, InputTypeError
-from lowrank.formats.block import BlockVector, blocks_of, like
+from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.internal import adopt_blocks, adopt_matrix, terms_of
 from lowrank.kernels import dense
 from lowrank.operators.block import kronecker_grid
 from lowrank.preconditioners.factorizations import coupled_blocks
@@ -72,12 +73,12 @@ class _Projection:
         ]
         self._sketcher = Sketcher(system, grid, dtype)
         self._reduced = ReducedSystem(system, grid, self._part, self._bases)
-        seconds = (term.factors[1] for row in grid for block in row if block for term in block._terms)
+        seconds = (term.factors[1] for row in grid for block in row if block for term in terms_of(block))
         support = Support.starting_with([*rhs, *start], seconds)
         for basis, block in zip(self._bases, start):
             basis.extend(block.left / np.maximum(dense.column_norms(block.left), np.finfo(dtype).tiny))
         blocks = [
-            LowRankMatrix._adopt(basis.vectors, dense.matmul(x.right[support.active], basis.coordinates(x.left).T))
+            adopt_matrix(basis.vectors, dense.matmul(x.right[support.active], basis.coordinates(x.left).T))
             for basis, x in zip(self._bases, start)
         ]
         self._iterate = Iterate(blocks, support)
@@ -140,7 +141,7 @@ class _Projection:
         for x, change, basis in zip(self._iterate.blocks, changes, self._bases):
             right = np.pad(x.right, [(0, 0), (0, basis.rank - x.rank)])
             right[columns] += basis.coordinates(change).T
-            blocks.append(LowRankMatrix._adopt(basis.vectors, right))
+            blocks.append(adopt_matrix(basis.vectors, right))
         self._iterate = Iterate(blocks, self._iterate.support)
 
     def _measure(self, iterate: Iterate) -> tuple[float, float | None]:
@@ -159,7 +160,7 @@ class _Projection:
 
         margin = 0.5 * (monitor.rtol - residual) if was_converged else 0.0
         blocks, *_ = compress(
-            BlockVector._adopt(best.blocks),
+            adopt_blocks(best.blocks),
             measure,
             max(monitor.rtol, 2 * residual * (not was_converged)),
             margin,

@@ -69,7 +69,7 @@ class Stack:
         starts = np.searchsorted(keys, np.arange(len(self._numbers) + 1) * self.shape[0]).tolist()
         return sp.csr_array((value, (places, column)), (len(keys), self.shape[1])), keys % max(self.shape[0], 1), starts
 
-    def _batches(self, factors: Sequence[Factor]) -> list[_Batch]:
+    def batches(self, factors: Sequence[Factor]) -> list[_Batch]:
         numbers = tuple(self._numbers[factor] for factor in factors)
         if numbers not in self._plans:
             matrix, rows, starts = self._filled
@@ -91,7 +91,7 @@ class Stack:
         self, factors: Sequence[Factor], x: np.ndarray, smalls: Sequence[np.ndarray], out: np.ndarray
     ) -> None:
         """out += Σ factors[t] @ x @ smalls[t].T."""
-        for members, gather, scatter in self._batches(factors):
+        for members, gather, scatter in self.batches(factors):
             rows = sparse.product(gather, x)
             products = [dense.matmul(rows[span], smalls[t].T) for t, span in members]
             sparse.product(scatter, products[0] if len(products) == 1 else np.vstack(products), add_to=out)
@@ -103,7 +103,7 @@ class Stack:
         self, factors: Sequence[Factor], x: np.ndarray, probes: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray]]:
         """t and (factors[t] @ x).T @ probes, for each t where that may be nonzero."""
-        for members, gather, scatter in self.T._batches(factors):
+        for members, gather, scatter in self.T.batches(factors):
             images = sparse.product(gather, probes)
             for t, span in members:
                 yield t, dense.matmul(x[scatter.indices[span]].T, images[span])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.internal import adopt_matrix
 from lowrank.operators.factor import Factor
 from lowrank.solvers.projection.stack import Stack
 
@@ -69,5 +70,5 @@ class Iterate(NamedTuple):
         for block in self.blocks:
             right = np.zeros((self.support.size, block.rank), block.dtype)
             right[self.support.active] = block.right
-            blocks.append(LowRankMatrix._adopt(block.left, right))
+            blocks.append(adopt_matrix(block.left, right))
         return blocks
