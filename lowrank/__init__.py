@@ -1,7 +1,6 @@
 """Low-rank linear algebra: factored matrices, tensor trains, Kronecker operators, and solvers for all of them."""
 
 from lowrank.algebra import Sum, Vector, combine, inner, multiply, norm, truncate
-from lowrank.checks import require_memory
 from lowrank.errors import (
     FileFormatError,
     IgnoredOptionWarning,
@@ -22,6 +21,7 @@ from lowrank.preconditioners.blocks import block_diagonal, block_triangular
 from lowrank.preconditioners.inverse import inverse
 from lowrank.preconditioners.laplace import laplace_inverse
 from lowrank.preconditioners.mean_based import mean_based
+from lowrank.runtime.memory import require_memory
 from lowrank.solvers.alternating.eigsh import eigsh
 from lowrank.solvers.cross.solver import cross
 from lowrank.solvers.equations.interface import lyapunov, sylvester

@@ -2,10 +2,7 @@
 
 import math
 import numbers
-import os
 from collections.abc import Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -96,32 +93,9 @@ def require_tolerances(rtol: float, atol: float = 0.0, max_rank: int | None = No
         require_count(max_rank, "max_rank", 0)
 
 
-@cache
-def memory_limit() -> float:
-    """Bytes of memory that this machine, or the container around this process, has."""
-    try:
-        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):  # Windows does not overcommit, so NumPy's own refusal is prompt
-        return float(2**40)
-    try:
-        return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return limit
-
-
 def scientific(count: int) -> str:
     """A count for people to read, even one beyond the range of a float."""
     if count < 10**7:
         return f"{count:,}"
     exponent = math.floor(math.log10(count))
     return f"{count / 10**exponent:.1f}e{exponent}"
-
-
-def require_memory(entries: int, dtype: DTypeLike, what: str, remedy: str) -> None:
-    """Raise MemoryError, with `what` and `remedy`, if so many numbers cannot fit in this machine's memory."""
-    needed = int(entries) * np.dtype(dtype).itemsize
-    if needed > memory_limit():
-        raise MemoryError(
-            f"{what} needs {scientific(needed // 10**9)} GB of memory, "
-            f"and this machine has {memory_limit() / 1e9:.0f} GB: {remedy}"
-        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from lowrank import checks
 from lowrank.algebra import Exact, Sum, evaluate
+from lowrank.runtime.memory import require_memory
 
 
 class Format(Exact):
@@ -42,7 +43,7 @@ class Format(Exact):
 
 def require_dense_fits(shape: tuple[int, ...], dtype: np.dtype) -> None:
     remedy = "keep it in low-rank form, or index the part that you need"
-    checks.require_memory(math.prod(shape), dtype, f"a dense array of shape {shape}", remedy)
+    require_memory(math.prod(shape), dtype, f"a dense array of shape {shape}", remedy)
 
 
 def compression(shape: tuple[int, ...], stored: int) -> str:

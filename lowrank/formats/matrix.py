@@ -10,6 +10,7 @@ from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.kernels import dense, factored, ranges
+from lowrank.runtime.memory import require_memory
 
 _SKETCH_FROM_RANK = 256
 
@@ -141,7 +142,7 @@ class LowRankMatrix(Format):
 
     def _require_rank_fits(self, rank: int, operation: str) -> None:
         what = f"the exact {operation}, of rank {rank:,},"
-        checks.require_memory(sum(self.shape) * rank, self.dtype, what, "truncate the operands first")
+        require_memory(sum(self.shape) * rank, self.dtype, what, "truncate the operands first")
 
     def __repr__(self) -> str:
         saving = compression(self.shape, sum(self.shape) * self.rank)

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from lowrank import checks
 from lowrank.algebra import Sum, evaluate
 from lowrank.errors import InputError, InputTypeError
+from lowrank.runtime.memory import require_memory
 
 
 class Operator(ABC):
@@ -96,7 +97,7 @@ class Operator(ABC):
 
     def to_dense(self) -> np.ndarray:
         """The matrix that acts on `x.to_dense().ravel()`."""
-        checks.require_memory(
+        require_memory(
             math.prod(self.shape), self.dtype, f"a dense matrix of shape {self.shape}", "apply the operator instead"
         )
         if type(self).to_sparse is not Operator.to_sparse:

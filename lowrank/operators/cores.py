@@ -14,6 +14,7 @@ from lowrank import checks
 from lowrank.formats.train.chains import Chain
 from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
+from lowrank.runtime.memory import require_memory
 
 
 class Core(ABC):
@@ -144,7 +145,7 @@ class SplitCore(Core):
         return grid
 
     def to_dense(self) -> np.ndarray:
-        checks.require_memory(int(np.prod(self.shape, dtype=float)), self.dtype, "a dense core", "keep it sparse")
+        require_memory(int(np.prod(self.shape, dtype=float)), self.dtype, "a dense core", "keep it sparse")
         matrices = np.array([factor.dense() for factor in self.factors])
         return np.tensordot(self.coefficients, matrices, (1, 0)).transpose(0, 2, 3, 1)
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from lowrank import checks
 from lowrank.errors import InputError
 from lowrank.kernels import dense, sparse
+from lowrank.runtime.memory import require_memory
 
 
 def _canonical(matrix: Any, name: str) -> Any:
@@ -131,7 +132,7 @@ class Factor:
         if self.is_explicit:
             return self.matrix
         remedy = "give it as a sparse matrix, or use a Krylov method with a preconditioner of your own"
-        checks.require_memory(self.shape[0] * self.shape[1] * 4, self.dtype, "a matrix-free factor's entries", remedy)
+        require_memory(self.shape[0] * self.shape[1] * 4, self.dtype, "a matrix-free factor's entries", remedy)
         return self.times(np.eye(self.shape[1], dtype=self.dtype))
 
     def dense(self) -> np.ndarray:

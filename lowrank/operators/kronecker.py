@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.errors import InputError
 from lowrank.formats.matrix import LowRankMatrix
@@ -20,6 +19,7 @@ from lowrank.operators.base import Operator
 from lowrank.operators.cores import Core
 from lowrank.operators.factor import Factor
 from lowrank.operators.train import TTOperator
+from lowrank.runtime.memory import require_memory
 
 
 class Term(NamedTuple):
@@ -88,7 +88,7 @@ class KroneckerOperator(AxisOperator):
         self._require_accepts(x.shape)
         what = f"the exact product, of rank {len(self._terms) * x.rank:,},"
         entries = sum(self.row_shape) * len(self._terms) * x.rank
-        checks.require_memory(entries, x.dtype, what, "truncate the operand, or solve by projection")
+        require_memory(entries, x.dtype, what, "truncate the operand, or solve by projection")
         products = (LowRankMatrix._adopt(a.times(x.left), b.times(x.right)) for _, (a, b) in self._terms)
         return Sum(tuple(term.weight for term in self._terms), tuple(products))
 
@@ -144,7 +144,7 @@ class KroneckerOperator(AxisOperator):
     def to_sparse(self) -> sp.csr_array:
         terms = [(weight, [sp.coo_array(f.explicit()) for f in factors]) for weight, factors in self._terms]
         entries = self.shape[0] + sum(math.prod(part.nnz for part in parts) for _, parts in terms)
-        checks.require_memory(3 * entries, self.dtype, "the assembled matrix", "apply the operator instead")
+        require_memory(3 * entries, self.dtype, "the assembled matrix", "apply the operator instead")
         return sp.csr_array(
             sum(weight * reduce(lambda a, b: sp.kron(a, b, "csr"), parts).astype(self.dtype) for weight, parts in terms)
         )

@@ -15,6 +15,7 @@ from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
 from lowrank.operators.cores import Core, DenseCore, SplitCore
 from lowrank.operators.factor import Factor
+from lowrank.runtime.memory import require_memory
 
 
 class TTOperator(AxisOperator):
@@ -101,12 +102,12 @@ class TTOperator(AxisOperator):
 
     def to_sparse(self) -> sp.csr_array:
         remedy = "apply the operator instead"
-        checks.require_memory(16 * self.shape[0], self.dtype, "the assembled matrix", remedy)
+        require_memory(16 * self.shape[0], self.dtype, "the assembled matrix", remedy)
         partial = [sp.csr_array(np.ones((1, 1), self.dtype))]
         for core in self._cores:
             matrices = [sp.csr_array(factor.explicit()) for factor in core.factors]
             entries = sum(part.nnz for part in partial) * sum(matrix.nnz for matrix in matrices)
-            checks.require_memory(2 * entries, self.dtype, "the assembled matrix", remedy)
+            require_memory(2 * entries, self.dtype, "the assembled matrix", remedy)
             partial = [
                 sum(
                     sp.kron(sum(w * part for w, part in zip(weights, partial)), matrix, "csr")

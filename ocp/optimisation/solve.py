@@ -10,6 +10,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import RandomFunction
+from lowrank.runtime.memory import expect_large_temporaries
 from ocp.optimisation import methods
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
@@ -40,6 +41,7 @@ def solve(
     With `check=False` that is returned instead.
     """
     began = time.perf_counter()
+    expect_large_temporaries()
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
     solution = solve_discrete(DiscreteProblem(problem), start, callback)
     solution = dataclasses.replace(solution, seconds=time.perf_counter() - began)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lowrank import checks
 from lowrank.kernels.dense import matmul
+from lowrank.runtime.memory import require_memory
 
 
 class Chain(ABC):
@@ -36,7 +36,7 @@ class Chain(ABC):
     def formed(self) -> list[np.ndarray]:
         entries = sum(r * n * s for r, n, s in zip(self.ranks, self.shape, self.ranks[1:]))
         remedy = "round it without forming it, by combine, multiply or truncate(A.apply(x))"
-        checks.require_memory(entries, self.dtype, f"the exact result, of rank {max(self.ranks):,},", remedy)
+        require_memory(entries, self.dtype, f"the exact result, of rank {max(self.ranks):,},", remedy)
         return [self.core(k) for k in range(len(self.shape))]
 
 

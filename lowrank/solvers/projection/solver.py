@@ -22,6 +22,7 @@ from lowrank.operators.block import kronecker_grid
 from lowrank.preconditioners.factorizations import coupled_blocks
 from lowrank.preconditioners.mean_based import MeanBased, mean_based
 from lowrank.preconditioners.mean_part import MeanPart
+from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.solvers.projection.reduced import ReducedSystem
 from lowrank.solvers.projection.sketch import Sketch, Sketcher
 from lowrank.solvers.projection.support import Iterate, Support
@@ -52,6 +53,7 @@ def projection(system: System, x0: Any, monitor: Monitor) -> Result:
         with contextlib.suppress(np.linalg.LinAlgError):
             system = dataclasses.replace(system, preconditioner=mean_based(system.operator))
             monitor.preconditioner = "mean_based"
+    expect_large_temporaries()
     result = _Projection(system, x0, monitor).run()
     return dataclasses.replace(result, x=like(system.rhs, result.x.expanded()))
 
