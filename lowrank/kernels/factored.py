@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from lowrank.kernels import dense, ranges, triangular
+from lowrank.runtime.randomness import generator
 
 _SKETCH_BLOCK = 24
 # 24 Gaussian probes understate a norm threefold with probability below 1e-7.
@@ -57,7 +58,7 @@ def sketched_truncate(
 
     Halko, Martinsson and Tropp, SIAM Review 53 (2011).
     """
-    rng = np.random.default_rng(0)
+    rng = generator()
     basis = np.empty((len(left), 0), left.dtype)
     width, size = expected_rank + _SKETCH_BLOCK, 0.0
     while basis.shape[1] + width <= min(left.shape[1], len(left), len(right)) // 2:

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from lowrank.errors import SingularError
 from lowrank.kernels import dense
+from lowrank.runtime.randomness import generator
 
 # The compiled solve costs a copy of the factors and the loading of numba; SuperLU does the first work.
 _COLUMNS_BEFORE_COMPILING = 48
@@ -73,7 +74,7 @@ class SparseLU:
             )
         except RuntimeError:
             return None
-        b = matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
+        b = matrix @ generator().uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
         x = lu.solve(b)
         with np.errstate(all="ignore"):
             backward_error = np.abs(b - matrix @ x) / (abs(matrix) @ np.abs(x) + np.abs(b))

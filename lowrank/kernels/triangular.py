@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from lowrank.kernels.dense import blas, column_norms, epsilon, gram, lapack, matmul
+from lowrank.runtime.randomness import generator
 
 _QR_PANEL = 32
 _QR_BLOCK_ENTRIES = 1 << 20
@@ -73,7 +74,7 @@ def quick_r_factor(a: np.ndarray) -> np.ndarray:
     if a.dtype.char not in "dD" or a.size <= 4 * _QR_BLOCK_ENTRIES or len(a) < 8 * height:
         r = gram_r_factor(a)
         return r_factor(a) if r is None else r
-    sketch, signs = np.zeros((height, a.shape[1]), a.dtype), np.random.default_rng(0).choice([-1.0, 1.0], (len(a), 1))
+    sketch, signs = np.zeros((height, a.shape[1]), a.dtype), generator().choice([-1.0, 1.0], (len(a), 1))
     for start in range(0, len(a), height):
         sketch[: len(a) - start] += signs[start : start + height] * a[start : start + height]
     if cholesky_r_factor(gram(sketch), 3 * _GRAM_CONDITION) is not None:

@@ -12,6 +12,7 @@ from lowrank import checks
 from lowrank.errors import InputError
 from lowrank.kernels import dense, sparse
 from lowrank.runtime.memory import require_memory
+from lowrank.runtime.randomness import generator
 
 
 def _canonical(matrix: Any, name: str) -> Any:
@@ -33,7 +34,7 @@ def _canonical(matrix: Any, name: str) -> Any:
 
 @lru_cache(maxsize=16)
 def _probe(size: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(1, 2, size)
+    return generator().uniform(1, 2, size)
 
 
 class Factor:

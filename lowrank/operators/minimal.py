@@ -12,13 +12,14 @@ import numpy as np
 from lowrank.kernels import ranges
 from lowrank.operators.cores import Core, SplitCore
 from lowrank.operators.factor import Factor
+from lowrank.runtime.randomness import generator
 
 
 def _independent_factors(factors: Sequence[Factor]) -> tuple[list[Factor], np.ndarray]:
     """Some of the factors, and the coefficients of each factor in those. Probes tell, so nothing is made dense."""
     rows, columns = factors[0].shape
     count = 2 * len(factors) // rows + 3
-    probes = np.eye(columns) if columns <= count else np.random.default_rng(0).standard_normal((columns, count))
+    probes = np.eye(columns) if columns <= count else generator().standard_normal((columns, count))
     images = np.column_stack([factor.times(probes).ravel() for factor in factors])
     chosen, mixing = ranges.independent_columns(images, preferred=[factor.is_identity for factor in factors])
     return [factors[k] for k in chosen], mixing

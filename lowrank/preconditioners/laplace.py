@@ -18,6 +18,7 @@ from lowrank.internal import adopt_terms, terms_of
 from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
+from lowrank.runtime.randomness import generator
 
 _LARGEST_DENSE = 1200
 _EULER_STEPS = 4
@@ -100,7 +101,7 @@ class _Axis:
 
     def _estimates(self) -> list[float]:
         def dominant(solver: Any, factor: Factor) -> float:
-            x = np.random.default_rng(0).uniform(-0.5, 1, (factor.shape[0], 1))
+            x = generator().uniform(-0.5, 1, (factor.shape[0], 1))
             for _ in range(12):
                 x = solver.solve(factor.times(x / dense.frobenius(x)))
             return (dense.vdot(x, self._A.times(x)) / dense.vdot(x, self._M.times(x))).real

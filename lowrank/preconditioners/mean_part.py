@@ -13,6 +13,7 @@ from lowrank.operators.cores import Core, SplitCore
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.preconditioners.factorizations import Entries
+from lowrank.runtime.randomness import generator
 
 Diagonals = tuple[np.ndarray, ...]  # one for each axis after the first
 
@@ -23,7 +24,7 @@ def mean_diagonal(factor: Factor) -> complex:
         diagonal = factor.matrix.diagonal()
         mean = diagonal.mean().item()
         return mean if abs(mean) > 1e-14 * np.abs(diagonal).max() else 0.0
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (factor.shape[0], 16))
+    probes = generator().choice([-1.0, 1.0], (factor.shape[0], 16))
     if len(probes) <= 256:
         probes = np.eye(len(probes))
     return (np.vdot(probes, factor.times(probes)) / np.vdot(probes, probes)).item()

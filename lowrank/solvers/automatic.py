@@ -17,6 +17,7 @@ from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.preconditioners.laplace import laplace_inverse
 from lowrank.preconditioners.mean_based import MeanBased, mean_based
 from lowrank.preconditioners.mean_part import mean_diagonal
+from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.amen import suits_amen
 from lowrank.solvers.equations import interface as equations
 from lowrank.solvers.projection.solver import suits_projection
@@ -92,11 +93,10 @@ def _is_mean_dominant(operator: Operator) -> bool:
     for factor in {factor for term in terms for factor in term.factors[1:] if factor.diagonal is None}:
         if factor.is_explicit and not factor.is_hermitian:
             return False
-        probes = np.column_stack(
-            [np.ones(factor.shape[0]), np.random.default_rng(0).choice([-1.0, 1.0], factor.shape[0])]
-        )
+        probes = np.column_stack([np.ones(factor.shape[0]), generator().choice([-1.0, 1.0], factor.shape[0])])
         smooth, rough = dense.column_norms(factor.times(probes))
         mean = abs(mean_diagonal(factor)) * np.sqrt(factor.shape[0])
+        # A second difference has mean/rough = 0.82 and a vanishing smooth/mean; a mass matrix has 0.94 and 1.5.
         if mean > 0.5 * rough and smooth < 0.35 * mean:
             return False
     return True

@@ -20,7 +20,7 @@ def bicgstab(cycle: Cycle, residual: Any) -> Iterator[tuple[float, Any]]:
         size = norm(first_image)
         gain = size / (norm(direction) or 1.0)
         largest_gain = max(largest_gain, gain)
-        if not gain > 64 * cycle.epsilon * largest_gain:
+        if not gain > cycle.negligible * largest_gain:
             raise Breakdown("the operator or the preconditioner is singular")
         if not abs(pivot) > cycle.epsilon * size:
             raise Breakdown("a search direction is orthogonal to the first residual, so use gmres")

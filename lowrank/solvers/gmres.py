@@ -41,12 +41,12 @@ def gmres(cycle: Cycle, residual: Any) -> Iterator[tuple[float, Any]]:
         image = cycle.combine([1.0, *-projection], [image, *basis], scale=size)
         length = norm(image)
         column = [*overlaps.tolist(), 0.0]
-        exhausted = not length > 16 * cycle.epsilon * size
+        exhausted = not length > 16 * cycle.epsilon * size  # the rounding error of the projection
         if not exhausted:
             image = cycle.combine([1 / length], [image])
             shared = _overlaps(basis, cholesky, image)
             own = math.sqrt(max(norm(image) ** 2 - np.vdot(shared, shared).real, 0.0))
-            exhausted = own < 0.1
+            exhausted = own < 0.1  # truncation has left little that is new, and the Gram matrix would degrade
             cholesky = _with_column(cholesky, np.append(shared, own))
             column = (column + length * cholesky[:, -1]).tolist()
             basis.append(image)
@@ -55,7 +55,7 @@ def gmres(cycle: Cycle, residual: Any) -> Iterator[tuple[float, Any]]:
             upper, lower = column[k : k + 2]
             column[k : k + 2] = cosine.conjugate() * upper + sine.conjugate() * lower, cosine * lower - sine * upper
         pivot = math.hypot(abs(column[-2]), abs(column[-1]))
-        if not pivot > 64 * cycle.epsilon * largest:
+        if not pivot > cycle.negligible * largest:
             raise Breakdown("the operator or the preconditioner is singular")
         cosine, sine = column[-2] / pivot, column[-1] / pivot
         rotations.append((cosine, sine))

@@ -37,7 +37,7 @@ def minres(cycle: Cycle, residual: Any) -> Iterator[tuple[float, Any]]:
         unrotated = cosine * alpha - cosine_before * sine * above
         pivot = math.hypot(unrotated, beta_next)
         largest = max(largest, math.hypot(alpha, beta_next))
-        if not pivot > 256 * cycle.epsilon * largest:
+        if not pivot > 4 * cycle.negligible * largest:  # Lanczos loses orthogonality, and so adds to the noise
             raise Breakdown("the operator is singular")
         cosine_before, sine_before, cosine, sine = cosine, sine, unrotated / pivot, beta_next / pivot
 

@@ -16,6 +16,7 @@ from lowrank.formats.block import BlockVector
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator, dtype_of, shape_of
 from lowrank.operators.block import BlockOperator, layout_of
+from lowrank.runtime.randomness import Measured
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,8 +97,8 @@ def _require_fits(operator: Operator, rhs: Any, name: str) -> None:
 
 
 def compress(
-    total: Any, measure: Callable[[Any], float], goal: float, rtol: float, max_rank: int | None
-) -> tuple[Any, float, float]:
+    total: Any, measure: Callable[[Any], Measured], goal: float, rtol: float, max_rank: int | None
+) -> tuple[Any, Measured, float]:
     """Truncate `total` as far as keeps `measure` within `goal`, trying `rtol` first.
 
     The operator magnifies a truncation error by an unknown factor, so the result is measured and the tolerance
@@ -107,6 +108,8 @@ def compress(
     while True:
         x = algebra.truncate(total, rtol, max_rank=max_rank)
         residual = measure(x)
-        if not goal < residual < 0.9 * before or algebra.rank_of(x) in (None, max_rank):
+        # Once a finer truncation gains under a tenth, what remains is not its fault.
+        if not goal < residual.upper < 0.9 * before or algebra.rank_of(x) in (None, max_rank):
             return x, residual, rtol
-        before, rtol = residual, rtol * min(0.5 * goal / residual, 0.2)
+        # Aim at half the goal, and move at least fivefold: ranks are whole numbers, so a small change does nothing.
+        before, rtol = residual.upper, rtol * min(0.5 * goal / residual.upper, 0.2)

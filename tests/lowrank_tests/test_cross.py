@@ -92,3 +92,7 @@ def test_bad_functions_are_named():
         lr.cross(lambda indices: np.where(indices[:, 0] == 2, np.nan, 1.0), [4] * 3)
     with pytest.raises(ValueError, match="one value for each"):
         lr.cross(lambda indices: 1.0, [4] * 3)
+
+
+def test_more_entries_than_a_float_can_count():
+    assert lr.cross(lambda i: 1.0 + i.sum(axis=1), [1000] * 110).x[(7,) * 110] == pytest.approx(771)

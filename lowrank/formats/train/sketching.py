@@ -12,6 +12,7 @@ import numpy as np
 from lowrank.formats.train.chains import Chain, Cores, normalised, scaled, with_scale
 from lowrank.formats.train.rounding import Scaled, round_chain, rounding_noise, zero_cores
 from lowrank.kernels import dense, ranges, triangular
+from lowrank.runtime.randomness import generator
 
 _OVERSAMPLING = 12
 _RANGE_SHARE = 0.3  # of the tolerance; the final truncation gets the rest
@@ -69,7 +70,7 @@ def sketched_round(chain: Chain, rtol: float, atol: float, max_rank: int | None)
         return None
     if isinstance(chain, Cores) and max_rank is None and _has_full_rank(chain):
         return None
-    rng = np.random.default_rng(0)
+    rng = generator()
     rights, share = sketch(chain, width, rng), _RANGE_SHARE / _SAFETY / math.sqrt(count - 1)
     cores, carried, exponent, missed = [], np.ones((1, 1), chain.dtype), 0, 0.0
     has_gap, enough_rank = True, max_rank or math.inf

@@ -230,15 +230,12 @@ class _Amen:
 
     def _compressed(self, x: Any, residual: float, bound: float | None) -> Result:
         """Remove what the last enrichment added in vain."""
-        figures: list[tuple[float, float | None]] = []
-
-        def measure(trial: Any) -> float:
-            figures.append(self._residual.measure(blocks_of(trial)))
-            return figures[-1][1] or figures[-1][0]
-
         rtol = self._monitor.rtol
         first_try = 0.3 * (rtol - (bound or residual)) if self._system.left else min(self._finest, rtol)
-        self._monitor.offer(compress(x, measure, rtol, first_try, None)[0], *figures[-1])
+        smaller, measured, _ = compress(
+            x, lambda trial: self._residual.measure(blocks_of(trial)), rtol, first_try, None
+        )
+        self._monitor.offer(smaller, *measured)
         if self._monitor.best is x:
             self._monitor.offer(x, residual, bound)
         return self._monitor.result()

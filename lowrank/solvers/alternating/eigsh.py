@@ -22,6 +22,7 @@ from lowrank.kernels import dense, ranges
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.convert import as_operator
 from lowrank.operators.cores import Applied, identity_core
+from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.davidson import davidson
 from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames, smallest_rank
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
@@ -84,7 +85,7 @@ class _Eigensolver:
     def __init__(self, operator: AxisOperator, count: int, monitor: Monitor, max_rank: int | None) -> None:
         self._operator, self._count, self._monitor, self._max_rank = operator, count, monitor, max_rank
         self._caches: dict[tuple, ModeCache] = defaultdict(ModeCache)
-        self._rng, self._epsilon = np.random.default_rng(0), dense.epsilon(operator.dtype)
+        self._rng, self._epsilon = generator(), dense.epsilon(operator.dtype)
         probe = _random_train(operator.row_shape, 1, operator.dtype, self._rng)
         image = operator.apply(probe)
         self._size = algebra.norm(image)

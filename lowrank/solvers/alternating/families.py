@@ -9,6 +9,7 @@ from lowrank.errors import SingularError
 from lowrank.kernels import dense, triangular
 from lowrank.operators.factor import Factor
 from lowrank.preconditioners.factorizations import BlockSolver, Entries, Factorizations, Factorize
+from lowrank.runtime.randomness import generator
 
 _CLOSE_ENOUGH = 0.25
 _MOST_CENTRES = 12
@@ -37,7 +38,7 @@ class SolverFamily:
         size = self._factors[0].shape[0]
         solver = BlockSolver(entries, [size] * self._blocks, Factorizations(self._factorize))
         # Combinations can differ on rough vectors or on smooth ones, so there is a probe of each kind.
-        rough = np.random.default_rng(0).standard_normal((self._blocks, size, 1))
+        rough = generator().standard_normal((self._blocks, size, 1))
         smooth = np.array(solver.solve(solver.solve(list(rough + 1))))
         probes = np.concatenate(
             [each / np.linalg.norm(each, axis=1, keepdims=True) for each in (rough, smooth)], axis=2

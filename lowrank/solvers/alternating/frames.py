@@ -17,6 +17,7 @@ from lowrank.internal import adopt_train, chain_of
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.kernels.dense import matmul
 from lowrank.operators.cores import Core
+from lowrank.runtime.randomness import generator
 
 SOLUTION, RESIDUAL = 0, 1
 
@@ -63,7 +64,7 @@ class Frames:
         dtype: np.dtype,
     ) -> None:
         self._operators, self._trains = [list(cores) for cores in operators], [list(train.cores) for train in trains]
-        self._rng, self.count, self.mirrored = np.random.default_rng(0), len(residual.shape), False
+        self._rng, self.count, self.mirrored = generator(), len(residual.shape), False
         cores = Combination([1.0] * len(start), [chain_of(train) for train in start]).formed()
         ends = np.cumsum([train.ranks[1] for train in start]) if self.count > 1 else None
         firsts = np.zeros((len(start), *cores[0].shape[1:]), dtype)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from lowrank import checks
 from lowrank.errors import InputError
+from lowrank.runtime.randomness import generator
 
 _TASKS_PER_BATCH = 16
 
@@ -29,7 +30,7 @@ class Sampler:
         if math.prod(shape) < 2**64:
             self._strides = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))], np.uint64)
         else:  # a random linear hash: two of ten million entries collide with a probability of about 1e-5
-            self._strides = np.random.default_rng(0).integers(0, 2**64, len(shape), np.uint64) | np.uint64(1)
+            self._strides = generator().integers(0, 2**64, len(shape), np.uint64) | np.uint64(1)
         self._places: dict[int, int] = {}
         self._values = np.empty(0, np.float32)
         self._indices, self._index_type = [np.zeros((0, len(shape)), np.uint8)], np.min_scalar_type(max(shape))

@@ -20,11 +20,12 @@ from lowrank.formats.train.rounding import zero_cores
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense, ranges
+from lowrank.runtime.randomness import Measured, generator, sampled_norm
 from lowrank.solvers.cross.sampler import BudgetSpent, Sampler
 from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
 
 _DEFAULT_MAXITER = 30
-_TEST_SAMPLES, _STANDARD_ERRORS = 2000, 4.0
+_TEST_SAMPLES = 2000
 _WORST_KEPT = 3
 _OVERSAMPLING = 3
 
@@ -78,7 +79,7 @@ class _Pivots(NamedTuple):
 class _Cross:
     def __init__(self, sampler: Sampler, shape: tuple[int, ...], monitor: Monitor, seed: int) -> None:
         self._sampler, self._shape, self._monitor = sampler, shape, monitor
-        self._rng, self._mirrored = np.random.default_rng(seed), False
+        self._rng, self._mirrored = generator(seed), False
         self._pivots: list[_Pivots] = []
         self._worst = np.zeros((0, len(shape)), np.int64)
 
@@ -111,7 +112,7 @@ class _Cross:
     def _random(self, count: int, shape: Sequence[int]) -> np.ndarray:
         return self._rng.integers(0, shape, (count, len(shape)), np.int64)
 
-    def _measure(self, x: TensorTrain, count: int) -> tuple[float, float | None]:
+    def _measure(self, x: TensorTrain, count: int) -> Measured:
         everything = math.prod(self._shape) <= 2 * count
         indices = _all_indices(self._shape) if everything else self._random(count, self._shape)
         exact = self._sampler(indices)
@@ -119,15 +120,14 @@ class _Cross:
         self._worst = indices[np.argsort(-errors)[:_WORST_KEPT]]
         squares = (errors / (dense.frobenius(exact) or dense.frobenius(errors) or 1.0)) ** 2
         if everything:
-            return math.sqrt(squares.sum()), None
-        margin = _STANDARD_ERRORS * math.sqrt(len(squares)) * squares.std()
-        square = max(squares.sum(), self._certain_error(x, count // 2, squares.sum()) ** 2)
-        return math.sqrt(square), math.sqrt(square + margin)
+            return Measured(math.sqrt(squares.sum()))
+        unseen = self._certain_error(x, count // 2, squares.sum()) ** 2 - squares.sum()
+        return sampled_norm(squares, certain=max(unseen, 0.0))
 
     def _certain_error(self, x: TensorTrain, count: int, sampled_square: float) -> float:
         """A lower bound on the relative error, from all known entries and some that uniform samples seldom meet."""
         size = math.prod(self._shape)
-        if math.log(size / self._sampler.evaluations) > -2 * math.log(1e-3 * self._monitor.rtol + 1e-300):
+        if math.log(size) - math.log(self._sampler.evaluations) > -2 * math.log(1e-3 * self._monitor.rtol + 1e-300):
             return 0.0  # too small a share of the entries to matter
         centres, widths = self._rng.random((2, count, 1))
         near_diagonal = np.clip(centres + widths * self._rng.uniform(-0.5, 0.5, (count, len(self._shape))), 0, 1 - 1e-9)

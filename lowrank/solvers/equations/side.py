@@ -8,6 +8,7 @@ import scipy.linalg
 from lowrank.errors import SingularError
 from lowrank.kernels import dense, lu, ranges
 from lowrank.operators.factor import Factor
+from lowrank.runtime.randomness import generator
 from lowrank.solvers.subspace import Basis, Projections
 
 _WHOLE_SPACE = 48
@@ -36,7 +37,7 @@ class Side:
             self.values = scipy.linalg.eigvals(*(dense.adjoint(first) @ f.times(first) for f in (A, E)))
         except np.linalg.LinAlgError:
             self.values = np.zeros(0)
-        probe = dense.gaussian(np.random.default_rng(0), (size, 1), rhs.dtype)
+        probe = dense.gaussian(generator(), (size, 1), rhs.dtype)
         self.scale = dense.frobenius(A.times(probe)) / (dense.frobenius(E.times(probe)) or 1.0)
         self.values = (
             self.values[np.isfinite(self.values)] if np.isfinite(self.values).any() else np.array([self.scale])

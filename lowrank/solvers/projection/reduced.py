@@ -27,9 +27,10 @@ from lowrank.solvers.result import Monitor
 from lowrank.solvers.subspace import Basis, Projections
 from lowrank.solvers.system import System
 
-_MAXITER = 200
-_KRYLOV_BYTES = 1.5e9
-_DIRECT_ENTRIES = 2e7
+_MAXITER = 200  # about five times what the mean-based preconditioner usually needs; beyond it we factorise
+_KRYLOV_BYTES = 1.5e9  # for the two bases of flexible GMRES: what a laptop can spare
+_RESTARTS = 3, 50  # shorter cycles stagnate, and longer ones spend their time on orthogonalising
+_DIRECT_ENTRIES = 2e7  # the factors of a larger matrix would take gigabytes
 
 
 class ReducedSystem:
@@ -123,9 +124,10 @@ class ReducedSystem:
         system = System(operator, residual, self._preconditioner(support.active), self._system.left)
         if not system.rhs_norm > 0:
             return residual
-        restart = int(np.clip(_KRYLOV_BYTES / 2 / sum(block.nbytes for block in residual), 3, 50))
+        restart = int(np.clip(_KRYLOV_BYTES / 2 / sum(block.nbytes for block in residual), *_RESTARTS))
         if self._direct and (assembled := self._assembled(support.inward)):
             return inverse(assembled) @ residual
+        # However loose the error, one step at least must bring the new directions in.
         monitor = Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None, quiet=True)
         result = krylov(gmres, system, None, monitor, restart)
         self._direct = result.status == "maxiter"

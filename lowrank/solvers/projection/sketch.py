@@ -11,12 +11,12 @@ from lowrank.formats.block import blocks_of, like
 from lowrank.internal import adopt_matrix, terms_of
 from lowrank.kernels import dense, triangular
 from lowrank.preconditioners.mean_based import MeanBased
+from lowrank.runtime.randomness import Measured, generator, sampled_norm
 from lowrank.solvers.projection.support import Iterate
 from lowrank.solvers.system import System
 
-_STANDARD_ERRORS = 4.0
 _CHEAP_ENTRIES = 3_000_000  # an exact residual of this size takes no noticeable time
-_EXACT_CHUNK = 64
+_EXACT_CHUNK = 64  # columns at a time: about as wide as a sketch, so it needs no more memory than one
 
 
 class Sample(NamedTuple):
@@ -27,8 +27,7 @@ class Sample(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    residual: float
-    bound: float | None  # None if the residual is exact
+    residual: Measured
     samples: list[Sample]
 
 
@@ -37,7 +36,7 @@ class Sketcher:
         self._system, self._grid, self._dtype = system, grid, dtype
         self._rhs = blocks_of(system.rhs)
         self._mean = system.preconditioner if isinstance(system.preconditioner, MeanBased) else None
-        self._rng = np.random.default_rng(0)
+        self._rng = generator()
         self._probes_used = 0
 
     def _groups(self, reached: np.ndarray) -> list[np.ndarray]:
@@ -47,7 +46,7 @@ class Sketcher:
         return [np.flatnonzero(labels == group) for group in range(len(self._mean.solvers))]
 
     def _probes(self, count: int, width: int) -> np.ndarray:
-        if count <= 1.5 * width:
+        if count <= 1.5 * width:  # half as much work again buys the exact figure
             return np.eye(count, dtype=np.finfo(self._dtype).dtype)
         signs = self._rng.integers(0, 2, (count, width), dtype=np.int8) * 2 - 1
         return np.multiply(signs, 1 / math.sqrt(width), dtype=np.finfo(self._dtype).dtype)
@@ -61,7 +60,7 @@ class Sketcher:
                 terms = terms_of(block) if block and x.rank else ()
                 for t, mixed in support.outward.sandwiches([term.factors[1] for term in terms], x.right, probes):
                     used = mixed.any(axis=0)
-                    if 4 * np.count_nonzero(used) > used.size:
+                    if 4 * np.count_nonzero(used) > used.size:  # picking columns costs more than a few idle ones
                         terms[t].factors[0].times(dense.matmul(x.left, -terms[t].weight * mixed), add_to=image)
                     elif used.any():
                         image[:, used] -= terms[t].weight * terms[t].factors[0].times(
@@ -92,7 +91,7 @@ class Sketcher:
             samples.append(
                 Sample(group, [dense.matmul(b.left, triangular.r_factor(r).T) for b, r in zip(blocks, rows)])
             )
-        return Sketch(1.0, None, samples)
+        return Sketch(Measured(1.0), samples)
 
     def sketch(self, iterate: Iterate, width: int, directions: bool = True) -> Sketch:
         """With `directions` false, the samples are not needed."""
@@ -105,7 +104,7 @@ class Sketcher:
             probes[rows, span] = part
         self._probes_used += ends[-1]
         images = self._residual_times(iterate, probes)
-        samples, square, variance = [], 0.0, 0.0
+        samples, strata, certain = [], [], 0.0
         for group, (span, part) in enumerate(zip(spans, parts)):
             if not part.size:
                 continue
@@ -113,13 +112,12 @@ class Sketcher:
             if directions or self._system.left:
                 samples.append(Sample(group, self._preconditioned(group, measured, probes, iterate)))
                 measured = samples[-1].blocks if self._system.left else measured
-            squares = sum((dense.column_norms(block).astype(float) / self._system.rhs_norm) ** 2 for block in measured)
-            square += np.sum(squares)
+            norms = np.array([dense.column_norms(block) for block in measured], float) / self._system.rhs_norm
             if len(part) > part.shape[1]:
-                variance += part.shape[1] * np.var(squares, ddof=1)
-        if all(len(part) == part.shape[1] for part in parts):
-            return Sketch(math.sqrt(square), None, samples)
-        return Sketch(math.sqrt(square), math.sqrt(square + _STANDARD_ERRORS * math.sqrt(variance)), samples)
+                strata.append((norms**2).sum(axis=0))
+            else:
+                certain += (norms**2).sum()
+        return Sketch(sampled_norm(*strata, certain=certain), samples)
 
     def corrections(self, iterate: Iterate, group: int) -> tuple[np.ndarray, list[np.ndarray]]:
         """The active columns of a group, and the preconditioned residual in each."""

@@ -23,6 +23,7 @@ from lowrank.preconditioners.factorizations import coupled_blocks
 from lowrank.preconditioners.mean_based import MeanBased, mean_based
 from lowrank.preconditioners.mean_part import MeanPart
 from lowrank.runtime.memory import expect_large_temporaries
+from lowrank.runtime.randomness import Measured
 from lowrank.solvers.projection.reduced import ReducedSystem
 from lowrank.solvers.projection.sketch import Sketch, Sketcher
 from lowrank.solvers.projection.support import Iterate, Support
@@ -30,9 +31,15 @@ from lowrank.solvers.result import Monitor, Progress, Result, Status
 from lowrank.solvers.subspace import Basis
 from lowrank.solvers.system import System, compress
 
-_DEFAULT_MAXITER = 300
-_LEAST_WIDTH = 24
+_DEFAULT_MAXITER = 300  # a step adds up to two dozen directions or more, so this is a rank of thousands
+_LEAST_WIDTH = 24  # probes: enough for a residual norm to within about a fifth
+_FINAL_WIDTH = 32  # a few more for the figure that the user gets
+_PATIENCE = 8  # Galerkin residuals of an indefinite system may rise for several steps
 _SHARE_OF_RTOL = 0.2  # for each of: directions left out, columns left out, and the small system's residual
+# A step is resolved to this share of the last one's gain, within these limits. Finer only adds directions that the
+# next step would find anyway, and coarser adds steps.
+_SHARE_OF_GAIN, _FINEST_SHARE, _COARSEST_SHARE = 0.15, 0.002, 0.03
+_OVERSHOOT = 3  # a basis may be this many times `max_rank`: its best directions show only in the final truncation
 
 
 def suits_projection(system: System) -> bool:
@@ -88,29 +95,30 @@ class _Projection:
     def run(self) -> Result:
         monitor, max_rank = self._monitor, self._system.max_rank
         first = monitor.iterations
-        progress, width, before = Progress(patience=8), _LEAST_WIDTH, math.inf
+        progress, width, before = Progress(_PATIENCE), _LEAST_WIDTH, math.inf
         while True:
             sketch = (not self._iterate.rank and self._sketcher.of_zero()) or self._sketcher.sketch(
                 self._iterate, width
             )
-            monitor.offer(self._iterate, sketch.residual, sketch.bound)
+            monitor.offer(self._iterate, *sketch.residual)
+            residual = sketch.residual.value
             if monitor.converged and (result := self._finish("max_rank")).status != "stagnation":
                 return result
-            if not math.isfinite(sketch.residual):
+            if not math.isfinite(residual):
                 return self._finish("divergence")
             if monitor.exhausted(_DEFAULT_MAXITER):
                 return self._finish("maxiter")
-            if max_rank is not None and self._iterate.rank > 3 * max_rank + _LEAST_WIDTH:
+            if max_rank is not None and self._iterate.rank > _OVERSHOOT * max_rank + _LEAST_WIDTH:
                 return self._finish("max_rank")
             # The first Galerkin residuals may lie far above that of the guess, so progress is counted from them.
-            if monitor.iterations > first and progress.stalled(sketch.residual):
+            if monitor.iterations > first and progress.stalled(residual):
                 return self._finish("stagnation")
-            # There is no use in resolving this step much finer than the last one's gain.
-            share = min(max(0.15 * sketch.residual / before, 0.002), 0.03)
-            share, before = max(share, _SHARE_OF_RTOL * monitor.rtol / sketch.residual), sketch.residual
+            share = min(max(_SHARE_OF_GAIN * residual / before, _FINEST_SHARE), _COARSEST_SHARE)
+            share, before = max(share, _SHARE_OF_RTOL * monitor.rtol / residual), residual
             added = self._enrich(sketch, 0.0 if progress.idle else share)
+            # A sketch that was all used was too narrow; one much wider than the basis would mostly be truncated again.
             width = max(_LEAST_WIDTH, min(2 * added, self._iterate.rank // 2 + 2 * _LEAST_WIDTH))
-            error = share * sketch.residual * self._system.rhs_norm
+            error = share * residual * self._system.rhs_norm
             try:
                 self._iterate = self._reduced.solve(self._iterate, error)
             except np.linalg.LinAlgError:
@@ -146,30 +154,25 @@ class _Projection:
             blocks.append(adopt_matrix(basis.vectors, right))
         self._iterate = Iterate(blocks, self._iterate.support)
 
-    def _measure(self, iterate: Iterate) -> tuple[float, float | None]:
+    def _measure(self, iterate: Iterate) -> Measured:
         exact = self._sketcher.exact(iterate)
-        return (exact, None) if exact is not None else self._sketcher.sketch(iterate, 32, directions=False)[:2]
+        return (
+            self._sketcher.sketch(iterate, _FINAL_WIDTH, directions=False).residual
+            if exact is None
+            else Measured(exact)
+        )
 
     def _finish(self, failure: Status, detail: str = "") -> Result:
         """Compress the best iterate and measure it afresh."""
         monitor, max_rank = self._monitor, self._system.max_rank
         best, residual, was_converged = monitor.best, monitor.best_residual, monitor.converged
-        figures: list[tuple[float, float | None]] = []
-
-        def measure(blocks: Sequence[LowRankMatrix]) -> float:
-            figures.append(self._measure(Iterate(list(blocks), best.support)))
-            return figures[-1][1] or figures[-1][0]
-
-        margin = 0.5 * (monitor.rtol - residual) if was_converged else 0.0
-        blocks, *_ = compress(
-            adopt_blocks(best.blocks),
-            measure,
-            max(monitor.rtol, 2 * residual * (not was_converged)),
-            margin,
-            max_rank,
+        # Truncation may spend half of the room below rtol. After a failure it is lossless, but for `max_rank`.
+        goal, margin = (monitor.rtol, 0.5 * (monitor.rtol - residual)) if was_converged else (math.inf, 0.0)
+        blocks, measured, _ = compress(
+            adopt_blocks(best.blocks), lambda x: self._measure(Iterate(list(x), best.support)), goal, margin, max_rank
         )
         monitor.forget_best()
-        monitor.offer(Iterate(list(blocks), best.support), *figures[-1])
+        monitor.offer(Iterate(list(blocks), best.support), *measured)
         if was_converged and not monitor.converged and blocks.rank != max_rank:
             failure = "stagnation"
         return monitor.result(failure, detail)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from lowrank.kernels import dense, sparse
 from lowrank.operators.factor import Factor
 
-_BATCH_ROWS = 4096
+_BATCH_ROWS = 4096  # enough to hide the overhead, while a batch's products stay in cache
 
 
 class _Batch(NamedTuple):

@@ -15,7 +15,8 @@ from lowrank.internal import adopt_matrix
 from lowrank.operators.factor import Factor
 from lowrank.solvers.projection.stack import Stack
 
-_ALWAYS_FULL = 128
+_ALWAYS_FULL = 128  # columns; with fewer, restricting the factors costs more than it saves
+_NEARLY_FULL = 0.8  # and so it does beyond this share of them
 
 
 class Support:
@@ -23,7 +24,10 @@ class Support:
 
     def __init__(self, whole: Stack, size: int, active: np.ndarray) -> None:
         self._whole, self.size, self.active = whole, size, active
-        self.is_full = len(active) == size
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.active) == self.size
 
     @classmethod
     def starting_with(cls, vectors: Sequence[LowRankMatrix], factors: Iterable[Factor]) -> "Support":
@@ -38,7 +42,9 @@ class Support:
         active = np.union1d(self.active, columns)
         if len(active) == len(self.active):
             return self
-        return Support(self._whole, self.size, np.arange(self.size) if len(active) > 0.8 * self.size else active)
+        return Support(
+            self._whole, self.size, np.arange(self.size) if len(active) > _NEARLY_FULL * self.size else active
+        )
 
     @cached_property
     def reached(self) -> np.ndarray:

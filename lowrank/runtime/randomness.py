@@ -1,0 +1,36 @@
+"""Random numbers that repeat from call to call, and the one rule for trusting an error that was sampled with them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+# Any number that users will not choose: data from default_rng(0) must not equal the probes that test it.
+_OUR_ENTROPY = 0x6C6F7772616E6B
+# A normal mean lies this far below its expectation 3 times in 100,000. Squares are skewed, which uses up some of that.
+_STANDARD_ERRORS = 4.0
+
+
+def generator(seed: int = 0) -> np.random.Generator:
+    """A fresh generator. None is shared between calls, so results do not depend on what ran before."""
+    return np.random.default_rng([_OUR_ENTROPY, seed])
+
+
+class Measured(NamedTuple):
+    """A norm. If it was sampled, `bound` is its upper confidence bound."""
+
+    value: float
+    bound: float | None = None
+
+    @property
+    def upper(self) -> float:
+        return self.value if self.bound is None else self.bound
+
+
+def sampled_norm(*strata: np.ndarray, certain: float = 0.0) -> Measured:
+    """The root of `certain` plus the sum of all these squares. Within a stratum, they are independent draws."""
+    square = certain + sum(float(squares.sum()) for squares in strata)
+    if not strata:
+        return Measured(math.sqrt(square))
+    error = math.hypot(*(math.sqrt(len(squares)) * float(squares.std(ddof=1)) for squares in strata))
+    return Measured(math.sqrt(square), math.sqrt(square + _STANDARD_ERRORS * error))
