@@ -1,5 +1,8 @@
 """Vectors, operators and problems that several test files use."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -77,3 +80,11 @@ def example(name, cells=6, **overrides):
 
     settings = {key.replace("__", "."): value for key, value in overrides.items()}
     return ocp.load_problem(ROOT / "examples" / f"{name}.toml", {"mesh.cells": [cells, cells]} | settings)
+
+
+def output_of(script, *arguments, **environment):
+    """What a script prints in a process of its own."""
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

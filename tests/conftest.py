@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from lowrank.kernels.accelerator import accelerator
+
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -17,3 +19,18 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("the outside data is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def compiled_loops(monkeypatch):
+    """Makes numba take all the work that it can, and collects the names of the loops that ran."""
+    names, run = set(), accelerator.run
+
+    def recorded(name, *arguments):
+        assert run(name, *arguments)
+        names.add(name)
+        return True
+
+    monkeypatch.setattr(accelerator, "takes", lambda work: True)
+    monkeypatch.setattr(accelerator, "run", recorded)
+    return names

@@ -12,7 +12,8 @@ from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.kernels import dense, factored, ranges
 from lowrank.runtime.memory import require_memory
 
-_SKETCH_FROM_RANK = 256
+# A sketch pays if the rank is high, and likely to fall severalfold: as that of a sum of five like terms or more.
+_SKETCH_FROM_RANK, _SKETCH_FROM_TERMS = 256, 5
 
 
 class LowRankMatrix(Format):
@@ -122,7 +123,7 @@ class LowRankMatrix(Format):
         total = vectors[0] if tuple(weights) == (1,) else cls._exact_sum(weights, vectors)
         widest = max(vector.rank for vector in vectors)
         factors = None
-        if total.rank >= max(_SKETCH_FROM_RANK, 5 * widest):
+        if total.rank >= max(_SKETCH_FROM_RANK, _SKETCH_FROM_TERMS * widest):
             factors = factored.sketched_truncate(total.left, total.right, rtol, atol, max_rank, widest)
         return cls._adopt(*(factors or factored.truncate(total.left, total.right, rtol, atol, max_rank)))
 

@@ -1,4 +1,4 @@
-"""numba loops. Importing this module takes half a second, so callers do it only when there is work to repay it.
+"""numba loops, which `accelerator` loads and runs. Each writes into an array that it is given.
 
 All are serial, which keeps numba's thread pool from competing with the BLAS.
 """
@@ -7,6 +7,9 @@ from collections.abc import Callable
 
 import numba
 import numpy as np
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("these loops are of no use in plain Python")
 
 _STRIP = 32  # columns solved together: four cache lines of a row
 
@@ -41,8 +44,9 @@ def add_csc_product(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x:
 
 
 @_compile
-def times_transposed_csr(x: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    out = np.empty((len(x), len(starts) - 1), x.dtype)
+def times_transposed_csr(
+    x: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
     for i in range(len(x)):
         source, target = x[i], out[i]
         for row in range(len(target)):
@@ -50,7 +54,6 @@ def times_transposed_csr(x: np.ndarray, starts: np.ndarray, columns: np.ndarray,
             for entry in range(starts[row], starts[row + 1]):
                 total += values[entry] * source[columns[entry]]
             target[row] = total
-    return out
 
 
 @_compile
@@ -72,25 +75,32 @@ def _substitute(triangle: tuple, forward: bool, by_columns: bool, x: np.ndarray)
             for k in range(len(own)):
                 own[k] *= inverse_diagonal[i]
             for entry in range(starts[i], starts[i + 1]):
-                value, other = values[entry], x[indices[entry]]
-                for k in range(len(own)):
-                    other[k] -= value * own[k]
+                if indices[entry] != i:
+                    value, other = values[entry], x[indices[entry]]
+                    for k in range(len(own)):
+                        other[k] -= value * own[k]
         else:
             for entry in range(starts[i], starts[i + 1]):
-                value, other = values[entry], x[indices[entry]]
-                for k in range(len(own)):
-                    own[k] -= value * other[k]
+                if indices[entry] != i:
+                    value, other = values[entry], x[indices[entry]]
+                    for k in range(len(own)):
+                        own[k] -= value * other[k]
             for k in range(len(own)):
                 own[k] *= inverse_diagonal[i]
 
 
 @_compile
 def solve_triangles(
-    first: tuple, second: tuple, by_columns: bool, order_in: np.ndarray, order_out: np.ndarray, b: np.ndarray
-) -> np.ndarray:
+    first: tuple,
+    second: tuple,
+    by_columns: bool,
+    order_in: np.ndarray,
+    order_out: np.ndarray,
+    b: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """A forward and a backward substitution, each entry of the factors serving a strip of right-hand sides."""
     size, count = b.shape
-    out = np.empty_like(b)
     strips = max(count // (2 * _STRIP), 1)
     for strip in range(strips):
         start, stop = strip * count // strips, (strip + 1) * count // strips
@@ -103,4 +113,3 @@ def solve_triangles(
         for i in range(size):
             for k in range(stop - start):
                 out[i, start + k] = x[order_out[i], k]
-    return out

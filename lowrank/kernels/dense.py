@@ -12,6 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from lowrank.runtime import threads
+
+SMALL = 32768  # multiply-adds, too few for either BLAS to start a thread; NumPy's call is then the cheaper
+_LONGEST = 1 << 30  # entries in one call: SciPy's BLAS counts in 32 bits, and NumPy's in 64
+_SAFE_SQUARES = 1e-280, 1e280  # within these, what underflowed in a sum of squares is below its rounding error
+
 
 @cache
 def blas(name: str, dtype: np.dtype) -> Any:
@@ -36,8 +42,16 @@ def _column_major(a: np.ndarray) -> tuple[np.ndarray, int]:
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a @ b for two matrices, in C order."""
-    if a.shape[0] * a.shape[1] * b.shape[1] < 32768:  # too small for either BLAS to start a thread
+    work = a.size * b.shape[1]
+    if work < SMALL or max(*a.shape, b.shape[1]) > _LONGEST:
         return a @ b
+    if work < threads.LARGE_IN_A_SOLVER:
+        return _gemm(a, b)
+    with threads.users_threads():
+        return _gemm(a, b)
+
+
+def _gemm(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     first, transpose_first = _column_major(b.T)
     second, transpose_second = _column_major(a.T)
     out = np.empty((len(a), b.shape[1]), np.result_type(a, b))  # the wrapper would first fill its own with zeros
@@ -48,19 +62,21 @@ def adjoint(a: np.ndarray) -> np.ndarray:
     return a.conj().T
 
 
+def _pieces(flat: np.ndarray) -> list[np.ndarray]:
+    return [flat[start : start + _LONGEST] for start in range(0, len(flat), _LONGEST)]
+
+
 def vdot(a: np.ndarray, b: np.ndarray) -> complex:
-    if a.size == 0:
-        return 0.0
     dtype = np.result_type(a, b)
-    return blas("dotc" if dtype.kind == "c" else "dot", dtype)(a.ravel(), b.ravel())
+    return sum(map(blas("dotc" if dtype.kind == "c" else "dot", dtype), _pieces(a.ravel()), _pieces(b.ravel())), 0.0)
 
 
 def frobenius(a: np.ndarray) -> float:
     """The Frobenius norm, even where its square overflows or underflows."""
     flat = a.ravel(order="K")
-    if flat.dtype.char in "dD" and 1e-280 < (square := vdot(flat, flat).real) < 1e280:
+    if flat.dtype.char in "dD" and _SAFE_SQUARES[0] < (square := vdot(flat, flat).real) < _SAFE_SQUARES[1]:
         return math.sqrt(square)
-    return float(blas("nrm2", flat.dtype)(flat)) if flat.size else 0.0
+    return math.hypot(*map(blas("nrm2", flat.dtype), _pieces(flat)))
 
 
 def column_norms(a: np.ndarray) -> np.ndarray:
@@ -73,8 +89,8 @@ def column_norms(a: np.ndarray) -> np.ndarray:
 
 def add_scaled(out: np.ndarray, weight: complex, array: np.ndarray) -> None:
     """out += weight·array with no temporary, for a C-ordered `out`."""
-    if out.size:
-        blas("axpy", out.dtype)(array.ravel(), out.reshape(-1), a=weight)
+    for source, target in zip(_pieces(array.ravel()), _pieces(out.reshape(-1))):
+        blas("axpy", out.dtype)(source, target, a=weight)
 
 
 def weighted_sum(weights: Sequence[complex], arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -87,7 +103,7 @@ def weighted_sum(weights: Sequence[complex], arrays: Sequence[np.ndarray]) -> np
 
 def gram(a: np.ndarray) -> np.ndarray:
     """The upper triangle of aᴴa."""
-    if a.dtype.kind == "c":
+    if a.dtype.kind == "c" or len(a) > _LONGEST:
         return np.triu(matmul(adjoint(a), a))
     stored, transposed = _column_major(a)
     return blas("syrk", a.dtype)(1.0, stored, trans=1 - transposed)

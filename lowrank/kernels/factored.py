@@ -7,12 +7,13 @@ import numpy as np
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.runtime.randomness import generator
 
-_SKETCH_BLOCK = 24
-# 24 Gaussian probes understate a norm threefold with probability below 1e-7.
-_SKETCH_SAFETY = 3.0
+# So many Gaussian probes understate a norm by this factor with probability below 1e-7.
+_SKETCH_BLOCK, _SKETCH_SAFETY = 24, 3.0
+_RANGE_SHARE = 0.2  # of the tolerance; errors add in squares, so the final truncation keeps 98 % of it
 
 
 def _filled_rows(a: np.ndarray) -> np.ndarray:
+    """Without the rows of zeros. A glance at 16 rows saves the search where there are none to speak of."""
     return a if a[:: len(a) // 16 + 1].any(axis=1).all() else a[a.any(axis=1)]
 
 
@@ -61,12 +62,12 @@ def sketched_truncate(
     rng = generator()
     basis = np.empty((len(left), 0), left.dtype)
     width, size = expected_rank + _SKETCH_BLOCK, 0.0
-    while basis.shape[1] + width <= min(left.shape[1], len(left), len(right)) // 2:
+    while basis.shape[1] + width <= min(left.shape[1], len(left), len(right)) // 2:  # wider, a QR costs no more
         probes = dense.gaussian(rng, (len(right), width), left.dtype) / math.sqrt(width)
         sample = dense.matmul(left, dense.matmul(right.T, probes))
         size = size or dense.frobenius(sample) / _SKETCH_SAFETY
         missed = _SKETCH_SAFETY * dense.frobenius(ranges.project_out(basis, sample))
-        if missed <= 0.2 * max(atol, rtol * size):
+        if missed <= _RANGE_SHARE * max(atol, rtol * size):
             coefficients = dense.matmul(right, dense.matmul(left.T, basis.conj()))
             allowed = max(atol, rtol * dense.frobenius(coefficients))
             remaining = allowed * math.sqrt(max(1 - (missed / allowed) ** 2, 0)) if allowed else 0.0
@@ -75,5 +76,5 @@ def sketched_truncate(
         if not directions.size:
             break
         basis = np.hstack([basis, directions])
-        width = max(_SKETCH_BLOCK, basis.shape[1] // 3)
+        width = max(_SKETCH_BLOCK, basis.shape[1] // 3)  # geometric growth keeps the passes few
     return None

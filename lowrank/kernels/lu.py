@@ -1,24 +1,22 @@
-"""LU factorisations that solve many right-hand sides at once, and pickle."""
+"""LU factorisations that solve many right-hand sides at once, pickle, and never change, so threads can share them."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from lowrank.errors import SingularError
 from lowrank.kernels import dense
+from lowrank.kernels.accelerator import accelerator
+from lowrank.kernels.keeper import Kept
 from lowrank.runtime.randomness import generator
+from lowrank.runtime.threads import threads_for
 
-# The compiled solve costs a copy of the factors and the loading of numba; SuperLU does the first work.
-_COLUMNS_BEFORE_COMPILING = 48
-_PRODUCTS_BEFORE_COMPILING = 2.5e8
-
-
-# SuperLU's relaxed supernodes pad a symmetric ordering with zeros, at times tenfold.
+_COMPILED_FROM_COLUMNS = 16  # the compiled solve needs a copy of the factors, which takes as long as about so many
+_SUPERLU_SLOWNESS = 3  # its solves take about so many times as long as SciPy's sparse product with as many entries
+# SuperLU's relaxed supernodes pad a symmetric ordering with zeros: 1.3 times the entries, on a 2-D DG matrix.
 _TUNING = {"relax": 1, "panel_size": 8}
 
 
@@ -32,89 +30,91 @@ def factorize(matrix: Any) -> "SparseLU | DenseLU":
 
 class DenseLU:
     def __init__(self, matrix: np.ndarray) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-            self._factors = scipy.linalg.lu_factor(matrix, check_finite=False)
-        if not self._factors[0].diagonal().all():
+        with threads_for(len(matrix) ** 3 / 3):
+            self._factors, self._pivots, _ = dense.lapack("getrf", np.result_type(matrix, np.float32))(matrix)
+        if not self._factors.diagonal().all():
             raise _singular(len(matrix))
+
+    def _substitute(self, block: np.ndarray, transposed: bool) -> np.ndarray:
+        if not block.size:
+            return block
+        getrs = dense.lapack("getrs", np.result_type(self._factors, block))
+        # SciPy shifts the pivots in place while it solves, and lets other threads run meanwhile.
+        return getrs(self._factors, self._pivots.copy(), block, trans=int(transposed))[0]
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        return scipy.linalg.lu_solve(self._factors, np.eye(len(self._factors[0]), dtype=self._factors[0].dtype))
+        return self._substitute(np.eye(len(self._factors), dtype=self._factors.dtype), False)
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         if block.shape[1] > 4 * len(block):  # a product runs several times faster than a substitution
             return dense.matmul(block.T, self.inverse if transposed else self.inverse.T).T
-        return scipy.linalg.lu_solve(self._factors, block, trans=int(transposed), check_finite=False)
+        return self._substitute(block, transposed)
+
+
+def _superlu(matrix: Any, **options: Any) -> Any:
+    """The factors, or None if a pivot is zero."""
+    try:
+        return splu(matrix, **options)
+    except (RuntimeError, MemoryError, SystemError) as error:
+        # SciPy has one class for a zero pivot and for a failed allocation: only its text tells them apart.
+        if error.args == ("Factor is exactly singular",):
+            return None
+        size = f"{matrix.shape[0]:,} unknowns and {matrix.nnz:,} entries"
+        raise MemoryError(f"the sparse LU of a matrix with {size} ran out of memory: make it smaller") from error
+
+
+def _without_pivoting(matrix: Any) -> Any:
+    """Diagonal pivots keep a symmetric ordering, with far less fill. A trial solve shows if they are stable."""
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    if not matrix.diagonal().all() or (lu := _superlu(matrix, **options, **_TUNING)) is None:
+        return None
+    b = matrix @ generator().uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
+    x = lu.solve(b)
+    with np.errstate(all="ignore"):
+        backward_error = np.abs(b - matrix @ x) / (abs(matrix) @ np.abs(x) + np.abs(b))
+    return (
+        lu if backward_error.max() <= dense.epsilon(matrix.dtype) ** (2 / 3) else None
+    )  # a third of the digits may go
 
 
 class SparseLU:
     def __init__(self, matrix: Any) -> None:
-        self._matrix = sp.csc_array(matrix, copy=True)
-        self._matrix.indices = self._matrix.indices.astype(np.intc, copy=False)
-        self._matrix.indptr = self._matrix.indptr.astype(np.intc, copy=False)
-        self._columns_solved = 0
-        self._superlu = self._without_pivoting() or self._with_pivoting()
+        self._matrix = own = sp.csc_array(matrix, copy=True)
+        own.indices, own.indptr = own.indices.astype(np.intc, copy=False), own.indptr.astype(np.intc, copy=False)
+        self._kept = Kept(lambda: _without_pivoting(own) or _superlu(own))
+        if self._kept.value is None:
+            raise _singular(own.shape[0])
 
     @property
     def entries(self) -> int:
-        return self._superlu.nnz
+        return self._kept.value.nnz
 
     def __reduce__(self) -> tuple:
         return SparseLU, (self._matrix,)  # SuperLU does not pickle, so the receiver factorises again
 
-    def _without_pivoting(self) -> Any:
-        """Diagonal pivots keep a symmetric ordering, with far less fill. A trial solve shows if they are stable."""
-        matrix = self._matrix
-        if not matrix.diagonal().all():
-            return None
-        try:
-            lu = splu(
-                matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}, **_TUNING
-            )
-        except RuntimeError:
-            return None
-        b = matrix @ generator().uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
-        x = lu.solve(b)
-        with np.errstate(all="ignore"):
-            backward_error = np.abs(b - matrix @ x) / (abs(matrix) @ np.abs(x) + np.abs(b))
-        return lu if backward_error.max() <= dense.epsilon(matrix.dtype) ** (2 / 3) else None
-
-    def _with_pivoting(self) -> Any:
-        try:
-            return splu(self._matrix)
-        except RuntimeError:
-            raise _singular(self._matrix.shape[0]) from None
-
     @cached_property
     def _triangles(self) -> list[tuple]:
-        triangles = []
-        for factor in (self._superlu.L, self._superlu.U):
-            inverse_diagonal = 1 / factor.diagonal()
-            factor.setdiag(0)
-            factor.eliminate_zeros()
-            triangles.append((factor.indptr, factor.indices, factor.data, inverse_diagonal))
-        return triangles
-
-    def _compiling_pays(self, columns: int) -> bool:
-        if columns < 8 or self._matrix.dtype != np.float64:
-            return False
-        self._columns_solved += columns
-        return self._columns_solved > max(_COLUMNS_BEFORE_COMPILING, _PRODUCTS_BEFORE_COMPILING / self._superlu.nnz)
+        return [(f.indptr, f.indices, f.data, 1 / f.diagonal()) for f in (self._kept.value.L, self._kept.value.U)]
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        dtype = self._matrix.dtype
+        dtype, count = self._matrix.dtype, block.shape[1]
         if block.dtype.kind == "c" and dtype.kind != "c":
             parts = self.solve(np.hstack([block.real, block.imag]), transposed)
-            return parts[:, : block.shape[1]] + 1j * parts[:, block.shape[1] :]
-        block = block.astype(dtype, copy=False)
-        lu = self._superlu
-        if not self._compiling_pays(block.shape[1]):
-            return lu.solve(block, "T" if transposed else "N") if block.size else block
-        from lowrank.kernels import compiled
-
-        lower, upper = self._triangles
-        block = np.require(block, requirements=["C", "W"])
-        if transposed:
-            return compiled.solve_triangles(upper, lower, False, lu.perm_c, lu.perm_r, block)
-        return compiled.solve_triangles(lower, upper, True, lu.perm_r, lu.perm_c, block)
+            return parts[:, :count] + 1j * parts[:, count:]
+        block, lu = block.astype(dtype, copy=False), self._kept.value
+        if (
+            count >= _COMPILED_FROM_COLUMNS
+            and dtype == np.float64
+            and accelerator.takes(_SUPERLU_SLOWNESS * lu.nnz * count)
+        ):
+            lower, upper = self._triangles
+            plan = (
+                (upper, lower, False, lu.perm_c, lu.perm_r)
+                if transposed
+                else (lower, upper, True, lu.perm_r, lu.perm_c)
+            )
+            out = np.empty(block.shape)
+            if accelerator.run("solve_triangles", *plan, np.require(block, requirements=["C", "W"]), out):
+                return out
+        return lu.solve(block, "T" if transposed else "N") if block.size else block

@@ -8,6 +8,9 @@ import scipy.linalg
 from lowrank.kernels.dense import adjoint, column_norms, epsilon, frobenius, gram, lapack, matmul
 from lowrank.kernels.triangular import cholesky_r_factor, gram_r_factor, qr, quick_r_factor, r_factor
 
+_QR_FIRST_FROM_ENTRIES = 1 << 13  # on less, forming the left vectors costs the SVD less than our extra calls would
+_ORTHONORMAL = 1e-6  # a basis this good spoils an error estimate in its sixth digit only
+
 
 def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The thin SVD, by the slower and safer driver where the fast one does not converge."""
@@ -28,7 +31,7 @@ class LeftSingular:
             self._r = gram_r_factor(block)
         a = block if self._r is None else self._r
         a = a if weight is None else matmul(a, weight)
-        if len(a) > 2 * a.shape[1] and a.size > 1 << 13 and self._r is None:
+        if len(a) > 2 * a.shape[1] and a.size > _QR_FIRST_FROM_ENTRIES and self._r is None:
             self._tall, a = a, r_factor(a) if weight is None else quick_r_factor(a)
         elif a.shape[1] > 2 * len(a):
             a = r_factor(a.T).T
@@ -43,7 +46,7 @@ class LeftSingular:
         if self._tall is not None:
             basis = matmul(self._tall, adjoint(self._vh[:rank]) / self.values[:rank])
             square = gram(basis)
-            if np.abs(square - np.eye(rank)).max() < 1e-6:
+            if np.abs(square - np.eye(rank)).max() < _ORTHONORMAL:
                 inverse = scipy.linalg.inv(square + adjoint(np.triu(square, 1)), check_finite=False)
                 return basis, matmul(inverse, matmul(adjoint(basis), self._block))
             basis = qr(basis)[0]
@@ -57,6 +60,7 @@ def independent_columns(a: np.ndarray, preferred: Sequence[bool] | None = None) 
         return np.zeros(1, int), np.eye(1, a.shape[1])
     largest = np.abs(filled).max(axis=0)
     filled /= np.where(largest > 0, largest, 1)
+    # Rows are magnified by half the digits at most, or their rounding errors would pass for independence.
     filled /= np.maximum(np.abs(filled).max(axis=1, keepdims=True), 1e-8 if preferred is None else 1)
     sizes = column_norms(filled) / (1 if preferred is None else 1 + np.array(preferred))
     filled /= np.where(sizes > 0, sizes, 1)
@@ -97,6 +101,7 @@ def new_directions(basis: np.ndarray, block: np.ndarray, error: float = 0.0, lim
     rank = min(rank_for(values, max(error, noise), limit), len(basis) - basis.shape[1])
     # Dividing by small singular values magnifies what the first projection left behind.
     directions = project_out(basis, matmul(outside, adjoint(vh[:rank]) / values[:rank]))
+    # A direction that lost half its length in the second projection was rounding error.
     r = cholesky_r_factor(gram(directions), 4.0 * rank) if rank else None
     if r is not None and np.abs(r.diagonal()).min() > 0.5:
         return matmul(directions, lapack("trtri", r.dtype)(r)[0])

@@ -7,9 +7,11 @@ import numpy as np
 from lowrank.kernels.dense import blas, column_norms, epsilon, gram, lapack, matmul
 from lowrank.runtime.randomness import generator
 
-_QR_PANEL = 32
-_QR_BLOCK_ENTRIES = 1 << 20
-_GRAM_CONDITION = 3e4
+_QR_PANEL = 32  # LAPACK's own block size
+_QR_BLOCK_ENTRIES = 1 << 20  # 8 MB, which stays in the last cache
+_GRAM_CONDITION = 3e4  # singular values then keep seven digits, which is ample for choosing a rank
+_GRAM_FROM_ENTRIES = 1 << 15  # on less, the checks cost what the Gram matrix saves
+_TALL = 4  # rows to a column: the Gram matrix then saves half the time, and a sketch keeps lengths to a factor of 3
 
 
 class HouseholderQR:
@@ -64,20 +66,21 @@ def cholesky_r_factor(square: np.ndarray, max_condition: float) -> np.ndarray | 
 
 def gram_r_factor(a: np.ndarray) -> np.ndarray | None:
     """R from the Gram matrix, if `a` is large and tall enough for that to pay, and conditioned well enough."""
-    worthwhile = a.dtype.char in "dD" and a.size > 1 << 15 and len(a) > 4 * a.shape[1]
+    worthwhile = a.dtype.char in "dD" and a.size > _GRAM_FROM_ENTRIES and len(a) > _TALL * a.shape[1]
     return cholesky_r_factor(gram(a), _GRAM_CONDITION) if worthwhile else None
 
 
 def quick_r_factor(a: np.ndarray) -> np.ndarray:
     """R by the fastest way that keeps its singular values accurate enough to choose a rank."""
-    height = 4 * a.shape[1]
+    height = _TALL * a.shape[1]
+    # A sketch pays only for a matrix that is out of cache, and far taller than the sketch.
     if a.dtype.char not in "dD" or a.size <= 4 * _QR_BLOCK_ENTRIES or len(a) < 8 * height:
         r = gram_r_factor(a)
         return r_factor(a) if r is None else r
     sketch, signs = np.zeros((height, a.shape[1]), a.dtype), generator().choice([-1.0, 1.0], (len(a), 1))
     for start in range(0, len(a), height):
         sketch[: len(a) - start] += signs[start : start + height] * a[start : start + height]
-    if cholesky_r_factor(gram(sketch), 3 * _GRAM_CONDITION) is not None:
+    if cholesky_r_factor(gram(sketch), 3 * _GRAM_CONDITION) is not None:  # the sketch's distortion
         r = gram_r_factor(a)
     else:
         r = _preconditioned_r_factor(a, r_factor(sketch))

@@ -12,6 +12,8 @@ from lowrank.errors import InputTypeError
 from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
 
+_LARGEST_DENSE = 4000  # rows, or 128 MB; beyond it the zero blocks are worth keeping sparse
+
 Factorize = Callable[[Any], Any]
 Entries = dict[tuple[int, int], dict[Factor, complex]]  # block (i, j) is Σ weight·factor
 
@@ -57,12 +59,13 @@ def assemble(entries: Entries, sizes: Sequence[int]) -> Any:
     if len(sizes) == 1:
         return blocks.get((0, 0), np.zeros((1, 1)) if sizes[0] == 1 else sp.csr_array((sizes[0],) * 2))
     grid = [[blocks.get((i, j), sp.csr_array((m, n))) for j, n in enumerate(sizes)] for i, m in enumerate(sizes)]
-    if any(isinstance(block, np.ndarray) for block in blocks.values()) and sum(sizes) <= 4000:
+    if any(isinstance(block, np.ndarray) for block in blocks.values()) and sum(sizes) <= _LARGEST_DENSE:
         return np.block([[block.toarray() if sp.issparse(block) else block for block in row] for row in grid])
     return sp.block_array([[sp.csr_array(block) for block in row] for row in grid], format="csc")
 
 
 def _key(entries: Entries) -> frozenset:
+    """Weights count to 13 digits, so that rounding in their scaling does not cost a factorisation."""
     return frozenset(
         (place, factor.fingerprint, f"{complex(weight):.13g}")
         for place, terms in entries.items()

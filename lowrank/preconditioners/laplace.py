@@ -20,8 +20,9 @@ from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.runtime.randomness import generator
 
-_LARGEST_DENSE = 1200
-_EULER_STEPS = 4
+_LARGEST_DENSE = 1200  # twenty dense exponentials of this size take about two seconds and 230 MB
+_EULER_STEPS = 4  # the error falls only like 1/steps, and each costs a solve
+_POWER_STEPS = 12  # they find an extreme eigenvalue to well within the margins of 1.5 and 0.9 below
 
 
 def laplace_inverse(operator: KroneckerOperator, rtol: float = 1e-2) -> KroneckerOperator:
@@ -55,6 +56,7 @@ def laplace_inverse(operator: KroneckerOperator, rtol: float = 1e-2) -> Kronecke
 
 def _quadrature(low: float, high: float, rtol: float, is_real: bool) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoidal rule in log t. Its infinitely many smallest nodes are merged into one."""
+    # The rule's error falls like exp(−π²/step), in a narrower strip if λ is complex. Each end is cut below rtol.
     step = math.pi**2 / math.log(40 / rtol) * (1 if is_real else 0.6)
     first, last = math.log(rtol ** (1 / 3) / high), math.log(math.log(8 / rtol) / low)
     times = np.exp(np.arange(first, last + step, step))
@@ -102,7 +104,7 @@ class _Axis:
     def _estimates(self) -> list[float]:
         def dominant(solver: Any, factor: Factor) -> float:
             x = generator().uniform(-0.5, 1, (factor.shape[0], 1))
-            for _ in range(12):
+            for _ in range(_POWER_STEPS):
                 x = solver.solve(factor.times(x / dense.frobenius(x)))
             return (dense.vdot(x, self._A.times(x)) / dense.vdot(x, self._M.times(x))).real
 

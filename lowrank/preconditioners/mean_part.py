@@ -24,6 +24,7 @@ def mean_diagonal(factor: Factor) -> complex:
         diagonal = factor.matrix.diagonal()
         mean = diagonal.mean().item()
         return mean if abs(mean) > 1e-14 * np.abs(diagonal).max() else 0.0
+    # Hutchinson's estimate, which 16 probes of over 256 entries make good to a few per cent; else the exact trace.
     probes = generator().choice([-1.0, 1.0], (factor.shape[0], 16))
     if len(probes) <= 256:
         probes = np.eye(len(probes))

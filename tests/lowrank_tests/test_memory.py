@@ -1,16 +1,13 @@
-import subprocess
+import mmap
 import sys
 
+import numpy as np
 import pytest
+from builders import entries, output_of
 
 import lowrank as lr
+from lowrank.kernels import dense
 from lowrank.runtime import memory
-
-
-def run(script, *arguments):
-    done = subprocess.run([sys.executable, "-c", script, *map(str, arguments)], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize(
@@ -46,7 +43,7 @@ except MemoryError as error:
 
 @pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
 def test_the_check_ahead_sees_a_ulimit_that_was_set_later(kind):
-    assert "ulimit leaves" in run(UNDER_ULIMIT, kind)
+    assert "ulimit leaves" in output_of(UNDER_ULIMIT, kind)
 
 
 LARGEST_BLOCK_OF_THE_IMPORT = """
@@ -59,4 +56,48 @@ print(peak - kept)
 
 
 def test_importing_frees_no_block_that_would_move_the_allocators_threshold():
-    assert int(run(LARGEST_BLOCK_OF_THE_IMPORT)) < 5e6
+    assert int(output_of(LARGEST_BLOCK_OF_THE_IMPORT)) < 5e6
+
+
+SHORT_OF_MEMORY = """
+import resource, sys, scipy.sparse as sp, lowrank as lr
+K = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(500_000,) * 2, format="csr")
+lr.inverse(K[:50, :50])
+used = int(open("/proc/self/statm").read().split()[0]) * 4096
+resource.setrlimit(resource.RLIMIT_AS, (used + int(sys.argv[1]) * 2**20,) * 2)
+try:
+    lr.inverse(K)
+except MemoryError:
+    print("out of memory")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("megabytes", [50, 75, 125])
+def test_out_of_memory_is_not_called_singular(megabytes):
+    assert "out of memory" in output_of(SHORT_OF_MEMORY, megabytes)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+def test_arrays_longer_than_the_blas_can_count(dtype, monkeypatch):
+    def short_only(name, dtype, blas=dense.blas):
+        def checked(*arrays, **keywords):
+            assert all(max(np.shape(array), default=0) <= 100 for array in arrays)
+            return blas(name, dtype)(*arrays, **keywords)
+
+        return checked
+
+    monkeypatch.setattr(dense, "_LONGEST", 100)
+    monkeypatch.setattr(dense, "blas", short_only)
+    x, y = entries(np.random.default_rng(0), (2, 950, 40), dtype)
+    assert lr.norm(x) == pytest.approx(np.linalg.norm(x), rel=1e-5)
+    assert lr.inner(x, y) == pytest.approx(np.vdot(x, y), rel=1e-4)
+    assert np.allclose(lr.combine([2, -1], [x, y]), 2 * x - y, atol=1e-5)
+    assert lr.inner(*[lr.LowRankMatrix(x, y)] * 2) == pytest.approx(np.linalg.norm(x @ y.T) ** 2, rel=1e-4)
+
+
+def test_the_norm_of_an_array_past_two_billion_entries():
+    """Pages that are only read take no memory."""
+    x = np.frombuffer(mmap.mmap(-1, 4 * (2**31 + 8), mmap.MAP_PRIVATE), np.float32)
+    x[[0, -1]] = 5, 12
+    assert lr.norm(x) == pytest.approx(13)

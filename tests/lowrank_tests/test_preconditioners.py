@@ -5,7 +5,7 @@ import scipy.sparse.linalg
 from builders import dense, entries, kronecker_sum, laplacian, ones, random_vector, relative_error, stochastic_operator
 
 import lowrank as lr
-from lowrank.kernels import lu, sparse
+from lowrank.kernels import lu
 
 
 class CountingLU:
@@ -90,18 +90,18 @@ def test_ideal_block_preconditioners_need_two_or_three_steps(lower, iterations):
 
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("diagonal", [4.0, 1e-14, 0.0])
-def test_compiled_solves_equal_dense_ones(transposed, diagonal, monkeypatch):
-    monkeypatch.setattr(lu, "_PRODUCTS_BEFORE_COMPILING", 0)
+def test_compiled_solves_equal_dense_ones(transposed, diagonal, compiled_loops):
     rng = np.random.default_rng(0)
     matrix = sp.random(90, 90, 0.05, random_state=0) + diagonal * sp.eye(90) + sp.csr_matrix(np.roll(np.eye(90), 1, 0))
     b = rng.standard_normal((90, 150))
     expected = np.linalg.solve(matrix.toarray().T if transposed else matrix.toarray(), b)
     assert relative_error(lu.SparseLU(matrix).solve(b, transposed), expected) < 1e-10
+    assert compiled_loops == {"solve_triangles"}
 
 
-def test_compiled_products_equal_scipy(monkeypatch):
-    monkeypatch.setattr(sparse._loading, "repaid", lambda products: True)
+def test_compiled_products_equal_scipy(compiled_loops):
     K, G = sp.random(30, 30, 0.2, random_state=0), sp.random(40, 40, 0.01, random_state=1)
     A, x = lr.KroneckerOperator([(K, G), (K.T, G + sp.eye(40))]), np.random.default_rng(0).standard_normal((30, 40))
     assert relative_error(A @ x, A.to_sparse() @ x.ravel()) < 1e-14
     assert relative_error(A.T @ x, A.to_sparse().T @ x.ravel()) < 1e-14
+    assert len(compiled_loops) == 4

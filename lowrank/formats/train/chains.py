@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank.kernels.dense import matmul
+from lowrank.kernels.dense import SMALL, matmul
 from lowrank.runtime.memory import require_memory
 
 
@@ -28,10 +28,9 @@ class Chain(ABC):
     def right(self, k: int, matrix: np.ndarray) -> np.ndarray:
         """Core k times `matrix` (r′, m), of shape (r, n, m)."""
 
+    @abstractmethod
     def core(self, k: int) -> np.ndarray:
-        if self.ranks[k] <= self.ranks[k + 1]:
-            return self.left(k, np.eye(self.ranks[k], dtype=self.dtype))
-        return self.right(k, np.eye(self.ranks[k + 1], dtype=self.dtype))
+        """Core k itself."""
 
     def formed(self) -> list[np.ndarray]:
         entries = sum(r * n * s for r, n, s in zip(self.ranks, self.shape, self.ranks[1:]))
@@ -104,7 +103,7 @@ class Entrywise(Chain):
         (a, n, c), (b, _, d), m = first.shape, second.shape, len(matrix)
         halfway = matmul(matrix.reshape(m * a, b), second.reshape(b, -1)).reshape(m, a, n, d)
         out = np.empty((m, n, c, d), np.result_type(halfway, first))
-        if m * a * c * d < 32768:
+        if m * a * c * d < SMALL:
             np.matmul(first.transpose(1, 2, 0), halfway.transpose(0, 2, 1, 3), out=out)
         else:
             for i in range(n):
@@ -126,12 +125,12 @@ class Entrywise(Chain):
 def normalised(matrix: np.ndarray) -> tuple[np.ndarray, int]:
     """`matrix` / 2^e and e, with e chosen so that a long product of such matrices neither overflows nor underflows."""
     exponent = math.frexp(float(np.abs(matrix).max(initial=0)))[1]
-    return (scaled(matrix, -exponent), exponent) if abs(exponent) > 8 else (matrix, 0)
+    return (scaled(matrix, -exponent), exponent) if abs(exponent) > 8 else (matrix, 0)  # most need no pass
 
 
 def scaled(value: Any, exponent: int) -> Any:
     """`value`·2^exponent, which becomes infinite or zero without a warning."""
-    exponent = min(max(exponent, -4000), 4000)
+    exponent = min(max(exponent, -4000), 4000)  # beyond any float, and within a C int
     with np.errstate(over="ignore", under="ignore"):
         if np.iscomplexobj(value):
             return (

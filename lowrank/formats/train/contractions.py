@@ -13,7 +13,7 @@ from lowrank.errors import InputError
 from lowrank.formats.train.chains import Cores, normalised, scaled, with_scale
 from lowrank.kernels.dense import adjoint, matmul
 
-_GATHER_ENTRIES = 1 << 18
+_GATHER_ENTRIES = 1 << 18  # 2 MB of gathered slices at a time, which stays in cache
 
 
 def axis_number(axis: int, count: int) -> int:

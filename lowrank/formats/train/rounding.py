@@ -67,6 +67,7 @@ def norm(chain: Chain) -> float:
 
 def rounding_noise(unfolding: np.ndarray, right: np.ndarray, cores: int) -> float:
     """The size of the rounding error in unfolding @ right, which cancellation can make large beside the product."""
+    # Its order of magnitude is enough. An odd stride meets every index of a binary axis.
     sample = unfolding if len(unfolding) < 4096 else unfolding[:: len(unfolding) // 1024 | 1]
     sizes = dense.column_norms(sample) * dense.column_norms(right.T)
     return (1 + math.sqrt(cores)) * dense.epsilon(unfolding.dtype) * dense.frobenius(sizes)

@@ -14,11 +14,11 @@ from lowrank.formats.train.rounding import Scaled, round_chain, rounding_noise, 
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.runtime.randomness import generator
 
-_OVERSAMPLING = 12
+_OVERSAMPLING = 12  # spare probes; with about ten, a range finder all but never fails (Halko et al. 2011)
 _RANGE_SHARE = 0.3  # of the tolerance; the final truncation gets the rest
-_SAFETY = 3.0
+_SAFETY = 3.0  # on a sampled norm: twelve probes understate one by that much once in 14,000 times
 _WIDEST_SHARE = 0.6  # of the rank; a wider sketch costs more than deterministic rounding
-_LEAST_RANK = 80
+_LEAST_RANK = 80  # below it the spare probes and the second pass cost more than the sketch saves
 _GAP = 1000.0  # with every singular value this far above the tolerance, a final truncation would drop none
 
 
@@ -63,6 +63,7 @@ def _has_full_rank(chain: Cores) -> bool:
 def sketched_round(chain: Chain, rtol: float, atol: float, max_rank: int | None) -> list[np.ndarray] | None:
     """Like `round_chain`, or None where the ranks do not fall enough for a sketch to pay."""
     count, largest = len(chain.shape), max(chain.ranks)
+    # A sum is expected near the rank of its terms, and a single train at a third of its own. The width grows if not.
     guess = chain.typical_rank + _OVERSAMPLING + 4 if chain.typical_rank < largest else largest // 3
     enough = math.inf if max_rank is None else 2 * max_rank + _OVERSAMPLING
     width = int(max(min(guess, enough), count, 2 * _OVERSAMPLING))

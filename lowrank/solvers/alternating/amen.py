@@ -199,7 +199,7 @@ class _Amen:
         for index, (i, j, _) in enumerate(self._blocks):
             matrix[i, :, j] = self._frames.operator(index).to_dense()
         matrix = matrix.reshape(residual.size, -1)
-        gesv, gecon = scipy.linalg.get_lapack_funcs(("gesv", "gecon"), (matrix,))
+        gesv, gecon = (dense.lapack(name, matrix.dtype) for name in ("gesv", "gecon"))
         factors, _, solution, singular = gesv(matrix, residual.ravel())
         if singular or gecon(factors, np.abs(matrix).sum(axis=0).max())[0] < dense.epsilon(matrix.dtype):
             solution = scipy.linalg.lstsq(matrix, residual.ravel(), cond=16 * dense.epsilon(matrix.dtype))[0]

@@ -84,13 +84,6 @@ def _pencil_bases(span: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray] 
     return (into, back) if dense.frobenius(into) < _WORST_CONDITION * math.sqrt(size) else None
 
 
-def _along(matrix: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
-    if axis == x.ndim - 1:
-        return dense.matmul(x.reshape(-1, len(matrix)), matrix.T).reshape(x.shape)
-    moved = x.swapaxes(0, axis)
-    return dense.matmul(matrix, moved.reshape(len(matrix), -1)).reshape(moved.shape).swapaxes(0, axis)
-
-
 def mode_key(terms: Sequence[LocalTerm]) -> tuple:
     """Equal for modes with the same matrices."""
     return tuple((term.row, term.column, f.fingerprint) for term in terms for f in term.operator.core.factors)
@@ -152,12 +145,12 @@ class LocalPreconditioner:
         """`x` has axes (block, left, mode, right)."""
         dtype = x.dtype
         for axis, form in self._forms.items():
-            x = _along(form.into, x, axis + 1)
+            x = Factor(form.into).along(x, axis + 1)
         x = x[:, None] if self._axis is None else np.moveaxis(x, self._axis + 1, 1)
         x = self._solve(x.reshape(*x.shape[:2], -1)).reshape(x.shape)
         x = x[:, 0] if self._axis is None else np.moveaxis(x, 1, self._axis + 1)
         for axis, form in self._forms.items():
-            x = _along(form.back, x, axis + 1)
+            x = Factor(form.back).along(x, axis + 1)
         return np.ascontiguousarray(x if dtype.kind == "c" else x.real, dtype)
 
 

@@ -38,7 +38,7 @@ class Galerkin:
             @ first.reduced_rhs
             @ (dense.adjoint(vectors) @ self._of_second("reduced_rhs")).T
         )
-        trsyl = scipy.linalg.get_lapack_funcs("trsyl", (rhs,))
+        trsyl = dense.lapack("trsyl", rhs.dtype)
         solution, scale, _ = trsyl(first.triangle, self._of_second("triangle").conj(), rhs, tranb="C")
         solution = first.schur_vectors @ solution @ vectors.T / scale
         return solution if first.reduced.dtype.kind == "c" else solution.real
