@@ -1,8 +1,9 @@
 """What Kronecker and tensor-train operators have in common."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.train.train import TensorTrain, Unevaluated
 from lowrank.operators.base import Operator
 from lowrank.operators.cores import Applied, Core
+from lowrank.operators.factor import Factor
+from lowrank.runtime.calls import current_call, within_a_call
 
 
 class AxisOperator(Operator):
@@ -19,7 +22,42 @@ class AxisOperator(Operator):
 
     row_shape: tuple[int, ...]
     column_shape: tuple[int, ...]
-    _cores: tuple[Core, ...]
+    _seen_in: object = None
+    _derived_from: tuple[Factor, ...] = ()  # shared factors whose entries went into this operator's own
+
+    @property
+    @abstractmethod
+    def _cores(self) -> tuple[Core, ...]: ...
+
+    @abstractmethod
+    def _factors(self) -> Iterable[Factor]:
+        """As they were at the last look."""
+
+    @abstractmethod
+    def _follow_changes(self) -> None: ...
+
+    def _look(self) -> None:
+        """Follow what the user has changed in place, once in each call."""
+        call = current_call()
+        if call is None or call is not self._seen_in:
+            with within_a_call():
+                if any(factor.current() is not factor for factor in self._derived_from):
+                    raise InputError(
+                        "a matrix was changed in place after this operator had been worked out from it, by @, to_tt or "
+                        "a sum of TTOperators: repeat that step"
+                    )
+                if any(factor.source and factor.source() is not factor for factor in self._factors()):
+                    self._follow_changes()
+            self._seen_in = call
+
+    def _made_of(self, *parents: "AxisOperator", by_entries: bool = False) -> Self:
+        used = [f for parent in parents for f in (*parent._derived_from, *(parent._factors() if by_entries else ()))]
+        self._derived_from = tuple(factor for factor in dict.fromkeys(used) if factor.source)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._look()
+        return vars(self) | {"_derived_from": (), "_seen_in": None}
 
     def _set_shapes(self, rows: Iterable[int], columns: Iterable[int]) -> None:
         self.row_shape, self.column_shape = tuple(rows), tuple(columns)
@@ -33,8 +71,8 @@ class AxisOperator(Operator):
         checks.require_same_shape(self.row_shape, other.row_shape)
         checks.require_same_shape(self.column_shape, other.column_shape)
 
-    def _times_tensor(self, x: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def _times_tensor(self, x: np.ndarray) -> np.ndarray: ...
 
     def _times_array(self, x: np.ndarray) -> np.ndarray:
         """The product with a tensor, a flattened tensor, or a matrix whose columns are flattened tensors."""

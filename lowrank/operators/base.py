@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from lowrank import checks
 from lowrank.algebra import Sum, evaluate
 from lowrank.errors import InputError, InputTypeError
+from lowrank.runtime.calls import within_a_call
 from lowrank.runtime.memory import require_memory
 
 
@@ -51,7 +52,8 @@ class Operator(ABC):
 
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Operator):
-            return evaluate(self.apply(evaluate(other)))
+            with within_a_call():
+                return evaluate(self.apply(evaluate(other)))
         if shape_of(self) and shape_of(other) and self.shape[1] != other.shape[0]:
             raise InputError(f"cannot multiply operators of shapes {self.shape} and {other.shape}")
         return self._after(other)

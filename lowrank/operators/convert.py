@@ -11,6 +11,7 @@ from lowrank.errors import InputTypeError
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.runtime.calls import run_users_code
 
 
 class Matrix(KroneckerOperator):
@@ -30,11 +31,11 @@ def as_operator(value: Any, name: str) -> Operator:
     if isinstance(value, Operator):
         return value
     if isinstance(value, np.ndarray) or sp.issparse(value) or hasattr(value, "matvec"):
-        return Matrix([(Factor.of(value, name),)])
+        return Matrix([tuple(Factor.shared([(name, value)]).values())])
     if hasattr(value, "apply"):
-        return Function(value.apply)
+        return Function(partial(run_users_code, value.apply))
     if callable(value):
-        return Function(value)
+        return Function(partial(run_users_code, value))
     if hasattr(value, "__matmul__"):
-        return Function(partial(matmul, value))
+        return Function(partial(run_users_code, matmul, value))
     raise InputTypeError(f"{name} must be an operator, a matrix or a function, not {type(value).__name__}")

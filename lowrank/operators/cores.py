@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank import checks
 from lowrank.formats.train.chains import Chain
-from lowrank.kernels import dense, ranges
+from lowrank.kernels import dense
+from lowrank.operators.dependence import independent_factors
 from lowrank.operators.factor import Factor
 from lowrank.runtime.memory import require_memory
 
@@ -20,10 +21,16 @@ from lowrank.runtime.memory import require_memory
 class Core(ABC):
     """Entries (a, row, column, b). Each also equals Σ_t coefficients[a, t, b]·factors[t]."""
 
-    shape: tuple[int, int, int, int]
+    shape: tuple[int, ...]
     dtype: np.dtype
-    factors: Sequence[Factor]
-    coefficients: np.ndarray
+
+    @property
+    @abstractmethod
+    def factors(self) -> Sequence[Factor]: ...
+
+    @property
+    @abstractmethod
+    def coefficients(self) -> np.ndarray: ...
 
     @abstractmethod
     def times(self, block: np.ndarray) -> np.ndarray:
@@ -57,7 +64,7 @@ class Core(ABC):
 
 class DenseCore(Core):
     def __init__(self, array: np.ndarray) -> None:
-        self._array, self.shape, self.dtype = checks.frozen(array), array.shape, array.dtype  # type: ignore[assignment]
+        self._array, self.shape, self.dtype = checks.frozen(array), array.shape, array.dtype
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -66,13 +73,20 @@ class DenseCore(Core):
     @cached_property
     def _split(self) -> tuple[list[Factor], np.ndarray]:
         a, rows, columns, b = self.shape
-        slices = self._array.transpose(1, 2, 0, 3).reshape(rows * columns, a * b)
-        chosen, mixing = ranges.independent_columns(slices)
-        factors = [Factor(np.ascontiguousarray(slices[:, k]).reshape(rows, columns)) for k in chosen]
-        return factors, mixing.reshape(-1, a, b).transpose(1, 0, 2)
+        slices = np.ascontiguousarray(self._array.transpose(0, 3, 1, 2)).reshape(a * b, rows, columns)
+        filled = np.flatnonzero(slices.any(axis=(1, 2))) if slices.any() else np.zeros(1, int)
+        factors, mixing = independent_factors([Factor(slices[k]) for k in filled])
+        coefficients = np.zeros((len(factors), a * b), self.dtype)
+        coefficients[:, filled] = mixing
+        return factors, coefficients.reshape(-1, a, b).transpose(1, 0, 2)
 
-    factors = property(lambda self: self._split[0])  # type: ignore[assignment]
-    coefficients = property(lambda self: self._split[1])  # type: ignore[assignment]
+    @property
+    def factors(self) -> Sequence[Factor]:
+        return self._split[0]
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self._split[1]
 
     def times(self, block: np.ndarray) -> np.ndarray:
         return dense.matmul(self._matrix, block.reshape(-1, block.shape[2])).reshape(self.shape[3], self.shape[1], -1)
@@ -94,9 +108,17 @@ class SplitCore(Core):
     """A core that keeps its factors as they are: sparse, matrix-free, or the identity."""
 
     def __init__(self, factors: Sequence[Factor], coefficients: np.ndarray) -> None:
-        self.factors, self.coefficients = factors, coefficients
+        self._factors, self._coefficients = factors, coefficients
         self.shape = (len(coefficients), *factors[0].shape, coefficients.shape[2])
         self.dtype = np.result_type(coefficients, *{factor.dtype for factor in factors})
+
+    @property
+    def factors(self) -> Sequence[Factor]:
+        return self._factors
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self._coefficients
 
     @cached_property
     def _steps(self) -> list[tuple[Factor, Any, Any, np.ndarray | None]]:

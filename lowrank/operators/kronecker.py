@@ -1,7 +1,9 @@
 """Sums of Kronecker products."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
 
@@ -27,12 +29,25 @@ class Term(NamedTuple):
     factors: tuple[Factor, ...]
 
 
+@dataclass
+class _Parts:
+    """Replaced all at once, so that no thread sees the terms of one state with the cores of another."""
+
+    terms: tuple[Term, ...]
+    factors: tuple[Factor, ...]
+    dtype: np.dtype
+
+    @cached_property
+    def cores(self) -> tuple[Core, ...]:
+        return tuple(minimal.from_terms(self.terms, self.dtype))
+
+
 class KroneckerOperator(AxisOperator):
     """A sum of Kronecker products, in which factor k acts on axis k.
 
     `KroneckerOperator([(A, B), (C, D)])` maps X to A X Bᵀ + C X Dᵀ, and equals kron(A, B) + kron(C, D) on
     `X.ravel()`. A factor is an array, a sparse matrix, a LinearOperator, or None for the identity. Factors are shared
-    with the caller, not copied: do not change them afterwards.
+    with the caller, not copied, and each call sees them as they then are.
     """
 
     def __init__(self, terms: Iterable[Sequence[Any]]) -> None:
@@ -41,22 +56,38 @@ class KroneckerOperator(AxisOperator):
             raise InputError("expected a list of terms, each a tuple with one factor per axis, as in [(A, B), (C, D)]")
         if len(counts := {len(term) for term in given}) > 1:
             raise InputError(f"every term needs the same number of factors, got {sorted(counts)}")
-        known: dict[int, Factor] = {}
-        axes = []
-        for axis, matrices in enumerate(zip(*given)):
-            for index, matrix in enumerate(matrices):
-                if matrix is not None and id(matrix) not in known:
-                    known[id(matrix)] = Factor.of(matrix, f"factor {axis} of term {index}")
-            axes.append([known.get(id(matrix)) for matrix in matrices])
+        known = Factor.shared(
+            (f"factor {axis} of term {index}", matrix)
+            for index, term in enumerate(given)
+            for axis, matrix in enumerate(term)
+        )
+        axes = [[known.get(id(matrix)) for matrix in matrices] for matrices in zip(*given)]
         dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
         filled = [_with_identities(factors, axis, dtype) for axis, factors in enumerate(axes)]
         self._set_terms(Term(1.0, factors) for factors in zip(*filled))
 
     def _set_terms(self, terms: Iterable[Term]) -> None:
-        self._terms = tuple(terms)
-        self._set_shapes(*zip(*(factor.shape for factor in self._terms[0].factors)))
-        dtypes = {factor.dtype for term in self._terms for factor in term.factors}
-        self.dtype = np.result_type(*dtypes, *(term.weight for term in self._terms))
+        given = tuple(terms)
+        self._set_shapes(*zip(*(factor.shape for factor in given[0].factors)))
+        factors = tuple(dict.fromkeys(factor for term in given for factor in term.factors))
+        self.dtype = np.result_type(*{factor.dtype for factor in factors}, *(term.weight for term in given))
+        self._parts = _Parts(given, factors, self.dtype)
+
+    def _factors(self) -> Iterable[Factor]:
+        return self._parts.factors
+
+    def _follow_changes(self) -> None:
+        self._set_terms(Term(weight, tuple(f.current() for f in factors)) for weight, factors in self._parts.terms)
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        self._look()
+        return self._parts.terms
+
+    @property
+    def _cores(self) -> tuple[Core, ...]:
+        self._look()
+        return self._parts.cores
 
     @classmethod
     def _adopt(cls, terms: Iterable[Term]) -> Self:
@@ -66,19 +97,15 @@ class KroneckerOperator(AxisOperator):
 
     @property
     def terms(self) -> list[tuple[Any, ...]]:
-        """The factors of each term, with any scalar multiplied into the first."""
+        """The factors of each term, with any scalar multiplied into the first. They are read-only."""
         return [
-            (first.matrix if weight == 1 else weight * first.matrix, *(factor.matrix for factor in rest))
+            (first.exposed() if weight == 1 else weight * first.matrix, *(factor.exposed() for factor in rest))
             for weight, (first, *rest) in self._terms
         ]
 
-    @cached_property
-    def _cores(self) -> tuple[Core, ...]:  # type: ignore[override]
-        return tuple(minimal.from_terms(self._terms, self.dtype))
-
     def to_tt(self) -> TTOperator:
         """The same operator as a TTOperator of minimal ranks. Sparse factors stay sparse."""
-        return TTOperator._adopt(self._cores)
+        return TTOperator._adopt(self._cores)._made_of(self, by_entries=True)
 
     def apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray):
@@ -86,11 +113,12 @@ class KroneckerOperator(AxisOperator):
         if not isinstance(x, LowRankMatrix):
             return self._times_train(x)
         self._require_accepts(x.shape)
-        what = f"the exact product, of rank {len(self._terms) * x.rank:,},"
-        entries = sum(self.row_shape) * len(self._terms) * x.rank
+        terms = self._terms
+        what = f"the exact product, of rank {len(terms) * x.rank:,},"
+        entries = sum(self.row_shape) * len(terms) * x.rank
         require_memory(entries, x.dtype, what, "truncate the operand, or solve by projection")
-        products = (LowRankMatrix._adopt(a.times(x.left), b.times(x.right)) for _, (a, b) in self._terms)
-        return Sum(tuple(term.weight for term in self._terms), tuple(products))
+        products = (LowRankMatrix._adopt(a.times(x.left), b.times(x.right)) for _, (a, b) in terms)
+        return Sum(tuple(term.weight for term in terms), tuple(products))
 
     def _times_tensor(self, x: np.ndarray) -> np.ndarray:
         out = np.zeros(self.row_shape, np.result_type(self.dtype, x))
@@ -117,19 +145,23 @@ class KroneckerOperator(AxisOperator):
 
     @property
     def T(self) -> Self:
-        return self._adopt(Term(weight, tuple(f.T for f in factors)) for weight, factors in self._terms)
+        return self._adopt(Term(weight, tuple(f.T for f in factors)) for weight, factors in self._parts.terms)._made_of(
+            self
+        )
 
     def conj(self) -> Self:
-        return self._adopt(Term(w.conjugate(), tuple(f.conj() for f in factors)) for w, factors in self._terms)
+        return self._adopt(
+            Term(w.conjugate(), tuple(f.conj() for f in factors)) for w, factors in self._parts.terms
+        )._made_of(self)
 
     def _plus(self, other: Operator) -> Operator:
         if not isinstance(other, KroneckerOperator):
             return self.to_tt() + other if isinstance(other, TTOperator) else super()._plus(other)
         self._require_same_axes(other)
-        return self._adopt(self._terms + other._terms)
+        return self._adopt(self._parts.terms + other._parts.terms)._made_of(self, other)
 
     def _scaled(self, weight: complex) -> Self:
-        return self._adopt(Term(weight * term.weight, term.factors) for term in self._terms)
+        return self._adopt(Term(weight * term.weight, term.factors) for term in self._parts.terms)._made_of(self)
 
     def _after(self, other: Operator) -> Operator:
         if not isinstance(other, KroneckerOperator):
@@ -137,9 +169,8 @@ class KroneckerOperator(AxisOperator):
         self._require_accepts(other.row_shape)
         return self._adopt(
             Term(a.weight * b.weight, tuple(f.after(g) for f, g in zip(a.factors, b.factors)))
-            for a in self._terms
-            for b in other._terms
-        )
+            for a, b in itertools.product(self._terms, other._terms)
+        )._made_of(self, other, by_entries=True)
 
     def to_sparse(self) -> sp.csr_array:
         terms = [(weight, [sp.coo_array(f.explicit()) for f in factors]) for weight, factors in self._terms]
@@ -151,7 +182,7 @@ class KroneckerOperator(AxisOperator):
 
     def __repr__(self) -> str:
         shapes = f"{abridged(self.column_shape)} -> {abridged(self.row_shape)}"
-        return f"KroneckerOperator({shapes}, terms={len(self._terms)}, dtype={self.dtype})"
+        return f"KroneckerOperator({shapes}, terms={len(self._parts.terms)}, dtype={self.dtype})"
 
 
 def _with_identities(factors: list[Factor | None], axis: int, dtype: np.dtype) -> list[Factor]:

@@ -11,18 +11,8 @@ import numpy as np
 
 from lowrank.kernels import ranges
 from lowrank.operators.cores import Core, SplitCore
+from lowrank.operators.dependence import independent_factors
 from lowrank.operators.factor import Factor
-from lowrank.runtime.randomness import generator
-
-
-def _independent_factors(factors: Sequence[Factor]) -> tuple[list[Factor], np.ndarray]:
-    """Some of the factors, and the coefficients of each factor in those. Probes tell, so nothing is made dense."""
-    rows, columns = factors[0].shape
-    count = 2 * len(factors) // rows + 3
-    probes = np.eye(columns) if columns <= count else generator().standard_normal((columns, count))
-    images = np.column_stack([factor.times(probes).ravel() for factor in factors])
-    chosen, mixing = ranges.independent_columns(images, preferred=[factor.is_identity for factor in factors])
-    return [factors[k] for k in chosen], mixing
 
 
 def _backward_pass(factors: list[list[Factor]], arrays: list[np.ndarray], dtype: np.dtype) -> list[Core]:
@@ -46,7 +36,7 @@ def from_terms(terms: Sequence[Any], dtype: np.dtype) -> list[Core]:
         places = {pair: k for k, pair in enumerate(dict.fromkeys(pairs))}
         own_tail = [places[pair] for pair in pairs]
         tails.insert(0, list(places))
-        bases.insert(0, _independent_factors(list(distinct.values())))
+        bases.insert(0, independent_factors(list(distinct.values())))
     carried, arrays = np.zeros((1, len(tails[0])), np.result_type(dtype, float)), []
     np.add.at(carried[0], own_tail, [term.weight for term in terms])
     for axis, (_, mixing) in enumerate(bases):
@@ -62,7 +52,7 @@ def reduced(cores: Sequence[Core], dtype: np.dtype) -> list[Core]:
     """The same operator at minimal rank."""
     factors, arrays, carried = [], [], np.ones((1, 1))
     for core in cores:
-        own, mixing = _independent_factors(core.factors)
+        own, mixing = independent_factors(core.factors)
         array = mixing @ np.tensordot(carried, core.coefficients, 1)
         chosen, carried = ranges.independent_columns(array.reshape(-1, array.shape[2]))
         factors.append(own)

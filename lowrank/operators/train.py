@@ -32,9 +32,23 @@ class TTOperator(AxisOperator):
         self._set_cores(parsed)
 
     def _set_cores(self, cores: Sequence[Core]) -> None:
-        self._cores = tuple(cores)
+        self._known_cores = tuple(cores)
         self._set_shapes(*zip(*(core.shape[1:3] for core in cores)))
         self.dtype = np.result_type(*{core.dtype for core in cores})
+
+    def _factors(self) -> Iterable[Factor]:
+        return (factor for core in self._known_cores if isinstance(core, SplitCore) for factor in core.factors)
+
+    def _follow_changes(self) -> None:
+        self._known_cores = tuple(
+            SplitCore([f.current() for f in core.factors], core.coefficients) if isinstance(core, SplitCore) else core
+            for core in self._known_cores
+        )
+
+    @property
+    def _cores(self) -> tuple[Core, ...]:
+        self._look()
+        return self._known_cores
 
     @classmethod
     def _adopt(cls, cores: Sequence[Core]) -> Self:
@@ -49,7 +63,7 @@ class TTOperator(AxisOperator):
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        return (1, *(core.shape[3] for core in self._cores))
+        return (1, *(core.shape[3] for core in self._known_cores))
 
     def apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray):
@@ -66,16 +80,18 @@ class TTOperator(AxisOperator):
 
     @property
     def T(self) -> Self:
-        return self._adopt([core.mapped(transpose=True, conjugate=False) for core in self._cores])
+        return self._adopt([core.mapped(transpose=True, conjugate=False) for core in self._cores])._made_of(self)
 
     def conj(self) -> Self:
-        return self._adopt([core.mapped(transpose=False, conjugate=True) for core in self._cores])
+        return self._adopt([core.mapped(transpose=False, conjugate=True) for core in self._cores])._made_of(self)
 
     def _scaled(self, weight: complex) -> Self:
         first, *rest = self._cores
         if isinstance(first, DenseCore):
-            return self._adopt([DenseCore(weight * first.to_dense().astype(self.dtype)), *rest])
-        return self._adopt([SplitCore(first.factors, weight * first.coefficients.astype(self.dtype)), *rest])
+            return self._adopt([DenseCore(weight * first.to_dense().astype(self.dtype)), *rest])._made_of(self)
+        return self._adopt([SplitCore(first.factors, weight * first.coefficients.astype(self.dtype)), *rest])._made_of(
+            self
+        )
 
     def _plus(self, other: Operator) -> Operator:
         if not isinstance(other, AxisOperator):
@@ -86,9 +102,11 @@ class TTOperator(AxisOperator):
             a, b = first.coefficients, second.coefficients
             both = np.zeros(np.add(a.shape, b.shape), np.result_type(a, b))
             both[: len(a), : a.shape[1], : a.shape[2]], both[len(a) :, a.shape[1] :, a.shape[2] :] = a, b
-            ends = (0,) * (k == 0) + (2,) * (k == len(self._cores) - 1)
+            ends = (0,) * (k == 0) + (2,) * (k == len(self.row_shape) - 1)
             cores.append(SplitCore([*first.factors, *second.factors], both.sum(axis=ends, keepdims=True)))
-        return self._adopt(minimal.reduced(cores, np.result_type(self.dtype, other.dtype)))
+        return self._adopt(minimal.reduced(cores, np.result_type(self.dtype, other.dtype)))._made_of(
+            self, other, by_entries=True
+        )
 
     def _after(self, other: Operator) -> Operator:
         if not isinstance(other, AxisOperator):
@@ -98,7 +116,9 @@ class TTOperator(AxisOperator):
             SplitCore([f.after(g) for f in a.factors for g in b.factors], np.kron(a.coefficients, b.coefficients))
             for a, b in zip(self._cores, other._cores)
         ]
-        return self._adopt(minimal.reduced(cores, np.result_type(self.dtype, other.dtype)))
+        return self._adopt(minimal.reduced(cores, np.result_type(self.dtype, other.dtype)))._made_of(
+            self, other, by_entries=True
+        )
 
     def to_sparse(self) -> sp.csr_array:
         remedy = "apply the operator instead"
@@ -133,8 +153,8 @@ def _core(value: Any, name: str) -> Core:
     nested = isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value)
     if not nested or all(isinstance(entry, list | tuple | np.ndarray) for row in value for entry in row):
         return DenseCore(checks.as_array(value, name, ndim=4).copy())
-    matrices = {id(entry): entry for row in value for entry in row if entry is not None}
-    factors = [Factor.of(matrix, f"a matrix in {name}") for matrix in matrices.values()]
+    matrices = Factor.shared((f"a matrix in {name}", entry) for row in value for entry in row)
+    factors = list(matrices.values())
     if len({len(row) for row in value}) != 1 or len({factor.shape for factor in factors}) != 1:
         raise InputError(f"{name} needs equally long rows, and at least one matrix, all of one shape")
     coefficients = [[[id(entry) == key for entry in row] for key in matrices] for row in value]

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from lowrank.errors import InputError, InputTypeError, SingularError
 from lowrank.formats.block import blocks_of, like
 from lowrank.internal import adopt_blocks, adopt_terms, terms_of
 from lowrank.operators.base import Operator, shape_of
 from lowrank.operators.convert import as_operator
-from lowrank.operators.factor import Factor
+from lowrank.operators.factor import Factor, Inverse
 from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.preconditioners.factorizations import Factorize, solver_for
 
@@ -36,14 +35,12 @@ def inverse(operator: Any, *, factorize: Factorize | None = None) -> Operator:
 
 
 def inverse_factor(factor: Factor, factorize: Factorize | None = None) -> Factor:
-    if factor.is_identity:
-        return factor
     if factor.diagonal is not None and factor.diagonal.all():
         return Factor(sp.diags_array(1 / factor.diagonal, format="csr"))
     return Factor(Solve(solver_for(factor.explicit(), factorize), factor.shape, factor.dtype))
 
 
-class Solve(LinearOperator):
+class Solve(Inverse):
     def __init__(self, solver: Any, shape: tuple[int, int], dtype: np.dtype, transposed: bool = False) -> None:
         super().__init__(dtype, shape)
         self._solver, self._transposed = solver, transposed

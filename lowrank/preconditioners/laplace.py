@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.internal import adopt_terms, terms_of
 from lowrank.kernels import dense, lu
-from lowrank.operators.factor import Factor
+from lowrank.operators.factor import Factor, Inverse
 from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.runtime.randomness import generator
 
@@ -133,7 +132,7 @@ class _Axis:
         return Factor(scipy.linalg.expm(-t * (inverse @ self._A.dense() + shift * np.eye(len(inverse)))) @ inverse)
 
 
-class _EulerSteps(LinearOperator):
+class _EulerSteps(Inverse):
     def __init__(self, solver: Any, mass: Factor, dtype: np.dtype, transposed: bool = False) -> None:
         super().__init__(dtype, mass.shape)
         self._solver, self._mass, self._transposed = solver, mass, transposed

@@ -54,20 +54,21 @@ class ReducedSystem:
         return Iterate([adopt_matrix(basis.vectors, z) for basis, z in zip(self._bases, rights)], support)
 
     def _project(self) -> None:
-        self._small: dict[tuple[Factor, int, int], Factor] = {}
         self._terms: dict[tuple[int, int], tuple[Sequence[Factor], list[np.ndarray]]] = {}
         for i, row in enumerate(self._grid):
             for j, block in enumerate(row):
                 if block:
                     firsts, seconds = zip(*(term.factors for term in terms_of(block)))
                     smalls = self._projections.of_all(firsts, self._bases[i], self._bases[j])
-                    self._small |= {(first, i, j): Factor(small) for first, small in zip(firsts, smalls)}
-                    self._terms[i, j] = seconds, [t.weight * small for t, small in zip(terms_of(block), smalls)]
+                    self._terms[i, j] = seconds, [t.weight * each for t, each in zip(terms_of(block), smalls)]
         factorizations, sizes = Factorizations(None), [basis.rank for basis in self._bases]
+        # The preconditioner may have been made from another operator, or from this one before a change.
+        needed = {(f, i, j) for entries in self._part.entries for (i, j), terms in entries.items() for f in terms}
+        small = {(f, i, j): Factor(self._projections.of(f, self._bases[i], self._bases[j])) for f, i, j in needed}
         try:
             self._solvers = [
                 BlockSolver(
-                    {place: {self._small[f, *place]: w for f, w in terms.items()} for place, terms in entries.items()},
+                    {place: {small[f, *place]: w for f, w in terms.items()} for place, terms in entries.items()},
                     sizes,
                     factorizations,
                 )

@@ -1,0 +1,38 @@
+"""The span of one public call, during which the matrices that a user shares with us are taken not to change."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+from lowrank.runtime.threads import users_threads
+
+_call: ContextVar[object | None] = ContextVar("lowrank call", default=None)
+
+
+def current_call() -> object | None:
+    """A mark for what has been looked at in this call. Outside of one, everything needs a fresh look."""
+    return _call.get()
+
+
+@contextlib.contextmanager
+def _marked(mark: object | None) -> Iterator[None]:
+    token = _call.set(mark)
+    try:
+        yield
+    finally:
+        _call.reset(token)
+
+
+def new_call() -> contextlib.AbstractContextManager[None]:
+    return _marked(object())
+
+
+def within_a_call() -> contextlib.AbstractContextManager[None]:
+    return _marked(_call.get() or object())
+
+
+def run_users_code(function: Callable, *arguments: object) -> Any:
+    """As if no solver were running: with the user's threads, and free to change their matrices."""
+    with _marked(None), users_threads():
+        return function(*arguments)
