@@ -25,6 +25,7 @@ from lowrank.runtime.memory import require_memory
 from lowrank.solvers.alternating.eigsh import eigsh
 from lowrank.solvers.cross.solver import cross
 from lowrank.solvers.equations.interface import lyapunov, sylvester
+from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
 from lowrank.storage import load, save
@@ -42,6 +43,7 @@ __all__ = [
     "KroneckerOperator",
     "LowRankMatrix",
     "Operator",
+    "ProgressBar",
     "Result",
     "SingularError",
     "Step",

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh
-from scipy.linalg.blas import dgemm
 
 import lowrank as lr
 from discretization import validation
@@ -143,12 +142,7 @@ class TotalDegreeChaos(Chaos):
         if isinstance(x, np.ndarray):
             return x[:, 1:]
         rows = x.right[1:][x.right[1:].any(axis=1)]
-        # By SciPy's BLAS: its threads are still spinning after a solve, and NumPy's would have to wait for them.
-        return (
-            dgemm(1.0, x.left, covariance_root(dgemm(1.0, rows.T, rows.T, trans_b=True)))
-            if rows.size
-            else x.left[:, :0]
-        )
+        return x.left @ covariance_root(rows.T @ rows) if rows.size else x.left[:, :0]
 
     def evaluate(self, x: Any, xi: np.ndarray) -> np.ndarray:
         tables = np.array([law.polynomials(column, self.degree).T for law, column in zip(self.laws, xi.T)])

@@ -11,6 +11,7 @@ from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.kernels import dense, factored, ranges
 from lowrank.runtime.memory import require_memory
+from lowrank.runtime.threads import threads_for
 
 # A sketch pays if the rank is high, and likely to fall severalfold: as that of a sum of five like terms or more.
 _SKETCH_FROM_RANK, _SKETCH_FROM_TERMS = 256, 5
@@ -114,7 +115,8 @@ class LowRankMatrix(Format):
         return dense.vdot(lefts.conj(), dense.matmul(dense.adjoint(self.right), other.right))
 
     def norm(self) -> float:
-        return factored.norm(self.left, self.right)
+        with threads_for(max(self.shape) * self.rank**2):
+            return factored.norm(self.left, self.right)
 
     @classmethod
     def combine(
@@ -123,9 +125,10 @@ class LowRankMatrix(Format):
         total = vectors[0] if tuple(weights) == (1,) else cls._exact_sum(weights, vectors)
         widest = max(vector.rank for vector in vectors)
         factors = None
-        if total.rank >= max(_SKETCH_FROM_RANK, _SKETCH_FROM_TERMS * widest):
-            factors = factored.sketched_truncate(total.left, total.right, rtol, atol, max_rank, widest)
-        return cls._adopt(*(factors or factored.truncate(total.left, total.right, rtol, atol, max_rank)))
+        with threads_for(max(total.shape) * total.rank**2):
+            if total.rank >= max(_SKETCH_FROM_RANK, _SKETCH_FROM_TERMS * widest):
+                factors = factored.sketched_truncate(total.left, total.right, rtol, atol, max_rank, widest)
+            return cls._adopt(*(factors or factored.truncate(total.left, total.right, rtol, atol, max_rank)))
 
     @classmethod
     def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Self]) -> Self:

@@ -14,7 +14,6 @@ import scipy.linalg
 
 from lowrank.runtime import threads
 
-SMALL = 32768  # multiply-adds, too few for either BLAS to start a thread; NumPy's call is then the cheaper
 _LONGEST = 1 << 30  # entries in one call: SciPy's BLAS counts in 32 bits, and NumPy's in 64
 _SAFE_SQUARES = 1e-280, 1e280  # within these, what underflowed in a sum of squares is below its rounding error
 
@@ -43,7 +42,7 @@ def _column_major(a: np.ndarray) -> tuple[np.ndarray, int]:
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a @ b for two matrices, in C order."""
     work = a.size * b.shape[1]
-    if work < SMALL or max(*a.shape, b.shape[1]) > _LONGEST:
+    if work < threads.SMALL or max(*a.shape, b.shape[1]) > _LONGEST:  # NumPy's call costs less, and counts further
         return a @ b
     if work < threads.LARGE_IN_A_SOLVER:
         return _gemm(a, b)

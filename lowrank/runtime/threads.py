@@ -15,7 +15,8 @@ from typing import Any, ParamSpec, TypeVar
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the libraries are looked up)
 from threadpoolctl import ThreadpoolController
 
-# In multiply-adds. On two cores, roundings and inner products begin to gain from a second thread near here.
+SMALL = 32768  # multiply-adds, too few for a BLAS to start a thread
+# On two cores, roundings and inner products begin to gain from a second thread near here.
 _LARGE = 2e7
 # About 25 ms: long beside the time slices that a solver's thread may lose to another program.
 LARGE_IN_A_SOLVER = 5e8
@@ -24,58 +25,58 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
-@cache
-def _libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-class _Holds:
-    """The count belongs to the process. It is 1 while any Python thread holds it, and the user's when none does."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._users_counts: list[int] | None = None
-        self._firmness: dict[int, int] = {}  # of each holding thread
-
-    @property
-    def own(self) -> int:
-        return self._firmness.get(threading.get_ident(), _FREE)
-
-    def set(self, firmness: int) -> None:
-        with self._lock:
-            self._firmness[threading.get_ident()] = firmness
-            self._firmness = {thread: each for thread, each in self._firmness.items() if each}
-            if self._firmness and self._users_counts is None:
-                self._users_counts = [library.get_num_threads() for library in _libraries()]
-                for library in _libraries():
-                    library.set_num_threads(1)
-            elif not self._firmness and self._users_counts is not None:
-                for library, count in zip(_libraries(), self._users_counts):
-                    library.set_num_threads(count)
-                self._users_counts = None
-
-    def forget_other_threads(self) -> None:
-        own, self._lock, self._firmness = self.own, threading.RLock(), {}
-        self.set(own)
-
-
 _FREE, _UNLESS_LARGE, _ALWAYS = range(3)
-_holds = _Holds()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _is_threaded() -> bool:
+    return any((library.num_threads or 1) > 1 for library in _blas().lib_controllers)
+
+
+class _Hold(threading.local):
+    """One Python thread's wish, and the limit that it has set.
+
+    The count may belong to the process or to the thread, and threadpoolctl lets only its setter change it back. So a
+    thread undoes just what it did itself, and one that found the count at 1 looks again later.
+    """
+
+    firmness = _FREE
+    limit: Any = None
+    lock = threading.RLock()
+
+
+_hold = _Hold()
 if os.name == "posix":
-    os.register_at_fork(after_in_child=_holds.forget_other_threads)
+    os.register_at_fork(after_in_child=lambda: setattr(_Hold, "lock", threading.RLock()))
+
+
+def renew_hold() -> None:
+    """Bring the count in line with this thread's wish."""
+    with _Hold.lock:
+        if _hold.firmness and _hold.limit is None and _is_threaded():
+            _hold.limit = _blas().limit(limits=1).__enter__()
+            if not _is_threaded():  # else another thread of the user's is in charge of the count
+                return
+        elif _hold.firmness or _hold.limit is None:
+            return
+        _hold.limit.__exit__(None, None, None)
+        _hold.limit = None
 
 
 @contextlib.contextmanager
 def _holding(firmness: int) -> Iterator[None]:
-    before = _holds.own
-    if before in (firmness, _ALWAYS):
-        yield
-        return
+    before = _hold.firmness
     try:
-        _holds.set(firmness)
+        _hold.firmness = _ALWAYS if before == _ALWAYS else firmness
+        renew_hold()
         yield
     finally:
-        _holds.set(before)
+        _hold.firmness = before
+        renew_hold()
 
 
 def one_thread() -> contextlib.AbstractContextManager[None]:
@@ -90,7 +91,9 @@ def users_threads() -> contextlib.AbstractContextManager[None]:
 
 def threads_for(work: float) -> contextlib.AbstractContextManager[None]:
     """For an operation whose largest step has so many multiply-adds."""
-    return users_threads() if work >= (LARGE_IN_A_SOLVER if _holds.own else _LARGE) else one_thread()
+    if work >= (LARGE_IN_A_SOLVER if _hold.firmness else _LARGE):
+        return users_threads()
+    return contextlib.nullcontext() if _hold.firmness or work < SMALL else one_thread()
 
 
 def as_task(function: Callable[_P, _T], *arguments: _P.args, **keywords: _P.kwargs) -> _T:

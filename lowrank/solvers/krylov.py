@@ -15,7 +15,8 @@ from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.operators.base import Operator
 from lowrank.runtime.randomness import Measured
-from lowrank.solvers.result import Monitor, Progress, Result
+from lowrank.solvers.monitor import Monitor, Trend
+from lowrank.solvers.result import Result
 from lowrank.solvers.system import System, compress
 
 _DEFAULT_MAXITER = 10_000  # unpreconditioned methods may need thousands of steps; stagnation ends a hopeless run sooner
@@ -129,7 +130,7 @@ def _largest_rank(x: Any) -> int | None:
 def iterate(method: Method, system: System, x: Any, monitor: Monitor, restart: float | None) -> Result:
     """Run `method` from `x`, or from zero, for `restart` steps at a time. None starts at 30 and grows if need be."""
     # Four cycles let a restart length reach its limit, and the truncation tighten, before we give up.
-    iteration, progress = _Iteration(method, system, monitor), Progress(patience=4, factor=0.99)
+    iteration, progress = _Iteration(method, system, monitor), Trend(patience=4, factor=0.99)
     if x is None:
         x, residual = system.zero(), 1.0
         iteration.residual = system.measured_rhs

@@ -1,28 +1,10 @@
-"""What every solver returns, and the bookkeeping that they share."""
+"""What every solver returns."""
 
-import logging
-import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypeVar
-
-from lowrank import checks
-from lowrank.algebra import rank_of
-from lowrank.errors import InputTypeError
-
-logger = logging.getLogger("lowrank")
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 Status = Literal["converged", "maxiter", "stagnation", "breakdown", "divergence", "max_rank", "budget"]
-
-_ADVICE = {
-    "maxiter": "the iteration limit was reached: raise maxiter, or use a better preconditioner",
-    "stagnation": "stagnation: the system may be singular, badly preconditioned, or rtol below its rounding error",
-    "breakdown": "breakdown",
-    "divergence": "divergence: check that the method suits the operator, or use gmres with a preconditioner",
-    "max_rank": "stagnation at max_rank, which is too low for this tolerance: raise one of them",
-    "budget": "the budget of evaluations is spent: raise max_evaluations or rtol",
-}
 
 
 class Step(NamedTuple):
@@ -33,6 +15,13 @@ class Step(NamedTuple):
     rank: int | None
     seconds: float
     estimated: bool
+
+    def __str__(self) -> str:
+        rank = "" if self.rank is None else f"  rank {self.rank}"
+        return f"iteration {self.iteration}  residual {self.residual:.1e}{rank}  {self.seconds:.1f} s"
+
+
+Callback: TypeAlias = Callable[[Step], object]
 
 
 @dataclass(frozen=True)
@@ -78,93 +67,3 @@ def checked(result: ResultType, check: bool) -> ResultType:
     if check and not result.converged:
         raise ConvergenceError(result)
     return result
-
-
-class Monitor:
-    """Counts iterations, tells the callback, and keeps the best iterate whose residual was measured."""
-
-    def __init__(
-        self, rtol: float, maxiter: int | None, callback: Callable[[Step], Any] | None, quiet: bool = False
-    ) -> None:
-        checks.require_tolerances(rtol)
-        if maxiter is not None:
-            checks.require_count(maxiter, "maxiter", 0)
-        if callback is not None and not callable(callback):
-            raise InputTypeError(f"callback must be a function of one Step, not {type(callback).__name__}")
-        self.rtol, self.iterations, self.method = rtol, 0, ""
-        self.preconditioner: str | None = None
-        self._log = logger.log if not quiet else lambda *_: None  # inner solves would flood the log
-        self.best: Any = None
-        self.best_residual = math.inf
-        self._maxiter, self._callback = maxiter, callback
-        self._best_bound, self._best_is_estimate = math.inf, False
-        self._history: list[Step] = []
-        self._start = time.perf_counter()
-
-    @property
-    def converged(self) -> bool:
-        return self._best_bound <= self.rtol
-
-    def exhausted(self, default_maxiter: int) -> bool:
-        return self.iterations >= (default_maxiter if self._maxiter is None else self._maxiter)
-
-    def record(self, residual: float, rank: int | None, estimated: bool) -> None:
-        """Add the current iteration to the history, or correct its entry."""
-        step = Step(self.iterations, float(residual), rank, time.perf_counter() - self._start, estimated)
-        if self._history and self._history[-1].iteration == step.iteration:
-            self._history[-1] = step
-            return
-        self._history.append(step)
-        self._log(logging.DEBUG, "%s: iteration %d, residual %.2e, rank %s", self.method, *step[:3])
-        if self._callback and step.iteration:
-            self._callback(step)
-
-    def offer(self, x: Any, residual: float, bound: float | None = None) -> None:
-        """Record a residual measured from `x`. A sketch also gives its upper `bound`."""
-        self.record(residual, rank_of(x), bound is not None)
-        upper = residual if bound is None else bound
-        if self.best is None or upper <= max(self._best_bound, self.rtol):
-            self.best, self.best_residual = x, float(residual)
-            self._best_bound, self._best_is_estimate = upper, bound is not None
-
-    def forget_best(self) -> None:
-        self.best, self._best_bound = None, math.inf
-
-    def result(self, failure: Status = "stagnation", detail: str = "") -> Result:
-        """The best iterate. It counts as converged by its residual alone, whatever ended the iteration."""
-        figures = f"residual {self.best_residual:.2e} after {self.iterations} iterations"
-        if self.converged:
-            message = f"{self.method} converged: {figures}"
-        else:
-            cause = ": ".join(filter(None, [_ADVICE[failure], detail]))
-            message = f"{self.method} did not converge ({figures}, rtol {self.rtol:.2g}); {cause}"
-        self._log(logging.INFO, message)
-        status = "converged" if self.converged else failure
-        history = tuple(self._history)
-        return Result(
-            self.best,
-            status,
-            self.best_residual,
-            self._best_is_estimate,
-            self.iterations,
-            history,
-            self.method,
-            self.preconditioner,
-            message,
-        )
-
-
-class Progress:
-    """Tells when a residual has stopped falling: no gain of `factor` in `patience` measurements."""
-
-    def __init__(self, patience: int, factor: float = 0.95) -> None:
-        self._patience, self._factor = patience, factor
-        self._mark = math.inf
-        self.idle = 0
-
-    def stalled(self, residual: float) -> bool:
-        if residual < self._factor * self._mark:
-            self._mark, self.idle = residual, 0
-        else:
-            self.idle += 1
-        return self.idle >= self._patience

@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from lowrank import algebra, checks
-from lowrank.errors import InputError
+from lowrank.errors import IgnoredOptionWarning, InputError, warn
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
@@ -21,8 +20,9 @@ from lowrank.solvers.cg import cg
 from lowrank.solvers.equations import interface as equations
 from lowrank.solvers.gmres import gmres
 from lowrank.solvers.minres import minres
+from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.projection.solver import projection
-from lowrank.solvers.result import Monitor, Result, Step, checked
+from lowrank.solvers.result import Callback, Result, checked
 from lowrank.solvers.system import System, checked_system
 
 _KRYLOV: dict[str, krylov.Method] = {"cg": cg, "minres": minres, "gmres": gmres, "bicgstab": bicgstab}
@@ -37,7 +37,7 @@ def solve(
     rtol: float = checks.DEFAULT_RTOL,
     x0: Any = None,
     maxiter: int | None = None,
-    callback: Callable[[Step], Any] | None = None,
+    callback: Callback | None = None,
     *,
     check: bool = True,
     max_rank: int | None = None,
@@ -65,22 +65,29 @@ def solve(
     if preconditioned_residual and (preconditioner is None or method in ("cg", "minres")):
         raise InputError("preconditioned_residual needs a preconditioner, and a method other than cg or minres")
     inverse = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
-    system, x0 = checked_system(System(as_operator(A, "A"), b, inverse, preconditioned_residual, max_rank), x0)
+    with monitor.running():
+        system, x0 = checked_system(System(as_operator(A, "A"), b, inverse, preconditioned_residual, max_rank), x0)
+        result = _by_plans(method, system, x0, monitor, restart)
+    if restart is not None and result.method not in ("auto", "gmres"):
+        warn(f"restart has no effect, as the method chosen was {result.method}", IgnoredOptionWarning)
+    return checked(result, check)
+
+
+def _by_plans(method: str, system: System, x0: Any, monitor: Monitor, restart: int | None) -> Result:
     monitor.method = method
     if system.rhs_norm == 0:
         if system.left and algebra.norm(system.rhs) > 0:
             raise InputError("the preconditioner maps b to zero, so it cannot measure the residual")
         monitor.offer(system.zero(), 0.0)
         return monitor.result()
-    plans = automatic.plans(system, x0) if method == "auto" else iter([automatic.Plan(method, system)])
-    for plan in plans:
+    for plan in automatic.plans(system, x0) if method == "auto" else [automatic.Plan(method, system)]:
         monitor.method, monitor.preconditioner = plan.method, plan.preconditioner
         result = _run(plan.method, plan.system, x0, monitor, restart)
         if result.status in ("converged", "maxiter", "max_rank"):
             break
         x0 = result.x
         monitor.forget_best()  # the next plan measures it again, in its own format
-    return checked(result, check)
+    return result
 
 
 def _run(method: str, system: System, x0: Any, monitor: Monitor, restart: int | None) -> Result:

@@ -1,6 +1,7 @@
 """The `ocp` command: a thin shell around the public functions."""
 
 import argparse
+import sys
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -30,8 +31,7 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _solved(problem: ocp.Problem) -> ocp.Solution:
-    solution = ocp.solve(problem, callback=terminal.show_progress, check=False)
-    terminal.show_progress(None)
+    solution = ocp.solve(problem, callback=lr.ProgressBar(leave=False) if sys.stderr.isatty() else None, check=False)
     if not solution.converged:
         terminal.note(f"error: {solution.message}")
     return solution

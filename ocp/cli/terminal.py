@@ -4,7 +4,6 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import lowrank as lr
 from ocp.studies.verify import Estimate, Verification
 
 _SOLVE_FIGURES = ("cost", "tracking", "control_norm_squared", "mean_integral", "variance", "peak_variance")
@@ -15,14 +14,6 @@ _ESTIMATES = {"nominal_cost": "cost, ignoring uncertainty", "gain": "gain from r
 def note(message: str) -> None:
     """One line on standard error, in place of any progress line."""
     print("\r\x1b[K" * sys.stderr.isatty() + " ".join(message.split()), file=sys.stderr, flush=True)
-
-
-def show_progress(step: lr.Step | None) -> None:
-    """Rewrite the progress line, if there is a terminal. None clears it."""
-    if sys.stderr.isatty():
-        rank = "" if step is None or step.rank is None else f"  rank {step.rank}"
-        line = f"iteration {step.iteration}  residual {step.residual:.1e}{rank}  {step.seconds:.1f} s" if step else ""
-        print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
 
 
 def _cell(value: Any) -> str:

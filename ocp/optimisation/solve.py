@@ -1,5 +1,6 @@
 """From a problem to its solution."""
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -11,6 +12,7 @@ import numpy as np
 import lowrank as lr
 from discretization import RandomFunction
 from lowrank.runtime.memory import expect_large_temporaries
+from lowrank.runtime.threads import one_thread
 from ocp.optimisation import methods
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
@@ -43,7 +45,8 @@ def solve(
     began = time.perf_counter()
     expect_large_temporaries()
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
-    solution = solve_discrete(DiscreteProblem(problem), start, callback)
+    with one_thread(), callback if isinstance(callback, lr.ProgressBar) else contextlib.nullcontext():
+        solution = solve_discrete(DiscreteProblem(problem), start, callback)
     solution = dataclasses.replace(solution, seconds=time.perf_counter() - began)
     if check and not solution.converged:
         raise lr.ConvergenceError(solution)

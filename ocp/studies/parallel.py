@@ -6,16 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 import lowrank as lr
+from lowrank.runtime.threads import as_task, one_thread
 
 _CONNECT_SECONDS = 15
-
-
-def _with_one_thread(function: Callable, arguments: tuple) -> Any:
-    with threadpool_limits(1):
-        return function(*arguments)
 
 
 def completed(function: Callable, tasks: Sequence[tuple], executor: Executor | None) -> Iterator[tuple[int, Any]]:
@@ -24,16 +18,16 @@ def completed(function: Callable, tasks: Sequence[tuple], executor: Executor | N
     Every task uses one BLAS thread: workers then share the cores fairly, and results do not depend on the executor.
     """
     if executor is None:
-        yield from enumerate(_with_one_thread(function, task) for task in tasks)
+        yield from enumerate(as_task(function, *task) for task in tasks)
         return
-    with threadpool_limits(1):  # tasks in threads of this process would otherwise restore each other's limits
-        futures = {executor.submit(_with_one_thread, function, task): k for k, task in enumerate(tasks)}
-        try:
+    futures = {executor.submit(as_task, function, *task): k for k, task in enumerate(tasks)}
+    try:
+        with one_thread():  # for tasks in threads of this process, which may not be allowed to set the count
             for future in as_completed(futures):
                 yield futures.pop(future), future.result()
-        finally:
-            for future in futures:
-                future.cancel()
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 @contextlib.contextmanager

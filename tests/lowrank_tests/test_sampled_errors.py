@@ -3,7 +3,7 @@ import pytest
 
 import lowrank as lr
 from lowrank.runtime.randomness import generator, sampled_norm
-from lowrank.solvers.result import Monitor
+from lowrank.solvers.monitor import Monitor
 
 
 def test_the_upper_bound_covers_the_truth_where_the_estimate_does_not():

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from lowrank.kernels.dense import SMALL, matmul
+from lowrank.kernels.dense import matmul
 from lowrank.runtime.memory import require_memory
+from lowrank.runtime.threads import SMALL
 
 
 class Chain(ABC):
@@ -31,6 +32,11 @@ class Chain(ABC):
     @abstractmethod
     def core(self, k: int) -> np.ndarray:
         """Core k itself."""
+
+    @property
+    def work(self) -> int:
+        """The multiply-adds of contracting the largest core."""
+        return max(r * n * s * min(r, s) for r, n, s in zip(self.ranks, self.shape, self.ranks[1:]))
 
     def formed(self) -> list[np.ndarray]:
         entries = sum(r * n * s for r, n, s in zip(self.ranks, self.shape, self.ranks[1:]))

@@ -15,6 +15,7 @@ from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train import contractions, reshaping, rounding, sketching
 from lowrank.formats.train.chains import Chain, Combination, Cores, Entrywise, with_scale
+from lowrank.runtime.threads import threads_for
 
 
 class TensorTrain(Format):
@@ -145,18 +146,21 @@ class TensorTrain(Format):
 
     def inner(self, other: Self) -> complex:
         checks.require_same_shape(self.shape, other.shape)
-        return contractions.inner(self._chain, other._chain)
+        with threads_for(math.sqrt(self._chain.work * other._chain.work)):
+            return contractions.inner(self._chain, other._chain)
 
     def norm(self) -> float:
-        return rounding.norm(self._chain)
+        with threads_for(self._chain.work):
+            return rounding.norm(self._chain)
 
     @classmethod
     def combine(
         cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
     ) -> Self:
         chain = _combination(weights, vectors)
-        cores = sketching.sketched_round(chain, rtol, atol, max_rank)
-        return cls._adopt(cores or rounding.round_chain(chain, rtol, atol, max_rank))
+        with threads_for(chain.work):
+            cores = sketching.sketched_round(chain, rtol, atol, max_rank)
+            return cls._adopt(cores or rounding.round_chain(chain, rtol, atol, max_rank))
 
     @classmethod
     def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Self]) -> Self:

@@ -28,7 +28,8 @@ from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames, small
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
 from lowrank.solvers.alternating.residual import Residual
 from lowrank.solvers.gmres import gmres
-from lowrank.solvers.result import Monitor, Progress, Result, Status
+from lowrank.solvers.monitor import Monitor, Trend
+from lowrank.solvers.result import Result, Status
 from lowrank.solvers.system import System, compress
 
 _DEFAULT_MAXITER = 100
@@ -83,7 +84,7 @@ class _Amen:
         if monitor.converged or monitor.exhausted(_DEFAULT_MAXITER):
             return monitor.result("maxiter")
         self._frames = self._first_frames(x0)
-        progress, residual, tightness, kick = Progress(patience=6, factor=0.9), monitor.best_residual, 0.5, _LEAST_KICK
+        progress, residual, tightness, kick = Trend(patience=6, factor=0.9), monitor.best_residual, 0.5, _LEAST_KICK
         while True:
             local_tolerance = tightness * monitor.rtol / math.sqrt(self._frames.count)
             self._sweep(local_tolerance * system.rhs_norm / self._scale, kick)
@@ -107,7 +108,7 @@ class _Amen:
                 tightness *= 0.4  # truncation errors add up to more than the tolerance
             kick = max(_LEAST_KICK, x.rank // (2 if residual > 30 * monitor.rtol else 4))
 
-    def _failure(self, x: Any, residual: float, progress: Progress) -> Status | None:
+    def _failure(self, x: Any, residual: float, progress: Trend) -> Status | None:
         if not math.isfinite(residual):
             return "divergence"
         if self._monitor.exhausted(_DEFAULT_MAXITER):

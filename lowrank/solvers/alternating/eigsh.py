@@ -26,7 +26,8 @@ from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.davidson import davidson
 from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames, smallest_rank
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
-from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
+from lowrank.solvers.monitor import Monitor, Trend
+from lowrank.solvers.result import Callback, Result, Status, checked
 
 _DEFAULT_MAXITER = 100
 _LEAST_KICK, _FIRST_RANK, _DISTURBANCE = 4, 8, 1e-2
@@ -51,7 +52,7 @@ def eigsh(
     rtol: float = checks.DEFAULT_RTOL,
     x0: Any = None,
     maxiter: int | None = None,
-    callback: Callable[[Step], Any] | None = None,
+    callback: Callback | None = None,
     *,
     check: bool = True,
     max_rank: int | None = None,
@@ -71,7 +72,8 @@ def eigsh(
     if k > operator.shape[0]:
         raise InputError(f"an operator of size {operator.shape[0]} has fewer than {k} eigenvalues")
     monitor.method = "eigsh"
-    return checked(_Eigensolver(operator, k, monitor, max_rank).run(x0), check)
+    with monitor.running():
+        return checked(_Eigensolver(operator, k, monitor, max_rank).run(x0), check)
 
 
 def _random_train(shape: tuple[int, ...], rank: int, dtype: np.dtype, rng: np.random.Generator) -> TensorTrain:
@@ -121,7 +123,7 @@ class _Eigensolver:
         dtype = np.result_type(operator.dtype, *(train.dtype for train in start))
         tests = _random_train(operator.row_shape, _LEAST_KICK, dtype, self._rng)
         self._frames = frames = Frames(operators, [], start, tests, dtype)
-        progress, values, best_values = Progress(patience=8, factor=0.9), self._solve_local(math.inf), np.zeros(0)
+        progress, values, best_values = Trend(patience=8, factor=0.9), self._solve_local(math.inf), np.zeros(0)
         residual, tightness = math.inf, 0.5
         failure: Status | None = None
         while failure is None:

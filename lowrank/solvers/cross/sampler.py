@@ -6,22 +6,18 @@ from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lowrank import checks
 from lowrank.errors import InputError
+from lowrank.runtime.calls import run_users_code
 from lowrank.runtime.randomness import generator
+from lowrank.runtime.threads import as_task
 
-_TASKS_PER_BATCH = 16
+_TASKS_PER_BATCH = 16  # an Executor does not say how many workers it has; this keeps a workstation's busy
 
 
 class BudgetSpent(Exception):
     pass
-
-
-def _with_one_thread(function: Callable, indices: np.ndarray) -> np.ndarray:
-    with threadpool_limits(1):
-        return function(indices)
 
 
 class Sampler:
@@ -67,11 +63,10 @@ class Sampler:
 
     def _evaluate(self, indices: np.ndarray) -> np.ndarray:
         if self._executor is None:
-            batches, results = [indices], [self._function(indices.copy())]
+            batches, results = [indices], [run_users_code(self._function, indices.copy())]
         else:
             batches = np.array_split(indices, min(_TASKS_PER_BATCH, len(indices)))
-            with threadpool_limits(1):  # tasks in threads of this process would otherwise restore each other's limits
-                results = list(self._executor.map(partial(_with_one_thread, self._function), batches))
+            results = list(self._executor.map(partial(as_task, self._function), batches))
         for batch, result in zip(batches, results):
             if np.shape(result) not in ((len(batch),), (len(batch), 1)):
                 raise InputError(

@@ -22,7 +22,8 @@ from lowrank.internal import adopt_train
 from lowrank.kernels import dense, ranges
 from lowrank.runtime.randomness import Measured, generator, sampled_norm
 from lowrank.solvers.cross.sampler import BudgetSpent, Sampler
-from lowrank.solvers.result import Monitor, Progress, Result, Status, Step, checked
+from lowrank.solvers.monitor import Monitor, Trend
+from lowrank.solvers.result import Callback, Result, Status, checked
 
 _DEFAULT_MAXITER = 30
 _TEST_SAMPLES = 2000
@@ -42,7 +43,7 @@ def cross(
     shape: Sequence[int],
     rtol: float = checks.DEFAULT_RTOL,
     maxiter: int | None = None,
-    callback: Callable[[Step], Any] | None = None,
+    callback: Callback | None = None,
     *,
     check: bool = True,
     max_rank: int | None = None,
@@ -65,7 +66,8 @@ def cross(
         checks.require_count(max_rank, "max_rank", 1)
     sizes, monitor.method = tuple(map(operator.index, shape)), "cross"
     sampler = Sampler(f, sizes, max_evaluations, executor)
-    result = _Cross(sampler, sizes, monitor, seed).run(max_rank, max_evaluations)
+    with monitor.running():
+        result = _Cross(sampler, sizes, monitor, seed).run(max_rank, max_evaluations)
     return checked(CrossResult(**vars(result), evaluations=sampler.evaluations), check)
 
 
@@ -84,7 +86,7 @@ class _Cross:
         self._worst = np.zeros((0, len(shape)), np.int64)
 
     def run(self, max_rank: int | None, budget: int) -> Result:
-        monitor, progress = self._monitor, Progress(patience=4, factor=0.8)
+        monitor, progress = self._monitor, Trend(patience=4, factor=0.8)
         monitor.offer(adopt_train(zero_cores(self._shape, np.dtype(float))), 1.0)
         threshold, cap = 0.01 * monitor.rtol / math.sqrt(len(self._shape)), 0
         failure: Status = "maxiter"

@@ -14,7 +14,8 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.internal import adopt_matrix
 from lowrank.kernels import dense, ranges
 from lowrank.solvers.equations.side import Side
-from lowrank.solvers.result import Monitor, Progress, Result, Status
+from lowrank.solvers.monitor import Monitor, Trend
+from lowrank.solvers.result import Result, Status
 
 _DEFAULT_MAXITER = 300
 _MARGIN = 0.3  # converging this much further leaves room to truncate
@@ -49,7 +50,7 @@ class Galerkin:
 
     def run(self, size: float, true_residual: Callable[[LowRankMatrix], float]) -> Result:
         """`size` is ‖C‖. The monitor already holds the zero solution."""
-        monitor, progress, goal = self._monitor, Progress(patience=12, factor=0.98), _MARGIN * self._monitor.rtol
+        monitor, progress, goal = self._monitor, Trend(patience=12, factor=0.98), _MARGIN * self._monitor.rtol
         if monitor.converged or monitor.exhausted(_DEFAULT_MAXITER):
             return monitor.result("maxiter")
         self._grow(None)

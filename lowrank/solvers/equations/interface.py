@@ -15,7 +15,8 @@ from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.solvers.equations.galerkin import Galerkin
 from lowrank.solvers.equations.side import Side
-from lowrank.solvers.result import Monitor, Result, Step, checked
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.result import Callback, Result, checked
 from lowrank.solvers.system import System
 
 METHOD = "rational Krylov"
@@ -42,7 +43,7 @@ def lyapunov(
     E: Any = None,
     rtol: float = checks.DEFAULT_RTOL,
     maxiter: int | None = None,
-    callback: Callable[[Step], Any] | None = None,
+    callback: Callback | None = None,
     *,
     check: bool = True,
     max_rank: int | None = None,
@@ -63,7 +64,8 @@ def lyapunov(
     inputs = inputs.astype(np.result_type(inputs, matrix.dtype, mass.dtype))
     operator = KroneckerOperator([(matrix, mass.conj()), (mass, matrix.conj())])
     system = System(operator, adopt_matrix(inputs, -inputs.conj()), max_rank=max_rank)
-    result = _run(system, lambda: (Side(matrix, mass, inputs), None), monitor)
+    with monitor.running():
+        result = _run(system, lambda: (Side(matrix, mass, inputs), None), monitor)
     return checked(LyapunovResult(**vars(result)), check)
 
 
@@ -73,7 +75,7 @@ def sylvester(
     C: Any,
     rtol: float = checks.DEFAULT_RTOL,
     maxiter: int | None = None,
-    callback: Callable[[Step], Any] | None = None,
+    callback: Callback | None = None,
     *,
     check: bool = True,
     max_rank: int | None = None,
@@ -87,7 +89,8 @@ def sylvester(
     if rhs.shape != (first.shape[0], second.shape[0]):
         raise InputError(f"A and B have shapes {first.shape} and {second.shape}, but C has shape {rhs.shape}")
     system = System(KroneckerOperator([(first, None), (None, second.T)]), rhs, max_rank=max_rank)
-    return checked(two_terms(system, monitor), check)
+    with monitor.running():
+        return checked(two_terms(system, monitor), check)
 
 
 def suits_two_terms(system: System) -> bool:

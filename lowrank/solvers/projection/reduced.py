@@ -21,9 +21,9 @@ from lowrank.preconditioners.mean_based import solve_by_groups
 from lowrank.preconditioners.mean_part import MeanPart
 from lowrank.solvers.gmres import gmres
 from lowrank.solvers.krylov import iterate as krylov
+from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.projection.stack import Stack
 from lowrank.solvers.projection.support import Iterate, Support
-from lowrank.solvers.result import Monitor
 from lowrank.solvers.subspace import Basis, Projections
 from lowrank.solvers.system import System
 

@@ -24,17 +24,18 @@ from lowrank.preconditioners.mean_based import MeanBased, mean_based
 from lowrank.preconditioners.mean_part import MeanPart
 from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.runtime.randomness import Measured
+from lowrank.solvers.monitor import Monitor, Trend
 from lowrank.solvers.projection.reduced import ReducedSystem
 from lowrank.solvers.projection.sketch import Sketch, Sketcher
 from lowrank.solvers.projection.support import Iterate, Support
-from lowrank.solvers.result import Monitor, Progress, Result, Status
+from lowrank.solvers.result import Result, Status
 from lowrank.solvers.subspace import Basis
 from lowrank.solvers.system import System, compress
 
 _DEFAULT_MAXITER = 300  # a step adds up to two dozen directions or more, so this is a rank of thousands
 _LEAST_WIDTH = 24  # probes: enough for a residual norm to within about a fifth
 _FINAL_WIDTH = 32  # a few more for the figure that the user gets
-_PATIENCE = 8  # Galerkin residuals of an indefinite system may rise for several steps
+_PATIENCE, _LEAST_GAIN = 8, 0.95  # Galerkin residuals of an indefinite system may rise for several steps
 _SHARE_OF_RTOL = 0.2  # for each of: directions left out, columns left out, and the small system's residual
 # A step is resolved to this share of the last one's gain, within these limits. Finer only adds directions that the
 # next step would find anyway, and coarser adds steps.
@@ -95,7 +96,7 @@ class _Projection:
     def run(self) -> Result:
         monitor, max_rank = self._monitor, self._system.max_rank
         first = monitor.iterations
-        progress, width, before = Progress(_PATIENCE), _LEAST_WIDTH, math.inf
+        progress, width, before = Trend(_PATIENCE, _LEAST_GAIN), _LEAST_WIDTH, math.inf
         while True:
             sketch = (not self._iterate.rank and self._sketcher.of_zero()) or self._sketcher.sketch(
                 self._iterate, width
