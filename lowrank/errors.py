@@ -1,8 +1,5 @@
 """What we raise and warn of. Each class extends the built-in one that a NumPy user would catch."""
 
-import inspect
-import warnings
-
 from numpy.linalg import LinAlgError
 
 
@@ -28,14 +25,3 @@ class UnstableError(LinAlgError, InputError):
 
 class IgnoredOptionWarning(UserWarning):
     """An option was given that has no effect on this call."""
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the caller's own line, however deep in our packages the cause was found."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-_OURS = ("lowrank", "discretization", "ocp", "contextlib", "functools")

@@ -2,8 +2,6 @@
 
 import json
 import os
-import secrets
-import shutil
 import zipfile
 import zlib
 from pathlib import Path
@@ -24,6 +22,7 @@ from lowrank.operators.cores import DenseCore, SplitCore
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.operators.train import TTOperator
+from lowrank.runtime.files import staged_file
 
 _FORMAT, _VERSION = "lowrank", 1
 
@@ -35,30 +34,22 @@ def save(path: str | os.PathLike, x: Any) -> None:
     """
     encoder = _Encoder()
     header = json.dumps({"format": _FORMAT, "version": _VERSION, "content": encoder.encode(x)})
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
-    scratch = target.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
-        with open(scratch, "xb") as file:
-            np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **encoder.arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    if not (folder := Path(os.path.realpath(path)).parent).is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: the folder {folder} does not exist")
+    with staged_file(path) as scratch, open(scratch, "xb") as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **encoder.arrays)
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Read what `save` wrote. A damaged, foreign or newer file raises ValueError."""
+    """Read what `save` wrote. A damaged, foreign or newer file raises `FileFormatError`."""
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise FileFormatError(f"{path} is not a lowrank file: it is no .npz archive")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
+                if member := archive.zip.testzip():  # NumPy stops short of a member's end, where its sum is checked
+                    raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
                 header = _header(archive)
                 if header and header["version"] <= _VERSION:
                     return _Decoder(archive).decode(header["content"])

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from lowrank import algebra, checks
-from lowrank.errors import IgnoredOptionWarning, InputError, warn
+from lowrank.errors import IgnoredOptionWarning, InputError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
 from lowrank.operators.base import Operator, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
+from lowrank.runtime.notices import warn
 from lowrank.solvers import automatic, krylov
 from lowrank.solvers.alternating.amen import amen
 from lowrank.solvers.bicgstab import bicgstab

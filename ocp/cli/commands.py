@@ -11,8 +11,10 @@ from typing import Any
 
 import lowrank as lr
 import ocp
+from lowrank.runtime.files import require_writable, staged_file
 from ocp.cli import terminal
-from ocp.output.staging import require_writable, staged, to_json
+from ocp.cli.folder import write_results
+from ocp.output.text import to_json
 from ocp.problem.document import parse_value
 from ocp.studies.parallel import open_executor
 
@@ -37,17 +39,6 @@ def _solved(problem: ocp.Problem) -> ocp.Solution:
     return solution
 
 
-def _write(solution: ocp.Solution, summary: dict[str, Any], folder: Path) -> None:
-    if not solution.converged and (folder / "summary.json").exists():
-        folder = folder / "unconverged"  # a failure must not replace earlier output
-    with staged(folder) as scratch:
-        (scratch / "summary.json").write_text(to_json(summary))
-        ocp.save_solution(scratch / "solution.npz", solution)
-        ocp.write_vtu(scratch / "solution.vtu", solution)
-        ocp.write_picture(scratch / "solution.png", solution)
-    terminal.note(f"wrote solution.png, solution.vtu, solution.npz and summary.json to {folder}")
-
-
 def _solve(arguments: argparse.Namespace) -> int:
     problem = ocp.load_problem(arguments.problem, _overrides(arguments))
     if arguments.out:
@@ -58,7 +49,7 @@ def _solve(arguments: argparse.Namespace) -> int:
         print(to_json(summary).rstrip() if arguments.json else terminal.solve_report(summary), flush=True)
     finally:  # a closed pipe must not cost the results
         if arguments.out:
-            _write(solution, summary, arguments.out)
+            terminal.note(write_results(arguments.out, solution))
     return SOLVED if solution.converged else NOT_CONVERGED
 
 
@@ -83,9 +74,10 @@ def _values(text: str) -> list[Any]:
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
-    if len(_assignments(arguments.vary, "--vary")) < len(arguments.vary):
+    varied = _assignments(arguments.vary, "--vary")
+    if len(varied) < len(arguments.vary):
         raise lr.InputError("--vary names a key twice: give all its values at once, as KEY=V1,V2")
-    grid = {key: _values(text) for key, text in _assignments(arguments.vary, "--vary").items()}
+    grid = {key: _values(text) for key, text in varied.items()}
 
     def report(row: dict[str, Any]) -> None:
         terminal.note(f"{', '.join(f'{key}={row[key]}' for key in grid)}: {row['message']}")
@@ -103,8 +95,8 @@ def _init(arguments: argparse.Namespace) -> int:
     path = Path(arguments.name if arguments.name.endswith(".toml") else f"{arguments.name}.toml")
     if path.exists():
         raise lr.InputError(f"{path} exists already: choose another name, or remove it")
-    with staged(path.parent) as scratch:
-        (scratch / path.name).write_bytes(resources.files("ocp.problem").joinpath("template.toml").read_bytes())
+    with staged_file(path) as scratch:
+        scratch.write_bytes(resources.files("ocp.problem").joinpath("template.toml").read_bytes())
     print(f"wrote {path}; solve it with: ocp solve {path} --out {path.with_suffix('')}")
     return SOLVED
 
@@ -145,6 +137,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    terminal.tolerate_any_character()
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
     # One --set may be followed by several assignments, before or after the problem file.

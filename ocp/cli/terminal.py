@@ -1,5 +1,6 @@
 """What the command shows to people."""
 
+import io
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -52,3 +53,10 @@ def verify_report(verification: Verification) -> str:
 def sweep_report(rows: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> str:
     columns = [*keys, *(name for name in _SWEEP_FIGURES if any(name in row for row in rows))]
     return _table([columns, *([row.get(name) for name in columns] for row in rows)])
+
+
+def tolerate_any_character() -> None:
+    """What a console cannot encode is shown as an escape, and does not end the run."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")

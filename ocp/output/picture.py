@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from discretization import Space
+from lowrank.runtime.files import staged_file
 from ocp.optimisation.solution import Solution
-from ocp.output.staging import staged
 
-_LEVELS = 40
+_LEVELS = 40  # colours: bands that the eye takes as smooth
 # The edges that a plane cuts, as triangles, by how many of a tetrahedron's sorted corners lie below it.
 _CUTS = {
     1: [[(0, 1), (0, 2), (0, 3)]],
@@ -53,6 +53,7 @@ def draw_field(axes: Any, space: Space, values: np.ndarray, title: str) -> None:
     interpolation, triangles, place = _section(space)
     x, y, values = (np.nan_to_num(interpolation @ each) for each in (*space.nodes[:2], values))
     low, high = values.min(), values.max()
+    # A twentieth of the range with the other sign is more than the undershoot of an unresolved layer.
     signed = min(-low, high) > 0.05 * max(-low, high)
     reach = max(-low, high)
     margin = 1e-9 * reach or 1.0
@@ -78,5 +79,5 @@ def write_picture(path: str | os.PathLike, solution: Solution) -> None:
     for number, (title, values) in enumerate(fields.items(), 1):
         draw_field(figure.add_subplot(2, 2, number), solution.space, values, title)
     _draw_history(figure.add_subplot(2, 2, len(fields) + 1), solution)
-    with staged(Path(path).parent) as scratch:
-        figure.savefig(scratch / Path(path).name, dpi=130)
+    with staged_file(path) as scratch:
+        figure.savefig(scratch, dpi=130, format=Path(path).suffix[1:] or "png")

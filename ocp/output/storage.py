@@ -34,10 +34,15 @@ def load_solution(path: str | os.PathLike) -> Solution:
     stored: Any = lr.load(path)
     if not isinstance(stored, dict) or stored.get("kind") != _KIND:
         raise lr.FileFormatError(f"{path} does not hold a solution")
-    if stored["version"] > _VERSION:
-        raise lr.FileFormatError(
-            f"{path} holds a solution of version {stored['version']}, newer than {_VERSION}: upgrade"
-        )
+    try:
+        if stored["version"] <= _VERSION:
+            return _restored(stored)
+    except (LookupError, TypeError, ValueError) as error:
+        raise lr.FileFormatError(f"{path} holds a damaged solution ({type(error).__name__}: {error})") from error
+    raise lr.FileFormatError(f"{path} holds a solution of version {stored['version']}, newer than {_VERSION}: upgrade")
+
+
+def _restored(stored: dict[str, Any]) -> Solution:
     space, chaos, variables = discretization.restore_basis(stored["basis"])
     functions: dict[str, Any] = {
         name: None if coefficients is None else RandomFunction(space, chaos, coefficients, variables)

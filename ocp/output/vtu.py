@@ -1,12 +1,11 @@
 """A solution for ParaView."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 
+from lowrank.runtime.files import staged_file
 from ocp.optimisation.solution import Solution
-from ocp.output.staging import staged
 
 
 def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
@@ -27,5 +26,5 @@ def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
     cells[inverted, :2] = cells[inverted, 1::-1]
     points = np.pad(space.nodes.T, [(0, 0), (0, 3 - space.dimension)])
     mesh = meshio.Mesh(points, [("triangle" if space.dimension == 2 else "tetra", cells)], point_data=fields)
-    with staged(Path(path).parent) as scratch:
-        mesh.write(scratch / Path(path).name, file_format="vtu")
+    with staged_file(path) as scratch:
+        mesh.write(scratch, file_format="vtu")

@@ -1,35 +1,25 @@
 """A grid of settings, solved into one table that survives interruptions."""
 
-import csv
 import hashlib
 import itertools
-import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 import lowrank as lr
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve
-from ocp.output.staging import require_writable, staged, to_json
-from ocp.output.storage import load_solution, save_solution
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.file import build_problem
 from ocp.problem.statement import Problem
 from ocp.studies import parallel
+from ocp.studies.store import Case, Row, Store, digest
 
-Row = dict[str, Any]
-
-_VERSION = 1
-
-
-class _Case(NamedTuple):
-    settings: Row
-    problem: Problem
-    name: str  # follows from all that the problem depends on, so that an edited problem is solved afresh
-    family: str  # equal for cases whose unknowns have the same shape
+_WITH_SIDE_FILES = (".xdmf", ".xmf", ".node", ".ele", ".inp")  # meshio reads further files for these
 
 
 def sweep(
@@ -48,7 +38,7 @@ def sweep(
     each shape warm-starts the others, whatever the executor, so the table does not depend on the order of work.
     """
     cases = _cases(Path(path), grid, overrides or {})
-    store = _Store(None if out is None else Path(out), cases)
+    store = Store(None if out is None else Path(out), cases)
     leaders = {case.family: case for case in reversed(cases)}
     followed = {case.family for case in cases if leaders[case.family] is not case}
     starts: dict[str, Solution | None] = {}
@@ -77,11 +67,7 @@ def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[R
     return summary, solution if keep and solution.converged else None
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
-
-
-def _cases(path: Path, grid: Mapping[str, Sequence[Any]], overrides: Mapping[str, Any]) -> list[_Case]:
+def _cases(path: Path, grid: Mapping[str, Sequence[Any]], overrides: Mapping[str, Any]) -> list[Case]:
     for key, values in grid.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise lr.InputError(f"{key} needs a list of at least one value, not {values!r}")
@@ -93,60 +79,18 @@ def _cases(path: Path, grid: Mapping[str, Sequence[Any]], overrides: Mapping[str
         mesh_file = document["mesh"].get("file")
         mesh_bytes = mesh_file and hashlib.sha256((path.parent / mesh_file).read_bytes()).hexdigest()
         sizes = [[each.get("terms"), each.get("variance_kept")] for each in document.get("random", {}).values()]
-        family = _digest([document["mesh"], document.get("chaos"), sizes, problem.solver.method])
-        cases.append(_Case(settings, problem, _digest([document, mesh_bytes]), family))
+        family = digest([document["mesh"], document.get("chaos"), sizes, problem.solver.method])
+        stands_alone = not mesh_file or Path(mesh_file).suffix.lower() not in _WITH_SIDE_FILES
+        cases.append(Case(settings, problem, digest([document, mesh_bytes]), family, _data_read(problem), stands_alone))
     return cases
 
 
-class _Store:
-    def __init__(self, folder: Path | None, cases: list[_Case]) -> None:
-        self._folder, self._cases = folder, cases
-        self._summaries: dict[str, Row] = {}
-        if folder:
-            require_writable(folder)
-            for case in cases:
-                self._read(case, folder / "cases" / f"{case.name}.json")
-
-    def _read(self, case: _Case, path: Path) -> None:
-        try:
-            record = json.loads(path.read_text())
-            version, summary = record["version"], record["summary"]
-        except (OSError, ValueError, KeyError, TypeError):  # missing or damaged: it is solved again
-            return
-        if version > _VERSION:
-            raise lr.FileFormatError(f"{path} is of version {version}, newer than {_VERSION}: upgrade")
-        if summary["status"] != "error":  # lack of memory, for one, may not recur
-            self._summaries[case.name] = summary
-
-    def has(self, case: _Case) -> bool:
-        return case.name in self._summaries
-
-    def start(self, case: _Case) -> Solution | None:
-        try:
-            return load_solution(self._folder / "cases" / f"{case.name}.npz") if self._folder else None
-        except (OSError, lr.FileFormatError):
-            return None
-
-    def add(self, case: _Case, summary: Row, solution: Solution | None) -> None:
-        self._summaries[case.name] = summary
-        if self._folder:
-            with staged(self._folder / "cases") as scratch:
-                record = {"version": _VERSION, "settings": case.settings, "summary": summary}
-                (scratch / f"{case.name}.json").write_text(to_json(record))
-                if solution:
-                    save_solution(scratch / f"{case.name}.npz", solution)
-            self.write_table()
-
-    def rows(self) -> list[Row]:
-        return [case.settings | self._summaries[case.name] for case in self._cases if self.has(case)]
-
-    def write_table(self) -> None:
-        if self._folder:
-            rows = self.rows()
-            with (
-                staged(self._folder) as scratch,
-                open(scratch / "table.csv", "w", newline="", encoding="utf-8") as file,
-            ):
-                writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
-                writer.writeheader()
-                writer.writerows(rows)
+def _data_read(problem: Problem) -> str:
+    """A digest of the mesh as it was read, whichever files it came from."""
+    mesh = problem.mesh
+    arrays = {"points": mesh.p, "cells": mesh.dofs.element_dofs}
+    for kind, parts in (("boundary", mesh.boundaries), ("region", mesh.subdomains)):
+        arrays |= {f"{kind} {name}": part for name, part in (parts or {}).items()}
+    return digest(
+        {name: hashlib.sha256(np.asarray(each, float).tobytes()).hexdigest() for name, each in arrays.items()}
+    )

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -88,3 +89,27 @@ def test_a_process_killed_during_save_leaves_the_earlier_file_whole(tmp_path):
     lr.save(path := tmp_path / "x.npz", one_of_each())
     assert subprocess.run([sys.executable, "-c", KILLED_HALFWAY, path]).returncode == -9
     assert_same(lr.load(path), one_of_each())
+
+
+def test_no_flipped_bit_loads_as_something_else(tmp_path):
+    x = lr.LowRankMatrix(np.arange(1600.0).reshape(400, 4), np.ones((300, 4)))  # longer than zipfile reads ahead
+    lr.save(path := tmp_path / "x.npz", x)
+    whole, refused = path.read_bytes(), 0
+    headers = [match.start() for match in re.finditer(b"NUMPY|PK", whole)]
+    for at in sorted({min(start + k, len(whole) - 1) for start in headers for k in range(80)}):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << at % 3]) + whole[at + 1 :])
+        try:
+            loaded = lr.load(path)
+        except lr.FileFormatError:
+            refused += 1
+        else:
+            assert np.array_equal(loaded.left, x.left) and np.array_equal(loaded.right, x.right)
+    assert refused > 300
+
+
+def test_a_link_and_permissions_are_kept(tmp_path):
+    lr.save(path := tmp_path / "x.npz", 1)
+    path.chmod(0o640)
+    (link := tmp_path / "link").symlink_to(path)
+    lr.save(link, 2)
+    assert link.is_symlink() and lr.load(path) == 2 and path.stat().st_mode & 0o777 == 0o640

@@ -1,0 +1,96 @@
+"""Writing files so that a failure or an interruption leaves the earlier ones whole."""
+
+import contextlib
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from lowrank.errors import InputError
+
+
+def require_writable(folder: Path) -> None:
+    """Fail before the solve, not after it."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"cannot write to {folder}: {existing} is not a writable folder")
+
+
+@contextlib.contextmanager
+def staged(folder: Path, outdates: Collection[str] = ()) -> Iterator[Path]:
+    """A scratch folder, whose files replace those in `folder` once the block has ended without an error.
+
+    They go in all together or not at all. Earlier files named in `outdates` go out with the rest.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder, ignore_cleanup_errors=True) as scratch:
+        yield Path(scratch)
+        written = sorted(Path(scratch).iterdir())
+        for path in written:
+            with open(path, "rb+") as file:
+                os.fsync(file.fileno())
+            if (folder / path.name).is_dir():
+                raise IsADirectoryError(f"cannot write {folder / path.name}: it is a folder")
+            if (folder / path.name).exists():
+                shutil.copymode(folder / path.name, path)
+        if len(written) == 1 and not outdates:
+            written[0].replace(folder / written[0].name)
+        else:
+            with _alone_in(folder), _signals_held_back():
+                _exchange(folder, written, {*outdates, *(path.name for path in written)})
+
+
+@contextlib.contextmanager
+def staged_file(path: str | os.PathLike) -> Iterator[Path]:
+    """`staged`, for one file. A link to it stays a link."""
+    target = Path(os.path.realpath(path))
+    with staged(target.parent) as scratch:
+        yield scratch / target.name
+
+
+def _exchange(folder: Path, written: list[Path], names: set[str]) -> None:
+    """All earlier files leave before the first new one enters, so even a killed process leaves no mixture."""
+    aside, moves = Path(tempfile.mkdtemp(prefix=".earlier-", dir=folder)), []
+    earlier = [(folder / name, aside / name) for name in sorted(names) if (folder / name).is_file()]
+    try:
+        for source, target in [*earlier, *((path, folder / path.name) for path in written)]:
+            source.replace(target)
+            moves.append((source, target))
+    except BaseException:
+        for source, target in reversed(moves):
+            shutil.move(target, source)  # if this fails too, the earlier files stay where they were put aside
+        aside.rmdir()
+        raise
+    shutil.rmtree(aside, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Two programs that finish together take turns, where the system can lock a folder."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with contextlib.suppress(OSError):
+                stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
+@contextlib.contextmanager
+def _signals_held_back() -> Iterator[None]:
+    held: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if is_main and signal.getsignal(n) is not None]
+    handlers = {number: signal.signal(number, lambda number, _: held.append(number)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])

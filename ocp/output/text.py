@@ -1,0 +1,39 @@
+"""Results as JSON and as CSV."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from lowrank.runtime.files import staged_file
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet would run text such as -x or =1+1, unless an apostrophe comes first."""
+    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    with staged_file(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(map(_cell, line) for line in [columns, *(map(row.get, columns) for row in rows)])
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def finite(each: Any) -> Any:
+        if isinstance(each, dict):
+            return {key: finite(item) for key, item in each.items()}
+        if isinstance(each, list | tuple):
+            return [finite(item) for item in each]
+        return None if isinstance(each, float) and not math.isfinite(each) else each
+
+    return json.dumps(finite(value), indent=2, default=str) + "\n"
