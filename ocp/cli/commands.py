@@ -14,9 +14,10 @@ import ocp
 from lowrank.runtime.files import require_writable, staged_file
 from ocp.cli import terminal
 from ocp.cli.folder import write_results
+from ocp.cli.workers import open_executor
 from ocp.output.text import to_json
 from ocp.problem.document import parse_value
-from ocp.studies.parallel import open_executor
+from ocp.studies.parallel import WorkerLostError
 
 SOLVED, NOT_CONVERGED, BAD_INPUT, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -162,6 +163,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (lr.InputError, MemoryError, OSError) as error:
             terminal.note(f"error: {str(error) or 'out of memory'}")
             return BAD_INPUT
+        except WorkerLostError as error:
+            terminal.note(f"error: a task failed: {error}")
+            return FAILED
         except KeyboardInterrupt:
             terminal.note("interrupted")
             return INTERRUPTED

@@ -1,50 +1,41 @@
-"""Running independent tasks here, in local processes or on a Dask cluster."""
+"""Running independent tasks here, or on an executor."""
 
-import contextlib
-import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from typing import Any
 
-import lowrank as lr
 from lowrank.runtime.threads import as_task, one_thread
 
-_CONNECT_SECONDS = 15
+
+class WorkerLostError(BrokenExecutor):
+    """A task's worker was killed, and so was the one that tried it again."""
+
+    def __str__(self) -> str:
+        return "its worker was killed each time, perhaps for lack of memory: use fewer workers, or a smaller problem"
 
 
-def completed(function: Callable, tasks: Sequence[tuple], executor: Executor | None) -> Iterator[tuple[int, Any]]:
-    """Each task's position and result, as they finish.
+def completed(function: Callable, tasks: Sequence[tuple], executor: Executor | None) -> Iterator[tuple[int, Future]]:
+    """Each task's position and outcome, as they finish.
 
     Every task uses one BLAS thread: workers then share the cores fairly, and results do not depend on the executor.
     """
     if executor is None:
-        yield from enumerate(as_task(function, *task) for task in tasks)
+        for position, task in enumerate(tasks):
+            (outcome := Future[Any]()).set_result(as_task(function, *task))
+            yield position, outcome
         return
     futures = {executor.submit(as_task, function, *task): k for k, task in enumerate(tasks)}
     try:
         with one_thread():  # for tasks in threads of this process, which may not be allowed to set the count
             for future in as_completed(futures):
-                yield futures.pop(future), future.result()
+                yield futures.pop(future), future
     finally:
         for future in futures:
             future.cancel()
 
 
-@contextlib.contextmanager
-def open_executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
-    if scheduler is not None:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise lr.InputError("--scheduler needs Dask: pip install 'lowrank-ocp[dask]'") from None
-        try:
-            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except OSError as error:
-            raise lr.InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
-        with client:
-            yield client.get_executor(pure=False)
-    elif jobs > 1:
-        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-            yield pool
-    else:
-        yield None
+def result_of(outcome: Future) -> Any:
+    """Dask gives up on a task after its own retries, with an error that we can know only by its class's name."""
+    if type(outcome.exception()).__name__ == "KilledWorker":
+        raise WorkerLostError from outcome.exception()
+    return outcome.result()

@@ -12,7 +12,7 @@ import numpy as np
 
 import lowrank as lr
 from ocp.optimisation.solution import Solution
-from ocp.optimisation.solve import solve
+from ocp.optimisation.solve import solve_problem
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.file import build_problem
 from ocp.problem.statement import Problem
@@ -47,8 +47,12 @@ def sweep(
         if not leading:
             starts |= {family: store.start(leaders[family]) for family in {c.family for c in pending} - starts.keys()}
         tasks = [(case.problem, starts.get(case.family), leading and case.family in followed) for case in pending]
-        for position, (summary, solution) in parallel.completed(_solve_case, tasks, executor):
+        for position, outcome in parallel.completed(_solve_case, tasks, executor):
             case = pending[position]
+            try:
+                summary, solution = parallel.result_of(outcome)
+            except parallel.WorkerLostError as error:
+                summary, solution = _failure(error), None
             if leading:
                 starts[case.family] = solution
             store.add(case, summary, solution)
@@ -58,11 +62,15 @@ def sweep(
     return store.rows()
 
 
+def _failure(error: Exception) -> Row:
+    return {"converged": False, "status": "error", "message": str(error) or "out of memory"}
+
+
 def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[Row, Solution | None]:
     try:
-        solution = solve(problem, start=start, check=False)
+        solution = solve_problem(problem, start)
     except (lr.InputError, MemoryError, FloatingPointError) as error:
-        return {"converged": False, "status": "error", "message": str(error)}, None
+        return _failure(error), None
     summary = {key: value for key, value in solution.summary().items() if key != "mesh"}
     return summary, solution if keep and solution.converged else None
 

@@ -16,7 +16,7 @@ from ocp.optimisation.solve import solve_discrete
 from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Solver
 from ocp.studies import parallel
 
-_REPLICATES = 8
+_REPLICATES = 8  # enough for an interval; more would shorten each sequence, and so lose Sobol's faster rate
 _STUDENT_95 = 2.3646  # for 7 degrees of freedom
 
 
@@ -61,7 +61,8 @@ def verify(
     exponent = math.ceil(math.log2(validation.integer(samples, "samples", 2 * _REPLICATES) / _REPLICATES))
     inputs, objective = inputs_of(problem), problem.objective
     posed = inputs.space.size, tuple(inputs.laws), objective is None
-    if posed != (solution.space.size, solution.state.chaos.laws, solution.control is None):
+    stored = solution.space.size, solution.state.chaos.laws, solution.control is None
+    if posed != stored or not np.allclose(inputs.space.nodes, solution.space.nodes, rtol=1e-12, atol=0):
         raise lr.InputError("the solution is not of this problem: its mesh, random inputs or objective differ")
     nominal = _nominal_control(problem, solution) if objective else None
     uncontrolled_mean = solution.target if objective and objective.target == UNCONTROLLED_MEAN else None
@@ -70,7 +71,7 @@ def verify(
     for seed in range(_REPLICATES):
         points = qmc.Sobol(max(len(inputs.laws), 1), seed=seed).random_base2(exponent)[:, : len(inputs.laws)]
         tasks.append((problem, standardised(inputs.laws, points), solution.control, nominal, uncontrolled_mean, centre))
-    parts = dict(parallel.completed(_replicate, tasks, executor))
+    parts = {k: parallel.result_of(outcome) for k, outcome in parallel.completed(_replicate, tasks, executor)}
     means = {name: np.array([parts[k][name] for k in range(_REPLICATES)]) for name in parts[0]}
     # Deviations were taken from the Galerkin mean to avoid cancellation; here they move to the sampled mean.
     shift = means["deviation"].mean(axis=0)
