@@ -2,17 +2,21 @@
 
 import ast
 import math
-import warnings
-from collections.abc import Callable, Mapping
+import re
+import threading
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
 import lowrank as lr
 from discretization import validation
 
-_LONGEST = 100_000
+_LONGEST = 100_000  # characters: far beyond any formula, and still parsed in a moment
+_NUMBER_AT_A_WORD = re.compile(r"(?<!\w)((?:\d[\d_]*\.?[\d_]*|\.\d+)(?:[eE][+-]?\d+)?)(?=if|else|and|or|not|in|is|for)")
+_PARSING = threading.Lock()  # Python 3.11 counts the depth of a parse in one place for all threads
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _ONE_ARGUMENT = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt", "abs", "sign", "floor")
 _FUNCTIONS: dict[str, tuple[Callable, int]] = {
@@ -55,14 +59,15 @@ class Expression:
         if len(text) > _LONGEST:
             raise lr.InputError(f"an expression may have at most {_LONGEST:,} characters")
         source = " ".join(text.split()).replace("^", "**").replace("−", "-")
-        if "#" in source:
-            raise lr.InputError("an expression cannot hold a comment")
-        self.names: list[str] = []
+        if "#" in source or "\\" in source:
+            raise lr.InputError("an expression cannot hold a comment or a backslash")
+        # Python warns of `1if`, and to silence a warning would change the filters of every thread.
+        source = _NUMBER_AT_A_WORD.sub(r"\1 ", source)
+        self._source = source.encode()
         # Postfix order: (name or number, 0) pushes a value, and (function, count) replaces that many.
         self._program: list[tuple[Any, int]] = []
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with _PARSING:
                 pending: list[Any] = [ast.parse(source, mode="eval").body]
         except (SyntaxError, ValueError) as error:
             raise lr.InputError(f"not a valid expression ({getattr(error, 'msg', error)})") from None
@@ -78,9 +83,8 @@ class Expression:
         match node:
             case ast.Constant(value=int() | float() as value):
                 return np.float64(value if value < 1e308 else math.inf), []
-            case ast.Name(id=name):
-                self.names.append(name)
-                return name, []
+            case ast.Name():  # as it was typed: Python's own `id` makes the symbol ϕ into the letter φ
+                return self._source[node.col_offset : node.end_col_offset].decode(), []
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return _OPERATORS[type(operator)], [left, right]
             case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
@@ -109,8 +113,19 @@ class Expression:
                 stack[-count:] = [_as_number(step(*stack[-count:]))]
             elif not isinstance(step, str):
                 stack.append(step)
-            elif step in variables or step in _CONSTANTS:
-                stack.append(variables[step] if step in variables else _CONSTANTS[step])
             else:
-                raise validation.unknown("name", step, [*variables, *_CONSTANTS])
+                name = resolve(step, [*variables, *_CONSTANTS], "name")
+                stack.append(variables[name] if name in variables else _CONSTANTS[name])
         return stack[0]
+
+
+def resolve(name: str, known: Collection[str], kind: str) -> str:
+    """`name` if it is known, or else the one known name that is another way to write it, as µ is of μ."""
+    alike = (
+        [name]
+        if name in known
+        else sorted({each for each in known if normalize("NFKC", each) == normalize("NFKC", name)})
+    )
+    if len(alike) != 1:
+        raise validation.unknown(kind, name, known)
+    return alike[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import validation
-from discretization.expressions import RESERVED, Expression
+from discretization.expressions import RESERVED, Expression, resolve
 from discretization.random.fields import KarhunenLoeve, RandomField
 from discretization.random.laws import Law
 from discretization.random.values import RandomValues
@@ -124,13 +124,11 @@ class Scope(Mapping[str, Any]):
             return formula(*self._sites.points[: formula.nin])
         parameters = inspect.signature(getattr(formula, "pyfunc", formula)).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.default is p.empty]
-        for parameter in named:
-            if parameter.name not in self:
-                raise validation.unknown("parameter", parameter.name, self)
+        values = {p.name: self[resolve(p.name, list(self), "parameter")] for p in named}
         try:
             return formula(
-                *(self[p.name] for p in named if p.kind is not p.KEYWORD_ONLY),
-                **{p.name: self[p.name] for p in named if p.kind is p.KEYWORD_ONLY},
+                *(values[p.name] for p in named if p.kind is not p.KEYWORD_ONLY),
+                **{p.name: values[p.name] for p in named if p.kind is p.KEYWORD_ONLY},
             )
         except TypeError as error:
             raise lr.InputError(

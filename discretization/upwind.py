@@ -7,7 +7,7 @@ import numpy as np
 from discretization.random.indices import Modes
 from discretization.random.laws import Law
 
-_STANDARD_DEVIATIONS = 3.0
+_STANDARD_DEVIATIONS = 3.0  # covers 99.7 % of a normal velocity; a wider range adds dissipation to every outcome
 
 
 def inflow(normal_velocity: Modes, laws: Sequence[Law]) -> Modes:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from discretization.random.indices import repeats
+
 
 def _frequencies(count: int, half_width: float, length: float) -> np.ndarray:
     """Root k solves ω·half_width = kπ/2 + arctan(1/(ωℓ)), and lies within π/2 of the first term."""
@@ -28,8 +30,7 @@ class SeparableModes:
         for frequencies, length in zip(self._frequencies, lengths):
             # A pair at places i and j is outranked by i·j others, so only the hyperbolic cross needs a look.
             counts = count // np.arange(1, len(self.eigenvalues) + 1)
-            earlier = np.repeat(np.arange(len(counts)), counts)
-            own = np.concatenate([np.arange(each) for each in counts])
+            earlier, own = repeats(counts)
             values = self.eigenvalues[earlier] * 2 * length / (1 + (length * frequencies[own]) ** 2)
             indices = np.column_stack([self._indices[earlier], own])
             order = np.lexsort([*indices.T[::-1], -np.round(np.log(values), 11)])[:count]

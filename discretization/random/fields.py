@@ -14,7 +14,7 @@ from discretization.random.numerical_kl import NumericalModes
 from discretization.space.space import Space
 
 _COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
-_MOST_FOR_VARIANCE = 1024
+_MOST_FOR_VARIANCE = 1024  # terms to try: Lanczos takes minutes for more
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,7 +21,7 @@ def require_room(count: int, variables: int, degree: float) -> None:
     lr.require_memory(count * _NUMBERS_PER_INDEX, float, what, remedy)
 
 
-def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def repeats(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row repeated `counts` times, and 0, 1, ... for the repeats of each."""
     rows = np.repeat(np.arange(len(counts)), counts)
     return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
@@ -46,12 +46,12 @@ class IndexSet:
             first = places[:, -1] + 1 if places.shape[1] else np.zeros(1, int)
             counts = np.maximum(np.searchsorted(costs, budget, side="right") - first, 0)
             require_room(total + int(counts.sum()), len(costs), degree)
-            parent, offset = _ranges(counts)
+            parent, offset = repeats(counts)
             place = first[parent] + offset
             counts = (budget[parent] / costs[place]).astype(int)
             total += int(counts.sum())
             require_room(total, len(costs), degree)
-            pair, power = _ranges(counts)
+            pair, power = repeats(counts)
             parent, place = parent[pair], place[pair]
             places, degrees = np.column_stack([places[parent], place]), np.column_stack([degrees[parent], power + 1])
             budget = budget[parent] - costs[place] * (power + 1)

@@ -16,8 +16,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import lowrank as lr
 from discretization.space.space import Space
 
-_GRID_POINTS = {2: (128**2, 768**2), 3: (24**3, 72**3)}  # the least and the most
-_POINTS_PER_LENGTH = 12
+_GRID_POINTS = {2: (128**2, 768**2), 3: (24**3, 72**3)}  # fewer save nothing; more make each FFT slow
+_POINTS_PER_LENGTH = 12  # linear interpolation of the kernel is then good to about a thousandth
 
 
 class NumericalModes:

@@ -4,8 +4,6 @@ scikit-fem's own reader loses numbered and overlapping groups, keeps unused poin
 all without an error.
 """
 
-import contextlib
-import io
 import os
 from collections import defaultdict
 from collections.abc import Iterator
@@ -74,13 +72,18 @@ def _read(path: Path) -> Any:
 
     if not path.is_file():
         raise lr.InputError(f"the mesh file {path} does not exist")
-    printed = io.StringIO()
-    try:  # meshio prints about each format that it tries, and exits if none fits
-        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
-            return meshio.read(path)
-    except (Exception, SystemExit) as error:
-        cause = printed.getvalue() if isinstance(error, SystemExit) else str(error) or type(error).__name__
-        raise lr.InputError(f"cannot read the mesh file {path}: {' '.join(cause.split())}") from error
+    # meshio.read would print about each format that it tries, and end the process if none fits.
+    endings = ("".join(path.suffixes[k:]).lower() for k in range(len(path.suffixes)))
+    causes = []
+    for name in (name for ending in endings for name in meshio.extension_to_filetypes.get(ending, [])):
+        try:
+            return getattr(meshio, name.partition("-")[0]).read(str(path))
+        except MemoryError:
+            raise
+        except (Exception, SystemExit) as error:
+            causes.append(f"as {name}: {str(error) or type(error).__name__}")
+    cause = "; ".join(causes) or f"meshio knows no format with the ending '{path.suffix}'"
+    raise lr.InputError(f"cannot read the mesh file {path}: {cause}")
 
 
 def _flattened(points: np.ndarray, dimension: int, path: Any) -> np.ndarray:

@@ -15,7 +15,7 @@ from discretization import validation
 from discretization.space.mesh import cell_type, part
 from discretization.space.reference import ReferenceCell, pull_back
 
-_NUDGE = 1e-12
+_NUDGE = 1e-12  # of the way to the centre: beyond rounding, and far below any discretization error
 # scikit-fem's rules with positive weights. They are exact to one degree less than their number.
 _TETRAHEDRON_RULES = {1: 5, 2: 7, 3: 7}
 

@@ -8,12 +8,14 @@ import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import lowrank as lr
 from discretization import validation
 
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")]
 _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
+_DEEPEST = 50  # real keys have six levels at most, and Python's recursion ends at a few hundred
 # Setting one of these keys removes those that it replaces.
 _REPLACES = {
     "file": ("rectangle", "cells"),
@@ -57,7 +59,19 @@ def parse_value(text: str) -> Any:
     return table["value"] if len(table) == 1 else text
 
 
+def _require_shallow(values: list[Any], depth: int) -> None:
+    while values := [
+        item
+        for each in values
+        if isinstance(each, dict | list)
+        for item in (each.values() if isinstance(each, dict) else each)
+    ]:
+        if (depth := depth + 1) > _DEEPEST:
+            raise lr.InputError(f"a key or a value is nested more than {_DEEPEST} levels deep")
+
+
 def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    _require_shallow([document, *overrides.values()], max((key.count(".") for key in overrides), default=0))
     changed = copy.deepcopy(dict(document))
     for key, value in overrides.items():
         *parents, last = (part.strip().strip("\"'") for part in key.split("."))
@@ -79,6 +93,9 @@ def _require_new_constants_used(document: Mapping[str, Any], changed: Mapping[st
     """A misspelt constant would otherwise leave the problem as it was, without a word."""
     old, new = document.get("constants", {}), changed.get("constants", {})
     if isinstance(old, dict) and isinstance(new, dict):
-        used = set(re.findall(r"\w+", str([table for key, table in changed.items() if key != "constants"])))
+        text = str([table for key, table in changed.items() if key != "constants"])
+        used, taken = set(re.findall(r"\w+", text)), {normalize("NFKC", name) for name in old}
+        alike = {normalize("NFKC", name) for name in used} - taken
         for name in new.keys() - old.keys() - used:
-            raise validation.unknown("constant", name, old)
+            if normalize("NFKC", name) not in alike:
+                raise validation.unknown("constant", name, old)

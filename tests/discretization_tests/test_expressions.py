@@ -1,9 +1,14 @@
 import math
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from builders import ROOT
 
 import discretization as d
+import ocp
 
 SPACE = d.Space(d.rectangle([[0, 1], [0, 1]], [2, 2]))
 SCOPE = d.Inputs(SPACE, {"u": d.Uniform(1, 3), "g": d.Normal(1, 0.5)}, {"nu": 2}).at(SPACE.cells.sites)
@@ -73,3 +78,29 @@ def test_functions_of_other_kinds():
         assert np.allclose(SCOPE.deterministic(function, "f"), np.sin(X))
     with pytest.raises(ValueError, match="f: the function receives whole arrays"):
         SCOPE.evaluate(lambda x: math.sin(x), "f")
+
+
+def test_names_that_python_would_merge_stay_apart():
+    symbol, letter, micro, mu = "\u03d5", "\u03c6", "\u00b5", "\u03bc"
+    constants = {symbol: 1, letter: 10, micro: 100}
+    assert integral(f"{symbol} + 2 * {letter} + {micro} + 2 * {mu}", constants) == pytest.approx(321)
+    assert integral(lambda μ: μ, constants) == pytest.approx(100)
+
+
+def integral(source, constants):
+    equation = ocp.Equation(reaction=1, source=source)
+    mesh, boundary = ocp.rectangle([[0, 1], [0, 1]], [1, 1]), {"default": ocp.Neumann(0)}
+    return ocp.solve(ocp.Problem(mesh=mesh, equation=equation, boundary=boundary, constants=constants)).mean_integral
+
+
+@pytest.mark.filterwarnings("error")
+def test_threads_leave_the_streams_and_the_warning_filters_alone():
+    def work(_):
+        ocp.read_mesh(ROOT / "examples" / "obstacle" / "yard.msh")
+        return integral("+".join(["(1if x<2else 0)"] * 100), {})
+
+    work(0)
+    before = sys.stdout, sys.stderr, list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(work, range(12))) == pytest.approx([100] * 12)
+    assert before == (sys.stdout, sys.stderr, warnings.filters)

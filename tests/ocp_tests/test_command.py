@@ -87,6 +87,7 @@ def test_a_terminal_shows_progress_and_warnings_take_one_line(run, monkeypatch):
         ("solver.method=fast", "unknown method"),
         ("random.eta.terms=10000000000", "GB of memory"),
         ("mesh.refine=25", "GB of memory"),
+        pytest.param("a." * 700 + "b=1", "levels deep", id="deep key"),
         ("no equals sign", "KEY=VALUE"),
     ],
 )
