@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 import numpy as np
 
 from lowrank import checks
-from lowrank.errors import InputError, InputTypeError
+from lowrank.errors import IgnoredOptionWarning, InputError, InputTypeError
 from lowrank.kernels import dense
+from lowrank.runtime.notices import warn
 
 
 @runtime_checkable
@@ -133,8 +134,19 @@ def combine(
     total = Sum.of(weights, vectors)
     kind = _format_of(total.terms)
     if kind is np.ndarray:
-        return dense.weighted_sum(total.weights, [_floating(term) for term in total.terms])
-    return kind.combine(total.weights, total.terms, rtol=rtol, atol=atol, max_rank=max_rank)
+        result = dense.weighted_sum(total.weights, [_floating(term) for term in total.terms])
+    else:
+        result = kind.combine(total.weights, total.terms, rtol=rtol, atol=atol, max_rank=max_rank)
+    usable_rank_limit(result, max_rank)
+    return result
+
+
+def usable_rank_limit(x: object, max_rank: int | None) -> int | None:
+    """`max_rank`, unless `x` is an array or blocks of arrays. Then it warns, and gives None."""
+    if max_rank is None or not (isinstance(x, np.ndarray | Exact) and rank_of(x) is None):
+        return max_rank
+    warn("max_rank has no effect on arrays: use a LowRankMatrix or a TensorTrain", IgnoredOptionWarning)
+    return None
 
 
 def truncate(x: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> Any:

@@ -85,7 +85,9 @@ class BlockVector(Format):
                 atol = 0.0
             else:
                 rtol = 0.0
-        return cls._adopt(algebra.truncate(total, rtol, atol / math.sqrt(len(sums)), max_rank) for total in sums)
+        limits = [None if isinstance(total.terms[0], np.ndarray) else max_rank for total in sums]
+        share = atol / math.sqrt(len(sums))
+        return cls._adopt(algebra.truncate(total, rtol, share, limit) for total, limit in zip(sums, limits))
 
     @classmethod
     def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Self]) -> Self:

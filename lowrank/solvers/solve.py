@@ -13,6 +13,7 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
 from lowrank.operators.base import Operator, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
+from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.runtime.notices import warn
 from lowrank.solvers import automatic, krylov
 from lowrank.solvers.alternating.amen import amen
@@ -71,6 +72,13 @@ def solve(
         result = _by_plans(method, system, x0, monitor, restart)
     if restart is not None and result.method not in ("auto", "gmres"):
         warn(f"restart has no effect, as the method chosen was {result.method}", IgnoredOptionWarning)
+    if (
+        inverse is not None
+        and x0 is not None
+        and result.method == "amen"
+        and not (system.left or isinstance(inverse, MeanBased))
+    ):
+        warn("the preconditioner has no effect: amen uses it only for a first guess, and has x0", IgnoredOptionWarning)
     return checked(result, check)
 
 

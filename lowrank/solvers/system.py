@@ -67,7 +67,7 @@ def checked_system(system: System, x0: Any) -> tuple[System, Any]:
         algebra.require_compatible([rhs, x0])
         if system.max_rank is not None and (algebra.rank_of(x0) or 0) > system.max_rank:
             x0 = algebra.truncate(x0, 0.0, max_rank=system.max_rank)
-    system = dataclasses.replace(system, rhs=rhs)
+    system = dataclasses.replace(system, rhs=rhs, max_rank=algebra.usable_rank_limit(rhs, system.max_rank))
     if not math.isfinite(system.rhs_norm):
         raise InputError("the norm of b is NaN or infinite: remove such entries, or rescale it")
     return system, x0

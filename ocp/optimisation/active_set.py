@@ -16,10 +16,12 @@ from ocp.optimisation.bounds import Bounds
 from ocp.optimisation.equations import ControlLaw
 from ocp.optimisation.interior_point import InteriorPoint
 
-_MOST_STEPS = 150
-_PATIENCE = 3
+_MOST_STEPS = 150  # room for every fallback, each of which takes a few dozen
+_PATIENCE, _CONTRACTION = 3, 0.7  # Newton's method, once close, contracts far faster than this
+# Dividing μ by 4 moves the edge of the active set by a few cells, and a rough set is enough to start the next level.
 _CONTINUATION_FACTOR, _CONTINUATION_GAP = 4.0, 0.3
-_HANDOVERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # of the interior point's complementarity
+_EASY_DOMINANCE = 8  # up to this ratio of tracking to regularization, a cold start converges
+_HANDOVERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # complementarities at which to try Newton's method again
 
 
 class Outcome(NamedTuple):
@@ -77,7 +79,7 @@ def find_control(
             least = last.gap
             while patience:
                 step(bounds.law(last.active))
-                patience -= last.gap > 0.7 * least
+                patience -= last.gap > _CONTRACTION * least
                 least = min(least, last.gap)
     except _Stop:
         pass
@@ -90,7 +92,7 @@ def continuation(solve: Callable[[ControlLaw, float], np.ndarray], bounds: Bound
     with_unit, without = (solve(bounds.fixed_law(control), regularization) for control in (unit, 0 * unit))
     dominance = lr.norm((with_unit - without) * bounds.controlled.ravel()) / lr.norm(unit)
     active = bounds.free
-    for level in range(int(math.log(max(dominance / 8, 1), _CONTINUATION_FACTOR)), 0, -1):
+    for level in range(int(math.log(max(dominance / _EASY_DOMINANCE, 1), _CONTINUATION_FACTOR)), 0, -1):
         for _ in range(_PATIENCE):
             law = bounds.law(active)
             wanted = solve(law, regularization * _CONTINUATION_FACTOR**level)

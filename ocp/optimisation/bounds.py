@@ -7,8 +7,8 @@ import lowrank as lr
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.equations import ControlLaw
 
-_BLOCK_PIVOTS = 6
-_MOST_PIVOTS = 2000
+_BLOCK_PIVOTS = 6  # nearly every cell settles within so many; one that has not is probably cycling
+_MOST_PIVOTS = 2000  # a hundred for each of the 20 values of a cubic tetrahedron
 
 
 class Bounds:
@@ -47,7 +47,7 @@ class Bounds:
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return (self.from_values @ values[..., None]).ravel()
 
-    def _limits(self, active: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def _limits(self, active: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
         return np.where(active > 0, self.upper[cells], np.where(active < 0, self.lower[cells], 0.0))
 
     def _multipliers(self, active: np.ndarray, cells: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ class Bounds:
         wanted = self.values(wanted)
         active = ((wanted > self.upper).astype(np.int8) - (wanted < self.lower)) * (self.controlled > 0)
         values = self._nearest(wanted, active) if self._exact else wanted
-        values = np.where(active != 0, np.where(active > 0, self.upper, self.lower), values)
+        values = np.where(active != 0, self._limits(active, slice(None)), values)
         values = np.clip(values, self.lower, self.upper) * self.controlled
         return self.coefficients(values), active
 

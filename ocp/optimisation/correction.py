@@ -21,6 +21,8 @@ class Scales(NamedTuple):
     excess: float = 1.0
 
 
+# The adjoint is taken as no smaller than this share of the size that it could have, nor so small that rtol would ask
+# for less than the rounding error of a sparse solve.
 _LEAST_SHARE, _ROUNDING = 1e-6, 1e-11
 _MOST_FLUCTUATION = 1000  # times the mean adjoint; up to a thousandth of the fluctuation's error reaches the mean
 

@@ -19,7 +19,7 @@ from ocp.optimisation.paper import solve_paper_system
 from ocp.optimisation.solution import Solution
 from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
 
-_MEAN_TOLERANCE = 1e-3
+_MEAN_TOLERANCE = 1e-3  # the mean problem gives only a start, which the full one moves by more than this
 
 
 class Driver:
@@ -58,7 +58,7 @@ class Driver:
             self._solve_under(ControlLaw(diagonal(discrete.controlled), np.zeros(discrete.space.size)), objective)
             return
         start = self._mean_active_set(bounds, objective)
-        tolerance = 0.1 * self._solver.rtol
+        tolerance = 0.1 * self._solver.rtol  # so that the gap adds little to the linear solve's error
         self.bounded = active_set.find_control(lambda law: self._solve_under(law, objective), bounds, start, tolerance)
 
     def control(self) -> Any:

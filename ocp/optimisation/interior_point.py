@@ -15,7 +15,7 @@ from ocp.optimisation.equations import ControlLaw
 Solve = Callable[[ControlLaw, bool], np.ndarray]  # the flag says whether it counts as a step
 
 _SIGNS = np.array([-1.0, 1.0])[:, None, None]  # arrays over bounds hold the lower one first
-_TO_BOUNDARY = 0.995
+_TO_BOUNDARY = 0.995  # the customary share of the longest step, which keeps every slack positive
 
 
 class InteriorPoint:
@@ -24,6 +24,7 @@ class InteriorPoint:
         values = bounds.values(control)
         size = self._first_size = np.abs(values).max() or 1.0
         ends = np.array([bounds.lower, np.maximum(bounds.upper, bounds.lower + 1e-9 * size)])
+        # The start must lie well inside: a point near a bound allows only short steps.
         margin = np.minimum(0.3 * size, (ends[1] - ends[0]) / 2)
         self._values = np.clip(values, ends[0] + margin, ends[1] - margin)
         self._present = np.isfinite(ends) & (bounds.controlled > 0)

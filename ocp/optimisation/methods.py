@@ -10,9 +10,10 @@ from ocp.optimisation.correction import Correction
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.problem.statement import Solver
 
+# GMRES usually needs under 50 steps with the mean-based preconditioner; after `direct` it only refines.
 _DEFAULT_MAXITER = {"gmres": 600, "full": 600, "direct": 20}
-_RESTART = 30
-_WORK_ARRAYS = 8
+_RESTART, _LEAST_RESTART = 30, 4  # most solves end within one full cycle; a shorter one than the least stagnates
+_WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, residual and products
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
@@ -39,7 +40,7 @@ def _require_room(discrete: DiscreteProblem, method: str) -> None:
         "use solver.method = 'projection'",
     )
     if method == "full":
-        lr.require_memory(blocks * size * count * (_WORK_ARRAYS + 4), float, what, remedy)
+        lr.require_memory(blocks * size * count * (_WORK_ARRAYS + _LEAST_RESTART), float, what, remedy)
     elif method == "direct":
         # Each entry of the spatial factors becomes a nearly full block over the polynomials.
         fill = (
@@ -50,13 +51,13 @@ def _require_room(discrete: DiscreteProblem, method: str) -> None:
 
 def restart_length(entries: int) -> int:
     """The longest GMRES cycle whose full arrays take a quarter of the memory at most."""
-    for length in range(_RESTART, 4, -1):
+    for length in range(_RESTART, _LEAST_RESTART, -1):
         try:
             lr.require_memory(4 * entries * (length + _WORK_ARRAYS), float, "GMRES", "")
             return length
         except MemoryError:
             continue
-    return 4
+    return _LEAST_RESTART
 
 
 def dense(vector: lr.BlockVector) -> lr.BlockVector:
@@ -81,7 +82,7 @@ def solve_reduced(
         _DEFAULT_MAXITER.get(method) if solver.maxiter is None else solver.maxiter,
         callback,
         check=False,
-        max_rank=solver.max_rank,
+        max_rank=None if method in ("full", "direct") else solver.max_rank,
         restart=restart,
         preconditioned_residual=True,
     )

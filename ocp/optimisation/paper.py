@@ -7,6 +7,7 @@ split, as L⁻¹·L⁻ᵀ with P₀ = L Lᵀ. The Krylov space is the same, and 
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import lowrank as lr
@@ -15,8 +16,8 @@ from ocp.optimisation.correction import Correction
 from ocp.optimisation.equations import OptimalitySystem
 from ocp.problem.statement import Solver
 
-_DEFAULT_MAXITER = 1500
-_RESTART = 20
+_DEFAULT_MAXITER = 1500  # P₀ needs several times the steps of the mean-based preconditioner
+_RESTART = 20  # each step of a low-rank cycle rounds a sum over its whole basis
 
 
 def _split_system(equations: OptimalitySystem) -> tuple[lr.Operator, lr.BlockOperator]:
@@ -51,6 +52,10 @@ def solve_paper_system(
     restart = methods.restart_length(3 * system.operator.shape[0] // 2) if method == "full" else _RESTART
     x, rtol, done = None, solver.rtol, 0
     history: list[lr.Step] = []
+
+    def report(done: int, step: lr.Step) -> None:
+        callback(step._replace(iteration=done + step.iteration))
+
     while True:
         own = lr.solve(
             operator,
@@ -59,9 +64,9 @@ def solve_paper_system(
             rtol=rtol,
             x0=x,
             maxiter=budget - done,
-            callback=lambda step, done=done: callback(step._replace(iteration=done + step.iteration)),  # type: ignore[misc]
+            callback=partial(report, done),
             check=False,
-            max_rank=solver.max_rank,
+            max_rank=None if method == "full" else solver.max_rank,
             restart=restart,
         )
         history += [step._replace(iteration=done + step.iteration) for step in own.history[bool(history) :]]
@@ -84,4 +89,4 @@ def solve_paper_system(
             return dataclasses.replace(
                 shared, status=outcome.status, message=outcome.message, iterations=done, history=tuple(history)
             )
-        rtol = own.residual * 0.5 * solver.rtol / shared.residual
+        rtol = own.residual * 0.5 * solver.rtol / shared.residual  # the two residuals fall together; aim at half

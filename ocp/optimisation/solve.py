@@ -12,6 +12,7 @@ import numpy as np
 import lowrank as lr
 from discretization import RandomFunction
 from lowrank.runtime.memory import expect_large_temporaries
+from lowrank.runtime.notices import warn
 from lowrank.runtime.threads import one_thread
 from ocp.optimisation import methods
 from ocp.optimisation.discrete import DiscreteProblem
@@ -42,15 +43,28 @@ def solve(
     A solve that does not converge raises `lowrank.ConvergenceError`, whose `result` is the best Solution found.
     With `check=False` that is returned instead.
     """
-    began = time.perf_counter()
-    expect_large_temporaries()
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
-    with one_thread(), callback if isinstance(callback, lr.ProgressBar) else contextlib.nullcontext():
-        solution = solve_discrete(DiscreteProblem(problem), start, callback)
-    solution = dataclasses.replace(solution, seconds=time.perf_counter() - began)
+    with callback if isinstance(callback, lr.ProgressBar) else contextlib.nullcontext():
+        solution = solve_problem(problem, start, callback)
+    if start is not None and (type(start.x), start.x.shape) != (type(solution.x), solution.x.shape):
+        warn("start has no effect: its mesh, chaos or method differs from this problem's", lr.IgnoredOptionWarning)
     if check and not solution.converged:
         raise lr.ConvergenceError(solution)
     return solution
+
+
+def solve_problem(
+    problem: Problem, start: Solution | None = None, callback: Callable[[lr.Step], Any] | None = None
+) -> Solution:
+    began = time.perf_counter()
+    expect_large_temporaries()
+    with one_thread():
+        solution = solve_discrete(DiscreteProblem(problem), start, callback)
+    if problem.solver.max_rank is not None and isinstance(solution.x, np.ndarray):
+        warn(f"solver.max_rank has no effect, as method {solution.method} keeps full arrays", lr.IgnoredOptionWarning)
+    if problem.control.projection == "nodal" and not problem.control.is_bounded:
+        warn("control.projection has no effect, as the control has no bounds", lr.IgnoredOptionWarning)
+    return dataclasses.replace(solution, seconds=time.perf_counter() - began)
 
 
 def solve_discrete(
