@@ -18,6 +18,7 @@ from discretization.space.space import Space
 
 
 def describe_basis(function: RandomFunction) -> dict[str, Any]:
+    """The mesh, the chaos and the variables of `function`, as data that `lowrank.save` can store."""
     mesh, chaos, names = function.space.mesh, function.chaos, {law: name for name, law in LAWS.items()}
     return {
         "cell_type": cell_type(mesh),
@@ -34,6 +35,7 @@ def describe_basis(function: RandomFunction) -> dict[str, Any]:
 
 
 def restore_basis(data: dict[str, Any]) -> tuple[Space, Chaos, dict[str, range]]:
+    """The space, the chaos and the variables from the `data` of `describe_basis`."""
     kind = (STRAIGHT | CURVED)[data["cell_type"]]
     mesh = kind(np.ascontiguousarray(data["points"]), np.ascontiguousarray(data["cells"]), sort_t=False)
     boundaries = {

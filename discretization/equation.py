@@ -22,7 +22,7 @@ class Equation:
     source: Coefficient = 0.0
 
     def components(self, dimension: int) -> list[Coefficient]:
-        """The velocity, one coefficient for each axis."""
+        """The velocity, one coefficient for each axis of a space of this `dimension`."""
         if self.velocity is None:
             return []
         vectors = self.velocity if isinstance(self.velocity, Mapping) else {"default": self.velocity}

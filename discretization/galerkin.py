@@ -20,7 +20,7 @@ class NegativeDiffusivityWarning(UserWarning):
 
 
 class StochasticGalerkin:
-    """(Σ matrices[α]·ψ_α) y = Σ loads[α]·ψ_α, to be projected onto a chaos.
+    """(Σ matrices[α]·ψ_α) y = Σ loads[α]·ψ_α, for an `equation` and its `boundary` conditions in these `inputs`.
 
     Coefficients that are not affine are expanded up to `expansion_degree`; twice the chaos degree makes the projection
     exact. The matrices act on coefficients in the orthonormal basis of the space.
@@ -54,7 +54,10 @@ def _has_entries(factor: Any) -> bool:
 
 
 class Sampler:
-    """The deterministic system at single outcomes, with the true upwind side and unexpanded coefficients."""
+    """An `equation` and its `boundary` conditions at single outcomes of the `inputs`.
+
+    It has the true upwind side, and unexpanded coefficients.
+    """
 
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary) -> None:
         self._assembler = Assembler(inputs, equation, boundary)
@@ -64,4 +67,5 @@ class Sampler:
         return self._assembler.matrices(outcome(xi))[()], self._assembler.loads(outcome(xi))[()]
 
     def least_diffusivity(self, xi: np.ndarray) -> float:
+        """Over the mesh, at standardised variables `xi`."""
         return float(np.min(self._assembler.diffusivity.at(xi)))

@@ -23,7 +23,7 @@ Coefficient: TypeAlias = Formula | Mapping[str | int, Formula]
 
 
 class Inputs:
-    """Constants and independent random inputs on a space.
+    """Named `constants` and independent `random` inputs on a `space`.
 
     A coefficient is a number; an expression; a function whose parameters are named after the coordinates x, y, z
     and the inputs that it needs; or a mapping from regions, and "default", to those.
@@ -54,6 +54,7 @@ class Inputs:
             self.laws += laws
 
     def at(self, sites: Sites) -> "Scope":
+        """The coordinates and inputs at `sites`, with which coefficients are evaluated there."""
         return Scope(self, sites)
 
 

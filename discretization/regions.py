@@ -1,9 +1,9 @@
 """Regions that are given by a formula."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import skfem
 
 import lowrank as lr
 from discretization.inputs import Coefficient, Inputs
@@ -11,8 +11,13 @@ from discretization.space.mesh import with_parts
 from discretization.space.space import Sites, Space
 
 
-def with_regions(mesh: Any, conditions: Mapping[str, Coefficient], constants: Mapping[str, float] | None = None) -> Any:
-    """`mesh` with further named regions, each of the cells whose centres meet a condition such as "x < 0.5"."""
+def with_regions(
+    mesh: skfem.Mesh, conditions: Mapping[str, Coefficient], constants: Mapping[str, float] | None = None
+) -> skfem.Mesh:
+    """`mesh` with further named regions, each of the cells whose centres meet one of the `conditions`.
+
+    A condition is like "x < 0.5", and may use the `constants`.
+    """
     if not conditions:
         return mesh
     space = Space(mesh)

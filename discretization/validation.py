@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import lowrank as lr
 
@@ -31,11 +31,14 @@ def unknown(kind: str, name: object, known: Iterable[object], prefix: str = "") 
     return lr.InputError(f"unknown {kind} '{prefix}{name}': {hint}known: {', '.join(names.values()) or 'none'}")
 
 
-def choice(value: Any, name: str, known: Iterable[str]) -> str:
-    """One of the `known` words, in whatever letter case it was given."""
+_Word = TypeVar("_Word", bound=str)
+
+
+def choice(value: object, name: str, known: Iterable[_Word]) -> _Word:
+    """The one of the `known` words that `value` is, in whatever letter case. `name` is for the error."""
     words = list(known)
     if isinstance(value, str) and value.casefold() in words:
-        return value.casefold()
+        return next(word for word in words if word == value.casefold())
     raise unknown(name, value, words)
 
 
@@ -43,7 +46,8 @@ def _is_moderate(value: Any) -> bool:
     return abs(value) < 1e300  # unlike math.isfinite, this takes any integer
 
 
-def number(value: Any, name: str, *, least: float = -math.inf, above: float = -math.inf) -> float:
+def number(value: object, name: str, *, least: float = -math.inf, above: float = -math.inf) -> float:
+    """`value` as a finite float of at `least` one limit and `above` another. `name` is for the error."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_moderate(value):
         raise BadValueError(name, f"must be a finite number, not {value!r}")
     if float(value) < least or float(value) <= above:
@@ -52,7 +56,8 @@ def number(value: Any, name: str, *, least: float = -math.inf, above: float = -m
     return float(value)
 
 
-def integer(value: Any, name: str, least: int, most: float = math.inf) -> int:
+def integer(value: object, name: str, least: int, most: float = math.inf) -> int:
+    """`value` as an integer from `least` to `most`. `name` is for the error."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise BadValueError(name, f"must be an integer {limits}, not {value!r}")

@@ -30,7 +30,7 @@ def own_doc(value):
 
 
 def members(kind):
-    ours = [base for base in kind.__mro__ if base is kind or base.__name__ in ("Format", "AxisOperator")]
+    ours = [base for base in kind.__mro__ if base is kind or base.__name__ in ("Format", "AxisOperator", "Structured")]
     for name, member in {name: m for base in reversed(ours) for name, m in vars(base).items()}.items():
         function = getattr(member, "__func__", member)
         is_attribute = isinstance(member, property | cached_property)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class Vector(Protocol):
     """All that the Krylov methods ask of a vector type. NumPy arrays are accepted as they are."""
 
     def inner(self, other: Self) -> complex:
-        """The inner product, conjugating `self`."""
+        """The inner product with `other`, conjugating `self`."""
 
     def norm(self) -> float:
         """The norm that belongs to `inner`."""
@@ -27,19 +27,26 @@ class Vector(Protocol):
     def combine(
         cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
     ) -> Self:
-        """A new vector within max(atol, rtol·‖sum‖) of the weighted sum. An exact type ignores the keywords."""
+        """A new vector within max(`atol`, `rtol`·‖sum‖) of Σ `weights`[k]·`vectors`[k], unless `max_rank` binds.
+
+        An exact type ignores the keywords.
+        """
+
+
+V = TypeVar("V", bound="Vector | np.ndarray")  # a format, which a call hands on from its arguments to its result
+W = TypeVar("W", bound="Vector | np.ndarray")
 
 
 @dataclass(frozen=True)
-class Sum:
-    """An unevaluated weighted sum, as `Operator.apply` returns it. `truncate` and `combine` round it once."""
+class Sum(Generic[V]):
+    """Σ `weights`[k]·`terms`[k], unevaluated, as `Operator.apply` returns it. `truncate` rounds it once."""
 
     weights: tuple[complex, ...]
-    terms: tuple[Any, ...]
+    terms: tuple[V, ...]
 
     @staticmethod
-    def of(weights: Iterable[complex], vectors: Iterable[Any]) -> "Sum":
-        """The sum with nested sums flattened."""
+    def of(weights: Iterable[complex], vectors: "Iterable[W | Sum[W]]") -> "Sum[W]":
+        """Σ `weights`[k]·`vectors`[k], with nested sums flattened."""
         pairs: list[tuple[complex, Any]] = []
         for weight, vector in zip(map(checks.as_scalar, weights), vectors):
             if isinstance(vector, Sum):
@@ -50,7 +57,9 @@ class Sum:
 
     @property
     def shape(self) -> tuple:
-        return self.terms[0].shape
+        """That of each term."""
+        first: Any = self.terms[0]
+        return first.shape
 
 
 class Exact(ABC):
@@ -118,12 +127,12 @@ def evaluate(x: Any) -> Any:
 
 def combine(
     weights: Iterable[complex],
-    vectors: Iterable[Any],
+    vectors: Iterable[V | Sum[V]],
     rtol: float = checks.DEFAULT_RTOL,
     atol: float = 0.0,
     max_rank: int | None = None,
-) -> Any:
-    """Σ weights[k]·vectors[k], truncated once, with the error bound of `truncate`.
+) -> V:
+    """Σ `weights`[k]·`vectors`[k] in their format, truncated once. `rtol`, `atol` and `max_rank` are as in `truncate`.
 
     Sums of many terms are rounded through a random sketch with a fixed seed, so results are reproducible.
     """
@@ -131,7 +140,8 @@ def combine(
     weights, vectors = list(weights), list(vectors)
     if not vectors or len(weights) != len(vectors):
         raise InputError(f"need one weight for each of at least one vector, got {len(weights)} for {len(vectors)}")
-    total = Sum.of(weights, vectors)
+    total: Sum[Any] = Sum.of(weights, vectors)
+    result: Any
     kind = _format_of(total.terms)
     if kind is np.ndarray:
         result = dense.weighted_sum(total.weights, [_floating(term) for term in total.terms])
@@ -149,7 +159,7 @@ def usable_rank_limit(x: object, max_rank: int | None) -> int | None:
     return None
 
 
-def truncate(x: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> Any:
+def truncate(x: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> V:
     """`x` at a lower rank, within max(atol, rtol·‖x‖) in the Frobenius norm unless `max_rank` binds.
 
     Directions that hold only rounding error are dropped whatever the tolerance.
@@ -157,30 +167,34 @@ def truncate(x: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_r
     return combine([1.0], [x], rtol, atol, max_rank)
 
 
-def multiply(x: Any, y: Any, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> Any:
-    """The entrywise product, truncated. For trains the exact product, of high rank, is never formed."""
+def multiply(
+    x: V | Sum[V], y: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None
+) -> V:
+    """The entrywise product of `x` and `y`, truncated by `rtol`, `atol` and `max_rank` as in `truncate`.
+
+    For trains the exact product, of high rank, is never formed.
+    """
     first: Any = evaluate(x)
     require_compatible([first, second := evaluate(y)])
-    return truncate(
-        first._entrywise_to_round(second) if isinstance(first, Exact) else first * second, rtol, atol, max_rank
-    )
+    product: Any = first._entrywise_to_round(second) if isinstance(first, Exact) else first * second
+    return truncate(product, rtol, atol, max_rank)
 
 
-def inner(x: Any, y: Any) -> complex:
+def inner(x: V | Sum[V], y: V | Sum[V]) -> complex:
     """The Frobenius inner product Σ conj(x)·y."""
     if isinstance(y, Sum):
         return sum(weight * inner(x, evaluate(Sum((1.0,), (term,)))) for weight, term in zip(y.weights, y.terms))
     if isinstance(x, Sum):
         return inner(y, x).conjugate()
-    if _format_of([x, y]) is np.ndarray:
-        return dense.vdot(_floating(x), _floating(y))
-    return x.inner(y)
+    require_compatible([x, y])
+    other: Any = y
+    return dense.vdot(_floating(x), _floating(other)) if isinstance(x, np.ndarray) else x.inner(other)
 
 
-def norm(x: Any) -> float:
-    """The Frobenius norm. It stays accurate for the difference of two nearly equal vectors."""
-    x = evaluate(x)
-    return dense.frobenius(_floating(x)) if _format_of([x]) is np.ndarray else float(x.norm())
+def norm(x: Vector | np.ndarray | Sum) -> float:
+    """The Frobenius norm of `x`. It stays accurate for the difference of two nearly equal vectors."""
+    value = evaluate(x)
+    return dense.frobenius(_floating(value)) if _format_of([value]) is np.ndarray else float(value.norm())
 
 
 def rank_of(x: Any) -> int | None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from lowrank.errors import InputError, InputTypeError
 
@@ -31,7 +31,7 @@ def require_finite(values: np.ndarray, name: str) -> None:
         raise InputError(f"{name} contains NaN or infinity: remove or replace those entries")
 
 
-def as_array(values: ArrayLike, name: str, ndim: int | None = None) -> np.ndarray:
+def as_array(values: Any, name: str, ndim: int | None = None) -> np.ndarray:
     """`values` as a finite floating-point array, which may share memory with the input."""
     array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
     if array.dtype.kind not in "biufc":

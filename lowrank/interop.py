@@ -1,6 +1,6 @@
 """Exchange with TensorLy, which is imported only when these are called."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +12,15 @@ from lowrank.internal import cores_of
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.operators.train import TTOperator
 
+if TYPE_CHECKING:
+    from tensorly.cp_tensor import CPTensor
+    from tensorly.tt_matrix import TTMatrix
+    from tensorly.tt_tensor import TTTensor
+    from tensorly.tucker_tensor import TuckerTensor
 
-def from_tensorly(tensor: Any) -> TensorTrain | TTOperator:
-    """A TTTensor, CPTensor or TuckerTensor as a TensorTrain, or a TTMatrix as a TTOperator, to within rounding."""
+
+def from_tensorly(tensor: "TTTensor | TTMatrix | CPTensor | TuckerTensor") -> TensorTrain | TTOperator:
+    """`tensor` to within rounding: a TTTensor, CPTensor or TuckerTensor as a train, or a TTMatrix as a TTOperator."""
     import tensorly
     from tensorly.cp_tensor import CPTensor
     from tensorly.tt_matrix import TTMatrix
@@ -39,8 +45,8 @@ def from_tensorly(tensor: Any) -> TensorTrain | TTOperator:
     return TensorTrain(cores)
 
 
-def to_tensorly(x: Any) -> Any:
-    """A train or factored matrix as a TTTensor; a TT or Kronecker operator as a TTMatrix with dense cores."""
+def to_tensorly(x: TensorTrain | LowRankMatrix | TTOperator | KroneckerOperator) -> "TTTensor | TTMatrix":
+    """`x` as a TTTensor if it is a train or a factored matrix, and as a TTMatrix with dense cores if an operator."""
     import tensorly
     from tensorly.tt_matrix import TTMatrix
     from tensorly.tt_tensor import TTTensor

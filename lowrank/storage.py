@@ -27,8 +27,8 @@ from lowrank.runtime.files import staged_file
 _FORMAT, _VERSION = "lowrank", 1
 
 
-def save(path: str | os.PathLike, x: Any) -> None:
-    """Write a vector, an operator, or lists and dicts of those, of arrays, numbers and strings, to exactly `path`.
+def save(path: str | os.PathLike, x: object) -> None:
+    """Write `x` to exactly `path`: a vector, an operator, or lists and dicts of those, arrays, numbers and strings.
 
     The file is written under another name and then renamed, so an interruption leaves an earlier file whole.
     """
@@ -41,7 +41,7 @@ def save(path: str | os.PathLike, x: Any) -> None:
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Read what `save` wrote. A damaged, foreign or newer file raises `FileFormatError`."""
+    """What `save` wrote to `path`. A damaged, foreign or newer file raises `FileFormatError`."""
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise FileFormatError(f"{path} is not a lowrank file: it is no .npz archive")

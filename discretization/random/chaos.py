@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,8 +14,13 @@ from discretization import validation
 from discretization.random.indices import Index, IndexSet, Modes
 from discretization.random.laws import Law
 
+Coefficients: TypeAlias = np.ndarray | lr.LowRankMatrix | lr.TensorTrain
+Matrix: TypeAlias = np.ndarray | sp.sparray
+_X = TypeVar("_X", bound=Coefficients)
+_Flat: TypeAlias = np.ndarray | lr.LowRankMatrix
 
-class Chaos(ABC):
+
+class Chaos(ABC, Generic[_X]):
     """Orthonormal polynomials in independent variables. The first polynomial is the constant.
 
     Coefficients `x` have one axis for space, and then the axes of `shape`.
@@ -26,42 +31,44 @@ class Chaos(ABC):
     shape: tuple[int, ...]
 
     @abstractmethod
-    def multiplication(self, index: Index) -> tuple[Any, ...]:
-        """The Kronecker factors, one for each axis of `shape`, of the matrix E[ψ_index ψⱼ ψₖ]."""
+    def multiplication(self, index: Index) -> tuple[Matrix, ...]:
+        """The Kronecker factors, one for each axis of `shape`, of the matrix E[ψᵢ ψⱼ ψₖ] for i = `index`."""
 
     @abstractmethod
-    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
+    def weighting(self, matrix: Matrix, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
         """`matrix` in space, times `mean` on the constant polynomial and times `rest` on all others."""
 
     @abstractmethod
-    def vector(self, modes: Modes) -> Any:
+    def vector(self, modes: Modes) -> _X:
         """The projection of Σ modes[α]·ψ_α, in low-rank form."""
 
     @abstractmethod
-    def contains(self, indices: Sequence[Index]) -> np.ndarray: ...
+    def contains(self, indices: Sequence[Index]) -> np.ndarray:
+        """Whether each of the `indices` is that of a polynomial in this chaos."""
 
     @abstractmethod
-    def mean(self, x: Any) -> np.ndarray: ...
+    def mean(self, x: _X) -> np.ndarray:
+        """The coefficients in space of the mean of `x`."""
 
     @abstractmethod
-    def fluctuation(self, x: Any) -> np.ndarray:
-        """F, with a row for each spatial unknown, such that the covariance matrix is F Fᵀ."""
+    def fluctuation(self, x: _X) -> np.ndarray:
+        """F, with a row for each spatial unknown, such that the covariance matrix of `x` is F Fᵀ."""
 
     @abstractmethod
-    def evaluate(self, x: Any, xi: np.ndarray) -> np.ndarray:
-        """One column for each row of standardised variables."""
+    def evaluate(self, x: _X, xi: np.ndarray) -> np.ndarray:
+        """`x` at outcomes: one column for each row of standardised variables in `xi`."""
 
     @abstractmethod
-    def explained_variance(self, x: Any, subsets: Sequence[Collection[int]]) -> np.ndarray:
-        """For each subset of the variables, the variance of the mean given those, summed over space."""
+    def explained_variance(self, x: _X, subsets: Sequence[Collection[int]]) -> np.ndarray:
+        """For each of the `subsets` of variables, the variance of the mean of `x` given those, summed over space."""
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        """Random rows of standardised variables."""
+        """`count` random rows of standardised variables, drawn from `seed`."""
         return standardised(self.laws, np.random.default_rng(seed).random((count, len(self.laws))))
 
 
 def standardised(laws: Sequence[Law], uniform: np.ndarray) -> np.ndarray:
-    """Rows of points in the unit cube as rows of standardised variables."""
+    """Rows of points in the unit cube, `uniform`, as rows of standardised variables of these `laws`."""
     return np.array([law.quantile(column) for law, column in zip(laws, uniform.T)]).T.reshape(uniform.shape)
 
 
@@ -70,8 +77,11 @@ def covariance_root(gram: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
-class TotalDegreeChaos(Chaos):
-    """The polynomials with Σ weights[i]·α[i] ≤ degree, along one axis. Coefficients are a LowRankMatrix or an array."""
+class TotalDegreeChaos(Chaos[_Flat]):
+    """The polynomials of these `laws` with Σ `weights`[i]·α[i] ≤ `degree`, along one axis.
+
+    Coefficients are a LowRankMatrix or an array.
+    """
 
     def __init__(self, laws: Sequence[Law], degree: int, weights: Sequence[float] | None = None) -> None:
         self.laws, self.degree = tuple(laws), validation.integer(degree, "the chaos degree", 0, 200)
@@ -95,7 +105,7 @@ class TotalDegreeChaos(Chaos):
         order, ends = np.argsort(variables, kind="stable"), np.cumsum(np.bincount(variables, minlength=len(self.laws)))
         return list(zip(np.split(rows[order], ends), np.split(self.indices.degrees[rows, slots][order], ends)))
 
-    def multiplication(self, index: Index) -> tuple[Any]:
+    def multiplication(self, index: Index) -> tuple[Matrix]:
         if not index:
             return (self._identity,)
         if len(index) > 1 or index[0][1] > 1:
@@ -121,7 +131,7 @@ class TotalDegreeChaos(Chaos):
         matrix.eliminate_zeros()
         return matrix
 
-    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
+    def weighting(self, matrix: Matrix, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
         diagonal = np.append(float(mean), np.full(self.shape[0] - 1, rest))
         return lr.KroneckerOperator([(matrix, sp.csr_array(sp.diags_array(diagonal)))])
 
@@ -135,16 +145,16 @@ class TotalDegreeChaos(Chaos):
         right[positions[kept], np.arange(kept.sum())] = 1
         return lr.LowRankMatrix(left[:, kept], right)
 
-    def mean(self, x: Any) -> np.ndarray:
+    def mean(self, x: _Flat) -> np.ndarray:
         return np.array(x[:, 0])
 
-    def fluctuation(self, x: Any) -> np.ndarray:
+    def fluctuation(self, x: _Flat) -> np.ndarray:
         if isinstance(x, np.ndarray):
             return x[:, 1:]
         rows = x.right[1:][x.right[1:].any(axis=1)]
         return x.left @ covariance_root(rows.T @ rows) if rows.size else x.left[:, :0]
 
-    def evaluate(self, x: Any, xi: np.ndarray) -> np.ndarray:
+    def evaluate(self, x: _Flat, xi: np.ndarray) -> np.ndarray:
         tables = np.array([law.polynomials(column, self.degree).T for law, column in zip(self.laws, xi.T)])
         chunk, parts = max(4_000_000 // self.shape[0], 1), []
         for start in range(0, len(xi), chunk):
@@ -154,7 +164,7 @@ class TotalDegreeChaos(Chaos):
             parts.append(x @ values)
         return np.hstack(parts)
 
-    def explained_variance(self, x: Any, subsets: Sequence[Collection[int]]) -> np.ndarray:
+    def explained_variance(self, x: _Flat, subsets: Sequence[Collection[int]]) -> np.ndarray:
         columns = x if isinstance(x, np.ndarray) else np.linalg.qr(x.left, mode="r") @ x.right.T
         energies = np.einsum("ij,ij->j", columns, columns)[1:]
         variables, absent = self.indices.variables[1:], self.indices.degrees[1:] == 0

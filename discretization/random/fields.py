@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from discretization.random.laws import Law, Uniform
 from discretization.random.numerical_kl import NumericalModes
 from discretization.space.space import Space
 
-_COVARIANCES = ("separable-exponential", "exponential", "gaussian", "matern")
+Covariance = Literal["separable-exponential", "exponential", "gaussian", "matern"]
 _MOST_FOR_VARIANCE = 1024  # terms to try: Lanczos takes minutes for more
 
 
@@ -27,7 +28,7 @@ class RandomField:
     Give either `terms`, or the fraction `variance_kept`. Only the shape of `distribution` matters.
     """
 
-    covariance: str
+    covariance: Covariance
     std: float
     correlation_length: float | Sequence[float]
     mean: float = 0.0
@@ -38,7 +39,7 @@ class RandomField:
 
     def __post_init__(self) -> None:
         name = self.covariance.replace("é", "e") if isinstance(self.covariance, str) else self.covariance
-        object.__setattr__(self, "covariance", validation.choice(name, "covariance", _COVARIANCES))
+        object.__setattr__(self, "covariance", validation.choice(name, "covariance", get_args(Covariance)))
         validation.number(self.mean, "mean")
         validation.number(self.std, "std", least=0)
         for length in np.ravel(np.array(self.correlation_length, dtype=object)):
@@ -71,7 +72,7 @@ class RandomField:
 
 
 class KarhunenLoeve:
-    """The expansion of a field on a space: its `eigenvalues`, and the fraction `variance_kept` that they hold."""
+    """`random_field` on a `space`: its `eigenvalues`, and the fraction `variance_kept` that they hold."""
 
     def __init__(self, random_field: RandomField, space: Space) -> None:
         self.field = random_field

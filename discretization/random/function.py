@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 import lowrank as lr
 from discretization import validation
-from discretization.random.chaos import Chaos
+from discretization.random.chaos import Chaos, Coefficients
 from discretization.space.space import Space
 
 
@@ -29,32 +29,35 @@ class Sobol(NamedTuple):
 
 
 class RandomFunction:
-    """A function of space and of the random inputs. Arrays over space hold values at `space.nodes`.
+    """A function in a `space` and a `chaos`. Arrays over space hold values at `space.nodes`.
 
     `coefficients` is a LowRankMatrix, a TensorTrain or an array, and `variables` says which of the standardised
     variables belong to each input. Statistics come from the factors, without forming the full array.
     """
 
-    def __init__(self, space: Space, chaos: Chaos, coefficients: Any, variables: Mapping[str, range]) -> None:
+    def __init__(self, space: Space, chaos: Chaos, coefficients: Coefficients, variables: Mapping[str, range]) -> None:
         self.space, self.chaos, self.coefficients, self.variables = space, chaos, coefficients, dict(variables)
 
     @cached_property
     def mean(self) -> np.ndarray:
+        """The mean at each node."""
         return self.space.nodal(self.chaos.mean(self.coefficients))
 
     @cached_property
     def variance(self) -> np.ndarray:
+        """The variance at each node."""
         nodal = self.space.nodal(self.chaos.fluctuation(self.coefficients))
         return np.einsum("ij,ij->i", nodal, nodal)
 
     @property
     def std(self) -> np.ndarray:
+        """The standard deviation at each node."""
         return np.sqrt(self.variance)
 
     def at(self, xi: ArrayLike | Mapping[str, ArrayLike]) -> np.ndarray:
         """The function at one outcome, or one row for each of several.
 
-        An array holds standardised variables (mean 0, variance 1), in the order of the inputs. A mapping gives one
+        An array `xi` holds standardised variables (mean 0, variance 1), in the order of the inputs. A mapping gives one
         outcome by name: a scalar input by its own value, a field by its standardised variables. What it omits is at
         its mean.
         """
@@ -77,7 +80,7 @@ class RandomFunction:
         return xi
 
     def samples(self, count: int, seed: int = 0) -> np.ndarray:
-        """One row for each random outcome."""
+        """One row for each of `count` random outcomes, drawn from `seed`."""
         return self.at(self.chaos.sample(validation.integer(count, "count", 1), seed))
 
     def _at_points(self, points: ArrayLike) -> Any:
@@ -86,7 +89,7 @@ class RandomFunction:
     def probe(
         self, points: ArrayLike, quantiles: Sequence[float] = (0.05, 0.5, 0.95), samples: int = 20_000, seed: int = 0
     ) -> Probe:
-        """Statistics at points, one to a row. Quantiles are those of `samples` random outcomes."""
+        """Statistics at `points`, one to a row. The `quantiles` are those of `samples` outcomes, drawn from `seed`."""
         values = self._at_points(points)
         outcomes = self.chaos.evaluate(values, self.chaos.sample(validation.integer(samples, "samples", 1), seed))
         std = np.linalg.norm(self.chaos.fluctuation(values), axis=1)

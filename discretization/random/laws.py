@@ -14,6 +14,8 @@ from discretization import validation
 
 
 class Law(ABC):
+    """A probability law, with the orthonormal polynomials of its standardised variable ξ."""
+
     @property
     @abstractmethod
     def moments(self) -> tuple[float, float]:
@@ -30,10 +32,10 @@ class Law(ABC):
 
     @abstractmethod
     def quantile(self, probability: np.ndarray) -> np.ndarray:
-        """Of ξ."""
+        """The value of ξ that each `probability` of the outcomes lies below."""
 
     def polynomials(self, xi: np.ndarray, degree: int) -> np.ndarray:
-        """The last axis runs over the degrees."""
+        """The polynomials up to `degree` at `xi`. The last axis runs over the degrees."""
         a, b = self.recurrence(degree + 1)
         values = [np.zeros_like(xi, float), np.ones_like(xi, float)]
         for k in range(degree):
@@ -41,7 +43,7 @@ class Law(ABC):
         return np.stack(values[1:], axis=-1)
 
     def multiplication(self, factor: int, degree: int) -> np.ndarray:
-        """The matrix of E[ψ_factor ψⱼ ψₖ] for j and k up to `degree`."""
+        """The matrix of E[ψᵢ ψⱼ ψₖ] for i = `factor`, and j and k up to `degree`."""
         size = degree + factor + 1
         a, b = self.recurrence(size)
         jacobi = np.diag(a) + np.diag(b[:-1], 1) + np.diag(b[:-1], -1)
@@ -80,7 +82,7 @@ class Uniform(Law):
 
 @dataclass(frozen=True)
 class Normal(Law):
-    """Normal, with Hermite polynomials."""
+    """Normal with this `mean` and `std`, with Hermite polynomials."""
 
     mean: float = 0.0
     std: float = 1.0

@@ -1,32 +1,31 @@
 """Chaos of full degree in each variable, with coefficients in tensor-train form."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 
 import lowrank as lr
 from discretization import validation
-from discretization.random.chaos import Chaos, covariance_root
+from discretization.random.chaos import Chaos, Matrix, covariance_root
 from discretization.random.indices import Index, Modes
 from discretization.random.laws import Law
 
 
-class TensorChaos(Chaos):
-    """One axis for each variable. With no variables there is a single axis of size 1."""
+class TensorChaos(Chaos[lr.TensorTrain]):
+    """One axis for each of the `laws`, with polynomials up to `degree`. With no laws there is one axis of size 1."""
 
     def __init__(self, laws: Sequence[Law], degree: int) -> None:
         self.laws, self.degree = tuple(laws), validation.integer(degree, "the chaos degree", 0, 200)
         self.shape = (degree + 1,) * len(laws) or (1,)
         self._identity = np.eye(self.shape[0])
 
-    def multiplication(self, index: Index) -> tuple[Any, ...]:
+    def multiplication(self, index: Index) -> tuple[Matrix, ...]:
         factors = [self._identity] * len(self.shape)
         for variable, power in index:
             factors[variable] = self.laws[variable].multiplication(power, self.degree)
         return tuple(factors)
 
-    def weighting(self, matrix: Any, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
+    def weighting(self, matrix: Matrix, mean: float = 1.0, rest: float = 1.0) -> lr.Operator:
         def term(factor: np.ndarray) -> lr.Operator:
             return lr.KroneckerOperator([(matrix, *[factor] * len(self.shape))])
 
@@ -37,7 +36,7 @@ class TensorChaos(Chaos):
         return np.array([all(power <= self.degree for _, power in index) for index in indices])
 
     def vector(self, modes: Modes) -> lr.TensorTrain:
-        """Each bond has one state for each distinct tail of the indices, so the train is exact."""
+        """The projection of Σ `modes`[α]·ψ_α, exactly: a bond has a state for each distinct tail of the indices."""
         tails = [index for index, kept in zip(modes, self.contains(list(modes))) if kept]
         cores = [np.column_stack([modes[index] for index in tails])[None]]
         for variable, size in enumerate(self.shape):

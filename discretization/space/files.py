@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import skfem
 
 import lowrank as lr
 from discretization.space.mesh import CURVED, STRAIGHT, incidence, matching, with_parts
@@ -21,8 +22,8 @@ _CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 Groups = dict[str, list[np.ndarray]]  # the corners of each member, as rows
 
 
-def read_mesh(path: str | os.PathLike) -> Any:
-    """A scikit-fem mesh from any file that meshio reads.
+def read_mesh(path: str | os.PathLike) -> skfem.Mesh:
+    """A scikit-fem mesh from the file at `path`, in any format that meshio reads.
 
     Each tagged boundary and region is known by its name, and by its number as a string. In a mesh of triangles and
     quadrilaterals together, each quadrilateral is cut in two.

@@ -31,7 +31,10 @@ def _require_room(cells: int, remedy: str) -> None:
 
 
 def rectangle(extent: Sequence[Sequence[float]], cells: Sequence[int]) -> skfem.MeshTri1:
-    """A grid on [[x₀, x₁], [y₀, y₁]], each cell cut into two triangles, with sides left, right, bottom and top."""
+    """A mesh of `extent` = [[x₀, x₁], [y₀, y₁]] with `cells` = [nx, ny] rectangles, each cut into two triangles.
+
+    Its sides are named left, right, bottom and top.
+    """
     shape = np.array(extent, dtype=object).shape
     if shape != (2, 2):
         raise lr.InputError(f"rectangle must be [[x0, x1], [y0, y1]], not {extent!r}")
@@ -79,8 +82,8 @@ def matching(vertex_sets: sp.csr_array, entities: np.ndarray) -> np.ndarray:
     return found
 
 
-def refine(mesh: skfem.Mesh, times: int = 1) -> Any:
-    """Halve every edge, `times` times. Names and curved edges are kept, which scikit-fem's `refined` does not do."""
+def refine(mesh: skfem.Mesh, times: int = 1) -> skfem.Mesh:
+    """`mesh` with every edge halved, so many `times`. Unlike scikit-fem's `refined`, it keeps names and curves."""
     validation.integer(times, "refine", 0, 40)
     _require_room(mesh.nelements * 2 ** (mesh.dim() * times), "refine fewer times")
     for _ in range(times):

@@ -78,6 +78,7 @@ class Space:
 
     @cached_property
     def centres(self) -> np.ndarray:
+        """The mean of each cell's corners, of shape (dimension, cells)."""
         return self.mesh.p[:, self.mesh.t].mean(axis=1)
 
     @cached_property
@@ -87,22 +88,24 @@ class Space:
 
     @cached_property
     def node_sites(self) -> Sites:
+        """The `nodes`, moved `inside`."""
         return self.inside(
             Sites(self.nodes.reshape(self.dimension, -1, self.local_size), np.arange(self.mesh.nelements))
         )
 
     def inside(self, sites: Sites) -> Sites:
-        """Points moved a hair into their cells, so that a coefficient that jumps is read on the right side."""
+        """`sites` moved a hair into their cells, so that a coefficient that jumps is read on the right side."""
         return Sites(sites.points + _NUDGE * (self.centres[:, sites.cells, None] - sites.points), sites.cells)
 
     def _by_cells(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         return (matrices @ vectors.reshape(len(matrices), self.local_size, -1)).reshape(vectors.shape)
 
     def nodal(self, coefficients: np.ndarray) -> np.ndarray:
-        """Values at `nodes`, for a vector or for each column of a matrix."""
+        """Values at `nodes`, from a vector of `coefficients` or from each column of a matrix."""
         return self._by_cells(self.to_nodal, coefficients)
 
     def coefficients(self, nodal: np.ndarray) -> np.ndarray:
+        """The coefficients of `nodal` values: the inverse of the method of that name."""
         return self._by_cells(self.from_nodal, nodal)
 
     def project(self, values: np.ndarray) -> np.ndarray:
@@ -118,7 +121,7 @@ class Space:
         return inside
 
     def block_diagonal(self, blocks: np.ndarray) -> sp.csr_array:
-        """The matrix with one square block for each cell."""
+        """The matrix with one of the square `blocks` for each cell."""
         cells = np.arange(len(blocks) + 1, dtype=np.int32)
         matrix = sp.bsr_array((blocks, cells[:-1], cells), (self.size, self.size)).tocsr()
         matrix.eliminate_zeros()
@@ -130,13 +133,17 @@ class Space:
 
     @cached_property
     def cells(self) -> Quadrature:
+        """Quadrature points, weights and basis functions in every cell."""
         mapping, points, cells = self.mesh.mapping(), self._rule[0], np.arange(self.mesh.nelements)
         gradients = self._gradients(self.reference.gradients(points), mapping.invDF(points), cells)
         values = self.reference.values(points) @ self.to_nodal
         return Quadrature(Sites(mapping.F(points), cells), self._weights, values, gradients)
 
     def facets(self, facets: np.ndarray, side: int = 0) -> Quadrature:
-        """Facets seen from one of their cells, with that cell's outward normal. Both sides list the same points."""
+        """Quadrature on `facets`, seen from the cell on one `side`, 0 or 1, with that cell's outward normal.
+
+        Both sides list the same points.
+        """
         mesh, mapping, reference = self.mesh, self.mesh.mapping(), self.reference
         points, weights = get_quadrature(mesh.brefdom, self._order)
         cells = mesh.f2t[side, facets]

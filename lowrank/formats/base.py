@@ -1,7 +1,7 @@
 """The arithmetic that every built-in format shares."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -27,10 +27,10 @@ class Format(Exact):
     def __neg__(self) -> Self:
         return self * -1.0
 
-    def __mul__(self, other: Any) -> Self:
+    def __mul__(self, other: Self | complex) -> Self:
         if checks.is_scalar(other):
             return self._exact_sum([checks.as_scalar(other)], [self])
-        if type(other) is not type(self):
+        if not isinstance(other, type(self)):
             return NotImplemented
         checks.require_same_shape(self.shape, other.shape)
         return self._entrywise(other)

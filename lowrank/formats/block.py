@@ -2,24 +2,31 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Generic, Self, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lowrank import algebra, checks
-from lowrank.algebra import Sum, Vector
+from lowrank.algebra import Sum, V, Vector
 from lowrank.errors import InputError
 from lowrank.formats.base import Format
 
 
-class BlockVector(Format):
-    """The unknowns of a block system. Blocks may differ in shape, and in format unless an operator couples them.
+class BlockVector(Format, Generic[V]):
+    """The unknowns of a block system. `blocks` may differ in shape, and in format unless an operator couples them.
 
     Arrays are copied. Truncation by `rtol` alone keeps each block accurate relative to its own norm.
     """
 
-    def __init__(self, blocks: Iterable[Any]) -> None:
-        self._blocks = tuple(
+    @overload
+    def __init__(self, blocks: Iterable[V]) -> None: ...
+
+    @overload
+    def __init__(self: "BlockVector[Any]", blocks: Iterable[Vector | ArrayLike]) -> None: ...
+
+    def __init__(self, blocks: Iterable[Vector | ArrayLike]) -> None:
+        self._blocks: tuple[Any, ...] = tuple(
             block if isinstance(block, Vector) else checks.frozen(checks.as_array(block, f"block {index}").copy())
             for index, block in enumerate(blocks)
         )
@@ -33,17 +40,19 @@ class BlockVector(Format):
         return vector
 
     @property
-    def blocks(self) -> tuple[Any, ...]:
+    def blocks(self) -> tuple[V, ...]:
+        """The blocks, which indexing and iteration also give."""
         return self._blocks
 
     @property
     def shape(self) -> tuple:
         """The shape of each block."""
-        return tuple(getattr(block, "shape", None) for block in self)
+        return tuple(getattr(block, "shape", None) for block in self._blocks)
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(*(block.dtype for block in self))
+        """The type of the entries."""
+        return np.result_type(*(block.dtype for block in self._blocks))
 
     @property
     def rank(self) -> int | None:
@@ -53,32 +62,36 @@ class BlockVector(Format):
     def __len__(self) -> int:
         return len(self._blocks)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[V]:
         return iter(self._blocks)
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> V:
         return self._blocks[index]
 
     def conj(self) -> Self:
-        return self._adopt(block.conj() for block in self)
+        """The complex conjugate."""
+        return self._adopt(block.conj() for block in self._blocks)
 
     def to_dense(self) -> np.ndarray:
         """The blocks flattened and joined: the vector on which `BlockOperator.to_dense()` acts."""
         return np.concatenate(
-            [(block if isinstance(block, np.ndarray) else block.to_dense()).ravel() for block in self]
+            [(block if isinstance(block, np.ndarray) else block.to_dense()).ravel() for block in self._blocks]
         )
 
     def inner(self, other: Self) -> complex:
+        """Σ conj(self)·`other`, as `lowrank.inner`."""
         checks.require_same_shape(self.shape, other.shape)
         return sum(algebra.inner(mine, theirs) for mine, theirs in zip(self, other))
 
     def norm(self) -> float:
+        """The Frobenius norm."""
         return math.hypot(*map(algebra.norm, self))
 
     @classmethod
     def combine(
         cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
     ) -> Self:
+        """Σ `weights`[k]·`vectors`[k], truncated by `rtol`, `atol` and `max_rank`. Call it as `lowrank.combine`."""
         sums = [Sum.of(weights, blocks) for blocks in zip(*vectors)]
         if atol > 0 and rtol > 0:  # taking the larger of the two block by block could exceed both overall
             if rtol * math.hypot(*map(algebra.norm, sums)) >= atol:
@@ -94,10 +107,12 @@ class BlockVector(Format):
         return cls._adopt(algebra.evaluate(Sum.of(weights, blocks)) for blocks in zip(*terms))
 
     def _entrywise(self, other: Self) -> Self:
-        return self._adopt(mine * theirs for mine, theirs in zip(self, other))
+        return self._adopt(mine * theirs for mine, theirs in zip(self._blocks, other._blocks))
 
     def __repr__(self) -> str:
-        parts = (f"array(shape={block.shape})" if isinstance(block, np.ndarray) else repr(block) for block in self)
+        parts = (
+            f"array(shape={block.shape})" if isinstance(block, np.ndarray) else repr(block) for block in self._blocks
+        )
         return f"BlockVector([{', '.join(parts)}])"
 
 

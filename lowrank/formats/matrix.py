@@ -1,7 +1,7 @@
 """Matrices in factored form."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,7 +48,7 @@ class LowRankMatrix(Format):
     def from_dense(
         cls, array: ArrayLike, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None
     ) -> Self:
-        """The truncated SVD of `array`."""
+        """The SVD of `array`, truncated by `rtol`, `atol` and `max_rank` as in `truncate`."""
         checks.require_tolerances(rtol, atol, max_rank)
         u, values, vh = ranges.svd(checks.as_array(array, "array", ndim=2))
         rank = ranges.rank_for(values, max(atol, rtol * dense.frobenius(values)), max_rank)
@@ -56,10 +56,12 @@ class LowRankMatrix(Format):
 
     @property
     def left(self) -> np.ndarray:
+        """The read-only factor with a row for each row."""
         return self._left
 
     @property
     def right(self) -> np.ndarray:
+        """The read-only factor with a row for each column."""
         return self._right
 
     @property
@@ -73,24 +75,38 @@ class LowRankMatrix(Format):
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the entries."""
         return self._left.dtype
 
     @property
     def T(self) -> Self:
+        """The transpose."""
         return self._adopt(self.right, self.left)
 
     @property
     def H(self) -> Self:
+        """The conjugate transpose."""
         return self.conj().T
 
     def conj(self) -> Self:
+        """The complex conjugate."""
         return self._adopt(self.left.conj(), self.right.conj())
 
     def to_dense(self) -> np.ndarray:
+        """The whole matrix as an array."""
         require_dense_fits(self.shape, self.dtype)
         return dense.matmul(self.left, self.right.T)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: tuple[int, int]) -> np.inexact: ...
+
+    @overload
+    def __getitem__(self, index: int | tuple[int, slice] | tuple[slice, int]) -> np.ndarray: ...
+
+    @overload
+    def __getitem__(self, index: slice | tuple[slice, slice]) -> Self: ...
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, int | slice]) -> Self | np.ndarray | np.inexact:
         """Index by integers and slices: an entry, a row or column as an array, or a submatrix in factored form."""
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
         if not all(isinstance(part, int | np.integer | slice) for part in (rows, columns)):
@@ -100,7 +116,13 @@ class LowRankMatrix(Format):
         left, right = self.left[rows], self.right[columns]
         return self._adopt(left, right) if left.ndim == right.ndim == 2 else left @ right.T
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "LowRankMatrix") -> Self: ...
+
+    @overload
+    def __matmul__(self, other: np.ndarray) -> np.ndarray: ...
+
+    def __matmul__(self, other: "LowRankMatrix | np.ndarray") -> Self | np.ndarray:
         if isinstance(other, LowRankMatrix):
             checks.require_same_shape(self.shape[1:], other.shape[:1])
             return self._adopt(dense.matmul(self.left, dense.matmul(self.right.T, other.left)), other.right)
@@ -110,11 +132,13 @@ class LowRankMatrix(Format):
         return (other @ self.left) @ self.right.T if isinstance(other, np.ndarray) else NotImplemented
 
     def inner(self, other: Self) -> complex:
+        """Σ conj(self)·`other`, as `lowrank.inner`."""
         checks.require_same_shape(self.shape, other.shape)
         lefts = dense.matmul(dense.adjoint(self.left), other.left)
         return dense.vdot(lefts.conj(), dense.matmul(dense.adjoint(self.right), other.right))
 
     def norm(self) -> float:
+        """The Frobenius norm."""
         with threads_for(max(self.shape) * self.rank**2):
             return factored.norm(self.left, self.right)
 
@@ -122,6 +146,7 @@ class LowRankMatrix(Format):
     def combine(
         cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
     ) -> Self:
+        """Σ `weights`[k]·`vectors`[k], truncated by `rtol`, `atol` and `max_rank`. Call it as `lowrank.combine`."""
         total = vectors[0] if tuple(weights) == (1,) else cls._exact_sum(weights, vectors)
         widest = max(vector.rank for vector in vectors)
         factors = None

@@ -11,13 +11,13 @@ from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.train.train import TensorTrain, Unevaluated
-from lowrank.operators.base import Operator
+from lowrank.operators.base import Structured
 from lowrank.operators.cores import Applied, Core
 from lowrank.operators.factor import Factor
 from lowrank.runtime.calls import current_call, within_a_call
 
 
-class AxisOperator(Operator):
+class AxisOperator(Structured):
     """An operator between tensors with equally many axes."""
 
     row_shape: tuple[int, ...]
@@ -88,4 +88,5 @@ class AxisOperator(Operator):
         if not isinstance(x, TensorTrain):
             raise InputTypeError(f"a {type(self).__name__} cannot act on {type(x).__name__}")
         self._require_accepts(x.shape)
-        return Sum((1.0,), (Unevaluated(Applied(self._cores, x._chain)),))
+        product: Any = Unevaluated(Applied(self._cores, x._chain))
+        return Sum((1.0,), (product,))

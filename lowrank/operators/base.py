@@ -3,14 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from lowrank import checks
-from lowrank.algebra import Sum, evaluate
+from lowrank.algebra import Sum, V, evaluate
 from lowrank.errors import InputError, InputTypeError
 from lowrank.runtime.calls import within_a_call
 from lowrank.runtime.memory import require_memory
@@ -32,13 +32,16 @@ class Operator(ABC):
 
     @property
     def T(self) -> "Operator":
+        """The transpose. A subclass that has one overrides this."""
         raise InputTypeError(f"{type(self).__name__} has no transpose")
 
     def conj(self) -> "Operator":
+        """The complex conjugate."""
         return _Conjugate(self)
 
     @property
     def H(self) -> "Operator":
+        """The conjugate transpose."""
         return self.T.conj()
 
     def _plus(self, other: "Operator") -> "Operator":
@@ -50,7 +53,13 @@ class Operator(ABC):
     def _after(self, other: "Operator") -> "Operator":
         return Composition(self, other)
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+
+    @overload
+    def __matmul__(self, other: V | Sum[V]) -> V: ...
+
+    def __matmul__(self, other: "Operator | V | Sum[V]") -> "Operator | V":
         if not isinstance(other, Operator):
             with within_a_call():
                 return evaluate(self.apply(evaluate(other)))
@@ -65,7 +74,7 @@ class Operator(ABC):
             checks.require_same_shape(self.shape, other.shape)
         return self._plus(other)
 
-    def __radd__(self, other: int) -> "Operator":
+    def __radd__(self, other: int) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # the start of the built-in sum
 
     def __sub__(self, other: "Operator") -> "Operator":
@@ -77,16 +86,18 @@ class Operator(ABC):
     def __mul__(self, weight: complex) -> "Operator":
         return self._scaled(checks.as_scalar(weight)) if checks.is_scalar(weight) else NotImplemented
 
-    __rmul__ = __mul__
+    def __rmul__(self, weight: complex) -> "Operator":
+        return self.__mul__(weight)
 
     def __truediv__(self, weight: complex) -> "Operator":
         return self._scaled(1 / checks.as_scalar(weight)) if checks.is_scalar(weight) else NotImplemented
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
-        """The product with a flat array, under the name that SciPy looks for."""
+        """The product with the flat array `x`, under the name that SciPy looks for."""
         return self @ np.asarray(x).reshape(-1)
 
     def rmatvec(self, x: np.ndarray) -> np.ndarray:
+        """`matvec` of the conjugate transpose with `x`."""
         return self.H.matvec(x)
 
     def to_linear_operator(self) -> LinearOperator:
@@ -109,6 +120,43 @@ class Operator(ABC):
     def __repr__(self) -> str:
         name = type(self).__name__.lstrip("_")
         return f"{name}(shape={self.shape}, dtype={self.dtype})" if shape_of(self) else f"{name}()"
+
+
+class Structured(Operator):
+    """A built-in kind of operator. It takes every format, and its sums, products and multiples are of its own kind."""
+
+    def apply(self, x: V) -> V | Sum[V]:
+        with within_a_call():
+            return self._apply(x)
+
+    @abstractmethod
+    def _apply(self, x: Any) -> Any: ...
+
+    if TYPE_CHECKING:
+
+        @overload  # type: ignore[override]  # mypy takes the narrower first case for a conflict
+        def __matmul__(self, other: Self) -> Self: ...
+        @overload
+        def __matmul__(self, other: Operator) -> Operator: ...
+        @overload
+        def __matmul__(self, other: V | Sum[V]) -> V: ...
+        def __matmul__(self, other: Any) -> Any: ...
+        @overload
+        def __add__(self, other: Self) -> Self: ...
+        @overload
+        def __add__(self, other: Operator) -> Operator: ...
+        def __add__(self, other: Any) -> Any: ...
+        @overload
+        def __sub__(self, other: Self) -> Self: ...
+        @overload
+        def __sub__(self, other: Operator) -> Operator: ...
+        def __sub__(self, other: Any) -> Any: ...
+        def __neg__(self) -> Self: ...
+        def __mul__(self, weight: complex) -> Self: ...
+        def __rmul__(self, weight: complex) -> Self: ...
+        def __truediv__(self, weight: complex) -> Self: ...
+        @property
+        def H(self) -> Self: ...
 
 
 def shape_of(operator: Operator) -> tuple[int, int] | None:

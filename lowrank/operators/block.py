@@ -10,16 +10,17 @@ from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector
-from lowrank.operators.base import Operator, common_dtype, shape_of
+from lowrank.operators.base import Operator, Structured, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
+from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.kronecker import KroneckerOperator
 
 
-class BlockOperator(Operator):
-    """A matrix of operators that acts on a BlockVector. None is a zero block."""
+class BlockOperator(Structured):
+    """A matrix of operators that acts on a BlockVector. `blocks` lists its rows, in which None is zero."""
 
-    def __init__(self, blocks: Iterable[Sequence[Any]]) -> None:
-        self.blocks = tuple(
+    def __init__(self, blocks: Iterable[Sequence[OperatorLike | None]]) -> None:
+        self.blocks: tuple[tuple[Operator | None, ...], ...] = tuple(
             tuple(None if block is None else as_operator(block, f"block ({i}, {j})") for j, block in enumerate(row))
             for i, row in enumerate(blocks)
         )
@@ -31,7 +32,7 @@ class BlockOperator(Operator):
             self.shape = (sum(self._row_sizes), sum(self._column_sizes))
             self.dtype = common_dtype(block for row in self.blocks for block in row if block and shape_of(block))
 
-    def apply(self, x: Any) -> Any:
+    def _apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray) and shape_of(self):
             checks.require_same_shape(self.shape[1:], x.shape)
             return (self @ BlockVector._adopt(np.split(x, np.cumsum(self._column_sizes[:-1], dtype=int)))).to_dense()
@@ -40,7 +41,7 @@ class BlockOperator(Operator):
         if len(x) != layout_of(self)[1]:
             raise InputError(f"the operator has {layout_of(self)[1]} block columns, but the vector has {len(x)} blocks")
         rows = [_row_product([(block, part) for block, part in zip(row, x) if block]) for row in self.blocks]
-        product = BlockVector._adopt(rows)
+        product: BlockVector = BlockVector._adopt(rows)
         return Sum((1.0,), (product,)) if any(isinstance(row, Sum) for row in rows) else product
 
     def _map(self, change: Callable[[Operator], Operator]) -> "BlockOperator":

@@ -17,14 +17,14 @@ from lowrank.runtime.calls import run_users_code
 class Matrix(KroneckerOperator):
     """A plain matrix: the one-axis case, which also acts on the flattened form of a larger array."""
 
-    def apply(self, x: Any) -> Any:
+    def _apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray) and x.size == self.shape[0] == self.shape[1]:
-            return super().apply(x.reshape(-1)).reshape(x.shape)
+            return super()._apply(x.reshape(-1)).reshape(x.shape)
         if not isinstance(x, np.ndarray):
             raise InputTypeError(
                 f"a plain matrix cannot act on {type(x).__name__}: give its factors as a KroneckerOperator"
             )
-        return super().apply(x)
+        return super()._apply(x)
 
 
 def as_operator(value: Any, name: str) -> Operator:

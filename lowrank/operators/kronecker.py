@@ -20,6 +20,7 @@ from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
 from lowrank.operators.cores import Core
 from lowrank.operators.factor import Factor
+from lowrank.operators.kinds import MatrixLike
 from lowrank.operators.train import TTOperator
 from lowrank.runtime.memory import require_memory
 
@@ -43,14 +44,14 @@ class _Parts:
 
 
 class KroneckerOperator(AxisOperator):
-    """A sum of Kronecker products, in which factor k acts on axis k.
+    """A sum of `terms`, each a Kronecker product in which factor k acts on axis k.
 
     `KroneckerOperator([(A, B), (C, D)])` maps X to A X Bᵀ + C X Dᵀ, and equals kron(A, B) + kron(C, D) on
     `X.ravel()`. A factor is an array, a sparse matrix, a LinearOperator, or None for the identity. Factors are shared
     with the caller, not copied, and each call sees them as they then are.
     """
 
-    def __init__(self, terms: Iterable[Sequence[Any]]) -> None:
+    def __init__(self, terms: Iterable[Sequence[MatrixLike | Factor | None]]) -> None:
         given = list(terms)
         if not given or not all(isinstance(term, tuple | list) and term for term in given):
             raise InputError("expected a list of terms, each a tuple with one factor per axis, as in [(A, B), (C, D)]")
@@ -96,7 +97,7 @@ class KroneckerOperator(AxisOperator):
         return operator
 
     @property
-    def terms(self) -> list[tuple[Any, ...]]:
+    def terms(self) -> list[tuple[MatrixLike, ...]]:
         """The factors of each term, with any scalar multiplied into the first. They are read-only."""
         return [
             (first.exposed() if weight == 1 else weight * first.matrix, *(factor.exposed() for factor in rest))
@@ -107,7 +108,7 @@ class KroneckerOperator(AxisOperator):
         """The same operator as a TTOperator of minimal ranks. Sparse factors stay sparse."""
         return TTOperator._adopt(self._cores)._made_of(self, by_entries=True)
 
-    def apply(self, x: Any) -> Any:
+    def _apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray):
             return self._times_array(x)
         if not isinstance(x, LowRankMatrix):

@@ -1,7 +1,7 @@
 """Operators in tensor-train form."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,10 @@ from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
 from lowrank.operators.cores import Core, DenseCore, SplitCore
 from lowrank.operators.factor import Factor
+from lowrank.operators.kinds import MatrixLike
 from lowrank.runtime.memory import require_memory
+
+_Grid: TypeAlias = Sequence[Sequence[MatrixLike | None]]
 
 
 class TTOperator(AxisOperator):
@@ -26,7 +29,7 @@ class TTOperator(AxisOperator):
     Sums and products are exact, and have minimal ranks.
     """
 
-    def __init__(self, cores: Iterable[Any]) -> None:
+    def __init__(self, cores: Iterable[MatrixLike | _Grid]) -> None:
         parsed = [_core(core, f"core {k}") for k, core in enumerate(cores)]
         checks.require_chain([core.shape for core in parsed])
         self._set_cores(parsed)
@@ -57,15 +60,16 @@ class TTOperator(AxisOperator):
         return operator
 
     @property
-    def cores(self) -> list[Any]:
+    def cores(self) -> list[np.ndarray | _Grid]:
         """Dense cores as arrays, and the others as nested lists."""
         return [core.public() for core in self._cores]
 
     @property
     def ranks(self) -> tuple[int, ...]:
+        """One more than there are axes, starting and ending with 1."""
         return (1, *(core.shape[3] for core in self._known_cores))
 
-    def apply(self, x: Any) -> Any:
+    def _apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray):
             return self._times_array(x)
         if isinstance(x, LowRankMatrix):

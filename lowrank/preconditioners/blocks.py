@@ -10,15 +10,16 @@ from lowrank.internal import adopt_blocks
 from lowrank.operators.base import Operator
 from lowrank.operators.block import BlockOperator, layout_of
 from lowrank.operators.convert import as_operator
+from lowrank.operators.kinds import OperatorLike
 
 
-def block_diagonal(inverses: Sequence[Any]) -> BlockOperator:
+def block_diagonal(inverses: Sequence[OperatorLike]) -> BlockOperator:
     """The operator that applies `inverses[i]` to block i."""
     return BlockOperator([[each if i == j else None for j in range(len(inverses))] for i, each in enumerate(inverses)])
 
 
 def block_triangular(
-    operator: BlockOperator, inverses: Sequence[Any], *, lower: bool = True, rtol: float = 1e-12
+    operator: BlockOperator, inverses: Sequence[OperatorLike], *, lower: bool = True, rtol: float = 1e-12
 ) -> Operator:
     """Substitution with the blocks of `operator` below its diagonal, or above it if `lower` is false.
 

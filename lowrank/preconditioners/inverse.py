@@ -12,11 +12,12 @@ from lowrank.internal import adopt_blocks, adopt_terms, terms_of
 from lowrank.operators.base import Operator, shape_of
 from lowrank.operators.convert import as_operator
 from lowrank.operators.factor import Factor, Inverse
+from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.preconditioners.factorizations import Factorize, solver_for
 
 
-def inverse(operator: Any, *, factorize: Factorize | None = None) -> Operator:
+def inverse(operator: OperatorLike, *, factorize: Factorize | None = None) -> Operator:
     """The inverse of a matrix or an operator, as an operator.
 
     A single Kronecker product is inverted factor by factor, and the inverse keeps ranks. Anything else is assembled

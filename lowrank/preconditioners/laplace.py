@@ -25,7 +25,7 @@ _POWER_STEPS = 12  # they find an extreme eigenvalue to well within the margins 
 
 
 def laplace_inverse(operator: KroneckerOperator, rtol: float = 1e-2) -> KroneckerOperator:
-    """The inverse of Σₖ M₁ ⊗ … ⊗ Aₖ ⊗ … ⊗ M_d, where each Mₖ is the identity or a mass matrix.
+    """The inverse of an `operator` Σₖ M₁ ⊗ … ⊗ Aₖ ⊗ … ⊗ M_d, where each Mₖ is the identity or a mass matrix.
 
     The spectrum must lie in the right half-plane, or all of it in the left. If it is real, each eigenvalue is inverted
     to a relative error of `rtol`. An axis with more than 1,200 sparse unknowns uses implicit Euler steps in place of

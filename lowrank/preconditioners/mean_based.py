@@ -27,7 +27,7 @@ from lowrank.preconditioners.mean_part import MeanPart
 def mean_based(
     operator: Operator, *, factorize: Factorize | None = None, max_groups: int = 8, reuse: Operator | None = None
 ) -> Operator:
-    """The exact inverse of those terms of a Kronecker or block system that are diagonal on all axes but the first.
+    """The exact inverse of those terms of a Kronecker or block `operator` that are diagonal on all axes but the first.
 
     Columns with equal diagonal entries form a group and share one factorisation. A factor that is not diagonal, or
     that would make more than `max_groups` groups, is replaced by the mean of its diagonal times the identity.

@@ -21,11 +21,12 @@ from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.amen import suits_amen
 from lowrank.solvers.equations import interface as equations
 from lowrank.solvers.projection.solver import suits_projection
+from lowrank.solvers.result import MethodName
 from lowrank.solvers.system import System
 
 
 class Plan(NamedTuple):
-    method: str
+    method: MethodName
     system: System
     preconditioner: str | None = None  # the name of one that was chosen for the user
 
@@ -51,7 +52,7 @@ def plans(system: System, x0: Any) -> Iterator[Plan]:
         yield Plan("gmres", system)
 
 
-def _with_mean(method: str, system: System) -> Plan | None:
+def _with_mean(method: MethodName, system: System) -> Plan | None:
     if system.preconditioner is not None:
         return Plan(method, system)
     try:

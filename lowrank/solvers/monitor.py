@@ -13,7 +13,7 @@ from lowrank.errors import InputTypeError
 from lowrank.runtime.calls import new_call, run_users_code
 from lowrank.runtime.threads import one_thread, renew_hold
 from lowrank.solvers.progress import ProgressBar
-from lowrank.solvers.result import Callback, Result, Status, Step
+from lowrank.solvers.result import Callback, MethodName, Result, Status, Step
 
 logger = logging.getLogger("lowrank")
 
@@ -36,7 +36,8 @@ class Monitor:
             checks.require_count(maxiter, "maxiter", 0)
         if callback is not None and not callable(callback):
             raise InputTypeError(f"callback must be a function of one Step, not {type(callback).__name__}")
-        self.rtol, self.iterations, self.method = rtol, 0, ""
+        self.rtol, self.iterations = rtol, 0
+        self.method: MethodName = "auto"
         self.preconditioner: str | None = None
         self._log = logger.log if not quiet else lambda *_: None  # inner solves would flood the log
         self.best: Any = None

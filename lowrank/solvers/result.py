@@ -2,13 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeAlias, TypeVar
+
+from lowrank.algebra import V
 
 Status = Literal["converged", "maxiter", "stagnation", "breakdown", "divergence", "max_rank", "budget"]
 
+Method = Literal["auto", "cg", "minres", "gmres", "bicgstab", "projection", "amen"]
+MethodName = Literal[Method, "rational Krylov", "cross", "eigsh", "full", "direct"]  # the last two are those of `ocp`
+
 
 class Step(NamedTuple):
-    """One entry of a history. `estimated` marks a residual from a recurrence or a sketch."""
+    """The `residual` and the `rank` after an `iteration`, and the `seconds` since the start.
+
+    `estimated` marks a residual from a recurrence or a sketch.
+    """
 
     iteration: int
     residual: float
@@ -25,8 +33,8 @@ Callback: TypeAlias = Callable[[Step], object]
 
 
 @dataclass(frozen=True)
-class Result:
-    """The outcome of a solve.
+class Result(Generic[V]):
+    """The outcome of a solve: the answer `x`, after so many `iterations`, each a `Step` in `history`.
 
     `residual` is relative, and computed afresh from `x`. If `estimated` is set it comes from a random sketch, and
     `converged` then needs the sketch's upper confidence bound to meet the tolerance. `status` is "converged",
@@ -34,18 +42,19 @@ class Result:
     `method` names the method that ran, and `preconditioner` the one that was chosen automatically, if any.
     """
 
-    x: Any
+    x: V
     status: Status
     residual: float
     estimated: bool
     iterations: int
     history: tuple[Step, ...] = field(repr=False)
-    method: str
+    method: MethodName
     preconditioner: str | None
     message: str = field(repr=False)
 
     @property
     def converged(self) -> bool:
+        """Whether the tolerance was met."""
         return self.status == "converged"
 
 

@@ -2,17 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, get_args
 
 import numpy as np
 
 from lowrank import algebra, checks
+from lowrank.algebra import Sum, Vector
 from lowrank.errors import IgnoredOptionWarning, InputError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
 from lowrank.operators.base import Operator, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
+from lowrank.operators.kinds import OperatorLike
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.runtime.notices import warn
 from lowrank.solvers import automatic, krylov
@@ -24,20 +27,25 @@ from lowrank.solvers.gmres import gmres
 from lowrank.solvers.minres import minres
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.projection.solver import projection
-from lowrank.solvers.result import Callback, Result, checked
+from lowrank.solvers.result import Callback, Method, Result, checked
 from lowrank.solvers.system import System, checked_system
 
 _KRYLOV: dict[str, krylov.Method] = {"cg": cg, "minres": minres, "gmres": gmres, "bicgstab": bicgstab}
-_METHODS = ("auto", *_KRYLOV, "projection", "amen")
+_METHODS = get_args(Method)
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    _B = TypeVar("_B", bound=Vector | np.ndarray, default=np.ndarray)  # the default is for a list of numbers
 
 
 def solve(
-    A: Any,
-    b: Any,
-    method: str = "auto",
-    preconditioner: Any = None,
+    A: OperatorLike,
+    b: "_B | Sum[_B] | Sequence[complex]",
+    method: Method = "auto",
+    preconditioner: OperatorLike | None = None,
     rtol: float = checks.DEFAULT_RTOL,
-    x0: Any = None,
+    x0: "_B | Sum[_B] | Sequence[complex] | None" = None,
     maxiter: int | None = None,
     callback: Callback | None = None,
     *,
@@ -45,12 +53,13 @@ def solve(
     max_rank: int | None = None,
     restart: int | None = None,
     preconditioned_residual: bool = False,
-) -> Result:
+) -> "Result[_B]":
     """Solve A x = b until ‖b − A x‖ ≤ rtol·‖b‖. The solution has the format of `b`.
 
     `A` and `preconditioner` (an approximate inverse) are operators, matrices, LinearOperators or functions.
     `method` is "auto", "cg", "minres", "gmres", "bicgstab", "projection" or "amen"; docs/choosing.md compares them.
-    `callback` receives a `Step` after each iteration. `max_rank` caps the rank of the solution.
+    `x0` is a first guess. `maxiter` limits the iterations, and `callback` receives a `Step` after each. `max_rank` caps
+    the rank of the solution.
     `restart` is the cycle length of GMRES, which otherwise starts at 30 and grows while progress is slow.
     With `preconditioned_residual`, both norms are taken after the preconditioner, and so estimate the error.
 
@@ -82,7 +91,7 @@ def solve(
     return checked(result, check)
 
 
-def _by_plans(method: str, system: System, x0: Any, monitor: Monitor, restart: int | None) -> Result:
+def _by_plans(method: Method, system: System, x0: Any, monitor: Monitor, restart: int | None) -> Result:
     monitor.method = method
     if system.rhs_norm == 0:
         if system.left and algebra.norm(system.rhs) > 0:
@@ -121,13 +130,24 @@ def _run(method: str, system: System, x0: Any, monitor: Monitor, restart: int | 
     return dataclasses.replace(result, x=like(result.x, [train.to_matrix() for train in blocks_of(result.x)]))
 
 
-def inner_solve(A: Any, rtol: float = 1e-2, **options: Any) -> Operator:
-    """An approximate inverse of `A`, which calls `solve` with these keywords and accepts whatever it reaches.
+class _Options(TypedDict, total=False):
+    method: Method
+    preconditioner: OperatorLike | None
+    x0: Vector | np.ndarray | None
+    maxiter: int | None
+    callback: Callback | None
+    max_rank: int | None
+    restart: int | None
+    preconditioned_residual: bool
+
+
+def inner_solve(A: OperatorLike, rtol: float = 1e-2, **options: Unpack[_Options]) -> Operator:
+    """An approximate inverse of `A`, which calls `solve` with `rtol` and `options`, and accepts whatever it reaches.
 
     It is not exactly linear, so use it with gmres.
     """
     checks.require_tolerances(rtol)
-    return _InnerSolve(as_operator(A, "A"), options | {"rtol": rtol, "check": False})
+    return _InnerSolve(as_operator(A, "A"), {**options, "rtol": rtol, "check": False})
 
 
 class _InnerSolve(Operator):

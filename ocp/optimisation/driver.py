@@ -29,7 +29,11 @@ class Driver:
     blocks: list[Any]
 
     def __init__(
-        self, discrete: DiscreteProblem, method: str, start: Solution | None, callback: Callable[[lr.Step], Any] | None
+        self,
+        discrete: DiscreteProblem,
+        method: str,
+        start: Solution | None,
+        callback: Callable[[lr.Step], object] | None,
     ) -> None:
         self._discrete, self._solver, self._callback = discrete, discrete.problem.solver, callback
         self.method = method

@@ -8,7 +8,7 @@ from typing import Any
 import lowrank as lr
 from ocp.optimisation.correction import Correction
 from ocp.optimisation.discrete import DiscreteProblem
-from ocp.problem.statement import Solver
+from ocp.problem.statement import Method, Solver
 
 # GMRES usually needs under 50 steps with the mean-based preconditioner; after `direct` it only refines.
 _DEFAULT_MAXITER = {"gmres": 600, "full": 600, "direct": 20}
@@ -17,7 +17,7 @@ _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, r
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
-def candidates(discrete: DiscreteProblem) -> list[str]:
+def candidates(discrete: DiscreteProblem) -> list[Method]:
     """The methods to try while they stagnate or break down. One that cannot fit in memory is refused at once."""
     solver = discrete.problem.solver
     first = solver.method
@@ -65,7 +65,7 @@ def dense(vector: lr.BlockVector) -> lr.BlockVector:
 
 
 def solve_reduced(
-    system: Correction, method: str, solver: Solver, x0: Any, callback: Callable[[lr.Step], Any]
+    system: Correction, method: str, solver: Solver, x0: Any, callback: Callable[[lr.Step], object]
 ) -> lr.Result:
     rhs, restart = system.rhs, None
     if method in ("full", "direct"):
@@ -75,7 +75,7 @@ def solve_reduced(
     return lr.solve(
         system.operator,
         rhs,
-        method if method in ("projection", "amen") else "gmres",
+        "projection" if method == "projection" else "amen" if method == "amen" else "gmres",
         system.preconditioner,
         solver.rtol,
         x0,

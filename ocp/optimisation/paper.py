@@ -8,7 +8,6 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import lowrank as lr
 from ocp.optimisation import methods
@@ -40,7 +39,7 @@ def _split_system(equations: OptimalitySystem) -> tuple[lr.Operator, lr.BlockOpe
 
 
 def solve_paper_system(
-    system: Correction, method: str, solver: Solver, callback: Callable[[lr.Step], Any]
+    system: Correction, method: str, solver: Solver, callback: Callable[[lr.Step], object]
 ) -> lr.Result:
     """Iterate on the paper's system until the residual of `system`, which all methods share, meets the tolerance."""
     equations = system.equations

@@ -11,11 +11,12 @@ from discretization import RandomFunction, Space
 
 
 @dataclass(frozen=True, repr=False)
-class Solution(lr.Result):
+class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     """A `lowrank.Result` whose `x` holds the state's coefficients.
 
     `control`, `adjoint`, `target`, `cost`, `tracking` and `control_norm_squared` are None for a forward problem.
-    Arrays over space hold values at `space.nodes`. `residual` is explained in docs/method.md.
+    `total_variance` is ‖std y‖² over the objective's region. The solve took `seconds`, and `active_set_steps` for its
+    bounds. Arrays over space hold values at `space.nodes`. `residual` is explained in docs/method.md.
     """
 
     state: RandomFunction
@@ -31,14 +32,17 @@ class Solution(lr.Result):
 
     @property
     def space(self) -> Space:
+        """The space of the state."""
         return self.state.space
 
     @property
     def mean(self) -> np.ndarray:
+        """The state's mean at each node."""
         return self.state.mean
 
     @property
     def variance(self) -> np.ndarray:
+        """The state's variance at each node."""
         return self.state.variance
 
     @property
@@ -50,6 +54,7 @@ class Solution(lr.Result):
 
     @property
     def mean_integral(self) -> float:
+        """The integral of the state's mean over the mesh."""
         one = self.space.coefficients(np.ones(self.space.size))
         return float(one @ self.state.chaos.mean(self.x))
 

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ocp.optimisation import methods
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
 from ocp.optimisation.solution import Solution
-from ocp.problem.statement import Problem
+from ocp.problem.statement import Problem, SolverSettings
 
 _ADVICE = {
     "maxiter": "the iteration limit was reached: raise solver.maxiter or solver.rtol",
@@ -33,14 +33,15 @@ def solve(
     problem: Problem,
     *,
     start: Solution | None = None,
-    callback: Callable[[lr.Step], Any] | None = None,
+    callback: Callable[[lr.Step], object] | None = None,
     check: bool = True,
-    **settings: Any,
+    **settings: Unpack[SolverSettings],
 ) -> Solution:
     """Solve a forward or a control problem. `settings` replace those of `problem.solver`, as in `method="full"`.
 
     `start` is the solution of a similar problem; it is the first guess if its mesh and chaos have the same sizes.
-    A solve that does not converge raises `lowrank.ConvergenceError`, whose `result` is the best Solution found.
+    `callback` receives each `lowrank.Step`. A solve that does not converge raises `lowrank.ConvergenceError`, whose
+    `result` is the best Solution found.
     With `check=False` that is returned instead.
     """
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
@@ -54,7 +55,7 @@ def solve(
 
 
 def solve_problem(
-    problem: Problem, start: Solution | None = None, callback: Callable[[lr.Step], Any] | None = None
+    problem: Problem, start: Solution | None = None, callback: Callable[[lr.Step], object] | None = None
 ) -> Solution:
     began = time.perf_counter()
     expect_large_temporaries()
@@ -68,7 +69,7 @@ def solve_problem(
 
 
 def solve_discrete(
-    discrete: DiscreteProblem, start: Solution | None = None, callback: Callable[[lr.Step], Any] | None = None
+    discrete: DiscreteProblem, start: Solution | None = None, callback: Callable[[lr.Step], object] | None = None
 ) -> Solution:
     for method in methods.candidates(discrete):
         driver = Driver(discrete, method, start, callback)

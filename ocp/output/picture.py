@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,9 @@ import scipy.sparse as sp
 from discretization import Space
 from lowrank.runtime.files import staged_file
 from ocp.optimisation.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LEVELS = 40  # colours: bands that the eye takes as smooth
 # The edges that a plane cuts, as triangles, by how many of a tetrahedron's sorted corners lie below it.
@@ -48,8 +51,11 @@ def _draw_history(axes: Any, solution: Solution) -> None:
         ranks.set_ylabel("rank", color="C1")
 
 
-def draw_field(axes: Any, space: Space, values: np.ndarray, title: str) -> None:
-    """Draw nodal values on Matplotlib axes. A 3-D mesh is cut at its middle height."""
+def draw_field(axes: "Axes", space: Space, values: np.ndarray, title: str) -> None:
+    """Draw the nodal `values` of a `space` on Matplotlib `axes`, under a `title`. A 3-D mesh is cut at mid-height."""
+    from matplotlib.ticker import MaxNLocator
+    from matplotlib.tri import Triangulation
+
     interpolation, triangles, place = _section(space)
     x, y, values = (np.nan_to_num(interpolation @ each) for each in (*space.nodes[:2], values))
     low, high = values.min(), values.max()
@@ -58,17 +64,15 @@ def draw_field(axes: Any, space: Space, values: np.ndarray, title: str) -> None:
     reach = max(-low, high)
     margin = 1e-9 * reach or 1.0
     levels = np.linspace(low - margin * (low < 0 or low == high), high + margin, _LEVELS + 1)
-    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
-    filled = axes.tricontourf(x, y, triangles, values, levels=levels, **style)
+    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": "viridis"}
+    filled = axes.tricontourf(Triangulation(x, y, triangles), values, levels=levels, **style)
     bar = axes.figure.colorbar(filled, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-    from matplotlib.ticker import MaxNLocator
-
     bar.locator = MaxNLocator(6)
     axes.set(title=title + place, aspect="equal")
 
 
 def write_picture(path: str | os.PathLike, solution: Solution) -> None:
-    """Mean, standard deviation, control and convergence, in the format that the file's suffix names."""
+    """Draw mean, standard deviation, control and convergence of `solution`, in the format that `path` ends in."""
     from matplotlib.figure import Figure
 
     fields = {"mean of the state": solution.mean, "standard deviation of the state": solution.state.std}

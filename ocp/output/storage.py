@@ -15,7 +15,7 @@ _FIGURES = tuple(f.name for f in dataclasses.fields(Solution) if f.name not in {
 
 
 def save_solution(path: str | os.PathLike, solution: Solution) -> None:
-    """Write atomically. The file holds the mesh and the chaos too, so it opens without the problem."""
+    """Write `solution` to `path`, atomically. It holds the mesh and the chaos, so it opens without the problem."""
     functions = {name: getattr(solution, name) for name in _FUNCTIONS}
     lr.save(
         path,
@@ -31,6 +31,7 @@ def save_solution(path: str | os.PathLike, solution: Solution) -> None:
 
 
 def load_solution(path: str | os.PathLike) -> Solution:
+    """The solution that `save_solution` wrote to `path`. Any other file raises `lowrank.FileFormatError`."""
     stored: Any = lr.load(path)
     if not isinstance(stored, dict) or stored.get("kind") != _KIND:
         raise lr.FileFormatError(f"{path} does not hold a solution")

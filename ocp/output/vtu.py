@@ -9,7 +9,10 @@ from ocp.optimisation.solution import Solution
 
 
 def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
-    """Each cell has its own points, so jumps are kept. Cells are cut into linear simplices between their nodes."""
+    """Write `solution` to `path` for ParaView.
+
+    Each cell has its own points, so jumps are kept. Cells are cut into linear simplices between their nodes.
+    """
     import meshio
 
     space = solution.space

@@ -17,8 +17,8 @@ _RANDOM_KINDS: list[type] = [RandomField, *LAWS.values()]
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
 
-def load_problem(path: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> Problem:
-    """Read a problem file. `overrides` maps dotted keys to values, as `--set` does."""
+def load_problem(path: str | os.PathLike, overrides: Mapping[str, object] | None = None) -> Problem:
+    """The problem in the file at `path`. `overrides` maps dotted keys to values, as `--set` does."""
     return build_problem(with_overrides(read_document(path), overrides or {}), Path(path).parent)
 
 

@@ -2,12 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, TypedDict, get_args
+
+import skfem
 
 import lowrank as lr
 from discretization import Boundary, Coefficient, Dirichlet, Equation, Law, RandomField, validation
 
-METHODS = ("auto", "projection", "gmres", "full", "direct", "amen")
+Method = Literal["auto", "projection", "gmres", "full", "direct", "amen"]
+System = Literal["reduced", "paper"]
+Kind = Literal["deterministic", "stochastic"]
+Projection = Literal["exact", "nodal"]
 UNCONTROLLED_MEAN = "uncontrolled-mean"
 
 Regions: TypeAlias = str | int | Sequence[str | int] | None
@@ -41,21 +46,22 @@ class Objective:
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
-    """A source in `region`, chosen before the outcome is known ("deterministic") or after ("stochastic").
+    """A source in `region`, between `lower` and `upper`.
 
-    `projection` "exact" finds the best control within the bounds; "nodal" clips the unbounded
-    formula node by node, as the paper does, which is feasible but not optimal.
+    Its `kind` says if it is chosen before the outcome is known ("deterministic") or after ("stochastic"). `projection`
+    "exact" finds the best control within the bounds; "nodal" clips the unbounded formula node by node, as the paper
+    does, which is feasible but not optimal.
     """
 
-    kind: str = "deterministic"
+    kind: Kind = "deterministic"
     lower: Coefficient | None = None
     upper: Coefficient | None = None
-    projection: str = "exact"
+    projection: Projection = "exact"
     region: Regions = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "kind", validation.choice(self.kind, "kind", ["deterministic", "stochastic"]))
-        object.__setattr__(self, "projection", validation.choice(self.projection, "projection", ["exact", "nodal"]))
+        object.__setattr__(self, "kind", validation.choice(self.kind, "kind", get_args(Kind)))
+        object.__setattr__(self, "projection", validation.choice(self.projection, "projection", get_args(Projection)))
         for name, infinite in (("lower", -float("inf")), ("upper", float("inf"))):
             if isinstance(bound := getattr(self, name), float) and bound == infinite:
                 object.__setattr__(self, name, None)
@@ -67,22 +73,26 @@ class Control:
 
     @property
     def is_bounded(self) -> bool:
+        """Whether there is a bound on either side."""
         return self.lower is not None or self.upper is not None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    """`maxiter` and `max_rank` limit each linear solve. `system` "paper" is its 3×3 system with P₀."""
+    """The `method`, and the tolerance `rtol` that docs/method.md explains.
 
-    method: str = "auto"
+    `maxiter` and `max_rank` limit each linear solve. `system` "paper" is the paper's 3×3 system with P₀.
+    """
+
+    method: Method = "auto"
     rtol: float = 1e-4
     maxiter: int | None = None
     max_rank: int | None = None
-    system: str = "reduced"
+    system: System = "reduced"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "method", validation.choice(self.method, "method", METHODS))
-        object.__setattr__(self, "system", validation.choice(self.system, "system", ["reduced", "paper"]))
+        object.__setattr__(self, "method", validation.choice(self.method, "method", get_args(Method)))
+        object.__setattr__(self, "system", validation.choice(self.system, "system", get_args(System)))
         if validation.number(self.rtol, "rtol", above=0) >= 1:
             raise validation.BadValueError("rtol", f"must be below 1, not {self.rtol}")
         for name, least in (("maxiter", 0), ("max_rank", 1)):
@@ -92,15 +102,25 @@ class Solver:
             raise lr.InputError(f"the paper's system is solved by gmres or full, not by {self.method}")
 
 
+class SolverSettings(TypedDict, total=False):
+    method: Method
+    rtol: float
+    maxiter: int | None
+    max_rank: int | None
+    system: System
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A random equation on a scikit-fem mesh and, unless this is a forward problem, an objective.
+    """An `equation` with `boundary` conditions on a scikit-fem `mesh`, in terms of `constants` and `random` inputs.
 
-    `regions` names further regions, each by a condition on the cells' centres. `chaos_weights` gives each random
-    input a weight of at least 1, or one for each of its variables; a higher weight means a lower degree.
+    With an `objective`, the `control` minimises it. `degree` is that of the polynomials in space, and `chaos_degree`
+    that in the random inputs. `chaos_weights` gives each random input a weight of at least 1, or one for each of its
+    variables; a higher weight means a lower degree. `regions` names further regions, each by a condition on the cells'
+    centres. `solver` says how to solve it.
     """
 
-    mesh: Any
+    mesh: skfem.Mesh
     equation: Equation
     boundary: Boundary = field(default_factory=lambda: {"default": Dirichlet(0.0)})
     random: Mapping[str, Law | RandomField] = field(default_factory=dict)

@@ -24,18 +24,19 @@ _WITH_SIDE_FILES = (".xdmf", ".xmf", ".node", ".ele", ".inp")  # meshio reads fu
 
 def sweep(
     path: str | os.PathLike,
-    grid: Mapping[str, Sequence[Any]],
-    overrides: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Sequence[object] | np.ndarray],
+    overrides: Mapping[str, object] | None = None,
     *,
     out: str | os.PathLike | None = None,
     executor: Executor | None = None,
-    callback: Callable[[Row], Any] | None = None,
+    callback: Callable[[Row], object] | None = None,
 ) -> list[Row]:
-    """Solve a problem file for every combination in `grid`, which maps dotted keys to lists of values.
+    """Solve the problem file at `path` for every combination in `grid`, which maps dotted keys to lists of values.
 
-    Each row holds the settings and the summary; a case that fails has `converged` false and says why. With `out`,
-    finished cases are kept there beside table.csv, and a later call solves only the missing ones. The first case of
-    each shape warm-starts the others, whatever the executor, so the table does not depend on the order of work.
+    `overrides` are as in `load_problem`, and `callback` receives each row as it is finished. Each row holds the
+    settings and the summary; a case that fails has `converged` false and says why. With `out`, finished cases are kept
+    there beside table.csv, and a later call solves only the missing ones. The first case of each shape warm-starts the
+    others, whatever the executor, so the table does not depend on the order of work.
     """
     cases = _cases(Path(path), grid, overrides or {})
     store = Store(None if out is None else Path(out), cases)
@@ -75,7 +76,7 @@ def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[R
     return summary, solution if keep and solution.converged else None
 
 
-def _cases(path: Path, grid: Mapping[str, Sequence[Any]], overrides: Mapping[str, Any]) -> list[Case]:
+def _cases(path: Path, grid: Mapping[str, Any], overrides: Mapping[str, Any]) -> list[Case]:
     for key, values in grid.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise lr.InputError(f"{key} needs a list of at least one value, not {values!r}")

@@ -33,7 +33,8 @@ class Estimate(NamedTuple):
 class Verification:
     """`nominal_cost` belongs to the control that ignores uncertainty, and `gain` is its excess over `cost`.
 
-    Those three are None for a forward problem. `negative_samples` counts outcomes with a negative diffusivity.
+    `mean_integral`, `variance` and `cost` are as in the summary, from so many `samples`. The costs are None for a
+    forward problem. `negative_samples` counts outcomes with a negative diffusivity.
     """
 
     samples: int
@@ -45,6 +46,7 @@ class Verification:
     gain: Estimate | None = None
 
     def summary(self) -> dict[str, Any]:
+        """The figures that `ocp verify --json` prints."""
         figures = {name: value for name, value in vars(self).items() if value is not None}
         return {name: value._asdict() if isinstance(value, Estimate) else value for name, value in figures.items()}
 
@@ -54,7 +56,8 @@ def verify(
 ) -> Verification:
     """Apply the solution's control at `samples` outcomes, rounded up to 8 scrambled Sobol sequences of a power of 2.
 
-    Each outcome is assembled on its own, so the check shares neither the chaos nor the solver with the solution.
+    Each outcome of `problem` is assembled on its own, on the `executor` if given, so the check shares neither the chaos
+    nor the solver with the solution.
     """
     from scipy.stats import qmc
 

@@ -68,7 +68,7 @@ def indexed(cores: Sequence[np.ndarray], index: Any) -> Any:
     return _without_matrices(selected)
 
 
-def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] | None) -> Any:
+def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] | np.ndarray | None) -> Any:
     chosen = [axis_number(axis, len(cores)) for axis in (range(len(cores)) if axes is None else np.ravel(axes))]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"axes {axes} name an axis twice")

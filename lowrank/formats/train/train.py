@@ -3,7 +3,8 @@
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from types import EllipsisType
+from typing import Any, Self, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,9 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train import contractions, reshaping, rounding, sketching
 from lowrank.formats.train.chains import Chain, Combination, Cores, Entrywise, with_scale
 from lowrank.runtime.threads import threads_for
+
+_Selection: TypeAlias = slice | EllipsisType | list[int] | np.ndarray
+_Weights: TypeAlias = Sequence[ArrayLike] | np.ndarray
 
 
 class TensorTrain(Format):
@@ -45,7 +49,7 @@ class TensorTrain(Format):
     def from_dense(
         cls, array: ArrayLike, rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None
     ) -> Self:
-        """The TT-SVD of `array`, with the error bound of `truncate`."""
+        """The TT-SVD of `array`, truncated by `rtol`, `atol` and `max_rank` as in `truncate`."""
         checks.require_tolerances(rtol, atol, max_rank)
         values = checks.as_array(array, "array")
         if not values.ndim or not values.size:
@@ -67,6 +71,7 @@ class TensorTrain(Format):
         return LowRankMatrix._adopt(left.reshape(-1, rank), right.reshape(rank, -1).T)
 
     def to_dense(self) -> np.ndarray:
+        """The whole tensor as an array."""
         require_dense_fits(self.shape, self.dtype)
         if self.ndim == 1:
             return self.cores[0].flatten()
@@ -76,6 +81,7 @@ class TensorTrain(Format):
 
     @property
     def cores(self) -> tuple[np.ndarray, ...]:
+        """The read-only cores."""
         return tuple(self._chain.cores)
 
     @property
@@ -84,6 +90,7 @@ class TensorTrain(Format):
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
@@ -93,13 +100,16 @@ class TensorTrain(Format):
 
     @property
     def rank(self) -> int:
+        """The largest of `ranks`."""
         return max(self.ranks)
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the entries."""
         return self._chain.dtype
 
     def conj(self) -> Self:
+        """The complex conjugate."""
         return self._adopt([core.conj() for core in self.cores])
 
     @property
@@ -124,32 +134,49 @@ class TensorTrain(Format):
         return self._adopt(reshaping.reshaped(self.cores, shape, rtol, 0.0, None))
 
     def to_qtt(self, rtol: float = checks.DEFAULT_RTOL) -> Self:
-        """Each axis of size 2^L as L axes of size 2, the most significant bit first."""
+        """Each axis of size 2^L as L axes of size 2, the most significant bit first, truncated to `rtol`."""
         if any(n & (n - 1) for n in self.shape):
             raise InputError(f"QTT needs sizes that are powers of 2, not {self.shape}: use reshape for other factors")
         return self.reshape([2] * (math.prod(self.shape).bit_length() - 1) or [1], rtol)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int | tuple[int, ...]) -> Any: ...  # a number, if there is an integer for each axis
+
+    @overload
+    def __getitem__(self, index: _Selection | tuple[int | _Selection, ...]) -> Self: ...
+
+    def __getitem__(self, index: int | _Selection | tuple[int | _Selection, ...]) -> Self | np.inexact:
         """Index by integers, slices and `...`. A 1-D integer array selects along its own axis alone."""
         return self._train_or_number(contractions.indexed(self.cores, index))
 
     def entries(self, indices: ArrayLike) -> np.ndarray:
-        """The entries at the rows of an (m, ndim) integer array."""
+        """The entries at the rows of `indices`, an (m, ndim) integer array."""
         return contractions.entries(self.cores, np.asarray(indices))
 
-    def sum(self, axes: int | Sequence[int] | None = None, weights: Sequence[ArrayLike] | None = None) -> Any:
-        """The sum over `axes`, by default all, with one vector of `weights` for each of them if given."""
+    @overload
+    def sum(self, axes: None = None, weights: _Weights | None = None) -> np.inexact: ...
+
+    @overload
+    def sum(self, axes: int | Sequence[int], weights: _Weights | None = None) -> Self: ...
+
+    def sum(self, axes: int | Sequence[int] | None = None, weights: _Weights | None = None) -> Self | np.inexact:
+        """The sum over `axes`, with one vector of `weights` for each of them if given.
+
+        It is a train of the other axes, or a number if none is left, as by default.
+        """
         return self._train_or_number(contractions.summed(self.cores, axes, weights))
 
     def _train_or_number(self, value: Any) -> Any:
         return self._adopt(value) if isinstance(value, list) else value
 
     def inner(self, other: Self) -> complex:
+        """Σ conj(self)·`other`, as `lowrank.inner`."""
         checks.require_same_shape(self.shape, other.shape)
         with threads_for(math.sqrt(self._chain.work * other._chain.work)):
             return contractions.inner(self._chain, other._chain)
 
     def norm(self) -> float:
+        """The Frobenius norm."""
         with threads_for(self._chain.work):
             return rounding.norm(self._chain)
 
@@ -157,6 +184,7 @@ class TensorTrain(Format):
     def combine(
         cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
     ) -> Self:
+        """Σ `weights`[k]·`vectors`[k], truncated by `rtol`, `atol` and `max_rank`. Call it as `lowrank.combine`."""
         chain = _combination(weights, vectors)
         with threads_for(chain.work):
             cores = sketching.sketched_round(chain, rtol, atol, max_rank)

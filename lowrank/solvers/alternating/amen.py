@@ -16,8 +16,10 @@ from lowrank import algebra
 from lowrank.errors import InputTypeError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.formats.train.train import TensorTrain, Unevaluated
-from lowrank.internal import cores_of
+from lowrank.formats.train.rounding import round_chain
+from lowrank.formats.train.sketching import sketched_round
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train, cores_of
 from lowrank.kernels import dense, ranges
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Function, Operator
@@ -126,7 +128,8 @@ class _Amen:
         # Random test vectors would be all but orthogonal to the residual in many dimensions.
         small = [algebra.truncate(train, 1e-3, max_rank=2) for train in blocks_of(x0)]
         parts = [
-            algebra.truncate(Unevaluated(chain), 1e-6, max_rank=_LEAST_KICK) for chain in self._residual.chains(small)
+            adopt_train(sketched_round(chain, 1e-6, 0.0, _LEAST_KICK) or round_chain(chain, 1e-6, 0.0, _LEAST_KICK))
+            for chain in self._residual.chains(small)
         ]
         tests = algebra.combine([1 / (algebra.norm(part) or 1) for part in parts], parts, 1e-6, max_rank=_LEAST_KICK)
         dtype = np.result_type(system.operator.dtype, system.rhs.dtype, x0.dtype)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +22,7 @@ from lowrank.kernels import dense, ranges
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.convert import as_operator
 from lowrank.operators.cores import Applied, identity_core
+from lowrank.operators.kinds import OperatorLike
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.davidson import davidson
 from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames, smallest_rank
@@ -36,7 +37,7 @@ _OPERATOR, _IDENTITY = 0, 1
 
 
 @dataclass(frozen=True)
-class EigenResult(Result):
+class EigenResult(Result[BlockVector[TensorTrain]]):
     """`values` ascend, and `vectors` are their orthonormal trains. `x` holds the same trains as a BlockVector."""
 
     values: np.ndarray
@@ -47,10 +48,10 @@ class EigenResult(Result):
 
 
 def eigsh(
-    A: Any,
+    A: OperatorLike,
     k: int = 1,
     rtol: float = checks.DEFAULT_RTOL,
-    x0: Any = None,
+    x0: TensorTrain | LowRankMatrix | Iterable[TensorTrain | LowRankMatrix] | None = None,
     maxiter: int | None = None,
     callback: Callback | None = None,
     *,
@@ -61,7 +62,8 @@ def eigsh(
 
     `residual` is the largest ‖Av − λv‖ / |λ|. For an eigenvalue that is zero to working precision, an estimate of ‖A‖
     replaces |λ|. A small residual proves an eigenpair, but no iterative method proves that none lies below it.
-    `x0` is a train or a list of them. The other keywords are those of `solve`; an iteration is one sweep.
+    `x0` is a train or a list of them. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`; an
+    iteration is one sweep.
     """
     monitor, operator = Monitor(rtol, maxiter, callback), as_operator(A, "A")
     checks.require_count(k, "k", 1)

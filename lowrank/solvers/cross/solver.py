@@ -9,10 +9,11 @@ import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from lowrank import algebra, checks
 from lowrank.errors import InputError
@@ -32,14 +33,14 @@ _OVERSAMPLING = 3
 
 
 @dataclass(frozen=True)
-class CrossResult(Result):
+class CrossResult(Result[TensorTrain]):
     """`evaluations` counts the distinct entries asked of the function, those that measured the error included."""
 
     evaluations: int
 
 
 def cross(
-    f: Callable[[np.ndarray], Any],
+    f: Callable[[np.ndarray], ArrayLike],
     shape: Sequence[int],
     rtol: float = checks.DEFAULT_RTOL,
     maxiter: int | None = None,
@@ -51,11 +52,12 @@ def cross(
     executor: Executor | None = None,
     seed: int = 0,
 ) -> CrossResult:
-    """A train that approximates `f`, which maps an (m, d) integer array of indices to m values.
+    """A train of this `shape` that approximates `f`, which maps an (m, d) integer array of indices to m values.
 
     No entry is evaluated twice, and never more than `max_evaluations`; an `executor` shares each batch among workers.
     `residual` is the relative Frobenius error on fresh random entries, or on all entries of a small tensor. Sampling
-    cannot see a feature that covers a tiny share of the entries. The other keywords are those of `solve`.
+    cannot see a feature that covers a tiny share of the entries. `seed` picks the samples. `rtol`, `maxiter`,
+    `callback`, `check` and `max_rank` are as in `solve`.
     """
     monitor = Monitor(rtol, maxiter, callback)
     if not len(shape):

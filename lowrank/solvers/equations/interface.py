@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.internal import adopt_matrix, cores_of, terms_of
 from lowrank.operators.base import Operator
 from lowrank.operators.factor import Factor
+from lowrank.operators.kinds import MatrixLike
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.solvers.equations.galerkin import Galerkin
 from lowrank.solvers.equations.side import Side
@@ -19,11 +20,13 @@ from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 from lowrank.solvers.system import System
 
-METHOD = "rational Krylov"
+METHOD: Final = "rational Krylov"
 
 
 @dataclass(frozen=True)
-class LyapunovResult(Result):
+class LyapunovResult(Result[LowRankMatrix]):
+    """`x` is Hermitian and positive semidefinite."""
+
     @property
     def factor(self) -> np.ndarray:
         """Z with X = Z Zᴴ."""
@@ -38,9 +41,9 @@ def _square(matrix: Any, name: str) -> Factor:
 
 
 def lyapunov(
-    A: Any,
-    B: Any,
-    E: Any = None,
+    A: MatrixLike,
+    B: MatrixLike,
+    E: MatrixLike | None = None,
     rtol: float = checks.DEFAULT_RTOL,
     maxiter: int | None = None,
     callback: Callback | None = None,
@@ -51,7 +54,7 @@ def lyapunov(
     """Solve A X Eᴴ + E X Aᴴ + B Bᴴ = 0 for a stable pencil (A, E) and a B of few columns.
 
     The result's `x` is a LowRankMatrix, and its `factor` is Z with X = Z Zᴴ. An unstable eigenvalue that B excites
-    raises `numpy.linalg.LinAlgError`. The other keywords are those of `solve`.
+    raises `UnstableError`. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
     """
     monitor, matrix, inputs = Monitor(rtol, maxiter, callback), _square(A, "A"), checks.as_array(B, "B")
     mass = Factor.identity(matrix.shape[0], matrix.dtype) if E is None else _square(E, "E")
@@ -70,19 +73,19 @@ def lyapunov(
 
 
 def sylvester(
-    A: Any,
-    B: Any,
-    C: Any,
+    A: MatrixLike,
+    B: MatrixLike,
+    C: LowRankMatrix | MatrixLike,
     rtol: float = checks.DEFAULT_RTOL,
     maxiter: int | None = None,
     callback: Callback | None = None,
     *,
     check: bool = True,
     max_rank: int | None = None,
-) -> Result:
+) -> Result[LowRankMatrix]:
     """Solve A X + X B = C for a LowRankMatrix C. Convergence is fast when the spectra of A and −B lie apart.
 
-    A singular equation raises `numpy.linalg.LinAlgError`. The other keywords are those of `solve`.
+    A singular equation raises `SingularError`. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
     """
     monitor, first, second = Monitor(rtol, maxiter, callback), _square(A, "A"), _square(B, "B")
     rhs = C if isinstance(C, LowRankMatrix) else LowRankMatrix.from_dense(checks.as_array(C, "C", ndim=2), rtol=0.0)
