@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint api test-oldest
+.PHONY: demo test lint api mutants test-oldest
 
 demo: .venv/installed
 	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 
 api: .venv/installed
 	$(BIN)/python docs/build_api.py
+
+mutants: .venv/installed-dev
+	$(BIN)/python tests/mutants.py
 
 # The tests on the lowest versions that pyproject.toml allows. Needs Python 3.11 or 3.12.
 test-oldest:

@@ -184,3 +184,10 @@ def test_a_heater_that_should_stay_off_does(mesh, degree):
 def test_extreme_risk_aversion():
     problem = example("random_diffusion", random__eta__std=0.2, objective__risk_aversion=3e4)
     assert ocp.solve(problem).cost == pytest.approx(ocp.solve(problem, method="direct").cost, rel=1e-4)
+
+
+def test_an_active_set_that_has_not_settled_is_no_convergence(monkeypatch):
+    monkeypatch.setattr("ocp.optimisation.active_set._MOST_STEPS", 1)
+    with pytest.raises(lr.ConvergenceError, match="active set had not settled") as caught:
+        ocp.solve(example("bounded_control", control__lower=0))
+    assert caught.value.result.residual > 1e-4
