@@ -1,5 +1,6 @@
 """Low-rank linear algebra: factored matrices, tensor trains, Kronecker operators, and solvers for all of them."""
 
+from lowrank import qtt
 from lowrank.algebra import Sum, Vector, combine, inner, multiply, norm, truncate
 from lowrank.errors import (
     FileFormatError,
@@ -9,6 +10,7 @@ from lowrank.errors import (
     SingularError,
     UnstableError,
 )
+from lowrank.expectations import correlations, expectation
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
@@ -55,8 +57,10 @@ __all__ = [
     "block_diagonal",
     "block_triangular",
     "combine",
+    "correlations",
     "cross",
     "eigsh",
+    "expectation",
     "from_tensorly",
     "inner",
     "inner_solve",
@@ -67,6 +71,7 @@ __all__ = [
     "mean_based",
     "multiply",
     "norm",
+    "qtt",
     "require_memory",
     "save",
     "solve",

@@ -85,6 +85,13 @@ def require_count(value: Any, name: str, least: int) -> None:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
 
 
+def require_shape(shape: Any) -> None:
+    if np.ndim(shape) != 1 or not len(shape):
+        raise InputError(f"shape needs a size for each of at least one axis, not {shape!r}")
+    for size in shape:
+        require_count(size, "each size in shape", 1)
+
+
 def require_tolerances(rtol: float, atol: float = 0.0, max_rank: int | None = None) -> None:
     for name, value in (("rtol", rtol), ("atol", atol)):
         if not isinstance(value, numbers.Real) or not 0 <= value < math.inf:

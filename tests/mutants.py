@@ -48,20 +48,25 @@ MUTANTS = [
 ]
 
 
+def fails(copy, tests):
+    environment = os.environ | {"PYTHONPATH": str(copy), "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": "1"}
+    command = [sys.executable, "-m", "pytest", "-x", "-n2", f"tests/{tests}"]
+    return subprocess.run(command, cwd=copy, env=environment, capture_output=True).returncode != 0
+
+
 def is_noticed(copy, path, old, new, tests):
     source = (copy / path).read_text()
     assert source.count(old) == 1, f"{path} has {old!r} {source.count(old)} times"
     (copy / path).write_text(source.replace(old, new))
-    environment = os.environ | {"PYTHONPATH": str(copy), "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": "1"}
-    command = [sys.executable, "-m", "pytest", "-x", "-n2", "--ff", f"tests/{tests}"]
-    status = subprocess.run(command, cwd=copy, env=environment, capture_output=True).returncode
+    noticed = fails(copy, tests)
     (copy / path).write_text(source)
-    return status in (1, 2)  # a test failed, and perhaps stopped the other worker
+    return noticed
 
 
 def main(part=""):
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(ROOT, Path(folder, "copy"), ignore=shutil.ignore_patterns(".*", "__pycache__"))
+        assert not any(fails(copy, tests) for tests in (LOWRANK, OCP)), "the tests fail as they are"
         missed = 0
         for mutant in (mutant for mutant in MUTANTS if part in mutant[0]):
             missed += not (noticed := is_noticed(copy, *mutant))

@@ -1,7 +1,8 @@
 """The arithmetic that every built-in format shares."""
 
 import math
-from typing import Self
+from abc import abstractmethod
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,14 +16,26 @@ class Format(Exact):
 
     __array_ufunc__ = None  # a NumPy scalar on the left then defers to __rmul__
 
-    def __add__(self, other: Self) -> Self:
-        return evaluate(Sum((1.0, 1.0), (self, other))) if isinstance(other, Format) else NotImplemented
+    @abstractmethod
+    def _constant(self, value: complex) -> Self:
+        """A vector like this one, with `value` in every entry."""
 
-    def __radd__(self, other: int) -> Self:
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # the start of the built-in sum
+    def _plus(self, weight: float, other: Any) -> Self:
+        if checks.is_scalar(other):  # a zero changes nothing, not even the rank: the built-in sum starts with one
+            return self._plus(weight, self._constant(checks.as_scalar(other))) if other else self
+        return evaluate(Sum((1.0, weight), (self, other))) if isinstance(other, Format) else NotImplemented
 
-    def __sub__(self, other: Self) -> Self:
-        return evaluate(Sum((1.0, -1.0), (self, other))) if isinstance(other, Format) else NotImplemented
+    def __add__(self, other: Self | complex) -> Self:
+        return self._plus(1.0, other)
+
+    def __radd__(self, other: complex) -> Self:
+        return self._plus(1.0, other)
+
+    def __sub__(self, other: Self | complex) -> Self:
+        return self._plus(-1.0, other)
+
+    def __rsub__(self, other: complex) -> Self:
+        return (-self)._plus(1.0, other)
 
     def __neg__(self) -> Self:
         return self * -1.0

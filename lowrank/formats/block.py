@@ -109,6 +109,9 @@ class BlockVector(Format, Generic[V]):
     def _entrywise(self, other: Self) -> Self:
         return self._adopt(mine * theirs for mine, theirs in zip(self._blocks, other._blocks))
 
+    def _constant(self, value: complex) -> Self:
+        return self._adopt(b._constant(value) if isinstance(b, Format) else 0 * b + value for b in self._blocks)
+
     def __repr__(self) -> str:
         parts = (
             f"array(shape={block.shape})" if isinstance(block, np.ndarray) else repr(block) for block in self._blocks

@@ -169,6 +169,10 @@ class LowRankMatrix(Format):
         pairs = ((self.left, other.left), (self.right, other.right))
         return self._adopt(*((a[:, :, None] * b[:, None, :]).reshape(len(a), rank) for a, b in pairs))
 
+    def _constant(self, value: complex) -> Self:
+        left, right = (np.ones((n, 1), self.dtype) for n in self.shape)
+        return self._adopt(left, value * right)
+
     def _require_rank_fits(self, rank: int, operation: str) -> None:
         what = f"the exact {operation}, of rank {rank:,},"
         require_memory(sum(self.shape) * rank, self.dtype, what, "truncate the operands first")

@@ -17,6 +17,8 @@ from lowrank.operators.dependence import independent_factors
 from lowrank.operators.factor import Factor
 from lowrank.runtime.memory import require_memory
 
+_SMALL_CORE = 128  # up to this side, a dense product costs about what rearranging its operand would
+
 
 class Core(ABC):
     """Entries (a, row, column, b). Each also equals Σ_t coefficients[a, t, b]·factors[t]."""
@@ -43,6 +45,14 @@ class Core(ABC):
     def flipped(self) -> "Core":
         """The core with a and b exchanged."""
         return self._flip()
+
+    @cached_property
+    def small_matrix(self) -> np.ndarray | None:
+        """The entries as a matrix (row·b, a·column), if one dense product is faster than one for each factor."""
+        a, rows, columns, b = self.shape
+        if max(a * columns, rows * b) > _SMALL_CORE:
+            return None
+        return np.ascontiguousarray(self.to_dense().transpose(1, 3, 0, 2)).reshape(rows * b, a * columns)
 
     def entry(self, a: int, b: int) -> Factor:
         used = [(weight, f.matrix) for weight, f in zip(self.coefficients[a, :, b].tolist(), self.factors) if weight]
@@ -170,6 +180,52 @@ class SplitCore(Core):
         require_memory(int(np.prod(self.shape, dtype=float)), self.dtype, "a dense core", "keep it sparse")
         matrices = np.array([factor.dense() for factor in self.factors])
         return np.tensordot(self.coefficients, matrices, (1, 0)).transpose(0, 2, 3, 1)
+
+
+class DiagonalCore(SplitCore):
+    """A train's core (a, n, b) on the diagonal. Its factors are its fibres or the unit entries, whichever are fewer."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        a, n, b = array.shape
+        self._array, self.shape, self.dtype = array, (a, n, n, b), array.dtype
+
+    @cached_property
+    def _split(self) -> tuple[list[Factor], np.ndarray]:
+        a, n, b = self._array.shape
+        diagonals, coefficients = np.eye(min(n, a * b), dtype=self.dtype), self._array
+        if a * b < n:
+            diagonals, coefficients = (
+                self._array.swapaxes(1, 2).reshape(-1, n),
+                diagonals.reshape(a, b, -1).swapaxes(1, 2),
+            )
+        return [Factor(sp.diags_array(each, format="csr")) for each in diagonals], coefficients
+
+    @property
+    def factors(self) -> Sequence[Factor]:
+        return self._split[0]
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self._split[1]
+
+    def times(self, block: np.ndarray) -> np.ndarray:
+        return (self._array.transpose(1, 2, 0) @ block.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def _flip(self) -> Core:
+        return DiagonalCore(self._array.T)
+
+    def mapped(self, transpose: bool, conjugate: bool) -> Core:
+        return DiagonalCore(self._array.conj()) if conjugate else self
+
+
+def half_product(left: np.ndarray, core: Core, x: np.ndarray) -> np.ndarray:
+    """An interface (s, a, r) and the core times x (r, n, r′), as a matrix (s·row, b·r′)."""
+    (s, a, r), (_, rows, columns, b) = left.shape, core.shape
+    block = dense.matmul(left.reshape(s * a, r), x.reshape(r, -1))
+    if (matrix := core.small_matrix) is not None:
+        return (matrix @ block.reshape(s, a * columns, -1)).reshape(s * rows, -1)
+    block = core.times(block.reshape(s, a, columns, -1).transpose(1, 2, 0, 3).reshape(a, columns, -1))
+    return block.reshape(b, rows, s, -1).transpose(2, 1, 0, 3).reshape(s * rows, -1)
 
 
 def identity_core(size: int) -> Core:

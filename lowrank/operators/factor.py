@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -108,7 +108,7 @@ class Factor:
     @classmethod
     def identity(cls, size: int, dtype: Any = np.float32) -> "Factor":
         """In the precision of `dtype`. The default promotes no other type, and must not be scaled."""
-        return cls(sp.eye_array(size, dtype=np.finfo(dtype).dtype, format="csr"))
+        return (_small_identity if size <= _SMALL else _identity)(size, np.finfo(dtype).dtype)
 
     def __reduce__(self) -> tuple:
         return Factor, (self.matrix,)
@@ -242,3 +242,11 @@ class Factor:
         moved = np.moveaxis(tensor, axis, 0)
         product = self.times(moved.reshape(len(moved), moved[:1].size))
         return np.moveaxis(product.reshape(self.shape[0], *moved.shape[1:]), 0, axis)
+
+
+def _identity(size: int, dtype: np.dtype) -> Factor:
+    return Factor(sp.eye_array(size, dtype=dtype, format="csr"))
+
+
+_SMALL = 1024  # a chain asks for such an identity at every site, and keeping one costs a few kilobytes
+_small_identity = lru_cache(maxsize=64)(_identity)

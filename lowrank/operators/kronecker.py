@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.errors import InputError
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.contractions import axis_number
 from lowrank.formats.train.train import abridged
 from lowrank.kernels import dense, sparse
 from lowrank.operators import minimal
@@ -66,6 +68,35 @@ class KroneckerOperator(AxisOperator):
         dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
         filled = [_with_identities(factors, axis, dtype) for axis, factors in enumerate(axes)]
         self._set_terms(Term(1.0, factors) for factors in zip(*filled))
+
+    @classmethod
+    def from_terms(cls, shape: Sequence[int], terms: Iterable[tuple[complex, Mapping[int, MatrixLike]]]) -> Self:
+        """The operator on tensors of this `shape` that is the sum of `terms`, each (weight, {axis: matrix, ...}).
+
+        A term is the identity on the axes that it does not name.
+        """
+        checks.require_shape(shape)
+        given = list(terms)
+        if not given or not all(
+            isinstance(t, tuple | list) and len(t) == 2 and isinstance(t[1], Mapping) for t in given
+        ):
+            raise InputError("expected a list of terms, each a pair such as (0.5, {0: A, 3: B})")
+        named = ((f"factor {axis} of term {k}", m) for k, (_, term) in enumerate(given) for axis, m in term.items())
+        known = Factor.shared(named)
+        dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()} or {np.dtype(float)})
+        identities, made = [Factor.identity(n, dtype) for n in shape], []
+        for index, (weight, term) in enumerate(given):
+            factors = list(identities)
+            for axis, matrix in ((axis_number(axis, len(shape)), m) for axis, m in term.items() if m is not None):
+                if factors[axis] is not identities[axis]:
+                    raise InputError(f"term {index} names axis {axis} twice")
+                factors[axis] = known[id(matrix)]
+                if factors[axis].shape != identities[axis].shape:
+                    raise InputError(
+                        f"term {index} has shape {factors[axis].shape} on axis {axis}, of size {shape[axis]}"
+                    )
+            made.append(Term(checks.as_scalar(weight), tuple(factors)))
+        return cls._adopt(made)
 
     def _set_terms(self, terms: Iterable[Term]) -> None:
         given = tuple(terms)

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank import checks
-from lowrank.errors import InputError
+from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain, abridged
 from lowrank.operators import minimal
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
-from lowrank.operators.cores import Core, DenseCore, SplitCore
+from lowrank.operators.cores import Core, DenseCore, DiagonalCore, SplitCore
 from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import MatrixLike
 from lowrank.runtime.memory import require_memory
@@ -33,6 +33,13 @@ class TTOperator(AxisOperator):
         parsed = [_core(core, f"core {k}") for k, core in enumerate(cores)]
         checks.require_chain([core.shape for core in parsed])
         self._set_cores(parsed)
+
+    @classmethod
+    def diagonal(cls, x: TensorTrain) -> Self:
+        """The operator that multiplies by `x`, entry by entry. It has the ranks of `x`."""
+        if not isinstance(x, TensorTrain):
+            raise InputTypeError(f"a diagonal operator is made from a TensorTrain, not from {type(x).__name__}")
+        return cls._adopt([DiagonalCore(core) for core in x.cores])
 
     def _set_cores(self, cores: Sequence[Core]) -> None:
         self._known_cores = tuple(cores)

@@ -1,12 +1,14 @@
-"""Orthogonalisation, and regrouping the axes of a train."""
+"""Orthogonalisation, and what rests on it: a train's singular values, and regrouping its axes."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank.formats.train.chains import normalised, with_scale
+from lowrank.formats.train.chains import normalised, scaled, with_scale
 from lowrank.formats.train.rounding import Budget, zero_cores
 from lowrank.kernels import dense, ranges, triangular
+from lowrank.runtime.memory import require_memory
 
 
 def _sweep(cores: list[np.ndarray], stop: int) -> int:
@@ -52,3 +54,31 @@ def reshaped(
         made.append(basis.reshape(-1, size, rank))
         current = coordinates.reshape(rank, -1, current.shape[2])
     return zero_cores(shape, dtype) if max_rank == 0 else with_scale([*made, current.copy()], exponent)
+
+
+def singular_values(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+    (cores, exponent), spectra = orthogonalised(cores, len(cores) - 1), []
+    for k in reversed(range(1, len(cores))):
+        u, values, _ = ranges.svd(cores[k].reshape(len(cores[k]), -1))
+        cores[k - 1] = cores[k - 1] @ (u * values)
+        spectra.append(scaled(values, exponent))
+    return spectra[::-1]
+
+
+def permuted(cores: Sequence[np.ndarray], axes: Sequence[int], rtol: float) -> list[np.ndarray]:
+    """Bubble sort, with an SVD for each exchange of neighbours. Their errors may add up, so they share `rtol`."""
+    places = np.argsort(axes).tolist()
+    count = sum(a > b for a, b in itertools.combinations(places, 2))
+    (cores, exponent), centre = orthogonalised(cores, 0), 0
+    while unsorted := [k for k in range(len(places) - 1) if places[k] > places[k + 1]]:
+        k = min(unsorted, key=lambda k: abs(k + 0.5 - centre))
+        span = slice(min(k, centre), max(k + 1, centre) + 1)
+        cores[span], shift = orthogonalised(cores[span], k - span.start)
+        (r, m, _), (_, n, s) = cores[k].shape, cores[k + 1].shape
+        require_memory(4 * r * m * n * s, cores[k].dtype, f"a transpose, now at rank {max(r, s):,},", "raise rtol")
+        u, values, vh = ranges.svd(np.tensordot(cores[k], cores[k + 1], 1).swapaxes(1, 2).reshape(r * n, -1))
+        error = max(rtol / count, 8 * dense.epsilon(u.dtype)) * dense.frobenius(values)  # never keep rounding noise
+        rank = max(ranges.rank_for(values, error), 1)
+        cores[k : k + 2] = u[:, :rank].reshape(r, n, rank), (values[:rank, None] * vh[:rank]).reshape(rank, m, s)
+        places[k : k + 2], centre, exponent = (places[k + 1], places[k]), k + 1, exponent + shift
+    return with_scale(cores, exponent, home=centre)

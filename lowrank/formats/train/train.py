@@ -1,5 +1,6 @@
 """The tensor-train format."""
 
+import itertools
 import math
 import operator
 from collections.abc import Iterable, Sequence
@@ -14,9 +15,10 @@ from lowrank.algebra import Deferred
 from lowrank.errors import InputError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.formats.train import contractions, reshaping, rounding, sketching
+from lowrank.formats.train import contractions, drawing, extremes, reshaping, rounding, sketching
 from lowrank.formats.train.chains import Chain, Combination, Cores, Entrywise, with_scale
-from lowrank.runtime.threads import threads_for
+from lowrank.runtime.randomness import generator
+from lowrank.runtime.threads import one_thread, threads_for
 
 _Selection: TypeAlias = slice | EllipsisType | list[int] | np.ndarray
 _Weights: TypeAlias = Sequence[ArrayLike] | np.ndarray
@@ -117,6 +119,28 @@ class TensorTrain(Format):
         """The axes in reverse order."""
         return self._adopt([core.T for core in reversed(self.cores)])
 
+    def transpose(self, axes: Sequence[int] | None = None, rtol: float = 0.0) -> Self:
+        """The train whose axis k is `axes`[k] of this one, truncated to `rtol`. By default the axes are reversed.
+
+        Ranks can grow fast when coupled axes move apart.
+        """
+        checks.require_tolerances(rtol)
+        order = [
+            contractions.axis_number(axis, self.ndim) for axis in (range(self.ndim)[::-1] if axes is None else axes)
+        ]
+        if sorted(order) != list(range(self.ndim)):
+            raise InputError(f"axes must name each of the {self.ndim} axes once, not {axes}")
+        if 4 * sum(a > b for a, b in itertools.combinations(order, 2)) > self.ndim * (
+            self.ndim - 1
+        ):  # over half the pairs
+            return self.T.transpose([self.ndim - 1 - axis for axis in order], rtol)
+        return self._adopt(reshaping.permuted(self.cores, order, rtol))
+
+    def singular_values(self) -> list[np.ndarray]:
+        """For each of the ndim − 1 bonds, the singular values of the unfolding there, in falling order."""
+        with threads_for(self._chain.work):
+            return reshaping.singular_values(self.cores)
+
     def orthogonalize(self, centre: int = 0) -> Self:
         """The same tensor with left-orthogonal cores before `centre` and right-orthogonal ones after it."""
         centre = contractions.axis_number(centre, self.ndim)
@@ -165,6 +189,29 @@ class TensorTrain(Format):
         It is a train of the other axes, or a number if none is left, as by default.
         """
         return self._train_or_number(contractions.summed(self.cores, axes, weights))
+
+    def argmax(self) -> tuple[int, ...]:
+        """The index of the greatest entry. Beyond two million entries this is a search, which can miss a peak."""
+        with one_thread():
+            return extremes.argmax(self.cores)
+
+    def argmin(self) -> tuple[int, ...]:
+        """The index of the least entry, found as in `argmax`."""
+        return (-self).argmax()
+
+    def sample(self, count: int, seed: int = 0, *, squared: bool = False) -> np.ndarray:
+        """`count` random indices from `seed`, one to a row, in proportion to the entries or to their `squared` moduli.
+
+        Slightly negative entries, as an approximated density has them, count as zero.
+        """
+        checks.require_count(count, "count", 0)
+        checks.require_count(seed, "seed", 0)
+        with one_thread():
+            return drawing.sample(self.cores, count, squared, generator(seed))
+
+    def _constant(self, value: complex) -> Self:
+        first, *rest = (np.ones((1, n, 1), self.dtype) for n in self.shape)
+        return self._adopt([value * first, *rest])
 
     def _train_or_number(self, value: Any) -> Any:
         return self._adopt(value) if isinstance(value, list) else value
