@@ -162,7 +162,7 @@ def _core(value: Any, name: str) -> Core:
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     nested = isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value)
-    if not nested or all(isinstance(entry, list | tuple | np.ndarray) for row in value for entry in row):
+    if not nested or all(isinstance(entry, list | tuple) for row in value for entry in row):  # numbers, four deep
         return DenseCore(checks.as_array(value, name, ndim=4).copy())
     matrices = Factor.shared((f"a matrix in {name}", entry) for row in value for entry in row)
     factors = list(matrices.values())

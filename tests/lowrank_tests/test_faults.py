@@ -189,3 +189,12 @@ def test_an_implicit_identity_is_scaled_in_full_precision():
     assert relative_error(lr.mean_based(A) @ x, 1.5 * x) < 1e-15
     assert relative_error((lr.TTOperator([[[sp.eye_array(2)]]]) / 3).to_dense(), np.eye(2) / 3) < 1e-15
     assert lr.lyapunov(-1e45 * laplacian(90), np.ones(90)).converged
+
+
+@pytest.mark.parametrize(("rank", "size"), [(2, 2), (3, 2), (2, 3)])
+def test_a_grid_of_dense_matrices_is_a_grid_and_nested_numbers_are_an_array(rank, size):
+    first, second = np.random.default_rng(0).standard_normal((2, rank, size, size))
+    right = sum(np.kron(a, b) for a, b in zip(first, second))
+    assert np.allclose(lr.TTOperator([[list(first)], [[b] for b in second]]).to_dense(), right)
+    arrays = [first.transpose(1, 2, 0)[None], second[..., None]]
+    assert np.allclose(lr.TTOperator([array.tolist() for array in arrays]).to_dense(), right)
