@@ -11,6 +11,7 @@ from lowrank.errors import SingularError
 from lowrank.kernels import dense
 from lowrank.kernels.accelerator import accelerator
 from lowrank.kernels.keeper import Kept
+from lowrank.runtime.memory import claim_blas_buffers
 from lowrank.runtime.randomness import generator
 from lowrank.runtime.threads import threads_for
 
@@ -54,6 +55,7 @@ class DenseLU:
 
 def _superlu(matrix: Any, **options: Any) -> Any:
     """The factors, or None if a pivot is zero."""
+    claim_blas_buffers()
     try:
         return splu(matrix, **options)
     except (RuntimeError, MemoryError, SystemError) as error:

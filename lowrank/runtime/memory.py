@@ -4,15 +4,18 @@ import math
 import os
 import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import DTypeLike
 
 from lowrank.checks import scientific
 
 _PROC, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 _ALWAYS_FITS = 50e6  # bytes, about what importing SciPy takes; reading the limits would cost small requests more
+_BLAS_BUFFERS = 80_000_000  # bytes: 32 MiB for NumPy's and for SciPy's, and a little to spare
 _UNKNOWN = 2.0**40  # Windows does not overcommit, so NumPy's own refusal is prompt there
 
 
@@ -63,6 +66,15 @@ def require_memory(entries: int, dtype: DTypeLike, what: str, remedy: str) -> No
         raise MemoryError(
             f"{what} needs {_gigabytes(needed)} GB of memory, and {least[1]} {_gigabytes(least[0])} GB: {remedy}"
         )
+
+
+@cache
+def claim_blas_buffers() -> None:
+    """Before work that may use up a ulimit: OpenBLAS maps its buffers at first use, and tries for ever if it cannot."""
+    require_memory(_BLAS_BUFFERS, np.uint8, "the BLAS", "raise the limit")
+    square = np.eye(128)  # too large for the kernels that work on the stack
+    np.linalg.solve(square, square)
+    scipy.linalg.lu_factor(square)
 
 
 def expect_large_temporaries() -> None:

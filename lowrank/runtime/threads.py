@@ -58,7 +58,8 @@ def renew_hold() -> None:
     """Bring the count in line with this thread's wish."""
     with _Hold.lock:
         if _hold.firmness and _hold.limit is None and _is_threaded():
-            _hold.limit = _blas().limit(limits=1).__enter__()
+            _hold.limit = _blas().limit(limits=None).__enter__()  # noted first, so that Ctrl-C cannot lose the count
+            _blas().limit(limits=1)
             if not _is_threaded():  # else another thread of the user's is in charge of the count
                 return
         elif _hold.firmness or _hold.limit is None:

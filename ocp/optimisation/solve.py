@@ -11,7 +11,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import RandomFunction
-from lowrank.runtime.memory import expect_large_temporaries
+from lowrank.runtime.memory import claim_blas_buffers, expect_large_temporaries
 from lowrank.runtime.notices import warn
 from lowrank.runtime.threads import one_thread
 from ocp.optimisation import methods
@@ -58,11 +58,14 @@ def solve_problem(
     problem: Problem, start: Solution | None = None, callback: Callable[[lr.Step], object] | None = None
 ) -> Solution:
     began = time.perf_counter()
+    claim_blas_buffers()
     expect_large_temporaries()
     with one_thread():
         solution = solve_discrete(DiscreteProblem(problem), start, callback)
     if problem.solver.max_rank is not None and isinstance(solution.x, np.ndarray):
         warn(f"solver.max_rank has no effect, as method {solution.method} keeps full arrays", lr.IgnoredOptionWarning)
+    if problem.solver.maxiter is not None and solution.method == "direct":
+        warn("solver.maxiter has no effect, as method direct does not iterate", lr.IgnoredOptionWarning)
     if problem.control.projection == "nodal" and not problem.control.is_bounded:
         warn("control.projection has no effect, as the control has no bounds", lr.IgnoredOptionWarning)
     return dataclasses.replace(solution, seconds=time.perf_counter() - began)
@@ -76,9 +79,11 @@ def solve_discrete(
         driver.run()
         if driver.result.status not in ("stagnation", "breakdown"):
             break
-    return Solution(
-        **_verdict(discrete, driver), **_functions_and_costs(discrete, driver), seconds=driver.history[-1].seconds
-    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        fields = _functions_and_costs(discrete, driver)
+    if driver.result.converged and not math.isfinite(fields["total_variance"] + (fields["cost"] or 0)):
+        raise lr.InputError("the cost or the variance overflows: state the problem in units that make it smaller")
+    return Solution(**_verdict(discrete, driver), **fields, seconds=driver.history[-1].seconds)
 
 
 def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:

@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 import pytest
-from builders import entries, output_of
+from builders import ROOT, entries, output_of
 
 import lowrank as lr
 from lowrank.kernels import dense
@@ -101,3 +101,18 @@ def test_the_norm_of_an_array_past_two_billion_entries():
     x = np.frombuffer(mmap.mmap(-1, 4 * (2**31 + 8), mmap.MAP_PRIVATE), np.float32)
     x[[0, -1]] = 5, 12
     assert lr.norm(x) == pytest.approx(13)
+
+
+NO_ROOM_FOR_THE_BLAS = """
+import resource, signal, sys, ocp, ocp.cli
+signal.alarm(30)
+used = int(open("/proc/self/statm").read().split()[0]) * 4096
+resource.setrlimit(resource.RLIMIT_AS, (used + int(sys.argv[1]) * 2**20,) * 2)
+print(ocp.cli.main(["solve", sys.argv[2]]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("megabytes", [40, 90])
+def test_a_tight_ulimit_ends_the_command_and_does_not_hang_it(megabytes):
+    assert output_of(NO_ROOM_FOR_THE_BLAS, megabytes, ROOT / "examples" / "random_diffusion.toml") == "2\n"

@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 import lowrank as lr
 import ocp
 from lowrank.kernels import dense, ranges
+from lowrank.runtime import threads
 
 BLAS = ThreadpoolController().select(user_api="blas")
 SOLVERS = {
@@ -103,3 +104,20 @@ def test_one_progress_bar_serves_every_solver(solver):
         result = solver(callback=bar)
     lines = [line.split("\r")[-1] for line in shown.getvalue().split("\n")]
     assert len(lines) == 3 and lines[1].startswith(f"job: iteration {result.iterations}  residual ")
+
+
+def test_an_interruption_just_after_the_count_fell_restores_it(monkeypatch):
+    controller = threads._blas()
+    limit = controller.limit
+
+    def interrupted(*, limits):
+        limiter = limit(limits=limits)
+        if limits == 1:
+            raise KeyboardInterrupt
+        return limiter
+
+    monkeypatch.setattr(controller, "limit", interrupted)
+    with threadpool_limits(3):
+        with pytest.raises(KeyboardInterrupt):
+            lr.solve(np.eye(3), np.ones(3))
+        assert count() == 3
