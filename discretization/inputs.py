@@ -5,7 +5,7 @@ import keyword
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from discretization.space.mesh import part
 from discretization.space.space import Sites, Space
 
 Formula: TypeAlias = float | str | Callable[..., Any]
-Coefficient: TypeAlias = Formula | Mapping[str | int, Formula]
+_T = TypeVar("_T")
+ByPart: TypeAlias = Mapping[str | int, _T] | Mapping[str, _T] | Mapping[int, _T]  # a Mapping's key type is invariant
+Coefficient: TypeAlias = Formula | ByPart[Formula]
 
 
 class Inputs:
@@ -95,6 +97,8 @@ class Scope(Mapping[str, Any]):
             values = values.map(self._checked)
             if not all(np.isfinite(array).all() for array in values.arrays()):
                 raise lr.InputError("it is infinite or NaN somewhere on the mesh")
+            if values.overflows:
+                raise lr.InputError("its variance overflows somewhere on the mesh: the exponent varies too much")
         except ValueError as error:
             shown = (
                 f' = "{textwrap.shorten(coefficient, 60, placeholder=" ...")}"' if isinstance(coefficient, str) else ""
@@ -136,7 +140,7 @@ class Scope(Mapping[str, Any]):
                 f"the function receives whole arrays, so use NumPy or np.vectorize ({error})"
             ) from error
 
-    def _by_region(self, formulas: Mapping[str | int, Formula]) -> Any:
+    def _by_region(self, formulas: Mapping[Any, Formula]) -> Any:
         mesh = self._inputs.space.mesh
         owner = np.full(mesh.nelements, -1)
         keys = sorted(formulas, key=lambda key: key == "default")

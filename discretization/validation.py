@@ -49,7 +49,7 @@ def _is_moderate(value: Any) -> bool:
 def number(value: object, name: str, *, least: float = -math.inf, above: float = -math.inf) -> float:
     """`value` as a finite float of at `least` one limit and `above` another. `name` is for the error."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_moderate(value):
-        raise BadValueError(name, f"must be a finite number, not {value!r}")
+        raise BadValueError(name, f"must be a finite number, below 1e300 in size, not {value!r}")
     if float(value) < least or float(value) <= above:
         limit = f"at least {least:g}" if float(value) < least else f"greater than {above:g}"
         raise BadValueError(name, f"must be {limit}, not {value!r}")

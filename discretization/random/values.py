@@ -114,6 +114,12 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
         nested = [part for scale, slopes in self.exponentials for part in (scale, *slopes.values())]
         return [self.offset, *self.slopes.values(), *nested]
 
+    @property
+    def overflows(self) -> bool:
+        """Whether the second moment of an exponential is beyond the floats."""
+        largest = math.log(np.finfo(float).max)
+        return any(np.any(2 * sum(s**2 for s in slopes.values()) > largest) for _, slopes in self.exponentials)
+
     def at(self, xi: np.ndarray) -> Any:
         def linear(slopes: Slopes) -> Any:
             return sum(slope * xi[k] for k, slope in slopes.items())

@@ -1,6 +1,7 @@
 """The `ocp` command: a thin shell around the public functions."""
 
 import argparse
+import re
 import sys
 import traceback
 import warnings
@@ -71,7 +72,24 @@ def _values(text: str) -> list[Any]:
     for candidate in (parse_value(text), parse_value(f"[{text}]")):
         if isinstance(candidate, list):
             return candidate
-    return [parse_value(word) for word in text.strip("[]").split(",")]
+    text = text.strip()
+    return [parse_value(word) for word in _split_at_commas(text[1:-1] if _is_one_list(text) else text)]
+
+
+def _is_one_list(text: str) -> bool:
+    return text.startswith("[") and text.endswith("]") and len(_split_at_commas(text)) == 1
+
+
+def _split_at_commas(text: str) -> list[str]:
+    """Not at those in brackets or quotes, as in max(x, y)."""
+    words, depth = [""], 0
+    for token in re.findall(r"""\"[^\"]*\"|'[^']*'|.""", text, re.DOTALL):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and depth <= 0:
+            words.append("")
+        else:
+            words[-1] += token
+    return words
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
@@ -87,6 +105,8 @@ def _sweep(arguments: argparse.Namespace) -> int:
         overrides = _overrides(arguments)
         rows = ocp.sweep(arguments.problem, grid, overrides, out=arguments.out, executor=executor, callback=report)
     print(to_json({"cases": rows}).rstrip() if arguments.json else terminal.sweep_report(rows, list(grid)))
+    if any("worker_lost" in row for row in rows):
+        return FAILED
     if any(row["status"] == "error" for row in rows):
         return BAD_INPUT
     return SOLVED if all(row["converged"] for row in rows) else NOT_CONVERGED
@@ -156,10 +176,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
-            return arguments.run(arguments)
+            status = arguments.run(arguments)
+            sys.stdout.flush()
+            return status
         except (lr.ConvergenceError, FloatingPointError) as error:
             terminal.note(f"error: {error}")
             return NOT_CONVERGED
+        except BrokenPipeError:
+            terminal.note("error: the program that read the output has closed it")
+            terminal.discard(sys.stdout)
+            return FAILED
         except (lr.InputError, MemoryError, OSError) as error:
             terminal.note(f"error: {str(error) or 'out of memory'}")
             return BAD_INPUT

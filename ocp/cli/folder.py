@@ -1,5 +1,6 @@
 """The folder that `solve --out` writes into."""
 
+import contextlib
 import itertools
 import os
 from pathlib import Path
@@ -22,9 +23,11 @@ def write_results(folder: Path, solution: ocp.Solution) -> str:
             try:
                 said = _write(spare, solution)
             except OSError:
+                with contextlib.suppress(OSError):
+                    spare.rmdir()
                 continue
             raise OSError(f"could not write to {folder}, which is as it was ({error}); {said} instead") from error
-        raise
+        raise OSError(f"could not write to {folder} or {Path.cwd()} ({error}): the solution is not saved") from error
 
 
 def _write(folder: Path, solution: ocp.Solution) -> str:

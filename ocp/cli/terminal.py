@@ -1,9 +1,11 @@
 """What the command shows to people."""
 
+import contextlib
 import io
+import os
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from ocp.studies.verify import Estimate, Verification
 
@@ -14,7 +16,16 @@ _ESTIMATES = {"nominal_cost": "cost, ignoring uncertainty", "gain": "gain from r
 
 def note(message: str) -> None:
     """One line on standard error, in place of any progress line."""
-    print("\r\x1b[K" * sys.stderr.isatty() + " ".join(message.split()), file=sys.stderr, flush=True)
+    try:
+        print("\r\x1b[K" * sys.stderr.isatty() + " ".join(message.split()), file=sys.stderr, flush=True)
+    except OSError:  # a full log must not end the work
+        discard(sys.stderr)
+
+
+def discard(stream: TextIO) -> None:
+    """Python would try to flush a failed stream again at exit, and change the status."""
+    with contextlib.suppress(OSError), open(os.devnull, "w") as nothing:
+        os.dup2(nothing.fileno(), stream.fileno())
 
 
 def _cell(value: Any) -> str:

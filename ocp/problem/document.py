@@ -43,7 +43,7 @@ def read_document(path: str | os.PathLike) -> dict[str, Any]:
     try:
         return tomllib.loads(_decode(Path(path).read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
-        raise lr.InputError(f"cannot read the problem file {path}: {error.strerror}") from None
+        raise lr.InputError(f"cannot read the problem file {path}: {error.strerror or error}") from None
     except UnicodeDecodeError as error:
         raise lr.InputError(f"{path} is not valid {error.encoding} text: save it as UTF-8") from None
     except (ValueError, RecursionError) as error:

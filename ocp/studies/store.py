@@ -78,7 +78,7 @@ class Store:
                 if solution:
                     save_solution(scratch / f"{case.name}.npz", solution)
         except OSError as error:
-            warn(f"could not keep a case in {self._folder / 'cases'} ({error.strerror}), so a resumed sweep repeats it")
+            warn(f"could not keep a case in {self._folder / 'cases'} ({error}), so a resumed sweep repeats it")
         self.write_table()
 
     def rows(self) -> list[Row]:
@@ -89,6 +89,4 @@ class Store:
             if self._folder:
                 write_csv(self._folder / "table.csv", self.rows())
         except OSError as error:
-            warn(
-                f"table.csv is out of date ({error.strerror}): close it if it is open, and repeat the sweep to renew it"
-            )
+            warn(f"table.csv is out of date ({error}): close it if it is open, and repeat the sweep to renew it")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
+from lowrank.runtime.notices import warn
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve_problem
 from ocp.problem.document import read_document, with_overrides
@@ -53,7 +54,7 @@ def sweep(
             try:
                 summary, solution = parallel.result_of(outcome)
             except parallel.WorkerLostError as error:
-                summary, solution = _failure(error), None
+                summary, solution = _failure(error) | {"worker_lost": True}, None
             if leading:
                 starts[case.family] = solution
             store.add(case, summary, solution)
@@ -80,6 +81,8 @@ def _cases(path: Path, grid: Mapping[str, Any], overrides: Mapping[str, Any]) ->
     for key, values in grid.items():
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise lr.InputError(f"{key} needs a list of at least one value, not {values!r}")
+        if key in overrides:
+            warn(f"setting {key} has no effect, as the sweep varies it", lr.IgnoredOptionWarning)
     base, cases = read_document(path), []
     for values in itertools.product(*grid.values()):
         settings = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in zip(grid, values)}

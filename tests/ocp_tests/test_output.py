@@ -106,3 +106,46 @@ def test_a_damaged_case_is_solved_again(tmp_path):
     cost, (record,) = sweep(), tmp_path.glob("cases/*.json")
     record.write_text(record.read_text().replace('"cost": ', '"cost": -'))
     assert sweep() == pytest.approx(cost)
+
+
+def test_a_solve_that_can_be_written_nowhere_says_so_and_leaves_nothing(tmp_path, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ocp, "save_solution", full)
+    assert main(["solve", *SMALL, "--out", "out"]) == 2
+    assert "could not write to out" in (said := capsys.readouterr().err) and "not saved" in said
+    assert not list(tmp_path.rglob("rescued*"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+def test_a_full_log_does_not_end_a_sweep_and_a_closed_pipe_is_not_bad_input():
+    command = [sys.executable, "-m", "ocp", "sweep", *SMALL, "--vary", "chaos.degree=0,1", "--json"]
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(command, stdout=subprocess.PIPE, stderr=full, check=True)
+    assert len(json.loads(done.stdout)["cases"]) == 2
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as closed:
+        assert subprocess.run(command, stdout=closed, stderr=subprocess.DEVNULL).returncode == 3
+
+
+@pytest.mark.parametrize("values", ["max(x, y),1", "[max(x, y), 1]", "'max(x, y)',1"])
+@pytest.mark.filterwarnings("default")
+def test_vary_splits_between_values_only(values, capsys):
+    assert main(["sweep", *SMALL, "equation.source=2", "--vary", f"equation.source={values}", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert [case["equation.source"] for case in json.loads(printed.out)["cases"]] == ["max(x, y)", 1]
+    assert "setting equation.source has no effect" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        (["objective.target=1e200", "control={}"], "the cost or the variance overflows"),
+        (["random.g={distribution='normal', mean=0, std=1}", "equation.source=exp(50*g)"], 'source = "exp(50*g)"'),
+    ],
+)
+def test_overflow_is_named(settings, said, capsys):
+    assert main(["solve", *SMALL, *settings]) == 2 and said in capsys.readouterr().err
