@@ -1,15 +1,15 @@
 """All matrices and loads of a random equation, from one pass over the geometry."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import forms
-from discretization.equation import Boundary, Dirichlet, Equation, Robin, assign_facets
+from discretization.equation import Condition, Dirichlet, Equation, Robin, assign_facets
 from discretization.inputs import Coefficient, Inputs, Scope
 from discretization.random.indices import Index, Modes, product
 from discretization.random.values import RandomValues
@@ -39,7 +39,7 @@ class _FluxPart(NamedTuple):
 class Assembler:
     """Holds the geometry and the coefficients' values, so that it can assemble any expansion or outcome of them."""
 
-    def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary) -> None:
+    def __init__(self, inputs: Inputs, equation: Equation, boundary: Mapping[Any, Condition]) -> None:
         self._inputs, self._space, self._equation = inputs, inputs.space, equation
         self._skeleton = forms.Skeleton(self._space)
         scope = inputs.at(self._space.cells.sites)

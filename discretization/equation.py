@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import skfem
 
 import lowrank as lr
-from discretization.inputs import Coefficient
+from discretization.inputs import ByPart, Coefficient
 from discretization.space.mesh import part
 
 
@@ -17,7 +17,7 @@ class Equation:
     """−∇·(diffusion ∇y) + velocity·∇y + reaction·y = source. See `Inputs` for the forms that a coefficient takes."""
 
     diffusion: Coefficient = 1.0
-    velocity: Sequence[Coefficient] | Mapping[str | int, Sequence[Coefficient]] | None = None
+    velocity: Sequence[Coefficient] | ByPart[Sequence[Coefficient]] | None = None
     reaction: Coefficient = 0.0
     source: Coefficient = 0.0
 
@@ -57,10 +57,10 @@ class Robin:
 
 
 Condition: TypeAlias = Dirichlet | Neumann | Robin
-Boundary: TypeAlias = Mapping[str | int, Condition]
+Boundary: TypeAlias = ByPart[Condition]
 
 
-def assign_facets(mesh: skfem.Mesh, boundary: Boundary) -> dict[str | int, np.ndarray]:
+def assign_facets(mesh: skfem.Mesh, boundary: Mapping[Any, Condition]) -> dict[str | int, np.ndarray]:
     """The facets that each condition governs. Every boundary facet gets exactly one."""
     outer = mesh.f2t[1] < 0
     owner = np.full(len(outer), -1)

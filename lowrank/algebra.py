@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from lowrank import checks
 from lowrank.errors import IgnoredOptionWarning, InputError, InputTypeError
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
+
+# A float for real operands, which a type cannot tell from complex ones. As in typeshed, Any keeps both uses legal.
+Number: TypeAlias = float | Any
 
 
 @runtime_checkable
@@ -180,7 +183,7 @@ def multiply(
     return truncate(product, rtol, atol, max_rank)
 
 
-def inner(x: V | Sum[V], y: V | Sum[V]) -> complex:
+def inner(x: V | Sum[V], y: V | Sum[V]) -> Number:
     """The Frobenius inner product Σ conj(x)·y."""
     if isinstance(y, Sum):
         return sum(weight * inner(x, evaluate(Sum((1.0,), (term,)))) for weight, term in zip(y.weights, y.terms))

@@ -74,7 +74,7 @@ def _span(factors: Sequence[Factor]) -> range:
     return range(acting[0], acting[-1] + 1) if acting else range(0)
 
 
-def expectation(H: OperatorLike, x: algebra.Vector | np.ndarray) -> complex:
+def expectation(H: OperatorLike, x: algebra.Vector | np.ndarray) -> algebra.Number:
     """⟨x, Hx⟩ / ⟨x, x⟩. It is a float unless `H` or `x` is complex.
 
     On a train, a term of `H` that acts on a few neighbouring axes costs only those.

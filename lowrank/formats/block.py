@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import algebra, checks
-from lowrank.algebra import Sum, V, Vector
+from lowrank.algebra import Number, Sum, V, Vector
 from lowrank.errors import InputError
 from lowrank.formats.base import Format
 
@@ -78,7 +78,7 @@ class BlockVector(Format, Generic[V]):
             [(block if isinstance(block, np.ndarray) else block.to_dense()).ravel() for block in self._blocks]
         )
 
-    def inner(self, other: Self) -> complex:
+    def inner(self, other: Self) -> Number:
         """Σ conj(self)·`other`, as `lowrank.inner`."""
         checks.require_same_shape(self.shape, other.shape)
         return sum(algebra.inner(mine, theirs) for mine, theirs in zip(self, other))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import checks
+from lowrank.algebra import Number
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.kernels import dense, factored, ranges
@@ -131,7 +132,7 @@ class LowRankMatrix(Format):
     def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
         return (other @ self.left) @ self.right.T if isinstance(other, np.ndarray) else NotImplemented
 
-    def inner(self, other: Self) -> complex:
+    def inner(self, other: Self) -> Number:
         """Σ conj(self)·`other`, as `lowrank.inner`."""
         checks.require_same_shape(self.shape, other.shape)
         lefts = dense.matmul(dense.adjoint(self.left), other.left)

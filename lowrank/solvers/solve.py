@@ -61,7 +61,8 @@ def solve(
     `x0` is a first guess. `maxiter` limits the iterations, and `callback` receives a `Step` after each. `max_rank` caps
     the rank of the solution.
     `restart` is the cycle length of GMRES, which otherwise starts at 30 and grows while progress is slow.
-    With `preconditioned_residual`, both norms are taken after the preconditioner, and so estimate the error.
+    With `preconditioned_residual`, both norms are taken after the preconditioner, and so estimate the error. Naming
+    another method with the first, or cg or minres with the second, is an error.
 
     A solve that misses `rtol` raises `ConvergenceError`, whose `result` holds the best iterate. With `check=False`
     that result is returned instead.

@@ -3,6 +3,7 @@ import pytest
 
 import lowrank as lr
 from lowrank.runtime.randomness import generator, sampled_norm
+from lowrank.solvers.alternating import residual
 from lowrank.solvers.monitor import Monitor
 
 
@@ -35,3 +36,19 @@ def test_the_global_generator_is_neither_read_nor_advanced():
     np.random.seed(1)  # noqa: NPY002
     first, after = train(), np.random.random()  # noqa: NPY002
     assert after == np.random.RandomState(1).random() and np.allclose(first, train(), rtol=1e-13, atol=0)
+
+
+def test_amens_sampled_residual_is_the_true_one(monkeypatch):
+    monkeypatch.setattr(residual, "_EXACT_WORK", 0)
+    monkeypatch.setattr(residual, "_EXACT_OPERATOR_RANK", 0)
+    D = 2.1 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
+    A = lr.KroneckerOperator.from_terms([8] * 4, [(1, {k: D}) for k in range(4)])
+    b = lr.TensorTrain([np.ones((1, 8, 1))] * 4)
+    result = lr.solve(A, b, "amen", rtol=1e-4)
+    assert result.estimated and result.residual == pytest.approx((b - A @ result.x).norm() / b.norm(), rel=0.3)
+
+
+def test_blocks_share_an_absolute_tolerance():
+    block = lr.LowRankMatrix(np.diag(0.9 ** np.arange(60)), np.eye(60))
+    x = lr.BlockVector([block] * 4)
+    assert 0.08 < (lr.truncate(x, 0.0, 0.1) - x).norm() <= 0.1

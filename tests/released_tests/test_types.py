@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from typing import assert_type
 import lowrank as lr
+import discretization as dz
 import ocp
 
 D = sp.eye_array(3)
@@ -41,6 +42,9 @@ assert_type(lr.lyapunov(D, array).x, lr.LowRankMatrix)
 assert_type(lr.sylvester(D, D, matrix).x, lr.LowRankMatrix)
 assert_type(ocp.solve(ocp.load_problem("p.toml"), method="full").state.mean, np.ndarray)
 lr.BlockVector([train, array, [1, 2]])
+positive = float(lr.inner(train, train)) > 0 and train.inner(train) > 0 and lr.expectation(A, train).imag == 0
+walls, rocks = {"left": dz.Dirichlet(1.0)}, {1: 2.0, 2: 3.0}
+ocp.Problem(mesh=ocp.load_problem("p.toml").mesh, equation=dz.Equation(diffusion=rocks), boundary=walls)
 
 
 class Doubling(lr.Operator):

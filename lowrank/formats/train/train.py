@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import checks
-from lowrank.algebra import Deferred
+from lowrank.algebra import Deferred, Number
 from lowrank.errors import InputError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.formats.matrix import LowRankMatrix
@@ -216,7 +216,7 @@ class TensorTrain(Format):
     def _train_or_number(self, value: Any) -> Any:
         return self._adopt(value) if isinstance(value, list) else value
 
-    def inner(self, other: Self) -> complex:
+    def inner(self, other: Self) -> Number:
         """Σ conj(self)·`other`, as `lowrank.inner`."""
         checks.require_same_shape(self.shape, other.shape)
         with threads_for(math.sqrt(self._chain.work * other._chain.work)):
