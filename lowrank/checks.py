@@ -92,10 +92,14 @@ def require_shape(shape: Any) -> None:
         require_count(size, "each size in shape", 1)
 
 
+def require_tolerance(value: Any, name: str) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of at least 0, not {value!r}")
+
+
 def require_tolerances(rtol: float, atol: float = 0.0, max_rank: int | None = None) -> None:
-    for name, value in (("rtol", rtol), ("atol", atol)):
-        if not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
-            raise InputError(f"{name} must be a finite number of at least 0, not {value!r}")
+    require_tolerance(rtol, "rtol")
+    require_tolerance(atol, "atol")
     if max_rank is not None:
         require_count(max_rank, "max_rank", 0)
 

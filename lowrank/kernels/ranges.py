@@ -22,6 +22,14 @@ def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return scipy.linalg.svd(a, full_matrices=False, check_finite=False, lapack_driver="gesvd")
 
 
+def eigh(upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the Hermitian matrix with this upper triangle. SciPy's wrapper would take longer than a small one does."""
+    values, vectors, failed = lapack("heevd" if upper.dtype.kind == "c" else "syevd", upper.dtype)(upper)
+    if failed or not np.isfinite(values).all():
+        raise FloatingPointError("an intermediate result overflowed or is NaN: rescale the data")
+    return values, vectors
+
+
 class LeftSingular:
     """The singular values of `block` @ `weight`, and on request the projection of `block` on its leading vectors."""
 

@@ -34,6 +34,15 @@ class HouseholderQR:
         return gemqrt(self._reflectors[:, : self._width], self._t, padded, overwrite_c=True)[0]
 
 
+def q_factor(a: np.ndarray) -> np.ndarray:
+    """Orthonormal columns whose span holds those of `a`, with little overhead."""
+    width = min(a.shape)
+    reflectors, t, _ = lapack("geqrt", a.dtype)(min(_QR_PANEL, width), a)
+    return lapack("gemqrt", a.dtype)(
+        reflectors[:, :width], t, np.eye(len(a), width, 0, a.dtype, "F"), overwrite_c=True
+    )[0]
+
+
 def qr(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     factored = HouseholderQR(a)
     return factored.q_times(np.eye(min(a.shape))), factored.r

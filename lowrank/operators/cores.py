@@ -16,6 +16,7 @@ from lowrank.kernels import dense
 from lowrank.operators.dependence import independent_factors
 from lowrank.operators.factor import Factor
 from lowrank.runtime.memory import require_memory
+from lowrank.runtime.randomness import generator
 
 _SMALL_CORE = 128  # up to this side, a dense product costs about what rearranging its operand would
 
@@ -44,7 +45,9 @@ class Core(ABC):
     @cached_property
     def flipped(self) -> "Core":
         """The core with a and b exchanged."""
-        return self._flip()
+        flipped = self._flip()
+        flipped.__dict__["flipped"] = self
+        return flipped
 
     @cached_property
     def small_matrix(self) -> np.ndarray | None:
@@ -53,6 +56,13 @@ class Core(ABC):
         if max(a * columns, rows * b) > _SMALL_CORE:
             return None
         return np.ascontiguousarray(self.to_dense().transpose(1, 3, 0, 2)).reshape(rows * b, a * columns)
+
+    @cached_property
+    def strengths(self) -> np.ndarray:
+        """For each a and b, roughly the norm of that matrix."""
+        probes = generator().choice([-1.0, 1.0], (self.shape[2], 2))
+        sizes = [np.abs(factor.times(probes)).max() for factor in self.factors]
+        return np.einsum("atb,t->ab", np.abs(self.coefficients), sizes)
 
     def entry(self, a: int, b: int) -> Factor:
         used = [(weight, f.matrix) for weight, f in zip(self.coefficients[a, :, b].tolist(), self.factors) if weight]

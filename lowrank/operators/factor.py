@@ -151,6 +151,8 @@ class Factor:
         """Equal for equal entries, however they are stored. A matrix-free factor equals only itself."""
         if not self.is_explicit:
             return self
+        if self.shape[0] * self.shape[1] <= _SMALL:  # making a sparse matrix would take ten times as long
+            return _digest(np.ascontiguousarray(self.dense(), np.result_type(self.dtype, float)) + 0.0)  # no −0
         by_rows = sp.csr_array(self.matrix, dtype=np.result_type(self.dtype, float), copy=True)
         by_rows.eliminate_zeros()
         by_rows.indices, by_rows.indptr = by_rows.indices.astype(np.int64), by_rows.indptr.astype(np.int64)

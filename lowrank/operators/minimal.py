@@ -5,6 +5,7 @@ the identity and no less important. Choosing independent columns judges each ter
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,24 +20,28 @@ def _backward_pass(factors: list[list[Factor]], arrays: list[np.ndarray], dtype:
     for k in reversed(range(1, len(arrays))):
         chosen, mixing = ranges.independent_columns(arrays[k].reshape(len(arrays[k]), -1).T)
         arrays[k], arrays[k - 1] = arrays[k][chosen], arrays[k - 1] @ mixing.T
-    return [SplitCore(own, array.astype(dtype)) for own, array in zip(factors, arrays)]
+    known: dict[tuple, Core] = {}  # the equal cores of a uniform chain share what they find out about themselves
+    return [
+        known.setdefault((*own, array.shape, array.tobytes()), SplitCore(own, array.astype(dtype)))
+        for own, array in zip(factors, arrays)
+    ]
 
 
 def from_terms(terms: Sequence[Any], dtype: np.dtype) -> list[Core]:
     """The cores of a sum of Kronecker products."""
-    count = len(terms[0].factors)
     # Terms that agree from some axis on share a tail there. tails[k] lists (factor on axis k, tail on axis k + 1).
     tails: list[list[tuple[int, int]]] = []
     bases: list[tuple[list[Factor], np.ndarray]] = []
-    own_tail = [0] * len(terms)
-    for axis in reversed(range(count)):
-        distinct = {term.factors[axis].fingerprint: term.factors[axis] for term in terms}
-        number = {fingerprint: k for k, fingerprint in enumerate(distinct)}
-        pairs = [(number[term.factors[axis].fingerprint], tail) for term, tail in zip(terms, own_tail)]
+    own_tail, basis_of = [0] * len(terms), cache(independent_factors)
+    for factors in reversed(list(zip(*(term.factors for term in terms)))):
+        number = {factor: k for k, factor in enumerate(dict.fromkeys(factors))}
+        first = {factor.fingerprint: k for factor, k in reversed(number.items())}
+        same = {factor: first[factor.fingerprint] for factor in number}
+        pairs = list(zip(map(same.__getitem__, factors), own_tail))
         places = {pair: k for k, pair in enumerate(dict.fromkeys(pairs))}
         own_tail = [places[pair] for pair in pairs]
         tails.insert(0, list(places))
-        bases.insert(0, independent_factors(list(distinct.values())))
+        bases.insert(0, basis_of(tuple(number)))
     carried, arrays = np.zeros((1, len(tails[0])), np.result_type(dtype, float)), []
     np.add.at(carried[0], own_tail, [term.weight for term in terms])
     for axis, (_, mixing) in enumerate(bases):

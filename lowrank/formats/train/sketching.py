@@ -13,6 +13,7 @@ from lowrank.formats.train.chains import Chain, Cores, normalised, scaled, with_
 from lowrank.formats.train.rounding import Scaled, round_chain, rounding_noise, zero_cores
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.runtime.randomness import generator
+from lowrank.runtime.threads import threads_for
 
 _OVERSAMPLING = 12  # spare probes; with about ten, a range finder all but never fails (Halko et al. 2011)
 _RANGE_SHARE = 0.3  # of the tolerance; the final truncation gets the rest
@@ -111,3 +112,9 @@ def sampled_first_core(chain: Chain, width: int, rng: np.random.Generator) -> np
     """A matrix with a row for each index of the first axis, whose Gram matrix estimates that of the unfolding."""
     matrix, exponent = sketch(chain, width, rng)[1]
     return scaled(chain.right(0, matrix)[0], exponent)
+
+
+def rounded(chain: Chain, rtol: float, atol: float, max_rank: int | None) -> list[np.ndarray]:
+    """By whichever way is faster."""
+    with threads_for(chain.work):
+        return sketched_round(chain, rtol, atol, max_rank) or round_chain(chain, rtol, atol, max_rank)

@@ -232,10 +232,7 @@ class TensorTrain(Format):
         cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
     ) -> Self:
         """Σ `weights`[k]·`vectors`[k], truncated by `rtol`, `atol` and `max_rank`. Call it as `lowrank.combine`."""
-        chain = _combination(weights, vectors)
-        with threads_for(chain.work):
-            cores = sketching.sketched_round(chain, rtol, atol, max_rank)
-            return cls._adopt(cores or rounding.round_chain(chain, rtol, atol, max_rank))
+        return cls._adopt(sketching.rounded(_combination(weights, vectors), rtol, atol, max_rank))
 
     @classmethod
     def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Self]) -> Self:
