@@ -9,8 +9,8 @@ from pathlib import Path
 import discretization
 import lowrank
 import ocp
-from lowrank.solvers.alternating.eigsh import EigenResult
 from lowrank.solvers.cross.solver import CrossResult
+from lowrank.solvers.eigen.interface import EigenResult
 from lowrank.solvers.equations.interface import LyapunovResult
 
 RETURNED_ONLY = {lowrank: [CrossResult, EigenResult, LyapunovResult]}

@@ -24,8 +24,8 @@ from lowrank.preconditioners.inverse import inverse
 from lowrank.preconditioners.laplace import laplace_inverse
 from lowrank.preconditioners.mean_based import mean_based
 from lowrank.runtime.memory import require_memory
-from lowrank.solvers.alternating.eigsh import eigsh
 from lowrank.solvers.cross.solver import cross
+from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.equations.interface import lyapunov, sylvester
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from lowrank import checks
@@ -40,6 +40,7 @@ class Monitor:
         self.method: MethodName = "auto"
         self.preconditioner: str | None = None
         self._log = logger.log if not quiet else lambda *_: None  # inner solves would flood the log
+        self.detailed: Callable[[Step], Step] = lambda step: step  # a solver may have more to tell
         self.best: Any = None
         self.best_residual = math.inf
         self._maxiter, self._callback = maxiter, callback
@@ -67,7 +68,7 @@ class Monitor:
     def record(self, residual: float, rank: int | None, estimated: bool) -> None:
         """Add the current iteration to the history, or correct its entry."""
         renew_hold()
-        step = Step(self.iterations, float(residual), rank, time.perf_counter() - self._start, estimated)
+        step = self.detailed(Step(self.iterations, float(residual), rank, time.perf_counter() - self._start, estimated))
         if self._history and self._history[-1].iteration == step.iteration:
             self._history[-1] = step
             return
@@ -87,13 +88,13 @@ class Monitor:
     def forget_best(self) -> None:
         self.best, self._best_bound = None, math.inf
 
-    def result(self, failure: Status = "stagnation", detail: str = "") -> Result:
+    def result(self, failure: Status = "stagnation", detail: str = "", advice: str | None = None) -> Result:
         """The best iterate. It counts as converged by its residual alone, whatever ended the iteration."""
         figures = f"residual {self.best_residual:.2e} after {self.iterations} iterations"
         if self.converged:
             message = f"{self.method} converged: {figures}"
         else:
-            cause = ": ".join(filter(None, [_ADVICE[failure], detail]))
+            cause = ": ".join(filter(None, [advice or _ADVICE[failure], detail]))
             message = f"{self.method} did not converge ({figures}, rtol {self.rtol:.2g}); {cause}"
         self._log(logging.INFO, message)
         status = "converged" if self.converged else failure

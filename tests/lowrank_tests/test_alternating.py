@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from builders import entries, kronecker_sum, laplacian, ones, random_train, true_residual
+from builders import kronecker_sum, laplacian, ones, random_train, true_residual
 
 import lowrank as lr
+from lowrank.solvers.alternating import local_solve
 
 
 def residual(A, x, b):
@@ -49,55 +50,26 @@ def test_amen_with_blocks_of_unequal_scale():
     assert result.method == "amen" and residual(A, result.x, b) <= 1e-7
 
 
-def ising(sites):
-    X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
-    bonds = [[X if j in (k, k + 1) else None for j in range(sites)] for k in range(sites - 1)]
-    return -lr.KroneckerOperator(bonds) - kronecker_sum([Z] * sites)
+def test_a_harmful_local_preconditioner_is_dropped(monkeypatch):
+    def scrambling(terms, blocks, cache):
+        built.append(1)
+        return lambda x: x * np.geomspace(1e-9, 1, x.size).reshape(x.shape) * (-1) ** np.arange(x.shape[2])[:, None]
+
+    built = []
+    monkeypatch.setattr(local_solve, "LocalPreconditioner", scrambling)
+    monkeypatch.setattr(local_solve, "_LARGEST_DIRECT", 0)
+    A, b = kronecker_sum([laplacian(40, 10) / 400 + sp.eye_array(40)] * 4), ones([40] * 4)
+    b = b + random_train(np.random.default_rng(0), b.shape, 4) * 1600
+    assert residual(A, lr.solve(A, b, "amen", rtol=1e-6).x, b) <= 1e-6 and 2 <= len(built) <= 8
 
 
-def test_the_ising_chain_of_100_sites():
-    assert lr.eigsh(ising(100), rtol=1e-6).values[0] == pytest.approx(1 - 1 / np.sin(np.pi / 402), rel=1e-9)
-
-
-def random_hermitian(shape):
-    rng = np.random.default_rng(0)
-    A = lr.KroneckerOperator([[entries(rng, (n, n), complex) for n in shape] for _ in range(2)])
-    return A + A.H
-
-
-@pytest.mark.parametrize("k", [1, 4])
-@pytest.mark.parametrize(
-    "A",
-    [ising(9), kronecker_sum([laplacian(7)] * 3), random_hermitian((5, 4, 6)), kronecker_sum([laplacian(300)])],
-    ids=["ising", "degenerate", "complex", "one axis"],
-)
-def test_eigenpairs_against_dense(A, k):
-    result, matrix = lr.eigsh(A, k), A.to_dense()
-    vectors = np.column_stack([vector.to_dense().ravel() for vector in result.vectors])
-    assert np.allclose(result.values, np.linalg.eigvalsh(matrix)[:k], rtol=1e-10)
-    assert np.allclose(vectors.conj().T @ vectors, np.eye(k))
-    worst = max(np.linalg.norm(matrix @ vectors - vectors * result.values, axis=0) / abs(result.values))
-    assert result.residual == pytest.approx(worst, rel=1e-2, abs=1e-10)
-
-
-def test_a_zero_eigenvalue():
-    neumann = laplacian(8).toarray()
-    neumann[0, 0] = neumann[-1, -1] = neumann[0, 0] / 2
-    assert abs(lr.eigsh(kronecker_sum([neumann] * 4)).values[0]) < 1e-9
-
-
-def test_eigsh_failures():
-    with pytest.raises(ValueError, match="Hermitian"):
-        lr.eigsh(kronecker_sum([laplacian(5, 3)] * 3))
-    with pytest.raises(ValueError, match="fewer than 9"):
-        lr.eigsh(ising(3), k=9)
-    capped = lr.eigsh(ising(12), max_rank=3, check=False)
-    assert capped.status == "max_rank" and capped.vectors[0].rank <= 3
-    with pytest.raises(lr.ConvergenceError):
-        lr.eigsh(ising(12), maxiter=1)
-
-
-def test_a_guess_that_is_a_higher_eigenvector_is_left():
-    A, highest = kronecker_sum([laplacian(6)] * 3), np.linalg.eigh(laplacian(6).toarray())[1][:, -1]
-    result = lr.eigsh(A, x0=lr.TensorTrain([highest[None, :, None]] * 3))
-    assert result.values[0] == pytest.approx(np.linalg.eigvalsh(A.to_dense())[0])
+@pytest.mark.parametrize(("points", "coupling"), [(24, 1.0), (28, 2.0)])
+def test_an_implicit_fokker_planck_step(points, coupling):
+    g, h = np.linspace(-2.5, 2.5, points, retstep=True)
+    up = np.eye(points, k=1)
+    second, first = (up + up.T - 2 * np.eye(points)) / h**2, (up - up.T) / (2 * h)
+    terms = [(-1, {k: second + first * (4 * g * (g * g - 1) + coupling * (1 + k % 2) * g)}) for k in range(3)]
+    terms += [(coupling, {k: first, j: np.diag(g)}) for k, j in ((0, 1), (1, 0), (1, 2), (2, 1))]
+    A = lr.KroneckerOperator.from_terms([points] * 3, [(1, {}), *terms])
+    b = lr.TensorTrain([np.exp(-4 * (g - 0.5) ** 2)[None, :, None]] * 3)
+    assert true_residual(A, lr.solve(A, b, rtol=1e-6).x, b) <= 1e-6

@@ -11,8 +11,8 @@ from lowrank.operators.factor import Factor
 from lowrank.preconditioners.factorizations import BlockSolver, Entries, Factorizations, Factorize
 from lowrank.runtime.randomness import generator
 
-_CLOSE_ENOUGH = 0.25
-_MOST_CENTRES = 12
+_CLOSE_ENOUGH = 0.25  # the sine to the nearest centre; a Krylov step then gains about that factor
+_MOST_CENTRES = 12  # factorisations kept: at that distance they cover shifts over three decades
 
 
 class _Centre(NamedTuple):

@@ -1,50 +1,42 @@
 """The state of an alternating sweep: orthonormal frames around one active core, and projections onto them.
 
 Several trains share all cores but the active one, which has a leading index for them: the block format of Dolgov,
-Khoromskij, Oseledets and Savostyanov, CPC 185 (2014). A second, thin frame follows the residual and enriches the first,
-as in AMEn: Dolgov and Savostyanov, SISC 36 (2014). Sweeps always run to the right; `turn` mirrors everything.
+Khoromskij, Oseledets and Savostyanov, CPC 185 (2014). A second, thin frame may follow the residual, as in AMEn:
+Dolgov and Savostyanov, SISC 36 (2014). Sweeps always run to the right; `turn` mirrors everything.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lowrank.formats.train.chains import Combination, scaled
+from lowrank.formats.train.chains import scaled
 from lowrank.formats.train.reshaping import orthogonalised
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_train, chain_of
-from lowrank.kernels import dense, ranges, triangular
+from lowrank.internal import adopt_train
+from lowrank.kernels import dense
 from lowrank.kernels.dense import matmul
-from lowrank.operators.cores import Core
-from lowrank.runtime.randomness import generator
+from lowrank.operators.cores import Core, half_product
 
 SOLUTION, RESIDUAL = 0, 1
 
 
-def _half_product(left: np.ndarray, core: Core, x: np.ndarray) -> np.ndarray:
-    """The left interface (a, s, r) and the core times x (r, n, r′), as a matrix (s·row, b·r′)."""
-    (a, s, r), (_, rows, columns, b) = left.shape, core.shape
-    block = matmul(left.reshape(a * s, r), x.reshape(r, -1)).reshape(a, s, columns, -1)
-    block = core.times(block.transpose(0, 2, 1, 3).reshape(a, columns, -1))
-    return block.reshape(b, rows, s, -1).transpose(2, 1, 0, 3).reshape(s * rows, -1)
-
-
 class LocalOperator(NamedTuple):
-    """Σ left[a] ⊗ core[a, :, :, b] ⊗ right[b]."""
+    """Σ left[:, a] ⊗ core[a, :, :, b] ⊗ right[:, b]."""
 
     left: np.ndarray
     core: Core
     right: np.ndarray
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        right = self.right.transpose(0, 2, 1).reshape(-1, self.right.shape[1])
-        return matmul(_half_product(self.left, self.core, x), right).reshape(self.left.shape[1], self.core.shape[1], -1)
+        half = half_product(self.left, self.core, x)
+        return matmul(half, self.right.reshape(len(self.right), -1).T).reshape(len(self.left), -1, len(self.right))
 
     def to_dense(self) -> np.ndarray:
-        entries = np.tensordot(np.tensordot(self.left, self.core.to_dense(), (0, 0)), self.right, 1)
-        size = self.left.shape[1] * self.core.shape[1] * self.right.shape[1]
-        return entries.transpose(0, 2, 4, 1, 3, 5).reshape(size, -1)
+        (s, a, r), (_, rows, columns, b), (t, _, q) = self.left.shape, self.core.shape, self.right.shape
+        entries = matmul(self.left.swapaxes(1, 2).reshape(-1, a), self.core.to_dense().reshape(a, -1))
+        entries = matmul(entries.reshape(-1, b), self.right.swapaxes(0, 1).reshape(b, -1))
+        return entries.reshape(s, r, rows, columns, t, q).transpose(0, 2, 4, 1, 3, 5).reshape(s * rows * t, -1)
 
 
 class _Bond(NamedTuple):
@@ -54,33 +46,43 @@ class _Bond(NamedTuple):
     trains: list[list[np.ndarray]]
 
 
+def _side_by_side(trains: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    joined = []
+    for k, cores in enumerate(zip(*trains)):
+        ends = np.cumsum([(0, 0), *(core.shape[::2] for core in cores)], axis=0)
+        whole = np.zeros((ends[-1, 0], cores[0].shape[1], ends[-1, 1]), np.result_type(*cores))
+        for core, first, last in zip(cores, ends, ends[1:]):
+            whole[first[0] : last[0], :, first[1] : last[1]] = core
+        joined.append(whole.sum(axis=2, keepdims=True) if k == len(trains[0]) - 1 else whole)
+    return joined
+
+
 class Frames:
+    """`active` has axes (block, left, mode, right). It starts at the first core.
+
+    `start` has the cores of each train that it holds at first. Trains that share all but the first stand in its rows.
+    """
+
     def __init__(
         self,
         operators: Sequence[Sequence[Core]],
         trains: Sequence[TensorTrain],
-        start: Sequence[TensorTrain],
-        residual: TensorTrain,
+        start: Sequence[Sequence[np.ndarray]],
         dtype: np.dtype,
+        thin: TensorTrain | None = None,
     ) -> None:
         self._operators, self._trains = [list(cores) for cores in operators], [list(train.cores) for train in trains]
-        self._rng, self.count, self.mirrored = generator(), len(residual.shape), False
-        cores = Combination([1.0] * len(start), [chain_of(train) for train in start]).formed()
-        ends = np.cumsum([train.ranks[1] for train in start]) if self.count > 1 else None
-        firsts = np.zeros((len(start), *cores[0].shape[1:]), dtype)
-        for block, train in enumerate(start):
-            firsts[block, :, slice(None) if ends is None else slice(ends[block] - train.ranks[1], ends[block])] = (
-                train.cores[0]
-            )
-        cores, exponent = orthogonalised([firsts, *cores[1:]], 0)
-        tests = orthogonalised(residual.cores, 0)[0]
-        ones = [[np.ones((1, 1, 1), dtype)] * len(operators)] * 2, [[np.ones((1, 1), dtype)] * len(trains)] * 2
-        self._bonds = [_Bond(*ones)] * (self.count + 1)
+        self.count, self.mirrored = len(start[0]), False
+        self._weights: dict[tuple[int, bool], list[np.ndarray]] = {}
+        cores, exponent = orthogonalised([core.astype(dtype) for core in _side_by_side(start)], 0)
+        tests = thin and orthogonalised(thin.cores, 0)[0]
+        ones = [np.ones((1, 1, 1), dtype)] * len(operators), [np.ones((1, 1), dtype)] * len(trains)
+        self._bonds = [_Bond([ones[0]] * 2, [ones[1]] * 2)] * (self.count + 1)
         self._cores, self.position = list(cores), 0
         self.active = scaled(cores[0], exponent)[:, None].astype(dtype)
         self.turn()
         for k in range(self.count - 1):
-            self._project(k, self._cores[k], tests[-1 - k].T)
+            self._project(k, np.ascontiguousarray(self._cores[k]), tests[-1 - k].T if tests else None)
         self.turn()
 
     def turn(self) -> None:
@@ -92,12 +94,26 @@ class Frames:
 
     @property
     def rank(self) -> int:
-        return max(len(core) for k, core in enumerate(self._cores) if k != self.position) if self.count > 1 else 1
+        return max((max(core.shape[::2]) for k, core in enumerate(self._cores) if k != self.position), default=1)
+
+    @property
+    def axis(self) -> int:
+        return self.count - 1 - self.position if self.mirrored else self.position
 
     def operator(self, index: int, left: int = SOLUTION, right: int = SOLUTION) -> LocalOperator:
         before, after = self._bonds[self.position : self.position + 2]
         core = self._operators[index][self.position]
         return LocalOperator(before.operators[left][index], core, after.operators[right][index])
+
+    def channel_weights(self, index: int) -> np.ndarray:
+        """For each state of an operator's next bond, about how strongly all to its right acts."""
+        if (index, self.mirrored) not in self._weights:
+            weights = [np.ones(1)]
+            for core in self._operators[index][:0:-1]:
+                weights.append((core.strengths * weights[-1]).max(axis=1))
+                weights[-1] /= weights[-1].max() or 1
+            self._weights[index, self.mirrored] = [each.astype(self.active.real.dtype) for each in weights[::-1]]
+        return self._weights[index, self.mirrored][self.position]
 
     def train(self, index: int, left: int = SOLUTION, right: int = SOLUTION) -> np.ndarray:
         before, after = self._bonds[self.position : self.position + 2]
@@ -105,14 +121,14 @@ class Frames:
         half = matmul(first, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
         return matmul(half, after.trains[right][index].T).reshape(len(first), core.shape[1], -1)
 
-    def _project(self, k: int, trial: np.ndarray, residual_test: np.ndarray) -> None:
+    def _project(self, k: int, trial: np.ndarray, thin: np.ndarray | None) -> None:
         bond, before = _Bond([], []), self._bonds[k]
-        for frame, core in enumerate((trial, residual_test)):
+        for frame, core in enumerate([trial] if thin is None else [trial, thin]):
             test = dense.adjoint(core.reshape(-1, core.shape[2]))
-            bond.operators.append([])
-            for left, cores in zip(before.operators[frame], self._operators):
-                product = matmul(test, _half_product(left, cores[k], trial))
-                bond.operators[-1].append(product.reshape(len(test), -1, trial.shape[2]).transpose(1, 0, 2).copy())
+            halves = (
+                half_product(left, cores[k], trial) for left, cores in zip(before.operators[frame], self._operators)
+            )
+            bond.operators.append([matmul(test, half).reshape(len(test), -1, trial.shape[2]) for half in halves])
             halves = (
                 matmul(left, cores[k].reshape(len(cores[k]), -1))
                 for left, cores in zip(before.trains[frame], self._trains)
@@ -128,38 +144,22 @@ class Frames:
         count, r, n, _ = self.active.shape
         return np.ascontiguousarray(matrix.reshape(r, n, count, -1).transpose(2, 0, 1, 3))
 
-    def advance(self, basis: np.ndarray, residual: Callable[[int], np.ndarray], width: int, kick: int) -> None:
-        """Move on. The frame is `basis` and up to `kick` directions of the residual; the thin one has `width`.
-
-        `residual(left)` is the residual of `active`, tested by that frame on the left and the thin one on the right.
-        """
+    def advance(self, basis: np.ndarray, thin: np.ndarray | None = None) -> None:
+        """Move on, and leave behind the orthonormal columns of `basis`, and those of `thin` in the thin frame."""
         k, (count, r, n, _) = self.position, self.active.shape
-        thin = self._leading(self.unfolded(residual(RESIDUAL)), width)
-        basis = triangular.qr(np.hstack([basis, self._leading(self.unfolded(residual(SOLUTION)), kick, pad=False)]))[0]
         carried = matmul(dense.adjoint(basis), self.unfolded(self.active)).reshape(basis.shape[1] * count, -1)
         following = self._cores[k + 1]
         self._cores[k] = np.ascontiguousarray(basis).reshape(r, n, -1)
-        self._project(k, self._cores[k], thin.reshape(-1, n, thin.shape[1]))
+        self._project(k, self._cores[k], None if thin is None else thin.reshape(-1, n, thin.shape[1]))
         active = matmul(carried, following.reshape(len(following), -1)).reshape(-1, count, *following.shape[1:])
         self.active, self.position = np.ascontiguousarray(active.transpose(1, 0, 2, 3)), k + 1
 
-    def _leading(self, matrix: np.ndarray, count: int, pad: bool = True) -> np.ndarray:
-        if matrix.shape[1] > count:
-            return ranges.svd(matrix)[0][:, :count]
-        padding = dense.gaussian(self._rng, (len(matrix), (count - matrix.shape[1]) * pad), matrix.dtype)
-        return triangular.qr(np.hstack([matrix, padding]))[0] if pad else matrix
+    def towards_active(self) -> tuple[list[list[Core]], list[np.ndarray], np.ndarray]:
+        """The operators, the shared cores and the active ones, read from the far end. For the start of a sweep."""
+        operators = [[core.flipped for core in reversed(cores)] for cores in self._operators]
+        return operators, [np.ascontiguousarray(core.T) for core in self._cores[:0:-1]], self.active.swapaxes(1, 3)
 
     def blocks(self) -> list[TensorTrain]:
         k = self.position
         trains = [adopt_train([*self._cores[:k], block.copy(), *self._cores[k + 1 :]]) for block in self.active]
         return [train.T if self.mirrored else train for train in trains]
-
-
-def smallest_rank(count: int, acceptable: Callable[[int], bool], guess: int) -> int:
-    """About the least acceptable rank up to `count`, which is taken as acceptable. The search starts at `guess`."""
-    low, high, step = 0, count, 1
-    while high - low > 1 + high // 16:
-        guess = guess if low < guess < high else (low + high) // 2
-        low, high, guess = (low, guess, guess - step) if acceptable(guess) else (guess, high, guess + step)
-        step *= 2
-    return high

@@ -19,9 +19,9 @@ from lowrank.preconditioners.factorizations import Factorize
 from lowrank.solvers.alternating.families import SolverFamily
 from lowrank.solvers.alternating.frames import LocalOperator
 
-_LARGEST_DIAGONALISED = 400
-_BATCHED_WORK = 1e8
-_WORST_CONDITION = 1e6
+_LARGEST_DIAGONALISED = 400  # beyond it, dense changes of basis cost more than sparse solves
+_BATCHED_WORK = 1e8  # multiply-adds for inverting every small system: about what a dozen factorised centres cost
+_WORST_CONDITION = 1e6  # of a basis of eigenvectors; one that is worse is no longer an exact inverse
 
 
 class LocalTerm(NamedTuple):
@@ -105,7 +105,9 @@ class LocalPreconditioner:
     def __init__(self, terms: Sequence[LocalTerm], blocks: int, cache: ModeCache) -> None:
         operators = [term.operator for term in terms]
         factors = [factor for operator in operators for factor in operator.core.factors]
-        stacks = {0: np.concatenate([o.left for o in operators]), 2: np.concatenate([o.right for o in operators])}
+        stacks = {
+            axis: np.concatenate([(o.right if axis else o.left).swapaxes(0, 1) for o in operators]) for axis in (0, 2)
+        }
         sizes = [stacks[0].shape[1], factors[0].shape[0], stacks[2].shape[1]]
         if sizes[1] <= _LARGEST_DIAGONALISED:
             stacks[1] = cache.matrices = (

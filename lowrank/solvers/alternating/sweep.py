@@ -1,0 +1,96 @@
+"""The one sweep of all alternating methods, and the loop around it.
+
+A method says how to update the active core, what losing a part of it costs, and how to measure the whole.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from lowrank.kernels import dense, triangular
+from lowrank.operators.cores import half_product
+from lowrank.solvers.alternating.frames import Frames
+from lowrank.solvers.alternating.schedule import Aim, Schedule
+from lowrank.solvers.alternating.truncation import Truncation
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.result import Status
+
+MOST_SWEEPS = 100  # ranks grow geometrically, so a run that needs more is crawling
+
+
+class Method(ABC):
+    frames: Frames
+    truncation: Truncation
+
+    def begin(self, aim: Aim) -> None:
+        self.truncation.begin_sweep()
+
+    @abstractmethod
+    def update(self, tolerance: float) -> None:
+        """Improve the active core."""
+
+    @abstractmethod
+    def cut(self, tolerance: float) -> np.ndarray:
+        """Hand the active core to `truncation`, and return the basis that it leaves."""
+
+    @abstractmethod
+    def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Directions to add to a basis of this rank, and the thin frame's next core if there is one."""
+
+
+def sweep(method: Method, aim: Aim, is_updated: bool = True) -> None:
+    """To the far end, and turn. Unless it is the first, a sweep starts where the last one made its final update."""
+    frames = method.frames
+    tolerance = aim.tolerance / math.sqrt(frames.count)
+    method.begin(aim)
+    if not is_updated or frames.count == 1:
+        method.update(tolerance)
+    for _ in range(frames.count - 1):
+        basis = method.cut(tolerance)
+        directions, thin = method.enrich(aim, basis.shape[1])
+        frames.advance(triangular.q_factor(np.concatenate([basis, directions], 1)), thin)
+        method.update(tolerance)
+    frames.turn()
+
+
+class Solver(Method):
+    @property
+    def is_spent(self) -> bool:
+        """Whether it already knows that further sweeps at its greatest rank would be in vain."""
+        return False
+
+    @abstractmethod
+    def measure(self, schedule: Schedule, is_last: bool) -> float:
+        """Report the sweep to the monitor, and return the error that the schedule should steer by."""
+
+
+def alternate(solver: Solver, schedule: Schedule, monitor: Monitor, is_updated: bool = False) -> Status:
+    """Sweep until the monitor is content. Returns what to blame if it is not."""
+    while not monitor.exhausted(MOST_SWEEPS):
+        sweep(solver, schedule.aim(solver.frames.rank), is_updated)
+        monitor.iterations, is_updated = monitor.iterations + 1, True
+        error = solver.measure(schedule, monitor.exhausted(MOST_SWEEPS))
+        if monitor.converged:
+            break
+        if not math.isfinite(error):
+            return "divergence"
+        if schedule.stalls_at(error) or solver.is_spent:
+            return "max_rank" if solver.truncation.is_capped else "stagnation"
+    return "maxiter"
+
+
+def images(frames: Frames, index: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Random directions in which an operator's left half leads from the active core: Hubig et al., PRB 91 (2015).
+
+    Unlike a residual, they need no second frame, and they include terms whose other end lies far to the right.
+    """
+    left, core, _ = frames.operator(index)
+    rows, weights = frames.active.shape[1] * core.shape[1], frames.channel_weights(index)
+    directions = np.zeros((rows, min(count, rows)), frames.active.dtype)
+    for block in frames.active if count else ():
+        probes = rng.random((len(weights), block.shape[2], directions.shape[1]), weights.dtype) - 0.5
+        directions += dense.matmul(
+            half_product(left, core, block), (probes * weights[:, None, None]).reshape(-1, probes.shape[2])
+        )
+    return directions

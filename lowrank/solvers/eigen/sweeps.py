@@ -1,0 +1,77 @@
+"""The eigensolver's part in a sweep."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowrank.kernels import dense
+from lowrank.operators.cores import Core
+from lowrank.runtime.randomness import generator
+from lowrank.solvers.alternating.frames import Frames, LocalOperator
+from lowrank.solvers.alternating.schedule import Aim
+from lowrank.solvers.alternating.sweep import Method, images
+from lowrank.solvers.alternating.truncation import Truncation
+from lowrank.solvers.eigen.local import LocalEigensolver
+
+_LEAST_ROOM = 4  # of rank, for each vector
+
+
+class Minimisation(Method):
+    """Tolerances are for the residual or, `by_value`, for the root of the values' error. `unit` multiplies them."""
+
+    def __init__(
+        self,
+        operators: Sequence[Sequence[Core]],
+        start: Sequence[Sequence[np.ndarray]],
+        count: int,
+        dtype: np.dtype,
+        local: LocalEigensolver,
+    ) -> None:
+        self.frames, self.truncation, self.local = Frames(operators, [], start, dtype), Truncation(), local
+        self.values = np.zeros(0)
+        self._has_mass, self._rng = len(operators) > 1, generator()
+        self.by_value, self.unit, self.square_residuals, self.unsettled = True, 1.0, 0.0, 0
+        self.update(0.0)
+        self.keep(count)
+
+    def keep(self, count: int) -> None:
+        self.frames.active, self.values = self.frames.active[:count], self.values[:count]
+
+    @property
+    def lost(self) -> float:
+        """About how far the last sweep's cuts raised the values."""
+        return sum(damage * (damage if self.by_value else norm) for damage, norm in self.truncation.cuts)
+
+    def _operators(self) -> tuple[LocalOperator, LocalOperator | None]:
+        return self.frames.operator(0), self.frames.operator(1) if self._has_mass else None
+
+    def begin(self, aim: Aim) -> None:
+        """Several vectors could multiply a rank by their number in one sweep, long before the directions are good."""
+        rank = max(self.frames.rank, _LEAST_ROOM * len(self.values))
+        self.truncation.begin_sweep(rank + aim.kick(rank) // 2 if aim.growth else None)
+        self._room = rank + aim.kick(rank)
+
+    def update(self, tolerance: float) -> None:
+        frames, enough = self.frames, 0.0 if self.by_value else 0.1 * tolerance * self.unit
+        pairs = self.local(*self._operators(), frames.active, enough)
+        frames.active = np.ascontiguousarray(pairs.vectors.T, frames.active.dtype).reshape(frames.active.shape)
+        self.values, self.square_residuals = pairs.values.astype(float), self.square_residuals + pairs.first**2
+        self.unsettled += not pairs.settled
+
+    def _damage(self, lost: np.ndarray) -> float:
+        A, M = self._operators()
+        residuals = np.array([A(x) - value * (M(x) if M else x) for x, value in zip(lost, self.values.tolist())])
+        if self.by_value:
+            return math.sqrt(max(abs(np.vdot(x, residual)) for x, residual in zip(lost, residuals)))
+        return dense.frobenius(residuals) / (dense.frobenius(M(self.frames.active[0])) if M else 1.0)
+
+    def cut(self, tolerance: float) -> np.ndarray:
+        return self.truncation(self.frames, self._damage, tolerance * self.unit)
+
+    def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
+        kick = min(aim.kick(rank), max(self._room - rank, 0))
+        directions = images(self.frames, 0, kick, self._rng)
+        if self._has_mass:
+            directions = directions - self.values[0].item() * images(self.frames, 1, kick, self._rng)
+        return directions, None
