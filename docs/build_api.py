@@ -9,7 +9,7 @@ from pathlib import Path
 import discretization
 import lowrank
 import ocp
-from lowrank.solvers.cross.solver import CrossResult
+from lowrank.solvers.cross.interface import CrossResult
 from lowrank.solvers.eigen.interface import EigenResult
 from lowrank.solvers.equations.interface import LyapunovResult
 

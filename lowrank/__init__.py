@@ -24,7 +24,7 @@ from lowrank.preconditioners.inverse import inverse
 from lowrank.preconditioners.laplace import laplace_inverse
 from lowrank.preconditioners.mean_based import mean_based
 from lowrank.runtime.memory import require_memory
-from lowrank.solvers.cross.solver import cross
+from lowrank.solvers.cross.interface import cross, entrywise
 from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.equations.interface import lyapunov, sylvester
 from lowrank.solvers.progress import ProgressBar
@@ -60,6 +60,7 @@ __all__ = [
     "correlations",
     "cross",
     "eigsh",
+    "entrywise",
     "expectation",
     "from_tensorly",
     "inner",

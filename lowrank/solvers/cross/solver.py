@@ -1,218 +1,179 @@
-"""Rank-adaptive TT-cross, after Oseledets and Tyrtyshnikov, LAA 432 (2010).
-
-At each bond, random columns of the unfolding are sampled until they stop adding rank, so one sweep often suffices.
-Frames are orthonormal in the mean over the indices: singular values then measure the root-mean-square error.
-"""
+"""The run of a cross: a first look at the function, and then sweeps until the sampled error is small enough."""
 
 import math
-import operator
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from numpy.typing import ArrayLike
 
-from lowrank import algebra, checks
-from lowrank.errors import InputError
+from lowrank import algebra
+from lowrank.formats.train.reshaping import orthogonalised
 from lowrank.formats.train.rounding import zero_cores
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
-from lowrank.kernels import dense, ranges
-from lowrank.runtime.randomness import Measured, generator, sampled_norm
-from lowrank.solvers.cross.sampler import BudgetSpent, Sampler
+from lowrank.kernels import dense
+from lowrank.runtime.randomness import Measured, generator
+from lowrank.solvers.cross import errors
+from lowrank.solvers.cross.errors import Law, Verdict
+from lowrank.solvers.cross.modes import Mode, Survey, near_diagonal
+from lowrank.solvers.cross.noise import noise_level
+from lowrank.solvers.cross.sampler import BudgetSpent, Sampler, all_indices, uniform_indices
+from lowrank.solvers.cross.sweep import OVERSAMPLING, Sweeper
 from lowrank.solvers.monitor import Monitor, Trend
-from lowrank.solvers.result import Callback, Result, Status, checked
+from lowrank.solvers.result import Result, Status
 
-_DEFAULT_MAXITER = 30
-_TEST_SAMPLES = 2000
-_WORST_KEPT = 3
-_OVERSAMPLING = 3
-
-
-@dataclass(frozen=True)
-class CrossResult(Result[TensorTrain]):
-    """`evaluations` counts the distinct entries asked of the function, those that measured the error included."""
-
-    evaluations: int
-
-
-def cross(
-    f: Callable[[np.ndarray], ArrayLike],
-    shape: Sequence[int],
-    rtol: float = checks.DEFAULT_RTOL,
-    maxiter: int | None = None,
-    callback: Callback | None = None,
-    *,
-    check: bool = True,
-    max_rank: int | None = None,
-    max_evaluations: int = 10_000_000,
-    executor: Executor | None = None,
-    seed: int = 0,
-) -> CrossResult:
-    """A train of this `shape` that approximates `f`, which maps an (m, d) integer array of indices to m values.
-
-    No entry is evaluated twice, and never more than `max_evaluations`; an `executor` shares each batch among workers.
-    `residual` is the relative Frobenius error on fresh random entries, or on all entries of a small tensor. Sampling
-    cannot see a feature that covers a tiny share of the entries. `seed` picks the samples. `rtol`, `maxiter`,
-    `callback`, `check` and `max_rank` are as in `solve`.
-    """
-    monitor = Monitor(rtol, maxiter, callback)
-    if not len(shape):
-        raise InputError("shape needs at least one axis")
-    for name, value in [*(("each size in shape", n) for n in shape), ("max_evaluations", max_evaluations)]:
-        checks.require_count(value, name, 1)
-    if max_rank is not None:
-        checks.require_count(max_rank, "max_rank", 1)
-    sizes, monitor.method = tuple(map(operator.index, shape)), "cross"
-    sampler = Sampler(f, sizes, max_evaluations, executor)
-    with monitor.running():
-        result = _Cross(sampler, sizes, monitor, seed).run(max_rank, max_evaluations)
-    return checked(CrossResult(**vars(result), evaluations=sampler.evaluations), check)
+_DEFAULT_MAXITER = 30  # ranks double and thresholds fall tenfold in a sweep, so this is never what ends a run
+_TEST_SAMPLES = 2000  # the confidence bound then lies about a tenth above the error
+_FIRST_CAP = 16  # of the rank; noise would fill any cap, so it doubles only as the error asks for it
+_FIRST_THRESHOLD = 0.01  # of rtol: interpolation magnifies what a basis leaves out, and a second sweep costs more
+_TRUNCATION = 0.3  # of rtol, for the final ranks
+_STAGNATION = "stagnation: rtol may be below the rounding error of f, or its features too small to sample: pass pivots"
+# Samples can miss an error in a rare combination of a few axes, which the next sweep's fibres would meet. Unless the
+# samples are exact to rounding, this share of a guided sweep's change is therefore taken to remain.
+_UNSEEN, _ROUNDING = 0.003, 100
+_TYPICAL = 4  # whole draws among a guided sweep's columns, which show dependence between distant axes
+# Uniform samples serve while this share of them carries the norm, and no entry's square is so far above their mean.
+_EFFECTIVE_SHARE, _PEAK = 0.05, 1e4
 
 
-class _Pivots(NamedTuple):
-    """Indices on one side of a bond, and the values of that side's frame there."""
+class Cross:
+    def __init__(self, sampler: Sampler, monitor: Monitor, max_rank: int | None, seed: int) -> None:
+        self._sampler, self._shape, self._monitor, self._max_rank = sampler, sampler.shape, monitor, max_rank
+        self._rng, self._samples = generator(seed), min(_TEST_SAMPLES, max(sampler.remaining // 8, 2))
+        self._sweeper, self.is_exact = Sweeper(sampler, self._rng), math.prod(self._shape) <= 2 * self._samples
+        self._guide: TensorTrain | None = None
+        self._guess: TensorTrain | None = None
+        self._modes: list[Mode] = []
+        self._noise: float | None = None
+        self._lost_mass = 0.0
 
-    indices: np.ndarray
-    frame: np.ndarray
-
-
-class _Cross:
-    def __init__(self, sampler: Sampler, shape: tuple[int, ...], monitor: Monitor, seed: int) -> None:
-        self._sampler, self._shape, self._monitor = sampler, shape, monitor
-        self._rng, self._mirrored = generator(seed), False
-        self._pivots: list[_Pivots] = []
-        self._worst = np.zeros((0, len(shape)), np.int64)
-
-    def run(self, max_rank: int | None, budget: int) -> Result:
-        monitor, progress = self._monitor, Trend(patience=4, factor=0.8)
-        monitor.offer(adopt_train(zero_cores(self._shape, np.dtype(float))), 1.0)
-        threshold, cap = 0.01 * monitor.rtol / math.sqrt(len(self._shape)), 0
-        failure: Status = "maxiter"
+    def run(self, pivots: np.ndarray, x0: TensorTrain | None) -> Result:
+        self._monitor.offer(adopt_train(zero_cores(self._shape, np.dtype(float))), 1.0)
+        self._guess = x0
         try:
-            while not monitor.converged and not monitor.exhausted(_DEFAULT_MAXITER):
-                affordable = (
-                    math.isqrt((budget - self._sampler.evaluations) * 3 // (4 * sum(self._shape))) - _OVERSAMPLING
-                )
-                wanted = min(2 * cap + 16, 2 * max_rank if max_rank else budget)
-                previous, cap = cap, max(min(wanted, affordable), cap, 1)
-                swept = self._sweep(threshold, cap)
-                x = algebra.truncate(swept, 0.3 * monitor.rtol, max_rank=max_rank)
-                residual, bound = self._measure(x, min(_TEST_SAMPLES, max(budget // 8, 2)))
-                monitor.iterations += 1
-                monitor.offer(x, residual, bound)
-                capped = swept.rank >= cap
-                if progress.stalled(residual) and (not capped or cap == previous):
-                    failure = "max_rank" if x.rank == max_rank else "budget" if capped else "stagnation"
-                    break
-                threshold, cap = threshold * (1 if capped else 0.1), swept.rank
+            failure = self._sweeps(self._look(pivots, x0), x0)
         except BudgetSpent:
             failure = "budget"
-        return monitor.result(failure)
+        if failure == "stagnation" and self._noise:
+            level = f"about {self._noise:.0e} of its size (or detail that no moderate rank resolves)"
+            return self._monitor.result(failure, advice=f"f has noise of {level}: raise rtol well above that")
+        if self._lost_mass > self._monitor.rtol:
+            return self._monitor.result(failure, f"the sum of the entries is off by {self._lost_mass:.0e}")
+        return self._monitor.result(failure, advice=_STAGNATION if failure == "stagnation" else None)
 
-    def _random(self, count: int, shape: Sequence[int]) -> np.ndarray:
-        return self._rng.integers(0, shape, (count, len(shape)), np.int64)
+    def _look(self, pivots: np.ndarray, x0: TensorTrain | None) -> np.ndarray:
+        """Evaluate the first samples, and return those that may lead to where the function is large."""
+        if self.is_exact:
+            self._sampler(all_indices(self._shape))
+            return pivots
+        count = max(self._samples // 2, 1)
+        uniform = uniform_indices(self._shape, count, self._rng)
+        starts = [pivots, uniform, near_diagonal(self._shape, count, self._rng)]
+        starts += [Law(x0, True).draw(count // 4 + 1, self._rng)] if x0 else []
+        self._sampler(np.vstack(starts))
+        self._first, self._uniform = self._sampler.evaluations, np.abs(self._sampler(uniform)).astype(float)
+        return np.vstack(starts)
 
-    def _measure(self, x: TensorTrain, count: int) -> Measured:
-        everything = math.prod(self._shape) <= 2 * count
-        indices = _all_indices(self._shape) if everything else self._random(count, self._shape)
-        exact = self._sampler(indices)
-        errors = np.abs(x.entries(indices) - exact).astype(float)
-        self._worst = indices[np.argsort(-errors)[:_WORST_KEPT]]
-        squares = (errors / (dense.frobenius(exact) or dense.frobenius(errors) or 1.0)) ** 2
-        if everything:
-            return Measured(math.sqrt(squares.sum()))
-        unseen = self._certain_error(x, count // 2, squares.sum()) ** 2 - squares.sum()
-        return sampled_norm(squares, certain=max(unseen, 0.0))
+    def _is_concentrated(self) -> bool:
+        if self.is_exact or not (peak := float(np.abs(self._sampler.values).max())):
+            return not self.is_exact and not self._monitor.iterations
+        squares = (self._uniform / peak) ** 2
+        return _PEAK * squares.mean() < 1 or squares.mean() ** 2 < _EFFECTIVE_SHARE * (squares**2).mean()
 
-    def _certain_error(self, x: TensorTrain, count: int, sampled_square: float) -> float:
-        """A lower bound on the relative error, from all known entries and some that uniform samples seldom meet."""
-        size = math.prod(self._shape)
-        if math.log(size) - math.log(self._sampler.evaluations) > -2 * math.log(1e-3 * self._monitor.rtol + 1e-300):
-            return 0.0  # too small a share of the entries to matter
-        centres, widths = self._rng.random((2, count, 1))
-        near_diagonal = np.clip(centres + widths * self._rng.uniform(-0.5, 0.5, (count, len(self._shape))), 0, 1 - 1e-9)
-        self._sampler((near_diagonal * self._shape).astype(np.int64))
-        indices, values = self._sampler.known()
-        errors = np.abs(x.entries(indices) - values)
-        error = dense.frobenius(errors) / (max(x.norm(), dense.frobenius(values)) or 1.0)
-        if error**2 > sampled_square:
-            self._worst = indices[np.argsort(-errors)[: 2 * _WORST_KEPT]].astype(np.int64)
-        return error
+    def _find_guide(self, starts: np.ndarray, x0: TensorTrain | None) -> None:
+        highest = self._sampler.indices_of(np.abs(self._sampler.values).argmax(keepdims=True))
+        # A model is narrower than a mode with correlations, so its share is judged generously.
+        self._modes = Survey(self._sampler, self._rng).modes(np.vstack([highest, starts]), 1e-4 * self._monitor.rtol)
+        models = [[np.exp(fibre)[None, :, None] for fibre in mode.fibres] for mode in self._modes]
+        units = [orthogonalised(cores, 0)[0] for cores in [*models, *([x0.cores] if x0 else [])]]
+        if units:
+            trains = [adopt_train([cores[0] / (dense.frobenius(cores[0]) or 1), *cores[1:]]) for cores in units]
+            accuracy = _TRUNCATION * self._monitor.rtol if x0 else 0.01
+            self._guide = algebra.combine([1.0] * len(trains), trains, accuracy)
+            self._sweeper.follow(self._guide)
 
-    def _fibres(self, left: _Pivots, size: int, columns: np.ndarray) -> np.ndarray:
-        """The coefficients (r·n, column), in the left frame, of the function at these right indices."""
-        (rank, k), count = left.indices.shape, len(columns)
-        indices = np.empty((rank, size, count, len(self._shape)), np.int64)
-        view = indices[..., ::-1] if self._mirrored else indices
-        view[..., :k], view[..., k], view[..., k + 1 :] = left.indices[:, None, None], np.arange(size)[:, None], columns
-        values = self._sampler(indices.reshape(-1, len(self._shape))).reshape(rank, -1)
-        return np.linalg.solve(left.frame, values).reshape(rank * size, count)
+    def _draw(self, count: int) -> np.ndarray:
+        if self._guide:
+            return Law(self._guide, True).draw(count, self._rng)
+        return uniform_indices(self._shape, count, self._rng)
 
-    def _sweep(self, threshold: float, cap: int) -> TensorTrain:
-        shape, worst = (self._shape[::-1], self._worst[:, ::-1]) if self._mirrored else (self._shape, self._worst)
-        left, pivots, cores = _Pivots(np.zeros((1, 0), np.int64), np.ones((1, 1))), [], []
-        for k, size in enumerate(shape[:-1]):
-            basis = self._basis(left, size, shape[k + 1 :], worst[:, k + 1 :], threshold, cap) * math.sqrt(size)
-            cores.append(basis.reshape(-1, size, basis.shape[1]))
-            frame = dense.matmul(left.frame, basis.reshape(len(left.frame), -1)).reshape(basis.shape)
-            rows = _pivot_rows(frame)
-            left = _Pivots(np.column_stack([left.indices[rows // size], rows % size]), frame[rows])
-            pivots.append(_Pivots(left.indices[:, ::-1], left.frame))
-        cores.append(self._fibres(left, shape[-1], np.zeros((1, 0), np.int64)).reshape(-1, shape[-1], 1))
-        train = adopt_train([core.astype(self._sampler.dtype) for core in cores])
-        self._pivots, self._mirrored = pivots, not self._mirrored
-        return train if self._mirrored else train.T
+    def _sweeps(self, starts: np.ndarray, x0: TensorTrain | None) -> Status:
+        monitor, progress, worst = self._monitor, Trend(patience=4, factor=0.8), starts[:0]
+        threshold, rank, cap = _FIRST_THRESHOLD * monitor.rtol / math.sqrt(len(self._shape)), 0, 0
+        while not monitor.converged and not monitor.exhausted(_DEFAULT_MAXITER):
+            if self._guide is None and (x0 or self._is_concentrated()):
+                self._find_guide(starts, x0)
+            if self._guide:
+                worst = np.vstack([worst, *(mode.summit for mode in self._modes), self._draw(_TYPICAL)])
+                rank = self._guide.rank
+            previous, cap = cap, self._cap(rank)
+            swept = self._sweeper(max(threshold, 2 * (self._noise or 0)), cap, worst)
+            x = self._truncated(swept)
+            verdict = self._measure(x, swept)
+            (residual, bound), worst, self._lost_mass = verdict
+            monitor.iterations += 1
+            monitor.offer(x, residual, None if bound is None else max(bound, self._lost_mass))
+            self._guide, self._guess, rank = self._guide and swept, swept, swept.rank
+            if self._noise and not monitor.converged and residual > monitor.rtol < 3 * self._noise:
+                return "stagnation"
+            if progress.stalled(max(residual, self._lost_mass)) and (rank < cap or cap <= previous):
+                return "max_rank" if x.rank == self._max_rank else "budget" if rank >= cap else "stagnation"
+            if rank < cap:
+                threshold *= 0.1
+            elif self._noise is None and not monitor.converged and not self.is_exact:
+                self._noise = noise_level(self._sampler, self._draw)
+        return "maxiter"
 
-    def _basis(
-        self, left: _Pivots, size: int, rest: Sequence[int], worst: np.ndarray, threshold: float, cap: int
-    ) -> np.ndarray:
-        rows, parts = len(left.frame) * size, []
-        if self._pivots:
-            right = self._pivots.pop()
-            parts.append(np.linalg.solve(right.frame, self._fibres(left, size, right.indices).T).T)
-        known = sum(part.shape[1] for part in parts)
-        wanted = _OVERSAMPLING if parts else min(len(left.frame) + _OVERSAMPLING, cap + _OVERSAMPLING)
-        columns, sampled = np.zeros((0, len(rest)), np.int64), np.zeros((rows, 0))
-        while True:
-            everything = math.prod(rest) <= 1.5 * (len(columns) + wanted + known)
-            if everything:
-                parts, sampled = [], self._fibres(left, size, _all_indices(rest))
-            else:
-                new = np.vstack([self._random(wanted, rest), worst[: 0 if len(columns) else None]])
-                sampled, columns = (
-                    np.hstack([sampled, self._fibres(left, size, new)]),
-                    np.unique(np.vstack([columns, new]), axis=0),
-                )
-            u, values, _ = ranges.svd(np.hstack([*parts, sampled / math.sqrt(sampled.shape[1])]))
-            floor = 8 * dense.epsilon(self._sampler.dtype)
-            rank = max(ranges.rank_for(values, max(threshold, floor) * dense.frobenius(values), cap), 1)
-            if everything or rank in (rows, cap) or rank + _OVERSAMPLING <= known + len(columns):
-                return u[:, :rank]
-            wanted = max(rank + _OVERSAMPLING - known - len(columns), rank // 3)
+    def _cap(self, rank: int) -> int:
+        """A sweep takes about n·rank² entries on each axis, and may have three quarters of what is left."""
+        affordable = math.isqrt(self._sampler.remaining * 3 // (4 * sum(self._shape))) - OVERSAMPLING
+        wanted = min(2 * rank + _FIRST_CAP, 2 * (self._max_rank or rank + _FIRST_CAP))
+        return max(wanted if self.is_exact else min(wanted, affordable), rank, 1)
+
+    @property
+    def _is_density(self) -> bool:
+        return self._guide is not None and self._sampler.dtype.kind == "f" and bool(self._sampler.values.min() >= 0)
+
+    def _truncated(self, swept: TensorTrain) -> TensorTrain:
+        """A low, wide mode has little of a density's norm, but may have much of its sum."""
+        allowed = _TRUNCATION * max(self._monitor.rtol, self._noise or 0)
+        for tolerance in allowed * 0.1 ** np.arange(0, 16, 1.5):
+            x = algebra.truncate(swept, tolerance, max_rank=self._max_rank)
+            if (
+                not self._is_density
+                or x.rank == self._max_rank
+                or not abs(x.sum() - swept.sum()) > allowed * swept.sum()
+            ):
+                return x
+        return x
+
+    def _measure(self, x: TensorTrain, swept: TensorTrain) -> Verdict:
+        if self.is_exact:
+            return errors.exact_error(x, self._sampler)
+        if not self._guide:
+            return self._sampled(x, [])
+        change = algebra.truncate(swept - self._guess, 0.3) if self._guess else swept  # errors lie a little beyond it
+        laws = [Law(x, True), Law(change, True), *[Law(x, False)] * self._is_density]
+        cut, unseen = _ratio(swept - x, swept), _UNSEEN * _ratio(change, swept)
+        rounding = _ROUNDING * dense.epsilon(x.dtype) * x.ndim
+        if unseen > self._monitor.rtol and cut > rounding:  # it cannot be the last sweep, so a rough figure will do
+            verdict = errors.sampled_error(x, self._sampler, self._samples // 4, laws, self._modes, self._rng)
+        else:
+            verdict = self._sampled(x, laws)
+        error, bound = max(verdict.error.value, cut), math.hypot(verdict.error.upper, cut)
+        return verdict._replace(error=Measured(error, bound if error <= rounding else max(bound, unseen)))
+
+    def _sampled(self, x: TensorTrain, laws: list[Law]) -> Verdict:
+        verdict = errors.sampled_error(x, self._sampler, self._samples, laws, self._modes, self._rng)
+        if verdict.error.upper > 10 * self._monitor.rtol:
+            return verdict
+        if laws:  # a support may end a step too early
+            steps = self._rng.choice(
+                [-1, 0, 1], (self._samples, x.ndim), p=np.array([1, 2 * x.ndim - 1, 1]) / (2 * x.ndim + 1)
+            )
+            self._sampler(np.clip(laws[0].draw(self._samples, self._rng) + steps, 0, np.subtract(self._shape, 1)))
+        return errors.with_known_entries(verdict, x, self._sampler, self._first, self._monitor.rtol)
 
 
-def _pivot_rows(frame: np.ndarray) -> np.ndarray:
-    """Rows of large volume, once those longer than average have been cut to that length.
-
-    The longest rows lie in the far corners of the tensor, where a frame fitted in the mean is least accurate.
-    """
-    rank = frame.shape[1]
-    rows = frame / np.maximum(dense.column_norms(frame.T), math.sqrt(rank))[:, None]
-    chosen = scipy.linalg.qr(rows.T, mode="r", pivoting=True, check_finite=False)[1][:rank]
-    weights = np.linalg.solve(rows[chosen].T, rows.T).T
-    for _ in range(4 * rank):
-        row, place = np.unravel_index(np.abs(weights).argmax(), weights.shape)
-        if abs(weights[row, place]) < 1.05:
-            break
-        chosen[place] = row
-        weights -= np.outer(weights[:, place], weights[row] - (np.arange(rank) == place)) / weights[row, place]
-    return chosen
-
-
-def _all_indices(shape: Sequence[int]) -> np.ndarray:
-    strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
-    return np.arange(math.prod(shape), dtype=np.int64)[:, None] // strides % shape
+def _ratio(x: TensorTrain, y: TensorTrain) -> float:
+    """‖x‖ / ‖y‖, where either may be beyond the floats."""
+    (first, above), (second, below) = (orthogonalised(each.cores, 0) for each in (x, y))
+    return math.ldexp(dense.frobenius(first[0]) / (dense.frobenius(second[0]) or 1), min(above - below, 100))
