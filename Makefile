@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint api mutants test-oldest
+.PHONY: demo test lint api mutants families test-oldest
 
 demo: .venv/installed
 	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
@@ -21,6 +21,9 @@ api: .venv/installed
 
 mutants: .venv/installed-dev
 	$(BIN)/python tests/mutants.py
+
+families: .venv/installed-dev
+	for family in hamiltonians long_chains densities; do OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/families.py $$family || exit; done
 
 # The tests on the lowest versions that pyproject.toml allows. Needs Python 3.11 or 3.12.
 test-oldest:

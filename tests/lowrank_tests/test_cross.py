@@ -1,5 +1,7 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 
+import densities
 import numpy as np
 import pytest
 from builders import random_train, relative_error
@@ -67,7 +69,8 @@ def test_a_small_tensor_is_checked_exactly(shape):
 
 
 def test_the_zero_function():
-    assert lr.norm(lr.cross(lambda indices: np.zeros(len(indices)), [16] * 5).x) == 0
+    with pytest.warns(UserWarning, match="zero at all .* pass pivots"):
+        assert lr.norm(lr.cross(lambda indices: np.zeros(len(indices)), [16] * 5).x) == 0
 
 
 @pytest.mark.parametrize("budget", [5, 3000, 30_000])
@@ -94,5 +97,68 @@ def test_bad_functions_are_named():
         lr.cross(lambda indices: 1.0, [4] * 3)
 
 
-def test_more_entries_than_a_float_can_count():
-    assert lr.cross(lambda i: 1.0 + i.sum(axis=1), [1000] * 110).x[(7,) * 110] == pytest.approx(771)
+@pytest.mark.parametrize(("size", "axes"), [(1000, 110), (16, 600)])
+def test_more_entries_than_a_float_can_count(size, axes):
+    assert lr.cross(lambda i: 1.0 + i.sum(axis=1), [size] * axes).x[(7,) * axes] == pytest.approx(7 * axes + 1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_sample_of_densities(seed):
+    verdict, line = densities.outcome(seed, most_dimensions=12)
+    assert verdict == "solved", line
+
+
+def test_a_density_that_underflows_at_every_uniform_sample():
+    logs = -((np.linspace(-10, 10, 41) - np.random.default_rng(0).uniform(-2, 2, (70, 1))) ** 2) / 2
+    x = lr.cross(lambda i: np.exp(logs[np.arange(70), i].sum(axis=1)), [41] * 70).x
+    assert x.sum() == pytest.approx(np.exp(logs).sum(axis=1).prod(), rel=1e-8)
+
+
+def test_a_low_wide_mode_keeps_its_mass():
+    g = np.linspace(-5, 5, 41)
+    high, low = (each / each.sum() for each in (np.exp(-8 * (g - 2) ** 2), np.exp(-((g + 1) ** 2) / 2)))
+    result = lr.cross(lambda i: high[i].prod(axis=1) + low[i].prod(axis=1), [41] * 20, 1e-4, pivots=[[28] * 20])
+    assert result.x.sum() == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("background", [0, 1])
+def test_pivots_and_x0_show_what_no_sample_meets(background):
+    place = [1, 8, 3, 0, 9, 2, 5, 7, 4]
+    spike = lr.TensorTrain([np.eye(10)[k][None, :, None] for k in place])
+    for hint in ({"pivots": [place]}, {"x0": spike}):
+        x = lr.cross(lambda i: background + 1e5 * (i == place).all(axis=1), spike.shape, **hint).x
+        assert (x - 1e5 * spike - background).norm() <= 1e-3
+
+
+@pytest.mark.parametrize(
+    "hint", [{"pivots": [[0, 4]]}, {"pivots": [[0.5, 1]]}, {"pivots": [[1]]}, {"x0": np.ones((4, 4))}]
+)
+def test_bad_hints_are_named(hint):
+    with pytest.raises((lr.InputError, lr.InputTypeError), match=r"pivot|x0"):
+        lr.cross(reciprocal, [4, 4], **hint)
+
+
+@pytest.mark.parametrize("level", [1e-3, 1e-6])
+@pytest.mark.parametrize("f", [reciprocal, lambda i: np.exp(-30 * ((GRID[i] - 0.5) ** 2).sum(axis=1))])
+def test_it_stops_at_the_noise_and_names_it(f, level):
+    rng = np.random.default_rng(0)
+    result = lr.cross(lambda i: f(i) * (1 + level * rng.standard_normal(len(i))), [16] * 10, check=False)
+    named = float(re.search(r"noise of about (\S+)", result.message)[1])
+    assert result.status == "stagnation" and 0.4 < named / level < 2.5 and result.evaluations < 500_000
+    assert level / 2 < result.residual < 20 * level
+
+
+def test_a_faint_part_of_high_rank_is_not_noise():
+    train = 1e-4 * random_train(np.random.default_rng(0), (4,) * 10, 60)
+    train = train + train.norm() * 10
+    assert (lr.cross(train.entries, train.shape).x - train).norm() <= 1e-8 * train.norm()
+
+
+def test_entrywise_functions():
+    x = lr.cross(reciprocal, [16] * 5, 1e-12).x
+    y = lr.TensorTrain([np.exp(-300 * (GRID - 0.4) ** 2)[None, :, None]] * 5)
+    assert relative_error(lr.entrywise(np.log, x).x, np.log(x.to_dense())) <= 1e-8
+    result = lr.entrywise(lambda a, b: np.sqrt(b) / a**2, x, y, rtol=1e-6)
+    assert relative_error(result.x, np.sqrt(y.to_dense()) / x.to_dense() ** 2) <= 1e-6
+    with pytest.raises(lr.InputError, match="shape"):
+        lr.entrywise(np.add, x, y[0])
