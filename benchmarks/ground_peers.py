@@ -1,4 +1,4 @@
-"""quimb and TeNPy on one ground-state problem: ground_peers.py PEER CASE.
+"""quimb and TeNPy on one ground-state problem: ground_peers.py PEER CASE [--search].
 
 Each is tried at several ranks and ways of reaching them, and stopped at the first sweep that is accurate enough.
 Building the operator is not timed.
@@ -12,6 +12,7 @@ import warnings
 
 import ground_cases
 import numpy as np
+from common import best_time
 
 RANKS = {
     "Heisenberg, 1e-6": (32, 36, 44),
@@ -22,6 +23,14 @@ RANKS = {
     "oscillators": (8, 12, 20),
 }
 MOST_SWEEPS = 14
+BEST = {
+    "Heisenberg, 1e-6": ("DMRG2, ranks [18, 36]", "charges none, ranks [22, 44]"),
+    "Heisenberg, 1e-8": ("DMRG2, ranks [8, 20, 40, 80]", "charges ['2*Sz'], ranks [36, 72]"),
+    "4 × 4 lattice": ("DMRG2, ranks [8, 50, 100, 200]", "charges ['2*Sz'], ranks [100, 200]"),
+    "Hubbard": ("DMRG1, ranks [16, 32, 64]", "charges ['N', '2*Sz'], ranks [20, 40, 80]"),
+    "Ising": ("DMRG2, ranks [8, 8, 8, 16]", "charges none, ranks [12, 24]"),
+    "oscillators": ("charges none, ranks [12]",),
+}
 
 
 def ramps(rank):
@@ -77,7 +86,7 @@ def tenpy_models(name, case):
     elif name == "Ising":
         yield from ((TFIChain({"L": sites, "conserve": each}), [["up"] * sites], 0) for each in ("parity", None))
     elif name == "oscillators":
-        site = BosonSite(case.shape[0] - 1, conserve="parity")
+        site = BosonSite(case.shape[0] - 1, conserve=None)
         site.add_op("q", case.terms[-1][1][sites - 1])
         model = CouplingModel(lattice := Chain(sites, site))
         for weight, term in case.terms:
@@ -142,8 +151,37 @@ def best(runs, case):
     return figures
 
 
+def correlations():
+    """⟨SᶻSᶻ⟩ between neighbours and next neighbours, at rank 40."""
+    from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
+    from tenpy.networks.mps import MPS
+
+    figures = {"seconds": np.inf, "how": ""}
+    for model, (start,), _ in tenpy_models("Heisenberg", ground_cases.heisenberg(1e-6)):
+        psi = MPS.from_product_state(model.lat.mps_sites(), start)
+        engine = TwoSiteDMRGEngine(psi, model, {"trunc_params": {"chi_max": 40}})
+        for _ in range(3):
+            engine.sweep()
+        term = [("Sz", 0)]
+        seconds, _ = best_time(
+            lambda psi=psi, term=term: [
+                psi.term_correlation_function_right(term, term, i, range(i + 1, min(i + 3, 100))) for i in range(99)
+            ],
+            5,
+        )
+        figures["seconds"] = min(figures["seconds"], seconds)
+    return figures
+
+
+def main(peer, name, search=None):
+    if name == "correlations":
+        return correlations() if peer == "TeNPy" else {"seconds": np.inf, "how": "not tried"}
+    case, runs = ground_cases.CASES[name](), {"quimb": quimb_runs, "TeNPy": tenpy_runs}[peer]
+    if search:
+        return best(runs(name, case), case)
+    return best((each for _ in range(3) for each in runs(name, case) if each[0] in BEST[name]), case)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    peer, name = sys.argv[1:]
-    case = ground_cases.CASES[name]()
-    print(json.dumps(best({"quimb": quimb_runs, "TeNPy": tenpy_runs}[peer](name, case), case)))
+    print(json.dumps(main(*sys.argv[1:])))

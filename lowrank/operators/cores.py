@@ -18,7 +18,7 @@ from lowrank.operators.factor import Factor
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.randomness import generator
 
-_SMALL_CORE = 128  # up to this side, a dense product costs about what rearranging its operand would
+_SMALL_CORE = 96  # up to this side, a dense product costs about what rearranging its operand would
 
 
 class Core(ABC):

@@ -4,7 +4,7 @@ An SVD would drop terms that are small in the Frobenius norm, where a projector 
 the identity and no less important. Choosing independent columns judges each term at its own scale, and keeps sparsity.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import Any
 
@@ -33,10 +33,11 @@ def from_terms(terms: Sequence[Any], dtype: np.dtype) -> list[Core]:
     tails: list[list[tuple[int, int]]] = []
     bases: list[tuple[list[Factor], np.ndarray]] = []
     own_tail, basis_of = [0] * len(terms), cache(independent_factors)
+    first: dict[Hashable, Factor] = {}
     for factors in reversed(list(zip(*(term.factors for term in terms)))):
-        number = {factor: k for k, factor in enumerate(dict.fromkeys(factors))}
-        first = {factor.fingerprint: k for factor, k in reversed(number.items())}
-        same = {factor: first[factor.fingerprint] for factor in number}
+        equal = {factor: first.setdefault(factor.fingerprint, factor) for factor in dict.fromkeys(factors)}
+        number = {factor: k for k, factor in enumerate(dict.fromkeys(equal.values()))}
+        same = {factor: number[equal[factor]] for factor in equal}
         pairs = list(zip(map(same.__getitem__, factors), own_tail))
         places = {pair: k for k, pair in enumerate(dict.fromkeys(pairs))}
         own_tail = [places[pair] for pair in pairs]

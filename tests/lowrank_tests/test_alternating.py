@@ -58,6 +58,7 @@ def test_a_harmful_local_preconditioner_is_dropped(monkeypatch):
     built = []
     monkeypatch.setattr(local_solve, "LocalPreconditioner", scrambling)
     monkeypatch.setattr(local_solve, "_LARGEST_DIRECT", 0)
+    monkeypatch.setattr(local_solve, "_FEW_STEPS", 1)
     A, b = kronecker_sum([laplacian(40, 10) / 400 + sp.eye_array(40)] * 4), ones([40] * 4)
     b = b + random_train(np.random.default_rng(0), b.shape, 4) * 1600
     assert residual(A, lr.solve(A, b, "amen", rtol=1e-6).x, b) <= 1e-6 and 2 <= len(built) <= 8

@@ -70,7 +70,7 @@ def test_a_sample_of_small_hamiltonians(seed):
     assert verdict == "solved", line
 
 
-@pytest.mark.parametrize("seed", [0, 2, 25])
+@pytest.mark.parametrize("seed", [0, 2, 25, 86, 197, 398])
 def test_a_sample_of_long_chains(seed):
     verdict, line = long_chains.outcome(seed)
     assert verdict == "solved", line

@@ -26,7 +26,7 @@ from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
 from lowrank.solvers.alternating.local_solve import LocalSolver, product
 from lowrank.solvers.alternating.residual import Residual
-from lowrank.solvers.alternating.schedule import Aim, Schedule
+from lowrank.solvers.alternating.schedule import Aim, Pace, Schedule
 from lowrank.solvers.alternating.sweep import MOST_SWEEPS, Solver, alternate
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
@@ -34,7 +34,8 @@ from lowrank.solvers.result import Result
 from lowrank.solvers.system import System, compress
 
 _FIRST_RANK = 5  # of the first guess and the first thin frame: one sweep's worth of new directions
-_LEAD = 1e-3  # a sweep seldom gains more, so finer ranks would hold only its own error
+_PACE = Pace(lead=1e-5, tightness=0.5)  # on a Laplacian one sweep gains that much; the local solves need the other half
+_ROUGH = 1e-3  # for the starts
 _LOCAL_SHARE = 0.3  # of a bond's tolerance, for the local solve; the truncation needs the rest
 
 Blocks = list[tuple[int, int, AxisOperator]]
@@ -83,7 +84,7 @@ class _Amen(Solver):
         if monitor.converged or monitor.exhausted(MOST_SWEEPS):
             return monitor.result("maxiter")
         self.frames = self._first_frames(x0)
-        failure = alternate(self, Schedule(monitor.rtol, _LEAD, self._last.value), monitor)
+        failure = alternate(self, Schedule(monitor.rtol, _PACE, self._last.value), monitor)
         return self._compressed() if monitor.converged else monitor.result(failure)
 
     def _first_frames(self, x0: Any) -> Frames:
@@ -91,11 +92,13 @@ class _Amen(Solver):
         system = self._system
         if x0 is None or not algebra.norm(x0) > 0:
             guess = system.preconditioner.apply(system.rhs) if system.preconditioner else system.rhs
-            x0 = algebra.truncate(guess, _LEAD, max_rank=_FIRST_RANK * (2 if system.preconditioner else 1))
+            x0 = algebra.truncate(guess, _ROUGH, max_rank=_FIRST_RANK * (2 if system.preconditioner else 1))
         # Random test vectors would be all but orthogonal to the residual in many dimensions.
-        chains = self._residual.chains([algebra.truncate(train, _LEAD, max_rank=2) for train in blocks_of(x0)])
-        parts = [adopt_train(rounded(chain, _LEAD**2, 0.0, _FIRST_RANK)) for chain in chains]
-        thin = algebra.combine([1 / (algebra.norm(part) or 1) for part in parts], parts, _LEAD**2, max_rank=_FIRST_RANK)
+        chains = self._residual.chains([algebra.truncate(train, _ROUGH, max_rank=2) for train in blocks_of(x0)])
+        parts = [adopt_train(rounded(chain, _ROUGH**2, 0.0, _FIRST_RANK)) for chain in chains]
+        thin = algebra.combine(
+            [1 / (algebra.norm(part) or 1) for part in parts], parts, _ROUGH**2, max_rank=_FIRST_RANK
+        )
         dtype = np.result_type(system.operator.dtype, system.rhs.dtype, x0.dtype)
         operators = [cores_of(block) for *_, block in (*self._blocks, *self._mean_blocks)]
         rhs, start = ([train / self._scale for train in trains] for trains in (self._rhs, blocks_of(x0)))
@@ -116,7 +119,7 @@ class _Amen(Solver):
         terms, blocks = self._terms(), enumerate(self._mean_blocks, len(self._blocks))
         rough = [LocalTerm(i, j, 1.0, self.frames.operator(k)) for k, (i, j, _) in blocks] or terms
         goal = _LOCAL_SHARE * tolerance * self._rhs_norm
-        correction, self._achieved = self._local(self.frames.axis, terms, rough, self._local_residual(), goal)
+        correction, self._achieved = self._local(terms, rough, self._local_residual(), goal)
         self.frames.active = self.frames.active + correction
 
     def cut(self, tolerance: float) -> np.ndarray:
@@ -138,6 +141,8 @@ class _Amen(Solver):
 
     def measure(self, schedule: Schedule, is_last: bool) -> float:
         lagging, self._local.largest = self._local.largest / self._rhs_norm, 0.0
+        if self._local.has_failed:
+            self._local.try_harder()
         if schedule.is_far(lagging) and not is_last:
             self._monitor.record(lagging, self.frames.rank, estimated=True)
             return lagging

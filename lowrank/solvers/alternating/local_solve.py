@@ -14,9 +14,12 @@ from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner
 Map = Callable[[np.ndarray], np.ndarray]
 
 _ALWAYS_DIRECT = 300  # unknowns, whose LU costs less than a preconditioner and a dozen steps
+_DIRECT_IF_HARD = 900  # once GMRES has been seen to use all its steps
 _LARGEST_DIRECT = 3000  # half a second and 70 MB, which is worth it only after GMRES has failed
 _STEPS = 30, 100  # what is left after so many is cheaper to leave to the next sweep
-_BASIS_ENTRIES = 20_000_000  # 160 MB, unless the least number of steps needs more
+_FEW_STEPS = 25  # they cost about what building a preconditioner does
+_MOST_EFFORT = 8  # times as many steps, when sweeps are stuck; a direct solve of the largest size costs about that
+_BASIS_ENTRIES = 1_000_000  # beyond the cache, orthogonalising costs more than the products
 _GAIN = 0.003  # the frames limit a sweep's gain to about this, so solving further is wasted
 _FAILURE = 0.1  # a solve that gains less would hold the sweep back
 
@@ -30,14 +33,21 @@ def product(terms: Sequence[LocalTerm], x: np.ndarray) -> np.ndarray:
 class LocalSolver:
     """With `left`, residuals are measured after the preconditioner. `largest` is the largest one met at the start.
 
-    The preconditioner can make things worse where the operator is far from normal. So the first time that it fails on
-    an axis it races against none, and is dropped there if it loses.
+    Cores of one size, at an end of the train or not, are of one kind. A kind gets a preconditioner once a few plain
+    steps have not been enough. That can make things worse, so when it fails it races against none, and may be dropped.
     """
 
     def __init__(self, left: bool, factorize: Factorize | None) -> None:
         self._left, self._direct_up_to, self.largest = left, _ALWAYS_DIRECT, 0.0
         self._caches: dict[tuple, ModeCache] = defaultdict(lambda: ModeCache(factorize))
-        self._dropped: set[int] = set()
+        self._effort, self.has_failed = 1, False
+        self._hard: set[tuple[int, bool]] = set()
+        self._dropped: set[tuple[int, bool]] = set()
+
+    def try_harder(self) -> None:
+        """An indefinite system may make no progress on rough local solutions. What was dropped gets another chance."""
+        self._effort, self.has_failed = min(2 * self._effort, _MOST_EFFORT), False
+        self._dropped.clear()
 
     def _preconditioner(self, terms: Sequence[LocalTerm], blocks: int) -> Map | None:
         try:
@@ -46,43 +56,56 @@ class LocalSolver:
             return None
 
     def __call__(
-        self, axis: int, terms: Sequence[LocalTerm], rough: Sequence[LocalTerm], residual: np.ndarray, tolerance: float
+        self, terms: Sequence[LocalTerm], rough: Sequence[LocalTerm], residual: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray | float, float]:
         """The correction, and the norm of the residual that it leaves. `rough` terms are for the preconditioner."""
         apply: Map = partial(product, terms)
         is_large, rhs = residual.size > self._direct_up_to, residual
-        size, precondition = dense.frobenius(residual), None
-        if is_large and axis not in self._dropped and (self._left or size > tolerance):
-            precondition = self._preconditioner(rough, len(residual))
-        if self._left and precondition:
+        if self._left and is_large and (precondition := self._preconditioner(rough, len(residual))):
             apply, rhs = _composed(precondition, apply), precondition(residual)
-            size, precondition = dense.frobenius(rhs), None
+        size = dense.frobenius(rhs)
         if is_large or not self._left:
             self.largest = max(self.largest, size)
             if size <= tolerance:
                 return 0.0, size
         if is_large:
             goal = max(tolerance, _GAIN * size)
-            correction, remaining = _gmres(apply, precondition, rhs, goal)
-            if precondition and remaining > max(goal, _FAILURE * size):
-                plain = _gmres(apply, None, rhs, goal)
-                if plain[1] < remaining:
-                    correction, remaining = plain
-                    self._dropped.add(axis)
-            if remaining <= max(goal, _FAILURE * size) or residual.size > _LARGEST_DIRECT:
+            correction, remaining = self._iterate(apply, rough, rhs, goal)
+            if remaining > goal:
+                self._direct_up_to = _DIRECT_IF_HARD
+            has_failed = remaining > max(goal, _FAILURE * size / self._effort)
+            if not has_failed or residual.size > _LARGEST_DIRECT:
+                self.has_failed |= has_failed
                 return correction, remaining
-            self._direct_up_to = min(max(self._direct_up_to, residual.size), _LARGEST_DIRECT // 3)
         correction = _solve_directly(terms, residual)
         return correction, 0.0 if self._left else dense.frobenius(residual - product(terms, correction))
+
+    def _iterate(
+        self, apply: Map, rough: Sequence[LocalTerm], rhs: np.ndarray, goal: float
+    ) -> tuple[np.ndarray, float]:
+        kind = rhs.shape[2], 1 in rhs.shape[1::2]
+        steps = int(np.clip(_BASIS_ENTRIES * self._effort**2 // rhs.size, _STEPS[0], _STEPS[1] * self._effort))
+        if not self._left and kind not in self._hard:
+            if (plain := _gmres(apply, None, rhs, goal, _FEW_STEPS))[1] <= goal:
+                return plain
+            self._hard.add(kind)
+        precondition = None if self._left or kind in self._dropped else self._preconditioner(rough, len(rhs))
+        best = _gmres(apply, precondition, rhs, goal, steps)
+        if precondition and best[1] > max(goal, _FAILURE * dense.frobenius(rhs)):
+            plain = _gmres(apply, None, rhs, goal, steps)
+            if plain[1] < best[1] / 2:  # where both fail, either may be ahead by chance
+                self._dropped.add(kind)
+            return plain if plain[1] < best[1] else best
+        return best
 
 
 def _composed(second: Map, first: Map) -> Map:
     return lambda x: second(first(x))
 
 
-def _gmres(apply: Map, precondition: Map | None, rhs: np.ndarray, goal: float) -> tuple[np.ndarray, float]:
+def _gmres(apply: Map, precondition: Map | None, rhs: np.ndarray, goal: float, steps: int) -> tuple[np.ndarray, float]:
     """One cycle, on a basis held as one matrix: on arrays this small the general solver is mostly overhead."""
-    steps, size = int(np.clip(_BASIS_ENTRIES // rhs.size, *_STEPS)), dense.frobenius(rhs)
+    size = dense.frobenius(rhs)
     basis, hessenberg = np.empty((steps + 1, rhs.size), rhs.dtype), np.zeros((steps + 1, steps), rhs.dtype)
     normal = np.eye(1, steps + 1, dtype=np.result_type(rhs, float))[0]  # to the Hessenberg matrix's columns
     basis[0], directions = rhs.ravel() / size, []

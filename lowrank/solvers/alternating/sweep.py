@@ -75,7 +75,7 @@ def alternate(solver: Solver, schedule: Schedule, monitor: Monitor, is_updated: 
             break
         if not math.isfinite(error):
             return "divergence"
-        if schedule.stalls_at(error) or solver.is_spent:
+        if schedule.stalls_at(error, solver.frames.rank) or solver.is_spent:
             return "max_rank" if solver.truncation.is_capped else "stagnation"
     return "maxiter"
 

@@ -10,15 +10,16 @@ from lowrank.solvers.alternating.frames import Frames
 _GRAM_DOWN_TO = 8  # times √eps: singular values from a Gram matrix, at a third of the cost, still have two digits there
 _WASTEFUL = 0.3  # a cut that uses less of its allowance is worth a second, deeper try
 _MOST_LOST = 0.01  # of any block, whatever the operator makes of it: blocks then stay independent
+_STEADY, _UNCHECKED = 0.1, 3  # a ratio that was right to a tenth serves for so many more cuts
 
 Damage = Callable[[np.ndarray], float]  # what it costs to lose a part of the active core, in the method's measure
 
 
 class Truncation:
-    """Damage is about proportional to the norm of what is lost. Each cut measures that ratio for the next one."""
+    """Damage is about proportional to the norm of what is lost. A cut measures that ratio for the next ones."""
 
     def __init__(self, max_rank: int | None = None) -> None:
-        self.max_rank, self.ratio = max_rank, 0.0
+        self.max_rank, self.ratio, self._unchecked = max_rank, 0.0, 0
         self.begin_sweep()
 
     def begin_sweep(self, ceiling: int | None = None) -> None:
@@ -45,7 +46,11 @@ class Truncation:
         def tried(rank: int) -> float:
             if rank >= above_noise or not damage:
                 return tails[rank] * (not damage)
+            if self._unchecked:
+                self._unchecked -= 1
+                return self.ratio * tails[rank]
             cost = damage(frames.folded(dense.matmul(left[:, rank:], right[rank:])) * sizes)
+            self._unchecked = _UNCHECKED * (abs(cost - self.ratio * tails[rank]) < _STEADY * cost)
             self.ratio = cost / tails[rank]
             return cost
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 # Slow modes hide behind fast ones, so the pace of the last sweep is too hopeful: by about this factor on spin chains.
-_SAFETY = 2.0
+_SAFETY = 1.3
 _FASTEST = 0.1  # a faster pace seldom lasts
 _SLOWEST, _SLOWEST_IF_CLEAR = 0.9, 0.99  # a slower one is more likely the doing of the cuts, unless it dwarfs them
 _TAIL = 3.0  # the directions that no frame holds are worth a few times those that a sweep found and cut again

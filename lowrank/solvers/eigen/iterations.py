@@ -11,6 +11,8 @@ from lowrank.kernels import dense, ranges, triangular
 
 Map = Callable[[np.ndarray], np.ndarray]
 
+_INDEPENDENT = 0.05  # the least square of a singular value; orthogonality is then lost to twenty roundings at most
+
 
 class Pairs(NamedTuple):
     """`vectors` are columns. `first` is the largest residual at the start, and `settled` if it then fell as asked."""
@@ -50,7 +52,7 @@ def davidson(
     steps: int,
 ) -> Pairs:
     """As many of the lowest Ritz pairs as `start` has columns. The maps take columns too."""
-    count, basis = start.shape[1], triangular.qr(start)[0]
+    count, basis = start.shape[1], triangular.q_factor(start)
     images, masses, precondition, first = apply(basis), mass(basis) if mass else basis, None, 0.0
     for step in range(steps):
         projected = dense.matmul(dense.adjoint(basis), images)
@@ -75,14 +77,20 @@ def davidson(
         if basis.shape[1] > 4 * count + 12:  # restart, with as many vectors again as are wanted and a few more
             kept = triangular.qr(mixing[:, : 2 * count + 2])[0]
             basis, images, masses = (dense.matmul(each, kept) for each in (basis, images, masses))
-        new = ranges.new_directions(
-            basis, corrections / np.maximum(dense.column_norms(corrections), np.finfo(start.dtype).tiny)
-        )
+        new = _outside(basis, corrections)
         if not new.size:
             break
         basis, images = np.hstack([basis, new]), np.hstack([images, apply(new)])
         masses = np.hstack([masses, mass(new)]) if mass else basis
     return Pairs(values[:count], vectors, first, not unsettled.any())
+
+
+def _outside(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Orthonormal directions. A few independent residuals, the usual case, need no search for their rank."""
+    block = block / np.maximum(dense.column_norms(block), np.finfo(block.dtype).tiny)
+    outside = ranges.project_out(basis, block)
+    squares, vectors = ranges.eigh(dense.adjoint(outside) @ outside)
+    return outside @ (vectors / np.sqrt(squares)) if squares[0] > _INDEPENDENT else ranges.new_directions(basis, block)
 
 
 def _shift_below(value: float, residual: float) -> float:

@@ -15,7 +15,7 @@ from lowrank.solvers.eigen.iterations import Map, Pairs, davidson, lanczos
 # Unknowns. The first costs as much as a few Krylov steps, and the last, at a third of a second, is for when they fail.
 _ALWAYS_DIRECT, _DIRECT_IF_STIFF, _LARGEST_DIRECT = 64, 200, 1500
 # A sweep gains about a digit of the value, whatever the local solves do; they only have to keep up.
-_QUICK = 0.1, 12
+_QUICK = 0.2, 10
 _THOROUGH = 0.01, 40  # a reduction of the residual, and the most steps, where a sweep can gain far more
 _PULL = 0.01  # of the residual: enough to choose among degenerate levels, too little to hold a slow mode back
 

@@ -1,7 +1,7 @@
 """The run of the eigensolver: its start, its measure of each sweep, and its end.
 
-Sweeps can settle on an excited level, since no local change leads to another sector. So one more vector than was asked
-for, the guard, is minimised along with them until it is clear that it will not end below them.
+Sweeps can settle on an excited level, since no local change leads to another sector. So a few more vectors than were
+asked for, the guards, are minimised along with them until it is clear that they will not end below them.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from lowrank.internal import adopt_blocks, cores_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.alternating.schedule import Aim, Schedule
+from lowrank.solvers.alternating.schedule import Aim, Pace, Schedule
 from lowrank.solvers.alternating.sweep import Solver, alternate, sweep
 from lowrank.solvers.eigen.errors import ValueErrors
 from lowrank.solvers.eigen.local import LocalEigensolver
@@ -26,11 +26,13 @@ from lowrank.solvers.eigen.sweeps import Minimisation
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result, Step
 
-_FIRST_RANK = 8  # smaller cores cost only their overhead
-_LEAD = 0.03  # of the last error: a sweep seldom gains more, so finer ranks would hold only its own error
+_FIRST_RANK = 8  # or more: each level needs a past for each state of the next axis, and room for its dressing
+# A sweep seldom gains more than this lead. The cuts count thrice in the estimate, and small ranks cost only overhead.
+_PACE = Pace(lead=0.03, tightness=0.3, doubling=32)
 _STIFF_FROM_SIZE = 16  # a longer axis is likely a grid, whose spectrum is too wide for a few Lanczos steps
 _MOSTLY = 0.3  # of the cores: if so many local solves run out of steps, they need a preconditioner
 _SETTLED = 0.1  # of their error: values that will fall by less are as good as max_rank allows
+_MOST_GUARDS = 4  # the start puts close levels in the wrong order, but seldom by more places
 _GUARD_MARGIN = 2.0  # times its estimated error, which the first sweeps may put too low
 _ADVICE = {
     "maxiter": "the limit of sweeps was reached: raise maxiter, or go on with x0=result.vectors",
@@ -70,8 +72,9 @@ class Eigensolver(Minimisation, Solver):
         self._size, self._count, self._monitor = pencil.size, count, monitor
         operators, shape, rng = [cores_of(each) for each in pencil[:2] if each], pencil.A.row_shape, generator()
         dtype = np.result_type(*(each.dtype for each in (*pencil[:2], *guesses) if each))
-        guarded = count + (count < math.prod(shape) and (max_rank is None or max_rank > 2 * count))
-        start = explored(operators[0], guarded, max(_FIRST_RANK, 2 * guarded), dtype, rng)
+        has_room = max_rank is None or max_rank > 2 * count
+        guarded = min(count + has_room * min(1 + count // 2, _MOST_GUARDS), math.prod(shape))
+        start = explored(operators[0], guarded, max(_FIRST_RANK, min(4 * guarded, 2 * guarded + 16)), dtype, rng)
         others = [*guesses, *(random_train(shape, 2, dtype, rng) for _ in range(guarded - len(start[0])))]
         is_stiff = max(shape) > _STIFF_FROM_SIZE or max(core.shape[3] for core in operators[0]) <= 2
         super().__init__(
@@ -86,7 +89,7 @@ class Eigensolver(Minimisation, Solver):
     def run(self) -> Result:
         monitor, max_rank = self._monitor, self.truncation.max_rank
         goal = math.sqrt(monitor.rtol) if self.by_value else monitor.rtol
-        failure = alternate(self, Schedule(goal, _LEAD), monitor, is_updated=True)
+        failure = alternate(self, Schedule(goal, _PACE), monitor, is_updated=True)
         is_guarded = len(self.values) > self._count
         self.keep(self._count)
         if max_rank and self.frames.rank > max_rank:  # the last enrichment went beyond it
@@ -122,7 +125,7 @@ class Eigensolver(Minimisation, Solver):
         is_crawling = self.unsettled > _MOSTLY * self.frames.count and not self.local.is_stiff
         self.local.is_stiff |= is_crawling and (schedule.is_slow or self.value_error <= self._value_rtol)
         self._lagging, self.square_residuals, self.unsettled = math.sqrt(self.square_residuals), 0.0, 0
-        self._release_guard()
+        self._release_guards()
         self.unit = self._unit()
         monitor.forget_best()
         scales, steering = errors.scales(self._value_rtol), errors.steering_scales(self._value_rtol)
@@ -138,15 +141,15 @@ class Eigensolver(Minimisation, Solver):
             monitor.record(lagging, self.frames.rank, estimated=True)
         return math.sqrt((errors.absolute / steering).max()) if self.by_value else lagging
 
-    def _release_guard(self) -> None:
-        if len(self.values) > self._count:
-            errors = self._errors
-            lowest = self.values[-1] - _GUARD_MARGIN * (errors.absolute[-1] - errors.noise)
-            slack = self._monitor.rtol * errors.scales(self._value_rtol)[-2]
-            if lowest >= self.values[-2] - slack or self.truncation.is_capped:
-                self.keep(self._count)
-                errors.add(self.values)
-                self.truncation.is_capped = False  # without the guard, the rank may be enough
+    def _release_guards(self) -> None:
+        errors, count = self._errors, self._count
+        lowest = self.values - _GUARD_MARGIN * (errors.absolute - errors.noise)
+        bar = self.values[count - 1] - self._monitor.rtol * errors.scales(self._value_rtol)[count - 1]
+        needed = [k + 1 for k in range(count, len(lowest)) if lowest[k] < bar and not self.truncation.is_capped]
+        if (kept := max(needed, default=count)) < len(self.values):
+            self.keep(kept)
+            errors.add(self.values)
+            self.truncation.is_capped = False  # without the guards, the rank may be enough
 
     @property
     def is_spent(self) -> bool:

@@ -16,6 +16,7 @@ from lowrank.kernels import dense, ranges, triangular
 from lowrank.operators.cores import Core, half_product
 
 _FUTURES = 16  # half are basis states, which cover every setting of the next three binary axes
+_SHORT_AXIS = 8  # on one, the other half are extremes of its terms, for a chain that is diagonal in another basis
 _LARGEST = 400  # rows of a dense eigenproblem for each future; a larger axis starts from random vectors instead
 _COMFORTABLE = 48  # up to so many rows, the eigenproblems cost less than a sweep
 
@@ -36,6 +37,10 @@ def _futures(cores: Sequence[Core], dtype: np.dtype, rng: np.random.Generator) -
         if dtype.kind == "c":
             states += 1j * dense.gaussian(rng, states.shape, dtype)
         period = period if period * size <= half else 1
+        if size <= _SHORT_AXIS:
+            weights = rng.standard_cauchy((core.shape[0], _FUTURES)).astype(states.real.dtype)
+            matrices = np.einsum("am,aijb,bm->mij", weights, core.to_dense(), futures[-1])
+            states = np.linalg.eigh(matrices + matrices.conj().swapaxes(1, 2))[1][:, :, 0].T.astype(dtype)
         states[:, :half] = np.arange(size)[:, None] == rng.permutation(size)[np.arange(half) // period % size]
         states, period = states / dense.column_norms(states), period * size
         images = core.flipped.times(futures[-1][:, None, :] * states)
