@@ -32,6 +32,10 @@ def epsilon(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def single(a: np.ndarray) -> np.ndarray:
+    return a.astype(np.complex64 if a.dtype.kind == "c" else np.float32)
+
+
 def _column_major(a: np.ndarray) -> tuple[np.ndarray, int]:
     """`a` or its transpose, whichever BLAS reads without reordering, and 1 if it is the transpose."""
     if a.flags.f_contiguous or (not a.flags.c_contiguous and a.strides[0] < a.strides[1]):

@@ -58,6 +58,11 @@ class Core(ABC):
         return np.ascontiguousarray(self.to_dense().transpose(1, 3, 0, 2)).reshape(rows * b, a * columns)
 
     @cached_property
+    def single(self) -> "Core":
+        """A dense copy in single precision."""
+        return DenseCore(dense.single(self.to_dense()))
+
+    @cached_property
     def strengths(self) -> np.ndarray:
         """For each a and b, roughly the norm of that matrix."""
         probes = generator().choice([-1.0, 1.0], (self.shape[2], 2))
@@ -153,6 +158,9 @@ class SplitCore(Core):
         return steps
 
     def times(self, block: np.ndarray) -> np.ndarray:
+        if len(self.factors) > 2 and self.shape[1] <= 4 and (matrix := self.small_matrix) is not None:
+            product = dense.matmul(matrix, block.reshape(matrix.shape[1], -1))
+            return product.reshape(self.shape[1], self.shape[3], -1).swapaxes(0, 1)
         out = np.zeros((self.shape[3], self.shape[1], block.shape[2]), np.result_type(self.dtype, block))
         for factor, sources, targets, mixing in self._steps:
             part = block[sources]

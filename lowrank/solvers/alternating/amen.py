@@ -34,7 +34,7 @@ from lowrank.solvers.result import Result
 from lowrank.solvers.system import System, compress
 
 _FIRST_RANK = 5  # of the first guess and the first thin frame: one sweep's worth of new directions
-_PACE = Pace(lead=1e-5, tightness=0.5)  # on a Laplacian one sweep gains that much; the local solves need the other half
+_PACE = Pace(lead=0.0, tightness=0.5)  # one sweep may gain six digits; the local solves need the other half
 _ROUGH = 1e-3  # for the starts
 _LOCAL_SHARE = 0.3  # of a bond's tolerance, for the local solve; the truncation needs the rest
 

@@ -10,7 +10,7 @@ from lowrank.kernels import dense, lu, ranges
 
 _WORST_CONDITION = 1e6  # of a basis of eigenvectors; one that is worse is no longer an exact inverse
 _DRIFT = 0.2  # a skew part this large may need the true eigenvectors, although they are oblique and complex
-_MOST_OFF_DIAGONAL = 2.0  # an oblique basis inflates the other matrices a little, and that of a shift tenfold
+_MOST_OFF_DIAGONAL = 5.0  # an oblique basis inflates the other matrices a little, and that of a shift tenfold
 
 
 class DiagonalForm(NamedTuple):

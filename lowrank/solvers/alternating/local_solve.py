@@ -1,5 +1,6 @@
 """AMEn's local linear systems: directly if they are small, and otherwise by preconditioned GMRES."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -86,7 +87,7 @@ class LocalSolver:
         kind = rhs.shape[2], 1 in rhs.shape[1::2]
         steps = int(np.clip(_BASIS_ENTRIES * self._effort**2 // rhs.size, _STEPS[0], _STEPS[1] * self._effort))
         if not self._left and kind not in self._hard:
-            if (plain := _gmres(apply, None, rhs, goal, _FEW_STEPS))[1] <= goal:
+            if (plain := _gmres(apply, None, rhs, goal, _FEW_STEPS, is_trial=True))[1] <= goal:
                 return plain
             self._hard.add(kind)
         precondition = None if self._left or kind in self._dropped else self._preconditioner(rough, len(rhs))
@@ -103,8 +104,13 @@ def _composed(second: Map, first: Map) -> Map:
     return lambda x: second(first(x))
 
 
-def _gmres(apply: Map, precondition: Map | None, rhs: np.ndarray, goal: float, steps: int) -> tuple[np.ndarray, float]:
-    """One cycle, on a basis held as one matrix: on arrays this small the general solver is mostly overhead."""
+def _gmres(
+    apply: Map, precondition: Map | None, rhs: np.ndarray, goal: float, steps: int, is_trial: bool = False
+) -> tuple[np.ndarray, float]:
+    """One cycle, on a basis held as one matrix: on arrays this small the general solver is mostly overhead.
+
+    A trial ends as soon as twice its steps would not be enough at its pace.
+    """
     size = dense.frobenius(rhs)
     basis, hessenberg = np.empty((steps + 1, rhs.size), rhs.dtype), np.zeros((steps + 1, steps), rhs.dtype)
     normal = np.eye(1, steps + 1, dtype=np.result_type(rhs, float))[0]  # to the Hessenberg matrix's columns
@@ -123,7 +129,10 @@ def _gmres(apply: Map, precondition: Map | None, rhs: np.ndarray, goal: float, s
         if not rest > dense.epsilon(rhs.dtype) * length:
             break
         normal[count] = -(normal[:count] @ column[:-1]) / rest
-        if size <= goal * np.linalg.norm(normal):
+        gain = float(np.linalg.norm(normal))
+        if size <= goal * gain or (
+            is_trial and count >= 3 and 2 * steps * math.log(gain) < count * math.log(size / goal)
+        ):
             break
         basis[count] = image / rest
     matrix, first = hessenberg[: count + 1, :count], np.eye(1, count + 1, dtype=rhs.dtype)[0] * size

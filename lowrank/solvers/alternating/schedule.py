@@ -40,6 +40,7 @@ class Schedule:
 
     def __init__(self, goal: float, pace: Pace, error: float = 1.0) -> None:
         self.goal, (self._lead, self._tightness, self._doubling), self._rank = goal, pace, 0
+        self._lagging = 0.0
         self._errors, self._trend = [math.inf, error], Trend(_PATIENCE, _LEAST_GAIN)
 
     def aim(self, rank: int) -> Aim:
@@ -54,8 +55,8 @@ class Schedule:
 
     def is_far(self, lagging: float) -> bool:
         """Whether an error that lags a sweep behind is so large, and falling so evenly, that measuring can wait."""
-        pace = lagging / self._errors[-1]
-        return len(self._errors) > 2 and pace < _LEAST_GAIN and lagging * pace**2 > 10 * self.goal  # it may speed up
+        pace, self._lagging = lagging / self._lagging if self._lagging else math.inf, lagging
+        return pace < _LEAST_GAIN and lagging * pace**2 > 10 * self.goal  # it may speed up
 
     def stalls_at(self, error: float, rank: int) -> bool:
         self._errors.append(error)

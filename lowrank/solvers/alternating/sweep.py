@@ -10,7 +10,8 @@ import numpy as np
 
 from lowrank.kernels import dense, triangular
 from lowrank.operators.cores import half_product
-from lowrank.solvers.alternating.frames import Frames
+from lowrank.runtime.memory import expect_large_temporaries
+from lowrank.solvers.alternating.frames import Frames, LocalOperator
 from lowrank.solvers.alternating.schedule import Aim, Schedule
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
@@ -67,6 +68,7 @@ class Solver(Method):
 
 def alternate(solver: Solver, schedule: Schedule, monitor: Monitor, is_updated: bool = False) -> Status:
     """Sweep until the monitor is content. Returns what to blame if it is not."""
+    expect_large_temporaries()
     while not monitor.exhausted(MOST_SWEEPS):
         sweep(solver, schedule.aim(solver.frames.rank), is_updated)
         monitor.iterations, is_updated = monitor.iterations + 1, True
@@ -80,17 +82,19 @@ def alternate(solver: Solver, schedule: Schedule, monitor: Monitor, is_updated: 
     return "maxiter"
 
 
-def images(frames: Frames, index: int, count: int, rng: np.random.Generator) -> np.ndarray:
+def images(
+    operator: LocalOperator, active: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
     """Random directions in which an operator's left half leads from the active core: Hubig et al., PRB 91 (2015).
 
     Unlike a residual, they need no second frame, and they include terms whose other end lies far to the right.
+    `weights` are for the states of the operator's next bond.
     """
-    left, core, _ = frames.operator(index)
-    rows, weights = frames.active.shape[1] * core.shape[1], frames.channel_weights(index)
-    directions = np.zeros((rows, min(count, rows)), frames.active.dtype)
-    for block in frames.active if count else ():
-        probes = rng.random((len(weights), block.shape[2], directions.shape[1]), weights.dtype) - 0.5
-        directions += dense.matmul(
-            half_product(left, core, block), (probes * weights[:, None, None]).reshape(-1, probes.shape[2])
-        )
+    left, core, _ = operator
+    rows, real = active.shape[1] * core.shape[1], active.real.dtype
+    directions = np.zeros((rows, min(count, rows)), active.dtype)
+    for block in active if count else ():
+        probes = rng.random((len(weights), block.shape[2], directions.shape[1]), real) - 0.5
+        probes *= weights[:, None, None]
+        directions += dense.matmul(half_product(left, core, block), probes.reshape(-1, probes.shape[2]))
     return directions

@@ -31,6 +31,7 @@ _FIRST_RANK = 8  # or more: each level needs a past for each state of the next a
 _PACE = Pace(lead=0.03, tightness=0.3, doubling=32)
 _STIFF_FROM_SIZE = 16  # a longer axis is likely a grid, whose spectrum is too wide for a few Lanczos steps
 _MOSTLY = 0.3  # of the cores: if so many local solves run out of steps, they need a preconditioner
+_SINGLE_ABOVE = 1e-5  # a hundred roundings of single precision, for local residuals that the next sweep cuts tenfold
 _SETTLED = 0.1  # of their error: values that will fall by less are as good as max_rank allows
 _MOST_GUARDS = 4  # the start puts close levels in the wrong order, but seldom by more places
 _GUARD_MARGIN = 2.0  # times its estimated error, which the first sweeps may put too low
@@ -125,6 +126,7 @@ class Eigensolver(Minimisation, Solver):
         is_crawling = self.unsettled > _MOSTLY * self.frames.count and not self.local.is_stiff
         self.local.is_stiff |= is_crawling and (schedule.is_slow or self.value_error <= self._value_rtol)
         self._lagging, self.square_residuals, self.unsettled = math.sqrt(self.square_residuals), 0.0, 0
+        self._choose_precision(schedule)
         self._release_guards()
         self.unit = self._unit()
         monitor.forget_best()
@@ -140,6 +142,13 @@ class Eigensolver(Minimisation, Solver):
         else:
             monitor.record(lagging, self.frames.rank, estimated=True)
         return math.sqrt((errors.absolute / steering).max()) if self.by_value else lagging
+
+    def _choose_precision(self, schedule: Schedule) -> None:
+        scale = max(self._size, np.abs(self.values).max())
+        is_coarse = self._lagging / math.sqrt(self.frames.count) > _SINGLE_ABOVE * scale > _SINGLE_ABOVE**3
+        self.is_rough = (
+            is_coarse and not self.local.is_stiff and not (self._monitor.iterations > 2 and schedule.is_slow)
+        )
 
     def _release_guards(self) -> None:
         errors, count = self._errors, self._count

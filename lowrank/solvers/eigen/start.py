@@ -69,7 +69,10 @@ def explored(
         trial = np.einsum("ab,ij->aibj", np.eye(before, dtype=dtype), modes).reshape(before * size, -1)
         halves = dense.matmul(dense.adjoint(trial), half_product(left, core, trial.reshape(before, size, -1)))
         halves = halves.reshape(len(halves), -1, len(halves))
-        matrices = np.einsum("sbr,bm->msr", halves, future[:, :1] if is_last else future)
+        # Large eigenproblems get fewer futures.
+        matrices = np.einsum(
+            "sbr,bm->msr", halves, future[:, :: _FUTURES if is_last else min(1 + len(halves) // 64, 5)]
+        )
         basis = np.linalg.eigh(matrices[0])[1][:, :count] if is_last else _lowest(matrices, count, rank)
         made.append(dense.matmul(trial, basis).reshape(before, size, -1))
         left = np.tensordot(basis.conj(), halves @ basis, (0, 0))

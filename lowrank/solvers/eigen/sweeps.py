@@ -15,6 +15,8 @@ from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.eigen.local import LocalEigensolver
 
 _LEAST_ROOM = 4  # of rank, for each vector
+_SINGLE_FROM_ENTRIES = 1000  # of the active core; on fewer, converting costs what it saves
+_LARGEST_SINGLE = 1e10  # three such factors stay within the range of single precision
 
 
 class Minimisation(Method):
@@ -29,7 +31,7 @@ class Minimisation(Method):
         local: LocalEigensolver,
     ) -> None:
         self.frames, self.truncation, self.local = Frames(operators, [], start, dtype), Truncation(), local
-        self.values = np.zeros(0)
+        self.values, self.is_rough = np.zeros(0), False
         self._has_mass, self._rng = len(operators) > 1, generator()
         self.by_value, self.unit, self.square_residuals, self.unsettled = True, 1.0, 0.0, 0
         self.update(0.0)
@@ -44,7 +46,16 @@ class Minimisation(Method):
         return sum(damage * (damage if self.by_value else norm) for damage, norm in self.truncation.cuts)
 
     def _operators(self) -> tuple[LocalOperator, LocalOperator | None]:
-        return self.frames.operator(0), self.frames.operator(1) if self._has_mass else None
+        """In single precision, at twice the speed, if that will do. The last core gives the values, and is exact."""
+        frames, A = self.frames, self.frames.operator(0)
+        if self._has_mass:
+            return A, frames.operator(1)
+        is_worth_it = frames.active.size >= _SINGLE_FROM_ENTRIES and A.core.small_matrix is not None
+        if not (self.is_rough and is_worth_it and frames.position < frames.count - 1):
+            return A, None
+        if max(dense.frobenius(part) for part in (A.left, A.right, A.core.strengths)) > _LARGEST_SINGLE:
+            return A, None
+        return LocalOperator(dense.single(A.left), A.core.single, dense.single(A.right)), None
 
     def begin(self, aim: Aim) -> None:
         """Several vectors could multiply a rank by their number in one sweep, long before the directions are good."""
@@ -54,13 +65,15 @@ class Minimisation(Method):
 
     def update(self, tolerance: float) -> None:
         frames, enough = self.frames, 0.0 if self.by_value else 0.1 * tolerance * self.unit
-        pairs = self.local(*self._operators(), frames.active, enough)
+        A, M = self._operators()
+        pairs = self.local(A, M, frames.active.astype(A.left.dtype, copy=False), enough)
         frames.active = np.ascontiguousarray(pairs.vectors.T, frames.active.dtype).reshape(frames.active.shape)
         self.values, self.square_residuals = pairs.values.astype(float), self.square_residuals + pairs.first**2
         self.unsettled += not pairs.settled
 
     def _damage(self, lost: np.ndarray) -> float:
         A, M = self._operators()
+        lost = lost.astype(A.left.dtype, copy=False)
         residuals = np.array([A(x) - value * (M(x) if M else x) for x, value in zip(lost, self.values.tolist())])
         if self.by_value:
             return math.sqrt(max(abs(np.vdot(x, residual)) for x, residual in zip(lost, residuals)))
@@ -71,7 +84,9 @@ class Minimisation(Method):
 
     def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
         kick = min(aim.kick(rank), max(self._room - rank, 0))
-        directions = images(self.frames, 0, kick, self._rng)
-        if self._has_mass:
-            directions = directions - self.values[0].item() * images(self.frames, 1, kick, self._rng)
+        A, M = self._operators()
+        active, weights = self.frames.active.astype(A.left.dtype, copy=False), self.frames.channel_weights
+        directions = images(A, active, weights(0), kick, self._rng)
+        if M:
+            directions = directions - self.values[0].item() * images(M, active, weights(1), kick, self._rng)
         return directions, None
