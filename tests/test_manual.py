@@ -18,7 +18,8 @@ RUN_BY_CI = {"make demo", "make test"}
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
-def test_examples_pass_their_own_checks(script, capsys):
+def test_examples_pass_their_own_checks(script, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script))
     assert capsys.readouterr().out
 
