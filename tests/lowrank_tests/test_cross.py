@@ -162,3 +162,12 @@ def test_entrywise_functions():
     assert relative_error(result.x, np.sqrt(y.to_dense()) / x.to_dense() ** 2) <= 1e-6
     with pytest.raises(lr.InputError, match="shape"):
         lr.entrywise(np.add, x, y[0])
+
+
+@pytest.mark.parametrize("is_told", [False, True])
+def test_sixteen_modes(is_told):
+    centres = np.random.default_rng(1).integers(3, 22, (16, 8))
+    logs = -((np.arange(25) - centres[:, :, None]) ** 2) / 3.0
+    exact = sum(lr.TensorTrain(np.exp(each)[:, None, :, None]) for each in logs)
+    x = lr.cross(exact.entries, exact.shape, 1e-5, pivots=centres if is_told else None).x
+    assert (x - exact).norm() <= 1e-5 * exact.norm()

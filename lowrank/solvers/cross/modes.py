@@ -4,6 +4,7 @@ Each summit has a model, the product of the fibres through it. Further climbs st
 beside the models, and first climb that ratio, which leads away from the summits that are known.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,10 @@ from scipy.special import logsumexp
 from lowrank.solvers.cross.sampler import Sampler, log_sizes
 
 _CLIMBERS, _ROUNDS = 4, 6  # most mixtures give up a new summit in each round, and are done after two or three
+_FRUITLESS = 4  # climbs for each known summit: one more with a like share of the basins is missed twice in a hundred
+_PATIENT_UP_TO = 400_000  # entries, for rounds beyond those: a chain of double wells has summits without end
+_MOST_PIVOTS = 64  # that are climbed from at once; the others are starts like any
+_VALLEY = 0.5  # in the logarithm; a climb that stalls on a ridge has none between it and the top
 _PASSES = 6  # a product needs one; along a narrow ridge the sweeps get further than more would
 _SCOUTS = 400, 100_000  # for each round, as many as one pass of the climbers costs, and more while nearly all are zero
 _SIGHTINGS = 30  # entries that are not zero: a mode with a fifth of them is then missed once in a thousand times
@@ -51,27 +56,40 @@ class Survey:
     def __init__(self, sampler: Sampler, rng: np.random.Generator) -> None:
         self._sampler, self._shape, self._rng = sampler, sampler.shape, rng
         self._modes: list[Mode] = []
+        self._separate = 0
 
-    def modes(self, starts: np.ndarray, negligible: float) -> list[Mode]:
-        """Those with more than a `negligible` share of the sum or of the norm, for a quarter of the budget at most."""
-        reserve = 3 * self._sampler.remaining // 4 + (_PASSES + 2) * _CLIMBERS * sum(self._shape)
-        for _ in range(_ROUNDS):
-            if self._sampler.remaining < reserve:
+    def search(self, pivots: np.ndarray, starts: np.ndarray) -> None:
+        """Climb from the pivots, and then until no new summits turn up or a quarter of the budget is gone."""
+        sampler, climb = self._sampler, (_PASSES + 2) * sum(self._shape)
+        reserve, enough = 3 * sampler.remaining // 4, sampler.evaluations + _PATIENT_UP_TO
+        pivots = pivots[sampler(pivots) != 0]
+        self.climb(self._rng.permutation(pivots)[: min(_MOST_PIVOTS, (sampler.remaining - reserve) // (2 * climb))])
+        starts, fruitless = np.vstack([pivots, starts]), 0
+        for turn in itertools.count():
+            count = max(_CLIMBERS, self._separate // 2)
+            if sampler.remaining - count * climb < reserve or (turn >= _ROUNDS and sampler.evaluations > enough):
                 break
-            if self._modes or not self._sampler.values.any():
-                starts = np.vstack([starts, self._scouted(reserve)])
+            if turn < _ROUNDS and (self._modes or not sampler.values.any()):
+                starts = np.vstack([starts, self._scouted(reserve + count * climb)])
             excess = self._excess(starts)
-            order = np.argsort(-excess)[: np.count_nonzero(excess > (_EXPLAINED if self._modes else -np.inf))]
+            unexplained = np.flatnonzero(np.isfinite(excess) & ((np.abs(excess) > _EXPLAINED) | (not self._modes)))
+            if not len(unexplained):
+                break
             # The best start, and others at random, as the next best tend to share its basin.
-            chosen = np.concatenate([order[:1], self._rng.permutation(order[1:])[: _CLIMBERS - 1]])
+            order = unexplained[np.argsort(-excess[unexplained])]
+            chosen = np.concatenate([order[:1], self._rng.permutation(order[1:])[: count - 1]])
             points, starts = starts[chosen], starts[np.setdiff1d(order, chosen)]
             if self._modes:
                 points[::2] = self._pass(points[::2], by_excess=True)
-            if not self._add(points):
+            fruitless = 0 if self.climb(points) else fruitless + len(points)
+            if fruitless >= _FRUITLESS * self._separate:
                 break
+
+    def modes(self, negligible: float) -> list[Mode]:
+        """Those with more than a `negligible` share of the sum or of the norm, the greatest first."""
         sums = np.array([[mode.log_sum(1), mode.log_sum(2) / 2] for mode in self._modes]).reshape(-1, 2)
         shares = (sums - sums.max(axis=0, initial=-np.inf)).max(axis=1)
-        return [mode for mode, share in zip(self._modes, shares) if math.exp(share) >= negligible]
+        return [self._modes[k] for k in np.argsort(-shares) if math.exp(shares[k]) >= negligible]
 
     def _scouted(self, reserve: int) -> np.ndarray:
         """Where f is not zero. A narrow mode shows only where the wide ones are weak: beyond the middle, from them."""
@@ -107,16 +125,19 @@ class Survey:
             points[is_better, axis] = scores.argmax(axis=1)[is_better]
         return points
 
-    def _add(self, points: np.ndarray) -> bool:
-        """Climb from the points, and say whether any reached a new summit."""
+    def climb(self, points: np.ndarray) -> bool:
+        """Say whether any of the points leads to a summit that a valley parts from all known ones."""
         for _ in range(_PASSES):
             before, points = points, self._pass(points)
             if np.array_equal(before, points):
                 break
-        count = len(self._modes)
+        count = self._separate
         for point in points[:, None]:
-            if not any(np.array_equal(point[0], mode.summit) for mode in self._modes):
-                height = float(log_sizes(self._sampler(point))[0])
+            summits = np.array([mode.summit for mode in self._modes], np.int64).reshape(-1, len(self._shape))
+            height = float(log_sizes(self._sampler(point))[0])
+            if height > -np.inf and not (summits == point).all(axis=1).any():
+                lower = np.minimum([mode.height for mode in self._modes], height)
+                self._separate += bool((log_sizes(self._sampler((summits + point) // 2)) < lower - _VALLEY).all())
                 fibres = (log_sizes(self._sampler(self._lines(point, axis))) for axis in range(len(self._shape)))
                 self._modes.append(Mode(point[0], height, [np.maximum(fibre - height, _LEAST_LOG) for fibre in fibres]))
-        return len(self._modes) > count
+        return self._separate > count

@@ -13,6 +13,7 @@ from lowrank.kernels import dense
 from lowrank.runtime.randomness import Measured, generator
 from lowrank.solvers.cross import errors
 from lowrank.solvers.cross.errors import Law, Verdict
+from lowrank.solvers.cross.guide import Guide
 from lowrank.solvers.cross.modes import Mode, Survey, near_diagonal
 from lowrank.solvers.cross.noise import noise_level
 from lowrank.solvers.cross.sampler import BudgetSpent, Sampler, all_indices, uniform_indices
@@ -41,7 +42,7 @@ class Cross:
         self._sweeper, self.is_exact = Sweeper(sampler, self._rng), math.prod(self._shape) <= 2 * self._samples
         self._guide: TensorTrain | None = None
         self._guess: TensorTrain | None = None
-        self._modes: list[Mode] = []
+        self._steering: Guide | None = None
         self._noise: float | None = None
         self._lost_mass = 0.0
 
@@ -49,7 +50,7 @@ class Cross:
         self._monitor.offer(adopt_train(zero_cores(self._shape, np.dtype(float))), 1.0)
         self._guess = x0
         try:
-            failure = self._sweeps(self._look(pivots, x0), x0)
+            failure = self._sweeps(pivots, self._look(pivots, x0))
         except BudgetSpent:
             failure = "budget"
         if failure == "stagnation" and self._noise:
@@ -78,32 +79,37 @@ class Cross:
         squares = (self._uniform / peak) ** 2
         return _PEAK * squares.mean() < 1 or squares.mean() ** 2 < _EFFECTIVE_SHARE * (squares**2).mean()
 
-    def _find_guide(self, starts: np.ndarray, x0: TensorTrain | None) -> None:
-        highest = self._sampler.indices_of(np.abs(self._sampler.values).argmax(keepdims=True))
-        # A model is narrower than a mode with correlations, so its share is judged generously.
-        self._modes = Survey(self._sampler, self._rng).modes(np.vstack([highest, starts]), 1e-4 * self._monitor.rtol)
-        models = [[np.exp(fibre)[None, :, None] for fibre in mode.fibres] for mode in self._modes]
-        units = [orthogonalised(cores, 0)[0] for cores in [*models, *([x0.cores] if x0 else [])]]
-        if units:
-            trains = [adopt_train([cores[0] / (dense.frobenius(cores[0]) or 1), *cores[1:]]) for cores in units]
-            accuracy = _TRUNCATION * self._monitor.rtol if x0 else 0.01
-            self._guide = algebra.combine([1.0] * len(trains), trains, accuracy)
+    def _steer(self, pivots: np.ndarray, starts: np.ndarray, worst: np.ndarray) -> np.ndarray:
+        """Set the guide for the next sweep, if it needs one, and return the indices that it must look at."""
+        if is_new := self._steering is None:
+            if not (self._is_concentrated() or (self._guess and not self._monitor.iterations)):
+                return worst
+            highest = self._sampler.indices_of(np.abs(self._sampler.values).argmax(keepdims=True))
+            (survey := Survey(self._sampler, self._rng)).search(pivots, np.vstack([highest, starts]))
+            self._steering = Guide(self._sampler, survey, self._monitor.rtol)
+        assert self._steering
+        is_new, self._guide = is_new or not self._guide, self._steering.completed(self._guess, worst)
+        if self._guide is None:
+            return worst
+        if is_new or self._guide is not self._guess:
             self._sweeper.follow(self._guide)
+        return np.vstack([worst, self._steering.anchors, self._draw(_TYPICAL)])
+
+    @property
+    def _modes(self) -> list[Mode]:
+        return self._steering.modes if self._steering else []
 
     def _draw(self, count: int) -> np.ndarray:
         if self._guide:
             return Law(self._guide, True).draw(count, self._rng)
         return uniform_indices(self._shape, count, self._rng)
 
-    def _sweeps(self, starts: np.ndarray, x0: TensorTrain | None) -> Status:
+    def _sweeps(self, pivots: np.ndarray, starts: np.ndarray) -> Status:
         monitor, progress, worst = self._monitor, Trend(patience=4, factor=0.8), starts[:0]
         threshold, rank, cap = _FIRST_THRESHOLD * monitor.rtol / math.sqrt(len(self._shape)), 0, 0
         while not monitor.converged and not monitor.exhausted(_DEFAULT_MAXITER):
-            if self._guide is None and (x0 or self._is_concentrated()):
-                self._find_guide(starts, x0)
-            if self._guide:
-                worst = np.vstack([worst, *(mode.summit for mode in self._modes), self._draw(_TYPICAL)])
-                rank = self._guide.rank
+            worst = self._steer(pivots, starts, worst)
+            rank = self._guide.rank if self._guide else rank
             previous, cap = cap, self._cap(rank)
             swept = self._sweeper(max(threshold, 2 * (self._noise or 0)), cap, worst)
             x = self._truncated(swept)
@@ -111,7 +117,7 @@ class Cross:
             (residual, bound), worst, self._lost_mass = verdict
             monitor.iterations += 1
             monitor.offer(x, residual, None if bound is None else max(bound, self._lost_mass))
-            self._guide, self._guess, rank = self._guide and swept, swept, swept.rank
+            self._guess, rank = swept, swept.rank
             if self._noise and not monitor.converged and residual > monitor.rtol < 3 * self._noise:
                 return "stagnation"
             if progress.stalled(max(residual, self._lost_mass)) and (rank < cap or cap <= previous):
