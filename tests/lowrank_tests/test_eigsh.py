@@ -146,3 +146,19 @@ def test_the_generalised_problem(n, options):
 def test_no_sweep_gives_the_start_and_no_verdict():
     result = lr.eigsh(ising(12), maxiter=0, value_rtol=1e-3, check=False)
     assert result.status == "maxiter" and result.values[0] == pytest.approx(lr.expectation(ising(12), result.x[0]))
+
+
+@pytest.mark.parametrize(("penalty", "value_rtol"), [(1e6, 1e-4), (1e4, 1e-6)])
+def test_a_penalty_does_not_hide_a_slow_fall(penalty, value_rtol):
+    chain, count = [term for i in range(9) for term in exchange(i, i + 1, 4)], np.diag([0.0, 1])
+    inside = [bin(i).count("1") == 2 for i in range(1024)]
+    lowest = np.linalg.eigvalsh(matrix_of(chain, 10).toarray()[np.ix_(inside, inside)])[0]
+    chain += [(2 * penalty, {i: count, j: count}) for i in range(10) for j in range(i)]
+    chain += [*((-3 * penalty, {i: count}) for i in range(10)), (4 * penalty, {})]
+    result = lr.eigsh(lr.KroneckerOperator.from_terms([2] * 10, chain), value_rtol=value_rtol)
+    assert result.values[0] == pytest.approx(lowest, rel=2 * value_rtol)
+
+
+def test_a_wall_that_drowns_the_rest_is_named():
+    with pytest.warns(UserWarning, match="lost in the rounding error"):
+        lr.eigsh(kronecker_sum([laplacian(20).toarray() / 400 + np.diag(1e20 * (np.arange(20) > 15))] * 3))

@@ -11,20 +11,26 @@ _ZERO_AFTER = 1e-3  # of its size after one sweep: a stiff operator's lowest val
 
 
 class ValueErrors:
-    """The values fall about geometrically from sweep to sweep, so the rest of their fall follows from the last two."""
+    """The values fall about geometrically from sweep to sweep, so the rest of their fall follows from the last two.
+
+    A value within its noise counts as zero. If more digits are dear, so does one within its error that is falling fast.
+    Once the estimate is doubted, no pace but a slow one is believed.
+    """
 
     def __init__(self, values: np.ndarray, size: float) -> None:
         self._values, self._fall, self._size = values, np.zeros(len(values)), size or 1.0
         self._first: np.ndarray | None = None
         self.absolute = self.to_come = np.full(len(values), np.inf)
-        self.noise = 0.0
+        self.noise, self.is_dear, self.is_doubted = 0.0, False, False
 
     def observe(self, values: np.ndarray, lost: float, noise: float) -> None:
         """After a sweep whose cuts raised the values by `lost`. No value is known better than `noise`."""
         fall = np.maximum(np.abs(self._values[: len(values)] - values) - noise, 0)
         before = self._fall[: len(values)]
         slowest = np.where((fall > 10 * lost) & (before > 0), _SLOWEST_IF_CLEAR, _SLOWEST)
-        paces = np.clip(fall / np.maximum(before, fall + np.finfo(float).tiny), _FASTEST, slowest)
+        paces = np.clip(
+            fall / np.maximum(before, fall + np.finfo(float).tiny), _SLOWEST if self.is_doubted else _FASTEST, slowest
+        )
         self._values, self._fall, self.noise = values, fall, noise
         self._first = values if self._first is None else self._first
         self.to_come = _SAFETY * fall * paces / (1 - paces)
@@ -38,7 +44,7 @@ class ValueErrors:
 
     def are_zero(self, value_rtol: float) -> np.ndarray:
         sizes = np.abs(self._values)
-        if self._first is None:
+        if self._first is None or not self.is_dear:
             return sizes <= 4 * self.noise
         unresolved = np.minimum(3 * self.absolute, _ZERO_AFTER * np.abs(self._first[: len(sizes)]))
         return sizes <= np.maximum(4 * self.noise, np.minimum(unresolved, value_rtol * self._size))
@@ -49,5 +55,8 @@ class ValueErrors:
 
     def steering_scales(self, value_rtol: float) -> np.ndarray:
         """The same, but a value that may yet turn out to be zero does not ask for ever finer sweeps."""
-        scales = self.scales(value_rtol)
-        return np.where(np.abs(self._values) <= self.absolute, np.maximum(scales, self._size), scales)
+        scales, is_open = self.scales(value_rtol), np.abs(self._values) <= self.absolute
+        if not value_rtol or self._first is None:
+            return np.where(is_open, np.maximum(scales, self._size), scales)
+        enough = np.maximum(self.noise, self.is_dear * _ZERO_AFTER * np.abs(self._first[: len(scales)])) / value_rtol
+        return np.where(is_open, np.maximum(scales, np.minimum(enough, self._size)), scales)

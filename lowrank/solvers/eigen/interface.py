@@ -1,7 +1,9 @@
 """The entry point for eigenvalues."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,17 @@ from lowrank.internal import adopt_cores, adopt_terms, cores_of, terms_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.convert import Matrix, as_operator
+from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import OperatorLike
+from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.eigen.solver import Eigensolver, Pencil
 from lowrank.solvers.eigen.start import random_train
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
+
+_DROWNED = 100  # times the rounding error: a term this weak has two digits at most
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ def eigsh(
     monitor = Monitor(rtol if value_rtol is None else value_rtol, maxiter, callback)
     checks.require_count(k, "k", 1)
     if max_rank is not None:
-        checks.require_count(max_rank, "max_rank", k)
+        checks.require_count(max_rank, "max_rank" if k == 1 else f"max_rank, to hold {k} vectors,", k)
     with monitor.running():
         operator, size = _hermitian(A, "A")
         mass, mass_size = (None, 1.0) if M is None else _hermitian(M, "M")
@@ -80,7 +86,28 @@ def eigsh(
         pencil, guesses = Pencil(operator, mass, size / mass_size), _guesses(x0, operator.column_shape)
         solver = Eigensolver(pencil, k, guesses, monitor, max_rank, value_rtol is not None)
         result = solver.run()
+        if (
+            solver.unresolved
+            and result.converged
+            and _weakest_term(operator) < _DROWNED * solver.unresolved * mass_size
+        ):
+            warn(
+                "parts of A are lost in the rounding error of its largest entries, so values within "
+                f"{solver.unresolved:.0e} of zero mean nothing: lower the wall or the penalty, or remove those points"
+            )
     return checked(EigenResult(**vars(result), values=solver.values, value_error=solver.value_error), check)
+
+
+def _weakest_term(operator: AxisOperator) -> float:
+    """Its size, counting a factor that is not diagonal by its weakest row."""
+
+    @cache
+    def size(factor: Factor) -> float:
+        rows = np.ravel(abs(factor.matrix).sum(axis=1)) if factor.is_explicit else np.ones(1)
+        return float(rows.max() if factor.diagonal is not None else rows.min(where=rows > 0, initial=np.inf))
+
+    terms = terms_of(operator) if isinstance(operator, KroneckerOperator) else ()
+    return min(filter(None, (abs(w) * math.prod(map(size, factors)) for w, factors in terms)), default=math.inf)
 
 
 def _hermitian(value: OperatorLike, name: str) -> tuple[AxisOperator, float]:

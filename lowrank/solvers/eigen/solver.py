@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lowrank.expectations import expectation
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_blocks, cores_of
+from lowrank.internal import adopt_blocks, adopt_cores, adopt_train, cores_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
+from lowrank.operators.cores import Core
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.schedule import Aim, Pace, Schedule
 from lowrank.solvers.alternating.sweep import Solver, alternate, sweep
@@ -29,9 +31,14 @@ from lowrank.solvers.result import Result, Step
 _FIRST_RANK = 8  # or more: each level needs a past for each state of the next axis, and room for its dressing
 # A sweep seldom gains more than this lead. The cuts count thrice in the estimate, and small ranks cost only overhead.
 _PACE = Pace(lead=0.03, tightness=0.3, doubling=32)
+_SHIFTS = 6  # each is a step of Newton's method
 _STIFF_FROM_SIZE = 16  # a longer axis is likely a grid, whose spectrum is too wide for a few Lanczos steps
 _MOSTLY = 0.3  # of the cores: if so many local solves run out of steps, they need a preconditioner
 _SINGLE_ABOVE = 1e-5  # a hundred roundings of single precision, for local residuals that the next sweep cuts tenfold
+_CONFIRMING = 3  # times value_rtol: the residual's square is usually well below the error of the value
+_QUIET_SWEEPS = 3  # two falls after the first that is small give its pace
+_FINER = 100  # cuts meanwhile, so that they do not undo the little that each sweep gains
+_DEAR_RANK = 12  # from here on, each further digit needs a higher rank
 _SETTLED = 0.1  # of their error: values that will fall by less are as good as max_rank allows
 _MOST_GUARDS = 4  # the start puts close levels in the wrong order, but seldom by more places
 _GUARD_MARGIN = 2.0  # times its estimated error, which the first sweeps may put too low
@@ -60,6 +67,19 @@ class EigenStep(Step):
         return f"{super().__str__()}  values {values} (error {self.value_error:.0e})"
 
 
+def _shifted(pencil: Pencil, dtype: np.dtype, rng: np.random.Generator) -> Sequence[Core]:
+    """A − σM for a σ near the lowest value, whose lowest vectors are the pencil's. Those of A may be its highest."""
+    A, M = (adopt_cores(cores_of(each)) for each in pencil[:2] if each)
+    x, shift = random_train(A.row_shape, 1, dtype, rng), math.inf
+    for _ in range(_SHIFTS):
+        before, shift = shift, expectation(A, x).real / (expectation(M, x).real or 1)
+        cores = cores_of(A - shift * M)
+        if before - shift < 0.1 * abs(shift):
+            break
+        x = adopt_train(explored(cores, 1, _FIRST_RANK, dtype, rng))
+    return cores
+
+
 class Eigensolver(Minimisation, Solver):
     def __init__(
         self,
@@ -75,7 +95,8 @@ class Eigensolver(Minimisation, Solver):
         dtype = np.result_type(*(each.dtype for each in (*pencil[:2], *guesses) if each))
         has_room = max_rank is None or max_rank > 2 * count
         guarded = min(count + has_room * min(1 + count // 2, _MOST_GUARDS), math.prod(shape))
-        start = explored(operators[0], guarded, max(_FIRST_RANK, min(4 * guarded, 2 * guarded + 16)), dtype, rng)
+        rank = max(_FIRST_RANK, min(4 * guarded, 2 * guarded + 16))
+        start = explored(_shifted(pencil, dtype, rng) if pencil.M else operators[0], guarded, rank, dtype, rng)
         others = [*guesses, *(random_train(shape, 2, dtype, rng) for _ in range(guarded - len(start[0])))]
         is_stiff = max(shape) > _STIFF_FROM_SIZE or max(core.shape[3] for core in operators[0]) <= 2
         super().__init__(
@@ -84,7 +105,7 @@ class Eigensolver(Minimisation, Solver):
         self.by_value, self.truncation.max_rank = by_value, max_rank
         self._errors, self._value_rtol = ValueErrors(self.values, pencil.size), monitor.rtol * by_value
         self._errors.noise = self._noise
-        self.unit, self._lagging = self._unit(), math.inf
+        self.unit, self._lagging, self._streak = self._unit(), math.inf, 0
         monitor.detailed = self._detailed
 
     def run(self) -> Result:
@@ -101,6 +122,7 @@ class Eigensolver(Minimisation, Solver):
         if monitor.best is None:
             self._offer()
         result = monitor.result(failure)
+        self.unresolved = 4 * self._noise * bool(self._errors.are_zero(self._value_rtol).any())
         return dataclasses.replace(result, estimated=False, message=self._message(result, is_guarded))
 
     @property
@@ -113,7 +135,9 @@ class Eigensolver(Minimisation, Solver):
         return 2 * epsilon * math.sqrt(self.frames.count) * max(self._size, np.abs(self.values).max())
 
     def _unit(self) -> float:
-        return float(self._errors.steering_scales(self._value_rtol)[: self._count].min()) ** (1 - self.by_value / 2)
+        return float(
+            self._errors.steering_scales(self._value_rtol)[: self._count].min() / (1 + _FINER * self._errors.is_doubted)
+        ) ** (1 - self.by_value / 2)
 
     def _detailed(self, step: Step) -> Step:
         detailed = EigenStep(*step)
@@ -126,6 +150,7 @@ class Eigensolver(Minimisation, Solver):
         is_crawling = self.unsettled > _MOSTLY * self.frames.count and not self.local.is_stiff
         self.local.is_stiff |= is_crawling and (schedule.is_slow or self.value_error <= self._value_rtol)
         self._lagging, self.square_residuals, self.unsettled = math.sqrt(self.square_residuals), 0.0, 0
+        errors.is_dear = self.frames.rank >= _DEAR_RANK and not self.local.is_stiff
         self._choose_precision(schedule)
         self._release_guards()
         self.unit = self._unit()
@@ -133,15 +158,26 @@ class Eigensolver(Minimisation, Solver):
         scales, steering = errors.scales(self._value_rtol), errors.steering_scales(self._value_rtol)
         lagging = self._lagging / steering[: self._count].min()
         if self.by_value:
-            may_be_done = self.value_error <= monitor.rtol and not is_crawling
+            self._streak = (self._streak + 1) * (self.value_error <= monitor.rtol and not is_crawling)
+            may_be_done = self._streak > 0
         else:
             cut = math.hypot(*(damage for damage, _ in self.truncation.cuts)) / scales[: self._count].max()
             may_be_done = not schedule.is_far(lagging) and cut <= 10 * monitor.rtol  # the updates mend some of it
         if may_be_done and len(self.values) == self._count:
             lagging = float((self._offer() / steering[: self._count]).max())
+            if self.by_value and monitor.best_residual**2 > _CONFIRMING * monitor.rtol and not is_last:
+                self._doubt()
+                self.unit = self._unit()
         else:
             monitor.record(lagging, self.frames.rank, estimated=True)
         return math.sqrt((errors.absolute / steering).max()) if self.by_value else lagging
+
+    def _doubt(self) -> None:
+        """A stiff part, such as a penalty, may hide a slow fall. So it takes a few quiet sweeps of thorough solves."""
+        if not self._errors.is_doubted:
+            self.local.is_stiff, self._errors.is_doubted, self._streak = True, True, 0
+        if self._streak < _QUIET_SWEEPS:
+            self._monitor.forget_best()
 
     def _choose_precision(self, schedule: Schedule) -> None:
         scale = max(self._size, np.abs(self.values).max())
