@@ -53,7 +53,7 @@ def entry(name, value):
 
 def page():
     parts = ["# API reference", "`make api` builds this page from the docstrings."]
-    for package in (lowrank, ocp, discretization):
+    for package in (lowrank, lowrank.qtt, ocp, discretization):
         parts += [f"## {package.__name__}", own_doc(package)]
         names = [name for name in package.__all__ if package is not discretization or name not in ocp.__all__]
         named = {name: getattr(package, name) for name in names}

@@ -1,5 +1,6 @@
 """Refusal of bad input, at once and with the cause."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Sequence
@@ -59,7 +60,7 @@ def as_scalar(value: Any) -> complex:
     """A finite Python number, so that float32 data stays float32 when multiplied by it."""
     number = complex(value) if np.iscomplexobj(value) else float(value)
     if not math.isfinite(abs(number)):
-        raise InputError(f"a scalar factor must be finite, not {number}")
+        raise InputError(f"a number in a sum or a product must be finite, not {number}")
     return number
 
 
@@ -110,3 +111,13 @@ def scientific(count: int) -> str:
         return f"{count:,}"
     exponent = math.floor(math.log10(count))
     return f"{count / 10**exponent:.1f}e{exponent}"
+
+
+def takes_arguments(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a compiled function may have no signature
+        pass
+    return True

@@ -1,6 +1,7 @@
 """Operators on 2^bits points in QTT form: one axis of size 2 for each bit, the most significant first."""
 
 import math
+import numbers
 from typing import Literal, get_args
 
 import numpy as np
@@ -20,7 +21,8 @@ _NODES = 24  # Chebyshev points, which interpolate a full turn of exp(2πit) to 
 def shift(bits: int, steps: int = 1, *, periodic: bool = False) -> TTOperator:
     """Moves 2^`bits` entries `steps` places up. Those that leave come round if `periodic`, as in `numpy.roll`."""
     checks.require_count(bits, "bits", 1)
-    checks.require_count(abs(steps), "steps", 0)
+    if not isinstance(steps, numbers.Integral):
+        raise InputError(f"steps must be an integer, not {steps!r}")
     if steps < 0:
         return shift(bits, -steps, periodic=periodic).T
     carry_out, row, column, carry_in = np.indices((2, 2, 2, 2))

@@ -55,7 +55,7 @@ def _moments(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def _search(cores: Sequence[np.ndarray]) -> np.ndarray:
     width = int(np.clip(_BEAM_ENTRIES // max(core[0].size for core in cores), *_BEAMS))
-    log_rest, rows, indices = sum(math.log(core.shape[1]) for core in cores), np.ones((1, 1)), np.zeros((1, 0), int)
+    log_rest, rows, choices = sum(math.log(core.shape[1]) for core in cores), np.ones((1, 1)), []
     for core, moments in zip(cores, _moments(cores)):
         size, log_rest = core.shape[1], max(log_rest - math.log(core.shape[1]), 0)
         rows = matmul(rows, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
@@ -63,7 +63,11 @@ def _search(cores: Sequence[np.ndarray]) -> np.ndarray:
         spread = math.sqrt(2 * log_rest) * np.sqrt(np.einsum("ij,ij->i", figures[:, 1:], figures[:, 1:]))
         count = min(width if moments.shape[1] > 1 else _CLIMBERS, len(rows))
         kept = np.unique([np.argpartition(-figures[:, 0] - z * spread, count - 1)[:count] for z in _OPTIMISM])
-        rows, indices = normalised(rows[kept])[0], np.column_stack([indices[kept // size], kept % size])
+        rows = normalised(rows[kept])[0]
+        choices.append(np.divmod(kept, size))
+    places, indices = np.arange(len(rows)), np.empty((len(rows), len(cores)), np.int64)
+    for axis, (parents, own) in reversed(list(enumerate(choices))):
+        indices[:, axis], places = own[places], parents[places]
     return indices
 
 

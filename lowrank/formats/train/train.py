@@ -199,12 +199,14 @@ class TensorTrain(Format):
         """The index of the least entry, found as in `argmax`."""
         return (-self).argmax()
 
-    def sample(self, count: int, seed: int = 0, *, squared: bool = False) -> np.ndarray:
+    def sample(self, count: int, seed: int | np.random.Generator | None = 0, *, squared: bool = False) -> np.ndarray:
         """`count` random indices from `seed`, one to a row, in proportion to the entries or to their `squared` moduli.
 
         Slightly negative entries, as an approximated density has them, count as zero.
         """
         checks.require_count(count, "count", 0)
+        if isinstance(seed, np.random.Generator | None):
+            seed = int(np.random.default_rng(seed).integers(2**63))
         checks.require_count(seed, "seed", 0)
         with one_thread():
             return drawing.sample(self.cores, count, squared, generator(seed))
