@@ -121,3 +121,15 @@ def takes_arguments(function: Any, count: int) -> bool:
     except ValueError:  # a compiled function may have no signature
         pass
     return True
+
+
+def as_indices(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    """Integers of shape (m, d) within `shape`."""
+    array = np.atleast_2d(value)
+    if array.dtype.kind not in "iu" or array.shape[1:] != (len(shape),):
+        raise InputError(
+            f"{name} must be integers of shape (m, {len(shape)}), not {array.dtype} of shape {array.shape}"
+        )
+    if (outside := ((array >= shape) | (array < 0)).any(axis=1)).any():
+        raise InputError(f"{name} has {tuple(array[outside.argmax()].tolist())}, out of range for the shape {shape}")
+    return array.astype(np.int64)

@@ -1,6 +1,6 @@
 """A family of small Hamiltonians with sectors, degenerate levels and shifts, judged by the full spectrum."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -77,7 +77,10 @@ KINDS = [xxz, disordered, frustrated, glass, ising, gauge, kitaev, cluster, twis
 
 
 def matrix_of(terms, L):
-    return sum(w * reduce(sp.kron, [sp.csr_array(t.get(i, np.eye(2))) for i in range(L)]).tocsr() for w, t in terms)
+    return sum(
+        w * reduce(partial(sp.kron, format="csr"), [sp.csr_array(t.get(i, np.eye(2))) for i in range(L)])
+        for w, t in terms
+    )
 
 
 def spectrum(matrix):

@@ -80,6 +80,15 @@ class Monitor:
     def offer(self, x: Any, residual: float, bound: float | None = None) -> None:
         """Record a residual measured from `x`. A sketch also gives its upper `bound`."""
         self.record(residual, rank_of(x), bound is not None)
+        self._consider(x, residual, bound)
+
+    def concluded(self, x: Any, residual: float, bound: float, failure: Status) -> Result:
+        """For a solver whose answer is no iterate of its history."""
+        self.forget_best()
+        self._consider(x, residual, bound)
+        return self.result(failure)
+
+    def _consider(self, x: Any, residual: float, bound: float | None) -> None:
         upper = residual if bound is None else bound
         if self.best is None or upper <= max(self._best_bound, self.rtol):
             self.best, self.best_residual = x, float(residual)

@@ -9,7 +9,21 @@ from lowrank.algebra import V
 Status = Literal["converged", "maxiter", "stagnation", "breakdown", "divergence", "max_rank", "budget"]
 
 Method = Literal["auto", "cg", "minres", "gmres", "bicgstab", "projection", "amen"]
-MethodName = Literal[Method, "rational Krylov", "cross", "eigsh", "full", "direct"]  # the last two are those of `ocp`
+# The last two are those of `ocp`.
+MethodName = Literal[
+    Method,
+    "rational Krylov",
+    "cross",
+    "eigsh",
+    "Krylov",
+    "expm",
+    "TEBD",
+    "TDVP",
+    "Runge-Kutta",
+    "fit",
+    "full",
+    "direct",
+]
 
 
 class Step(NamedTuple):

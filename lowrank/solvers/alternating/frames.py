@@ -5,7 +5,8 @@ Khoromskij, Oseledets and Savostyanov, CPC 185 (2014). A second, thin frame may 
 Dolgov and Savostyanov, SISC 36 (2014). Sweeps always run to the right; `turn` mirrors everything.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from lowrank.kernels.dense import matmul
 from lowrank.operators.cores import Core, half_product
 
 SOLUTION, RESIDUAL = 0, 1
+# Changes the matrix that crosses a bond, given the first operator's projections on its two sides.
+Carry = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class LocalOperator(NamedTuple):
@@ -73,7 +76,7 @@ class Frames:
     ) -> None:
         self._operators, self._trains = [list(cores) for cores in operators], [list(train.cores) for train in trains]
         self.count, self.mirrored = len(start[0]), False
-        self._weights: dict[tuple[int, bool], list[np.ndarray]] = {}
+        self._weights: dict[tuple[int, bool, bool], list[np.ndarray]] = {}
         cores, exponent = orthogonalised([core.astype(dtype) for core in _side_by_side(start)], 0)
         tests = thin and orthogonalised(thin.cores, 0)[0]
         ones = [np.ones((1, 1, 1), dtype)] * len(operators), [np.ones((1, 1), dtype)] * len(trains)
@@ -84,6 +87,12 @@ class Frames:
         for k in range(self.count - 1):
             self._project(k, np.ascontiguousarray(self._cores[k]), tests[-1 - k].T if tests else None)
         self.turn()
+
+    def copy(self) -> "Frames":
+        """No array is ever changed in place, so a copy shares them."""
+        other = copy.copy(self)
+        vars(other).update(_cores=list(self._cores), _bonds=list(self._bonds))
+        return other
 
     def turn(self) -> None:
         self._operators = [[core.flipped for core in reversed(cores)] for cores in self._operators]
@@ -105,15 +114,21 @@ class Frames:
         core = self._operators[index][self.position]
         return LocalOperator(before.operators[left][index], core, after.operators[right][index])
 
-    def channel_weights(self, index: int) -> np.ndarray:
-        """For each state of an operator's next bond, about how strongly all to its right acts."""
-        if (index, self.mirrored) not in self._weights:
-            weights = [np.ones(1)]
+    def channel_weights(self, index: int, moving: bool = False) -> np.ndarray:
+        """For each state of an operator's next bond, about how strongly all to its right acts, beside the strongest.
+
+        With `moving` they are absolute, and zero where it is a multiple of the identity, which stays in any frame.
+        """
+        if (key := (index, self.mirrored, moving)) not in self._weights:
+            weights, moves = [np.ones(1)], [np.zeros(1, bool)]
             for core in self._operators[index][:0:-1]:
                 weights.append((core.strengths * weights[-1]).max(axis=1))
-                weights[-1] /= weights[-1].max() or 1
-            self._weights[index, self.mirrored] = [each.astype(self.active.real.dtype) for each in weights[::-1]]
-        return self._weights[index, self.mirrored][self.position]
+                weights[-1] /= 1 if moving else weights[-1].max() or 1
+                acting = np.array([not factor.is_identity for factor in core.factors])[:, None] | moves[-1]
+                moves.append(((core.coefficients != 0) & acting).any(axis=(1, 2)))
+            masked = (each * mask if moving else each for each, mask in zip(weights, moves))
+            self._weights[key] = [each.astype(self.active.real.dtype) for each in masked][::-1]
+        return self._weights[key][self.position]
 
     def train(self, index: int, left: int = SOLUTION, right: int = SOLUTION) -> np.ndarray:
         before, after = self._bonds[self.position : self.position + 2]
@@ -144,13 +159,15 @@ class Frames:
         count, r, n, _ = self.active.shape
         return np.ascontiguousarray(matrix.reshape(r, n, count, -1).transpose(2, 0, 1, 3))
 
-    def advance(self, basis: np.ndarray, thin: np.ndarray | None = None) -> None:
+    def advance(self, basis: np.ndarray, thin: np.ndarray | None, carry: Carry) -> None:
         """Move on, and leave behind the orthonormal columns of `basis`, and those of `thin` in the thin frame."""
         k, (count, r, n, _) = self.position, self.active.shape
         carried = matmul(dense.adjoint(basis), self.unfolded(self.active)).reshape(basis.shape[1] * count, -1)
-        following = self._cores[k + 1]
+        following, right = self._cores[k + 1], self._bonds[k + 1]
         self._cores[k] = np.ascontiguousarray(basis).reshape(r, n, -1)
         self._project(k, self._cores[k], None if thin is None else thin.reshape(-1, n, thin.shape[1]))
+        if self._operators:
+            carried = carry(self._bonds[k + 1].operators[SOLUTION][0], carried, right.operators[SOLUTION][0])
         active = matmul(carried, following.reshape(len(following), -1)).reshape(-1, count, *following.shape[1:])
         self.active, self.position = np.ascontiguousarray(active.transpose(1, 0, 2, 3)), k + 1
 

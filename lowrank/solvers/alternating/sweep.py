@@ -24,6 +24,10 @@ class Method(ABC):
     frames: Frames
     truncation: Truncation
 
+    def carry(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """What crosses a bond, between the first operator's projections. Most methods leave it alone."""
+        return matrix
+
     def begin(self, aim: Aim) -> None:
         self.truncation.begin_sweep()
 
@@ -50,7 +54,7 @@ def sweep(method: Method, aim: Aim, is_updated: bool = True) -> None:
     for _ in range(frames.count - 1):
         basis = method.cut(tolerance)
         directions, thin = method.enrich(aim, basis.shape[1])
-        frames.advance(triangular.q_factor(np.concatenate([basis, directions], 1)), thin)
+        frames.advance(triangular.q_factor(np.concatenate([basis, directions], 1)), thin, method.carry)
         method.update(tolerance)
     frames.turn()
 

@@ -36,8 +36,7 @@ class Truncation:
         """
         matrix = frames.unfolded(frames.active / sizes)
         ratio, norm = self.ratio if damage else 1.0, dense.frobenius(matrix)
-        by_gram = allowed > _GRAM_DOWN_TO * dense.epsilon(matrix.dtype) ** 0.5 * norm * ratio > 0
-        left, values, right = _split(matrix, by_gram)
+        left, values, right = split(matrix, norm * ratio > 0 and suits_gram(allowed / (norm * ratio), matrix.dtype))
         tails = ranges.tail_norms(values)
         above_noise = max(int(np.count_nonzero(tails > 2 * dense.epsilon(matrix.dtype) * norm)), 1)
         high = min(filter(None, (above_noise, self.max_rank, self._ceiling)))
@@ -73,7 +72,11 @@ class Truncation:
         return left[:, :rank]
 
 
-def _split(matrix: np.ndarray, by_gram: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def suits_gram(rtol: float, dtype: np.dtype) -> bool:
+    return rtol > _GRAM_DOWN_TO * dense.epsilon(dtype) ** 0.5
+
+
+def split(matrix: np.ndarray, by_gram: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """left @ right, with orthogonal columns and rows in the order of the singular values; and those values."""
     if not by_gram:
         u, values, vh = ranges.svd(matrix)

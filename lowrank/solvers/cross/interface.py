@@ -124,11 +124,4 @@ def _require_trains(trains: Sequence[TensorTrain], shape: tuple[int, ...], name:
 def _as_pivots(pivots: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     if pivots is None or not np.size(pivots):
         return np.zeros((0, len(shape)), np.int64)
-    array = np.atleast_2d(pivots)
-    if array.dtype.kind not in "iu" or array.shape[1:] != (len(shape),):
-        raise InputError(
-            f"pivots must be integers of shape (m, {len(shape)}), not {array.dtype} of shape {array.shape}"
-        )
-    if (outside := ((array >= shape) | (array < np.negative(shape))).any(axis=1)).any():
-        raise InputError(f"pivot {tuple(array[outside.argmax()].tolist())} is outside a tensor of shape {shape}")
-    return array.astype(np.int64) % shape
+    return checks.as_indices(pivots, shape, "pivots")
