@@ -1,0 +1,1 @@
+"""x′ = A x + forcing, to a tolerance for the whole run."""

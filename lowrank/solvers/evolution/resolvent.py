@@ -1,0 +1,56 @@
+"""Solves with I − γA, in the way that suits the format."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank import algebra
+from lowrank.algebra import Sum
+from lowrank.internal import adopt_terms, terms_of
+from lowrank.kernels import lu
+from lowrank.operators.axes import AxisOperator
+from lowrank.operators.base import Function, Operator
+from lowrank.operators.convert import Matrix
+from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.solvers.solve import solve
+
+# Unknowns of an array whose sparse LU takes a few seconds at most, with up to two axes, up to four, and more.
+_FACTORISED_UP_TO = 1_000_000, 20_000, 4000
+
+
+def with_axes(A: Operator) -> Operator:
+    return adopt_terms(terms_of(A)) if isinstance(A, Matrix) else A
+
+
+def _assembled(A: Operator, x: Any) -> Any:
+    """The matrix of A, if `x` is an array and a factorisation is the better way."""
+    if not isinstance(x, np.ndarray) or not isinstance(A, KroneckerOperator):
+        return None
+    factors = [factor for term in terms_of(A) for factor in term.factors]
+    if not all(factor.is_explicit for factor in factors):
+        return None
+    if len(A.row_shape) == 1:
+        return sum(weight * factor.matrix for weight, (factor,) in terms_of(A))
+    is_sparse = all(sp.issparse(f.matrix) or np.count_nonzero(f.matrix) <= 9 * f.shape[0] for f in factors)
+    limit = _FACTORISED_UP_TO[(len(A.row_shape) > 2) + (len(A.row_shape) > 4)]
+    return A.to_sparse() if is_sparse and A.shape[0] <= limit else None
+
+
+class Resolvent:
+    def __init__(self, A: Operator, pole: float, x: Any, max_rank: int | None) -> None:
+        self.pole, self._max_rank, self._factors = pole, max_rank, None
+        self._shifted: Operator = Function(lambda v: Sum.of([1.0, -pole], [v, A.apply(v)]))
+        if (matrix := _assembled(with_axes(A), x)) is not None:
+            identity = sp.eye_array(matrix.shape[0], dtype=matrix.dtype)
+            self._factors, self._size = lu.factorize(identity - pole * matrix), matrix.shape[0]
+        elif isinstance(A, AxisOperator):
+            self._shifted = KroneckerOperator([[sp.eye_array(n, dtype=A.dtype) for n in A.row_shape]]) - pole * A
+
+    def __call__(self, b: Any, rtol: float) -> tuple[Any, float]:
+        """The solution, and its relative residual."""
+        if self._factors:
+            return self._factors.solve(b.reshape(self._size, -1)).reshape(b.shape), 0.0
+        guess = b if (algebra.rank_of(b) or 0) > 1 and isinstance(self._shifted, AxisOperator) else None
+        result = solve(self._shifted, b, rtol=rtol, x0=guess, check=False, max_rank=self._max_rank)
+        return result.x, result.residual
