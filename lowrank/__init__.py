@@ -27,6 +27,7 @@ from lowrank.runtime.memory import require_memory
 from lowrank.solvers.cross.interface import cross, entrywise
 from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.equations.interface import lyapunov, sylvester
+from lowrank.solvers.evolution.interface import evolve
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
@@ -61,6 +62,7 @@ __all__ = [
     "cross",
     "eigsh",
     "entrywise",
+    "evolve",
     "expectation",
     "from_tensorly",
     "inner",

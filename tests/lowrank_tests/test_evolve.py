@@ -1,0 +1,120 @@
+import evolutions
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from builders import dense, kronecker_sum, laplacian, ones, relative_error
+from evolutions import product
+from hamiltonians import X, Z, matrix_of
+from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
+
+import lowrank as lr
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_a_sample_of_every_kind(seed):
+    verdict, line = evolutions.outcome(seed, tolerances=(1e-3, 1e-5))
+    assert verdict == "solved", line
+
+
+def test_the_heat_equation_in_twenty_dimensions():
+    D, times = laplacian(32), [1e-3, 0.1, 1.0]
+    result = lr.evolve(-kronecker_sum([D] * 20), ones([32] * 20), times)
+    mode = product([np.sin(2 * np.pi * np.arange(1, 33) / 33)] * 20)
+    decay = np.exp(-0.1 * 20 * (66 * np.sin(np.pi / 33)) ** 2)
+    assert (lr.evolve(-kronecker_sum([D] * 20), mode, 0.1).x / decay - mode).norm() <= 1e-6 * mode.norm()
+    for t, x in zip(times, result.states, strict=True):
+        exact = product([expm(-t * D.toarray()).sum(axis=1)] * 20)
+        assert (x - exact).norm() <= 1e-6 * exact.norm() and x.rank == 1
+
+
+def test_stiffness_does_not_bind_the_steps():
+    n = 20_000
+    mode = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+    rate = (2 * (n + 1) * np.sin(np.pi / (2 * n + 2))) ** 2
+    result = lr.evolve(-laplacian(n), np.zeros(n), 0.5, 1e-5, forcing=mode, maxiter=20)
+    assert relative_error(result.x, mode * (1 - np.exp(-0.5 * rate)) / rate) <= 1e-5
+
+
+@pytest.mark.parametrize(("reach", "method", "rtol"), [(1, "TEBD", 1e-7), (4, "TDVP", 1e-4), (4, "TDVP", 1e-6)])
+def test_ranks_grow_from_one(reach, method, rtol):
+    terms = [(1, {i: X, i + reach: X}) for i in range(8 - reach)] + [(0.7 + 0.1 * i, {i: Z}) for i in range(8)]
+    start = product([[1.0, 0]] * 8)
+    result = lr.evolve(-1j * lr.KroneckerOperator.from_terms([2] * 8, terms), 3 * start, 0.6, rtol, max_rank=99)
+    exact = expm_multiply(-0.6j * matrix_of(terms, 8), 3 * dense(start).ravel())
+    assert result.method == method and relative_error(result.x, exact) <= rtol
+
+
+def test_errors_that_grow_are_seen():
+    def lorenz(t, x):
+        return np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+    exact = evolutions.solve_ivp(lorenz, (0, 6), [-8.0, 7, 27], "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
+    assert relative_error(lr.evolve(lorenz, [-8.0, 7, 27], 6, 1e-3).x, exact) <= 1e-3
+
+
+def test_a_state_that_rounding_errors_overtake_is_reported():
+    mode = np.sin(6 * np.pi * np.arange(1, 21) / 21)
+    for A, x0 in ((-laplacian(20), mode), (-kronecker_sum([laplacian(20)] * 3), product([mode] * 3))):
+        result = lr.evolve(A, x0, [1e-3, 0.5], check=False)
+        assert result.status == "stagnation" and result.errors[0] <= 1e-6 < result.errors[1] and "0.5" in result.message
+
+
+@pytest.mark.parametrize("faint", [1e-7, 1e-9])
+def test_a_faint_slow_part_that_takes_over_is_kept(faint):
+    slow, fast = np.sin(np.pi * np.outer([1, 3], np.arange(1, 21)) / 21)
+    A, x0 = -laplacian(20), fast + faint * slow
+    assert relative_error(lr.evolve(A, x0, 0.25, 1e-4).x, expm(0.25 * A.toarray()) @ x0) <= 1e-4
+
+
+def test_the_total_probability_is_kept_on_request():
+    A, start, _ = evolutions.master(np.random.default_rng(0))
+    result = lr.evolve(A, start, [1, 5], 1e-3, conserve=True)
+    assert [x.sum() for x in result.states] == pytest.approx([1, 1], abs=1e-13)
+    assert relative_error(result.x, expm(5 * A.to_dense())[:, 0]) <= 1e-3
+    with pytest.raises(lr.ConvergenceError, match="does not keep the sum"):
+        lr.evolve(-np.eye(2), [1.0, 1], 1, conserve=True)
+
+
+def test_a_callback_sees_each_state_and_an_interruption_keeps_them():
+    seen, A = [], np.array([[0, 1.0], [-1, 0]])
+    result = lr.evolve(A, [0, 1.0], [0, 1, 1, 2], callback=lambda step: seen.append((step.t, step.x[0])), keep=False)
+    assert np.allclose(seen, [(t, np.sin(t)) for t in (0, 1, 1, 2)], atol=1e-6)
+    assert not result.states and result.history[1].x is None
+
+    def interrupted(t, x):
+        if t > 2.5:
+            raise KeyboardInterrupt
+        return A @ x
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        lr.evolve(interrupted, [0, 1.0], [1, 2, 3])
+    kept = caught.value.result
+    assert not kept.converged and np.allclose([x[0] for x in kept.states], np.sin([1, 2]), atol=1e-6)
+
+
+def test_failures_keep_what_was_reached():
+    with pytest.raises(lr.ConvergenceError) as caught:
+        lr.evolve(lambda t, x: x**2, [1.0], [0.5, 2], 1e-3)
+    assert caught.value.result.states[0] == pytest.approx(2, rel=1e-3) and len(caught.value.result.states) == 1
+    A, start, _ = evolutions.quench(np.random.default_rng(1))
+    capped = lr.evolve(A, start, 3.0, max_rank=2, check=False)
+    assert capped.status == "max_rank" and capped.x.rank <= 2
+    assert relative_error(capped.x, expm(3 * A.to_dense()) @ dense(start).ravel()) <= 2 * capped.residual
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ({"times": [2, 1]}, "ascend"),
+        ({"times": -1}, "negate A"),
+        ({"x0": [1.0, np.nan]}, "NaN"),
+        ({"A": sp.eye_array(3)}, "shape"),
+        ({"A": lambda x: x}, "t and x"),
+        ({"forcing": np.ones(3)}, "shapes"),
+        ({"forcing": np.ones(2), "conserve": True}, "forcing would change"),
+    ],
+)
+def test_bad_input_is_named(changes, said):
+    with pytest.raises((lr.InputError, lr.InputTypeError), match=said):
+        lr.evolve(**{"A": np.eye(2), "x0": [1.0, 0], "times": 1} | changes)
