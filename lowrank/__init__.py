@@ -28,6 +28,7 @@ from lowrank.solvers.cross.interface import cross, entrywise
 from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.equations.interface import lyapunov, sylvester
 from lowrank.solvers.evolution.interface import evolve
+from lowrank.solvers.fitting.interface import fit
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
@@ -64,6 +65,7 @@ __all__ = [
     "entrywise",
     "evolve",
     "expectation",
+    "fit",
     "from_tensorly",
     "inner",
     "inner_solve",

@@ -1,0 +1,1 @@
+"""A train from scattered entries."""
