@@ -12,8 +12,9 @@ import ocp
 from lowrank.solvers.cross.interface import CrossResult
 from lowrank.solvers.eigen.interface import EigenResult
 from lowrank.solvers.equations.interface import LyapunovResult
+from lowrank.solvers.evolution.run import EvolutionResult
 
-RETURNED_ONLY = {lowrank: [CrossResult, EigenResult, LyapunovResult]}
+RETURNED_ONLY = {lowrank: [CrossResult, EigenResult, EvolutionResult, LyapunovResult]}
 
 
 def signature(value):
