@@ -52,10 +52,13 @@ def torchtt(path):
     from train_contestants import TorchTT
 
     library, system = TorchTT(), pickle.loads(Path(path).read_bytes())
-    seconds, x = best_time(lambda: library.solve(*system, 1e-5), 1)
-    first, *rest, times = library.cores(x)
-    marginal = np.linalg.multi_dot([first[0], *(core.sum(axis=1) for core in rest), times[:, -1, 0]])
-    return [["torchTT, eps 1e-5", seconds, abs(marginal @ np.arange(64) / MEAN - 1), abs(marginal.sum() - 1)]]
+    rows = []
+    for eps in (1e-5, 1e-6):
+        seconds, x = best_time(lambda eps=eps: library.solve(*system, eps), 1)
+        first, *rest, times = library.cores(x)
+        marginal = np.linalg.multi_dot([first[0], *(core.sum(axis=1) for core in rest), times[:, -1, 0]])
+        rows.append([f"torchTT, eps {eps}", seconds, abs(marginal @ np.arange(64) / MEAN - 1), abs(marginal.sum() - 1)])
+    return rows
 
 
 def teneva(name):

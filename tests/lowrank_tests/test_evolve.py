@@ -118,3 +118,27 @@ def test_failures_keep_what_was_reached():
 def test_bad_input_is_named(changes, said):
     with pytest.raises((lr.InputError, lr.InputTypeError), match=said):
         lr.evolve(**{"A": np.eye(2), "x0": [1.0, 0], "times": 1} | changes)
+
+
+def test_a_faint_seed_of_an_instability_is_kept():
+    assert np.allclose(lr.evolve(np.diag([0.0, 20]), [1, 1e-8], 1, 1e-4).x, [1, 1e-8 * np.exp(20)], rtol=2e-4)
+    A, (slow, fast) = 40 * np.eye(200) - laplacian(200), np.sin(np.pi * np.outer([1, 2], np.arange(1, 201)) / 201)
+    assert relative_error(lr.evolve(A, fast + 1e-6 * slow, 0.5, 1e-3).x, expm(0.5 * A) @ (fast + 1e-6 * slow)) <= 1e-3
+
+
+def test_single_precision_on_a_stiff_matrix():
+    A = -laplacian(300).astype(np.float32)
+    x = lr.evolve(A, np.ones(300, np.float32), 0.1).x
+    assert x.dtype == np.float32 and relative_error(x, expm(0.1 * A.toarray().astype(float)).sum(axis=1)) <= 1e-6
+
+
+@pytest.mark.parametrize(("source", "exact"), [(lambda t: 1.0 * (t > 0.5), 0.5), (lambda t: t**12, 1 / 13)])
+def test_a_source_that_starts_late_or_slowly(source, exact):
+    assert lr.evolve(np.zeros((1, 1)), [0.0], 1, forcing=lambda t: [source(t)]).x == pytest.approx(exact, rel=1e-6)
+    assert lr.evolve(lambda t, x: np.array([source(t)]), [0.0], 1).x == pytest.approx(exact, rel=1e-6)
+
+
+def test_overflow_is_named():
+    for A, x0 in ((1000 * np.eye(2), [1.0, 1]), (kronecker_sum([900 * np.eye(2)] * 3), ones([2] * 3))):
+        with pytest.raises(lr.ConvergenceError, match="overflows"):
+            lr.evolve(A, x0, 1)

@@ -54,13 +54,14 @@ def suits_amen(system: System) -> bool:
     )
 
 
-def amen(system: System, x0: Any, monitor: Monitor) -> Result:
+def amen(system: System, x0: Any, monitor: Monitor, is_inner: bool = False) -> Result:
+    """An inner solve saves two residuals: its `x0` only suggests frames, and its caller rounds the result."""
     if not suits_amen(system):
         raise InputTypeError(
             "amen needs a square Kronecker or TT operator and a train or factored matrix, or blocks of them that all "
             f"have one shape; got {system.operator!r} and {system.rhs!r}"
         )
-    return _Amen(system, monitor).run(x0)
+    return _Amen(system, monitor).run(x0, is_inner)
 
 
 class _Amen(Solver):
@@ -77,15 +78,16 @@ class _Amen(Solver):
         self._scale, self._rng = 2.0 ** math.frexp(system.rhs_norm)[1], generator()
         self._rhs_norm = system.rhs_norm / self._scale
 
-    def run(self, x0: Any) -> Result:
+    def run(self, x0: Any, is_inner: bool) -> Result:
         monitor = self._monitor
-        self._last = Measured(1.0) if x0 is None else self._residual.measure(blocks_of(x0))
-        monitor.offer(self._system.zero() if x0 is None else x0, *self._last)
+        is_zero = x0 is None or is_inner
+        self._last = Measured(1.0) if is_zero else self._residual.measure(blocks_of(x0))
+        monitor.offer(self._system.zero() if is_zero else x0, *self._last)
         if monitor.converged or monitor.exhausted(MOST_SWEEPS):
             return monitor.result("maxiter")
         self.frames = self._first_frames(x0)
         failure = alternate(self, Schedule(monitor.rtol, _PACE, self._last.value), monitor)
-        return self._compressed() if monitor.converged else monitor.result(failure)
+        return self._compressed() if monitor.converged and not is_inner else monitor.result(failure)
 
     def _first_frames(self, x0: Any) -> Frames:
         """Both starts are rough, as the first sweep replaces them."""

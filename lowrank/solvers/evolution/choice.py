@@ -30,7 +30,7 @@ from lowrank.solvers.result import MethodName
 # ‖A‖ times the length of the run is about the number of products that explicit steps need. Beyond these, solves cost
 # less: a rounded product is nearer in cost to a solve than a plain one is, and a local product is the cheapest.
 _STIFF_WITH_RANK, _STIFF_ARRAY, _STIFF_TANGENT = 60, 1000, 30_000
-_SMALL = 1 << 16, 4000  # entries, whose products cost less than the overhead of a rounding
+_SMALL = 1 << 18, 1 << 16, 4000  # entries of a spin chain, a matrix or another train, on which arrays are faster
 
 
 def choose(problem: Problem) -> tuple[MethodName, Method]:
@@ -40,7 +40,8 @@ def choose(problem: Problem) -> tuple[MethodName, Method]:
     is_free = problem.forcing is None and algebra.norm(x0) > 0 and isinstance(x0, TensorTrain | LowRankMatrix)
     if is_free and (parts := parts_of(A)):
         return "expm", partial(Separable, parts=parts)
-    if isinstance(x0, TensorTrain | LowRankMatrix) and not problem.max_rank and _is_small(A, x0.shape):
+    is_cheap = is_free and math.prod(x0.shape) > _SMALL[1] and gates_of(A)
+    if isinstance(x0, TensorTrain | LowRankMatrix) and not (problem.max_rank or is_cheap) and _is_small(A, x0.shape):
         name, method = choose(as_arrays(problem))
         return name, partial(Formed, method=method)
     probe = _rough_like(x0)
@@ -56,15 +57,26 @@ def choose(problem: Problem) -> tuple[MethodName, Method]:
 def _is_small(A: Operator, shape: tuple[int, ...]) -> bool:
     """A stiff array needs a factorisation, which in three dimensions or more is soon dearer than a train."""
     is_chain = max(shape) <= 4 and _is_skew(A, shape) if isinstance(A, AxisOperator) else False
-    return isinstance(A, KroneckerOperator) and math.prod(shape) <= _SMALL[len(shape) > 2 and not is_chain]
+    return isinstance(A, KroneckerOperator) and math.prod(shape) <= _SMALL[0 if is_chain else 1 + (len(shape) > 2)]
 
 
 def disturbed(problem: Problem, share: float) -> Problem:
-    """With a constant and a rough vector added to the start, which between them have a part in every slow mode."""
-    x0 = problem.x0
-    parts = [_rough_like(x0), *([0 * x0 + 1] if isinstance(x0, np.ndarray | TensorTrain | LowRankMatrix) else [])]
-    weights = [share * algebra.norm(x0) / (2 * algebra.norm(part)) for part in parts]
-    return problem._replace(x0=algebra.combine([1.0, *weights], [x0, *parts], 0.0))
+    """With a smooth and a rough part added to the start, which between them reach every mode.
+
+    With a rank they multiply the start: spread over a vast tensor, they would outweigh it once they gather.
+    """
+    x0, rng = problem.x0, generator()
+    if not isinstance(problem.A, Operator) or not algebra.norm(x0):  # a function may not take just any state
+        return problem
+    if isinstance(x0, TensorTrain | LowRankMatrix):
+        bends = [(np.linspace(-1, 1, n) + rng.uniform(-1, 1, n)) / math.sqrt(len(x0.shape)) for n in x0.shape]
+        weights: Any = TensorTrain([1 + bend[None, :, None] / 2 for bend in bends])
+        weights = weights if isinstance(x0, TensorTrain) else weights.to_matrix()
+        part = x0 * weights
+    else:
+        part = 1 + _rough_like(x0) if isinstance(x0, np.ndarray) else x0
+    size = share * algebra.norm(x0) / algebra.norm(part)
+    return problem._replace(x0=algebra.combine([1.0, size], [x0, part], 0.0))
 
 
 def _rough_like(x: Any) -> Any:

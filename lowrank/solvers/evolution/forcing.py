@@ -9,8 +9,10 @@ import numpy as np
 
 from lowrank import algebra
 from lowrank.algebra import Sum
+from lowrank.kernels import dense
 
 _NODES = 11  # each costs a Krylov vector, and fewer would keep steps short at usual tolerances
+_ROUNDING = 1000  # eps: the condition of the powers on these nodes
 _CHECKS = -0.18, 0.43, 0.9  # between the nodes, and of no symmetry that a forcing could share
 
 
@@ -29,7 +31,10 @@ class Polynomial:
         self.largest = self._values[sizes.index(self.size)] if count else None
         for place in _CHECKS if callable(forcing) else ():
             miss = Sum.of([1.0, -1.0], [forcing(t + span * (place + 1) / 2), self(place ** np.arange(count))])
-            self.error = max(self.error, algebra.norm(miss))
+            self.error = max(
+                self.error,
+                algebra.norm(miss) - _ROUNDING * dense.epsilon(algebra.precision_of(self.largest)) * self.size,
+            )
 
     def __call__(self, powers: np.ndarray) -> Sum:
         return Sum.of((self._weights @ powers).tolist(), self._values)

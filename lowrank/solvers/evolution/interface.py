@@ -43,7 +43,7 @@ def evolve(
     from it, up to `maxiter` steps and `max_rank`. With `conserve` every state has the sum of the entries of `x0`.
 
     `callback` receives a step with the time `t` and the state `x` for each of the times. Unless `keep` is set, the
-    result holds only the last state. A miss raises `ConvergenceError` if `check` is set. That, and any other exception
+    result has no `states`, only `x`. A miss raises `ConvergenceError` if `check` is set. That, and any other exception
     that ends the run, Ctrl-C too, has a `result` with the states that were reached.
     """
     monitor, wanted = Monitor(rtol, maxiter, callback), _as_times(times)  # type: ignore[arg-type]

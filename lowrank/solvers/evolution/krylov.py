@@ -14,10 +14,10 @@ from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.solvers.evolution.forcing import Polynomial
 from lowrank.solvers.evolution.resolvent import Resolvent
-from lowrank.solvers.evolution.stepper import Problem, Stepper
+from lowrank.solvers.evolution.stepper import FROM_ZERO, Problem, Stepper
 
 _VECTORS = 20, 36  # with a rank and without: orthogonalising and rounding cost their square
-_POLES = 10  # in the span that a space is built for, which is near the best for six to ten digits
+_POLES = 16  # in the span that a space is built for: near the best for six to ten digits, and the solves stay easy
 _SHARE = 0.25  # of a step's error, each for the vectors' errors, the forcing and the final rounding
 _COARSEST = 1e-3  # a coarser vector could push a Ritz value across zero, and so make it unstable
 _MOST_DECAY = 1e-4  # in one space: errors are made relative to its first vector
@@ -33,6 +33,7 @@ class _Space:
         powers = self.unit * forcing.start
         self.scale = math.hypot(size, np.linalg.norm(powers))
         self.vectors, self.powers = [algebra.combine([1 / self.scale], [x], 0.0)], powers[None] / self.scale
+        self._known: dict[tuple[float, int], tuple[np.ndarray, float, float]] = {}
         self._hessenberg, self.errors = np.zeros((1, 0)), list[float]()
 
     def forced(self, x: Any, powers: np.ndarray) -> Sum:
@@ -51,30 +52,38 @@ class _Space:
         self.errors.append(error * size)
         self.is_closed = length <= 4 * np.finfo(algebra.precision_of(image)).eps * size
 
-    def _coefficients(self, span: float, count: int) -> np.ndarray:
-        H, weights = self._hessenberg[:count, :count], np.zeros(len(self.errors), self._hessenberg.dtype)
+    def _flow(self, span: float, count: int) -> np.ndarray:
+        H, flow = self._hessenberg[:count, :count], np.zeros((len(self.errors), count), self._hessenberg.dtype)
         try:
-            generator = (np.eye(count) - np.linalg.inv(H)) / self._pole if self._pole else H
-            weights[:count] = scipy.linalg.expm(span * generator)[:, 0]
+            flow[:count] = scipy.linalg.expm(
+                span * ((np.eye(count) - np.linalg.inv(H)) / self._pole if self._pole else H)
+            )
         except np.linalg.LinAlgError:
-            weights[:] = np.nan
-        return weights
+            flow[:] = np.nan
+        return flow
 
     def at(self, span: float) -> tuple[np.ndarray, float, float]:
         """The state's coefficients, and its relative errors from the space's size and from the vectors' own."""
-        count, rate = len(self.errors), span / (self._pole or 1)
-        with np.errstate(all="ignore"):
-            weights = self._coefficients(span, count)
-            whole = np.linalg.norm(weights)
-            size = math.sqrt(max(whole**2 - np.linalg.norm(weights @ self.powers[:count]) ** 2, (1e-7 * whole) ** 2))
-            error = rate * abs(self._hessenberg[-1, -1]) * max(whole, 1)
-            if count > 2 and not self.is_closed:
-                changes = [np.linalg.norm(weights - self._coefficients(span, count - k)) / k**2 for k in (1, 2)]
-                error = min(error, float(np.max(changes)))
-            if not _MOST_DECAY < whole < 1 / _MOST_DECAY**2 or not math.isfinite(error):
-                return weights, math.inf, math.inf
-        inexact = max(rate * bool(self._pole), span * (not self._pole)) * np.linalg.norm(weights * self.errors)
-        return weights, error / size, _SHARE * float(inexact) / size
+        if (key := (span, len(self.errors))) not in self._known:
+            with np.errstate(all="ignore"):
+                self._known[key] = self._evaluated(*key)
+        return self._known[key]
+
+    def _evaluated(self, span: float, count: int) -> tuple[np.ndarray, float, float]:
+        weights, rate = self._flow(span, count)[:, 0], span / (self._pole or 1)
+        whole = float(np.linalg.norm(weights))
+        size = (
+            math.sqrt(max(whole**2 - np.linalg.norm(weights @ self.powers[:count]) ** 2, (1e-7 * whole) ** 2))
+            if whole < 1e99
+            else 0
+        )
+        error = rate * abs(self._hessenberg[-1, -1]) * max(whole, 1)
+        if count > 2 and not self.is_closed:
+            changes = [np.linalg.norm(weights - self._flow(span, count - k)[:, 0]) / k**2 for k in (1, 2)]
+            error = min(error, float(np.max(changes)))
+        if not (_MOST_DECAY < whole < 1 / _MOST_DECAY**2 and math.isfinite(error)):
+            return weights, math.inf, math.inf
+        return weights, error / size, _SHARE * rate * float(np.linalg.norm(weights * self.errors)) / size
 
 
 class Krylov(Stepper):
@@ -110,7 +119,9 @@ class Krylov(Stepper):
         self.require_progress(span := self._span or first)
         self._span = span = min(span if self._is_stiff else min(span, self._most / self._rate), problem.end - self.t)
         forcing = Polynomial(problem.forcing, self.t, span)
-        self._forcing_error = forcing.error / max(forcing.size, size / span) if forcing.error else 0.0
+        self._forcing_error = (
+            forcing.error / max(forcing.size, max(size, self._least(t)) / span) if forcing.error else 0.0
+        )
         if self._forcing_error > _SHARE * self.allowed(span):
             self._span = span / 2
             return False
@@ -126,6 +137,12 @@ class Krylov(Stepper):
         self._space, self._start, self._before = _Space(self.x, forcing, response, pole), self.t, self.error
         self.steps += 1
         return True
+
+    def _least(self, t: float) -> float:
+        """A state that starts from zero is judged beside what it will be, since its first values are all error."""
+        if algebra.norm(self.problem.x0):
+            return 0.0
+        return FROM_ZERO * Polynomial(self.problem.forcing, 0.0, t).size * min(t, 1 / self._rate)
 
     @property
     def _can_grow(self) -> bool:

@@ -15,18 +15,23 @@ from lowrank import algebra
 from lowrank.algebra import V
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.operators.base import Operator
+from lowrank.formats.train.train import TensorTrain
+from lowrank.kernels import dense
 from lowrank.solvers.evolution.choice import choose, disturbed
-from lowrank.solvers.evolution.stepper import Problem, StuckError, distance
+from lowrank.solvers.evolution.stepper import Method, Problem, Stepper, StuckError, distance
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result, Status, Step
 
 _COARSER = 8  # times the tolerance, for the run alongside
-_TRUSTED = 0.5  # of the difference: the finer run's error should be an eighth of it, but rounding errors do not scale
+# Times the difference. The finer run's error should be an eighth of it, but where errors are seen to grow, which of
+# the two runs has the larger one is partly chance.
+_TRUSTED = 0.5, 2.0
+_USUAL = 0.3  # of the sum of its local bounds: a run's error stays below this unless it grows
 _FIRST_SHARE = 0.3  # of rtol, with which that passes unless errors grow
-# A state that has decayed this far may be overtaken by a slower part that both runs rounded away. The run alongside
-# then starts with such parts added, at this many times the tolerance.
-_DECAYED, _DISTURBANCE = 0.03, 2
+# The state may be overtaken by a faint part that both runs round away. So the run alongside starts with such parts
+# added, at this many times the tolerance.
+_DISTURBANCE = 2
+_ALONE = 2.5  # times that, for a run whose errors cannot grow
 _RESTARTS = 4  # each may gain three digits
 _ADVICE = {
     "max_rank": "max_rank is too low for this tolerance: raise one of them",
@@ -59,7 +64,9 @@ class EvolutionStep(Step):
 
 class Run:
     def __init__(self, problem: Problem, times: Sequence[float], monitor: Monitor, keep: bool, conserve: bool) -> None:
-        self._problem, self._times, self._monitor, self._keep = problem, times, monitor, keep
+        self._precision = algebra.precision_of(problem.x0)  # a stiff A would magnify the roundings of single precision
+        self._problem = problem._replace(x0=in_precision(problem.x0, np.dtype(float)))
+        self._times, self._monitor, self._keep = times, monitor, keep
         self._total = total_of(problem.x0) if conserve else None
         self._states, self._errors, self._last, self._steps = list[Any](), list[float](), problem.x0, 0
         self._shown: EvolutionStep | None = None
@@ -71,36 +78,48 @@ class Run:
         return self._shown
 
     def __call__(self) -> EvolutionResult:
-        rtol, problem = self._monitor.rtol, self._problem
-        self._monitor.method, method = choose(problem)
-        tolerance, restarts, least = _FIRST_SHARE * rtol, 0, math.inf
+        rtol, least = self._monitor.rtol, math.inf
+        self._monitor.method, method = choose(self._problem)
+        tolerance, restarts = _FIRST_SHARE * rtol, 0
         try:
-            while True:
-                fine = method(problem, tolerance)
-                if not fine.amplifies and not restarts:
-                    fine = method(problem, tolerance := 2.5 * tolerance)
-                coarse = method(problem, min(_COARSER * tolerance, 0.1)) if fine.amplifies else None
-                for t in self._times[len(self._errors) :]:
-                    fine.reach(t)
-                    error, x, self._steps = fine.error + fine.shown_error, fine.x, fine.steps
-                    if coarse:
-                        if coarse.problem is problem and _has_decayed(problem, x):
-                            coarse = method(disturbed(problem, _DISTURBANCE * tolerance), _COARSER * tolerance)
-                        coarse.reach(t)
-                        error = max(error, _TRUSTED * distance(x, coarse.x))
-                    if self._total is not None:
-                        factor = self._total / (total_of(x) or math.inf)
-                        x, error = factor * x, error + abs(factor - 1)
-                    is_hopeful = restarts < _RESTARTS and tolerance > 10 * fine.epsilon and not fine.is_capped
-                    if error > rtol >= max(self._errors, default=0) and is_hopeful and not 0.7 * least < error < 0.1:
-                        tolerance, restarts, least = tolerance * max(0.2 * rtol / error, 1e-3), restarts + 1, error
-                        break
-                    least = math.inf
-                    self._hand_out(x, error)
+            fine, coarse = self._steppers(method, tolerance)
+            while len(self._errors) < len(self._times):
+                x, error = self._at(self._times[len(self._errors)], fine, coarse, tolerance)
+                is_first_miss = error > rtol >= max(self._errors, default=0)
+                is_gaining = restarts < 2 or not 0.7 * least < error < 0.1  # beyond a tenth, errors level off anyway
+                if (
+                    is_first_miss
+                    and is_gaining
+                    and restarts < _RESTARTS
+                    and tolerance > 10 * fine.epsilon
+                    and not fine.is_capped
+                ):
+                    tolerance, restarts, least = tolerance * max(0.2 * rtol / error, 1e-3), restarts + 1, error
+                    fine, coarse = self._steppers(method, tolerance)
                 else:
-                    return self.result("max_rank" if fine.is_capped else "stagnation")
+                    least = math.inf
+                    self._hand_out(in_precision(x, self._precision), error + dense.epsilon(self._precision))
         except StuckError as stuck:
             return self.result(stuck.status, stuck.advice)
+        return self.result("max_rank" if fine.is_capped else "stagnation")
+
+    def _steppers(self, method: Method, tolerance: float) -> tuple[Stepper, Stepper | None]:
+        if not (fine := method(self._problem, tolerance)).amplifies:
+            return method(self._problem, _ALONE * tolerance), None
+        return fine, method(disturbed(self._problem, _DISTURBANCE * tolerance), min(_COARSER * tolerance, 0.1))
+
+    def _at(self, t: float, fine: Stepper, coarse: Stepper | None, tolerance: float) -> tuple[Any, float]:
+        fine.reach(t)
+        error, x, self._steps = fine.error + fine.shown_error, fine.x, fine.steps
+        if coarse:
+            coarse.reach(t)
+            difference = distance(x, coarse.x)
+            explained = _USUAL * coarse.error + _DISTURBANCE * tolerance * (coarse.problem is not self._problem)
+            error = max(error, _TRUSTED[int(difference > explained)] * difference)
+        if self._total is None:
+            return x, error
+        factor = self._total / (total_of(x) or math.inf)
+        return factor * x, error + abs(factor - 1)
 
     def _hand_out(self, x: Any, error: float) -> None:
         self._errors.append(error)
@@ -126,8 +145,19 @@ class Run:
         return EvolutionResult(**fields, states=self._states, times=np.array(self._times[:count]), errors=errors)
 
 
-def _has_decayed(problem: Problem, x: Any) -> bool:
-    return isinstance(problem.A, Operator) and algebra.norm(x) < _DECAYED * algebra.norm(problem.x0)
+def in_precision(x: Any, precision: np.dtype) -> Any:
+    dtype = np.result_type(
+        np.finfo(precision).dtype, np.complex64 if algebra.precision_of(x).kind == "c" else np.float32
+    )
+    if algebra.precision_of(x) == dtype:
+        return x
+    if isinstance(x, TensorTrain):
+        return TensorTrain([core.astype(dtype) for core in x.cores])
+    if isinstance(x, LowRankMatrix):
+        return LowRankMatrix(x.left.astype(dtype), x.right.astype(dtype))
+    if isinstance(x, BlockVector):
+        return BlockVector([in_precision(block, precision) for block in x])
+    return x.astype(dtype) if isinstance(x, np.ndarray) else x
 
 
 def total_of(x: Any) -> Any:

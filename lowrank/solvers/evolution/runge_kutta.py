@@ -8,7 +8,7 @@ from scipy.integrate import RK45
 from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.runtime.calls import run_users_code
-from lowrank.solvers.evolution.stepper import Problem, Stepper
+from lowrank.solvers.evolution.stepper import FROM_ZERO, Problem, Stepper
 
 _STAGE_SHARE = 0.02  # of a step's error, for rounding each stage and each slope: their weights add up to about ten
 _FINAL_SHARE = 0.3
@@ -22,6 +22,7 @@ class RungeKutta(Stepper):
         super().__init__(problem, tolerance)
         self._first = self._slope(0.0, self.x)
         speed, size = algebra.norm(algebra.truncate(self._first, 0.1)), algebra.norm(self.x)
+        self._target, self._least = 0.0, 0.0  # a state that starts from zero is judged beside what it will be by then
         self._span = 0.01 * min(size / speed if size and speed else math.inf, problem.end)
 
     def _slope(self, t: float, x: Any) -> Sum:
@@ -35,6 +36,9 @@ class RungeKutta(Stepper):
         self.require_progress(self._span)
         span = (t - self.t) / math.ceil((t - self.t) / min(self._span, _LONGEST * self.problem.end))
         allowed = self.allowed(span)
+        if self._target != t and not algebra.norm(self.problem.x0):
+            slopes = (algebra.norm(self._slope(t * share, self.problem.x0)) for share in (0.3, 0.55, 0.8, 1.0))
+            self._target, self._least = t, FROM_ZERO * t * max(slopes)
         try:
             x, last, error, rounding = self._stages(span, allowed)
         except FloatingPointError:
@@ -64,7 +68,7 @@ class RungeKutta(Stepper):
         # The estimate needs the slope before the final rounding, which a stiff term would magnify.
         x = algebra.truncate(total, fine, max_rank=max_rank)
         slopes.append(rounded(last := self._slope(self.t + span, x)))
-        size = max(size, algebra.norm(x))
+        size = max(size, algebra.norm(x), self._least)
         error = _HIGHER_ORDER * algebra.norm(algebra.combine(span * RK45.E, slopes, 0.1, fine * size)) / (size or 1.0)
         if algebra.rank_of(x) is None:
             return x, last, error, self.epsilon

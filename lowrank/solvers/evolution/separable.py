@@ -36,7 +36,9 @@ class Separable(Stepper):
         self._parts, self._dtype = parts, np.result_type(problem.A.dtype, problem.x0.dtype)
 
     def attempt(self, t: float) -> None:
-        start, flows = self.problem.x0, [scipy.linalg.expm(t * part) for part in self._parts]
+        with np.errstate(all="ignore"):
+            start, flows = self.problem.x0, [scipy.linalg.expm(t * part) for part in self._parts]
+            self.require_finite(np.prod([np.abs(flow).max() for flow in flows]))
         x = KroneckerOperator([[flow.astype(self._dtype) for flow in flows]]).apply(start)
         self.x, rounding = self.rounded(Sum.of([1.0], [x]), self.allowed(0.1 * self.problem.end))
         sizes, size = [float(scipy.linalg.svdvals(flow)[0]) for flow in flows], algebra.norm(self.x) or math.inf

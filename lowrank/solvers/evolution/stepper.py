@@ -9,7 +9,9 @@ from lowrank.algebra import Sum
 from lowrank.kernels import dense
 from lowrank.solvers.result import Status
 
-_SHORTEST = 1e-13  # of the time reached: a few hundred roundings of it
+_SHORTEST = 1e-15  # of the time reached: a few roundings of it
+_LARGEST = 1e280  # a step may magnify a state by the rest of the range of the floats
+FROM_ZERO = 0.01  # of a rough guess at the norm that a state which starts from zero will reach
 
 
 class Problem(NamedTuple):
@@ -49,6 +51,11 @@ class Stepper(ABC):
                 advice = "raise maxiter. If A is a function, the steps are explicit, and stiffness keeps them short"
                 raise StuckError("maxiter", f"the limit of steps was reached at t = {self.t:.6g}: {advice}")
             self.attempt(t)
+            self.require_finite(algebra.norm(self.x))
+
+    def require_finite(self, size: float) -> None:
+        if not size < _LARGEST:
+            raise StuckError("divergence", f"the solution overflows after t = {self.t:.6g}: shift A by a multiple of I")
 
     def allowed(self, span: float) -> float:
         """Half the tolerance goes by time. The rest goes by count, for the many short steps of a transient."""
