@@ -8,6 +8,7 @@ from builders import example
 
 import lowrank as lr
 import ocp
+from ocp.optimisation import correction
 from ocp.optimisation.discrete import DiscreteProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
@@ -191,3 +192,17 @@ def test_an_active_set_that_has_not_settled_is_no_convergence(monkeypatch):
     with pytest.raises(lr.ConvergenceError, match="active set had not settled") as caught:
         ocp.solve(example("bounded_control", control__lower=0))
     assert caught.value.result.residual > 1e-4
+
+
+def test_the_papers_system_is_judged_by_the_shared_residual_alone():
+    """Cut short at any step, it has converged just if the residual that it reports meets the tolerance."""
+    steps = ocp.solve(VARIANTS["diffusion"], system="paper", method="full", rtol=1e-2).iterations
+    for maxiter in range(max(steps - 8, 1), steps + 1):
+        cut = ocp.solve(VARIANTS["diffusion"], system="paper", method="full", rtol=1e-2, maxiter=maxiter, check=False)
+        assert cut.converged == (cut.residual <= 1e-2)
+
+
+def test_a_scaled_system_is_solved_as_much_finer_as_its_residual_is_magnified(monkeypatch):
+    monkeypatch.setattr(correction.Scales, "excess", 1e3)
+    solution = ocp.solve(VARIANTS["diffusion"], method="full", rtol=1e-3)
+    assert solution.residual <= 1e-3

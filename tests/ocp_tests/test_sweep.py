@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -90,3 +91,13 @@ def test_a_dask_sweep_survives_a_killed_worker(serial, capsys):
         assert main([*command, "--scheduler", cluster.scheduler_address]) == 0
         train = lr.cross(lambda indices: indices.sum(axis=1), [3] * 3, executor=client.get_executor()).x
         assert np.allclose(train.to_dense(), np.indices([3] * 3).sum(axis=0))
+
+
+def test_a_case_that_failed_is_solved_again(tmp_path, monkeypatch):
+    def short_of_memory(*_):
+        raise MemoryError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sys.modules["ocp.studies.sweep"], "solve_problem", short_of_memory)
+        assert ocp.sweep(PATH, {"chaos.degree": [1]}, SMALL, out=tmp_path)[0]["status"] == "error"
+    assert ocp.sweep(PATH, {"chaos.degree": [1]}, SMALL, out=tmp_path)[0]["converged"]
