@@ -16,6 +16,7 @@ from lowrank.solvers.cross.sampler import Sampler, log_sizes
 _CLIMBERS, _ROUNDS = 4, 6  # most mixtures give up a new summit in each round, and are done after two or three
 _FRUITLESS = 4  # climbs for each known summit: one more with a like share of the basins is missed twice in a hundred
 _PATIENT_UP_TO = 400_000  # entries, for rounds beyond those: a chain of double wells has summits without end
+_MOST_MODES = 40  # beyond so many they are combinations of wells on each axis, which the sweeps find themselves
 _MOST_PIVOTS = 64  # that are climbed from at once; the others are starts like any
 _VALLEY = 0.5  # in the logarithm; a climb that stalls on a ridge has none between it and the top
 _PASSES = 6  # a product needs one; along a narrow ridge the sweeps get further than more would
@@ -82,7 +83,7 @@ class Survey:
             if self._modes:
                 points[::2] = self._pass(points[::2], by_excess=True)
             fruitless = 0 if self.climb(points) else fruitless + len(points)
-            if fruitless >= _FRUITLESS * self._separate:
+            if fruitless >= _FRUITLESS * self._separate or len(self._modes) >= _MOST_MODES:
                 break
 
     def modes(self, negligible: float) -> list[Mode]:
