@@ -105,10 +105,6 @@ class Frames:
     def rank(self) -> int:
         return max((max(core.shape[::2]) for k, core in enumerate(self._cores) if k != self.position), default=1)
 
-    @property
-    def axis(self) -> int:
-        return self.count - 1 - self.position if self.mirrored else self.position
-
     def operator(self, index: int, left: int = SOLUTION, right: int = SOLUTION) -> LocalOperator:
         before, after = self._bonds[self.position : self.position + 2]
         core = self._operators[index][self.position]
