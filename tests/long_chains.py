@@ -15,20 +15,27 @@ def hopping(rng, L):
     return terms + [(h, {i: UP @ UP.T}) for i, h in enumerate(fields)], modes[modes < 0].sum(), np.abs(modes)
 
 
-def ising(rng, L):
-    couplings, fields = rng.normal(size=L - 1), rng.choice([0.05, 0.5, 2]) * rng.uniform(0.2, 1, L)
-    terms = [(J, {i: X, i + 1: X}) for i, J in enumerate(couplings)] + [(h, {i: Z}) for i, h in enumerate(fields)]
+def ising(rng, L, strengths=(0.05, 0.5, 2)):
+    couplings, fields = rng.normal(size=L - 1), rng.choice(strengths) * rng.uniform(0.2, 1, L)
+    along, across = (Z, X) if L % 2 else (X, Z)
+    terms = [(J, {i: along, i + 1: along}) for i, J in enumerate(couplings)]
+    terms += [(h, {i: across}) for i, h in enumerate(fields)]
     modes = np.linalg.svd(np.diag(fields) + np.diag(couplings, 1), compute_uv=False)
     return terms, -modes.sum(), 2 * modes
 
 
-def outcome(seed):
-    rng = np.random.default_rng(seed)
-    kind, L, k = (hopping, hopping, ising)[seed % 3], int(rng.integers(14, 41)), int(rng.choice([1, 1, 1, 2, 3]))
-    terms, lowest, quanta = kind(rng, L)
+def lowest_sums(quanta, count):
     levels = np.zeros(1)
     for quantum in quanta:
-        levels = np.sort(np.concatenate([levels, levels + quantum]))[:k]
+        levels = np.sort(np.concatenate([levels, levels + quantum]))[:count]
+    return levels
+
+
+def outcome(seed):
+    rng = np.random.default_rng(seed)
+    kind, L, k = (hopping, hopping, ising)[seed % 3], int(rng.integers(14, 41)), int(rng.choice([1, 6, 1, 2, 3]))
+    terms, lowest, quanta = kind(rng, L)
+    levels = lowest_sums(quanta, k)
     options = [{"rtol": 1e-5}, {"value_rtol": 1e-6}, {"value_rtol": 1e-9}][rng.integers(3)]
     result = lr.eigsh(lr.KroneckerOperator.from_terms([2] * L, [*terms, (-1, {})]), k, check=False, **options)
     error = np.abs(result.values / (lowest - 1 + levels) - 1).max()

@@ -70,7 +70,7 @@ def test_a_sample_of_small_hamiltonians(seed):
     assert verdict == "solved", line
 
 
-@pytest.mark.parametrize("seed", [0, 2, 25, 86, 197, 398])
+@pytest.mark.parametrize("seed", [0, 2, 25, 86, 197, 398, 1865])
 def test_a_sample_of_long_chains(seed):
     verdict, line = long_chains.outcome(seed)
     assert verdict == "solved", line
@@ -162,3 +162,10 @@ def test_a_penalty_does_not_hide_a_slow_fall(penalty, value_rtol):
 def test_a_wall_that_drowns_the_rest_is_named():
     with pytest.warns(UserWarning, match="lost in the rounding error"):
         lr.eigsh(kronecker_sum([laplacian(20).toarray() / 400 + np.diag(1e20 * (np.arange(20) > 15))] * 3))
+
+
+@pytest.mark.parametrize("seed", [7, 8])
+def test_both_members_of_each_doublet_of_an_ordered_chain_are_found(seed):
+    terms, lowest, quanta = long_chains.ising(np.random.default_rng(seed), 31, strengths=[0.05])
+    result = lr.eigsh(lr.KroneckerOperator.from_terms([2] * 31, terms), 6, value_rtol=1e-6)
+    assert result.values == pytest.approx(lowest + long_chains.lowest_sums(quanta, 6), rel=2e-6)

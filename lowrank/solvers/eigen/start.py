@@ -18,6 +18,7 @@ from lowrank.operators.cores import Core, half_product
 _FUTURES = 16  # half are basis states, which cover every setting of the next three binary axes
 _SHORT_AXIS = 8  # on one, the other half are extremes of its terms, for a chain that is diagonal in another basis
 _LARGEST = 400  # rows of a dense eigenproblem for each future; a larger axis starts from random vectors instead
+_ALL_FUTURES_BELOW = 64  # rows; larger eigenproblems would make the start dearer than the sweeps
 _COMFORTABLE = 48  # up to so many rows, the eigenproblems cost less than a sweep
 
 
@@ -29,8 +30,12 @@ def random_train(shape: Sequence[int], rank: int, dtype: np.dtype, rng: np.rando
 
 
 def _futures(cores: Sequence[Core], dtype: np.dtype, rng: np.random.Generator) -> list[np.ndarray]:
-    """For each bond, the expectation of each of the operator's right parts (rows) in each product state (columns)."""
-    futures, period, half = [np.ones((1, _FUTURES), dtype)], 1, _FUTURES // 2
+    """For each bond, the expectation of each of the operator's right parts (rows) in each product state (columns).
+
+    They come in pairs that differ on the next axis, so that any first few pull the past in opposite directions.
+    """
+    latest, period, half = np.ones((1, _FUTURES), dtype), 1, _FUTURES // 2
+    futures, counting = [latest], np.arange(half)
     for core in cores[:0:-1]:
         size = core.shape[1]
         states = dense.gaussian(rng, (size, _FUTURES), dtype).astype(dtype)
@@ -38,13 +43,16 @@ def _futures(cores: Sequence[Core], dtype: np.dtype, rng: np.random.Generator) -
             states += 1j * dense.gaussian(rng, states.shape, dtype)
         period = period if period * size <= half else 1
         if size <= _SHORT_AXIS:
-            weights = rng.standard_cauchy((core.shape[0], _FUTURES)).astype(states.real.dtype)
-            matrices = np.einsum("am,aijb,bm->mij", weights, core.to_dense(), futures[-1])
-            states = np.linalg.eigh(matrices + matrices.conj().swapaxes(1, 2))[1][:, :, 0].T.astype(dtype)
-        states[:, :half] = np.arange(size)[:, None] == rng.permutation(size)[np.arange(half) // period % size]
-        states, period = states / dense.column_norms(states), period * size
-        images = core.flipped.times(futures[-1][:, None, :] * states)
-        futures.append(np.einsum("aim,im->am", images, states.conj()))
+            weights = rng.standard_cauchy((core.shape[0], half // 2)).astype(states.real.dtype)
+            matrices = np.einsum("am,aijb,bm->mij", weights, core.to_dense(), latest[:, half::2])
+            extremes = np.linalg.eigh(matrices + matrices.conj().swapaxes(1, 2))[1][:, :, [0, -1]]
+            states[:, half:] = np.hstack(list(extremes))
+        states[:, :half] = np.arange(size)[:, None] == rng.permutation(size)[counting // period % size]
+        states = states / dense.column_norms(states)
+        latest = np.einsum("aim,im->am", core.flipped.times(latest[:, None, :] * states), states.conj())
+        pairs = np.argsort(counting % period, kind="stable").reshape(-1, 2), half + counting.reshape(-1, 2)
+        futures.append(latest[:, np.hstack(pairs).ravel()])
+        period *= size
     return futures[::-1]
 
 
@@ -69,10 +77,8 @@ def explored(
         trial = np.einsum("ab,ij->aibj", np.eye(before, dtype=dtype), modes).reshape(before * size, -1)
         halves = dense.matmul(dense.adjoint(trial), half_product(left, core, trial.reshape(before, size, -1)))
         halves = halves.reshape(len(halves), -1, len(halves))
-        # Large eigenproblems get fewer futures.
-        matrices = np.einsum(
-            "sbr,bm->msr", halves, future[:, :: _FUTURES if is_last else min(1 + len(halves) // 64, 5)]
-        )
+        afforded = 1 if is_last else 2 * max(_FUTURES // 2 // (1 + len(halves) // _ALL_FUTURES_BELOW), 2)
+        matrices = np.einsum("sbr,bm->msr", halves, future[:, :afforded])
         basis = np.linalg.eigh(matrices[0])[1][:, :count] if is_last else _lowest(matrices, count, rank)
         made.append(dense.matmul(trial, basis).reshape(before, size, -1))
         left = np.tensordot(basis.conj(), halves @ basis, (0, 0))
