@@ -53,11 +53,11 @@ class _Space:
         self.is_closed = length <= 4 * np.finfo(algebra.precision_of(image)).eps * size
 
     def _flow(self, span: float, count: int) -> np.ndarray:
-        H, flow = self._hessenberg[:count, :count], np.zeros((len(self.errors), count), self._hessenberg.dtype)
+        H, flow = self._hessenberg[:count, :count], np.zeros(len(self.errors), self._hessenberg.dtype)
         try:
             flow[:count] = scipy.linalg.expm(
                 span * ((np.eye(count) - np.linalg.inv(H)) / self._pole if self._pole else H)
-            )
+            )[:, 0]
         except np.linalg.LinAlgError:
             flow[:] = np.nan
         return flow
@@ -70,7 +70,7 @@ class _Space:
         return self._known[key]
 
     def _evaluated(self, span: float, count: int) -> tuple[np.ndarray, float, float]:
-        weights, rate = self._flow(span, count)[:, 0], span / (self._pole or 1)
+        weights, rate = self._flow(span, count), span / (self._pole or 1)
         whole = float(np.linalg.norm(weights))
         size = (
             math.sqrt(max(whole**2 - np.linalg.norm(weights @ self.powers[:count]) ** 2, (1e-7 * whole) ** 2))
@@ -79,7 +79,7 @@ class _Space:
         )
         error = rate * abs(self._hessenberg[-1, -1]) * max(whole, 1)
         if count > 2 and not self.is_closed:
-            changes = [np.linalg.norm(weights - self._flow(span, count - k)[:, 0]) / k**2 for k in (1, 2)]
+            changes = [np.linalg.norm(weights - self._flow(span, count - k)) / k**2 for k in (1, 2)]
             error = min(error, float(np.max(changes)))
         if not (_MOST_DECAY < whole < 1 / _MOST_DECAY**2 and math.isfinite(error)):
             return weights, math.inf, math.inf
