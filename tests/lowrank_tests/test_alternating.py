@@ -74,3 +74,15 @@ def test_an_implicit_fokker_planck_step(points, coupling):
     A = lr.KroneckerOperator.from_terms([points] * 3, [(1, {}), *terms])
     b = lr.TensorTrain([np.exp(-4 * (g - 0.5) ** 2)[None, :, None]] * 3)
     assert true_residual(A, lr.solve(A, b, rtol=1e-6).x, b) <= 1e-6
+
+
+@pytest.mark.parametrize(("n", "d"), [(10, 4), (8, 3), (5, 8)])
+def test_a_singular_system_reports_a_residual_that_is_true(n, d):
+    insulated = laplacian(n).toarray()
+    insulated[[0, -1], [0, -1]] /= 2
+    A = lr.KroneckerOperator.from_terms([n] * d, [(1, {axis: insulated}) for axis in range(d)])
+    b = lr.TensorTrain([np.ones((1, n, 1))] * d)  # A's null vector, so no residual is below 1
+    result = lr.solve(A, b, method="amen", check=False)
+    assert not result.converged
+    assert result.residual > 0.99
+    assert result.x.norm() * np.abs(insulated).max() < 1e15 * b.norm()

@@ -36,6 +36,7 @@ from lowrank.solvers.system import System, compress
 _FIRST_RANK = 5  # of the first guess and the first thin frame: one sweep's worth of new directions
 _PACE = Pace(lead=0.0, tightness=0.5)  # one sweep may gain six digits; the local solves need the other half
 _ROUGH = 1e-3  # for the starts
+_DROWNED = 0.01  # if both the residual and its rounding error are above this, the iterate is worth nothing
 _LOCAL_SHARE = 0.3  # of a bond's tolerance, for the local solve; the truncation needs the rest
 
 Blocks = list[tuple[int, int, AxisOperator]]
@@ -153,8 +154,18 @@ class _Amen(Solver):
             x = algebra.truncate(x, 0.0, max_rank=self._system.max_rank)
             self.truncation.is_capped |= x.rank == self._system.max_rank
         self._last = self._residual.measure(blocks_of(x))
-        self._monitor.offer(x, *self._last)
+        if self._last.value > _DROWNED and not self._system.left and (noise := self._rounding()) > _DROWNED:
+            self._monitor.record(max(self._last.value, noise), self.frames.rank, estimated=True)
+        else:
+            self._monitor.offer(x, *self._last)
         return self._last.value
+
+    def _rounding(self) -> float:
+        """About the rounding error of A x, relative to b. A singular system lets x grow until that is all there is."""
+        active = self.frames.active
+        probe = dense.gaussian(generator(), active.shape, active.dtype).astype(active.dtype)
+        gain = dense.frobenius(product(self._terms(), probe)) / dense.frobenius(probe)
+        return dense.epsilon(active.dtype) * gain * dense.frobenius(active) / self._rhs_norm
 
     def _compressed(self) -> Result:
         """Remove what the last enrichment added in vain."""
