@@ -19,6 +19,7 @@ _COMPILED_FROM_COLUMNS = 16  # the compiled solve needs a copy of the factors, w
 _SUPERLU_SLOWNESS = 3  # its solves take about so many times as long as SciPy's sparse product with as many entries
 # SuperLU's relaxed supernodes pad a symmetric ordering with zeros: 1.3 times the entries, on a 2-D DG matrix.
 _TUNING = {"relax": 1, "panel_size": 8}
+_DIAGONAL_PIVOTS = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 def _singular(size: int) -> SingularError:
@@ -68,8 +69,7 @@ def _superlu(matrix: Any, **options: Any) -> Any:
 
 def _without_pivoting(matrix: Any) -> Any:
     """Diagonal pivots keep a symmetric ordering, with far less fill. A trial solve shows if they are stable."""
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    if not matrix.diagonal().all() or (lu := _superlu(matrix, **options, **_TUNING)) is None:
+    if not matrix.diagonal().all() or (lu := _superlu(matrix, **_DIAGONAL_PIVOTS, **_TUNING)) is None:
         return None
     b = matrix @ generator().uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
     x = lu.solve(b)
@@ -80,10 +80,26 @@ def _without_pivoting(matrix: Any) -> Any:
     )  # a third of the digits may go
 
 
+def is_positive_definite(hermitian: Any) -> bool:
+    """By the signs of its pivots, unless its diagonal alone decides."""
+    diagonal = hermitian.diagonal().real
+    if (diagonal <= 0).any() or (2 * diagonal > abs(hermitian).sum(axis=1)).all():
+        return bool((diagonal > 0).all())
+    if not sp.issparse(hermitian):
+        return dense.lapack("potrf", hermitian.dtype)(hermitian)[1] == 0
+    lu = _superlu(_for_superlu(hermitian), **_DIAGONAL_PIVOTS, **_TUNING)
+    return lu is not None and np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
+
+
+def _for_superlu(matrix: Any) -> sp.csc_array:
+    own = sp.csc_array(matrix, copy=True)
+    own.indices, own.indptr = own.indices.astype(np.intc, copy=False), own.indptr.astype(np.intc, copy=False)
+    return own
+
+
 class SparseLU:
     def __init__(self, matrix: Any) -> None:
-        self._matrix = own = sp.csc_array(matrix, copy=True)
-        own.indices, own.indptr = own.indices.astype(np.intc, copy=False), own.indptr.astype(np.intc, copy=False)
+        self._matrix = own = _for_superlu(matrix)
         self._kept = Kept(lambda: _without_pivoting(own) or _superlu(own))
         if self._kept.value is None:
             raise _singular(own.shape[0])

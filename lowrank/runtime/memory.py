@@ -56,13 +56,18 @@ def _gigabytes(count: float) -> str:
     return f"{count / 1e9:.2g}" if count < 10**10 else scientific(int(count) // 10**9)
 
 
+def fits_in_memory(entries: int, dtype: DTypeLike) -> bool:
+    needed = int(entries) * np.dtype(dtype).itemsize
+    return needed <= _ALWAYS_FITS or needed <= min(_limits())[0]
+
+
 def require_memory(entries: int, dtype: DTypeLike, what: str, remedy: str) -> None:
     """Raise MemoryError if so many `entries` of `dtype` cannot fit in the machine, its cgroups or under ulimit.
 
     The message says that `what` needs them, and ends with the `remedy`.
     """
-    needed = int(entries) * np.dtype(dtype).itemsize
-    if needed > _ALWAYS_FITS and needed > (least := min(_limits()))[0]:
+    if not fits_in_memory(entries, dtype):
+        needed, least = int(entries) * np.dtype(dtype).itemsize, min(_limits())
         raise MemoryError(
             f"{what} needs {_gigabytes(needed)} GB of memory, and {least[1]} {_gigabytes(least[0])} GB: {remedy}"
         )
