@@ -1,0 +1,124 @@
+"""Evidence that a system is not stable.
+
+A Ritz value is none, nor is a computed eigenvalue: those of a stable matrix that is far from normal, or badly scaled,
+stray to the right. We ask for a point s with Re s ≥ 0 at which changing each entry by its own rounding error makes
+A − s·E singular. That does not depend on the units.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank.errors import SingularError, UnstableError
+from lowrank.kernels import dense, lu
+from lowrank.runtime.randomness import generator
+from lowrank.solvers.equations.equation import Equation
+from lowrank.solvers.equations.pencil import Pencil, Shifted
+from lowrank.solvers.equations.units import noticeable
+
+_SINGULAR = 1e14  # magnification by the inverse: 50 rounding errors in each entry then suffice
+_ITERATIONS = 20  # a simple eigenvalue takes 3; a defective one gains under a digit in each
+_LEAST_RATE = 1e-15  # beside the typical rate; it gives a zero row of A something to be compared with
+_UNTOUCHED = 1e-9  # an eigenvector's error is rounding divided by a gap, which may be 1e-6 on a fine mesh
+_STRUCTURAL = 1e-24  # what inverse iteration leaves of an entry that should be zero
+
+
+class Mode(NamedTuple):
+    value: complex
+    right: np.ndarray
+    left: np.ndarray
+
+
+def _examine(pencil: Pencil, gain: np.ndarray, solver: Shifted, mode: Mode) -> tuple[Mode, bool]:
+    """The mode after inverse iteration, and whether the closed loop is singular at the shift."""
+    shift, (_, right, left) = solver.pole, mode
+
+    def terms(x: np.ndarray) -> np.ndarray:
+        x = np.abs(x)
+        fed_back = np.abs(gain) @ (np.abs(pencil.G).T @ x)
+        return pencil.abs_A @ x + max(abs(shift), _LEAST_RATE) * (pencil.abs_E @ x) + fed_back
+
+    with np.errstate(all="ignore"):
+        for _ in range(2):
+            right = solver.solve(pencil.E.times(right), gain)
+            left = solver.solve_adjoint(pencil.E.T.conj().times(left), gain)
+            right, left = right / np.abs(right).max(), left / np.abs(left).max()
+        value = np.vdot(left, pencil.closed(gain, right)) / np.vdot(left, pencil.E.times(right))
+        worst = solver.solve(np.exp(1j * np.angle(left)) * terms(right), gain)
+        growth = np.vdot(np.abs(left), terms(worst)) / np.vdot(np.abs(left), terms(right))
+    return Mode(complex(value), right, left), bool(growth >= _SINGULAR)
+
+
+def unstable_mode(
+    pencil: Pencil, gain: np.ndarray, guesses: Iterable[complex], start: np.ndarray | None = None
+) -> Mode | None:
+    """An eigenvalue of A − K Gᴴ with Re ≥ 0 near one of the guesses, by two-sided Rayleigh quotient iteration."""
+    noise = generator().standard_normal((pencil.size, 1))
+    # Noise fills the zeros of the start: an entry that grew from nothing would pass for magnification.
+    first = noise if start is None else start + 1e-10 * np.abs(start).max() * noise
+    solver = None
+    for guess in guesses:
+        mode = Mode(complex(guess), first, first)
+        for _ in range(_ITERATIONS):
+            before, shift = mode.value, complex(max(mode.value.real, 0), mode.value.imag)
+            solver = solver if solver and solver.pole == shift else Shifted(pencil, shift)
+            mode, singular = _examine(pencil, gain, solver, mode)
+            if singular:
+                return mode._replace(value=shift)
+            if not np.isfinite(mode.value) or abs(mode.value - before) < -0.1 * mode.value.real:
+                break  # it has settled on the stable side
+    return None
+
+
+def is_marginal(pencil: Pencil, gain: np.ndarray, mode: Mode) -> bool:
+    return mode.value.real == 0 or _examine(pencil, gain, Shifted(pencil, 1j * mode.value.imag), mode)[1]
+
+
+def is_excited(pencil: Pencil, mode: Mode) -> bool:
+    reach = dense.frobenius(dense.adjoint(mode.left) @ pencil.B)
+    return reach > _UNTOUCHED * dense.frobenius(mode.left) * dense.frobenius(pencil.B)
+
+
+def require_controllable(equation: Equation, mode: Mode) -> None:
+    pencil = equation.pencils[0]
+    sizes = np.abs(mode.right[:, 0])
+    doubt = _UNTOUCHED * np.maximum(sizes, noticeable(pencil, sizes)) + _STRUCTURAL
+    if (np.abs(pencil.sensed(mode.right)[:, 0]) <= doubt @ np.abs(pencil.G)).all():
+        raise UnstableError(
+            f"there is no stabilising solution: A has the eigenvalue {equation.eigenvalue(mode.value)}, and no input "
+            "acts on its mode; add a column to B that does"
+        )
+
+
+def unobserved(equation: Equation, mode: Mode) -> UnstableError:
+    return UnstableError(
+        f"there is no stabilising solution: A has the eigenvalue {equation.eigenvalue(mode.value)} on the imaginary "
+        "axis, and no output sees its mode, so the best control leaves it there; add a row to C that does"
+    )
+
+
+def not_stable(equation: Equation, mode: Mode) -> UnstableError | SingularError:
+    if not equation.discrete:
+        rule = "have a negative real part; check the sign of A, give discrete=True in discrete time, or use sylvester"
+    elif abs(mode.value * equation.rate - 1) < 1e-14:
+        return singular_mass()
+    else:
+        rule = "lie inside the unit circle"
+    return UnstableError(
+        f"A is not stable: it has the eigenvalue {equation.eigenvalue(mode.value)}, and all must {rule}"
+    )
+
+
+def singular_mass(discrete: bool = False) -> UnstableError | SingularError:
+    """In discrete time, our E is the user's A + E."""
+    if discrete:
+        return UnstableError("A is not stable: it has the eigenvalue -1, and all must lie inside the unit circle")
+    return SingularError("E is singular, and descriptor systems are not supported: eliminate the constraints first")
+
+
+def require_regular_mass(equation: Equation) -> None:
+    try:
+        lu.factorize(equation.pencils[0].E.matrix)
+    except SingularError:
+        raise singular_mass(equation.discrete) from None
