@@ -26,7 +26,7 @@ from lowrank.preconditioners.mean_based import mean_based
 from lowrank.runtime.memory import require_memory
 from lowrank.solvers.cross.interface import cross, entrywise
 from lowrank.solvers.eigen.interface import eigsh
-from lowrank.solvers.equations.interface import lyapunov, sylvester
+from lowrank.solvers.equations.interface import lyapunov, riccati, sylvester
 from lowrank.solvers.evolution.interface import evolve
 from lowrank.solvers.fitting.interface import fit
 from lowrank.solvers.progress import ProgressBar
@@ -78,6 +78,7 @@ __all__ = [
     "norm",
     "qtt",
     "require_memory",
+    "riccati",
     "save",
     "solve",
     "sylvester",

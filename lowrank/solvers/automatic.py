@@ -19,7 +19,7 @@ from lowrank.preconditioners.mean_based import MeanBased, mean_based
 from lowrank.preconditioners.mean_part import mean_diagonal
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.amen import suits_amen
-from lowrank.solvers.equations import interface as equations
+from lowrank.solvers.equations import two_terms as equations
 from lowrank.solvers.projection.solver import suits_projection
 from lowrank.solvers.result import MethodName
 from lowrank.solvers.system import System

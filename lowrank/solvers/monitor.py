@@ -62,7 +62,7 @@ class Monitor:
     def converged(self) -> bool:
         return self._best_bound <= self.rtol
 
-    def exhausted(self, default_maxiter: int) -> bool:
+    def exhausted(self, default_maxiter: float) -> bool:
         return self.iterations >= (default_maxiter if self._maxiter is None else self._maxiter)
 
     def record(self, residual: float, rank: int | None, estimated: bool) -> None:

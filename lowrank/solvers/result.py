@@ -13,6 +13,8 @@ Method = Literal["auto", "cg", "minres", "gmres", "bicgstab", "projection", "ame
 MethodName = Literal[
     Method,
     "rational Krylov",
+    "ADI",
+    "Schur",
     "cross",
     "eigsh",
     "Krylov",

@@ -22,7 +22,7 @@ from lowrank.solvers import automatic, krylov
 from lowrank.solvers.alternating.amen import amen
 from lowrank.solvers.bicgstab import bicgstab
 from lowrank.solvers.cg import cg
-from lowrank.solvers.equations import interface as equations
+from lowrank.solvers.equations import two_terms as equations
 from lowrank.solvers.gmres import gmres
 from lowrank.solvers.minres import minres
 from lowrank.solvers.monitor import Monitor

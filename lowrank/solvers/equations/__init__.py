@@ -1,1 +1,1 @@
-"""Lyapunov and Sylvester equations, by rational Krylov projection."""
+"""Lyapunov, Stein, Sylvester and Riccati equations."""

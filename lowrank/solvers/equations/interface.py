@@ -1,26 +1,25 @@
-"""The entry points for Lyapunov and Sylvester equations."""
+"""The entry points for Lyapunov, Stein, Sylvester and Riccati equations."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Final
+import math
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from lowrank import algebra, checks
+from lowrank import checks
 from lowrank.errors import InputError, SingularError
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.internal import adopt_matrix, cores_of, terms_of
+from lowrank.kernels import dense
 from lowrank.operators.base import Operator
 from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import MatrixLike
-from lowrank.operators.kronecker import KroneckerOperator
-from lowrank.solvers.equations.galerkin import Galerkin
-from lowrank.solvers.equations.side import Side
+from lowrank.runtime.threads import one_thread
+from lowrank.solvers.equations import direct
+from lowrank.solvers.equations.choice import solve_equation
+from lowrank.solvers.equations.equation import Equation
+from lowrank.solvers.equations.truncation import compressed
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
-from lowrank.solvers.system import System
-
-METHOD: Final = "rational Krylov"
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,48 @@ class LyapunovResult(Result[LowRankMatrix]):
         return self.x.left
 
 
-def _square(matrix: Any, name: str) -> Factor:
+@dataclass(frozen=True)
+class RiccatiResult(LyapunovResult):
+    """`feedback` is K = Bᴴ X E. The control u = −K x minimises ∫ ‖C x‖² + ‖u‖² dt for E x′ = A x + B u."""
+
+    feedback: np.ndarray = field(repr=False)
+
+
+def _square(matrix: Any, name: str) -> Any:
     factor = Factor.of(matrix.to_sparse() if isinstance(matrix, Operator) else matrix, name)
-    if factor.shape[0] != factor.shape[1]:
-        raise InputError(f"{name} must be square, but has shape {factor.shape}")
-    return factor if factor.is_explicit else Factor(factor.explicit())
+    if factor.shape[0] != factor.shape[1] or not factor.shape[0]:
+        raise InputError(f"{name} must be square and not empty, but has shape {factor.shape}")
+    return factor.explicit()
+
+
+def _mass(E: Any, A: Any) -> Any:
+    if E is None:
+        return Factor.identity(A.shape[0]).matrix
+    E = _square(E, "E")
+    if E.shape != A.shape:
+        raise InputError(f"A has shape {A.shape}, but E has shape {E.shape}")
+    if not (abs(E).sum(axis=1).all() and abs(E).sum(axis=0).all()):
+        raise SingularError("E is singular: it has a zero row or column, and descriptor systems are not supported")
+    return E
+
+
+def _columns(values: Any, name: str, A: Any, transposed: bool = False) -> np.ndarray:
+    given = checks.as_array(values, name)
+    array = given[:, None] if given.ndim == 1 else dense.adjoint(given) if transposed else given
+    if array.ndim != 2 or len(array) != A.shape[0]:
+        needs = f"a {'column' if transposed else 'row'} for each state"
+        raise InputError(f"A has shape {A.shape}, but {name} has shape {given.shape}: it needs {needs}")
+    array = array.conj() if transposed and given.ndim == 1 else array
+    return array if array.size else np.zeros((len(array), 1), array.dtype)
+
+
+def _solve(
+    sides: list[tuple], dtype: np.dtype, monitor: Monitor, max_rank: int | None, discrete: bool = False
+) -> Result:
+    if max_rank is not None:
+        checks.require_count(max_rank, "max_rank", 1)
+    with monitor.running():
+        return solve_equation(Equation(sides, dtype, monitor.rtol, discrete), monitor, max_rank)
 
 
 def lyapunov(
@@ -48,28 +84,52 @@ def lyapunov(
     maxiter: int | None = None,
     callback: Callback | None = None,
     *,
+    discrete: bool = False,
     check: bool = True,
     max_rank: int | None = None,
 ) -> LyapunovResult:
-    """Solve A X Eᴴ + E X Aᴴ + B Bᴴ = 0 for a stable pencil (A, E) and a B of few columns.
+    """Solve A X Eᴴ + E X Aᴴ + B Bᴴ = 0, or with `discrete` A X Aᴴ − E X Eᴴ + B Bᴴ = 0, for a stable pencil (A, E).
 
-    The result's `x` is a LowRankMatrix, and its `factor` is Z with X = Z Zᴴ. An unstable eigenvalue that B excites
-    raises `UnstableError`. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
+    The result's `x` is a LowRankMatrix, and its `factor` is Z with X = Z Zᴴ. Besides the residual, every state is
+    resolved relative to its own size, whatever its unit. An unstable eigenvalue that B excites raises `UnstableError`.
+    `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
     """
-    monitor, matrix, inputs = Monitor(rtol, maxiter, callback), _square(A, "A"), checks.as_array(B, "B")
-    mass = Factor.identity(matrix.shape[0], matrix.dtype) if E is None else _square(E, "E")
-    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    if inputs.ndim != 2 or len(inputs) != matrix.shape[0] or mass.shape != matrix.shape:
-        other = f"E has shape {mass.shape}" if mass.shape != matrix.shape else f"B has shape {inputs.shape}"
-        raise InputError(f"A has shape {matrix.shape}, but {other}")
-    if not abs(mass.matrix).sum(axis=1).all():
-        raise SingularError("E is singular: it has a zero row, and descriptor systems are not supported")
-    inputs = inputs.astype(np.result_type(inputs, matrix.dtype, mass.dtype))
-    operator = KroneckerOperator([(matrix, mass.conj()), (mass, matrix.conj())])
-    system = System(operator, adopt_matrix(inputs, -inputs.conj()), max_rank=max_rank)
-    with monitor.running():
-        result = _run(system, lambda: (Side(matrix, mass, inputs), None), monitor)
+    monitor, matrix = Monitor(rtol, maxiter, callback), _square(A, "A")
+    mass, inputs = _mass(E, matrix), _columns(B, "B", matrix)
+    dtype = np.result_type(matrix.dtype, mass.dtype, inputs)
+    if discrete:  # the Cayley transform, which doubles the residual and the constant term alike
+        matrix, mass = (M.astype(np.result_type(M.dtype, float)) for M in (matrix, mass))
+        matrix, mass, inputs = matrix - mass, matrix + mass, math.sqrt(2) * inputs.astype(np.result_type(dtype, float))
+    result = _solve([(matrix, mass, inputs, inputs[:, :0])], dtype, monitor, max_rank, discrete)
     return checked(LyapunovResult(**vars(result)), check)
+
+
+def riccati(
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    E: MatrixLike | None = None,
+    rtol: float = checks.DEFAULT_RTOL,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    check: bool = True,
+    max_rank: int | None = None,
+) -> RiccatiResult:
+    """The stabilising solution of Aᴴ X E + Eᴴ X A − Eᴴ X B Bᴴ X E + Cᴴ C = 0, for few inputs B and outputs C.
+
+    The result's `factor` is Z with X = Z Zᴴ, and its `feedback` is Bᴴ X E. A may have a few unstable modes, whether or
+    not C sees them. If there is no stabilising solution, `UnstableError` names the eigenvalue that prevents it. For a
+    weight R = L Lᴴ on the control, pass B L⁻ᴴ; the gain is then L⁻ᴴ times the feedback.
+    `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
+    """
+    monitor, matrix = Monitor(rtol, maxiter, callback), _square(A, "A")
+    mass, inputs, outputs = _mass(E, matrix), _columns(B, "B", matrix), _columns(C, "C", matrix, transposed=True)
+    dtype = np.result_type(matrix.dtype, mass.dtype, inputs, outputs)
+    result = _solve([(matrix.conj().T, mass.conj().T, outputs, inputs)], dtype, monitor, max_rank)
+    factor = result.x.left
+    feedback = dense.adjoint(mass.conj().T @ (factor @ (dense.adjoint(factor) @ inputs)))
+    return checked(RiccatiResult(**vars(result), feedback=feedback), check)
 
 
 def sylvester(
@@ -83,57 +143,31 @@ def sylvester(
     check: bool = True,
     max_rank: int | None = None,
 ) -> Result[LowRankMatrix]:
-    """Solve A X + X B = C for a LowRankMatrix C. Convergence is fast when the spectra of A and −B lie apart.
+    """Solve A X + X B = C for a C of low rank. Convergence is fast when the spectra of A and −B lie apart.
 
-    A singular equation raises `SingularError`. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
+    Besides the residual, every row and column is resolved relative to its own size. A singular equation raises
+    `SingularError`. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
     """
     monitor, first, second = Monitor(rtol, maxiter, callback), _square(A, "A"), _square(B, "B")
-    rhs = C if isinstance(C, LowRankMatrix) else LowRankMatrix.from_dense(checks.as_array(C, "C", ndim=2), rtol=0.0)
+    rhs = C if isinstance(C, LowRankMatrix) else checks.as_array(C, "C", ndim=2)
     if rhs.shape != (first.shape[0], second.shape[0]):
         raise InputError(f"A and B have shapes {first.shape} and {second.shape}, but C has shape {rhs.shape}")
-    system = System(KroneckerOperator([(first, None), (None, second.T)]), rhs, max_rank=max_rank)
-    with monitor.running():
-        return checked(two_terms(system, monitor), check)
+    dtype = np.result_type(first.dtype, second.dtype, rhs.dtype)
+    with one_thread():
+        left, right = _factored(rhs, np.result_type(dtype, float))
+    # ADI wants the spectra on the left.
+    sign = -1 if sum(matrix.diagonal().real.mean() for matrix in (first, second)) > 0 else 1
+    pairs = (sign * first, -sign * left), (sign * second.conj().T, right)
+    sides = [(matrix, Factor.identity(len(factor)).matrix, factor, factor[:, :0]) for matrix, factor in pairs]
+    return checked(_solve(sides, dtype, monitor, max_rank), check)
 
 
-def suits_two_terms(system: System) -> bool:
-    operator = system.operator
-    return (
-        isinstance(operator, KroneckerOperator)
-        and isinstance(system.rhs, LowRankMatrix)
-        and cores_of(operator)[0].shape[3] == 2
-        and all(factor.is_explicit for term in terms_of(operator) for factor in term.factors)
-    )
-
-
-def two_terms(system: System, monitor: Monitor) -> Result:
-    """Solve with an operator that is, or reduces to, A ⊗ D + E ⊗ B."""
-    operator = system.operator
-    assert isinstance(operator, KroneckerOperator)
-    if len(terms_of(operator)) == 2:
-        terms = [(f, g if w == 1 else Factor(w * g.matrix.astype(operator.dtype))) for w, (f, g) in terms_of(operator)]
-    else:
-        first, second = cores_of(operator)
-        terms = [(first.entry(0, k), second.entry(k, 0)) for k in range(2)]
-    # E and D are inverted in the projection, so those roles go to the factors that are nearest to the identity.
-    (A, D), (E, B) = max(
-        [terms, terms[::-1]], key=lambda order: _definiteness(order[0][1]) * _definiteness(order[1][0])
-    )
-    rhs = algebra.truncate(system.rhs, 0.0)
-    dtype = np.result_type(operator.dtype, rhs.dtype)
-    return _run(system, lambda: (Side(A, E, rhs.left.astype(dtype)), Side(B, D, rhs.right.astype(dtype))), monitor)
-
-
-def _definiteness(factor: Factor) -> float:
-    matrix = factor.matrix
-    return float(abs(matrix.diagonal().sum()) / (abs(matrix).sum() or np.inf))
-
-
-def _run(system: System, sides: Callable[[], tuple[Side, Side | None]], monitor: Monitor) -> Result:
-    if system.max_rank is not None:
-        checks.require_count(system.max_rank, "max_rank", 1)
-    monitor.method = METHOD
-    monitor.offer(system.zero(), float(system.rhs_norm > 0))
-    if monitor.converged:
-        return monitor.result()
-    return Galerkin(*sides(), monitor, system.max_rank).run(system.rhs_norm, system.relative_residual)
+def _factored(C: LowRankMatrix | np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
+    """L and R with C = L Rᴴ, whose small rows and columns keep their digits."""
+    if not isinstance(C, LowRankMatrix):
+        return direct.factors_of(C.astype(dtype), direct.even_scales(C))
+    left, right = C.left.astype(dtype), C.right.conj().astype(dtype)
+    sizes = np.sqrt([np.abs(factor).max(axis=0, initial=0) for factor in (left, right)])
+    used = sizes.all(axis=0)
+    ratio = sizes[1, used] / sizes[0, used]
+    return compressed([left[:, used] * ratio, right[:, used] / ratio])

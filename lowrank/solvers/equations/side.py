@@ -11,9 +11,9 @@ from lowrank.operators.factor import Factor
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.subspace import Basis, Projections
 
-_WHOLE_SPACE = 48
-_MOST_FACTORISATIONS = 6
-_SIGNIFICANT = 0.03
+_WHOLE_SPACE = 48  # so few unknowns cost less to take at once than to find
+_MOST_FACTORISATIONS = 6  # for memory's sake
+SIGNIFICANT = 0.03  # of the largest share of the residual; a smaller one can wait for a later step
 
 
 class Side:
@@ -48,11 +48,6 @@ class Side:
     @property
     def is_whole(self) -> bool:
         return self.basis.rank == len(self._rhs)
-
-    @property
-    def is_hermitian(self) -> bool:
-        """Then each Ritz value lies between two eigenvalues."""
-        return self._A.is_hermitian and self._E.is_identity
 
     def _extend(self, block: np.ndarray) -> bool:
         added = self.basis.extend(_unit_columns(block))
@@ -97,7 +92,7 @@ class Side:
         """Solve with A − pole·E for the poles of most weight. A factorised pole nearby stands in for a new one."""
         if self.is_whole:
             return False
-        order = [k for k in np.argsort(-weights) if weights[k] >= _SIGNIFICANT * weights.max()]
+        order = [k for k in np.argsort(-weights) if weights[k] >= SIGNIFICANT * weights.max()]
         wanted = poles[order]
         if self._rhs.dtype.kind != "c":
             wanted = wanted.real + 1j * np.where(
