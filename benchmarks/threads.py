@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import ONE_THREAD, ROOT, best_time, in_fresh_process, print_table
-from lyapunov import matrix
+from matrix_equations import matrix
 
 import lowrank as lr
 import ocp
