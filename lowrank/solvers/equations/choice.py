@@ -86,7 +86,8 @@ class _Attempts:
             return False
         monitor.iterations += 1
         monitor.record(answer.residual, answer.factors[0].shape[1], estimated=False)
-        self.unproven &= answer.residual > equation.rtol
+        if self.unproven and answer.residual <= equation.rtol:
+            self.best, self.unproven = None, False
         return self._keep(answer, "Schur")
 
     def _polished(self, solver: direct.Direct, found: direct.Found, answer: Answer) -> Answer:
@@ -140,7 +141,7 @@ def solve_equation(equation: Equation, monitor: Monitor, max_rank: int | None) -
     if start > equation.rtol or equation.is_riccati:
         attempts.run()
     nothing = [np.zeros((pencil.size, 0), equation.dtype) for pencil in equation.pencils]
-    best = attempts.best or Answer(nothing, max(start, equation.is_riccati), False, 0.0, False, False)
+    best = attempts.best or Answer(nothing, max(start, equation.is_riccati), "", 0.0, False, False)
     monitor.method = attempts.method
     monitor.offer(adopt_matrix(best.factors[0], best.factors[-1].conj()), best.residual)
     if best.capped:
@@ -148,7 +149,7 @@ def solve_equation(equation: Equation, monitor: Monitor, max_rank: int | None) -
     else:
         rounding = best.at_rounding and attempts.failure == "stagnation"
         result = monitor.result(attempts.failure, advice=_ADVICE.get("rounding" if rounding else attempts.failure))
-    notes = ["the residual is in balanced units, as rounding swamps it in the given ones"] * best.balanced
+    notes = [best.remark] if best.remark else []
     if result.converged and best.row_error > equation.row_rtol:
         notes.append(f"the smallest states may be wrong by {min(best.row_error, 1):.0e} of their own size")
         if best.row_error > _UNRESOLVED:

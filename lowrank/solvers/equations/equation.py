@@ -19,6 +19,8 @@ _ROW_ALLOWANCE = 100  # times rtol, for the worst state: about what a well scale
 _BADLY_SCALED = 100  # other units must lower the rounding error so many times before they count
 # Our bound on rounding adds up absolute values. Measured residuals lie between these multiples of it.
 _LEAST_ROUNDING, _MOST_ROUNDING = 0.003, 10
+_WITH_FEEDBACK = "the residual is relative to the feedback term, beside which Cᴴ C is lost in rounding"
+BALANCED = "the residual is in balanced units, as rounding swamps it in the given ones"
 
 
 class Measure(NamedTuple):
@@ -27,7 +29,7 @@ class Measure(NamedTuple):
     weights: list[np.ndarray]
     size: float
     rounding: float
-    balanced: bool
+    remark: str
 
     def relative(self, norm: Any) -> Any:
         return norm / self.size if self.size else np.where(norm > 0, math.inf, 0.0)
@@ -70,30 +72,37 @@ class Equation:
         """In the user's terms."""
         value = ours * self.rate
         value = (1 + value) / (1 - value) if self.discrete else value
-        return f"{value.real + 0:.3g}" if abs(value.imag) <= 1e-6 * abs(value) else f"{value:.3g}"
+        least = 1e-6 * abs(value) + 1e-14 * (1 if self.discrete else self.rate)  # below it, a part is rounding
+        real, imaginary = (part if abs(part) > least else 0.0 for part in (value.real, value.imag))
+        return (
+            f"{complex(real, imaginary):.3g}"
+            if real and imaginary
+            else f"{real + imaginary:.3g}" + "j" * bool(imaginary)
+        )
 
     def units(self, factors: Sequence[np.ndarray]) -> list[Units]:
         return [Units(p, np.sqrt(row_squares(z)), p.gain(z)) for p, z in zip(self.pencils, factors)]
 
     def measures(self, units: Sequence[Units], gains: Sequence[np.ndarray]) -> list[Measure]:
-        """The residual in the user's units; then in balanced ones, if rounding alone could spoil the first."""
-        users = self._measure([pencil.rows for pencil in self.pencils], [p.B for p in self.pencils], units, False)
-        if _MOST_ROUNDING * users.rounding <= self.rtol:
-            return [users]
+        """The residual as the user would measure it; then in other ways, if rounding alone could spoil that."""
+        rows = [pencil.rows for pencil in self.pencils]
+        chosen = [self._measure(rows, [pencil.B for pencil in self.pencils], units, "")]
         constant = [np.hstack([pencil.B, gain]) for pencil, gain in zip(self.pencils, gains)]
-        balanced = self._measure([1 / each.equations for each in units], constant, units, True)
-        if users.rounding <= _BADLY_SCALED * balanced.rounding:
-            return [users]
-        return [users, balanced] if _LEAST_ROUNDING * users.rounding < self.rtol else [balanced]
+        for remark in [_WITH_FEEDBACK] * self.is_riccati + [BALANCED]:
+            if _MOST_ROUNDING * chosen[-1].rounding > self.rtol:
+                weights = [1 / each.equations for each in units] if remark == BALANCED else rows
+                other = self._measure(weights, constant, units, remark)
+                chosen += [other] * (chosen[-1].rounding > _BADLY_SCALED * other.rounding)
+        return [each for each in chosen if each is chosen[-1] or _LEAST_ROUNDING * each.rounding < self.rtol]
 
     def goal(self, measure: Measure) -> float:
         return max(self.rtol, _LEAST_ROUNDING * measure.rounding)
 
-    def _measure(self, weights: list, constant: list, units: Sequence[Units], balanced: bool) -> Measure:
+    def _measure(self, weights: list, constant: list, units: Sequence[Units], remark: str) -> Measure:
         size = product_norm(constant, weights)
         a, e = ([dense.frobenius(w * getattr(u, name)) for w, u in zip(weights, units)] for name in ("of_A", "of_E"))
         rounding = dense.epsilon(self.dtype) * (a[0] * e[-1] + e[0] * a[-1])
-        return Measure(weights, size, rounding / size if size else math.inf, balanced)
+        return Measure(weights, size, rounding / size if size else math.inf, remark)
 
     def residual(self, factors: Sequence[np.ndarray], measure: Measure) -> float:
         """Computed afresh."""

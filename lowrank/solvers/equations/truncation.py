@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.kernels import dense, ranges, triangular
-from lowrank.solvers.equations.equation import Equation, Measure
+from lowrank.solvers.equations.equation import BALANCED, Equation, Measure
 from lowrank.solvers.equations.units import SMALL_SYSTEM, TINY, row_squares
 
 MARGIN = 0.3  # of each tolerance is the method's to use
@@ -18,7 +18,7 @@ class Answer(NamedTuple):
 
     factors: list[np.ndarray]
     residual: float
-    balanced: bool
+    remark: str
     row_error: float
     at_rounding: bool
     capped: bool
@@ -86,7 +86,7 @@ def answer_from(equation: Equation, factors: Sequence[np.ndarray], row_error: fl
             for measure in measures
         )
     if capped := max_rank is not None and rank > max_rank:
-        if not measures[0].balanced:  # there is no room for every state, so the user's norm has the say
+        if measures[0].remark != BALANCED:  # there is no room for every state, so the user's norm has the say
             ordered = by_importance(factors, [pencil.states.max() / pencil.states for pencil in pencils])
             tails = _row_tails(ordered, sizes)
         rank = min(max_rank, len(tails) - 1)
@@ -104,4 +104,4 @@ def measured(
     for measure in measures or equation.measures(equation.units(ours), [p.gain(z) for p, z in zip(pencils, ours)]):
         if (residual := equation.residual(ours, measure)) <= equation.rtol:
             break
-    return Answer(users, residual, measure.balanced, row_error, equation.is_rounding(residual, measure), False)
+    return Answer(users, residual, measure.remark, row_error, equation.is_rounding(residual, measure), False)
