@@ -26,8 +26,9 @@ def _singular(size: int) -> SingularError:
     return SingularError(f"a {size} × {size} matrix that has to be inverted is singular")
 
 
-def factorize(matrix: Any) -> "SparseLU | DenseLU":
-    return SparseLU(matrix) if sp.issparse(matrix) else DenseLU(matrix)
+def factorize(matrix: Any, pivoting: bool = False) -> "SparseLU | DenseLU":
+    """`pivoting` asks for every digit, at the price of more fill."""
+    return SparseLU(matrix, pivoting) if sp.issparse(matrix) else DenseLU(matrix)
 
 
 class DenseLU:
@@ -98,9 +99,9 @@ def _for_superlu(matrix: Any) -> sp.csc_array:
 
 
 class SparseLU:
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, pivoting: bool = False) -> None:
         self._matrix = own = _for_superlu(matrix)
-        self._kept = Kept(lambda: _without_pivoting(own) or _superlu(own))
+        self._kept = Kept(lambda: (None if pivoting else _without_pivoting(own)) or _superlu(own))
         if self._kept.value is None:
             raise _singular(own.shape[0])
 

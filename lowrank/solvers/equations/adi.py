@@ -27,6 +27,7 @@ _OVERFLOWING = 1e60
 _TRANSIENT = 1e4  # growth beyond which a Sylvester equation is taken to have an unstable side
 _COMPRESS_FROM = 400  # columns; fewer cost less to keep than to compress twice
 _MISSED = 1e-3  # about the chance that a random vector hides an unstable mode from the probe
+_ON_THE_AXIS = 1e-9  # of the typical rate: a pole so near may wipe out a mode that only rounding has damped
 _SEED, _SEED_STEPS = 1e-16, 12  # too small to show in the residual; each step multiplies it by 2 / OFF_THE_MIRROR
 
 
@@ -39,6 +40,7 @@ class _Rounds:
         self._trend, self._slow_rounds = Trend(patience=12, factor=0.99), 0
         self.first = self.size = self._size()
         self._models: list[Model] = []
+        self.least_damped = complex(math.inf)
 
     def _size(self) -> float:
         sizes = [dense.frobenius(track.residual) for track in self.tracks]
@@ -57,7 +59,7 @@ class _Rounds:
             pole, self._steps = self._poles.choose(self._models, columns), self._steps + 1
         for track, solver in zip(self.tracks, self._poles.solvers(pole, columns)):
             track.step(solver, pole)
-        self.size = self._size()
+        self.size, self.least_damped = self._size(), min(self.least_damped, pole, key=lambda each: each.real)
 
     def run(self, done: Callable[[], bool]) -> tuple[bool, Ending | None]:
         """One round. Tells whether to look for an unstable mode, and whether to give up."""
@@ -189,17 +191,20 @@ class Adi:
         rounds, budget = _Rounds([Track(pencil, noise, gain)], self._poles), 4 * self._poles.spent
         for count in range(_DEFAULT_MAXITER):
             suspicious, ending = rounds.run(lambda: rounds.size < _MISSED)
-            if rounds.size < _MISSED:
-                return "converged"
-            last = ending or (count > 20 and self._poles.spent > budget)
-            if (suspicious or last) and ending != "divergence" and (mode := rounds.unstable_mode()):
+            passed, mode = rounds.size < _MISSED, None
+            last = passed or ending or (count > 20 and self._poles.spent > budget)
+            if passed and rounds.least_damped.real < _ON_THE_AXIS * (1 + abs(rounds.least_damped)):
+                mode = modes.unstable_mode(pencil, gain, [1j * rounds.least_damped.imag])
+            elif (suspicious or last) and not passed and ending != "divergence":
+                mode = rounds.unstable_mode()
+            if mode:
                 modes.require_controllable(self._equation, mode)
                 if modes.is_marginal(pencil, gain, mode):
                     raise modes.unobserved(self._equation, mode)
                 return mode
             if last:
                 break
-        return "unproven"
+        return "converged" if passed else "unproven" if rounds.size < rounds.first else "divergence"
 
     def _mirror(self, mode: modes.Mode) -> None:
         """Plant a trace of a mode that the outputs do not see, and let it grow until the feedback answers it."""

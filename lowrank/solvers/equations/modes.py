@@ -19,6 +19,7 @@ from lowrank.solvers.equations.units import noticeable
 
 _SINGULAR = 1e14  # magnification by the inverse: 50 rounding errors in each entry then suffice
 _ITERATIONS = 20  # a simple eigenvalue takes 3; a defective one gains under a digit in each
+_PIVOTING_FROM = 4  # by then only the error of diagonal pivots can hide a simple eigenvalue
 _LEAST_RATE = 1e-15  # beside the typical rate; it gives a zero row of A something to be compared with
 _UNTOUCHED = 1e-9  # an eigenvector's error is rounding divided by a gap, which may be 1e-6 on a fine mesh
 _STRUCTURAL = 1e-24  # what inverse iteration leaves of an entry that should be zero
@@ -60,9 +61,10 @@ def unstable_mode(
     solver = None
     for guess in guesses:
         mode = Mode(complex(guess), first, first)
-        for _ in range(_ITERATIONS):
+        for count in range(_ITERATIONS):
             before, shift = mode.value, complex(max(mode.value.real, 0), mode.value.imag)
-            solver = solver if solver and solver.pole == shift else Shifted(pencil, shift)
+            if not solver or solver.pole != shift or count == _PIVOTING_FROM:
+                solver = Shifted(pencil, shift, pivoting=count >= _PIVOTING_FROM)
             mode, singular = _examine(pencil, gain, solver, mode)
             if singular:
                 return mode._replace(value=shift)
@@ -72,7 +74,7 @@ def unstable_mode(
 
 
 def is_marginal(pencil: Pencil, gain: np.ndarray, mode: Mode) -> bool:
-    return mode.value.real == 0 or _examine(pencil, gain, Shifted(pencil, 1j * mode.value.imag), mode)[1]
+    return mode.value.real == 0 or _examine(pencil, gain, Shifted(pencil, 1j * mode.value.imag, True), mode)[1]
 
 
 def is_excited(pencil: Pencil, mode: Mode) -> bool:
@@ -93,8 +95,8 @@ def require_controllable(equation: Equation, mode: Mode) -> None:
 
 def unobserved(equation: Equation, mode: Mode) -> UnstableError:
     return UnstableError(
-        f"there is no stabilising solution: A has the eigenvalue {equation.eigenvalue(mode.value)} on the imaginary "
-        "axis, and no output sees its mode, so the best control leaves it there; add a row to C that does"
+        f"there is no stabilising solution: A has the eigenvalue {equation.eigenvalue(1j * mode.value.imag)} on the "
+        "imaginary axis, and no output sees its mode, so the best control leaves it there; add a row to C that does"
     )
 
 

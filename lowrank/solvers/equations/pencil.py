@@ -12,7 +12,8 @@ from lowrank.kernels import dense, lu
 from lowrank.operators.factor import Factor
 
 _DENSE_FROM = 0.2  # of the entries: beyond it the BLAS multiplies and factorises faster
-# To move off an eigenvalue that a pole hits exactly. The first two still tell a tiny eigenvalue from zero.
+# To move off an eigenvalue that a pole hits exactly, if its last digit is not enough.
+# The first two still tell a tiny eigenvalue from zero.
 _NUDGES = 1e-32, 1e-24, 1e-16, 1e-15, 1e-12, 1e-6
 _PROVEN = 1e-12  # a loss below this may be a zero eigenvalue and rounding
 _CANCELLATION = 1e3  # digits lost in the Woodbury formula are won back by refinement from here on
@@ -74,17 +75,19 @@ class Pencil:
 class Shifted:
     """Solves with A − K Gᴴ − pole·E for any K, from one factorisation. Costs are rough seconds, to choose by."""
 
-    def __init__(self, pencil: Pencil, pole: complex) -> None:
+    def __init__(self, pencil: Pencil, pole: complex, pivoting: bool = False) -> None:
         self.pole = pole
         self._pencil, self._gain, self._solved_gain = pencil, pencil.G[:, :0], pencil.G[:, :0]
-        for nudge in (0.0, *_NUDGES):
-            shift = pole + nudge * (1 + abs(pole))
+        for nudge in (nudges := [0.0, 4e-16 * abs(pole), *(each * (1 + abs(pole)) for each in _NUDGES)]):
+            shift = pole + nudge
             self._matrix = pencil.A.matrix - (shift if shift.imag else shift.real) * pencil.E.matrix
             try:
-                self._lu = lu.factorize(self._matrix.astype(np.result_type(self._matrix.dtype, float), copy=False))
+                self._lu = lu.factorize(
+                    self._matrix.astype(np.result_type(self._matrix.dtype, float), copy=False), pivoting
+                )
                 break
             except SingularError:
-                if nudge == _NUDGES[-1]:
+                if nudge == nudges[-1]:
                     raise SingularError("A − s·E is singular for every s: A and E share a null vector") from None
         size = pencil.size
         # Fitted to SuperLU on meshes in one to three dimensions, and to LAPACK. Only their ratios matter.
