@@ -11,10 +11,10 @@ import lowrank
 import ocp
 from lowrank.solvers.cross.interface import CrossResult
 from lowrank.solvers.eigen.interface import EigenResult
-from lowrank.solvers.equations.interface import LyapunovResult
+from lowrank.solvers.equations.interface import LyapunovResult, RiccatiResult
 from lowrank.solvers.evolution.run import EvolutionResult
 
-RETURNED_ONLY = {lowrank: [CrossResult, EigenResult, EvolutionResult, LyapunovResult]}
+RETURNED_ONLY = {lowrank: [CrossResult, EigenResult, EvolutionResult, LyapunovResult, RiccatiResult]}
 
 
 def signature(value):

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.signal
 import scipy.sparse as sp
+import state_spaces
 from builders import entries, laplacian, relative_error
 from hypothesis import given
 from hypothesis import strategies as st
@@ -55,12 +57,43 @@ def test_a_large_lyapunov_equation(speed):
     assert Z.shape[1] < 70
 
 
-@pytest.mark.parametrize("name", ["heat-cont", "CDplayer"])
+@pytest.mark.parametrize("seed", range(25))
+def test_generated_systems_in_random_units(seed):
+    verdict, line = state_spaces.outcome(seed, largest=120)
+    assert verdict == "solved", line
+
+
+@pytest.mark.parametrize("order", [2, 4, 10])
+@pytest.mark.parametrize("cutoff", [1e-4, 1e3, 1e6])
+def test_the_h2_norm_of_a_butterworth_filter(order, cutoff):
+    companion = scipy.linalg.companion(scipy.signal.butter(order, cutoff, analog=True)[1])
+    output = cutoff**order * lr.lyapunov(companion, np.eye(order)[0]).factor[-1]
+    assert output @ output == pytest.approx(cutoff / (2 * order * np.sin(np.pi / (2 * order))), rel=1e-8)
+
+
+@given(seeds, sizes, dtypes)
+def test_stein_agrees_with_scipy(seed, n, dtype):
+    rng = np.random.default_rng(seed)
+    A, B = entries(rng, (n, n), dtype), entries(rng, (n, 2), dtype)
+    A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
+    expected = scipy.linalg.solve_discrete_lyapunov(A, B @ B.conj().T)
+    assert relative_error(lr.lyapunov(A, B, discrete=True, rtol=1e-11).x, expected) < 1e-8
+
+
+@pytest.mark.parametrize("n", [5, 3000])
+@pytest.mark.parametrize("value", [1.2, 1, -1, -1.5])
+def test_an_eigenvalue_outside_the_unit_circle_is_named(n, value):
+    with pytest.raises(lr.UnstableError, match=f"eigenvalue {value}, .* unit circle"):
+        lr.lyapunov(sp.diags_array(np.r_[value, np.linspace(-0.9, 0.9, n)]), np.ones(n + 1), discrete=True)
+
+
+@pytest.mark.parametrize("name", ["beam", "CDplayer", "heat-cont", "heat-disc", "iss", "rail_1357"])
 def test_hankel_singular_values(outside_data, name):
-    model = scipy.io.loadmat(outside_data / "matrices" / f"{name}.mat")
-    reachable, observable = lr.lyapunov(model["A"], model["B"]), lr.lyapunov(model["A"].T, model["C"].T)
-    values = scipy.linalg.svdvals(observable.factor.T @ reachable.factor)
-    assert values[:3] == pytest.approx(model["hsv"].ravel()[:3], rel=1e-6)
+    model, discrete = scipy.io.loadmat(outside_data / "matrices" / f"{name}.mat"), name == "heat-disc"
+    A, B, C, E = *(model[key] for key in "ABC"), model.get("E", sp.eye_array(model["A"].shape[0]))
+    P, Q = (lr.lyapunov(*each, discrete=discrete).factor for each in ((A, B, E), (A.T, C.T, E.T)))
+    right = model.get("hsv", np.array([0.25448126963])).ravel()[:10]
+    assert scipy.linalg.svdvals(Q.T @ (E @ P))[: len(right)] == pytest.approx(right, abs=1e-6 * right[0])
 
 
 @pytest.mark.parametrize("n", [5, 400])

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from builders import entries, laplacian, relative_error
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lowrank as lr
+from lowrank.solvers.equations import direct
+
+UNSTABLE = {
+    "real": np.diag([1.0, 3]),
+    "double": np.eye(2),
+    "defective": np.array([[1.0, 1], [0, 1]]),
+    "oscillating": np.array([[0.5, 2], [-2, 0.5]]),
+    "slow": np.diag([1e-3, -1]),
+    "fast": np.diag([1e4, -1]),
+}
+
+
+@pytest.fixture(params=["dense", "iterative"])
+def either_method(request, monkeypatch):
+    monkeypatch.setattr(direct, "cost", lambda equation: 0 if request.param == "dense" else np.inf)
+
+
+def beside_a_rod(modes, coupled, seen=True, driven=True):
+    rng, n = np.random.default_rng(1), 72
+    A, B, C = sp.block_diag([modes, -laplacian(n - 2, 3)]).toarray(), rng.normal(size=(n, 2)), rng.normal(size=(1, n))
+    B[:2] *= driven
+    C[:, :2] *= seen
+    T = np.eye(n)
+    T[0, 20] = T[40, 1] = T[30, 0] = 0.7 * coupled
+    return T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 25), st.sampled_from([float, complex]), st.floats(-0.3, 0.1))
+def test_riccati_agrees_with_scipy(seed, n, dtype, edge):
+    rng = np.random.default_rng(seed)
+    A, B, C, E = (entries(rng, shape, dtype) for shape in ((n, n), (n, 3), (2, n), (n, n)))
+    A, E = A / np.sqrt(n), np.eye(n) + 0.2 * E / np.sqrt(n)
+    A -= (np.linalg.eigvals(A).real.max() - edge) * np.eye(n)
+    X = scipy.linalg.solve_continuous_are(A, B, C.conj().T @ C, np.eye(3))
+    result = lr.riccati(E @ A, E @ B, C, E)
+    assert relative_error(E.conj().T @ result.x.to_dense() @ E, X) < 1e-7
+    assert relative_error(result.feedback, B.conj().T @ X) < 1e-7
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("outputs", ["all", "the rod", "none"])
+@pytest.mark.parametrize("name", UNSTABLE)
+def test_the_feedback_stabilises_modes_whether_or_not_they_are_seen(either_method, name, outputs, coupled):
+    A, B, C = beside_a_rod(UNSTABLE[name], coupled, seen=outputs == "all")
+    C *= outputs != "none"
+    feedback = lr.riccati(sp.csr_array(A), B, C).feedback
+    assert np.linalg.eigvals(A - B @ feedback).real.max() < 0
+    assert relative_error(feedback, B.T @ scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(2))) < 1e-5
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_no_stabilising_solution_is_named(either_method, coupled):
+    with pytest.raises(lr.UnstableError, match="eigenvalue 3, and no input"):
+        lr.riccati(*beside_a_rod(np.diag([3.0, -1]), coupled, driven=False))
+    with pytest.raises(lr.UnstableError, match=r"eigenvalue -?2j on the imaginary axis"):
+        lr.riccati(*beside_a_rod(np.array([[0, 2.0], [-2, 0]]), coupled, seen=False))
+
+
+def test_a_large_unstable_system():
+    A = 60 * sp.eye_array(3600) - sp.kronsum(laplacian(60), laplacian(60))  # three modes grow
+    rng = np.random.default_rng(0)
+    B, C = rng.standard_normal((3600, 2)), rng.standard_normal((1, 3600))
+    result = lr.riccati(A, B, C)
+    Z, K = result.factor, result.feedback
+    residual = lr.LowRankMatrix(np.hstack([A @ Z, Z, C.T, -K.T]), np.hstack([Z, A @ Z, C.T, K.T]))
+    assert result.residual == pytest.approx(lr.norm(residual) / (C @ C.T).item(), rel=1e-2)
+    loop = sp.linalg.LinearOperator(A.shape, lambda x: A @ x - B @ (K @ x))
+    assert sp.linalg.eigs(loop, 1, which="LR", tol=1e-3, v0=B[:, 0])[0].real < 0
+
+
+def test_limits_zero_data_and_shapes():
+    A, B, C = -laplacian(500), np.ones(500), np.ones(500)
+    assert not lr.riccati(A, B, 0 * C).feedback.any()
+    assert relative_error(lr.riccati(A, 0 * B, C).x, lr.lyapunov(A, C).x.to_dense()) < 1e-7
+    assert lr.riccati(A, B, C, maxiter=1, check=False).status == "maxiter"
+    assert lr.riccati(A, B, C, max_rank=3, check=False).status == "max_rank"
+    with pytest.raises(ValueError, match=r"C has shape \(500, 1\): it needs a column for each state"):
+        lr.riccati(A, B, C[:, None])
