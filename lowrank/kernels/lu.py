@@ -17,18 +17,16 @@ from lowrank.runtime.threads import threads_for
 
 _COMPILED_FROM_COLUMNS = 16  # the compiled solve needs a copy of the factors, which takes as long as about so many
 _SUPERLU_SLOWNESS = 3  # its solves take about so many times as long as SciPy's sparse product with as many entries
-# SuperLU's relaxed supernodes pad a symmetric ordering with zeros: 1.3 times the entries, on a 2-D DG matrix.
-_TUNING = {"relax": 1, "panel_size": 8}
-_DIAGONAL_PIVOTS = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+_SMALL = 10_000  # unknowns, below which supernodes are too narrow to pay for panels
 
 
 def _singular(size: int) -> SingularError:
     return SingularError(f"a {size} × {size} matrix that has to be inverted is singular")
 
 
-def factorize(matrix: Any, pivoting: bool = False) -> "SparseLU | DenseLU":
-    """`pivoting` asks for every digit, at the price of more fill."""
-    return SparseLU(matrix, pivoting) if sp.issparse(matrix) else DenseLU(matrix)
+def factorize(matrix: Any, pivoting: bool = False, order: np.ndarray | None = None) -> "SparseLU | DenseLU":
+    """`pivoting` asks for every digit, at the price of more fill. `order` lists the unknowns as they are eliminated."""
+    return SparseLU(matrix, pivoting, order) if sp.issparse(matrix) else DenseLU(matrix)
 
 
 class DenseLU:
@@ -68,9 +66,20 @@ def _superlu(matrix: Any, **options: Any) -> Any:
         raise MemoryError(f"the sparse LU of a matrix with {size} ran out of memory: make it smaller") from error
 
 
-def _without_pivoting(matrix: Any) -> Any:
+def _by_diagonal(matrix: Any, ordered: bool = False) -> Any:
+    return _superlu(
+        matrix,
+        permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+        relax=1,  # relaxed supernodes pad a symmetric ordering with zeros: 1.3 times the entries, on a 2-D DG matrix
+        panel_size=1 if matrix.shape[0] < _SMALL else 8,
+    )
+
+
+def _without_pivoting(matrix: Any, ordered: bool) -> Any:
     """Diagonal pivots keep a symmetric ordering, with far less fill. A trial solve shows if they are stable."""
-    if not matrix.diagonal().all() or (lu := _superlu(matrix, **_DIAGONAL_PIVOTS, **_TUNING)) is None:
+    if not matrix.diagonal().all() or (lu := _by_diagonal(matrix, ordered)) is None:
         return None
     b = matrix @ generator().uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
     x = lu.solve(b)
@@ -88,7 +97,7 @@ def is_positive_definite(hermitian: Any) -> bool:
         return bool((diagonal > 0).all())
     if not sp.issparse(hermitian):
         return dense.lapack("potrf", hermitian.dtype)(hermitian)[1] == 0
-    lu = _superlu(_for_superlu(hermitian), **_DIAGONAL_PIVOTS, **_TUNING)
+    lu = _by_diagonal(_for_superlu(hermitian))
     return lu is not None and np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
 
 
@@ -99,9 +108,14 @@ def _for_superlu(matrix: Any) -> sp.csc_array:
 
 
 class SparseLU:
-    def __init__(self, matrix: Any, pivoting: bool = False) -> None:
+    def __init__(self, matrix: Any, pivoting: bool = False, order: np.ndarray | None = None) -> None:
         self._matrix = own = _for_superlu(matrix)
-        self._kept = Kept(lambda: (None if pivoting else _without_pivoting(own)) or _superlu(own))
+        self._order = order
+        self._places: slice | np.ndarray = slice(None)
+        if order is not None:
+            self._places, own = np.argsort(order).astype(np.intc), own[:, order]
+            own = sp.csc_array((own.data, self._places[own.indices], own.indptr), own.shape)
+        self._kept = Kept(lambda: (None if pivoting else _without_pivoting(own, order is not None)) or _superlu(own))
         if self._kept.value is None:
             raise _singular(own.shape[0])
 
@@ -109,8 +123,14 @@ class SparseLU:
     def entries(self) -> int:
         return self._kept.value.nnz
 
+    @property
+    def order(self) -> np.ndarray | None:
+        """For another matrix of this pattern, which saves a quarter of its time. None if rows had to be exchanged."""
+        lu = self._kept.value
+        return np.argsort(lu.perm_c[self._places]) if np.array_equal(lu.perm_r, lu.perm_c) else None
+
     def __reduce__(self) -> tuple:
-        return SparseLU, (self._matrix,)  # SuperLU does not pickle, so the receiver factorises again
+        return SparseLU, (self._matrix, False, self._order)  # SuperLU does not pickle, so the receiver factorises again
 
     @cached_property
     def _triangles(self) -> list[tuple]:
@@ -127,13 +147,10 @@ class SparseLU:
             and dtype == np.float64
             and accelerator.takes(_SUPERLU_SLOWNESS * lu.nnz * count)
         ):
-            lower, upper = self._triangles
-            plan = (
-                (upper, lower, False, lu.perm_c, lu.perm_r)
-                if transposed
-                else (lower, upper, True, lu.perm_r, lu.perm_c)
-            )
+            (lower, upper), rows, columns = self._triangles, lu.perm_r[self._places], lu.perm_c[self._places]
+            plan = (upper, lower, False, columns, rows) if transposed else (lower, upper, True, rows, columns)
             out = np.empty(block.shape)
             if accelerator.run("solve_triangles", *plan, np.require(block, requirements=["C", "W"]), out):
                 return out
-        return lu.solve(block, "T" if transposed else "N") if block.size else block
+        ordered = block if self._order is None else block[self._order]
+        return lu.solve(ordered, "T" if transposed else "N")[self._places] if block.size else block

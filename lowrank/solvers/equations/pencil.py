@@ -37,6 +37,7 @@ class Pencil:
         self.A, self.E, self.B, self.G, self.rows, self.states = Factor(A), Factor(E), B, G, rows, states
         self.size, self.dtype = len(B), B.dtype
         self.abs_A, self.abs_E = abs(A), abs(E)
+        self.order: np.ndarray | None = None  # of elimination, which all shifts share
 
     @cached_property
     def is_hermitian(self) -> bool:
@@ -82,9 +83,8 @@ class Shifted:
             shift = pole + nudge
             self._matrix = pencil.A.matrix - (shift if shift.imag else shift.real) * pencil.E.matrix
             try:
-                self._lu = lu.factorize(
-                    self._matrix.astype(np.result_type(self._matrix.dtype, float), copy=False), pivoting
-                )
+                double = self._matrix.astype(np.result_type(self._matrix.dtype, float), copy=False)
+                self._lu = lu.factorize(double, pivoting, pencil.order)
                 break
             except SingularError:
                 if nudge == nudges[-1]:
@@ -93,6 +93,8 @@ class Shifted:
         # Fitted to SuperLU on meshes in one to three dimensions, and to LAPACK. Only their ratios matter.
         if isinstance(self._lu, lu.SparseLU):
             entries = self._lu.entries
+            if pencil.order is None and shift and not pivoting:  # without a shift, the pattern lacks E
+                pencil.order = self._lu.order
             self.column_cost = 1e-9 * entries + 1e-8 * size
             self.cost = 5e-4 + 3e-7 * size + 1e-9 * entries * (20 + 0.2 * entries / size)
         else:

@@ -1,0 +1,33 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from builders import laplacian
+
+from lowrank.kernels import lu
+from lowrank.kernels.accelerator import accelerator
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("diagonal", [0, 9])
+def test_a_given_order_of_elimination_leaves_the_answer(compiled, diagonal, monkeypatch):
+    monkeypatch.setattr(type(accelerator), "takes", lambda *_: compiled)
+    rng = np.random.default_rng(0)
+    A = (rng.random((40, 40)) < 0.2) * rng.standard_normal((40, 40)) + diagonal * np.eye(40)
+    factors, b = lu.factorize(sp.csr_array(A), order=rng.permutation(40)), rng.standard_normal((40, 20))
+    assert A @ pickle.loads(pickle.dumps(factors)).solve(b) == pytest.approx(b)
+    assert A.T @ factors.solve(b, transposed=True) == pytest.approx(b)
+
+
+def test_an_order_that_is_used_again_gives_the_same_fill():
+    A = sp.kronsum(laplacian(20), laplacian(20))
+    first = lu.factorize(A)
+    assert lu.factorize(A, order=first.order).entries == first.entries < lu.factorize(A, order=np.arange(400)).entries
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, np.array])
+@pytest.mark.parametrize("share", [0.99, 1.01])
+def test_definiteness_is_decided_at_the_least_eigenvalue(form, share):
+    A = sp.csr_array(laplacian(30)).toarray()
+    assert lu.is_positive_definite(form(A - share * np.linalg.eigvalsh(A)[0] * np.eye(30))) == (share < 1)
