@@ -124,3 +124,15 @@ def test_limits_zero_data_and_shapes():
     assert lr.lyapunov(A, B, rtol=1e-17, check=False).status == "stagnation"
     with pytest.raises(ValueError, match=r"\(500, 500\).*\(1, 500\)"):
         lr.lyapunov(A, B[None])
+
+
+@pytest.mark.parametrize(
+    ("design", "dual"),
+    [(("ellip", 6, 1, 60, [0.2, 0.3], "band"), True), (("butter", 8, 0.1), False), (("cheby1", 4, 1, 0.03), False)],
+)
+def test_digital_filters_have_the_energy_of_their_impulse_response(design, dual):
+    b, a = getattr(scipy.signal, design[0])(*design[1:])
+    A, B, C, _ = scipy.signal.tf2ss(b, a)
+    A, B, C = (A.T, C.T, B.T) if dual else (A, B, C)
+    energy = np.sum(scipy.signal.lfilter(b, a, np.eye(1, 20_000)[0])[1:] ** 2)
+    assert np.sum((C @ lr.lyapunov(A, B, discrete=True).factor) ** 2) == pytest.approx(energy, rel=1e-7)

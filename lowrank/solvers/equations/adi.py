@@ -200,6 +200,8 @@ class Adi:
             if mode:
                 modes.require_controllable(self._equation, mode)
                 if modes.is_marginal(pencil, gain, mode):
+                    if modes.is_excited(pencil, mode):
+                        return "unproven"
                     raise modes.unobserved(self._equation, mode)
                 return mode
             if last:

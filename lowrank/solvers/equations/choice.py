@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank.internal import adopt_matrix
+from lowrank.kernels import dense
 from lowrank.runtime.memory import fits_in_memory
 from lowrank.runtime.notices import warn
 from lowrank.solvers.equations import direct, modes
@@ -28,6 +29,7 @@ _ADVICE = {
     "divergence": "divergence: the system may be unstable",
     "maxiter": "the iteration limit was reached: raise maxiter",
 }
+_OWN_ERROR = "that figure is the error of X itself, as rounding holds the residual at {:.0e}"
 _UNPROVEN = "an unstable mode that C does not see could not be ruled out, as many modes are lightly damped"
 
 
@@ -81,6 +83,10 @@ class _Attempts:
         answer = answer_from(equation, found.factors, found.row_error, self._max_rank)
         if answer.residual > equation.rtol and not (answer.capped or equation.is_sylvester):
             answer = self._polished(solver, found, answer)
+            error = max(found.error, dense.epsilon(equation.dtype))
+            # An output that cancels loses about as many digits as the residual does, so half must remain.
+            if answer.at_rounding and error <= equation.rtol < answer.residual <= math.sqrt(equation.rtol):
+                answer = answer._replace(residual=error, remark=_OWN_ERROR.format(answer.residual))
         if found.doubtful:
             self._reserve = answer
             return False

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from lowrank.errors import SingularError
-from lowrank.kernels import dense, lu, ranges
+from lowrank.kernels import compensated, dense, lu, ranges
 from lowrank.operators.factor import Factor
 from lowrank.solvers.equations import modes, schur
 from lowrank.solvers.equations.balancing import power_of_two
@@ -27,10 +27,14 @@ _SHARED = 16 * _EPSILON
 
 
 class Found(NamedTuple):
-    """`doubtful` marks a solution that may exist only through rounding, beside a mode on the imaginary axis."""
+    """`doubtful` marks a solution that may exist only through rounding, beside a mode on the imaginary axis.
+
+    `error` is that of the entries of X, each relative to its states. It is known for small systems.
+    """
 
     factors: list[np.ndarray]
     row_error: float
+    error: float
     doubtful: bool
 
 
@@ -101,6 +105,16 @@ class _Standard:
         return form or schur.triangularised(self.F, self.inverse, sizes)
 
 
+def _exact_residual(pencil: Pencil, X: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """Of X + rest. A plain residual's rounding errors are no change of A, and a filter can magnify them 1e14 times."""
+    A, E, B, G = pencil.A.dense(), pencil.E.dense(), pencil.B, pencil.G
+    ex, ex_rest = compensated.product(E, X)
+    gain, gain_rest = compensated.product(ex, G)
+    small = (ex_rest := ex_rest + E @ rest) @ dense.adjoint(A) - (gain_rest + ex_rest @ G) @ dense.adjoint(gain)
+    large = compensated.product(np.hstack([ex, A, B, -gain]), dense.adjoint(np.hstack([A, ex, B, gain])))[0]
+    return large + small + dense.adjoint(small)
+
+
 def _suspects(values: np.ndarray, either_side: bool = False) -> list[complex]:
     distances = (np.abs(values.real) if either_side else -values.real) / (np.abs(values).max() or 1)
     order = [k for k in np.argsort(distances, kind="stable") if distances[k] < _NEAR_THE_AXIS]
@@ -111,6 +125,7 @@ class Direct:
     def __init__(self, equation: Equation) -> None:
         self._equation, self._doubtful = equation, False
         self._sides = [_Standard(equation, pencil) for pencil in equation.pencils]
+        self._exactly = not equation.is_sylvester and equation.pencils[0].size <= SMALL_SYSTEM
 
     def solve(self) -> Found | None:
         """None leaves the equation to an iteration, which works only with the modes that the data excite."""
@@ -127,13 +142,17 @@ class Direct:
             return None
         error, X, sizes = best
         self._sizes = power_of_two(sizes[0])
-        return Found(factors_of(X, sizes), 0.0 if error <= _SETTLED else math.sqrt(error), self._doubtful)
+        row_error = 0.0 if error <= _SETTLED else math.sqrt(error)
+        return Found(factors_of(X, sizes), row_error, error if self._exactly else math.inf, self._doubtful)
 
     def polished(self, factor: np.ndarray, width: int) -> np.ndarray | None:
         """After `solve`, for a Hermitian solution."""
         pencil = self._sides[0].pencil
 
         def rest_of(z: np.ndarray) -> np.ndarray:
+            if self._exactly:
+                rest = _exact_residual(pencil, *compensated.product(z, dense.adjoint(z)))
+                return schur.solve_linear(self._form, self._form, rest)
             half, gain = dense.matmul(pencil.A.times(z), dense.adjoint(pencil.E.times(z))), pencil.gain(z)
             constant = pencil.B @ dense.adjoint(pencil.B) - gain @ dense.adjoint(gain)
             return schur.solve_linear(self._form, self._form, half + dense.adjoint(half) + constant)
@@ -160,34 +179,50 @@ class Direct:
 
     def _quadratic(self, sizes: np.ndarray | None) -> tuple | None:
         side = self._sides[0]
-        pencil, no_gain = side.pencil, np.zeros_like(side.pencil.G)
         if sizes is None:
-            guesses = [1j * value.imag for value in _suspects(np.linalg.eigvals(side.F), either_side=True)]
-            mode = modes.unstable_mode(pencil, no_gain, guesses)
-            self._doubtful = mode is not None and modes.is_marginal(pencil, no_gain, mode)
-        X = schur.solve_quadratic(side.F, side.B, pencil.G, sizes)
+            self._doubtful = self._has_faint_marginal_mode()
+        X = schur.solve_quadratic(side.F, side.B, side.pencil.G, sizes)
         found = None if X is None else self._refined(X, [], sizes)
         if found is None or not ((loop := side.reduced(sizes, found[1])).values.real < 0).all():
             return None
         self._form = loop
         return found
 
+    def _has_faint_marginal_mode(self) -> bool:
+        """Raises if such a mode is out of all reach of the inputs or of the outputs."""
+        side, faint = self._sides[0], False
+        pencil, no_gain = side.pencil, np.zeros_like(side.pencil.G)
+        for guess in dict.fromkeys(1j * value.imag for value in _suspects(np.linalg.eigvals(side.F), either_side=True)):
+            if (mode := modes.unstable_mode(pencil, no_gain, [guess])) and modes.is_marginal(pencil, no_gain, mode):
+                seen, reached = modes.couplings(pencil, 1j * mode.value.imag)
+                if min(seen, reached) < _SHARED:
+                    raise (modes.unreached if reached < _SHARED else modes.unobserved)(self._equation, mode)
+                faint |= min(seen, reached) < _NEAR_THE_AXIS
+        return faint
+
     def _refined(self, X: np.ndarray | None, forms: list, sizes: np.ndarray | None = None) -> tuple | None:
-        """The backward error, X, and the sizes of its states. Without `forms`, this is Newton's method."""
+        """The error, X, and the sizes of its states. Without `forms`, this is Newton's method."""
         first, second = self._sides[0], self._sides[-1]
         constant = dense.matmul(first.pencil.B, dense.adjoint(second.pencil.B))
+
+        def correction(X: np.ndarray, residual: np.ndarray) -> np.ndarray:
+            now = forms or [first.reduced(sizes, X)]
+            return schur.solve_linear(now[0], now[-1], residual)
+
         X, best = schur.solve_linear(forms[0], forms[-1], constant) if X is None else X, None
         for _ in range(_CORRECTIONS):
             X[first.dead], X[:, second.dead] = 0, 0
             X = X if self._equation.is_sylvester else (X + dense.adjoint(X)) / 2
             residual, error, states = self._residual(X, constant)
+            if self._exactly and np.isfinite(error):  # the change then measures the error of X itself
+                change = correction(X, _exact_residual(first.pencil, X, np.zeros_like(X)))
+                error = max(error, float(np.abs(change / states[0][:, None] / states[0]).max()))
             if not error < (math.inf if best is None else best[0] / 2):
                 break
             best = error, X, states
             if error <= _EXACT:
                 break
-            now = forms or [first.reduced(sizes, X)]
-            X = X + schur.solve_linear(now[0], now[-1], residual)
+            X = X + (change if self._exactly else correction(X, residual))
         return best
 
     def _residual(self, X: np.ndarray, constant: np.ndarray) -> tuple[np.ndarray, float, list[np.ndarray]]:

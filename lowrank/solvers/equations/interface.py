@@ -91,8 +91,8 @@ def lyapunov(
     """Solve A X Eᴴ + E X Aᴴ + B Bᴴ = 0, or with `discrete` A X Aᴴ − E X Eᴴ + B Bᴴ = 0, for a stable pencil (A, E).
 
     The result's `x` is a LowRankMatrix, and its `factor` is Z with X = Z Zᴴ. Besides the residual, every state is
-    resolved relative to its own size, whatever its unit. An unstable eigenvalue that B excites raises `UnstableError`.
-    `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
+    resolved relative to its own size, whatever its unit. An unstable eigenvalue raises `UnstableError`, though a large
+    system may hide one that B does not excite. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
     """
     monitor, matrix = Monitor(rtol, maxiter, callback), _square(A, "A")
     mass, inputs = _mass(E, matrix), _columns(B, "B", matrix)

@@ -87,10 +87,27 @@ def require_controllable(equation: Equation, mode: Mode) -> None:
     sizes = np.abs(mode.right[:, 0])
     doubt = _UNTOUCHED * np.maximum(sizes, noticeable(pencil, sizes)) + _STRUCTURAL
     if (np.abs(pencil.sensed(mode.right)[:, 0]) <= doubt @ np.abs(pencil.G)).all():
-        raise UnstableError(
-            f"there is no stabilising solution: A has the eigenvalue {equation.eigenvalue(mode.value)}, and no input "
-            "acts on its mode; add a column to B that does"
-        )
+        raise unreached(equation, mode)
+
+
+def couplings(pencil: Pencil, value: complex) -> list[float]:
+    """How far the modes at `value` are from being missed by all outputs, and by all inputs (Hautus). It is dense."""
+    shifted = pencil.A.dense() - value * pencil.E.dense()
+    terms, distances = np.abs(pencil.A.dense()) + abs(value) * np.abs(pencil.E.dense()), []
+    for matrix, sizes, ports in (shifted, terms, pencil.B), (dense.adjoint(shifted), terms.T, pencil.G):
+        matrix, sizes = np.hstack([matrix, ports]), np.hstack([sizes, np.abs(ports)])
+        for axis in (0, 1) * 4:
+            scales = sizes.max(axis=axis, keepdims=True)
+            matrix, sizes = (each / np.where(scales > 0, scales, 1) for each in (matrix, sizes))
+        distances.append(float(np.linalg.svd(matrix, compute_uv=False)[-1]))
+    return distances
+
+
+def unreached(equation: Equation, mode: Mode) -> UnstableError:
+    return UnstableError(
+        f"there is no stabilising solution: A has the eigenvalue {equation.eigenvalue(mode.value)}, and no input "
+        "acts on its mode; add a column to B that does"
+    )
 
 
 def unobserved(equation: Equation, mode: Mode) -> UnstableError:
@@ -107,9 +124,8 @@ def not_stable(equation: Equation, mode: Mode) -> UnstableError | SingularError:
         return singular_mass()
     else:
         rule = "lie inside the unit circle"
-    return UnstableError(
-        f"A is not stable: it has the eigenvalue {equation.eigenvalue(mode.value)}, and all must {rule}"
-    )
+    found = f"to within the rounding of its entries it has the eigenvalue {equation.eigenvalue(mode.value)}"
+    return UnstableError(f"A is not stable: {found}, and all must {rule}")
 
 
 def singular_mass(discrete: bool = False) -> UnstableError | SingularError:
