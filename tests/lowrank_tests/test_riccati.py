@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 import scipy.sparse as sp
 from builders import entries, laplacian, relative_error
 from hypothesis import given
@@ -85,3 +86,28 @@ def test_limits_zero_data_and_shapes():
     assert lr.riccati(A, B, C, max_rank=3, check=False).status == "max_rank"
     with pytest.raises(ValueError, match=r"C has shape \(500, 1\): it needs a column for each state"):
         lr.riccati(A, B, C[:, None])
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 6])
+@pytest.mark.parametrize("seed", range(4))
+def test_chains_of_integrators_get_butterworth_poles(order, seed):
+    rng = np.random.default_rng(seed)
+    weight, units = 10 ** rng.uniform(-8, 8), 10 ** (rng.uniform(-4, 4, order) * (seed > 1))
+    A, B, C = np.eye(order, k=1), np.eye(order)[:, -1:], weight * np.eye(order)[:1]
+    gain = lr.riccati(A * units[:, None] / units, B * units[:, None], C / units).feedback[0] * units
+    assert gain == pytest.approx(scipy.signal.butter(order, weight ** (1 / order), analog=True)[1][:0:-1], rel=1e-7)
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1, 1e6, 1e8])
+def test_an_undamped_oscillator_under_cheap_and_dear_control(weight):
+    assert lr.riccati([[0, 1], [-1, 0]], [0, 1], [0, weight]).x.to_dense() / weight == pytest.approx(
+        np.eye(2), abs=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("B", "C", "cause"), [([0, 1], [0, 1], "no output sees"), ([1, 0], np.eye(2), "no input acts")]
+)
+def test_a_double_integrator_without_a_solution(B, C, cause):
+    with pytest.raises(lr.UnstableError, match=cause):
+        lr.riccati(np.eye(2, k=1), B, C)

@@ -10,6 +10,8 @@ _SWEEPS = 200  # a companion form of order 10 needs about 100; most matrices nee
 _BALANCED = 0.25  # the logarithm of a ratio; scales are rounded to powers of 2 anyway
 # Convection unbalances the nodes on a boundary, but mending that would tilt the whole mesh.
 _MOSTLY_BALANCED, _GROSS = 0.1, 7.0
+_SLOW = 1e-2  # beside the rate of the feedback
+_DRIFTED = 1e-20  # the rate of a nilpotent matrix falls with every sweep
 
 
 def power_of_two(values: Any) -> Any:
@@ -37,9 +39,32 @@ def _similarity(a: Any, masses: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def balance(A: Any, E: Any) -> tuple[np.ndarray, np.ndarray, float]:
+def _loop_rate(a: Any, e: Any, B: np.ndarray, G: np.ndarray) -> float:
+    """The rate of the shortest loop through inputs and outputs. It does not depend on the units of the states."""
+    masses = e.diagonal() if e.diagonal().all() else e.sum(axis=1)
+    reached, sensed, logarithm = np.abs(B).sum(axis=1) / masses, np.abs(G).sum(axis=1), 0.0
+    for length in range(1, min(len(masses), _SWEEPS) + 1):
+        if not (largest := reached.max()):
+            break
+        reached, logarithm = reached / largest, logarithm + math.log(largest)
+        if gain := sensed @ reached:
+            return math.exp((logarithm + math.log(gain)) / length)
+        reached = a @ reached / masses
+    return 0.0
+
+
+def balance(A: Any, E: Any, B: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Scales for the rows and the columns, and a typical rate ω, that give |A| + ω|E| sums near 1 (Ruiz, 2001)."""
-    a, e, rate = abs(A), abs(E), 1.0
+    a, e = abs(A), abs(E)
+    scales = _equilibrated(a, e)
+    # Integrators have no rate of their own: the feedback gives them one.
+    if G.size and scales[2] < _SLOW * (loop := _loop_rate(a, e, B, G) or float(scales[2] < _DRIFTED)):
+        return _equilibrated(a + loop * e, e)
+    return scales
+
+
+def _equilibrated(a: Any, e: Any) -> tuple[np.ndarray, np.ndarray, float]:
+    rate = 1.0
     # That iteration is slow along a chain of states, so the similarity goes first where it can.
     masses, symmetric = e.diagonal(), not (abs(a - a.T).max() or abs(e - e.T).max())
     columns = _similarity(a, masses) if masses.all() and not symmetric else np.ones(len(masses))

@@ -58,7 +58,7 @@ class Equation:
         self.dtype, self.rtol, self.discrete = dtype, rtol, discrete
         self.row_rtol = max(min(_ROW_ALLOWANCE * rtol, math.sqrt(rtol)), 4 * dense.epsilon(dtype))
         matrices = [[stored_well(M.astype(np.result_type(M.dtype, float))) for M in side[:2]] for side in sides]
-        scales = [balance(*pair) for pair in matrices]
+        scales = [balance(A, E, B, G) for (A, E), (*_, B, G) in zip(matrices, sides)]
         root = power_of_two(math.prod(rate ** (0.5 / len(sides)) for *_, rate in scales))
         self.rate, self.pencils, working = root**2, [], np.result_type(dtype, float)
         for (A, E), (*_, B, G), (rows, columns, _) in zip(matrices, sides, scales):
