@@ -10,7 +10,7 @@ import skfem
 
 import lowrank as lr
 from discretization import validation
-from discretization.space.reference import pull_back
+from discretization.space.locating import pull_back
 
 STRAIGHT = {"triangle": skfem.MeshTri1, "quad": skfem.MeshQuad1, "tetra": skfem.MeshTet1}
 CURVED = {"triangle6": skfem.MeshTri2, "quad9": skfem.MeshQuad2, "tetra10": skfem.MeshTet2}

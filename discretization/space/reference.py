@@ -1,18 +1,17 @@
-"""Lagrange polynomials on the reference triangle, square and tetrahedron."""
+"""Lagrange polynomials on the reference line, triangle, square and tetrahedron."""
 
 import itertools
 import math
 from typing import Any
 
 import numpy as np
-import skfem
 
 
 class ReferenceCell:
     """Points are arrays whose first axis holds the coordinates, as in scikit-fem."""
 
-    def __init__(self, mesh: skfem.Mesh, degree: int) -> None:
-        self.domain: Any = mesh.refdom
+    def __init__(self, domain: Any, degree: int) -> None:
+        self.domain = domain
         self.dimension: int = self.domain.dim()
         self.vertices: np.ndarray = self.domain.p
         self.is_simplex = self.vertices.shape[1] == self.dimension + 1
@@ -65,24 +64,9 @@ class ReferenceCell:
         ]
         return np.array([path for path in paths if min(path) >= 0])
 
-    def distance_outside(self, points: np.ndarray) -> np.ndarray:
-        beyond = points.sum(axis=0) if self.is_simplex else points.max(axis=0)
-        return np.maximum(beyond - 1, -points.min(axis=0))
-
     @property
     def trace_constant(self) -> float:
         """C in ‖∇v‖²_E ≤ C·|E|/|K|·‖∇v‖²_K: Warburton and Hesthaven, CMAME 192 (2003)."""
         if self.is_simplex:
             return self.degree * (self.degree + self.dimension - 1) / self.dimension
         return (self.degree + 1) ** 2
-
-
-def pull_back(mesh: skfem.Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The reference coordinates of each point in its cell. Unlike scikit-fem's `invF`, it allows points outside."""
-    mapping = mesh.mapping()
-    reference = np.zeros((*points.shape, 1)) + mesh.refdom.p.mean(axis=1)[:, None, None]
-    for _ in range(1 if mesh.affine else 12):
-        miss = points[..., None] - mapping.F(reference, cells)
-        step = np.einsum("ijcq,jcq->icq", mapping.invDF(reference, cells), miss)
-        reference = np.clip(reference + step, -0.25, 1.25)
-    return reference[..., 0]

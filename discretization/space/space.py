@@ -12,8 +12,9 @@ from skfem.quadrature import get_quadrature
 
 import lowrank as lr
 from discretization import validation
+from discretization.space.locating import containing
 from discretization.space.mesh import cell_type, part
-from discretization.space.reference import ReferenceCell, pull_back
+from discretization.space.reference import ReferenceCell
 
 _NUDGE = 1e-12  # of the way to the centre: beyond rounding, and far below any discretization error
 # scikit-fem's rules with positive weights. They are exact to one degree less than their number.
@@ -47,7 +48,7 @@ class Space:
     def __init__(self, mesh: skfem.Mesh, degree: int = 1) -> None:
         cell_type(mesh)
         self.mesh, self.degree = mesh, validation.integer(degree, "the mesh's degree", 1, 3)
-        self.reference = ReferenceCell(mesh, degree)
+        self.reference = ReferenceCell(mesh.refdom, degree)
         self.dimension, self.local_size = self.reference.nodes.shape
         self.size = int(mesh.nelements) * self.local_size
         what = f"degree {degree} on {mesh.nelements:,} cells"
@@ -169,23 +170,20 @@ class Space:
 
     def evaluation(self, points: ArrayLike) -> sp.csr_array:
         """The matrix from coefficients to values at `points`, one point to a row. On a facet, the sides' mean."""
-        from scipy.spatial import KDTree
-
         points = np.atleast_2d(np.asarray(points, float))
         if points.ndim != 2 or points.shape[1] != self.dimension or not np.isfinite(points).all():
             raise lr.InputError(f"need points of {self.dimension} finite coordinates each, got shape {points.shape}")
-        radii = np.linalg.norm(self.mesh.p[:, self.mesh.t] - self.centres[:, None], axis=0).max(axis=0)
-        near = KDTree(points).query_ball_point(self.centres.T, 1.3 * radii)
-        cells, rows = np.repeat(np.arange(len(near)), [len(each) for each in near]), np.concatenate(near).astype(int)
-        reference = pull_back(self.mesh, points[rows].T, cells)
-        hit = self.reference.distance_outside(reference) < 1e-8
-        cells, rows, counts = cells[hit], rows[hit], np.bincount(rows[hit], minlength=len(points))
+        rows, cells, reference = self._holders(points)
+        counts = np.bincount(rows, minlength=len(points))
         if not counts.all():
             raise lr.InputError(f"the point {points[counts.argmin()].tolist()} lies outside the mesh")
-        values = (self.reference.values(reference[:, hit])[:, None] @ self.to_nodal[cells])[:, 0] / counts[rows, None]
+        values = (self.reference.values(reference)[:, None] @ self.to_nodal[cells])[:, 0] / counts[rows, None]
         columns = cells[:, None] * self.local_size + np.arange(self.local_size)
         places = np.repeat(rows, self.local_size), columns.ravel()
         return sp.csr_array((values.ravel(), places), (len(points), self.size))
+
+    def _holders(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return containing(self.mesh, points.T)
 
     def linear_cells(self) -> np.ndarray:
         """Triangles or tetrahedra between the `nodes` of each cell, one to a row, for drawing."""
