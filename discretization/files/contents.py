@@ -1,0 +1,108 @@
+"""What a mesh file holds, whatever its format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+# In the order in which Exodus numbers them.
+SIDES: dict[str, list[tuple[int, ...]]] = {
+    "vertex": [(0,)],
+    "line": [(0,), (1,)],
+    "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
+    "tetra": [(0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)],
+    "pyramid": [(0, 1, 4), (1, 2, 4), (2, 3, 4), (0, 4, 3), (0, 3, 2, 1)],
+    "wedge": [(0, 1, 4, 3), (1, 2, 5, 4), (0, 3, 5, 2), (0, 2, 1), (3, 4, 5)],
+    "hexahedron": [(0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (0, 4, 7, 3), (0, 3, 2, 1), (4, 5, 6, 7)],
+}
+_DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "polygon": 2, "pixel": 2}
+_FLAT = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
+
+
+class Block(NamedTuple):
+    """Cells of one `shape`. Each row of `nodes` has the corners first."""
+
+    shape: str
+    nodes: np.ndarray
+
+    @classmethod
+    def flat(cls, corners: np.ndarray) -> "Block":
+        return cls(_FLAT.get(corners.shape[1], "polygon"), corners)
+
+    @property
+    def dimension(self) -> int:
+        return _DIMENSIONS.get(self.shape, 3)
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : 1 + max(map(max, SIDES[self.shape]))] if self.shape in SIDES else self.nodes
+
+    @property
+    def edges(self) -> list[tuple[int, ...]]:
+        return sorted({tuple(sorted(pair)) for side in SIDES[self.shape] for pair in zip(side, side[1:] + side[:1])})
+
+    def chosen(self, rows: np.ndarray) -> "Block":
+        return Block(self.shape, self.nodes[rows])
+
+    def side(self, number: int) -> "Block":
+        return Block.flat(self.nodes[:, SIDES[self.shape][number]])
+
+
+@dataclass
+class Contents:
+    """A name may recur in `groups` and `point_sets`. An array of `cell_data` has a part, or None, for each block."""
+
+    points: np.ndarray
+    blocks: list[Block]
+    groups: list[tuple[str, Block]] = field(default_factory=list)
+    point_sets: list[tuple[str, np.ndarray]] = field(default_factory=list)
+    point_data: dict[str, np.ndarray] = field(default_factory=dict)
+    cell_data: dict[str, list] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
+
+    @property
+    def cells(self) -> list[Block]:
+        dimension = self.dimension
+        return [block for block in self.blocks if block.dimension == dimension and len(block.nodes)]
+
+    def renumbered(self, numbers: np.ndarray) -> "Contents":
+        """With these numbers for the nodes of its cells and sets. One that does not exist becomes -1."""
+        table = np.append(numbers, -1)
+
+        def new(nodes: np.ndarray) -> np.ndarray:
+            return table[np.where((nodes >= 0) & (nodes < len(numbers)), nodes, -1)]
+
+        return Contents(
+            self.points,
+            [Block(shape, new(nodes)) for shape, nodes in self.blocks],
+            [(name, Block(shape, new(nodes))) for name, (shape, nodes) in self.groups],
+            [(name, new(nodes)) for name, nodes in self.point_sets],
+            self.point_data,
+            self.cell_data,
+        )
+
+
+def in_space(points: np.ndarray) -> np.ndarray:
+    return np.pad(points[:, :3], [(0, 0), (0, max(3 - points.shape[1], 0))])
+
+
+def joined(parts: Sequence[Contents]) -> Contents:
+    """Side by side, with the arrays that all of them have."""
+    if len(parts) == 1:
+        return parts[0]
+    whole, start = Contents(np.vstack([in_space(part.points) for part in parts]), []), 0
+    for part in parts:
+        moved, start = part.renumbered(start + np.arange(len(part.points))), start + len(part.points)
+        whole.blocks += moved.blocks
+        whole.groups += moved.groups
+        whole.point_sets += moved.point_sets
+    for name in set.intersection(*(set(part.point_data) for part in parts)):
+        whole.point_data[name] = np.concatenate([part.point_data[name] for part in parts])
+    for name in set.intersection(*(set(part.cell_data) for part in parts)):
+        whole.cell_data[name] = [values for part in parts for values in part.cell_data[name]]
+    return whole
