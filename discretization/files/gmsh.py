@@ -1,0 +1,116 @@
+"""Gmsh files. meshio gives an entity its first physical group only, and fails on one with none, or with partitions."""
+
+import re
+import shlex
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+
+import lowrank as lr
+from discretization.files.contents import Contents
+from discretization.files.through_meshio import contents_of, parsed
+from lowrank.runtime.notices import warn
+
+Entity = tuple[int, int]  # its dimension and its tag
+_KINDS = ("Point", "Curve", "Surface", "Volume")
+
+
+def _section(name: str) -> re.Pattern:
+    return re.compile(rb"^\$%b\r?\n(.*?)\$End%b\r?\n?" % (name.encode(), name.encode()), re.DOTALL | re.MULTILINE)
+
+
+class _Numbers:
+    def __init__(self, data: bytes, binary: bool, size: int) -> None:
+        self._data: Any = data if binary else data.split()
+        self._binary, self._size, self._at = binary, f"u{size}", 0
+
+    def take(self, kind: str, count: int = 1) -> list:
+        dtype = np.dtype(self._size if kind == "size" else kind)
+        start, self._at = self._at, self._at + count * (dtype.itemsize if self._binary else 1)
+        return (np.frombuffer if self._binary else np.array)(self._data[start : self._at], dtype).tolist()
+
+    def counted(self, width: int = 1) -> list[int]:
+        return self.take("i4", width * self.take("size")[0])
+
+
+def _entities(numbers: _Numbers, partitioned: bool, version: bytes) -> tuple[dict[Entity, list[int]], set[int]]:
+    """The physical groups of each entity, and the partitions that hold no entity here."""
+    groups, missing = {}, set()
+    if partitioned:
+        missing = set(range(1, numbers.take("size")[0] + 1))
+        numbers.counted(2)
+    for dimension, count in enumerate(counts := numbers.take("size", 4)):
+        for _ in range(count):
+            tag, parent = numbers.take("i4")[0], dimension
+            if partitioned:
+                parent, owners = numbers.take("i4", 2)[0], numbers.counted()
+                missing -= set() if any(counts[dimension + 1 :]) else set(owners)
+            numbers.take("f8", 6 if dimension or version == b"4.0" else 3)
+            # A cut between partitions inherits the groups of the entity that it runs through.
+            groups[dimension, tag] = [abs(group) for group in numbers.counted() if parent == dimension]
+            if dimension:
+                numbers.counted()
+    return groups, missing
+
+
+def _names(data: bytes) -> dict[Entity, str]:
+    found = _section("PhysicalNames").search(data)
+    lines = [shlex.split(line) for line in found[1].decode(errors="replace").splitlines()[1:]] if found else []
+    return {(int(words[0]), int(words[1])): words[2] for words in lines if words}
+
+
+def read(path: Path, with_arrays: bool) -> Contents:
+    data = path.read_bytes()
+    if not (header := re.search(rb"\$MeshFormat\s+(\S+) (\d) (\d+)", data)):
+        raise ValueError("it has no $MeshFormat")
+    names, version, binary = _names(data), b"4.0" if header[1] == b"4" else header[1], header[2] == b"1"
+    entities: dict[Entity, list[int]] = {}
+    for name in ("Entities", "PartitionedEntities"):
+        if found := _section(name).search(data):
+            entities, missing = _entities(_Numbers(found[1], binary, int(header[3])), name != "Entities", version)
+            if missing:
+                raise lr.InputError(f"it lacks the partitions {sorted(missing)}: set Mesh.PartitionSplitMeshFiles = 0")
+    data = data.replace(header[0], header[0].replace(header[1], version, 1), 1)
+    for name in ["Entities", "PhysicalNames", "Periodic"] + ["NodeData", "ElementData"] * (not with_arrays):
+        if f"${name}".encode() in data:
+            data = _section(name).sub(lambda found: found[0] * (b'"skfem:' in found[0][:40]), data)
+    mesh = parsed("gmsh", path, data)
+    if with_arrays:
+        _require_arrays_in_order(data, version, binary, int(header[3]))
+    contents = contents_of(mesh)
+    members = [(int(key), block) for key, block in contents.groups if key.lstrip("-").isdigit() and not entities]
+    if entities:
+        own = [(b.dimension, int(t[0])) for b, t in zip(contents.blocks, mesh.cell_data["gmsh:geometrical"]) if len(t)]
+        filled = [block for block in contents.blocks if len(block.nodes)]
+        members = [(group, block) for block, entity in zip(filled, own) for group in entities.get(entity, ())]
+        top = max(dimension for dimension, _ in entities)
+        left_out = sorted(tag for dimension, tag in entities.keys() - set(own) if dimension == top)
+        if left_out and contents.dimension > 1 and not with_arrays and any(entities.values()):
+            kind = _KINDS[top]
+            warn(f"{path} has no cells for {kind} {left_out}: if they belong, put them in a Physical {kind}")
+    contents.groups = [(key, block) for key, block in contents.groups if not key.lstrip("-").isdigit()]
+    for group, block in members:
+        keys = [names.get((block.dimension, group)), None if str(group) in names.values() else str(group)]
+        contents.groups += [(key, block) for key in keys if key is not None]
+    if names and not members and not contents.groups and not with_arrays:
+        warn(f"the groups of {path} are empty, as with Mesh.SaveAll in format 2: save it in format 4.1")
+    return contents
+
+
+def _require_arrays_in_order(data: bytes, version: bytes, binary: bool, size: int) -> None:
+    """meshio takes the values of an array as they come, whichever nodes or elements they name."""
+    is_sorted = b"$PartitionedEntities" not in data
+    if b"$NodeData" in data and (nodes := _section("Nodes").search(data)) and version != b"4.0":
+        with tempfile.TemporaryFile() as file:
+            file.write(nodes[1] + b"$EndNodes\n")
+            file.seek(0)
+            parser, more = (meshio.gmsh._gmsh41, [size]) if version == b"4.1" else (meshio.gmsh._gmsh22, [])  # noqa: SLF001
+            is_sorted &= bool((np.diff(parser._read_nodes(file, not binary, *more)[1]) > 0).all())  # noqa: SLF001
+    for array in [] if binary else _section("NodeData").findall(data) + _section("ElementData").findall(data):
+        tags = [int(words[0]) for line in array.splitlines() if len(words := line.split()) > 1 and words[0].isdigit()]
+        is_sorted &= tags == sorted(tags)
+    if not is_sorted:
+        raise lr.InputError("its arrays are not in the order of its nodes or elements: export them as VTK or MED")
