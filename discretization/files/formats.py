@@ -1,0 +1,131 @@
+"""The reader for each ending, and the formats that need only a small repair."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+import lowrank as lr
+from discretization.files import abaqus, exodus, gmsh, xdmf
+from discretization.files.contents import Contents
+from discretization.files.through_meshio import contents_of, parsed
+from lowrank.runtime.notices import warn
+
+_NASTRAN_NODES = {b"CTRIA3": 3, b"CTRIAR": 3, b"CQUAD4": 4, b"CQUADR": 4}
+
+
+def _med(path: Path, with_arrays: bool) -> Contents:
+    """A family is the set of cells or points that lie in the same groups."""
+    contents = contents_of(mesh := parsed("med", path))
+    for number, block in list(contents.groups):
+        contents.groups += [(name, block) for name in mesh.cell_tags.get(int(number), ())]
+    for family, names in mesh.point_tags.items() if "point_tags" in mesh.point_data else ():
+        contents.point_sets += [(name, np.flatnonzero(mesh.point_data["point_tags"] == family)) for name in names]
+    return contents
+
+
+def _su2(path: Path, with_arrays: bool) -> Contents:
+    data, marker = re.sub(rb"%.*", b"", path.read_bytes()), re.compile(rb"(?m)^\s*MARKER_TAG\s*=(.*)")
+    if len(re.findall(rb"NPOIN", data)) > 1:
+        raise lr.InputError("it has several zones: save each in a file of its own")
+    names, numbers = [name.decode(errors="replace").strip() for name in marker.findall(data)], iter(range(1, len(data)))
+    contents = contents_of(parsed("su2", path, marker.sub(lambda _: b"MARKER_TAG= %d" % next(numbers), data)))
+    if sum(map(int, re.findall(rb"(?:NELEM|MARKER_ELEMS)\s*=\s*(\d+)", data))) != sum(
+        len(b.nodes) for b in contents.blocks
+    ):
+        raise EOFError("it has fewer elements than it announces")
+    keys, count = {"0": ["0"]}, 0
+    for position, name in enumerate(names, 1):  # a marker with a name also goes by the number after the last one
+        count = int(name) if name.isdigit() else count + 1
+        keys[str(position)] = [name, *{str(count)}.difference(names)]
+    contents.groups = [(key, block) for number, block in contents.groups for key in keys[number]]
+    return contents
+
+
+def _medit(path: Path, with_arrays: bool) -> Contents:
+    if path.suffix.lower() == ".meshb":
+        return contents_of(parsed("medit", path))
+    # Version 1 would be rounded to single precision, and a count may follow its keyword on the same line.
+    data = re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", path.read_bytes())
+    contents = contents_of(parsed("medit", path, re.sub(rb"(?m)^\s*([A-Za-z]+s|\w+dra)[ \t]+(\d+)", rb"\1\n\2", data)))
+    if not re.search(rb"(?mi)^\s*End\b", data):
+        warn(f"{path} may be cut short, as it has no End")
+    return contents
+
+
+def _nastran_lines(path: Path, depth: int = 0) -> list[bytes]:
+    lines = []
+    for line in path.read_bytes().splitlines():
+        if (other := re.match(rb"(?i)INCLUDE\s+['\"]?([^'\"]+)", line)) and depth < 20:
+            lines += [
+                each
+                for each in _nastran_lines(path.parent / other[1].decode().strip(), depth + 1)
+                if each[:7] != b"ENDDATA"
+            ]
+        elif count := _NASTRAN_NODES.get(line[:6]) if line[6:7] != b"*" else None:  # an angle or an offset may follow
+            lines.append(b",".join(line.split(b",")[: 3 + count]) if b"," in line else line[: 8 * (3 + count)])
+        else:
+            lines.append(line)
+    return lines
+
+
+def _nastran(path: Path, with_arrays: bool) -> Contents:
+    data = b"\n".join(_nastran_lines(path)) + b"\n"
+    mesh = parsed("nastran", path, data if b"BEGIN BULK" in data else b"BEGIN BULK\n" + data)
+    if np.any(mesh.point_data.pop("nastran:ref", 0)) and re.search(rb"(?m)^CORD", data):
+        raise lr.InputError("some grid points are in local coordinate systems: export them in the basic one")
+    contents, cards = contents_of(mesh), len(re.findall(rb"(?m)^C(?:TRIA|TRAX|QUAD|SHEAR|TETRA|HEXA|PENTA|PYRA)", data))
+    if missed := cards - sum(len(block.nodes) for block in contents.blocks if block.dimension > 1):
+        raise lr.InputError(
+            f"{missed} element cards are in a form that meshio passes over: export small or free fields"
+        )
+    return contents
+
+
+def _tetgen(path: Path, with_arrays: bool) -> Contents:
+    for each in (path.with_suffix(".node"), path.with_suffix(".ele")):
+        if not re.search(rb"(?m)^\s*\d", each.read_bytes()):  # meshio would look for the header for ever
+            raise EOFError(f"{each.name} is empty")
+    return contents_of(parsed("tetgen", path))
+
+
+_READERS: dict[str, Callable[[Path, bool], Contents]] = {
+    "abaqus": abaqus.read,
+    "exodus": exodus.read,
+    "gmsh": gmsh.read,
+    "med": _med,
+    "medit": _medit,
+    "nastran": _nastran,
+    "su2": _su2,
+    "tetgen": _tetgen,
+    "xdmf": xdmf.read,
+}
+_MORE_ENDINGS = {".g": ["exodus"], ".gen": ["exodus"], ".exii": ["exodus"], ".rmed": ["med"], ".dat": ["nastran"]}
+
+
+def read_contents(path: Path, with_arrays: bool = False) -> Contents:
+    if not path.is_file():
+        raise lr.InputError(f"the mesh file {path} does not exist")
+    # meshio.read would print about each format that it tries, and end the process if none fits.
+    endings = ["".join(path.suffixes[k:]).lower() for k in range(len(path.suffixes))]
+    names = [n for table in (meshio.extension_to_filetypes, _MORE_ENDINGS) for e in endings for n in table.get(e, [])]
+    if "gmsh" in names:
+        with path.open("rb") as file:
+            names = ["gmsh"] if file.read(200).lstrip().startswith(b"$") else names
+    causes = []
+    for name in names:
+        try:
+            return _READERS[name](path, with_arrays) if name in _READERS else contents_of(parsed(name, path))
+        except (MemoryError, Warning):
+            raise
+        except lr.InputError as error:
+            raise lr.InputError(f"cannot read the mesh file {path}: {error}") from None
+        except ImportError as error:
+            raise lr.InputError(f"reading {path} needs another package: pip install {error.name}") from None
+        except (Exception, SystemExit) as error:
+            causes.append(f"as {name}: {type(error).__name__} {error}".strip())
+    if not causes:
+        raise lr.InputError(f"cannot read the mesh file {path}: no format ends in '{path.suffix}'; use Gmsh's or VTU")
+    raise lr.InputError(f"cannot read the mesh file {path}, which may be cut short or damaged ({'; '.join(causes)})")
