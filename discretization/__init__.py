@@ -1,8 +1,10 @@
 """Random convection–diffusion equations as `lowrank` systems: upwind SIPG in space, polynomial chaos in the inputs."""
 
 from discretization import validation
+from discretization.data import MeshData
 from discretization.description import describe_basis, restore_basis
 from discretization.equation import Boundary, Dirichlet, Equation, Neumann, Robin
+from discretization.files.meshes import read_data, read_mesh
 from discretization.galerkin import NegativeDiffusivityWarning, Sampler, StochasticGalerkin
 from discretization.inputs import Coefficient, Inputs
 from discretization.random.chaos import Chaos, TotalDegreeChaos, standardised
@@ -12,7 +14,6 @@ from discretization.random.indices import Modes
 from discretization.random.laws import LAWS, Beta, Law, Normal, Uniform
 from discretization.random.tensor_chaos import TensorChaos
 from discretization.regions import with_regions
-from discretization.space.files import read_mesh
 from discretization.space.mesh import rectangle, refine
 from discretization.space.space import Space
 
@@ -27,6 +28,7 @@ __all__ = [
     "Inputs",
     "KarhunenLoeve",
     "Law",
+    "MeshData",
     "Modes",
     "NegativeDiffusivityWarning",
     "Neumann",
@@ -41,6 +43,7 @@ __all__ = [
     "TotalDegreeChaos",
     "Uniform",
     "describe_basis",
+    "read_data",
     "read_mesh",
     "rectangle",
     "refine",

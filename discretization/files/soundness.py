@@ -1,0 +1,126 @@
+"""What can be wrong with the geometry in a file, though every number in it was read."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+import lowrank as lr
+from discretization.files.contents import Contents, in_space
+from discretization.space.locating import containing
+from discretization.space.space import Space
+from lowrank.runtime.notices import warn
+
+_SAME_POINT = 1e-3  # of the shortest edge: parts that were placed by six digits lie so far apart
+_FLAT = 1e-5  # of the extent, again for six digits; the areas then change by its square
+_BEYOND = 1e-4  # of a facet's size: a gap narrower than this was not meant
+_COARSE = 0.01  # of the shortest edge: rounding then changes the smallest cells by as much
+_FEW_DIGITS = 1e5  # a grid whose step is this far below its coordinates comes from rounding
+
+
+def _place(point: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.8g}' for x in point)})"
+
+
+def _shortest_edge(contents: Contents) -> float:
+    ends = np.vstack([block.nodes[:, edge] for block in contents.cells for edge in block.edges])
+    lengths = np.linalg.norm(contents.points[ends[:, 0]] - contents.points[ends[:, 1]], axis=1)
+    return float(lengths[lengths > 0].min(initial=np.inf))
+
+
+def _resolution(points: np.ndarray) -> float:
+    """The step to which coordinates were rounded, where that shows."""
+    steps = [0.0]
+    for values in map(np.unique, points.T):
+        gaps, largest = np.diff(values.astype(float)), float(np.abs(values).max())
+        if len(gaps) < 2 or np.ptp(gaps) < 1e-9 * gaps.min():
+            continue
+        if points.dtype == np.float32:
+            steps.append(float(np.spacing(np.float32(largest))))
+        elif (
+            largest > _FEW_DIGITS * gaps.min() and np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() < 1e-3
+        ):
+            steps.append(gaps.min() * (gaps.max() < 1e3 * gaps.min()))
+    return max(steps)
+
+
+def warn_if_rounded(contents: Contents, used: np.ndarray, path: Path) -> None:
+    if (step := _resolution(contents.points[used])) > _COARSE * (edge := _shortest_edge(contents)):
+        warn(
+            f"the coordinates in {path} are rounded to steps of {step:.2g}, and its shortest edge is {edge:.2g}: "
+            "save them in double precision, or move the origin to the mesh"
+        )
+
+
+def plane_axes(points: np.ndarray, path: Path) -> np.ndarray:
+    """Two columns: the level direction in the plane of the points, and the one up its slope."""
+    tolerance = _FLAT * np.ptp(points, axis=0).max() + 2 * float(np.spacing(np.abs(points).max()))
+    points = in_space(points).astype(float)
+    for axis in (2, 1, 0):
+        if np.ptp(points[:, axis]) <= tolerance:
+            return np.delete(np.eye(3), axis, axis=1)
+    normal = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][-1]
+    if np.ptp(points @ normal) > tolerance:
+        raise lr.InputError(
+            f"{path} is a curved surface in 3-D, with no cells inside: mesh the volume, and in Gmsh give it a "
+            "Physical Volume"
+        )
+    level = np.array([normal[1], -normal[0], 0]) / np.hypot(*normal[:2])
+    slope = np.cross(normal, level)
+    return np.column_stack(
+        [level * np.sign(level[0] if abs(level[0]) > _FLAT else level[1]), slope * np.sign(slope[2])]
+    )
+
+
+def merged(contents: Contents, used: np.ndarray) -> Contents:
+    pairs = KDTree(contents.points[used]).query_pairs(_SAME_POINT * _shortest_edge(contents), output_type="ndarray")
+    links = sp.coo_array((np.ones(len(pairs)), tuple(used[pairs].T)), (len(contents.points),) * 2)
+    labels = connected_components(links, directed=False)[1]
+    return contents.renumbered(np.unique(labels, return_index=True)[1][labels])
+
+
+def _normals(corners: np.ndarray) -> np.ndarray:
+    edges = corners[:, 1:] - corners[:, :1]
+    normals = np.cross(edges[:, 0], edges[:, 1], axis=0) if len(corners) == 3 else edges[::-1, 0] * [[1], [-1]]
+    return normals / np.maximum(np.linalg.norm(normals, axis=0), np.finfo(float).tiny)
+
+
+def check_joints(mesh: skfem.Mesh, is_curved: bool, merge: bool, path: Path) -> None:
+    """Cells must lie on both sides of an inner facet, and none just beyond an outer one."""
+    corners, centres = mesh.p[:, mesh.facets], mesh.p[:, mesh.t].mean(axis=1)
+    normals, middles, outer = _normals(corners), corners.mean(axis=1), mesh.f2t[1] < 0
+    heights = (normals[:, None] * (centres[:, mesh.f2t] - middles[:, None])).sum(axis=0)
+    folded = ~outer & (heights[0] * heights[1] > 0)
+    if is_curved and folded.any():  # the corners of a thin curved cell may lie on the wrong side
+        first, second = (np.asarray(Space(mesh).facets(np.flatnonzero(folded), side).normals) for side in (0, 1))
+        folded[folded] = (first * second).sum(axis=(1, 2)) > 0
+    if folded.any():
+        raise lr.InputError(
+            f"cells of {path} overlap at {folded.sum()} facets, first near {_place(middles[:, folded.argmax()])}: "
+            "they are inverted or badly warped, so mesh it again"
+        )
+    if is_curved:
+        extra = mesh.dofs.facet_dofs[0] if mesh.dim() == 2 else mesh.dofs.edge_dofs[0][mesh.f2e]
+        bulge = mesh.p[:, np.atleast_2d(extra)].mean(axis=1) - middles
+        middles = middles + bulge * (1 if mesh.dim() == 2 else 4 / 3)
+    sizes = np.ptp(corners[..., outer], axis=1).max(axis=0)
+    beyond = middles[:, outer] - _BEYOND * sizes * (np.sign(heights[0]) * normals)[:, outer]
+    if not len(touching := np.flatnonzero(outer)[np.unique(containing(mesh, beyond)[0])]):
+        return
+    twins = KDTree(middles[:, outer].T).query(middles[:, touching].T, 2)[0][:, 1] < _SAME_POINT * sizes.min()
+    vertices = mesh.p[:, mesh.facets[:, touching]].transpose(1, 2, 0)  # two parts may cut a face in different ways
+    twins |= (KDTree(mesh.p.T).query(vertices, 2)[0][..., 1] < _SAME_POINT * sizes.min()).all(axis=0)
+    if twins.all():
+        warn(
+            f"{path} has a slit of {len(touching)} facets, first near {_place(middles[:, touching[0]])}, where cells "
+            "touch but share no nodes. Its two sides count as boundary: set mesh.merge = true to join them"
+        )
+        return
+    found = f"{path} has hanging nodes or overlapping parts, first near {_place(middles[:, touching[twins.argmin()]])}"
+    remedy = "mesh the parts together, in Gmsh after Coherence or BooleanFragments"
+    if merge:
+        raise lr.InputError(f"{found}, which merging cannot join: {remedy}")
+    warn(f"{found}. The {len(touching)} facets there count as boundary, and nothing crosses them: {remedy}")
