@@ -16,6 +16,11 @@ OUTSIDE = {
     "petsc_square_quad.msh": (0.1, {"bottom": 49, "rightside": 4, "top": 49, "leftside": 4}),
     "firedrake_stokes-control.msh": (280.866, {"1": 10, "2": 10, "3": 30, "4": 16, "5": 30}),
     "firedrake_rogue_point.msh": (0.25, {}),
+    "ogs_example4postprocessing.vtu": (5.89731e7, {}),
+    "ogs_square2d_random.vtu": (4096, {}),
+    "petsc_cylinder.med": (1360, {"G_2D_1": 4, "G_2D_2": 16, "G_2D_4": 4, "G_2D_137": 32}),
+    "petsc_sevenside.exo": (4.4, {"100": 4, "101": 4, "200": 1, "300": 2}),
+    "petsc_hybrid_tetwedge.msh": (1.81242, {}),
 }
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [9, 9, 0.0]])
 
@@ -28,12 +33,19 @@ def linear_error(mesh, degree=1):
     return abs(space.nodal(lr.inverse(matrix) @ load) - exact).max() / abs(exact).max()
 
 
+@pytest.mark.filterwarnings("ignore:.*a plane in 3-D")
 @pytest.mark.parametrize("name", OUTSIDE)
 def test_outside_meshes(outside_data, name):
     mesh, (measure, counts) = d.read_mesh(outside_data / "meshes" / name), OUTSIDE[name]
     assert d.Space(mesh).measures.sum() == pytest.approx(measure, rel=2e-6)
     assert {key: len(mesh.boundaries[key]) for key in counts} == counts
     assert linear_error(mesh, 2 if "quadratic" in name else 1) < 1e-12
+
+
+def test_outside_facets_in_a_second_file(outside_data):
+    folder = outside_data / "meshes" / "cashocs"
+    mesh = d.read_mesh(folder / "mesh.xdmf", facets=folder / "mesh_boundaries.xdmf")
+    assert (len(mesh.subdomains["1"]), len(mesh.boundaries["1"])) == (1340, 84)
 
 
 def write(path, cells, points=SQUARE, tags=None, names=None):
@@ -61,12 +73,12 @@ def test_names_numbers_overlaps_and_unused_points(tmp_path):
 
 
 def test_files_that_cannot_be_used_say_why(tmp_path, capsys):
-    with pytest.raises(ValueError, match="surface in 3-D"):
-        write(tmp_path / "tilted.vtu", [("triangle", [[0, 1, 2]])], SQUARE[:, [0, 2, 1]])
-    with pytest.raises(ValueError, match="cells of type line"):
+    with pytest.raises(ValueError, match=r"surface in 3-D.*Physical Volume"):
+        write(tmp_path / "bent.vtu", [("triangle", [[0, 1, 2], [0, 2, 3]])], np.eye(4, 3))
+    with pytest.raises(ValueError, match=r"cells of type line.*Physical Surface"):
         write(tmp_path / "lines.vtu", [("line", [[0, 1]])])
     with pytest.raises(ValueError, match="flat or tangled"):
-        d.Space(write(tmp_path / "bowtie.vtu", [("quad", [[0, 1, 3, 2]])]))
+        d.Space(skfem.MeshQuad(SQUARE[:4, :2].T, np.array([[0, 1, 3, 2]]).T))
     with pytest.raises(ValueError, match="does not exist"):
         d.read_mesh(tmp_path / "missing.msh")
     (tmp_path / "junk.msh").write_text("junk")
