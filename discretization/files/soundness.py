@@ -112,7 +112,7 @@ def check_joints(mesh: skfem.Mesh, is_curved: bool, merge: bool, path: Path) -> 
         return
     twins = KDTree(middles[:, outer].T).query(middles[:, touching].T, 2)[0][:, 1] < _SAME_POINT * sizes.min()
     vertices = mesh.p[:, mesh.facets[:, touching]].transpose(1, 2, 0)  # two parts may cut a face in different ways
-    twins |= (KDTree(mesh.p.T).query(vertices, 2)[0][..., 1] < _SAME_POINT * sizes.min()).all(axis=0)
+    twins |= (KDTree(mesh.p.T[: mesh.nvertices]).query(vertices, 2)[0][..., 1] < _SAME_POINT * sizes.min()).all(axis=0)
     if twins.all():
         warn(
             f"{path} has a slit of {len(touching)} facets, first near {_place(middles[:, touching[0]])}, where cells "
