@@ -5,7 +5,7 @@ import math
 import re
 import threading
 from collections.abc import Callable, Collection, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 from unicodedata import normalize
 
@@ -52,6 +52,14 @@ def _as_number(value: Any) -> Any:
     return value * 1.0 if getattr(value, "dtype", None) == np.bool_ else value
 
 
+def _entry(index: tuple[int, ...], array: Any) -> Any:
+    """Data have their components in front of the two axes of the points."""
+    shape = array.shape[:-2] if isinstance(array, np.ndarray) else ()
+    if len(shape) != len(index) or any(k >= size for k, size in zip(index, shape)):
+        raise lr.InputError(f"{list(index)} is no component of a value of shape {shape}; they count from 0")
+    return array[index]
+
+
 class Expression:
     """Arithmetic, comparisons, and the functions above. `^` is a power. All numbers are floats, so nothing can hang."""
 
@@ -94,6 +102,10 @@ class Expression:
             case ast.Compare(left, operators, rest) if all(type(each) in _OPERATORS for each in operators):
                 tests = [_OPERATORS[type(each)] for each in operators]
                 return lambda *v: reduce(np.logical_and, (t(a, b) for t, a, b in zip(tests, v, v[1:]))), [left, *rest]
+            case ast.Subscript(ast.Name() as array, place):
+                index: list[Any] = [getattr(each, "value", None) for each in getattr(place, "elts", [place])]
+                if all(type(each) is int for each in index):
+                    return partial(_entry, tuple(index)), [array]
             case ast.IfExp(test, body, orelse):
                 return np.where, [test, body, orelse]
             case ast.Call(ast.Name(id=name), arguments, []):

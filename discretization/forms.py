@@ -27,7 +27,10 @@ def mass(quadrature: Quadrature, weight: np.ndarray) -> np.ndarray:
 
 def diffusion(cells: Quadrature, a: np.ndarray) -> np.ndarray:
     shape = len(a), -1, cells.values.shape[2]
-    weighted = (cells.weights * a)[..., None, None] * cells.gradients
+    if a.ndim == 4:
+        weighted = (cells.weights[..., None, None] * a) @ cells.gradients
+    else:
+        weighted = (cells.weights * a)[..., None, None] * cells.gradients
     return _integral(cells.gradients.reshape(shape), weighted.reshape(shape))
 
 
@@ -52,6 +55,18 @@ class Facets:
         self._jump = np.concatenate(self._signed, axis=2)
         self._derivatives = [np.einsum("fqd,fqdi->fqi", np.asarray(sides[0].normals), side.gradients) for side in sides]
 
+    def stiffen(self, factors: np.ndarray) -> None:
+        self._penalty = self._penalty * factors[:, None, None]
+
+    def _diffusive(self, side: int, a: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """One side's share of the mean of n·a n, and of n·a∇v for each basis function."""
+        if a is None or a.ndim == 2:
+            share = np.zeros(self._weights.shape) if a is None else a[..., None] / len(self.sides)
+            return share, share * self._derivatives[side]
+        normals = np.asarray(self.sides[0].normals)[..., None]
+        conormals = (a @ normals).swapaxes(2, 3) / len(self.sides)
+        return (conormals @ normals)[..., 0], (conormals @ self.sides[side].gradients)[:, :, 0]
+
     def _tests(self, faces: list[Face]) -> tuple[np.ndarray, np.ndarray | None]:
         """What multiplies the jump of the solution, and the mean diffusive flux of each basis function."""
         flux, tests = None, []
@@ -59,9 +74,8 @@ class Facets:
             tests.append(signed * (0.0 if face.inflow is None else face.inflow[..., None]))
         test = np.concatenate(tests, axis=2)
         if any(face.diffusivity is not None for face in faces):
-            zero = np.zeros(self._weights.shape)
-            shares = [zero if face.diffusivity is None else face.diffusivity[..., None] / len(faces) for face in faces]
-            flux = np.concatenate([a * d for a, d in zip(shares, self._derivatives)], axis=2)
+            shares, fluxes = zip(*(self._diffusive(k, face.diffusivity) for k, face in enumerate(faces)))
+            flux = np.concatenate(fluxes, axis=2)
             # Each mode's penalty carries its own diffusivity; a fixed one would turn negative for some outcomes.
             test += self._penalty * sum(shares) * self._jump - flux
         return test, flux

@@ -115,6 +115,12 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
         return [self.offset, *self.slopes.values(), *nested]
 
     @property
+    def filled_rows(self) -> np.ndarray:
+        """Whether each row of points has a value that is not always zero."""
+        parts = [self.offset, *self.slopes.values(), *(scale for scale, _ in self.exponentials)]
+        return np.any([part.any(axis=1) for part in parts], axis=0)
+
+    @property
     def overflows(self) -> bool:
         """Whether the second moment of an exponential is beyond the floats."""
         largest = math.log(np.finfo(float).max)
@@ -149,3 +155,14 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
             low, high = self.laws[k].support
             bound = bound + slope * np.where(slope > 0, low, np.where(slope < 0, high, 0.0))
         return bound + sum(np.where(scale < 0, -np.inf, 0.0) for scale, _ in self.exponentials)
+
+
+Expand = Callable[[RandomValues], Modes]
+
+
+def outcome(xi: Sequence[float] | np.ndarray) -> Expand:
+    return lambda values: {(): values.at(np.asarray(xi))}
+
+
+def nonzero(modes: Modes) -> Modes:
+    return {index: values for index, values in modes.items() if np.any(values)}
