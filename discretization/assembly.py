@@ -1,100 +1,72 @@
 """All matrices and loads of a random equation, from one pass over the geometry."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 import lowrank as lr
 from discretization import forms
-from discretization.equation import Condition, Dirichlet, Equation, Robin, assign_facets
-from discretization.inputs import Coefficient, Inputs, Scope
-from discretization.random.indices import Index, Modes, product
-from discretization.random.values import RandomValues
-from discretization.space.space import Quadrature
-from discretization.upwind import inflow
-
-Expand = Callable[[RandomValues], Modes]
-
-
-class _Side(NamedTuple):
-    diffusivity: RandomValues
-    normal_velocity: RandomValues
-
-
-class _DirichletPart(NamedTuple):
-    facets: forms.Facets
-    side: _Side
-    value: RandomValues
-
-
-class _FluxPart(NamedTuple):
-    quadrature: Quadrature
-    coefficient: RandomValues
-    value: RandomValues
+from discretization.diffusivity import Diffusivity, is_tensor
+from discretization.equation import Condition, Dirichlet, Equation, assign_facets
+from discretization.facet_terms import DirichletPart, FluxPart, Side, stiffen
+from discretization.inputs import Inputs
+from discretization.random.indices import Index, Modes
+from discretization.random.values import Expand, nonzero
+from discretization.sources import PointLoad
 
 
 class Assembler:
     """Holds the geometry and the coefficients' values, so that it can assemble any expansion or outcome of them."""
 
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Mapping[Any, Condition]) -> None:
-        self._inputs, self._space, self._equation = inputs, inputs.space, equation
-        self._skeleton = forms.Skeleton(self._space)
-        scope = inputs.at(self._space.cells.sites)
-        self.diffusivity = scope.evaluate(equation.diffusion, "equation.diffusion")
-        self._velocity = self._components(scope)
+        self.space = space = inputs.space
+        self._skeleton, scope = forms.Skeleton(space), inputs.at(space.cells.sites)
+        tensor = space.dimension * is_tensor(scope, equation.diffusion)
+        self.diffusivity = Diffusivity(scope, equation.diffusion, tensor)
+        self._velocity = [scope.evaluate(each, "equation.velocity") for each in equation.components(space.dimension)]
         self._reaction = scope.evaluate(equation.reaction, "equation.reaction")
         self._source = scope.evaluate(equation.source, "equation.source")
-        interior = self._skeleton.interior
-        self._sides = [self._side(side) for side in interior.sides] if interior else []
-        self._dirichlet: list[_DirichletPart] = []
-        self._flux: list[_FluxPart] = []
-        for key, facets in assign_facets(self._space.mesh, boundary).items():
-            condition, quadrature = boundary[key], self._space.facets(facets)
-            scope = inputs.at(quadrature.sites)
-            value = scope.evaluate(condition.value, f"boundary.{key}")
+        self._point_loads = [PointLoad(inputs, each) for each in equation.point_sources]
+        sizes, interior = self.diffusivity.size, self._skeleton.interior
+        # A constant gradient feels the mean over its cell; any other may hide where the diffusivity is least.
+        constant = space.degree == 1 and space.mesh.affine
+        in_cells = (sizes * space.cells.weights).sum(axis=1) / space.measures if constant else sizes.min(axis=1)
+        self._sides = [Side(inputs, equation, side, tensor) for side in interior.sides] if interior else []
+        if interior:
+            stiffen(interior, self._sides, in_cells)
+        self.parts: list[DirichletPart | FluxPart] = []
+        for key, facets in assign_facets(space.mesh, boundary).items():
+            condition, side = boundary[key], Side(inputs, equation, space.facets(facets), tensor)
             if isinstance(condition, Dirichlet):
-                form = forms.Facets([quadrature], self._skeleton.penalty(facets))
-                self._dirichlet.append(_DirichletPart(form, self._side(quadrature), value))
+                stiffen(form := forms.Facets([side.quadrature], self._skeleton.penalty(facets)), [side], in_cells)
+                self.parts.append(DirichletPart(inputs, facets, side, form, condition.value, f"boundary.{key}"))
             else:
-                coefficient: Coefficient = condition.coefficient if isinstance(condition, Robin) else 0.0
-                self._flux.append(_FluxPart(quadrature, scope.evaluate(coefficient, f"boundary.{key}"), value))
-        anchors = [self._reaction, *(each.coefficient for each in self._flux)]
-        if not self._dirichlet and not any(np.any(array) for anchor in anchors for array in anchor.arrays()):
+                self.parts.append(FluxPart(inputs, facets, side, condition, f"boundary.{key}"))
+        self._require_anchors()
+
+    def _require_anchors(self) -> None:
+        mesh = self.space.mesh
+        pairs = mesh.f2t[:, mesh.f2t[1] >= 0]
+        links = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (mesh.nelements,) * 2)
+        count, pieces = connected_components(links, directed=False)
+        anchored = np.concatenate([np.flatnonzero(self._reaction.filled_rows), *(each.anchored for each in self.parts)])
+        if (free := ~np.isin(pieces, pieces[anchored])).any():
+            where = f" in the separate piece of the mesh around {self.space.centres[:, free.argmax()]}" * (count > 1)
             raise lr.InputError(
-                "with only Neumann conditions and no reaction the solution is not unique: "
+                f"with only Neumann conditions and no reaction the solution is not unique{where}: "
                 "add a Dirichlet or Robin boundary, or a reaction term"
             )
 
-    def _components(self, scope: Scope) -> list[RandomValues]:
-        return [scope.evaluate(each, "equation.velocity") for each in self._equation.components(self._space.dimension)]
-
-    def _side(self, quadrature: Quadrature) -> _Side:
-        scope = self._inputs.at(self._space.inside(quadrature.sites))
-        normal_velocity = RandomValues(self._inputs.laws, np.zeros(quadrature.weights.shape), {})
-        for component, normal in zip(self._components(scope), np.moveaxis(np.asarray(quadrature.normals), 2, 0)):
-            normal_velocity = normal_velocity + component * normal
-        return _Side(scope.evaluate(self._equation.diffusion, "equation.diffusion"), normal_velocity)
-
-    def _faces(self, side: _Side, expand: Expand) -> dict[Index, forms.Face]:
-        a, entering = (
-            _nonzero(expand(side.diffusivity)),
-            _nonzero(inflow(expand(side.normal_velocity), self._inputs.laws)),
-        )
-        return defaultdict(
-            lambda: forms.Face(None, None), {k: forms.Face(a.get(k), entering.get(k)) for k in a.keys() | entering}
-        )
-
     def matrices(self, expand: Expand) -> dict[Index, sp.csr_array]:
-        space, skeleton = self._space, self._skeleton
-        a, c = _nonzero(expand(self.diffusivity)), _nonzero(expand(self._reaction))
-        b = [_nonzero(expand(component)) for component in self._velocity]
-        interior = [self._faces(side, expand) for side in self._sides]
-        dirichlet = [self._faces(each.side, expand) for each in self._dirichlet]
-        robin = [_nonzero(expand(each.coefficient)) for each in self._flux]
-        indices = sorted(set[Index]([()]).union(a, c, *b, *interior, *dirichlet, *robin))
+        space, skeleton = self.space, self._skeleton
+        a, c = nonzero(self.diffusivity.modes(expand)), nonzero(expand(self._reaction))
+        b = [nonzero(expand(component)) for component in self._velocity]
+        interior, outer = [side.faces(expand) for side in self._sides], [each.matrices(expand) for each in self.parts]
+        indices = sorted(set[Index]([()]).union(a, c, *b, *interior, *outer))
         entries = len(indices) * space.size * space.local_size * (len(space.mesh.t2f) + 1)
         lr.require_memory(2 * entries, float, f"storing {len(indices):,} matrices", "use fewer terms or a coarser mesh")
         matrices = {}
@@ -106,12 +78,9 @@ class Assembler:
                 own += forms.convection(space.cells, [component.get(index, 0.0) for component in b])
             if index in c:
                 own += forms.mass(space.cells, c[index])
-            for each, faces in zip(self._dirichlet, dirichlet):
-                if index in faces:
-                    skeleton.add_by_cell(own, each.facets.sides[0].sites.cells, each.facets.matrices([faces[index]]))
-            for flux, modes in zip(self._flux, robin):
-                if index in modes:
-                    skeleton.add_by_cell(own, flux.quadrature.sites.cells, forms.mass(flux.quadrature, modes[index]))
+            for each, local in zip(self.parts, outer):
+                if index in local:
+                    skeleton.add_by_cell(own, each.side.quadrature.sites.cells, local[index])
             across = None
             if skeleton.interior and any(index in faces for faces in interior):
                 across = skeleton.interior.matrices([faces[index] for faces in interior])
@@ -119,26 +88,14 @@ class Assembler:
         return matrices
 
     def loads(self, expand: Expand) -> Modes:
-        shape = self._space.mesh.nelements, self._space.local_size
+        shape = self.space.mesh.nelements, self.space.local_size
         loads: Modes = defaultdict(lambda: np.zeros(shape))
         for index, values in expand(self._source).items():
-            loads[index] += forms.moments(self._space.cells, values)
-        for quadrature, _, value in self._flux:
-            for index, values in _nonzero(expand(value)).items():
-                np.add.at(loads[index], quadrature.sites.cells, forms.moments(quadrature, values))
-        for facets, side, value in self._dirichlet:
-            faces = self._faces(side, expand)
-            for data_index, values in _nonzero(expand(value)).items():
-                for index, face in faces.items():
-                    load = facets.load(face, values)
-                    for total_index, weight in product(self._inputs.laws, index, data_index).items():
-                        np.add.at(loads[total_index], facets.sides[0].sites.cells, weight * load)
+            loads[index] += forms.moments(self.space.cells, values)
+        for each in self.parts:
+            for index, local in each.loads(expand).items():
+                np.add.at(loads[index], each.side.quadrature.sites.cells, local)
+        for point in self._point_loads:
+            for index, load in point.loads(expand).items():
+                loads[index] += load.reshape(shape)
         return {index: load.ravel() for index, load in loads.items()}
-
-
-def _nonzero(modes: Modes) -> Modes:
-    return {index: values for index, values in modes.items() if np.any(values)}
-
-
-def outcome(xi: Sequence[float] | np.ndarray) -> Expand:
-    return lambda values: {(): values.at(np.asarray(xi))}

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from discretization.assembly import Assembler, outcome
+from discretization.assembly import Assembler
 from discretization.equation import Boundary, Equation
+from discretization.fluxes import boundary_fluxes
 from discretization.inputs import Inputs
 from discretization.random.chaos import Chaos
 from discretization.random.indices import Index, Modes
-from discretization.random.values import RandomValues
+from discretization.random.values import RandomValues, outcome
+from discretization.sources import warn_if_unresolved
 
 
 class NegativeDiffusivityWarning(UserWarning):
@@ -31,9 +33,9 @@ class StochasticGalerkin:
             return values.modes(expansion_degree)
 
         assembler = Assembler(inputs, equation, boundary)
-        if (lowest_mean := np.min(assembler.diffusivity.modes(0)[()])) < 0:
+        if (lowest_mean := assembler.diffusivity.least_under(lambda values: values.modes(0))) < 0:
             raise lr.InputError(f"equation.diffusion must not be negative, but its mean falls to {lowest_mean:.3g}")
-        self.least_diffusivity = float(np.min(assembler.diffusivity.least()))
+        self.least_diffusivity = assembler.diffusivity.least()
         if self.least_diffusivity < 0:
             message = (
                 f"the diffusivity is negative for some outcomes (down to {self.least_diffusivity:.3g}): "
@@ -42,6 +44,8 @@ class StochasticGalerkin:
             warnings.warn(message, NegativeDiffusivityWarning, stacklevel=2)
         self.matrices: dict[Index, sp.csr_array] = assembler.matrices(expand)
         self.loads: Modes = assembler.loads(expand)
+        self.fluxes = boundary_fluxes(assembler, expand)
+        warn_if_unresolved(inputs, equation.source, "equation.source")
 
     def operator(self, chaos: Chaos) -> lr.KroneckerOperator:
         """Σ K_α ⊗ G_α. Its right-hand side is `chaos.vector(loads)`."""
@@ -68,4 +72,4 @@ class Sampler:
 
     def least_diffusivity(self, xi: np.ndarray) -> float:
         """Over the mesh, at standardised variables `xi`."""
-        return float(np.min(self._assembler.diffusivity.at(xi)))
+        return self._assembler.diffusivity.least_under(outcome(xi))

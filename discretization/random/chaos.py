@@ -1,7 +1,8 @@
 """Polynomial chaos: the basis in the random variables, and what can be read from coefficients in it."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Generic, TypeAlias, TypeVar
 
@@ -18,6 +19,7 @@ Coefficients: TypeAlias = np.ndarray | lr.LowRankMatrix | lr.TensorTrain
 Matrix: TypeAlias = np.ndarray | sp.sparray
 _X = TypeVar("_X", bound=Coefficients)
 _Flat: TypeAlias = np.ndarray | lr.LowRankMatrix
+_NEARLY_EXACT = 1e-11  # a flux is a difference of terms that may be a thousand times its size
 
 
 class Chaos(ABC, Generic[_X]):
@@ -61,6 +63,16 @@ class Chaos(ABC, Generic[_X]):
     @abstractmethod
     def explained_variance(self, x: _X, subsets: Sequence[Collection[int]]) -> np.ndarray:
         """For each of the `subsets` of variables, the variance of the mean of `x` given those, summed over space."""
+
+    def image(self, matrices: Mapping[Index, Matrix], x: _X) -> Coefficients:
+        """The projection of Σ `matrices`[α]·ψ_α times `x`. It is meant for matrices with few rows."""
+        terms = [(matrix, *self.multiplication(index)) for index, matrix in matrices.items()]
+        return lr.truncate(lr.KroneckerOperator(terms).apply(x), _NEARLY_EXACT)
+
+    def modes(self, x: _X, indices: Sequence[Index]) -> Modes:
+        """The coefficients in space of `x`, for those `indices` that this chaos contains."""
+        identity, kept = sp.eye_array(x.shape[0]), itertools.compress(indices, self.contains(indices))
+        return {index: self.mean(lr.KroneckerOperator([(identity, *self.multiplication(index))]) @ x) for index in kept}
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """`count` random rows of standardised variables, drawn from `seed`."""
@@ -144,6 +156,20 @@ class TotalDegreeChaos(Chaos[_Flat]):
         right = np.zeros((self.shape[0], kept.sum()))
         right[positions[kept], np.arange(kept.sum())] = 1
         return lr.LowRankMatrix(left[:, kept], right)
+
+    def image(self, matrices: Mapping[Index, Matrix], x: _Flat) -> np.ndarray:
+        left, right = (x, None) if isinstance(x, np.ndarray) else (x.left, x.right)
+        total = np.zeros((self.shape[0], next(iter(matrices.values())).shape[0]))
+        for index, matrix in matrices.items():
+            product, coupling = (matrix @ left).T, sp.csr_array(self.multiplication(index)[0])
+            rows = np.flatnonzero(np.diff(coupling.indptr))  # few of many, if there are many variables
+            total[rows] += coupling[rows] @ product if right is None else (coupling[rows] @ right) @ product
+        return total.T
+
+    def modes(self, x: _Flat, indices: Sequence[Index]) -> Modes:
+        kept = (positions := self.indices.find(indices)) >= 0
+        columns = x[:, positions[kept]] if isinstance(x, np.ndarray) else x.left @ x.right[positions[kept]].T
+        return dict(zip(itertools.compress(indices, kept), columns.T))
 
     def mean(self, x: _Flat) -> np.ndarray:
         return np.array(x[:, 0])

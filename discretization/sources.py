@@ -1,0 +1,75 @@
+"""Sources that are narrower than a cell: at a point on purpose, or by accident."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import lowrank as lr
+from discretization.equation import PointSource
+from discretization.inputs import Coefficient, Inputs, Scope
+from discretization.random.indices import Modes
+from discretization.random.values import Expand, nonzero
+from discretization.space.space import Sites
+from lowrank.runtime.notices import warn
+
+_POINTS = 100_000  # over the whole mesh: a few milliseconds, and a spacing of 1/300 in a square
+_MISSED = 0.05  # of a source's total; a jump across a few dozen cells stays below it
+
+
+class PointLoad:
+    def __init__(self, inputs: Inputs, source: PointSource) -> None:
+        space, name = inputs.space, "equation.point_sources"
+        if np.shape(np.array(source.at, object)) != (space.dimension,):
+            raise lr.InputError(f"{name}: at must be a list of {space.dimension} coordinates, not {source.at!r}")
+        anywhere = inputs.at(Sites(np.full((space.dimension, 1, 1), np.nan), np.zeros(1, int)))
+        point = np.array([anywhere.deterministic(each, f"{name}: at") for each in source.at])
+        try:
+            self._row = space.evaluation(point.ravel())
+        except lr.InputError as error:
+            raise lr.InputError(f"{name}: {error}") from None
+        scope = inputs.at(Sites(point, self._row.indices[:1] // space.local_size))
+        self._strength = scope.evaluate(source.strength, f"{name}: strength")
+
+    def loads(self, expand: Expand) -> Modes:
+        return {
+            index: value.item() * self._row.toarray()[0] for index, value in nonzero(expand(self._strength)).items()
+        }
+
+
+def _varies(inputs: Inputs, formula: Any) -> bool:
+    if isinstance(formula, Mapping):
+        return any(_varies(inputs, each) for each in formula.values())
+    if isinstance(formula, str):
+        return bool({*"xyz", *inputs.data} & set(re.findall(r"\w+", formula)))
+    return not isinstance(formula, int | float | np.number | np.ndarray)
+
+
+def warn_if_unresolved(inputs: Inputs, source: Coefficient, name: str) -> None:
+    """Warn under this `name` if many more points give the `source` another total than the space of `inputs` does."""
+    if not _varies(inputs, source):
+        return
+    space, reference = inputs.space, inputs.space.reference
+    typical = {key: sum(inputs.laws[own[0]].moments) for key, own in inputs.variables.items() if own}
+    typical |= {key: expansion.field.mean + expansion.field.std for key, expansion in inputs.fields.items()}
+    divisions = max(
+        round(
+            (_POINTS * (space.dimension if reference.is_simplex else 1) / space.mesh.nelements) ** (1 / space.dimension)
+        ),
+        3,
+    )
+    lattice = (reference.lattice(divisions - 1) + reference.vertices.mean(axis=1)).T / divisions
+    sites = Sites(space.mesh.mapping().F(lattice), np.arange(space.mesh.nelements))
+    try:
+        coarse, fine = (Scope(inputs, each, typical).deterministic(source, name) for each in (space.cells.sites, sites))
+    except lr.InputError:  # a singularity at one of the further points, or at this outcome, is not the user's fault
+        return
+    weights = np.ones(fine.shape) if space.mesh.affine else np.abs(space.mesh.mapping().detDF(lattice))
+    weights *= (space.measures / weights.sum(axis=1))[:, None]
+    seen, true = (space.cells.weights * np.abs(coarse)).sum(), (weights * np.abs(fine)).sum()
+    remedy = "refine the mesh there, give the source a region of its own, or use equation.point_sources"
+    if abs(seen - true) > _MISSED * true:
+        warn(f"the mesh does not resolve {name}: its total is {seen:.3g} here, and nearer to {true:.3g}; {remedy}")
+    elif not true and isinstance(source, str) and all([*typical.values(), *inputs.constants.values()]):
+        warn(f"{name} is zero at every point that was tried. If it is narrow, {remedy}")
