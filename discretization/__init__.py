@@ -3,7 +3,7 @@
 from discretization import validation
 from discretization.data import MeshData
 from discretization.description import describe_basis, restore_basis
-from discretization.equation import Boundary, Dirichlet, Equation, Neumann, Robin
+from discretization.equation import Boundary, Dirichlet, Equation, Neumann, PointSource, Robin, flux_facets
 from discretization.files.meshes import read_data, read_mesh
 from discretization.galerkin import NegativeDiffusivityWarning, Sampler, StochasticGalerkin
 from discretization.inputs import Coefficient, Inputs
@@ -13,14 +13,17 @@ from discretization.random.function import RandomFunction
 from discretization.random.indices import Modes
 from discretization.random.laws import LAWS, Beta, Law, Normal, Uniform
 from discretization.random.tensor_chaos import TensorChaos
-from discretization.regions import with_regions
-from discretization.space.mesh import rectangle, refine
+from discretization.regions import with_boundaries, with_regions
+from discretization.sources import warn_if_unresolved
+from discretization.space.boundary import BoundarySpace
+from discretization.space.mesh import box, rectangle, refine
 from discretization.space.space import Space
 
 __all__ = [
     "LAWS",
     "Beta",
     "Boundary",
+    "BoundarySpace",
     "Chaos",
     "Coefficient",
     "Dirichlet",
@@ -33,6 +36,7 @@ __all__ = [
     "NegativeDiffusivityWarning",
     "Neumann",
     "Normal",
+    "PointSource",
     "RandomField",
     "RandomFunction",
     "Robin",
@@ -42,7 +46,9 @@ __all__ = [
     "TensorChaos",
     "TotalDegreeChaos",
     "Uniform",
+    "box",
     "describe_basis",
+    "flux_facets",
     "read_data",
     "read_mesh",
     "rectangle",
@@ -50,5 +56,7 @@ __all__ = [
     "restore_basis",
     "standardised",
     "validation",
+    "warn_if_unresolved",
+    "with_boundaries",
     "with_regions",
 ]

@@ -13,6 +13,7 @@ from discretization.random.chaos import Chaos, TotalDegreeChaos
 from discretization.random.function import RandomFunction
 from discretization.random.laws import LAWS
 from discretization.random.tensor_chaos import TensorChaos
+from discretization.space.boundary import BoundarySpace
 from discretization.space.mesh import CURVED, STRAIGHT, cell_type, incidence, matching, with_parts
 from discretization.space.space import Space
 
@@ -30,6 +31,7 @@ def describe_basis(function: RandomFunction) -> dict[str, Any]:
         "laws": [[names[type(law)], dataclasses.asdict(law)] for law in chaos.laws],  # type: ignore[call-overload]
         "variables": {name: [variables.start, variables.stop] for name, variables in function.variables.items()},
         "chaos_degree": chaos.degree,
+        "facets": mesh.facets[:, space.facet_numbers] if isinstance(space := function.space, BoundarySpace) else None,
         "chaos_weights": chaos.weights if isinstance(chaos, TotalDegreeChaos) else None,
     }
 
@@ -43,8 +45,9 @@ def restore_basis(data: dict[str, Any]) -> tuple[Space, Chaos, dict[str, range]]
     }
     laws = [LAWS[name](**parameters) for name, parameters in data["laws"]]
     degree, weights = data["chaos_degree"], data["chaos_weights"]
+    space, corners = Space(with_parts(mesh, boundaries, data["regions"]), data["degree"]), data.get("facets")
     return (
-        Space(with_parts(mesh, boundaries, data["regions"]), data["degree"]),
+        space if corners is None else BoundarySpace(space, matching(incidence(corners, mesh.nvertices), mesh.facets)),
         TensorChaos(laws, degree) if weights is None else TotalDegreeChaos(laws, degree, weights),
         {name: range(*ends) for name, ends in data["variables"].items()},
     )

@@ -1,5 +1,6 @@
 """Making and refining scikit-fem meshes, and finding their named parts."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,6 @@ from discretization.space.locating import pull_back
 
 STRAIGHT = {"triangle": skfem.MeshTri1, "quad": skfem.MeshQuad1, "tetra": skfem.MeshTet1}
 CURVED = {"triangle6": skfem.MeshTri2, "quad9": skfem.MeshQuad2, "tetra10": skfem.MeshTet2}
-_SIDES = (("left", "right"), ("bottom", "top"))
 _NUMBERS_PER_CELL = 1000  # what the lowest degree needs for assembly and a factorisation
 
 
@@ -35,23 +35,35 @@ def rectangle(extent: Sequence[Sequence[float]], cells: Sequence[int]) -> skfem.
 
     Its sides are named left, right, bottom and top.
     """
-    shape = np.array(extent, dtype=object).shape
-    if shape != (2, 2):
-        raise lr.InputError(f"rectangle must be [[x0, x1], [y0, y1]], not {extent!r}")
-    if np.array(cells, dtype=object).shape != (2,):
-        raise lr.InputError(f"cells must be two integers, not {cells!r}")
+    return _grid(extent, cells, "rectangle", (("left", "right"), ("bottom", "top")))
+
+
+def box(extent: Sequence[Sequence[float]], cells: Sequence[int]) -> skfem.MeshTet1:
+    """A mesh of `extent` = [[x₀, x₁], [y₀, y₁], [z₀, z₁]] with `cells` = [nx, ny, nz] bricks of six tetrahedra.
+
+    Its sides are named left and right, front and back, and bottom and top.
+    """
+    return _grid(extent, cells, "box", (("left", "right"), ("front", "back"), ("bottom", "top")))
+
+
+def _grid(extent: Any, cells: Any, name: str, sides: Sequence[tuple[str, str]]) -> Any:
+    kind, pieces, many = (skfem.MeshTri1, 2, "two") if len(sides) == 2 else (skfem.MeshTet1, 6, "three")
+    if np.array(extent, dtype=object).shape != (len(sides), 2):
+        ranges = ", ".join(f"[{axis}0, {axis}1]" for axis in "xyz"[: len(sides)])
+        raise lr.InputError(f"{name} must be [{ranges}], not {extent!r}")
+    if np.array(cells, dtype=object).shape != (len(sides),):
+        raise lr.InputError(f"cells must be {many} integers, not {cells!r}")
     counts = [validation.integer(count, "each entry of cells", 1) for count in cells]
-    lows = [validation.number(low, "each end of rectangle") for low, _ in extent]
-    highs = [validation.number(high, "the upper end of rectangle", above=low) for low, (_, high) in zip(lows, extent)]
-    _require_room(2 * counts[0] * counts[1], "use fewer cells")
-    mesh = skfem.MeshTri1.init_tensor(*(np.linspace(a, b, count + 1) for a, b, count in zip(lows, highs, counts)))
-    ends = mesh.p[:, mesh.facets]
-    sides = {
-        name: np.flatnonzero((ends[axis] == end).all(axis=0))
-        for axis, names in enumerate(_SIDES)
-        for name, end in zip(names, (lows[axis], highs[axis]))
+    lows = [validation.number(low, f"each end of {name}") for low, _ in extent]
+    highs = [validation.number(high, f"the upper end of {name}", above=low) for low, (_, high) in zip(lows, extent)]
+    _require_room(pieces * math.prod(counts), "use fewer cells")
+    mesh = kind.init_tensor(*(np.linspace(a, b, count + 1) for a, b, count in zip(lows, highs, counts)))
+    boundaries = {
+        side: np.flatnonzero((mesh.p[axis, mesh.facets] == end).all(axis=0))
+        for axis, names in enumerate(sides)
+        for side, end in zip(names, (lows[axis], highs[axis]))
     }
-    return with_parts(mesh, sides, {})
+    return with_parts(mesh, boundaries, {})
 
 
 def with_parts(mesh: skfem.Mesh, boundaries: Mapping[str, np.ndarray], regions: Mapping[str, np.ndarray]) -> Any:
@@ -71,6 +83,12 @@ def incidence(entities: np.ndarray, vertex_count: int) -> sp.csr_array:
     size, count = entities.shape
     starts = np.arange(count + 1) * size
     return sp.csr_array((np.ones(entities.size), entities.T.ravel(), starts), (count, vertex_count))
+
+
+def membership(groups: Sequence[np.ndarray], count: int) -> sp.csr_array:
+    """One row for each of the `groups`, with ones at its members."""
+    starts, members = np.cumsum([0, *map(len, groups)]), np.concatenate([*groups, np.zeros(0, int)])
+    return sp.csr_array((np.ones(len(members)), members, starts), (len(groups), count))
 
 
 def matching(vertex_sets: sp.csr_array, entities: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from discretization.space.mesh import cell_type, part
 from discretization.space.reference import ReferenceCell
 
 _NUDGE = 1e-12  # of the way to the centre: beyond rounding, and far below any discretization error
+_ROUNDINGS = 64  # a centre may lie a tenth of the cell's size from a facet, whose points are a few roundings off
 # scikit-fem's rules with positive weights. They are exact to one degree less than their number.
 _TETRAHEDRON_RULES = {1: 5, 2: 7, 3: 7}
 
@@ -45,6 +46,8 @@ class Space:
     is the L² norm of its function. `nodal` turns coefficients into values at `nodes`.
     """
 
+    _WHERE = "the mesh"
+
     def __init__(self, mesh: skfem.Mesh, degree: int = 1) -> None:
         cell_type(mesh)
         self.mesh, self.degree = mesh, validation.integer(degree, "the mesh's degree", 1, 3)
@@ -61,6 +64,9 @@ class Space:
         self._weights = np.abs(determinants) * self._rule[1]
         self.measures: np.ndarray = self._weights.sum(axis=1)
         self._require_sound_cells(determinants)
+        self._orthonormalise()
+
+    def _orthonormalise(self) -> None:
         values = self.reference.values(self._rule[0])
         mass = (values.T * self._weights[:, None, :]) @ values
         self.from_nodal: np.ndarray = np.linalg.cholesky(mass).transpose(0, 2, 1)
@@ -94,9 +100,16 @@ class Space:
             Sites(self.nodes.reshape(self.dimension, -1, self.local_size), np.arange(self.mesh.nelements))
         )
 
+    @cached_property
+    def _nudges(self) -> np.ndarray:
+        """Far from the origin, as on a map, it takes more to get beyond rounding."""
+        sizes = self.measures ** (1 / self.reference.dimension)
+        return np.maximum(_NUDGE, _ROUNDINGS * np.spacing(np.abs(self.mesh.p).max()) / sizes)
+
     def inside(self, sites: Sites) -> Sites:
         """`sites` moved a hair into their cells, so that a coefficient that jumps is read on the right side."""
-        return Sites(sites.points + _NUDGE * (self.centres[:, sites.cells, None] - sites.points), sites.cells)
+        share = self._nudges[sites.cells, None]
+        return Sites(sites.points + share * (self.centres[:, sites.cells, None] - sites.points), sites.cells)
 
     def _by_cells(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         return (matrices @ vectors.reshape(len(matrices), self.local_size, -1)).reshape(vectors.shape)
@@ -145,8 +158,10 @@ class Space:
 
         Both sides list the same points.
         """
+        return self._on_facets(facets, side, *get_quadrature(self.mesh.brefdom, self._order))
+
+    def _on_facets(self, facets: np.ndarray, side: int, points: np.ndarray, weights: np.ndarray) -> Quadrature:
         mesh, mapping, reference = self.mesh, self.mesh.mapping(), self.reference
-        points, weights = get_quadrature(mesh.brefdom, self._order)
         cells = mesh.f2t[side, facets]
         local = (mesh.t[:, None, cells] == mesh.facets[:, facets]).argmax(axis=0)
         # Few placements of a facet in its cell occur, so polynomials are tabulated once for each.
@@ -176,7 +191,7 @@ class Space:
         rows, cells, reference = self._holders(points)
         counts = np.bincount(rows, minlength=len(points))
         if not counts.all():
-            raise lr.InputError(f"the point {points[counts.argmin()].tolist()} lies outside the mesh")
+            raise lr.InputError(f"the point {points[counts.argmin()].tolist()} lies outside {self._WHERE}")
         values = (self.reference.values(reference)[:, None] @ self.to_nodal[cells])[:, 0] / counts[rows, None]
         columns = cells[:, None] * self.local_size + np.arange(self.local_size)
         places = np.repeat(rows, self.local_size), columns.ravel()
@@ -187,8 +202,8 @@ class Space:
 
     def linear_cells(self) -> np.ndarray:
         """Triangles or tetrahedra between the `nodes` of each cell, one to a row, for drawing."""
-        starts = np.arange(self.mesh.nelements)[:, None, None] * self.local_size
-        return (starts + self.reference.simplices()).reshape(-1, self.dimension + 1)
+        starts = np.arange(len(self.measures))[:, None, None] * self.local_size
+        return (starts + self.reference.simplices()).reshape(-1, self.reference.dimension + 1)
 
     def __repr__(self) -> str:
         return f"Space({self.mesh.nelements:,} {cell_type(self.mesh)} cells, degree={self.degree}, size={self.size:,})"
