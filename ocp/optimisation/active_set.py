@@ -13,7 +13,7 @@ import numpy as np
 
 import lowrank as lr
 from ocp.optimisation.bounds import Bounds
-from ocp.optimisation.equations import ControlLaw
+from ocp.optimisation.controls import ControlLaw
 from ocp.optimisation.interior_point import InteriorPoint
 
 _MOST_STEPS = 150  # room for every fallback, each of which takes a few dozen

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
+from ocp.optimisation.controls import ControlLaw
 from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.equations import ControlLaw
 
 _BLOCK_PIVOTS = 6  # nearly every cell settles within so many; one that has not is probably cycling
 _MOST_PIVOTS = 2000  # a hundred for each of the 20 values of a cubic tetrahedron
@@ -19,10 +19,10 @@ class Bounds:
     """
 
     def __init__(self, discrete: DiscreteProblem) -> None:
-        self.space, control = discrete.space, discrete.problem.control
+        self.space, control = discrete.controls.space, discrete.problem.control
         self._exact = control.projection == "exact"
         scope, shape = discrete.inputs.at(self.space.node_sites), (-1, self.space.local_size)
-        self.controlled = discrete.controlled.reshape(shape)
+        self.controlled = discrete.controls.controlled.reshape(shape)
         self.lower, self.upper = (
             np.full(self.controlled.shape, default) if bound is None else scope.deterministic(bound, f"control.{name}")
             for name, bound, default in (("lower", control.lower, -np.inf), ("upper", control.upper, np.inf))

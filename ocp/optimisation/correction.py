@@ -5,6 +5,7 @@ and take the rest of the solution as the unknown; divide its parts by their expe
 after the mean-based preconditioner, where it approximates the error in L².
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,10 +48,15 @@ class Factorizations:
         return self._last
 
 
-def solve_mean_problem(equations: StateEquation, factorizations: Factorizations) -> list[np.ndarray]:
-    chaos = equations.discrete.mean_chaos
-    inverse = factorizations.mean_based(equations.operator(chaos))
-    return [block[:, 0] for block in inverse @ _arrays(chaos, equations.remainder())]
+class MeanProblem:
+    def __init__(self, equations: StateEquation, factorizations: Factorizations) -> None:
+        self._equations = equations
+        self._inverse = factorizations.mean_based(equations.operator(equations.discrete.mean_chaos))
+
+    def solve(self, couplings: Sequence[Any] = (0.0, 0.0)) -> list[np.ndarray]:
+        """`couplings` is what the fluctuation adds to the left side of each block."""
+        loads = [(modes[()] - more)[:, None] for modes, more in zip(self._equations.remainder(), couplings)]
+        return [block[:, 0] for block in self._inverse @ lr.BlockVector(loads)]
 
 
 class Correction:
@@ -59,7 +65,8 @@ class Correction:
     def __init__(self, equations: StateEquation, factorizations: Factorizations, scales: Scales | None = None) -> None:
         self.equations, discrete = equations, equations.discrete
         self.chaos, self._factorizations = discrete.chaos, factorizations
-        self.mean = solve_mean_problem(equations, factorizations)
+        self._mean_problem = MeanProblem(equations, factorizations)
+        self.mean = self._mean_problem.solve()
         remainder = equations.remainder(self.mean)
         self.scales = scales or self._estimate_scales(remainder)
         self.scaling = self._diagonal(self.scales.blocks)
@@ -94,11 +101,26 @@ class Correction:
         # A deterministic control is the mean adjoint, which may be far smaller than the whole.
         mean_size = size if self.equations.is_stochastic else max(lr.norm(adjoint[:, 0]), floor)
         unit = min(size, _MOST_FLUCTUATION * mean_size)
-        return Scales([(state_size, state_size), (mean_size, unit)], size / unit)
+        excess = size / unit
+        if self.equations.is_stochastic:  # and a control on a small part may see little of it
+            gain = self.equations.law.gain
+            excess = max(size / max(lr.norm(gain @ adjoint) / gain.max(), floor), 1)
+        return Scales([(state_size, state_size), (mean_size, unit)], excess)
+
+    def _means(self, parts: lr.BlockVector) -> list[np.ndarray]:
+        """The mean problem once more, given the fluctuation.
+
+        A control that acts on a small part sees only a tiny share of the adjoint, which truncation does not respect.
+        """
+        matrices = {index: matrix for index, matrix in self.equations.discrete.galerkin.matrices.items() if index}
+        state, adjoint = (self.chaos.modes(part, list(matrices)) if matrices else {} for part in parts)
+        couplings = [sum(matrices[k] @ state[k] for k in state), sum(matrices[k].T @ adjoint[k] for k in adjoint)]
+        return [new - self.chaos.mean(part) for new, part in zip(self._mean_problem.solve(couplings), parts)]
 
     def solution(self, x: lr.BlockVector) -> list[Any]:
-        blocks = []
-        for mean, block in zip(self.mean, self.scaling @ x):
+        blocks, parts = [], self.scaling @ x
+        on_the_mean = isinstance(self.equations, OptimalitySystem) and not self.equations.is_stochastic
+        for mean, block in zip(self._means(parts) if on_the_mean else self.mean, parts):
             shift = self.chaos.vector({(): mean})
             blocks.append(block + (shift.to_dense() if isinstance(block, np.ndarray) else shift))
         return blocks

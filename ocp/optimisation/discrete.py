@@ -1,6 +1,7 @@
 """A problem's spaces, matrices and data."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,20 +9,14 @@ import scipy.sparse as sp
 import discretization
 import lowrank as lr
 from discretization import Chaos, Inputs, Modes, Space, StochasticGalerkin, TotalDegreeChaos, validation
-from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Regions
+from ocp.optimisation.controls import Controls, diagonal, indicator
+from ocp.problem.statement import UNCONTROLLED_MEAN, Problem
 
 
 def inputs_of(problem: Problem) -> Inputs:
-    mesh = discretization.with_regions(problem.mesh, problem.regions, problem.constants)
-    return Inputs(Space(mesh, problem.degree), problem.random, problem.constants)
-
-
-def indicator(space: Space, regions: Regions, name: str) -> np.ndarray:
-    """1 for each unknown in the regions, and 0 for the others."""
-    cells = space.indicator(regions)
-    if not cells.any():
-        raise lr.InputError(f"{name} holds no cell")
-    return np.repeat(cells, space.local_size).astype(float)
+    mesh = discretization.with_regions(problem.mesh, problem.regions, problem.constants, problem.data)
+    mesh = discretization.with_boundaries(mesh, problem.boundaries, problem.constants)
+    return Inputs(Space(mesh, problem.degree), problem.random, problem.constants, problem.data)
 
 
 def _weights(problem: Problem, inputs: Inputs) -> list[float]:
@@ -55,7 +50,7 @@ class DiscreteProblem:
         self.target: Modes = {}
         objective = problem.objective
         self.observed = indicator(self.space, objective.region if objective else None, "objective.region")
-        self.controlled = indicator(self.space, problem.control.region, "control.region")
+        self.controls = Controls(problem, self.inputs)
         if objective and objective.target != UNCONTROLLED_MEAN:
             values = self.inputs.at(self.space.cells.sites).evaluate(objective.target, "objective.target")
             modes = values.modes(2 * problem.chaos_degree)
@@ -77,3 +72,13 @@ class DiscreteProblem:
             operator = self.galerkin.operator(chaos)
             self._operators[chaos] = operator, operator.T
         return self._operators[chaos]
+
+    def observation(self, chaos: Chaos) -> lr.Operator:
+        """The Hessian of the cost in the state."""
+        assert self.problem.objective
+        return chaos.weighting(diagonal(self.observed), 1.0, 1.0 + self.problem.objective.risk_aversion)
+
+    def misfit(self, state: Any) -> Any:
+        """The gradient of the cost in the state."""
+        target = self.chaos.vector({index: self.observed * mode for index, mode in self.target.items()})
+        return self.observation(self.chaos) @ state - (target.to_dense() if isinstance(state, np.ndarray) else target)

@@ -11,19 +11,25 @@ import numpy as np
 
 import lowrank as lr
 from ocp.optimisation import active_set, methods
+from ocp.optimisation.actuators import Actuators
 from ocp.optimisation.bounds import Bounds
-from ocp.optimisation.correction import Correction, Factorizations, Scales, solve_mean_problem
+from ocp.optimisation.controls import ControlLaw
+from ocp.optimisation.correction import Correction, Factorizations, MeanProblem, Scales
 from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.equations import ControlLaw, OptimalitySystem, StateEquation, diagonal
+from ocp.optimisation.equations import OptimalitySystem, StateEquation
 from ocp.optimisation.paper import solve_paper_system
 from ocp.optimisation.solution import Solution
 from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
 
 _MEAN_TOLERANCE = 1e-3  # the mean problem gives only a start, which the full one moves by more than this
+_ATTEMPTS, _FINEST = 3, 1e-12  # to set actuators, each with finer solves, down to where rounding ends that
 
 
 class Driver:
-    """After `run`: `blocks` holds y and, for a control problem, p/√μ; `result` is the last linear solve."""
+    """After `run`: `blocks` holds y and, for a control problem, p/√μ; `result` is the last linear solve.
+
+    `gap` is the relative distance between the control and the one that the adjoint asks for.
+    """
 
     result: lr.Result
     blocks: list[Any]
@@ -44,6 +50,8 @@ class Driver:
         self.history: list[lr.Step] = []
         self.bounded: active_set.Outcome | None = None
         self.law: ControlLaw | None = None
+        self.amplitudes: np.ndarray | None = None
+        self.gap = 0.0
 
     def _fits(self, start: Solution) -> bool:
         same_form = isinstance(start.x, np.ndarray) == (self.method in ("full", "direct"))
@@ -52,42 +60,65 @@ class Driver:
 
     def run(self) -> None:
         discrete, objective = self._discrete, self._discrete.problem.objective
-        bounds = Bounds(discrete) if discrete.problem.control.is_bounded else None
+        actuators = Actuators(discrete, self._solve_plainly) if discrete.problem.control.actuators else None
+        bounds = Bounds(discrete) if discrete.problem.control.is_bounded and not actuators else None
         if objective is None or objective.target == UNCONTROLLED_MEAN:
             self._solve(StateEquation(discrete))
             if objective is None or not self.result.converged:
                 return
             discrete.target = {(): discrete.chaos.mean(self.blocks[0])}
+        if actuators:
+            self._set(actuators, objective)
+            return
         if bounds is None:
-            self._solve_under(ControlLaw(diagonal(discrete.controlled), np.zeros(discrete.space.size)), objective)
+            self._solve_under(discrete.controls.unbounded, objective)
             return
         start = self._mean_active_set(bounds, objective)
         tolerance = 0.1 * self._solver.rtol  # so that the gap adds little to the linear solve's error
         self.bounded = active_set.find_control(lambda law: self._solve_under(law, objective), bounds, start, tolerance)
+        self.gap = self.bounded.gap
 
     def control(self) -> Any:
         chaos, objective = self._discrete.chaos, self._discrete.problem.objective
         assert objective and self.law
-        wanted = self.blocks[1] / -math.sqrt(objective.regularization)
+        load, root = self._discrete.controls.load, math.sqrt(objective.regularization)
         if self._discrete.problem.control.kind == "stochastic":
-            return chaos.weighting(self.law.gain) @ wanted
-        settled = self.bounded is not None and self.bounded.steps > 0
-        return chaos.vector({(): self.bounded.control if self.bounded and settled else self.law(chaos.mean(wanted))})
+            return chaos.weighting(self.law.gain @ load.T / -root) @ self.blocks[1]
+        if self.bounded is not None and self.bounded.steps > 0:
+            return chaos.vector({(): self.bounded.control})
+        return chaos.vector({(): self.law(load.T @ chaos.mean(self.blocks[1]) / -root)})
 
     def _solve_under(self, law: ControlLaw, objective: Objective) -> np.ndarray | None:
         self.law = law
-        self._solve(OptimalitySystem(self._discrete, law, objective.regularization, objective.risk_aversion))
-        wanted = -self._discrete.chaos.mean(self.blocks[1]) / math.sqrt(objective.regularization)
-        return wanted if self.result.converged else None
+        self._solve(equations := OptimalitySystem(self._discrete, law, objective.regularization))
+        return equations.wanted(self._discrete.chaos.mean(self.blocks[1])) if self.result.converged else None
 
-    def _solve(self, equations: StateEquation) -> None:
-        is_control = isinstance(equations, OptimalitySystem)
-        system = Correction(equations, self._factorizations, self._scales)
-        guess = self._first_guess(system) if self._scales is None else self._x
+    def _set(self, actuators: Actuators, objective: Objective) -> None:
+        controls, self._start, rtol = self._discrete.controls, None, self._solver.rtol
+        for _ in range(_ATTEMPTS):
+            self.amplitudes = actuators.best(rtol)
+            control, responded = controls.shapes @ self.amplitudes, self.result
+            self.law = ControlLaw(0 * controls.unbounded.gain, control)
+            self._solve(StateEquation(self._discrete, controls.load @ control), rtol)
+            results, (adjoint, self.gap) = (
+                [responded, self.result],
+                actuators.check(self.amplitudes, self.blocks[0], rtol),
+            )
+            self.blocks.append(adjoint / math.sqrt(objective.regularization))
+            self.result = next((each for each in [*results, self.result] if not each.converged), results[1])
+            if self.gap <= self._solver.rtol or not self.result.converged:
+                return
+            rtol = max(0.3 * rtol * self._solver.rtol / self.gap, _FINEST)
+
+    def _solve_plainly(self, operator: lr.Operator, rhs: Any, rtol: float) -> lr.Result:
+        grid = lr.BlockOperator([[operator]])
+        system = methods.System(grid, lr.BlockVector([rhs]), self._factorizations.mean_based(grid))
+        self._run(partial(methods.solve_reduced, system, self.method, x0=None), rtol)
+        return self.result
+
+    def _run(self, solve: Callable[..., lr.Result], rtol: float, excess: float = 1.0) -> None:
+        """One linear solve, whose steps go on from those before it."""
         done, elapsed = self.history[-1].iteration if self.history else 0, time.perf_counter() - self._began
-
-        excess = system.scales.excess
-        solver = dataclasses.replace(self._solver, rtol=self._solver.rtol / excess)
 
         def overall(step: lr.Step) -> lr.Step:
             return step._replace(
@@ -98,12 +129,19 @@ class Driver:
             if self._callback:
                 self._callback(overall(step))
 
+        result = solve(solver=dataclasses.replace(self._solver, rtol=rtol / excess), callback=report)
+        self.result = dataclasses.replace(result, residual=excess * result.residual)
+        self.history += map(overall, result.history)
+
+    def _solve(self, equations: StateEquation, rtol: float | None = None) -> None:
+        is_control = isinstance(equations, OptimalitySystem)
+        system = Correction(equations, self._factorizations, self._scales)
         if is_control and self._solver.system == "paper":
-            self.result = solve_paper_system(system, self.method, solver, report)
+            solve = partial(solve_paper_system, system, self.method)
         else:
-            self.result = methods.solve_reduced(system, self.method, solver, guess, report)
-        self.result = dataclasses.replace(self.result, residual=excess * self.result.residual)
-        self.history += map(overall, self.result.history)
+            guess = self._first_guess(system) if self._scales is None else self._x
+            solve = partial(methods.solve_reduced, system, self.method, x0=guess)
+        self._run(solve, rtol or self._solver.rtol, system.scales.excess)
         self._x, self._scales = self.result.x, system.scales if is_control else None
         self.blocks = system.solution(self.result.x)
 
@@ -123,12 +161,12 @@ class Driver:
         """The active set of the mean problem, whose steps cost a single solve each."""
 
         def solve(law: ControlLaw, regularization: float = objective.regularization) -> np.ndarray:
-            equations = OptimalitySystem(self._discrete, law, regularization, 0.0)
-            return -solve_mean_problem(equations, self._factorizations)[1] / equations.root
+            equations = OptimalitySystem(self._discrete, law, regularization)
+            return equations.wanted(MeanProblem(equations, self._factorizations).solve()[1])
 
-        earlier = self._start and self._start.adjoint
+        earlier, load = self._start and self._start.adjoint, self._discrete.controls.load
         active = (
-            bounds.project(earlier.chaos.mean(earlier.coefficients) / -objective.regularization)[1]
+            bounds.project(load.T @ earlier.chaos.mean(earlier.coefficients) / -objective.regularization)[1]
             if earlier
             else bounds.free
         )

@@ -1,28 +1,13 @@
 """The linear systems: the state equation alone, and the optimality system with the control eliminated."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Chaos, Modes
+from ocp.optimisation.controls import ControlLaw
 from ocp.optimisation.discrete import DiscreteProblem
-
-
-class ControlLaw(NamedTuple):
-    """u = gain·w + offset, where w = −p/μ is the control that would be best without bounds or regions."""
-
-    gain: sp.csr_array
-    offset: np.ndarray
-
-    def __call__(self, wanted: np.ndarray) -> np.ndarray:
-        return self.gain @ wanted + self.offset
-
-
-def diagonal(entries: np.ndarray) -> sp.csr_array:
-    return sp.csr_array(sp.diags_array(entries))
 
 
 def _added(modes: Modes, changes: Modes) -> Modes:
@@ -30,10 +15,11 @@ def _added(modes: Modes, changes: Modes) -> Modes:
 
 
 class StateEquation:
-    """A y = f, as a system of one block."""
+    """A y = f + load, as a system of one block."""
 
-    def __init__(self, discrete: DiscreteProblem) -> None:
+    def __init__(self, discrete: DiscreteProblem, load: np.ndarray | None = None) -> None:
         self.discrete = discrete
+        self._load: Modes = {} if load is None else {(): load}
 
     def operator(self, chaos: Chaos) -> lr.BlockOperator:
         return lr.BlockOperator([[self.discrete.operators(chaos)[0]]])
@@ -42,7 +28,7 @@ class StateEquation:
         """The right-hand side, less the operator's image of a deterministic `guess`."""
         galerkin = self.discrete.galerkin
         images = {index: -(matrix @ guess[0]) for index, matrix in galerkin.matrices.items()} if guess else {}
-        return [_added(galerkin.loads, images)]
+        return [_added(_added(galerkin.loads, self._load), images)]
 
 
 class OptimalitySystem(StateEquation):
@@ -54,21 +40,22 @@ class OptimalitySystem(StateEquation):
     is deterministic, and everything if it is stochastic.
     """
 
-    def __init__(self, discrete: DiscreteProblem, law: ControlLaw, regularization: float, risk_aversion: float) -> None:
+    def __init__(self, discrete: DiscreteProblem, law: ControlLaw, regularization: float) -> None:
         super().__init__(discrete)
-        self.law, self.root, self.risk_aversion = law, math.sqrt(regularization), risk_aversion
+        self.law = discrete.controls.on_the_state(law)
+        self.root = math.sqrt(regularization)
         self.is_stochastic = discrete.problem.control.kind == "stochastic"
+
+    def wanted(self, adjoint: np.ndarray) -> np.ndarray:
+        return self.discrete.controls.load.T @ adjoint / -self.root
 
     def control_block(self, chaos: Chaos) -> lr.Operator:
         return chaos.weighting(self.law.gain, 1.0, float(self.is_stochastic))
 
-    def observation_block(self, chaos: Chaos) -> lr.Operator:
-        return chaos.weighting(diagonal(self.discrete.observed), 1.0, 1.0 + self.risk_aversion)
-
     def operator(self, chaos: Chaos) -> lr.BlockOperator:
         state, adjoint = self.discrete.operators(chaos)
         return lr.BlockOperator(
-            [[state, self.control_block(chaos) / self.root], [self.observation_block(chaos) / -self.root, adjoint]]
+            [[state, self.control_block(chaos) / self.root], [self.discrete.observation(chaos) / -self.root, adjoint]]
         )
 
     def remainder(self, guess: list[np.ndarray] | None = None) -> list[Modes]:

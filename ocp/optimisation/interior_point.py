@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ocp.optimisation.bounds import Bounds
-from ocp.optimisation.equations import ControlLaw
+from ocp.optimisation.controls import ControlLaw
 
 Solve = Callable[[ControlLaw, bool], np.ndarray]  # the flag says whether it counts as a step
 

@@ -3,7 +3,9 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 import lowrank as lr
 from ocp.optimisation.correction import Correction
@@ -15,6 +17,12 @@ _DEFAULT_MAXITER = {"gmres": 600, "full": 600, "direct": 20}
 _RESTART, _LEAST_RESTART = 30, 4  # most solves end within one full cycle; a shorter one than the least stagnates
 _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, residual and products
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
+
+
+class System(NamedTuple):
+    operator: lr.Operator
+    rhs: lr.BlockVector
+    preconditioner: lr.Operator
 
 
 def candidates(discrete: DiscreteProblem) -> list[Method]:
@@ -61,11 +69,11 @@ def restart_length(entries: int) -> int:
 
 
 def dense(vector: lr.BlockVector) -> lr.BlockVector:
-    return lr.BlockVector(block.to_dense() for block in vector)
+    return lr.BlockVector(block if isinstance(block, np.ndarray) else block.to_dense() for block in vector)
 
 
 def solve_reduced(
-    system: Correction, method: str, solver: Solver, x0: Any, callback: Callable[[lr.Step], object]
+    system: Correction | System, method: str, solver: Solver, x0: Any, callback: Callable[[lr.Step], object]
 ) -> lr.Result:
     rhs, restart = system.rhs, None
     if method in ("full", "direct"):

@@ -22,12 +22,13 @@ _RESTART = 20  # each step of a low-rank cycle rounds a sum over its whole basis
 def _split_system(equations: OptimalitySystem) -> tuple[lr.Operator, lr.BlockOperator]:
     """The symmetrically preconditioned system, and L⁻¹."""
     discrete, root = equations.discrete, equations.root
-    chaos, risk = discrete.chaos, math.sqrt(1 + equations.risk_aversion)
+    assert discrete.problem.objective
+    chaos, risk = discrete.chaos, math.sqrt(1 + discrete.problem.objective.risk_aversion)
     state, adjoint = discrete.operators(chaos)
     identity, gain = chaos.weighting(discrete.identity), equations.control_block(chaos)
     system = lr.BlockOperator(
         [
-            [equations.observation_block(chaos), None, -adjoint],
+            [discrete.observation(chaos), None, -adjoint],
             [None, root**2 * identity, gain],
             [-state, identity, None],
         ]

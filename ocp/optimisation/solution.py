@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     `control`, `adjoint`, `target`, `cost`, `tracking` and `control_norm_squared` are None for a forward problem.
     `total_variance` is ‖std y‖² over the objective's region. The solve took `seconds`, and `active_set_steps` for its
     bounds. Arrays over space hold values at `space.nodes`. `residual` is explained in docs/method.md.
+
+    `fluxes` has the mean and the std of what leaves through each named boundary, and `actuators` the value of each. A
+    control on a boundary has nodes of its own, at `control.space.nodes`.
     """
 
     state: RandomFunction
@@ -29,6 +32,8 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     control_norm_squared: float | None
     active_set_steps: int
     seconds: float
+    fluxes: dict[str, dict[str, float]] = field(default_factory=dict)
+    actuators: dict[str, float] = field(default_factory=dict)
 
     @property
     def space(self) -> Space:
@@ -81,6 +86,7 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
         if self.control is not None:
             names = ("cost", "tracking", "control_norm_squared", "active_set_steps")
             figures |= {name: getattr(self, name) for name in names}
+        figures |= ({"actuators": self.actuators} if self.actuators else {}) | {"fluxes": self.fluxes}
         figures["mesh"] = {
             "cells": int(mesh.nelements),
             "measure": float(self.space.measures.sum()),

@@ -10,13 +10,13 @@ from typing import Any, Unpack
 import numpy as np
 
 import lowrank as lr
-from discretization import RandomFunction
 from lowrank.runtime.memory import claim_blas_buffers, expect_large_temporaries
 from lowrank.runtime.notices import warn
 from lowrank.runtime.threads import one_thread
 from ocp.optimisation import methods
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
+from ocp.optimisation.figures import functions_and_costs
 from ocp.optimisation.solution import Solution
 from ocp.problem.statement import Problem, SolverSettings
 
@@ -27,6 +27,8 @@ _ADVICE = {
     "divergence": "divergence: check the coefficients, or try another solver.method",
     "max_rank": "stagnation at solver.max_rank, which is too low for solver.rtol: raise one of them",
 }
+_UNSETTLED = "the active set had not settled after {} steps"
+_ALIKE = "some actuators have nearly the same effect: remove one, or raise objective.regularization"
 
 
 def solve(
@@ -80,7 +82,7 @@ def solve_discrete(
         if driver.result.status not in ("stagnation", "breakdown"):
             break
     with np.errstate(over="ignore", invalid="ignore"):
-        fields = _functions_and_costs(discrete, driver)
+        fields = functions_and_costs(discrete, driver)
     if driver.result.converged and not math.isfinite(fields["total_variance"] + (fields["cost"] or 0)):
         raise lr.InputError("the cost or the variance overflows: state the problem in units that make it smaller")
     return Solution(**_verdict(discrete, driver), **fields, seconds=driver.history[-1].seconds)
@@ -90,10 +92,10 @@ def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
     result, bounded, rtol = driver.result, driver.bounded, discrete.problem.solver.rtol
     status, residual, iterations = result.status, result.residual, driver.history[-1].iteration
     cause = _ADVICE.get(status, "")
-    if bounded and result.converged:
-        residual = max(residual, bounded.gap)
+    if result.converged:
+        residual = max(residual, driver.gap)
         if residual > rtol:
-            status, cause = "maxiter", f"the active set had not settled after {bounded.steps} steps"
+            status, cause = ("maxiter", _UNSETTLED.format(bounded.steps)) if bounded else ("stagnation", _ALIKE)
     figures = f"residual {residual:.2e} after {iterations} iterations"
     message = f"{driver.method} converged: {figures}"
     if status != "converged":
@@ -110,41 +112,4 @@ def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
         "preconditioner": "P0" if discrete.problem.solver.system == "paper" else "mean_based",
         "message": message,
         "active_set_steps": bounded.steps if bounded else 0,
-    }
-
-
-def _functions_and_costs(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
-    chaos, objective, observed = discrete.chaos, discrete.problem.objective, discrete.observed
-    state = driver.blocks[0]
-
-    def function(coefficients: Any) -> RandomFunction:
-        return RandomFunction(discrete.space, chaos, coefficients, discrete.inputs.variables)
-
-    def square(part: np.ndarray, weights: np.ndarray = observed) -> float:
-        columns = part.reshape(len(part), -1)
-        return float(weights @ np.einsum("ij,ij->i", columns, columns))
-
-    variance = square(chaos.fluctuation(state))
-    fields = {"x": state, "state": function(state), "total_variance": variance}
-    if objective is None or driver.law is None:
-        return fields | dict.fromkeys(["control", "adjoint", "target", "cost", "tracking", "control_norm_squared"])
-    adjoint = math.sqrt(objective.regularization) * driver.blocks[1]
-    control = driver.control()
-    target, projected = discrete.target, chaos.vector(discrete.target)
-    tracking = square(chaos.mean(state) - target[()])
-    if len(target) == 1:
-        tracking += variance
-    else:
-        tracking += square(
-            chaos.fluctuation(state - (projected.to_dense() if isinstance(state, np.ndarray) else projected))
-        )
-        tracking += sum(square(mode) for mode, kept in zip(target.values(), chaos.contains(list(target))) if not kept)
-    effort = square(chaos.mean(control), discrete.controlled) + square(chaos.fluctuation(control), discrete.controlled)
-    return fields | {
-        "control": function(control),
-        "adjoint": function(adjoint),
-        "target": function(projected),
-        "cost": (tracking + objective.risk_aversion * variance + objective.regularization * effort) / 2,
-        "tracking": tracking,
-        "control_norm_squared": effort,
     }

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
+import numpy as np
 import skfem
 
 import lowrank as lr
-from discretization import Boundary, Coefficient, Dirichlet, Equation, Law, RandomField, validation
+from discretization import Boundary, Coefficient, Dirichlet, Equation, Law, MeshData, RandomField, validation
 
 Method = Literal["auto", "projection", "gmres", "full", "direct", "amen"]
 System = Literal["reduced", "paper"]
@@ -18,10 +19,10 @@ UNCONTROLLED_MEAN = "uncontrolled-mean"
 Regions: TypeAlias = str | int | Sequence[str | int] | None
 
 
-def _check_regions(regions: Regions) -> None:
+def _check_regions(regions: Regions, key: str = "region") -> None:
     names = regions if isinstance(regions, list | tuple) else [regions]
     if regions is not None and (not names or not all(type(name) in (str, int) for name in names)):
-        raise validation.BadValueError("region", f"must be a name, a number or a list of them, not {regions!r}")
+        raise validation.BadValueError(key, f"must be a name, a number or a list of them, not {regions!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +47,10 @@ class Objective:
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
-    """A source in `region`, between `lower` and `upper`.
+    """A source in `region`, or a flux into the domain through `boundary`, between `lower` and `upper`.
+
+    With `actuators`, it is Σ uₖ·shapeₖ over these named shapes, and ‖u‖² is Σ uₖ². The bounds then act on the uₖ, and
+    may be mappings from the names.
 
     Its `kind` says if it is chosen before the outcome is known ("deterministic") or after ("stochastic"). `projection`
     "exact" finds the best control within the bounds; "nodal" clips the unbounded formula node by node, as the paper
@@ -58,6 +62,8 @@ class Control:
     upper: Coefficient | None = None
     projection: Projection = "exact"
     region: Regions = None
+    boundary: Regions = None
+    actuators: Mapping[str, Coefficient] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", validation.choice(self.kind, "kind", get_args(Kind)))
@@ -68,6 +74,15 @@ class Control:
         if self.is_bounded and self.kind == "stochastic":
             raise lr.InputError(
                 "bounds are not defined for a stochastic control: remove them, or make it deterministic"
+            )
+        _check_regions(self.boundary, "boundary")
+        if self.boundary is not None and self.region is not None:
+            raise lr.InputError("a control acts in a region or on a boundary: give one of them")
+        if self.actuators is not None and not (isinstance(self.actuators, Mapping) and self.actuators):
+            raise validation.BadValueError("actuators", f"must map names to shapes, not {self.actuators!r}")
+        if self.actuators and (self.kind, self.projection) != ("deterministic", "exact"):
+            raise lr.InputError(
+                "actuators are set before the outcome is known, and exactly: remove kind and projection"
             )
         _check_regions(self.region)
 
@@ -117,7 +132,8 @@ class Problem:
     With an `objective`, the `control` minimises it. `degree` is that of the polynomials in space, and `chaos_degree`
     that in the random inputs. `chaos_weights` gives each random input a weight of at least 1, or one for each of its
     variables; a higher weight means a lower degree. `regions` names further regions, each by a condition on the cells'
-    centres. `solver` says how to solve it.
+    centres, and `boundaries` does so for the outer facets. `data` names arrays for use in coefficients. `solver`
+    says how to solve it.
     """
 
     mesh: skfem.Mesh
@@ -132,10 +148,14 @@ class Problem:
     objective: Objective | None = None
     control: Control = Control()
     solver: Solver = Solver()
+    boundaries: Mapping[str, Coefficient] = field(default_factory=dict)
+    data: Mapping[str, MeshData | np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"equation": Equation, "control": Control, "solver": Solver}
-        kinds |= dict.fromkeys(["boundary", "random", "constants", "regions", "chaos_weights"], Mapping)
+        kinds |= dict.fromkeys(
+            ["boundary", "random", "constants", "regions", "chaos_weights", "boundaries", "data"], Mapping
+        )
         for name, kind in (kinds | ({"objective": Objective} if self.objective is not None else {})).items():
             if not isinstance(getattr(self, name), kind):
                 raise lr.InputError(f"{name} must be of type {kind.__name__}, not {getattr(self, name)!r}")
@@ -145,3 +165,5 @@ class Problem:
             raise lr.InputError("a control needs an objective")
         if self.objective is None and self.solver.system == "paper":
             raise lr.InputError("the paper's system is for control problems, and this one has no objective")
+        if self.control.actuators and self.solver.system == "paper":
+            raise lr.InputError("the paper's system has no actuators: remove solver.system")
