@@ -44,6 +44,11 @@ def solve_report(summary: Mapping[str, Any]) -> str:
     sizes = f"{count} state unknowns, rank {summary['rank']}, {summary['seconds']:.2f} s"
     figures = [(name.replace("_", " "), summary[name]) for name in _SOLVE_FIGURES if name in summary]
     verdict = summary["message"] if summary["converged"] else "NOT CONVERGED: do not rely on these figures"
+    figures += [(f"actuator {name}", value) for name, value in summary.get("actuators", {}).items()]
+    fluxes = summary["fluxes"]
+    for name, flux in fluxes.items():  # a number that stands for a name is shown once
+        if not (name.lstrip("-").isdigit() and any(fluxes[key] == flux for key in fluxes if key[:1].isalpha())):
+            figures.append((f"flux out of {name}", f"{flux['mean']:.6g}, std {flux['std']:.3g}"))
     return "\n".join([verdict, sizes, _table(figures)])
 
 

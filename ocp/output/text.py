@@ -4,7 +4,7 @@ import csv
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,19 @@ def _cell(value: object) -> object:
     return f"'{value}" if is_formula else value
 
 
+def flattened(row: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    """With an entry for each number in the tables under these `keys`, such as fluxes.inlet.mean."""
+    cells: dict[str, Any] = {}
+    for key, value in row.items():
+        inner = (
+            {f"{key}.{name}": each for name, each in value.items()} if key in keys and isinstance(value, dict) else None
+        )
+        cells |= {key: value} if inner is None else flattened(inner, inner)
+    return cells
+
+
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+    rows = [flattened(row, ["actuators"]) for row in rows]
     columns = list(dict.fromkeys(key for row in rows for key in row))
     with staged_file(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(map(_cell, line) for line in [columns, *(map(row.get, columns) for row in rows)])

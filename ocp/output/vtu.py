@@ -4,8 +4,22 @@ import os
 
 import numpy as np
 
+from discretization import BoundarySpace, Space
 from lowrank.runtime.files import staged_file
 from ocp.optimisation.solution import Solution
+
+
+def _on_cells(space: Space, own: Space, values: np.ndarray) -> np.ndarray:
+    """Values on a boundary go to the same nodes of the cells behind it. At a corner the larger one shows."""
+    if not isinstance(own, BoundarySpace):
+        return values
+    first = np.repeat(own.node_sites.cells, own.local_size) * space.local_size
+    distances = np.linalg.norm(
+        space.nodes[:, first[:, None] + np.arange(space.local_size)] - own.nodes[..., None], axis=0
+    )
+    embedded, order = np.zeros(space.size), np.argsort(np.abs(values))
+    embedded[(first + distances.argmin(axis=1))[order]] = values[order]
+    return embedded
 
 
 def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
@@ -19,8 +33,8 @@ def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
     fields = {"mean": solution.mean, "variance": solution.variance, "std": solution.state.std}
     if solution.control is not None and solution.adjoint is not None:
         fields |= {
-            "control": solution.control.mean,
-            "control_std": solution.control.std,
+            "control": _on_cells(space, solution.control.space, solution.control.mean),
+            "control_std": _on_cells(space, solution.control.space, solution.control.std),
             "adjoint": solution.adjoint.mean,
         }
     cells = space.linear_cells()

@@ -8,7 +8,8 @@ import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from unicodedata import normalize
+from unicodedata import category, normalize
+from unicodedata import name as name_of
 
 import lowrank as lr
 from discretization import validation
@@ -16,9 +17,12 @@ from discretization import validation
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")]
 _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
 _DEEPEST = 50  # real keys have six levels at most, and Python's recursion ends at a few hundred
+_PLAIN = {"Zs": "type an ordinary space", "Cf": "delete it"} | dict.fromkeys(["Pi", "Pf"], "type a straight quote")
 # Setting one of these keys removes those that it replaces.
 _REPLACES = {
-    "file": ("rectangle", "cells"),
+    "file": ("rectangle", "box", "cells"),
+    "box": ("rectangle",),
+    "rectangle": ("box",),
     "terms": ("variance_kept",),
     "variance_kept": ("terms",),
     "dirichlet": ("neumann", "robin"),
@@ -41,13 +45,26 @@ def _decode(data: bytes) -> str:
 
 def read_document(path: str | os.PathLike) -> dict[str, Any]:
     try:
-        return tomllib.loads(_decode(Path(path).read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text := _decode(Path(path).read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise lr.InputError(f"cannot read the problem file {path}: {error.strerror or error}") from None
     except UnicodeDecodeError as error:
         raise lr.InputError(f"{path} is not valid {error.encoding} text: save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
-        raise lr.InputError(f"{path} is not valid TOML: {error}") from None
+        raise lr.InputError(f"{path} is not valid TOML: {error}{_likely_cause(text, str(error))}") from None
+
+
+def _likely_cause(text: str, message: str) -> str:
+    """Text that was pasted from a page or a word processor looks right, so the parser's column alone is no help."""
+    if not (place := re.search(r"line (\d+), column (\d+)", message)):
+        return ""
+    line, column = [*text.split("\n"), ""][int(place[1]) - 1], int(place[2]) - 1
+    if odd := [letter for letter in line[column : column + 1] if not letter.isascii()]:
+        remedy = _PLAIN.get(
+            category(odd[0]), "put it in straight quotes" if odd[0].isalpha() else "type it as plain text"
+        )
+        return f". It has a {name_of(odd[0], 'special character').lower()} (U+{ord(odd[0]):04X}) there: {remedy}"
+    return ". Write a path with / or in single quotes" if "\\" in line else ""
 
 
 def parse_value(text: str) -> Any:

@@ -8,11 +8,12 @@ from typing import Any
 
 import discretization
 import lowrank as lr
-from discretization import LAWS, Dirichlet, Equation, Neumann, RandomField, Robin, validation
+from discretization import LAWS, Dirichlet, Equation, Neumann, PointSource, RandomField, Robin, validation
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.statement import Control, Objective, Problem, Solver
 
-_SECTIONS = ("mesh", "constants", "random", "chaos", "equation", "boundary", "objective", "control", "solver")
+_SECTIONS = ("mesh", "constants", "data", "random", "chaos", "equation", "boundary", "objective", "control", "solver")
+_MESH_KEYS = ("rectangle", "box", "cells", "file", "facets", "merge", "degree", "refine", "regions", "boundaries")
 _RANDOM_KINDS: list[type] = [RandomField, *LAWS.values()]
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
@@ -24,10 +25,10 @@ def load_problem(path: str | os.PathLike, overrides: Mapping[str, object] | None
 
 def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
     _table(document, "", _SECTIONS, required=["mesh", "equation", "boundary"])
-    mesh = _table(document["mesh"], "mesh", ["rectangle", "cells", "file", "degree", "refine", "regions"])
+    mesh = _table(document["mesh"], "mesh", _MESH_KEYS)
     chaos = _table(document.get("chaos", {}), "chaos", ["degree", "weights"])
     return Problem(
-        equation=_construct(Equation, document["equation"], "equation"),
+        equation=_equation(_table(document["equation"], "equation")),
         boundary={
             key: _condition(each, f"boundary.{key}") for key, each in _table(document["boundary"], "boundary").items()
         },
@@ -43,6 +44,10 @@ def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
         control=_construct(Control, document.get("control", {}), "control"),
         solver=_construct(Solver, document.get("solver", {}), "solver"),
         mesh=_mesh(mesh, folder),
+        boundaries=_table(mesh.get("boundaries", {}), "mesh.boundaries"),
+        data={
+            key: _data(each, f"data.{key}", folder) for key, each in _table(document.get("data", {}), "data").items()
+        },
     )
 
 
@@ -75,20 +80,48 @@ def _construct(kind: type, value: Any, path: str) -> Any:
         raise lr.InputError(f"{path}{joint}{error}") from None
 
 
+def _path(table: dict[str, Any], key: str, section: str, folder: Path) -> Path:
+    if not isinstance(table[key], str):
+        raise lr.InputError(f"{section}.{key} must be a path, not {table[key]!r}")
+    return folder / table[key]
+
+
 def _mesh(table: dict[str, Any], folder: Path) -> Any:
-    if "file" in table:
-        if not isinstance(table["file"], str):
-            raise lr.InputError(f"mesh.file must be a path, not {table['file']!r}")
-        if "rectangle" in table or "cells" in table:
-            raise lr.InputError("mesh.file replaces mesh.rectangle and mesh.cells: remove those")
-        mesh = discretization.read_mesh(folder / table["file"])
+    kinds = [key for key in ("file", "box", "rectangle") if key in table]
+    if not kinds:
+        raise lr.InputError("mesh.rectangle is missing: give that, mesh.box or mesh.file")
+    others = ["box", "rectangle", "cells"] if kinds[0] == "file" else [*kinds[1:], "facets", "merge"]
+    if extra := [f"mesh.{key}" for key in others if key in table]:
+        raise lr.InputError(f"mesh.{kinds[0]} replaces {' and '.join(extra)}: remove those")
+    if kinds == ["file"]:
+        if not isinstance(merge := table.get("merge", False), bool):
+            raise lr.InputError(f"mesh.merge must be true or false, not {merge!r}")
+        facets = _path(table, "facets", "mesh", folder) if "facets" in table else None
+        mesh = discretization.read_mesh(_path(table, "file", "mesh", folder), facets=facets, merge=merge)
     else:
-        _table(table, "mesh", required=["rectangle", "cells"])
+        _table(table, "mesh", required=["cells"])
     try:
-        mesh = mesh if "file" in table else discretization.rectangle(table["rectangle"], table["cells"])
-        return discretization.refine(mesh, table.get("refine", 0))
+        grid = discretization.box if kinds == ["box"] else discretization.rectangle
+        return discretization.refine(
+            mesh if "file" in table else grid(table[kinds[0]], table["cells"]), table.get("refine", 0)
+        )
     except lr.InputError as error:
         raise lr.InputError(f"mesh: {error}") from None
+
+
+def _data(value: Any, path: str, folder: Path) -> discretization.MeshData:
+    table = _table(value, path, ["file", "array", "on"], required=["file", "array"])
+    file = _path(table, "file", path, folder)
+    try:
+        return discretization.read_data(file, str(table["array"]), table.get("on"))
+    except lr.InputError as error:
+        raise lr.InputError(f"{path}: {error}") from None
+
+
+def _equation(table: dict[str, Any]) -> Equation:
+    if isinstance(sources := table.get("point_sources"), list):
+        table["point_sources"] = [_construct(PointSource, each, "equation.point_sources") for each in sources]
+    return _construct(Equation, table, "equation")
 
 
 def _condition(value: Any, path: str) -> Dirichlet | Neumann | Robin:

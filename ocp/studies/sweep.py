@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
+from discretization import MeshData
 from lowrank.runtime.notices import warn
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve_problem
+from ocp.output.text import flattened
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.file import build_problem
 from ocp.problem.statement import Problem
@@ -73,7 +75,7 @@ def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[R
         solution = solve_problem(problem, start)
     except (lr.InputError, MemoryError, FloatingPointError) as error:
         return _failure(error), None
-    summary = {key: value for key, value in solution.summary().items() if key != "mesh"}
+    summary = {key: value for key, value in flattened(solution.summary(), ["fluxes"]).items() if key != "mesh"}
     return summary, solution if keep and solution.converged else None
 
 
@@ -98,11 +100,14 @@ def _cases(path: Path, grid: Mapping[str, Any], overrides: Mapping[str, Any]) ->
 
 
 def _data_read(problem: Problem) -> str:
-    """A digest of the mesh as it was read, whichever files it came from."""
+    """A digest of the mesh and the data as they were read, whichever files they came from."""
     mesh = problem.mesh
     arrays = {"points": mesh.p, "cells": mesh.dofs.element_dofs}
     for kind, parts in (("boundary", mesh.boundaries), ("region", mesh.subdomains)):
         arrays |= {f"{kind} {name}": part for name, part in (parts or {}).items()}
+    for name, data in problem.data.items():
+        assert isinstance(data, MeshData)
+        arrays |= {f"{data.on} of {name}": data.values, f"p of {name}": data.mesh.p, f"t of {name}": data.mesh.t}
     return digest(
         {name: hashlib.sha256(np.asarray(each, float).tobytes()).hexdigest() for name, each in arrays.items()}
     )

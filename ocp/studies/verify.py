@@ -10,7 +10,8 @@ import numpy as np
 
 import lowrank as lr
 from discretization import RandomFunction, Sampler, standardised, validation
-from ocp.optimisation.discrete import DiscreteProblem, indicator, inputs_of
+from ocp.optimisation.controls import Controls, indicator
+from ocp.optimisation.discrete import DiscreteProblem, inputs_of
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve_discrete
 from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Solver
@@ -67,7 +68,15 @@ def verify(
     stored = solution.space.size, solution.state.chaos.laws, solution.control is None
     if posed != stored or not np.allclose(inputs.space.nodes, solution.space.nodes, rtol=1e-12, atol=0):
         raise lr.InputError("the solution is not of this problem: its mesh, random inputs or objective differ")
-    nominal = _nominal_control(problem, solution) if objective else None
+    if solution.control is not None:
+        nodes, own = Controls(problem, inputs).space.nodes, solution.control.space.nodes
+        if (
+            nodes.shape != own.shape
+            or not np.allclose(nodes, own)
+            or {*solution.actuators} != {*(problem.control.actuators or ())}
+        ):
+            raise lr.InputError("the solution is not of this problem: its control acts elsewhere")
+    nominal, nominal_effort = _nominal_control(problem, solution) if objective else (None, 0.0)
     uncontrolled_mean = solution.target if objective and objective.target == UNCONTROLLED_MEAN else None
     centre = solution.state.chaos.mean(solution.x)
     tasks = []
@@ -88,6 +97,8 @@ def verify(
     )
     if objective is None:
         return verification
+    if solution.actuators:
+        means["effort"] = np.array([solution.control_norm_squared, nominal_effort])
     own, other = (
         means["tracking"] + objective.risk_aversion * variance + objective.regularization * means["effort"]
     ).T / 2
@@ -104,8 +115,8 @@ def _estimate(replicates: np.ndarray, galerkin: float | None = None) -> Estimate
     return Estimate(mean, mean - half_width, mean + half_width, galerkin)
 
 
-def _nominal_control(problem: Problem, solution: Solution) -> np.ndarray:
-    """The best control for the same target if every coefficient were at its mean."""
+def _nominal_control(problem: Problem, solution: Solution) -> tuple[np.ndarray, float | None]:
+    """The best control for the same target if every coefficient were at its mean, and its squared norm."""
     assert problem.objective and solution.target
     objective = dataclasses.replace(problem.objective, target=0.0)
     discrete = DiscreteProblem(dataclasses.replace(problem, chaos_degree=0, objective=objective, solver=Solver()))
@@ -114,7 +125,7 @@ def _nominal_control(problem: Problem, solution: Solution) -> np.ndarray:
     if not nominal.converged or nominal.control is None:
         message = f"for the control that ignores uncertainty, {nominal.message}"
         raise lr.ConvergenceError(dataclasses.replace(nominal, message=message))
-    return discrete.chaos.mean(nominal.control.coefficients)
+    return discrete.chaos.mean(nominal.control.coefficients), nominal.control_norm_squared
 
 
 def _replicate(
@@ -133,12 +144,13 @@ def _replicate(
     random_target = inputs.at(space.cells.sites).evaluate(target, "objective.target")
     offset = fixed_target.chaos.mean(fixed_target.coefficients) if fixed_target else 0.0
     totals: dict[str, Any] = Counter()
+    effect = Controls(problem, inputs).load
     for xi in outcomes:
         matrix, load = sampler.system(xi)
         controls, wanted = np.zeros((space.size, 1)), offset + space.project(random_target.at(xi))
         if control is not None and nominal is not None:
             controls = np.column_stack([control.chaos.evaluate(control.coefficients, xi[None]), nominal])
-        states = lr.inverse(matrix) @ (load[:, None] + controls)
+        states = lr.inverse(matrix) @ (load[:, None] + effect @ controls)
         deviation = observed * (states - centre[:, None])
         totals["negative"] += sampler.least_diffusivity(xi) < 0
         totals["integral"] += one @ states
