@@ -8,6 +8,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 LOW, HIGH, RADIUS, SPACING = np.array([-3.0, -2.0]), np.array([5.0, 2.0]), 0.5, 0.16
+HEDGE, GARDEN = np.array([[1.32, 1.96], [-1.52, 1.52]]), np.array([[2.76, 4.36], [-1.04, 1.04]])
+LINES = np.hstack([HEDGE, GARDEN])
 NAMES = {
     "inlet": (1, 1),
     "outlet": (2, 1),
@@ -26,7 +28,9 @@ rings = [
 grid = np.stack(np.meshgrid(*(np.linspace(a, b, round((b - a) / SPACING) + 1) for a, b in zip(LOW, HIGH))), -1).reshape(
     -1, 2
 )
-inner = ((grid > LOW) & (grid < HIGH)).all(axis=1, keepdims=True)
+# Points on the lines that bound the hedge and the garden stay there, so that the cells follow both.
+on_lines = [np.isclose(grid[:, [k]], LINES[k]).any(axis=1) for k in (0, 1)]
+inner = ((grid > LOW) & (grid < HIGH)).all(axis=1, keepdims=True) & ~np.column_stack(on_lines)
 grid += inner * np.random.default_rng(0).uniform(-0.2, 0.2, grid.shape) * SPACING
 points = np.vstack([*rings, grid[np.hypot(*grid.T) > RADIUS * 1.12**8]]).round(4)
 
@@ -37,8 +41,10 @@ edges = edges[counts == 1]
 
 x, y = points[edges].mean(axis=1).T
 edge_tags = np.select([x == LOW[0], x == HIGH[0], abs(y) == HIGH[1]], [1, 2, 3], 4)
-x, y = points[triangles].mean(axis=1).T
-cell_tags = np.select([(abs(x - 1.6) < 0.4) & (abs(y) < 1.5), (abs(x - 3.5) < 0.8) & (abs(y) < 1)], [6, 7], 5)
+centres = points[triangles].mean(axis=1)
+cell_tags = np.select(
+    [((centres > box[:, 0]) & (centres < box[:, 1])).all(axis=1) for box in (HEDGE, GARDEN)], [6, 7], 5
+)
 
 tags = {"gmsh:physical": [edge_tags, cell_tags], "gmsh:geometrical": [edge_tags, cell_tags]}
 mesh = meshio.Mesh(
