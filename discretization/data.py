@@ -27,7 +27,7 @@ def shaped(values: np.ndarray) -> np.ndarray:
 
 
 class MeshData:
-    """`values` on a scikit-fem `mesh`: a number, a vector or a tensor for each of its points, or for each cell.
+    """`values` on a scikit-fem `mesh`: a number, a vector or a tensor for each point of `mesh.p`, or each cell.
 
     `on` says which, if their counts are equal. Values at points are interpolated within the cells.
     """
@@ -44,7 +44,12 @@ class MeshData:
                 f"data of shape {array.shape} must have a row for each of {counts['points']} points, or for each of "
                 f"{counts['cells']} cells" + ': say which, by MeshData(mesh, values, on="cells")' * bool(fitting)
             )
-        self.mesh, self.values, self.on = mesh, shaped(array.astype(float)), fitting[0]
+        self.mesh, self.values, self.on = (
+            mesh,
+            shaped(np.ma.filled(np.ma.asarray(values, float), np.nan).copy()),
+            fitting[0],
+        )
+        self.is_turned = False  # into the axes of an oblique plane
 
     def at(self, space: Space, sites: Sites) -> np.ndarray:
         """The values at `sites` of a `space`, with the components first. They are NaN where the data do not reach."""

@@ -14,7 +14,7 @@ from discretization.inputs import Inputs
 from discretization.random.chaos import Chaos
 from discretization.random.indices import Index, Modes
 from discretization.random.values import RandomValues, outcome
-from discretization.sources import warn_if_unresolved
+from discretization.sources import warn_of_narrow_loads
 
 
 class NegativeDiffusivityWarning(UserWarning):
@@ -45,7 +45,7 @@ class StochasticGalerkin:
         self.matrices: dict[Index, sp.csr_array] = assembler.matrices(expand)
         self.loads: Modes = assembler.loads(expand)
         self.fluxes = boundary_fluxes(assembler, expand)
-        warn_if_unresolved(inputs, equation.source, "equation.source")
+        warn_of_narrow_loads(inputs, equation, boundary)
 
     def operator(self, chaos: Chaos) -> lr.KroneckerOperator:
         """Σ K_α ⊗ G_α. Its right-hand side is `chaos.vector(loads)`."""

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import keyword
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -182,6 +183,11 @@ class Scope(Mapping[str, Any]):
         order = _order(values)
         if order > len(index) or (order, len(index)) == (0, 1):
             raise lr.InputError(f"it must be a list of {dimension} components, or data that have so many")
+        if (order, len(index)) == (1, 2) and any(
+            data.is_turned and (whole is data or re.search(rf"\b{name}\b", str(whole)))
+            for name, data in [*self._inputs.data.items(), *[("", whole)] * isinstance(whole, MeshData)]
+        ):
+            raise lr.InputError("on an oblique plane three numbers are turned as a vector: store the tensor's 6 or 9")
         if order < len(index) and index[0] != index[1]:
             return 0.0
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from discretization.equation import PointSource
+from discretization.equation import Condition, Equation, Neumann, PointSource, assign_facets
 from discretization.inputs import Coefficient, Inputs, Scope
 from discretization.random.indices import Modes
 from discretization.random.values import Expand, nonzero
-from discretization.space.space import Sites
+from discretization.space.boundary import BoundarySpace
+from discretization.space.space import Sites, Space
 from lowrank.runtime.notices import warn
 
 _POINTS = 100_000  # over the whole mesh: a few milliseconds, and a spacing of 1/300 in a square
@@ -46,30 +47,40 @@ def _varies(inputs: Inputs, formula: Any) -> bool:
     return not isinstance(formula, int | float | np.number | np.ndarray)
 
 
-def warn_if_unresolved(inputs: Inputs, source: Coefficient, name: str) -> None:
-    """Warn under this `name` if many more points give the `source` another total than the space of `inputs` does."""
+def warn_if_unresolved(inputs: Inputs, source: Coefficient, name: str, space: Space | None = None) -> None:
+    """Warn under this `name` if many more points give the `source` another total than the `space`, or that of `inputs`."""
     if not _varies(inputs, source):
         return
-    space, reference = inputs.space, inputs.space.reference
+    space = space or inputs.space
+    reference = space.reference
     typical = {key: sum(inputs.laws[own[0]].moments) for key, own in inputs.variables.items() if own}
     typical |= {key: expansion.field.mean + expansion.field.std for key, expansion in inputs.fields.items()}
+    share = _POINTS / (1 if reference.dimension == space.dimension else 10) / len(space.measures)
     divisions = max(
-        round(
-            (_POINTS * (space.dimension if reference.is_simplex else 1) / space.mesh.nelements) ** (1 / space.dimension)
-        ),
-        3,
+        round((share * (reference.dimension if reference.is_simplex else 1)) ** (1 / reference.dimension)), 3
     )
     lattice = (reference.lattice(divisions - 1) + reference.vertices.mean(axis=1)).T / divisions
-    sites = Sites(space.mesh.mapping().F(lattice), np.arange(space.mesh.nelements))
+    sites, weights = space.mapped(lattice)
     try:
         coarse, fine = (Scope(inputs, each, typical).deterministic(source, name) for each in (space.cells.sites, sites))
     except lr.InputError:  # a singularity at one of the further points, or at this outcome, is not the user's fault
         return
-    weights = np.ones(fine.shape) if space.mesh.affine else np.abs(space.mesh.mapping().detDF(lattice))
-    weights *= (space.measures / weights.sum(axis=1))[:, None]
+    weights = weights * (space.measures / weights.sum(axis=1))[:, None]
     seen, true = (space.cells.weights * np.abs(coarse)).sum(), (weights * np.abs(fine)).sum()
-    remedy = "refine the mesh there, give the source a region of its own, or use equation.point_sources"
+    remedy = "refine the mesh there, give it a part of the mesh of its own, or use equation.point_sources"
     if abs(seen - true) > _MISSED * true:
         warn(f"the mesh does not resolve {name}: its total is {seen:.3g} here, and nearer to {true:.3g}; {remedy}")
-    elif not true and isinstance(source, str) and all([*typical.values(), *inputs.constants.values()]):
+    elif (
+        not true
+        and space is inputs.space
+        and isinstance(source, str)
+        and all([*typical.values(), *inputs.constants.values()])
+    ):
         warn(f"{name} is zero at every point that was tried. If it is narrow, {remedy}")
+
+
+def warn_of_narrow_loads(inputs: Inputs, equation: Equation, boundary: Mapping[Any, Condition]) -> None:
+    warn_if_unresolved(inputs, equation.source, "equation.source")
+    for key, facets in assign_facets(inputs.space.mesh, boundary).items():
+        if isinstance(boundary[key], Neumann) and _varies(inputs, boundary[key].value):
+            warn_if_unresolved(inputs, boundary[key].value, f"boundary.{key}", BoundarySpace(inputs.space, facets))

@@ -33,7 +33,7 @@ def _keys(variables: Any, kind: str) -> Iterator[tuple[int, str]]:
 def read(path: Path, with_arrays: bool) -> Contents:
     import netCDF4
 
-    types = meshio.exodus._exodus.exodus_to_meshio_type  # noqa: SLF001
+    types = meshio.exodus._exodus.exodus_to_meshio_type
     types |= {name: kind for kind, names in _MORE_TYPES.items() for name in names}
     contents = contents_of(parsed("exodus", path))
     with netCDF4.Dataset(path) as file:

@@ -91,6 +91,13 @@ def _tetgen(path: Path, with_arrays: bool) -> Contents:
     return contents_of(parsed("tetgen", path))
 
 
+def _vtk(path: Path, with_arrays: bool) -> Contents:
+    contents, announced = contents_of(parsed("vtk", path)), re.search(rb"CELL_TYPES\s+(\d+)", path.read_bytes())
+    if announced and int(announced[1]) != sum(len(block.nodes) for block in contents.blocks):
+        raise EOFError("it has fewer cells than it announces")
+    return contents
+
+
 _READERS: dict[str, Callable[[Path, bool], Contents]] = {
     "abaqus": abaqus.read,
     "exodus": exodus.read,
@@ -100,6 +107,7 @@ _READERS: dict[str, Callable[[Path, bool], Contents]] = {
     "nastran": _nastran,
     "su2": _su2,
     "tetgen": _tetgen,
+    "vtk": _vtk,
     "xdmf": xdmf.read,
 }
 _MORE_ENDINGS = {".g": ["exodus"], ".gen": ["exodus"], ".exii": ["exodus"], ".rmed": ["med"], ".dat": ["nastran"]}
@@ -128,4 +136,7 @@ def read_contents(path: Path, with_arrays: bool = False) -> Contents:
             causes.append(f"as {name}: {type(error).__name__} {error}".strip())
     if not causes:
         raise lr.InputError(f"cannot read the mesh file {path}: no format ends in '{path.suffix}'; use Gmsh's or VTU")
-    raise lr.InputError(f"cannot read the mesh file {path}, which may be cut short or damaged ({'; '.join(causes)})")
+    raise lr.InputError(
+        f"cannot read the mesh file {path} ({'; '.join(causes)}). It is cut short or damaged, or holds something that "
+        "meshio does not know in this format: export it again, as Gmsh 4.1 or VTU"
+    )

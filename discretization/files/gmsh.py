@@ -1,10 +1,12 @@
 """Gmsh files. meshio gives an entity its first physical group only, and fails on one with none, or with partitions."""
 
+import contextlib
 import re
 import shlex
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import meshio
 import numpy as np
@@ -74,13 +76,16 @@ def read(path: Path, with_arrays: bool) -> Contents:
             if missing:
                 raise lr.InputError(f"it lacks the partitions {sorted(missing)}: set Mesh.PartitionSplitMeshFiles = 0")
     data = data.replace(header[0], header[0].replace(header[1], version, 1), 1)
-    for name in ["Entities", "PhysicalNames", "Periodic"] + ["NodeData", "ElementData"] * (not with_arrays):
+    if with_arrays:
+        _require_arrays_in_order(data, version, binary, int(header[3]))
+    arrays = _section("ElementData").findall(data) if with_arrays else []
+    for name in ["Entities", "PhysicalNames", "Periodic", "ElementData"] + ["NodeData"] * (not with_arrays):
         if f"${name}".encode() in data:
             data = _section(name).sub(lambda found: found[0] * (b'"skfem:' in found[0][:40]), data)
     mesh = parsed("gmsh", path, data)
-    if with_arrays:
-        _require_arrays_in_order(data, version, binary, int(header[3]))
     contents = contents_of(mesh)
+    for array in arrays:
+        _add_cell_array(contents, array, binary)
     members = [(int(key), block) for key, block in contents.groups if key.lstrip("-").isdigit() and not entities]
     if entities:
         own = [(b.dimension, int(t[0])) for b, t in zip(contents.blocks, mesh.cell_data["gmsh:geometrical"]) if len(t)]
@@ -100,17 +105,37 @@ def read(path: Path, with_arrays: bool) -> Contents:
     return contents
 
 
+@contextlib.contextmanager
+def _as_file(data: bytes) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile() as file:
+        file.write(data)
+        file.seek(0)
+        yield file
+
+
+def _add_cell_array(contents: Contents, section: bytes, binary: bool) -> None:
+    """Gmsh's views have values for the cells alone, and meshio wants them for the facets too."""
+    found: dict[str, np.ndarray] = {}
+    with _as_file(section + b"$EndElementData\n") as file:
+        meshio.gmsh.common._read_data(file, "ElementData", found, 8, not binary)
+    ((name, values),) = found.items()
+    for least in (0, contents.dimension):
+        counts = [len(block.nodes) * (block.dimension >= least) for block in contents.blocks]
+        if sum(counts) == len(values):
+            contents.cell_data[name] = np.split(values, np.cumsum(counts)[:-1])
+            return
+    warn(f"the array '{name}' is left out, as it has values for only some of the cells")
+
+
 def _require_arrays_in_order(data: bytes, version: bytes, binary: bool, size: int) -> None:
     """meshio takes the values of an array as they come, whichever nodes or elements they name."""
     is_sorted = b"$PartitionedEntities" not in data
     if b"$NodeData" in data and (nodes := _section("Nodes").search(data)) and version != b"4.0":
-        with tempfile.TemporaryFile() as file:
-            file.write(nodes[1] + b"$EndNodes\n")
-            file.seek(0)
-            parser, more = (meshio.gmsh._gmsh41, [size]) if version == b"4.1" else (meshio.gmsh._gmsh22, [])  # noqa: SLF001
-            is_sorted &= bool((np.diff(parser._read_nodes(file, not binary, *more)[1]) > 0).all())  # noqa: SLF001
+        with _as_file(nodes[1] + b"$EndNodes\n") as file:
+            parser, more = (meshio.gmsh._gmsh41, [size]) if version == b"4.1" else (meshio.gmsh._gmsh22, [])
+            is_sorted &= bool((np.diff(parser._read_nodes(file, not binary, *more)[1]) > 0).all())
     for array in [] if binary else _section("NodeData").findall(data) + _section("ElementData").findall(data):
         tags = [int(words[0]) for line in array.splitlines() if len(words := line.split()) > 1 and words[0].isdigit()]
         is_sorted &= tags == sorted(tags)
     if not is_sorted:
-        raise lr.InputError("its arrays are not in the order of its nodes or elements: export them as VTK or MED")
+        raise lr.InputError("its arrays are not in the order of its nodes or elements: export them as VTU")

@@ -75,7 +75,9 @@ def read_data(path: str | os.PathLike, array: str, on: Literal["points", "cells"
     values = shaped(values)
     for axis in range(1, values.ndim) if values.shape[-1] == 3 else ():
         values = np.moveaxis(np.moveaxis(values, axis, -1) @ built.axes, -1, axis)
-    return MeshData(built.mesh, values, "points" if found[0] == "points" else "cells")
+    data = MeshData(built.mesh, values, "points" if found[0] == "points" else "cells")
+    data.is_turned = values.ndim == 2 and not np.isin(built.axes, (0, 1)).all()
+    return data
 
 
 def _used_nodes(contents: Contents, path: Path) -> np.ndarray:

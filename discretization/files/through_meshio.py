@@ -30,6 +30,8 @@ _remarks: ContextVar[io.StringIO | None] = ContextVar("remarks", default=None)
 _console = meshio._common.Console
 # Redirecting sys.stderr would take the output of other threads too. Outside our own reading this changes nothing.
 meshio._common.Console = lambda **options: _console(file=_remarks.get(), **options)
+_families = meshio.med._med._read_families  # it fails on a MED family that is in no group
+meshio.med._med._read_families = lambda known: _families({key: each for key, each in known.items() if "GRO" in each})
 # meshio's readers make cells of these types, and its own table then refuses them.
 meshio._mesh.topological_dimension.update(dict.fromkeys(["tetra4", "wedge15", "pyramid13"], 3))
 

@@ -10,6 +10,7 @@ import numpy as np
 from discretization.files.contents import Contents, joined
 from discretization.files.through_meshio import contents_of, heeding
 
+_AS_IN_VTK = [0, 3, 5, 1, 4, 2]
 _PARTS = ("Topology", "Geometry")
 
 
@@ -50,6 +51,11 @@ def read(path: Path, with_arrays: bool) -> Contents:
     parts: list[Contents] = []
     for grid in (grid for domain in root.findall("Domain") for grid in _grids(domain)):
         new = contents_of(heeding(lambda: reader.read_xdmf3(_completed(grid, root)), path))  # noqa: B023
+        for array in grid.findall("Attribute[@AttributeType='Tensor6']"):  # by rows, where VTK has the diagonal first
+            if (name := array.attrib["Name"]) in new.point_data:
+                new.point_data[name] = new.point_data[name][:, _AS_IN_VTK]
+            elif name in new.cell_data:
+                new.cell_data[name] = [values[:, _AS_IN_VTK] for values in new.cell_data[name]]
         old = next((part for part in parts if np.array_equal(part.points, new.points)), None)
         if old is None:
             parts.append(new)

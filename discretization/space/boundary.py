@@ -49,8 +49,11 @@ class BoundarySpace(Space):
     @cached_property
     def nodes(self) -> np.ndarray:
         """The coordinates, of shape (dimension, size), of each facet's own Lagrange nodes."""
-        sites = self._space._on_facets(self.facet_numbers, 0, self.reference.nodes, np.ones(self.local_size)).sites
-        return sites.points.reshape(self.dimension, -1)
+        return self.mapped(self.reference.nodes)[0].points.reshape(self.dimension, -1)
+
+    def mapped(self, points: np.ndarray) -> tuple[Sites, np.ndarray]:
+        """These reference `points` on every facet, and the size of the Jacobian there."""
+        return self._space._on_facets(self.facet_numbers, 0, points, np.ones(points.shape[1]))[:2]
 
     @cached_property
     def node_sites(self) -> Sites:

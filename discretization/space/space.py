@@ -153,6 +153,11 @@ class Space:
         values = self.reference.values(points) @ self.to_nodal
         return Quadrature(Sites(mapping.F(points), cells), self._weights, values, gradients)
 
+    def mapped(self, points: np.ndarray) -> tuple[Sites, np.ndarray]:
+        """These reference `points` in every cell, and the size of the Jacobian there."""
+        mapping = self.mesh.mapping()
+        return Sites(mapping.F(points), np.arange(self.mesh.nelements)), np.abs(mapping.detDF(points))
+
     def facets(self, facets: np.ndarray, side: int = 0) -> Quadrature:
         """Quadrature on `facets`, seen from the cell on one `side`, 0 or 1, with that cell's outward normal.
 

@@ -76,8 +76,7 @@ class Controls:
                     f"control.actuators.{name} is zero at every quadrature point where the control acts: move it, "
                     "widen it or refine the mesh"
                 )
-            if self.space is self._inputs.space:
-                discretization.warn_if_unresolved(self._inputs, shape, f"control.actuators.{name}")
+            discretization.warn_if_unresolved(self._inputs, shape, f"control.actuators.{name}", self.space)
         return np.column_stack(columns)
 
     def actuator_bounds(self) -> tuple[np.ndarray, np.ndarray]:

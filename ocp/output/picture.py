@@ -48,19 +48,22 @@ def _colours(values: np.ndarray, is_control: bool) -> dict[str, Any]:
 
 def _label(axes: Any, points: np.ndarray, names: list[int]) -> None:
     """Small lengths get a power of 1000 in the label. Map coordinates are written out, with fewer ticks."""
-    from matplotlib.ticker import FuncFormatter, MaxNLocator
+    from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
     extents = np.ptp(points, axis=1)
     power = 3 * math.floor(math.log10(3 * extents.max()) / 3) if extents.max() < 0.1 else 0
     is_slender = extents.max() > _SLENDER * extents.min()
     for letter, name, own, extent in zip("xyz", names, points, extents):
         axis, digits = getattr(axes, f"{letter}axis"), len(f"{np.abs(own).max() / 10**power:.0f}")
-        count = _LETTERS // max(digits + 2, 6) if letter == "x" else 5
+        count = _LETTERS // max(digits + 2, 6) // (len(points) - 1) if letter in "xy"[: len(points) - 1] else 5
         axis.set_major_locator(
             MaxNLocator(max(round(count * (1 if is_slender else extent / extents.max())), 2), steps=[1, 2, 5, 10])
         )
         axis.set_major_formatter(FuncFormatter(lambda x, _: f"{round(x / 10**power, 9) + 0:.10g}".replace("-", "−")))
         axis.set_label_text("xyz"[name] + f" / $10^{{{power}}}$" * bool(power))
+        if len(points) == 3 and digits > 4:
+            axis.set_major_locator(FixedLocator([round(own.min() + extent / 2, 1)]))
+            axis.set_label_text(f"{letter} ± {extent / 2:.3g}")
     axes.set_aspect("auto" if is_slender else "equal")
 
 

@@ -69,6 +69,7 @@ def test_data_need_cover_only_where_they_are_used(tmp_path):
         ({"velocity": "x"}, "list of 2 components"),
         ({"source": np.ones(7)}, "each of 25 points, or for each of 32 cells"),
         ({"diffusion": [[1, 0.5], [0, 1]]}, "symmetric"),
+        ({"source": np.ma.masked_less(np.arange(32), 1)}, "or are NaN there"),
         ({"diffusion": [1, 2, 3]}, "list of 2 components"),
     ]:
         with pytest.raises(ValueError, match=cause):
@@ -143,3 +144,9 @@ def test_a_piece_of_the_mesh_that_nothing_holds_is_named():
         solved(mesh, {"end": d.Dirichlet(), "default": d.Neumann()})
     with pytest.raises(ValueError, match=r"holds no facet.*x from 0 to 3"):
         d.with_boundaries(two, {"end": "x < 0"})
+
+
+def test_a_narrow_flux_is_warned_of():
+    boundary = {"top": d.Neumann("abs(x - 0.41) < 0.02"), "default": d.Dirichlet()}
+    with pytest.warns(UserWarning, match=r"boundary.top.*nearer to 0.04"):
+        d.StochasticGalerkin(d.Inputs(d.Space(SQUARE), {}, {}), d.Equation(), boundary)

@@ -134,7 +134,7 @@ def test_a_file_that_is_cut_short_never_passes_for_a_smaller_mesh(tmp_path, name
     mesh.write(path, FORMATS.get(name), **({"binary": False} if name in FORMATS else {}))
     whole = path.read_bytes()
     assert d.read_mesh(path).nelements == 18
-    for length in range(0, len(whole), len(whole) // 40):
+    for length in [*range(0, len(whole), len(whole) // 40), len(whole) - 9]:
         path.write_bytes(whole[:length])
         try:
             assert sizes(d.read_mesh(path))[:2] == pytest.approx((1, 4))
@@ -300,3 +300,20 @@ def test_hexahedra_that_scikit_fem_saved(tmp_path):
     assert (
         sizes(mesh)[3] == pytest.approx({"end": 1}) and (mesh.p[0, mesh.facets[:, mesh.boundaries["end"]]] == 1).all()
     )
+
+
+def test_arrays_keep_their_meaning(tmp_path):
+    view = '$ElementData\n1\n"k"\n0\n3\n0\n1\n2\n3 7\n4 8\n$EndElementData\n'
+    (tmp_path / "m.msh").write_text(GMSH.replace("PARTITIONS", "") + view)
+    assert d.read_data(tmp_path / "m.msh", "k").values.tolist() == [7, 8]
+    meshio.write(
+        tmp_path / "m.xdmf", meshio.Mesh(CUBE * 1.0, [("tetra", [[0, 1, 3, 4]])], cell_data={"K": [[np.arange(6.0)]]})
+    )
+    assert d.read_data(tmp_path / "m.xdmf", "K").values.tolist() == [[[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+    oblique = meshio.Mesh(CUBE * 1.0, [("triangle", [[0, 2, 6]])], cell_data={"k": [[[3.0, 3, 2]]]})
+    oblique.write(tmp_path / "m.vtu")
+    data = d.read_data(tmp_path / "m.vtu", "k")
+    with pytest.raises(ValueError, match="oblique"):
+        d.Sampler(
+            d.Inputs(d.Space(data.mesh), {}, {}, {"k": data}), d.Equation(diffusion="k"), {"default": d.Dirichlet()}
+        )
