@@ -48,7 +48,7 @@ def _varies(inputs: Inputs, formula: Any) -> bool:
 
 
 def warn_if_unresolved(inputs: Inputs, source: Coefficient, name: str, space: Space | None = None) -> None:
-    """Warn under this `name` if many more points give the `source` another total than the `space`, or that of `inputs`."""
+    """Warn by `name` if many more points give the `source` another total than the `space`, or that of `inputs`."""
     if not _varies(inputs, source):
         return
     space = space or inputs.space
