@@ -2,6 +2,7 @@
 
 from lowrank import qtt
 from lowrank.algebra import Sum, Vector, combine, inner, multiply, norm, truncate
+from lowrank.batch import BatchLU
 from lowrank.errors import (
     FileFormatError,
     IgnoredOptionWarning,
@@ -37,6 +38,7 @@ from lowrank.storage import load, save
 trprod = inner
 
 __all__ = [
+    "BatchLU",
     "BlockOperator",
     "BlockVector",
     "ConvergenceError",

@@ -16,9 +16,9 @@ _STRIP = 32  # columns solved together: four cache lines of a row
 
 def _compile(function: Callable) -> Callable:
     try:
-        return numba.njit(cache=True, nogil=True)(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
     except RuntimeError:  # no writable place for the cache
-        return numba.njit(nogil=True)(function)
+        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 @_compile
@@ -113,3 +113,59 @@ def solve_triangles(
         for i in range(size):
             for k in range(stop - start):
                 out[i, start + k] = x[order_out[i], k]
+
+
+@_compile
+def factorize_lanes(columns: tuple, rows: tuple, factors: np.ndarray, pivots: np.ndarray, growth: np.ndarray) -> None:
+    """L D U of many matrices at once, in place, a row at a time. `pivots` begins as the diagonals, and ends as 1/D.
+
+    `columns` and `rows` both list the entries of the strict lower triangle. A row of `factors` has one such entry for
+    each matrix, and then its mirror image for each. It ends with U first. `growth` sums what each pivot has lost.
+    """
+    (column_starts, row_of), (row_starts, column_of, entry_of), (size, lanes) = columns, rows, pivots.shape
+    work, scales = np.zeros((size, 2 * lanes)), np.empty(2 * lanes)
+    for i in range(size):
+        for place in range(row_starts[i], row_starts[i + 1]):
+            source, target = factors[entry_of[place]], work[column_of[place]]
+            for s in range(2 * lanes):
+                target[s] = source[s]
+        for place in range(row_starts[i], row_starts[i + 1]):
+            k, own = column_of[place], entry_of[place]
+            for s in range(2 * lanes):
+                scales[s] = work[k, s]
+            for s in range(lanes):
+                factors[own, s] = scales[lanes + s] * pivots[k, s]
+            for s in range(lanes):
+                factors[own, lanes + s] = scales[s] * pivots[k, s]
+            for s in range(lanes):
+                loss = scales[s] * factors[own, s]
+                pivots[i, s] -= loss
+                growth[i, s] += abs(loss)
+            for entry in range(column_starts[k], own):
+                j = row_of[entry]
+                for s in range(2 * lanes):
+                    work[j, s] -= factors[entry, s] * scales[s]
+        for s in range(lanes):
+            pivots[i, s] = 1 / pivots[i, s]
+
+
+@_compile
+def solve_lanes(columns: tuple, factors: np.ndarray, pivots: np.ndarray, transposed: bool, x: np.ndarray) -> None:
+    (starts, row_of), (size, lanes) = columns, pivots.shape
+    own, first, second = np.empty(lanes), np.uint64(0 if transposed else lanes), np.uint64(lanes if transposed else 0)
+    for k in range(size):
+        for s in range(lanes):
+            own[s] = x[k, s]
+        for entry in range(starts[k], starts[k + 1]):
+            j = row_of[entry]
+            for s in range(lanes):
+                x[j, s] -= factors[entry, first + np.uint64(s)] * own[s]
+    for k in range(size - 1, -1, -1):
+        for s in range(lanes):
+            own[s] = x[k, s] * pivots[k, s]
+        for entry in range(starts[k], starts[k + 1]):
+            j = row_of[entry]
+            for s in range(lanes):
+                own[s] -= factors[entry, second + np.uint64(s)] * x[j, s]
+        for s in range(lanes):
+            x[k, s] = own[s]

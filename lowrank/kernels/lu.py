@@ -129,6 +129,11 @@ class SparseLU:
         lu = self._kept.value
         return np.argsort(lu.perm_c[self._places]) if np.array_equal(lu.perm_r, lu.perm_c) else None
 
+    @property
+    def lower(self) -> Any:
+        """L, in the order of elimination."""
+        return self._kept.value.L
+
     def __reduce__(self) -> tuple:
         return SparseLU, (self._matrix, False, self._order)  # SuperLU does not pickle, so the receiver factorises again
 

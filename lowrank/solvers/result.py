@@ -25,6 +25,7 @@ MethodName = Literal[
     "fit",
     "full",
     "direct",
+    "collocation",
 ]
 
 

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from builders import laplacian
 
+import lowrank as lr
 from lowrank.kernels import lu
 from lowrank.kernels.accelerator import accelerator
 
@@ -31,3 +32,20 @@ def test_an_order_that_is_used_again_gives_the_same_fill():
 def test_definiteness_is_decided_at_the_least_eigenvalue(form, share):
     A = sp.csr_array(laplacian(30)).toarray()
     assert lu.is_positive_definite(form(A - share * np.linalg.eigvalsh(A)[0] * np.eye(30))) == (share < 1)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(("count", "diagonal"), [(1, 5), (3, 5), (12, 5), (12, 1e-12)])
+def test_a_batch_solves_each_matrix(compiled, count, diagonal, monkeypatch):
+    monkeypatch.setattr(type(accelerator), "takes", lambda *_: compiled)
+    rng, first = np.random.default_rng(0), None
+    pattern = sp.csr_array((rng.random((30, 30)) < 0.1) + np.eye(30) + np.roll(np.eye(30), 1, 0))
+    for _ in range(2):
+        matrices = rng.uniform(0.5, 1, (count, 30, 30)) * (pattern.toarray() > 0) * (1 + (diagonal - 1) * np.eye(30))
+        first, b = lr.BatchLU(pattern, matrices[:, *pattern.nonzero()].T, reuse=first), rng.random((30, max(count, 2)))
+        assert np.allclose(matrices @ first.solve(b).T[..., None], b.T[..., None])
+        assert np.allclose(first.solve(b, transposed=True).T[:, None] @ matrices, b.T[:, None])
+    with pytest.raises(lr.SingularError):
+        lr.BatchLU(pattern, np.zeros((pattern.nnz, count)))
+    with pytest.raises(ValueError, match="a row for each"):
+        lr.BatchLU(pattern, np.ones((3, count)))
