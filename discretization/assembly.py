@@ -24,25 +24,25 @@ class Assembler:
 
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Mapping[Any, Condition]) -> None:
         self.space = space = inputs.space
-        self._skeleton, scope = forms.Skeleton(space), inputs.at(space.cells.sites)
+        self.skeleton, scope = forms.Skeleton(space), inputs.at(space.cells.sites)
         tensor = space.dimension * is_tensor(scope, equation.diffusion)
         self.diffusivity = Diffusivity(scope, equation.diffusion, tensor)
-        self._velocity = [scope.evaluate(each, "equation.velocity") for each in equation.components(space.dimension)]
-        self._reaction = scope.evaluate(equation.reaction, "equation.reaction")
-        self._source = scope.evaluate(equation.source, "equation.source")
-        self._point_loads = [PointLoad(inputs, each) for each in equation.point_sources]
-        sizes, interior = self.diffusivity.size, self._skeleton.interior
+        self.velocity = [scope.evaluate(each, "equation.velocity") for each in equation.components(space.dimension)]
+        self.reaction = scope.evaluate(equation.reaction, "equation.reaction")
+        self.source = scope.evaluate(equation.source, "equation.source")
+        self.point_loads = [PointLoad(inputs, each) for each in equation.point_sources]
+        sizes, interior = self.diffusivity.size, self.skeleton.interior
         # A constant gradient feels the mean over its cell; any other may hide where the diffusivity is least.
         constant = space.degree == 1 and space.mesh.affine
         in_cells = (sizes * space.cells.weights).sum(axis=1) / space.measures if constant else sizes.min(axis=1)
-        self._sides = [Side(inputs, equation, side, tensor) for side in interior.sides] if interior else []
+        self.sides = [Side(inputs, equation, side, tensor) for side in interior.sides] if interior else []
         if interior:
-            stiffen(interior, self._sides, in_cells)
+            stiffen(interior, self.sides, in_cells)
         self.parts: list[DirichletPart | FluxPart] = []
         for key, facets in assign_facets(space.mesh, boundary).items():
             condition, side = boundary[key], Side(inputs, equation, space.facets(facets), tensor)
             if isinstance(condition, Dirichlet):
-                stiffen(form := forms.Facets([side.quadrature], self._skeleton.penalty(facets)), [side], in_cells)
+                stiffen(form := forms.Facets([side.quadrature], self.skeleton.penalty(facets)), [side], in_cells)
                 self.parts.append(DirichletPart(inputs, facets, side, form, condition.value, f"boundary.{key}"))
             else:
                 self.parts.append(FluxPart(inputs, facets, side, condition, f"boundary.{key}"))
@@ -53,7 +53,7 @@ class Assembler:
         pairs = mesh.f2t[:, mesh.f2t[1] >= 0]
         links = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (mesh.nelements,) * 2)
         count, pieces = connected_components(links, directed=False)
-        anchored = np.concatenate([np.flatnonzero(self._reaction.filled_rows), *(each.anchored for each in self.parts)])
+        anchored = np.concatenate([np.flatnonzero(self.reaction.filled_rows), *(each.anchored for each in self.parts)])
         if (free := ~np.isin(pieces, pieces[anchored])).any():
             where = f" in the separate piece of the mesh around {self.space.centres[:, free.argmax()]}" * (count > 1)
             raise lr.InputError(
@@ -62,10 +62,10 @@ class Assembler:
             )
 
     def matrices(self, expand: Expand) -> dict[Index, sp.csr_array]:
-        space, skeleton = self.space, self._skeleton
-        a, c = nonzero(self.diffusivity.modes(expand)), nonzero(expand(self._reaction))
-        b = [nonzero(expand(component)) for component in self._velocity]
-        interior, outer = [side.faces(expand) for side in self._sides], [each.matrices(expand) for each in self.parts]
+        space, skeleton = self.space, self.skeleton
+        a, c = nonzero(self.diffusivity.modes(expand)), nonzero(expand(self.reaction))
+        b = [nonzero(expand(component)) for component in self.velocity]
+        interior, outer = [side.faces(expand) for side in self.sides], [each.matrices(expand) for each in self.parts]
         indices = sorted(set[Index]([()]).union(a, c, *b, *interior, *outer))
         entries = len(indices) * space.size * space.local_size * (len(space.mesh.t2f) + 1)
         lr.require_memory(2 * entries, float, f"storing {len(indices):,} matrices", "use fewer terms or a coarser mesh")
@@ -90,12 +90,12 @@ class Assembler:
     def loads(self, expand: Expand) -> Modes:
         shape = self.space.mesh.nelements, self.space.local_size
         loads: Modes = defaultdict(lambda: np.zeros(shape))
-        for index, values in expand(self._source).items():
+        for index, values in expand(self.source).items():
             loads[index] += forms.moments(self.space.cells, values)
         for each in self.parts:
             for index, local in each.loads(expand).items():
                 np.add.at(loads[index], each.side.quadrature.sites.cells, local)
-        for point in self._point_loads:
+        for point in self.point_loads:
             for index, load in point.loads(expand).items():
                 loads[index] += load.reshape(shape)
         return {index: load.ravel() for index, load in loads.items()}

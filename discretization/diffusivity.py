@@ -26,16 +26,16 @@ class Diffusivity:
 
     def __init__(self, scope: Scope, diffusion: Any, dimension: int) -> None:
         self._dimension = dimension
-        self._entries: dict[tuple, RandomValues] = {
+        self.entries: dict[tuple, RandomValues] = {
             index: scope.evaluate(components(diffusion, index) if index else diffusion, _NAME)
             for index in (itertools.product(range(dimension), repeat=2) if dimension else [()])
         }
 
     def modes(self, expand: Expand) -> Modes:
         if not self._dimension:
-            return expand(self._entries[()])
+            return expand(self.entries[()])
         tensors: Modes = {}
-        for (i, j), entry in self._entries.items():
+        for (i, j), entry in self.entries.items():
             for index, values in expand(entry).items():
                 tensors.setdefault(index, np.zeros(values.shape + (self._dimension,) * 2))[..., i, j] = values
         for values in tensors.values():
@@ -48,7 +48,7 @@ class Diffusivity:
     @cached_property
     def size(self) -> np.ndarray:
         """Of its mean, at each point."""
-        return np.sum([entry.modes(0)[()] for place, entry in self._entries.items() if len(set(place)) < 2], axis=0)
+        return np.sum([entry.typical for place, entry in self.entries.items() if len(set(place)) < 2], axis=0)
 
     def least_under(self, expand: Expand) -> float:
         """The least eigenvalue of the first mode. Rounding does not make a singular tensor negative."""
@@ -62,11 +62,11 @@ class Diffusivity:
 
     def least(self) -> float:
         """Over all outcomes; for a tensor, over some extreme ones."""
-        first = next(iter(self._entries.values()))
+        first = next(iter(self.entries.values()))
         if not self._dimension:
             return float(np.min(first.least()))
         ends = np.clip([law.support for law in first.laws], -_FAR, _FAR).reshape(-1, 2)
-        count = _TRIALS if any(entry.is_random for entry in self._entries.values()) else 1
+        count = _TRIALS if any(entry.is_random for entry in self.entries.values()) else 1
         choices = np.random.default_rng(0).integers(0, 2, (count, len(ends)))
         outcomes = np.unique(ends[np.arange(len(ends)), choices], axis=0) if len(ends) else [ends[:, 0]]
         return min(self.least_under(lambda values: {(): values.at(xi)[:, :1]}) for xi in outcomes)  # noqa: B023

@@ -18,7 +18,7 @@ Vector: TypeAlias = Coefficient | Sequence[Coefficient]
 
 @dataclass(frozen=True)
 class PointSource:
-    """A source of this total `strength` `at` one point, whose coordinates may be expressions in the constants."""
+    """A source of this total `strength` `at` one point, whose coordinates may use constants and random inputs."""
 
     at: Sequence[float | str]
     strength: Coefficient = 1.0

@@ -22,11 +22,13 @@ _MOST_CONTRAST = 1e6  # beyond it, the penalty would cost the solve its digits
 class Side:
     """The coefficients on some facets, seen from one cell each. `tensor` is the dimension of the diffusivity, or 0."""
 
+    is_upwind = True  # for every outcome, in the last expansion
+
     def __init__(self, inputs: Inputs, equation: Equation, quadrature: Quadrature, tensor: int) -> None:
         self._inputs, self._equation, self.quadrature, self._tensor = inputs, equation, quadrature, tensor
 
     @cached_property
-    def _coefficients(self) -> tuple[Diffusivity, RandomValues]:
+    def coefficients(self) -> tuple[Diffusivity, RandomValues]:
         inputs, quadrature = self._inputs, self.quadrature
         scope = inputs.at(inputs.space.inside(quadrature.sites))
         outward = RandomValues(inputs.laws, np.zeros(quadrature.weights.shape), {})
@@ -36,17 +38,18 @@ class Side:
         return Diffusivity(scope, self._equation.diffusion, self._tensor), outward
 
     def outward(self, expand: Expand) -> Modes:
-        return expand(self._coefficients[1])
+        return expand(self.coefficients[1])
 
     def faces(self, expand: Expand) -> dict[Index, forms.Face]:
-        a = nonzero(self._coefficients[0].modes(expand))
-        entering = nonzero(inflow(self.outward(expand), self._inputs.laws))
+        a = nonzero(self.coefficients[0].modes(expand))
+        modes, self.is_upwind = inflow(self.coefficients[1], self.outward(expand))
+        entering = nonzero(modes)
         return defaultdict(
             lambda: forms.Face(None, None), {k: forms.Face(a.get(k), entering.get(k)) for k in a.keys() | entering}
         )
 
     def contrast(self, in_cells: np.ndarray) -> np.ndarray:
-        own, cell = self._coefficients[0].size.max(axis=1), in_cells[self.quadrature.sites.cells]
+        own, cell = self.coefficients[0].size.max(axis=1), in_cells[self.quadrature.sites.cells]
         return np.where(own > 0, own / np.maximum(cell, np.maximum(own, 1e-300) / _MOST_CONTRAST), 0)
 
 
@@ -61,18 +64,18 @@ class DirichletPart:
     def __init__(
         self, inputs: Inputs, facets: np.ndarray, side: Side, form: forms.Facets, value: Coefficient, name: str
     ) -> None:
-        self.facets, self.side, self._form, self._laws = facets, side, form, inputs.laws
-        self._value = inputs.at(side.quadrature.sites).evaluate(value, name)
+        self.facets, self.side, self.form, self._laws = facets, side, form, inputs.laws
+        self.value = inputs.at(side.quadrature.sites).evaluate(value, name)
         self.anchored = side.quadrature.sites.cells
 
     def matrices(self, expand: Expand) -> Modes:
-        return {index: self._form.matrices([face]) for index, face in self.side.faces(expand).items()}
+        return {index: self.form.matrices([face]) for index, face in self.side.faces(expand).items()}
 
     def loads(self, expand: Expand) -> Modes:
-        data, loads = nonzero(expand(self._value)), Modes()
+        data, loads = nonzero(expand(self.value)), Modes()
         for index, face in self.side.faces(expand).items() if data else ():
             for data_index, values in data.items():
-                load = self._form.load(face, values)
+                load = self.form.load(face, values)
                 for total, weight in product(self._laws, index, data_index).items():
                     loads[total] = loads.get(total, 0.0) + weight * load
         return loads
@@ -83,12 +86,12 @@ class FluxPart:
 
     def __init__(self, inputs: Inputs, facets: np.ndarray, side: Side, condition: Neumann | Robin, name: str) -> None:
         self.facets, self.side, scope = facets, side, inputs.at(side.quadrature.sites)
-        self._value = scope.evaluate(condition.value, name)
-        self._coefficient = scope.evaluate(condition.coefficient if isinstance(condition, Robin) else 0.0, name)
-        self.anchored = side.quadrature.sites.cells[self._coefficient.filled_rows]
+        self.value = scope.evaluate(condition.value, name)
+        self.coefficient = scope.evaluate(condition.coefficient if isinstance(condition, Robin) else 0.0, name)
+        self.anchored = side.quadrature.sites.cells[self.coefficient.filled_rows]
 
     def matrices(self, expand: Expand) -> Modes:
-        return {k: forms.mass(self.side.quadrature, values) for k, values in nonzero(expand(self._coefficient)).items()}
+        return {k: forms.mass(self.side.quadrature, values) for k, values in nonzero(expand(self.coefficient)).items()}
 
     def loads(self, expand: Expand) -> Modes:
-        return {k: forms.moments(self.side.quadrature, values) for k, values in nonzero(expand(self._value)).items()}
+        return {k: forms.moments(self.side.quadrature, values) for k, values in nonzero(expand(self.value)).items()}

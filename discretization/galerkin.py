@@ -25,13 +25,16 @@ class StochasticGalerkin:
     """(Σ matrices[α]·ψ_α) y = Σ loads[α]·ψ_α, for an `equation` and its `boundary` conditions in these `inputs`.
 
     Coefficients that are not affine are expanded up to `expansion_degree`; twice the chaos degree makes the projection
-    exact. The matrices act on coefficients in the orthonormal basis of the space.
+    exact. The matrices act on coefficients in the orthonormal basis of the space. `is_affine` says that no
+    expansion was cut, and `is_upwind` that no wind changes its direction across a facet.
     """
 
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary, expansion_degree: int = 1) -> None:
         def expand(values: RandomValues) -> Modes:
+            self.is_affine &= not values.exponentials
             return values.modes(expansion_degree)
 
+        self.is_affine = True
         assembler = Assembler(inputs, equation, boundary)
         if (lowest_mean := assembler.diffusivity.least_under(lambda values: values.modes(0))) < 0:
             raise lr.InputError(f"equation.diffusion must not be negative, but its mean falls to {lowest_mean:.3g}")
@@ -45,6 +48,7 @@ class StochasticGalerkin:
         self.matrices: dict[Index, sp.csr_array] = assembler.matrices(expand)
         self.loads: Modes = assembler.loads(expand)
         self.fluxes = boundary_fluxes(assembler, expand)
+        self.is_upwind = all(side.is_upwind for side in [*assembler.sides, *(part.side for part in assembler.parts)])
         warn_of_narrow_loads(inputs, equation, boundary)
 
     def operator(self, chaos: Chaos) -> lr.KroneckerOperator:

@@ -18,7 +18,7 @@ from discretization.data import MeshData
 from discretization.expressions import RESERVED, Expression, resolve
 from discretization.random.fields import KarhunenLoeve, RandomField
 from discretization.random.laws import Law
-from discretization.random.values import RandomValues
+from discretization.random.values import Deferred, RandomValues, outcome_by_outcome
 from discretization.space.mesh import part
 from discretization.space.space import Sites, Space
 
@@ -48,6 +48,11 @@ def components(coefficient: Any, index: tuple[int, ...]) -> Any:
     if isinstance(coefficient, Mapping):
         return {region: Component(formula, index) for region, formula in coefficient.items()}
     return Component(coefficient, index)
+
+
+def _shown(name: str, coefficient: Any) -> str:
+    whole = coefficient.whole if isinstance(coefficient, Component) else coefficient
+    return f'{name} = "{textwrap.shorten(whole, 60, placeholder=" ...")}"' if isinstance(whole, str) else name
 
 
 def _order(values: Any) -> int:
@@ -204,17 +209,15 @@ class Scope(Mapping[str, Any]):
             with np.errstate(all="ignore"):
                 values = self._whole(coefficient)
             values = values if isinstance(values, RandomValues) else RandomValues(self._inputs.laws, values, {})
+            if isinstance(values, Deferred):
+                return values.finished(self._checked(values.offset).shape, _shown(name, coefficient))
             values = values.map(self._checked)
             if not all(np.isfinite(array).all() for array in values.arrays()):
                 raise self._not_finite(values)
             if values.overflows:
                 raise lr.InputError("its variance overflows somewhere on the mesh: the exponent varies too much")
         except ValueError as error:
-            coefficient = coefficient.whole if isinstance(coefficient, Component) else coefficient
-            shown = (
-                f' = "{textwrap.shorten(coefficient, 60, placeholder=" ...")}"' if isinstance(coefficient, str) else ""
-            )
-            raise lr.InputError(f"{name}{shown}: {error}") from error.__cause__
+            raise lr.InputError(f"{_shown(name, coefficient)}: {error}") from error.__cause__
         return values
 
     def deterministic(self, coefficient: Coefficient, name: str) -> np.ndarray:
@@ -245,12 +248,19 @@ class Scope(Mapping[str, Any]):
             return formula(*self._sites.points[: formula.nin])
         parameters = inspect.signature(getattr(formula, "pyfunc", formula)).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.default is p.empty]
-        values = {p.name: self[resolve(p.name, list(self), "parameter")] for p in named}
+        arguments = [self[resolve(p.name, list(self), "parameter")] for p in named]
+
+        def call(*values: Any) -> Any:
+            keywords = {p.name: value for p, value in zip(named, values) if p.kind is p.KEYWORD_ONLY}
+            return formula(*values[: len(values) - len(keywords)], **keywords)
+
         try:
-            return formula(
-                *(values[p.name] for p in named if p.kind is not p.KEYWORD_ONLY),
-                **{p.name: values[p.name] for p in named if p.kind is p.KEYWORD_ONLY},
-            )
+            if any(isinstance(each, RandomValues) and each.is_random for each in arguments):
+                with contextlib.suppress(TypeError, AttributeError, ValueError):
+                    return call(*arguments)
+                plain = [a.offset if isinstance(a, RandomValues) and not a.is_random else a for a in arguments]
+                return outcome_by_outcome(call, plain, self._sites.points.shape[1:])
+            return call(*arguments)
         except TypeError as error:
             raise lr.InputError(
                 f"the function receives whole arrays, so use NumPy or np.vectorize ({error})"
@@ -267,10 +277,11 @@ class Scope(Mapping[str, Any]):
             owner[cells] = index
         if (owner < 0).any():
             raise lr.InputError(f"{np.count_nonzero(owner < 0)} cells lie in none of its regions: add a default")
-        total = 0.0
+        total: Any = 0.0
         for index, key in enumerate(keys):
             values = self._formula(formulas[key])
             inside = np.broadcast_to((owner[self._sites.cells] == index)[:, None], self._sites.points.shape[1:])
             masked = partial(lambda inside, x: np.where(inside, x, 0.0), inside)
-            total = total + (values.map(masked, masked) if isinstance(values, RandomValues) else masked(values))
+            is_expanded = isinstance(values, RandomValues) and not isinstance(values, Deferred)
+            total = total + (values.map(masked, masked) if is_expanded else masked(values))
         return total

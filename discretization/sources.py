@@ -10,7 +10,7 @@ import lowrank as lr
 from discretization.equation import Condition, Equation, Neumann, PointSource, assign_facets
 from discretization.inputs import Coefficient, Inputs, Scope
 from discretization.random.indices import Modes
-from discretization.random.values import Expand, nonzero
+from discretization.random.values import Expand, NotAffine, nonzero
 from discretization.space.boundary import BoundarySpace
 from discretization.space.space import Sites, Space
 from lowrank.runtime.notices import warn
@@ -25,18 +25,31 @@ class PointLoad:
         if np.shape(np.array(source.at, object)) != (space.dimension,):
             raise lr.InputError(f"{name}: at must be a list of {space.dimension} coordinates, not {source.at!r}")
         anywhere = inputs.at(Sites(np.full((space.dimension, 1, 1), np.nan), np.zeros(1, int)))
-        point = np.array([anywhere.deterministic(each, f"{name}: at") for each in source.at])
+        self._space, self.place = space, [anywhere.evaluate(each, f"{name}: at") for each in source.at]
+        point = np.array([each.typical for each in self.place])
         try:
             self._row = space.evaluation(point.ravel())
         except lr.InputError as error:
             raise lr.InputError(f"{name}: {error}") from None
         scope = inputs.at(Sites(point, self._row.indices[:1] // space.local_size))
-        self._strength = scope.evaluate(source.strength, f"{name}: strength")
+        self.strength = scope.evaluate(source.strength, f"{name}: strength")
+        self.moves = any(each.is_random for each in self.place)
+
+    def at(self, xi: np.ndarray) -> np.ndarray:
+        """A column for each of those of `xi`. A source that falls outside the mesh is lost."""
+        rows = self._row
+        if self.moves:
+            points = np.column_stack(np.broadcast_arrays(*(each.at(xi)[0, 0] for each in self.place)))
+            rows = self._space.evaluation(points, zero_outside=True)
+        return rows.T.toarray() * self.strength.at(xi)[0, 0]
 
     def loads(self, expand: Expand) -> Modes:
-        return {
-            index: value.item() * self._row.toarray()[0] for index, value in nonzero(expand(self._strength)).items()
-        }
+        if self.moves and len(place := [expand(each) for each in self.place]) < sum(map(len, place)):
+            raise NotAffine("a point source at an uncertain place")
+        row = (
+            self._space.evaluation([each[()].item() for each in place], zero_outside=True) if self.moves else self._row
+        )
+        return {index: value.item() * row.toarray()[0] for index, value in nonzero(expand(self.strength)).items()}
 
 
 def _varies(inputs: Inputs, formula: Any) -> bool:

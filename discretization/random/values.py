@@ -1,7 +1,9 @@
 """Values that depend on the random variables, with the arithmetic that keeps their chaos expansion known."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,31 @@ from discretization.random.indices import IndexSet, Modes
 from discretization.random.laws import Law, Normal
 
 Slopes = dict[int, Any]  # the coefficient of each standardised variable
+_ROUGH = {
+    "maximum",
+    "minimum",
+    "fmax",
+    "fmin",
+    "absolute",
+    "fabs",
+    "sign",
+    "floor",
+    "ceil",
+    "rint",
+    "trunc",
+    "remainder",
+}
+_ROUGH |= {
+    "less",
+    "less_equal",
+    "greater",
+    "greater_equal",
+    "equal",
+    "not_equal",
+    "heaviside",
+    "arctan2",
+    "floor_divide",
+}
 
 
 class Exponential(NamedTuple):
@@ -21,6 +48,8 @@ class Exponential(NamedTuple):
 
 
 class NotAffine(lr.InputError):
+    """A coefficient has no known chaos expansion, because of this `operation`. An `Ensemble` can still sample it."""
+
     def __init__(self, operation: str) -> None:
         super().__init__(
             f"it is not affine in the random inputs ({operation}); the only other form allowed is exp of normal inputs"
@@ -31,8 +60,14 @@ def _added(first: Slopes, second: Slopes) -> Slopes:
     return first | {k: first[k] + slope if k in first else slope for k, slope in second.items()}
 
 
+def _same(first: Slopes, second: Slopes) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[k], second[k]) for k in first)
+
+
 class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
     """offset + Σ slopes[i]·ξᵢ + Σ exponentials, at many points. It takes part in NumPy arithmetic."""
+
+    is_smooth = True
 
     def __init__(
         self, laws: Sequence[Law], offset: Any, slopes: Slopes, exponentials: Sequence[Exponential] = ()
@@ -42,6 +77,10 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
     @property
     def is_random(self) -> bool:
         return bool(self.slopes or self.exponentials)
+
+    @property
+    def typical(self) -> Any:
+        return self.modes(0)[()]
 
     def _lifted(self, value: Any) -> "RandomValues":
         return value if isinstance(value, RandomValues) else RandomValues(self.laws, value, {})
@@ -57,7 +96,13 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
 
     def _plus(self, other: "RandomValues") -> "RandomValues":
         slopes = _added(self.slopes, other.slopes)
-        return RandomValues(self.laws, self.offset + other.offset, slopes, self.exponentials + other.exponentials)
+        exponentials = list(self.exponentials)
+        for new in other.exponentials:  # merged, the terms of a wind's normal component show which sign it keeps
+            if (k := next((k for k, old in enumerate(exponentials) if _same(old.slopes, new.slopes)), None)) is None:
+                exponentials.append(new)
+            else:
+                exponentials[k] = Exponential(exponentials[k].scale + new.scale, new.slopes)
+        return RandomValues(self.laws, self.offset + other.offset, slopes, exponentials)
 
     def _times(self, other: "RandomValues") -> "RandomValues":
         if not other.is_random:
@@ -81,11 +126,18 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
         return RandomValues(self.laws, 0.0, {}, [Exponential(np.exp(self.offset), self.slopes)])
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
-        first, second = self._lifted(inputs[0]), self._lifted(inputs[-1])
-        if method != "__call__" or keywords.keys() - {"out"}:
+        if method != "__call__" or keywords.keys() - {"out"} or ufunc.signature or ufunc.nout > 1:
             raise NotAffine(ufunc.__name__)
-        if not (first.is_random or second.is_random):
-            return self._lifted(1.0 * ufunc(*(self._lifted(each).offset for each in inputs)))
+        operands = [self._lifted(each) for each in inputs]
+        if not any(isinstance(each, Deferred) for each in operands):
+            with contextlib.suppress(NotAffine):
+                return self._expanded(ufunc, operands)
+        return Deferred(ufunc, operands, f"{ufunc.__name__} of a random input", ufunc.__name__ not in _ROUGH)
+
+    def _expanded(self, ufunc: np.ufunc, inputs: list["RandomValues"]) -> "RandomValues":
+        first, second = inputs[0], inputs[-1]
+        if not any(each.is_random for each in inputs):
+            return self._lifted(1.0 * ufunc(*(each.offset for each in inputs)))
         if ufunc in (np.add, np.subtract):
             return first._plus(second if ufunc is np.add else second.map(np.negative))
         if ufunc in (np.negative, np.positive):
@@ -101,8 +153,11 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
         raise NotAffine(f"{ufunc.__name__} of a random input")
 
     def __array_function__(self, function: Callable, types: Any, arguments: tuple, keywords: dict) -> Any:
-        if function is not np.where or self._lifted(arguments[0]).is_random:
+        if function is not np.where:
             raise NotAffine(f"{function.__name__} of a random input")
+        operands = [self._lifted(each) for each in arguments]
+        if operands[0].is_random or any(isinstance(each, Deferred) for each in operands):
+            return Deferred(np.where, operands, "a condition on a random input", not operands[0].is_random)
         condition, first, second = self._lifted(arguments[0]).offset, *arguments[1:]
         first = self._lifted(first).map(lambda values: np.where(condition, values, 0.0))
         return first._plus(self._lifted(second).map(lambda values: np.where(condition, 0.0, values)))
@@ -126,11 +181,20 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
         largest = math.log(np.finfo(float).max)
         return any(np.any(2 * sum(s**2 for s in slopes.values()) > largest) for _, slopes in self.exponentials)
 
-    def at(self, xi: np.ndarray) -> Any:
-        def linear(slopes: Slopes) -> Any:
-            return sum(slope * xi[k] for k, slope in slopes.items())
+    @cached_property
+    def _stacked(self) -> list[tuple[list[int], np.ndarray]]:
+        sets = [self.slopes, *(each.slopes for each in self.exponentials)]
+        return [(list(s), np.stack(np.broadcast_arrays(*s.values()), axis=-1) if s else np.zeros(0)) for s in sets]
 
-        return self.offset + linear(self.slopes) + sum(scale * np.exp(linear(s)) for scale, s in self.exponentials)
+    def at(self, xi: np.ndarray) -> Any:
+        """At one outcome, or with a last axis over the columns of `xi`. That axis has size 1 if nothing is random."""
+        if (xi := np.asarray(xi)).ndim == 1:
+            return self.at(xi[:, None])[..., 0]
+        linear, *exponents = (np.tensordot(slopes, xi[own], 1) if own else 0.0 for own, slopes in self._stacked)
+        total = np.asarray(self.offset)[..., None] + linear
+        for each, exponent in zip(self.exponentials, exponents):
+            total = total + np.asarray(each.scale)[..., None] * np.exp(exponent)
+        return total
 
     def modes(self, degree: int) -> Modes:
         """The chaos expansion. An exponential is cut after total `degree`, and the affine part is always whole."""
@@ -155,6 +219,89 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
             low, high = self.laws[k].support
             bound = bound + slope * np.where(slope > 0, low, np.where(slope < 0, high, 0.0))
         return bound + sum(np.where(scale < 0, -np.inf, 0.0) for scale, _ in self.exponentials)
+
+
+class Deferred(RandomValues):
+    """Any other function of the random variables. It has no expansion, and is worked out at each outcome.
+
+    `operation` gets the `operands` with a last axis over the outcomes. `cause` says why it is not affine.
+    """
+
+    def __init__(
+        self, operation: Callable, operands: Sequence[RandomValues], cause: str, is_smooth: bool, shape: Any = None
+    ) -> None:
+        shapes = (np.shape(array) for each in operands for array in each.arrays())
+        super().__init__(
+            operands[0].laws, np.broadcast_to(0.0, np.broadcast_shapes(*shapes) if shape is None else shape), {}
+        )
+        self._operation, self._operands = operation, operands
+        self.cause: str = next((each.cause for each in operands if isinstance(each, Deferred)), cause)
+        self.is_smooth = is_smooth and all(each.is_smooth for each in operands)
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    @property
+    def typical(self) -> Any:
+        return self._trials.mean(axis=-1)
+
+    @property
+    def filled_rows(self) -> np.ndarray:
+        return np.asarray(self._trials.any(axis=(1, 2)))
+
+    @property
+    def _trials(self) -> np.ndarray:
+        return self.at(np.array([law.quantile(np.array([0.2, 0.45, 0.8])) for law in self.laws]))
+
+    def map(self, linear: Callable[[Any], Any], on_exponents: Callable[[Any], Any] = lambda x: x) -> "RandomValues":
+        def each_outcome(values: np.ndarray) -> np.ndarray:
+            return np.stack([linear(values[..., k]) for k in range(values.shape[-1])], axis=-1)
+
+        return Deferred(each_outcome, [self], "", True, np.shape(linear(self.offset)))
+
+    def finished(self, shape: tuple[int, ...], name: str) -> "Deferred":
+        """Spread over the points, and checked at every outcome."""
+
+        def checked(values: np.ndarray) -> np.ndarray:
+            if not np.isfinite(values).all():
+                raise lr.InputError(f"{name}: it is infinite or NaN somewhere on the mesh, for some outcomes")
+            return np.broadcast_to(values, (*shape, values.shape[-1]))
+
+        (whole := Deferred(checked, [self], "", True, shape)).cause = f"in {name}: {self.cause}"
+        return whole
+
+    def at(self, xi: np.ndarray) -> Any:
+        if (xi := np.asarray(xi)).ndim == 1:
+            return self.at(xi[:, None])[..., 0]
+        with np.errstate(all="ignore"):
+            return np.asarray(self._operation(*(each.at(xi) for each in self._operands)), float)
+
+    def modes(self, degree: int) -> Modes:
+        raise NotAffine(self.cause)
+
+    def least(self) -> Any:
+        raise NotAffine(self.cause)
+
+
+def outcome_by_outcome(function: Callable, arguments: Sequence[Any], shape: tuple[int, ...]) -> Deferred:
+    """For a user's function that cannot take random values. It may return a list of components."""
+    random = {k: each for k, each in enumerate(arguments) if isinstance(each, RandomValues)}
+
+    def spread(value: Any) -> np.ndarray:
+        if isinstance(value, list | tuple):
+            return np.array([spread(each) for each in value])
+        return np.broadcast_to(value, np.broadcast_shapes(np.shape(value), shape))
+
+    def operation(*values: np.ndarray) -> np.ndarray:
+        outcomes = (dict(zip(random, own)) for own in zip(*(np.moveaxis(each, -1, 0) for each in values)))
+        return np.stack(
+            [spread(function(*(own.get(k, each) for k, each in enumerate(arguments)))) for own in outcomes], -1
+        )
+
+    operands = list(random.values())
+    trial = operation(*(each.at(np.zeros((len(each.laws), 1))) for each in operands))
+    return Deferred(operation, operands, "a function of a random input", False, trial.shape[:-1])
 
 
 Expand = Callable[[RandomValues], Modes]

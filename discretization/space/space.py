@@ -188,14 +188,17 @@ class Space:
             normals / lengths[..., None],
         )
 
-    def evaluation(self, points: ArrayLike) -> sp.csr_array:
-        """The matrix from coefficients to values at `points`, one point to a row. On a facet, the sides' mean."""
+    def evaluation(self, points: ArrayLike, *, zero_outside: bool = False) -> sp.csr_array:
+        """The matrix from coefficients to values at `points`, one point to a row. On a facet, the sides' mean.
+
+        A point outside is an error, unless `zero_outside` is set.
+        """
         points = np.atleast_2d(np.asarray(points, float))
         if points.ndim != 2 or points.shape[1] != self.dimension or not np.isfinite(points).all():
             raise lr.InputError(f"need points of {self.dimension} finite coordinates each, got shape {points.shape}")
         rows, cells, reference = self._holders(points)
         counts = np.bincount(rows, minlength=len(points))
-        if not counts.all():
+        if not (zero_outside or counts.all()):
             raise lr.InputError(f"the point {points[counts.argmin()].tolist()} lies outside {self._WHERE}")
         values = (self.reference.values(reference)[:, None] @ self.to_nodal[cells])[:, 0] / counts[rows, None]
         columns = cells[:, None] * self.local_size + np.arange(self.local_size)

@@ -41,9 +41,9 @@ def test_random_values_at_an_outcome():
 
 
 @pytest.mark.parametrize("text", ["u * u", "u * g", "u^2", "1 / u", "sin(g)", "exp(u)", "u > 2", "max(u, 2)", "2**g"])
-def test_what_is_not_affine_is_refused(text):
+def test_what_is_not_affine_has_no_expansion(text):
     with pytest.raises(ValueError, match="not affine"):
-        SCOPE.evaluate(text, "f")
+        SCOPE.evaluate(text, "f").modes(1)
 
 
 @pytest.mark.parametrize(

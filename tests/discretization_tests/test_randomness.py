@@ -8,6 +8,7 @@ import skfem
 
 import discretization as d
 from discretization.random.numerical_kl import NumericalModes
+from discretization.random.values import RandomValues
 from discretization.upwind import inflow
 
 LAWS = [
@@ -103,7 +104,7 @@ def test_numerical_expansions_reproduce_their_covariance(keywords, covariance, t
 
 def test_inflow_dissipates_at_least_as_much_as_true_upwinding():
     mean = np.linspace(-3, 3, 61)
-    modes = inflow({(): mean, ((0, 1),): np.ones(61)}, [d.Uniform()])
+    modes = inflow(speed := RandomValues([d.Uniform()], mean, {0: np.ones(61)}), speed.modes(1))[0]
     for xi in np.linspace(-(3**0.5), 3**0.5, 9):
         excess = modes[()] + xi * modes[((0, 1),)] - np.maximum(-(mean + xi), 0)
         assert excess.min() > -1e-14 and np.allclose(excess[abs(mean) > 1.8], 0)
