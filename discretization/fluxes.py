@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import skfem
 
 from discretization import forms
 from discretization.assembly import Assembler
@@ -20,9 +21,13 @@ class Fluxes(NamedTuple):
     offsets: Modes
 
 
+def outer_boundaries(mesh: skfem.Mesh) -> dict[str, np.ndarray]:
+    return {str(name): each for name, each in (mesh.boundaries or {}).items() if (mesh.f2t[1, each] < 0).all()}
+
+
 def boundary_fluxes(assembler: Assembler, expand: Expand) -> Fluxes:
     space, mesh = assembler.space, assembler.space.mesh
-    named = {str(name): each for name, each in (mesh.boundaries or {}).items() if (mesh.f2t[1, each] < 0).all()}
+    named = outer_boundaries(mesh)
     fluxes = Fluxes(list(named), {(): sp.csr_array((len(named), space.size))}, {(): np.zeros(len(named))})
     one = space.coefficients(np.ones(space.size)).reshape(-1, space.local_size)
     for part in assembler.parts:

@@ -1,0 +1,53 @@
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import discretization as d
+from discretization import ensemble
+
+RANDOM = {
+    "g": d.Normal(0.1, 0.3),
+    "h": d.Uniform(1, 2),
+    "k": d.RandomField(covariance="separable-exponential", std=0.3, correlation_length=1, terms=3),
+}
+
+
+def posed(dimension):
+    mesh = d.rectangle([[0, 1]] * 2, [3, 2]) if dimension == 2 else d.box([[0, 1]] * 3, [2, 1, 1])
+    tensor = [["10^g", "0.1 * g", 0], ["0.1 * g", "h * exp(k)", 0], [0, 0, 1]]
+    equation = d.Equation(
+        diffusion={"west": [row[:dimension] for row in tensor[:dimension]], "default": "max(h, 1.5)"},
+        velocity=["cos(5 * g)", "sin(5 * g) * x", 1][:dimension],
+        reaction=lambda x, h: x * math.sqrt(h) if h > 1.4 else 0 * x,
+        source="exp(-(x - g)^2) * k",
+        point_sources=[d.PointSource(["h / 3", 0.4, 0.3][:dimension], "g")],
+    )
+    boundary = {"left": d.Dirichlet("g * h * y"), "top": d.Robin("h", "h * g"), "default": d.Neumann("abs(g)")}
+    return d.Space(d.with_regions(mesh, {"west": "x < 0.5"})), equation, boundary
+
+
+@pytest.mark.parametrize("table", [0, 1e9])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_batch_equals_its_outcomes_with_the_inputs_as_constants(dimension, table, monkeypatch):
+    monkeypatch.setattr(ensemble, "_LARGEST_TABLE", table)
+    monkeypatch.setattr(d.facet_terms, "_TOLERATED", 1e9)
+    space, equation, boundary = posed(dimension)
+    inputs, xi = d.Inputs(space, RANDOM, {}), np.random.default_rng(0).uniform(-1.7, 1.7, (5, 4))
+    xi[2:] = 0
+    batch = d.Ensemble(inputs, equation, boundary)
+    systems = batch.systems(xi)
+    assert not batch.is_smooth
+    for k, (g, h) in enumerate(zip(0.1 + 0.3 * xi[0], 1.5 + xi[1] / 12**0.5)):
+        matrix, load = d.Sampler(d.Inputs(space, {}, {"g": g, "h": h, "k": 0}), equation, boundary).system([])
+        own = sp.csr_array((systems.values[:, k], batch.pattern.indices, batch.pattern.indptr))
+        assert np.allclose(own.toarray(), matrix.toarray()) and np.allclose(systems.loads[:, k], load)
+        assert np.allclose(d.Sampler(inputs, equation, boundary).system(xi[:, k])[1], load)
+
+
+def test_an_outcome_that_is_not_finite_names_its_coefficient():
+    inputs = d.Inputs(posed(2)[0], RANDOM, {})
+    batch = d.Ensemble(inputs, d.Equation(source="log(g + 0.5)"), {"default": d.Dirichlet()})
+    with pytest.raises(ValueError, match=r"equation.source = .log.*some outcomes"):
+        batch.systems(np.full((5, 1), -3.0))
