@@ -3,6 +3,7 @@
 from discretization import validation
 from discretization.data import MeshData
 from discretization.description import describe_basis, restore_basis
+from discretization.ensemble import Ensemble
 from discretization.equation import Boundary, Dirichlet, Equation, Neumann, PointSource, Robin, flux_facets
 from discretization.files.meshes import read_data, read_mesh
 from discretization.galerkin import NegativeDiffusivityWarning, Sampler, StochasticGalerkin
@@ -12,7 +13,10 @@ from discretization.random.fields import KarhunenLoeve, RandomField
 from discretization.random.function import RandomFunction
 from discretization.random.indices import Modes
 from discretization.random.laws import LAWS, Beta, Law, Normal, Uniform
+from discretization.random.regression import polynomials
+from discretization.random.sampled_chaos import SampledChaos
 from discretization.random.tensor_chaos import TensorChaos
+from discretization.random.values import NotAffine
 from discretization.regions import with_boundaries, with_regions
 from discretization.sources import warn_if_unresolved
 from discretization.space.boundary import BoundarySpace
@@ -27,6 +31,7 @@ __all__ = [
     "Chaos",
     "Coefficient",
     "Dirichlet",
+    "Ensemble",
     "Equation",
     "Inputs",
     "KarhunenLoeve",
@@ -36,10 +41,12 @@ __all__ = [
     "NegativeDiffusivityWarning",
     "Neumann",
     "Normal",
+    "NotAffine",
     "PointSource",
     "RandomField",
     "RandomFunction",
     "Robin",
+    "SampledChaos",
     "Sampler",
     "Space",
     "StochasticGalerkin",
@@ -49,6 +56,7 @@ __all__ = [
     "box",
     "describe_basis",
     "flux_facets",
+    "polynomials",
     "read_data",
     "read_mesh",
     "rectangle",

@@ -12,6 +12,7 @@ import numpy as np
 from discretization.random.chaos import Chaos, TotalDegreeChaos
 from discretization.random.function import RandomFunction
 from discretization.random.laws import LAWS
+from discretization.random.sampled_chaos import SampledChaos
 from discretization.random.tensor_chaos import TensorChaos
 from discretization.space.boundary import BoundarySpace
 from discretization.space.mesh import CURVED, STRAIGHT, cell_type, incidence, matching, with_parts
@@ -32,6 +33,7 @@ def describe_basis(function: RandomFunction) -> dict[str, Any]:
         "variables": {name: [variables.start, variables.stop] for name, variables in function.variables.items()},
         "chaos_degree": chaos.degree,
         "facets": mesh.facets[:, space.facet_numbers] if isinstance(space := function.space, BoundarySpace) else None,
+        "samples": [chaos.points, chaos.weights, chaos.grid] if isinstance(chaos, SampledChaos) else None,
         "chaos_weights": chaos.weights if isinstance(chaos, TotalDegreeChaos) else None,
     }
 
@@ -45,9 +47,10 @@ def restore_basis(data: dict[str, Any]) -> tuple[Space, Chaos, dict[str, range]]
     }
     laws = [LAWS[name](**parameters) for name, parameters in data["laws"]]
     degree, weights = data["chaos_degree"], data["chaos_weights"]
+    polynomials = TensorChaos(laws, degree) if weights is None else TotalDegreeChaos(laws, degree, weights)
     space, corners = Space(with_parts(mesh, boundaries, data["regions"]), data["degree"]), data.get("facets")
     return (
         space if corners is None else BoundarySpace(space, matching(incidence(corners, mesh.nvertices), mesh.facets)),
-        TensorChaos(laws, degree) if weights is None else TotalDegreeChaos(laws, degree, weights),
+        SampledChaos(laws, *data["samples"]) if data.get("samples") else polynomials,
         {name: range(*ends) for name, ends in data["variables"].items()},
     )

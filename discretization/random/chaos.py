@@ -74,6 +74,10 @@ class Chaos(ABC, Generic[_X]):
         identity, kept = sp.eye_array(x.shape[0]), itertools.compress(indices, self.contains(indices))
         return {index: self.mean(lr.KroneckerOperator([(identity, *self.multiplication(index))]) @ x) for index in kept}
 
+    def draws(self, x: _X, count: int, seed: int = 0) -> np.ndarray:
+        """`x` at `count` random outcomes, drawn from `seed`: a column for each."""
+        return self.evaluate(x, self.sample(count, seed))
+
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """`count` random rows of standardised variables, drawn from `seed`."""
         return standardised(self.laws, np.random.default_rng(seed).random((count, len(self.laws))))

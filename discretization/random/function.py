@@ -81,7 +81,7 @@ class RandomFunction:
 
     def samples(self, count: int, seed: int = 0) -> np.ndarray:
         """One row for each of `count` random outcomes, drawn from `seed`."""
-        return self.at(self.chaos.sample(validation.integer(count, "count", 1), seed))
+        return self.space.nodal(self.chaos.draws(self.coefficients, validation.integer(count, "count", 1), seed)).T
 
     def _at_points(self, points: ArrayLike) -> Any:
         return self.chaos.weighting(self.space.evaluation(points)) @ self.coefficients
@@ -91,7 +91,7 @@ class RandomFunction:
     ) -> Probe:
         """Statistics at `points`, one to a row. The `quantiles` are those of `samples` outcomes, drawn from `seed`."""
         values = self._at_points(points)
-        outcomes = self.chaos.evaluate(values, self.chaos.sample(validation.integer(samples, "samples", 1), seed))
+        outcomes = self.chaos.draws(values, validation.integer(samples, "samples", 1), seed)
         std = np.linalg.norm(self.chaos.fluctuation(values), axis=1)
         return Probe(self.chaos.mean(values), std, np.quantile(outcomes, quantiles, axis=1))
 
