@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from ocp.optimisation.controls import ControlLaw
-from ocp.optimisation.discrete import DiscreteProblem
+from ocp.optimisation.discrete import Setting
 
 _BLOCK_PIVOTS = 6  # nearly every cell settles within so many; one that has not is probably cycling
 _MOST_PIVOTS = 2000  # a hundred for each of the 20 values of a cubic tetrahedron
@@ -18,7 +18,7 @@ class Bounds:
     An active set is an array over cells and their values: −1 at the lower bound, 1 at the upper, 0 if free.
     """
 
-    def __init__(self, discrete: DiscreteProblem) -> None:
+    def __init__(self, discrete: Setting) -> None:
         self.space, control = discrete.controls.space, discrete.problem.control
         self._exact = control.projection == "exact"
         scope, shape = discrete.inputs.at(self.space.node_sites), (-1, self.space.local_size)

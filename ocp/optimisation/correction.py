@@ -38,20 +38,22 @@ class Factorizations:
     def __init__(self) -> None:
         self._last: lr.Operator | None = None
 
-    def mean_based(self, operator: lr.Operator) -> lr.Operator:
+    def mean_based(self, operator: lr.Operator, keep: bool = True) -> lr.Operator:
+        """Without `keep`, the next one still gets those that this one had no use for."""
         try:
-            self._last = lr.mean_based(operator, reuse=self._last)
+            made = lr.mean_based(operator, reuse=self._last)
         except lr.SingularError:
             raise lr.SingularError(
                 "the mean problem is singular: check the coefficients and boundary conditions"
             ) from None
-        return self._last
+        self._last = made if keep else self._last
+        return made
 
 
 class MeanProblem:
-    def __init__(self, equations: StateEquation, factorizations: Factorizations) -> None:
+    def __init__(self, equations: StateEquation, factorizations: Factorizations, keep: bool = True) -> None:
         self._equations = equations
-        self._inverse = factorizations.mean_based(equations.operator(equations.discrete.mean_chaos))
+        self._inverse = factorizations.mean_based(equations.operator(equations.discrete.mean_chaos), keep)
 
     def solve(self, couplings: Sequence[Any] = (0.0, 0.0)) -> list[np.ndarray]:
         """`couplings` is what the fluctuation adds to the left side of each block."""
@@ -65,7 +67,8 @@ class Correction:
     def __init__(self, equations: StateEquation, factorizations: Factorizations, scales: Scales | None = None) -> None:
         self.equations, discrete = equations, equations.discrete
         self.chaos, self._factorizations = discrete.chaos, factorizations
-        self._mean_problem = MeanProblem(equations, factorizations)
+        factorizations.mean_based(equations.operator(discrete.pilot_chaos))
+        self._mean_problem = MeanProblem(equations, factorizations, keep=False)
         self.mean = self._mean_problem.solve()
         remainder = equations.remainder(self.mean)
         self.scales = scales or self._estimate_scales(remainder)

@@ -1,5 +1,6 @@
 """A problem's spaces, matrices and data."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -34,10 +35,21 @@ def _weights(problem: Problem, inputs: Inputs) -> list[float]:
     return weights
 
 
-class DiscreteProblem:
+class Setting:
+    """What a problem has in space, whatever stands for its randomness."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.inputs = problem, inputs_of(problem)
-        self.space, laws = self.inputs.space, self.inputs.laws
+        self.problem, self.inputs, objective = problem, inputs_of(problem), problem.objective
+        self.space, self.controls = self.inputs.space, Controls(problem, self.inputs)
+        self.observed = indicator(self.space, objective.region if objective else None, "objective.region")
+        given = objective.target if objective and objective.target != UNCONTROLLED_MEAN else 0.0
+        self.target_values = self.inputs.at(self.space.cells.sites).evaluate(given, "objective.target")
+
+
+class DiscreteProblem(Setting):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        laws = self.inputs.laws
         self.chaos: Chaos
         if problem.solver.method == "amen":
             if problem.chaos_weights:
@@ -48,14 +60,21 @@ class DiscreteProblem:
         self.mean_chaos = TotalDegreeChaos(laws, 0)
         self.pilot_chaos = TotalDegreeChaos(laws, min(problem.chaos_degree, 1))
         self.target: Modes = {}
-        objective = problem.objective
-        self.observed = indicator(self.space, objective.region if objective else None, "objective.region")
-        self.controls = Controls(problem, self.inputs)
-        if objective and objective.target != UNCONTROLLED_MEAN:
-            values = self.inputs.at(self.space.cells.sites).evaluate(objective.target, "objective.target")
-            modes = values.modes(2 * problem.chaos_degree)
+        if problem.objective and problem.objective.target != UNCONTROLLED_MEAN:
+            modes = self.target_values.modes(2 * problem.chaos_degree)
             self.target = {index: self.space.project(mode) for index, mode in modes.items()}
         self._operators: dict[Chaos, tuple[lr.KroneckerOperator, lr.KroneckerOperator]] = {}
+
+    def with_chaos(self, chaos: Chaos) -> "DiscreteProblem":
+        """For an affine problem, whose matrices are the same in any chaos."""
+        other = copy.copy(self)
+        other.chaos, other._operators = chaos, {}  # noqa: SLF001
+        return other
+
+    def assemble_if_affine(self) -> bool:
+        """An exponential of many variables would be costly to expand even to degree 2."""
+        self.galerkin = StochasticGalerkin(self.inputs, self.problem.equation, self.problem.boundary, 0)
+        return self.galerkin.is_affine
 
     @cached_property
     def galerkin(self) -> StochasticGalerkin:

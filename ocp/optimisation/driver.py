@@ -40,10 +40,11 @@ class Driver:
         method: str,
         start: Solution | None,
         callback: Callable[[lr.Step], object] | None,
+        factorizations: Factorizations,
     ) -> None:
         self._discrete, self._solver, self._callback = discrete, discrete.problem.solver, callback
         self.method = method
-        self._factorizations, self._began = Factorizations(), time.perf_counter()
+        self.factorizations, self._began = factorizations, time.perf_counter()
         self._scales: Scales | None = None
         self._x: lr.BlockVector | None = None
         self._start = start if start and self._fits(start) else None
@@ -112,7 +113,7 @@ class Driver:
 
     def _solve_plainly(self, operator: lr.Operator, rhs: Any, rtol: float) -> lr.Result:
         grid = lr.BlockOperator([[operator]])
-        system = methods.System(grid, lr.BlockVector([rhs]), self._factorizations.mean_based(grid))
+        system = methods.System(grid, lr.BlockVector([rhs]), self.factorizations.mean_based(grid))
         self._run(partial(methods.solve_reduced, system, self.method, x0=None), rtol)
         return self.result
 
@@ -135,7 +136,7 @@ class Driver:
 
     def _solve(self, equations: StateEquation, rtol: float | None = None) -> None:
         is_control = isinstance(equations, OptimalitySystem)
-        system = Correction(equations, self._factorizations, self._scales)
+        system = Correction(equations, self.factorizations, self._scales)
         if is_control and self._solver.system == "paper":
             solve = partial(solve_paper_system, system, self.method)
         else:
@@ -162,7 +163,7 @@ class Driver:
 
         def solve(law: ControlLaw, regularization: float = objective.regularization) -> np.ndarray:
             equations = OptimalitySystem(self._discrete, law, regularization)
-            return equations.wanted(MeanProblem(equations, self._factorizations).solve()[1])
+            return equations.wanted(MeanProblem(equations, self.factorizations).solve()[1])
 
         earlier, load = self._start and self._start.adjoint, self._discrete.controls.load
         active = (

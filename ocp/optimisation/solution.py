@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from discretization import RandomFunction, Space
+from discretization import RandomFunction, SampledChaos, Space
 
 
 @dataclass(frozen=True, repr=False)
@@ -19,7 +19,9 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     bounds. Arrays over space hold values at `space.nodes`. `residual` is explained in docs/method.md.
 
     `fluxes` has the mean and the std of what leaves through each named boundary, and `actuators` the value of each. A
-    control on a boundary has nodes of its own, at `control.space.nodes`.
+    control on a boundary has nodes of its own, at `control.space.nodes`. `stochastic_error` estimates the largest
+    relative error in cost, mean and variance that the chaos or the samples cause. `variance_kept` is the fraction that
+    each random field's terms hold.
     """
 
     state: RandomFunction
@@ -34,6 +36,8 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     seconds: float
     fluxes: dict[str, dict[str, float]] = field(default_factory=dict)
     actuators: dict[str, float] = field(default_factory=dict)
+    stochastic_error: float | None = None
+    variance_kept: dict[str, float] = field(default_factory=dict)
 
     @property
     def space(self) -> Space:
@@ -66,6 +70,7 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     def summary(self) -> dict[str, Any]:
         """The figures that `ocp solve --json` prints."""
         mesh, polynomials = self.space.mesh, math.prod(self.state.chaos.shape)
+        is_sampled = isinstance(self.state.chaos, SampledChaos)
         figures: dict[str, Any] = {
             "converged": self.converged,
             "status": self.status,
@@ -76,8 +81,11 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
             "iterations": self.iterations,
             "rank": self.rank,
             "unknowns": self.space.size * polynomials,
-            "polynomials": polynomials,
+            "polynomials": polynomials * (not is_sampled),
+            "samples": polynomials * is_sampled,
             "random_variables": len(self.state.chaos.laws),
+            "stochastic_error": self.stochastic_error,
+            "variance_kept": self.variance_kept,
             "seconds": self.seconds,
             "mean_integral": self.mean_integral,
             "variance": self.total_variance,

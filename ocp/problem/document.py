@@ -101,6 +101,10 @@ def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) ->
             for replaced in _REPLACES.get(last, ()):
                 if ".".join([*parents, replaced]) not in overrides:
                     table.pop(replaced, None)
+        if parents[:1] == ["chaos"]:
+            for replaced in ("degree", "weights") if key.endswith("rtol") else ("rtol",):
+                if not any(each.startswith(f"chaos.{replaced}") for each in overrides):
+                    changed["chaos"].pop(replaced, None)
         table[last] = value
     _require_new_constants_used(document, changed)
     return changed

@@ -9,6 +9,7 @@ from typing import Any
 import discretization
 import lowrank as lr
 from discretization import LAWS, Dirichlet, Equation, Neumann, PointSource, RandomField, Robin, validation
+from lowrank.runtime.notices import warn
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.statement import Control, Objective, Problem, Solver
 
@@ -26,7 +27,9 @@ def load_problem(path: str | os.PathLike, overrides: Mapping[str, object] | None
 def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
     _table(document, "", _SECTIONS, required=["mesh", "equation", "boundary"])
     mesh = _table(document["mesh"], "mesh", _MESH_KEYS)
-    chaos = _table(document.get("chaos", {}), "chaos", ["degree", "weights"])
+    chaos = _table(document.get("chaos", {}), "chaos", ["degree", "weights", "rtol"])
+    if "rtol" in chaos and len(chaos) > 1:
+        warn("chaos.degree and chaos.weights have no effect beside chaos.rtol", lr.IgnoredOptionWarning)
     return Problem(
         equation=_equation(_table(document["equation"], "equation")),
         boundary={
@@ -39,6 +42,7 @@ def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
         regions=_table(mesh.get("regions", {}), "mesh.regions"),
         degree=mesh.get("degree", Problem.degree),
         chaos_degree=chaos.get("degree", Problem.chaos_degree),
+        chaos_rtol=chaos.get("rtol"),
         chaos_weights=_table(chaos.get("weights", {}), "chaos.weights"),
         objective=_construct(Objective, document["objective"], "objective") if "objective" in document else None,
         control=_construct(Control, document.get("control", {}), "control"),

@@ -134,6 +134,9 @@ class Problem:
     variables; a higher weight means a lower degree. `regions` names further regions, each by a condition on the cells'
     centres, and `boundaries` does so for the outer facets. `data` names arrays for use in coefficients. `solver`
     says how to solve it.
+
+    `chaos_rtol` replaces the degree and the weights: it is the relative error wanted in the cost, the mean and the
+    variance, and polynomials or samples are chosen to reach it.
     """
 
     mesh: skfem.Mesh
@@ -150,6 +153,7 @@ class Problem:
     solver: Solver = Solver()
     boundaries: Mapping[str, Coefficient] = field(default_factory=dict)
     data: Mapping[str, MeshData | np.ndarray] = field(default_factory=dict)
+    chaos_rtol: float | None = None
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"equation": Equation, "control": Control, "solver": Solver}
@@ -161,6 +165,8 @@ class Problem:
                 raise lr.InputError(f"{name} must be of type {kind.__name__}, not {getattr(self, name)!r}")
         validation.integer(self.degree, "mesh.degree", 1, 3)
         validation.integer(self.chaos_degree, "chaos.degree", 0, 200)
+        if self.chaos_rtol is not None and validation.number(self.chaos_rtol, "chaos.rtol", above=0) >= 1:
+            raise validation.BadValueError("chaos.rtol", f"must be below 1, not {self.chaos_rtol}")
         if self.objective is None and self.control != Control():
             raise lr.InputError("a control needs an objective")
         if self.objective is None and self.solver.system == "paper":
