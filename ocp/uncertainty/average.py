@@ -1,0 +1,149 @@
+"""The sample average of the cost: its figures at a control, their error, and Newton's method on it."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import lowrank as lr
+from discretization import polynomials
+from ocp.optimisation.discrete import Setting
+from ocp.problem.statement import UNCONTROLLED_MEAN
+from ocp.uncertainty.errors import Moments
+from ocp.uncertainty.model import Model, Response, centre_step
+from ocp.uncertainty.rules import REPLICATES, Gauss, Rule, batch_count, outcomes
+from ocp.uncertainty.share import Point
+from ocp.uncertainty.team import Team
+
+_STANDARD_ERRORS = 2  # with 7 degrees of freedom, the true error exceeds twice this once in 200
+_MOST_PASSES = 30  # each gains a digit or more, unless the model's samples miss what matters
+_PARTIAL, _WHOLE = 0.02, 1e-9  # residuals worth asking of a model from some of the samples, and from all
+_OVERSHOT = 0.7  # a step whose best length is below this shows that the model is too soft
+_SLOW = 0.25  # the energy of the last two degrees over that of the two before: the function is not analytic
+
+
+class Figures(NamedTuple):
+    mean: np.ndarray
+    variance: float
+    tracking: float
+    effort: float
+    cost: float
+
+
+class Average:
+    """`gap` is the relative length of the step that Newton's method would still take from `control`."""
+
+    sums: dict[str, Any]
+
+    def __init__(self, setting: Setting, team: Team, callback: Callable[[lr.Step], object] | None) -> None:
+        self._setting, self._team, self._callback, self._began = setting, team, callback, time.perf_counter()
+        self._objective, zero = setting.problem.objective, np.zeros(setting.space.size)
+        self.is_stochastic = setting.problem.control.kind == "stochastic"
+        self.point = Point(None if self.is_stochastic else zero, zero, None if self._objective is None else zero)
+        self.control, self.gap, self.active_set_steps = np.zeros(0), math.inf if self._objective else 0.0, 0
+        self.history: list[lr.Step] = []
+        self._survey: dict[str, Any] = {}
+        self._model: Model | None = None
+
+    def use(self, rule: Rule) -> None:
+        """Evaluate the same control with other samples."""
+        team, self.rule, self._count = self._team, rule, batch_count(rule)
+        if self._objective:
+            self._survey = self._survey or team.total("survey", rule, 1, self.is_stochastic)
+            self._kept = int(min(max(team.budget // self._survey["bytes"] - 1, 1), self._count))
+            self._finest, self.gap = _WHOLE if self._kept == self._count else _PARTIAL, math.inf
+            self._response = Response(team, rule, self._kept)
+            self._model = Model(self._setting, self._survey["matrix"], self._response, self._finest, self._model)
+            if not (self.is_stochastic or len(self.control)):
+                self.control = self._model.first()
+                self.point = self.point._replace(load=self._model.load @ self.control)
+        if not self.history:  # from the mean of a few, the variance is summed without cancellation
+            first = team.total("sums", rule, 1, self.point)
+            self.point = self.point._replace(centre=first["shift"].sum(axis=1) / first["weight"].sum())
+        if self._objective and self._objective.target == UNCONTROLLED_MEAN:
+            free = team.total("sums", rule, self._count, Point(0 * self.point.centre, 0 * self.point.centre, None))
+            self.point = self.point._replace(target=free["shift"].sum(axis=1) / free["weight"].sum())
+        self._evaluate()
+
+    def _evaluate(self) -> None:
+        self.sums = self._team.total("sums", self.rule, self._count, self.point)
+        residual = min(self.gap, 1.0)
+        self.history.append(lr.Step(len(self.history), residual, None, time.perf_counter() - self._began, True))
+        if self._callback:
+            self._callback(self.history[-1])
+
+    def figures(self, without: int | None = None) -> Figures:
+        """`without` leaves out one replicate."""
+        shares = (np.arange(REPLICATES) != without) / np.sum(self.sums["weight"] * (np.arange(REPLICATES) != without))
+        shift, spread, tracking, effort = (self.sums[name] @ shares for name in ("shift", "spread", "miss", "effort"))
+        variance, effort = max(spread - self._setting.observed @ shift**2, 0.0), effort + self.control @ self.control
+        risk, price = (self._objective.risk_aversion, self._objective.regularization) if self._objective else (0, 0)
+        cost = (tracking + risk * variance + price * effort) / 2 if self._objective else 0.0
+        return Figures(self.point.centre + shift, float(variance), float(tracking), float(effort), float(cost))
+
+    def errors(self) -> np.ndarray:
+        """One for Sobol points, by the jackknife. For a grid, one for each axis, from its last coefficients."""
+        whole = self.figures()
+        values = Moments(whole.cost, lr.norm(whole.mean), whole.variance)
+        if isinstance(self.rule, Gauss):
+            return np.array(
+                [Moments(0, 0, each).largest_share_of(values) for each in self._tails(self.rule, whole.variance)]
+            )
+        parts = [self.figures(k) for k in range(REPLICATES)]
+        spreads = (
+            np.var([getattr(each, name) for each in parts], axis=0).sum() for name in ("cost", "mean", "variance")
+        )
+        return np.array(
+            [Moments(*(_STANDARD_ERRORS * math.sqrt((REPLICATES - 1) * s) for s in spreads)).largest_share_of(values)]
+        )
+
+    def _tails(self, rule: Gauss, variance: float) -> list[float]:
+        """A rule of m points misses about 2m + 1 times the energy of degree m, or its root if that decays slowly."""
+        (xi, weights), degrees = outcomes(rule), np.array(list(np.ndindex(*rule.sizes)))
+        indices = [tuple((k, d) for k, d in enumerate(own) if d) for own in degrees.tolist()]
+        sketches = np.hstack(self._team.gathered("sketches", rule, self._count, self.point))
+        sketches -= (sketches @ weights)[:, None]
+        energies = ((polynomials(rule.laws, indices, xi) @ (sketches * weights).T) ** 2).sum(axis=1)
+        shares, tails = energies / (energies.sum() or 1), []
+        for own, size in zip(degrees.T, rule.sizes):
+            last, before = shares[own >= size - 2].sum(), shares[(own >= size - 4) & (own < size - 2)].sum()
+            tails.append(variance * max((2 * size + 1) * last, math.sqrt(last) * (last > _SLOW * before)))
+        return tails
+
+    def minimise(self, rtol: float) -> None:
+        limit = self._setting.problem.solver.maxiter
+        earlier: tuple[np.ndarray, np.ndarray] | None = None
+        for passes in range((_MOST_PASSES if limit is None else limit) + 1 if self._objective else 0):
+            assert self._model and self._objective
+            figures, model, weight = self.figures(), self._model, self.sums["weight"].sum()
+            lag, risk = figures.mean - self.point.centre, self._objective.risk_aversion
+            if self.is_stochastic:
+                step, control = (
+                    centre_step(self._response, self._setting, lag, max(self._finest, 0.1 * rtol)),
+                    self.control,
+                )
+                self.gap = lr.norm(step) / (max(math.sqrt(figures.variance), 1e-3 * lr.norm(figures.mean)) or 1)
+            else:
+                adjoint = self.sums["adjoint"] / weight + model.pull(lag)
+                gradient = self._objective.regularization * self.control + model.load.T @ adjoint
+                if earlier and self._finest == _PARTIAL:
+                    moved, before = self.control - earlier[0], earlier[1]
+                    if 0 < (length := moved @ before / (moved @ (before - gradient) or 1)) < _OVERSHOT:
+                        model.stiffness /= length
+                earlier, control = (self.control, gradient), model.best(self.control, adjoint, rtol)
+                self.gap = lr.norm(control - self.control) / (max(lr.norm(control), lr.norm(self.control)) or 1)
+                # The adjoints were solved with the centre in place of the mean.
+                misfit = math.sqrt(figures.tracking + risk**2 * figures.variance)
+                self.gap = max(self.gap, risk * lr.norm(self._setting.observed * lag) / (misfit or 1))
+                self.active_set_steps = model.steps
+            self.history[-1] = self.history[-1]._replace(residual=self.gap)
+            if self.gap <= rtol or passes == (_MOST_PASSES if limit is None else limit):
+                return
+            if self.is_stochastic:
+                self.point = self.point._replace(centre=self.point.centre + step)
+            else:
+                centre = figures.mean + model.mean_state(control - self.control)
+                self.control, self.point = control, self.point._replace(load=model.load @ control, centre=centre)
+            self._evaluate()
