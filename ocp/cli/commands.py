@@ -6,6 +6,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import ocp
 from lowrank.runtime.files import require_writable, staged_file
 from ocp.cli import terminal
 from ocp.cli.folder import write_results
-from ocp.cli.workers import open_executor
+from ocp.cli.workers import open_executor, open_workers
 from ocp.output.text import to_json
 from ocp.problem.document import parse_value
 from ocp.studies.parallel import WorkerLostError
@@ -34,8 +35,9 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     return {key: parse_value(text) for key, text in _assignments(arguments.set, "--set").items()}
 
 
-def _solved(problem: ocp.Problem) -> ocp.Solution:
-    solution = ocp.solve(problem, callback=lr.ProgressBar(leave=False) if sys.stderr.isatty() else None, check=False)
+def _solved(problem: ocp.Problem, workers: Sequence[Executor] = ()) -> ocp.Solution:
+    progress = lr.ProgressBar(leave=False) if sys.stderr.isatty() else None
+    solution = ocp.solve(problem, callback=progress, check=False, workers=workers)
     if not solution.converged:
         terminal.note(f"error: {solution.message}")
     return solution
@@ -45,7 +47,8 @@ def _solve(arguments: argparse.Namespace) -> int:
     problem = ocp.load_problem(arguments.problem, _overrides(arguments))
     if arguments.out:
         require_writable(arguments.out)
-    solution = _solved(problem)
+    with open_workers(arguments.jobs, arguments.scheduler) as workers:
+        solution = _solved(problem, workers)
     summary = solution.summary()
     try:
         print(to_json(summary).rstrip() if arguments.json else terminal.solve_report(summary), flush=True)
@@ -138,7 +141,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 solved, 1 not converged, 2 bad input, 3 any other failure.",
     )
     commands = parser.add_subparsers(required=True, dest="command")
-    solve = commands.add_parser("solve", parents=[common], help="solve a control or a forward problem")
+    solve = commands.add_parser("solve", parents=[common, workers], help="solve a control or a forward problem")
     solve.add_argument("--out", type=Path, metavar="DIR", help="write the summary, a picture, a VTU and the solution")
     solve.set_defaults(run=_solve)
     verify = commands.add_parser("verify", parents=[common, workers], help="check a solution by sampling")

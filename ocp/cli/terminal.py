@@ -9,8 +9,26 @@ from typing import Any, TextIO
 
 from ocp.studies.verify import Estimate, Verification
 
-_SOLVE_FIGURES = ("cost", "tracking", "control_norm_squared", "mean_integral", "variance", "peak_variance")
-_SWEEP_FIGURES = ("status", "iterations", "rank", "cost", "tracking", "mean_integral", "variance", "seconds")
+_SOLVE_FIGURES = (
+    "cost",
+    "tracking",
+    "control_norm_squared",
+    "mean_integral",
+    "variance",
+    "peak_variance",
+    "stochastic_error",
+)
+_SWEEP_FIGURES = (
+    "status",
+    "iterations",
+    "rank",
+    "cost",
+    "tracking",
+    "mean_integral",
+    "variance",
+    "stochastic_error",
+    "seconds",
+)
 _ESTIMATES = {"nominal_cost": "cost, ignoring uncertainty", "gain": "gain from robustness"}
 
 
@@ -45,6 +63,7 @@ def solve_report(summary: Mapping[str, Any]) -> str:
     figures = [(name.replace("_", " "), summary[name]) for name in _SOLVE_FIGURES if name in summary]
     verdict = summary["message"] if summary["converged"] else "NOT CONVERGED: do not rely on these figures"
     figures += [(f"actuator {name}", value) for name, value in summary.get("actuators", {}).items()]
+    figures += [(f"variance kept of {name}", f"{share:.1%}") for name, share in summary["variance_kept"].items()]
     fluxes = summary["fluxes"]
     for name, flux in fluxes.items():  # a number that stands for a name is shown once
         if not (name.lstrip("-").isdigit() and any(fluxes[key] == flux for key in fluxes if key[:1].isalpha())):
@@ -58,7 +77,9 @@ def verify_report(verification: Verification) -> str:
         for name, each in vars(verification).items()
         if isinstance(each, Estimate)
     ]
-    table = _table([("", "Galerkin", f"{verification.samples} samples", "95 % interval"), *rows])
+    table = _table([("", "solution", f"{verification.samples} samples", "95 % interval"), *rows])
+    if not verification.is_conclusive:
+        table += "\nthe intervals are too wide to confirm the solution: raise --samples"
     if verification.negative_samples:
         table += (
             f"\n{verification.negative_samples} samples have a negative diffusivity: the sampled values are unreliable"

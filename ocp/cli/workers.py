@@ -69,7 +69,7 @@ class LocalWorkers(Executor):
 
 
 @contextlib.contextmanager
-def _on_dask(address: str) -> Iterator[Executor]:
+def _client(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
@@ -81,12 +81,36 @@ def _on_dask(address: str) -> Iterator[Executor]:
     with client:
         if not client.nthreads():
             terminal.note(f"waiting for workers: the scheduler has none, so start one with `dask worker {address}`")
+        yield client
+
+
+@contextlib.contextmanager
+def _on_dask(address: str) -> Iterator[Executor]:
+    with _client(address) as client:
         yield client.get_executor(pure=False)
+
+
+def _check(jobs: int) -> None:
+    if jobs < 1:
+        terminal.note(f"warning: --jobs {jobs} has no effect: give the number of processes")
 
 
 def open_executor(jobs: int, scheduler: str | None) -> contextlib.AbstractContextManager[Executor | None]:
     if scheduler is not None:
         return _on_dask(scheduler)
-    if jobs < 1:
-        terminal.note(f"warning: --jobs {jobs} has no effect: give the number of processes")
+    _check(jobs)
     return LocalWorkers(jobs) if jobs > 1 else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def open_workers(jobs: int, scheduler: str | None) -> Iterator[list[Executor]]:
+    """An executor for each process, so that a share of the samples stays where its factors are."""
+    with contextlib.ExitStack() as stack:
+        if scheduler is not None:
+            (client := stack.enter_context(_client(scheduler))).wait_for_workers(1)
+            yield [
+                client.get_executor(pure=False, workers=[each], allow_other_workers=True) for each in client.nthreads()
+            ]
+        else:
+            _check(jobs)
+            yield [stack.enter_context(LocalWorkers(1)) for _ in range(jobs if jobs > 1 else 0)]

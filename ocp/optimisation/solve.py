@@ -1,24 +1,18 @@
-"""From a problem to its solution."""
+"""The solution of a problem in a given chaos."""
 
-import contextlib
-import dataclasses
 import math
-import time
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 import lowrank as lr
-from lowrank.runtime.memory import claim_blas_buffers, expect_large_temporaries
-from lowrank.runtime.notices import warn
-from lowrank.runtime.threads import one_thread
 from ocp.optimisation import methods
+from ocp.optimisation.correction import Factorizations
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
 from ocp.optimisation.figures import functions_and_costs
 from ocp.optimisation.solution import Solution
-from ocp.problem.statement import Problem, SolverSettings
 
 _ADVICE = {
     "maxiter": "the iteration limit was reached: raise solver.maxiter or solver.rtol",
@@ -31,53 +25,14 @@ _UNSETTLED = "the active set had not settled after {} steps"
 _ALIKE = "some actuators have nearly the same effect: remove one, or raise objective.regularization"
 
 
-def solve(
-    problem: Problem,
-    *,
+def solve_discrete(
+    discrete: DiscreteProblem,
     start: Solution | None = None,
     callback: Callable[[lr.Step], object] | None = None,
-    check: bool = True,
-    **settings: Unpack[SolverSettings],
-) -> Solution:
-    """Solve a forward or a control problem. `settings` replace those of `problem.solver`, as in `method="full"`.
-
-    `start` is the solution of a similar problem; it is the first guess if its mesh and chaos have the same sizes.
-    `callback` receives each `lowrank.Step`. A solve that does not converge raises `lowrank.ConvergenceError`, whose
-    `result` is the best Solution found.
-    With `check=False` that is returned instead.
-    """
-    problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
-    with callback if isinstance(callback, lr.ProgressBar) else contextlib.nullcontext():
-        solution = solve_problem(problem, start, callback)
-    if start is not None and (type(start.x), start.x.shape) != (type(solution.x), solution.x.shape):
-        warn("start has no effect: its mesh, chaos or method differs from this problem's", lr.IgnoredOptionWarning)
-    if check and not solution.converged:
-        raise lr.ConvergenceError(solution)
-    return solution
-
-
-def solve_problem(
-    problem: Problem, start: Solution | None = None, callback: Callable[[lr.Step], object] | None = None
-) -> Solution:
-    began = time.perf_counter()
-    claim_blas_buffers()
-    expect_large_temporaries()
-    with one_thread():
-        solution = solve_discrete(DiscreteProblem(problem), start, callback)
-    if problem.solver.max_rank is not None and isinstance(solution.x, np.ndarray):
-        warn(f"solver.max_rank has no effect, as method {solution.method} keeps full arrays", lr.IgnoredOptionWarning)
-    if problem.solver.maxiter is not None and solution.method == "direct":
-        warn("solver.maxiter has no effect, as method direct does not iterate", lr.IgnoredOptionWarning)
-    if problem.control.projection == "nodal" and not problem.control.is_bounded:
-        warn("control.projection has no effect, as the control has no bounds", lr.IgnoredOptionWarning)
-    return dataclasses.replace(solution, seconds=time.perf_counter() - began)
-
-
-def solve_discrete(
-    discrete: DiscreteProblem, start: Solution | None = None, callback: Callable[[lr.Step], object] | None = None
+    factorizations: Factorizations | None = None,
 ) -> Solution:
     for method in methods.candidates(discrete):
-        driver = Driver(discrete, method, start, callback)
+        driver = Driver(discrete, method, start, callback, factorizations or Factorizations())
         driver.run()
         if driver.result.status not in ("stagnation", "breakdown"):
             break

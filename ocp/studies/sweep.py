@@ -14,13 +14,13 @@ import lowrank as lr
 from discretization import MeshData
 from lowrank.runtime.notices import warn
 from ocp.optimisation.solution import Solution
-from ocp.optimisation.solve import solve_problem
 from ocp.output.text import flattened
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.file import build_problem
 from ocp.problem.statement import Problem
 from ocp.studies import parallel
 from ocp.studies.store import Case, Row, Store, digest
+from ocp.uncertainty.solve import solve_problem
 
 _WITH_SIDE_FILES = (".xdmf", ".xmf", ".node", ".ele", ".inp")  # meshio reads further files for these
 
@@ -75,7 +75,9 @@ def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[R
         solution = solve_problem(problem, start)
     except (lr.InputError, MemoryError, FloatingPointError) as error:
         return _failure(error), None
-    summary = {key: value for key, value in flattened(solution.summary(), ["fluxes"]).items() if key != "mesh"}
+    summary = {
+        key: value for key, value in flattened(solution.summary(), ["fluxes", "variance_kept"]).items() if key != "mesh"
+    }
     return summary, solution if keep and solution.converged else None
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lowrank as lr
-from discretization import RandomFunction, Sampler, standardised, validation
+from discretization import NotAffine, RandomField, RandomFunction, Sampler, standardised, validation
 from ocp.optimisation.controls import Controls, indicator
 from ocp.optimisation.discrete import DiscreteProblem, inputs_of
 from ocp.optimisation.solution import Solution
@@ -18,11 +18,12 @@ from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Solver
 from ocp.studies import parallel
 
 _REPLICATES = 8  # enough for an interval; more would shorten each sequence, and so lose Sobol's faster rate
+_CONCLUSIVE, _ROUNDING = 0.1, 1e-9  # an interval's half-width, and a fluctuation that is none, both relative
 _STUDENT_95 = 2.3646  # for 7 degrees of freedom
 
 
 class Estimate(NamedTuple):
-    """A sampled value with its 95 % confidence interval, and the Galerkin value where there is one."""
+    """A sampled value with its 95 % confidence interval, and the solution's value, `galerkin`, if it has one."""
 
     sampled: float
     low: float
@@ -46,9 +47,20 @@ class Verification:
     nominal_cost: Estimate | None = None
     gain: Estimate | None = None
 
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether the intervals of the cost and the variance are within a tenth of their values."""
+        floor = (_ROUNDING * self.mean_integral.sampled) ** 2
+        return all(
+            each.high - each.sampled <= _CONCLUSIVE * each.sampled + floor
+            for each in (self.variance, self.cost)
+            if each
+        )
+
     def summary(self) -> dict[str, Any]:
         """The figures that `ocp verify --json` prints."""
         figures = {name: value for name, value in vars(self).items() if value is not None}
+        figures["conclusive"] = self.is_conclusive
         return {name: value._asdict() if isinstance(value, Estimate) else value for name, value in figures.items()}
 
 
@@ -119,7 +131,15 @@ def _nominal_control(problem: Problem, solution: Solution) -> tuple[np.ndarray, 
     """The best control for the same target if every coefficient were at its mean, and its squared norm."""
     assert problem.objective and solution.target
     objective = dataclasses.replace(problem.objective, target=0.0)
-    discrete = DiscreteProblem(dataclasses.replace(problem, chaos_degree=0, objective=objective, solver=Solver()))
+    plain = dataclasses.replace(problem, chaos_degree=0, chaos_weights={}, objective=objective, solver=Solver())
+    try:
+        (discrete := DiscreteProblem(plain)).galerkin  # noqa: B018
+    except NotAffine:  # the coefficients' means are not known, so each input is put at its own
+        means = {
+            name: each.mean if isinstance(each, RandomField) else each.moments[0]
+            for name, each in problem.random.items()
+        }
+        discrete = DiscreteProblem(dataclasses.replace(plain, random={}, constants={**problem.constants, **means}))
     discrete.target = {(): solution.target.chaos.mean(solution.target.coefficients)}
     nominal = solve_discrete(discrete)
     if not nominal.converged or nominal.control is None:
@@ -145,11 +165,12 @@ def _replicate(
     offset = fixed_target.chaos.mean(fixed_target.coefficients) if fixed_target else 0.0
     totals: dict[str, Any] = Counter()
     effect = Controls(problem, inputs).load
-    for xi in outcomes:
+    applied = control.chaos.evaluate(control.coefficients, outcomes).T if control is not None else ()
+    for k, xi in enumerate(outcomes):
         matrix, load = sampler.system(xi)
         controls, wanted = np.zeros((space.size, 1)), offset + space.project(random_target.at(xi))
         if control is not None and nominal is not None:
-            controls = np.column_stack([control.chaos.evaluate(control.coefficients, xi[None]), nominal])
+            controls = np.column_stack([applied[k], nominal])
         states = lr.inverse(matrix) @ (load[:, None] + effect @ controls)
         deviation = observed * (states - centre[:, None])
         totals["negative"] += sampler.least_diffusivity(xi) < 0
