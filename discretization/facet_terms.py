@@ -22,7 +22,7 @@ _MOST_CONTRAST = 1e6  # beyond it, the penalty would cost the solve its digits
 class Side:
     """The coefficients on some facets, seen from one cell each. `tensor` is the dimension of the diffusivity, or 0."""
 
-    is_upwind = True  # for every outcome, in the last expansion
+    chord: Modes | None = None  # what stood for the inflow in the last expansion, unless that was exact
 
     def __init__(self, inputs: Inputs, equation: Equation, quadrature: Quadrature, tensor: int) -> None:
         self._inputs, self._equation, self.quadrature, self._tensor = inputs, equation, quadrature, tensor
@@ -42,7 +42,8 @@ class Side:
 
     def faces(self, expand: Expand) -> dict[Index, forms.Face]:
         a = nonzero(self.coefficients[0].modes(expand))
-        modes, self.is_upwind = inflow(self.coefficients[1], self.outward(expand))
+        modes, is_exact = inflow(self.coefficients[1], self.outward(expand))
+        self.chord = None if is_exact else modes
         entering = nonzero(modes)
         return defaultdict(
             lambda: forms.Face(None, None), {k: forms.Face(a.get(k), entering.get(k)) for k in a.keys() | entering}

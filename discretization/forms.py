@@ -86,6 +86,10 @@ class Facets:
         matrices = _integral(test, weighted_jump)
         return matrices if flux is None else matrices - _integral(weighted_jump, flux)
 
+    def upwinding(self, side: int, speed: np.ndarray, local: np.ndarray, value: np.ndarray | float) -> np.ndarray:
+        """The inflow term of one side, applied to `local` coefficients. All have a last axis over outcomes."""
+        return self._signed[side].transpose(0, 2, 1) @ (self._weights * speed * (self._jump @ local - value))
+
     def load(self, face: Face, value: np.ndarray) -> np.ndarray:
         return np.einsum("fq,fqi->fi", self._weights[..., 0] * value, self._tests([face])[0])
 
@@ -116,7 +120,8 @@ class Skeleton:
         own, other = self._cell_penalty[first], self._cell_penalty[second]
         return np.where(second < 0, 2 * own, np.maximum(own, other)) / self._diameters[facets]
 
-    def add_by_cell(self, total: np.ndarray, cells: np.ndarray, parts: np.ndarray) -> None:
+    @staticmethod
+    def add_by_cell(total: np.ndarray, cells: np.ndarray, parts: np.ndarray) -> None:
         gather = sp.csc_array((np.ones(len(cells)), cells, np.arange(len(cells) + 1)), (len(total), len(cells)))
         total += (gather @ parts.reshape(len(cells), -1)).reshape(total.shape)
 

@@ -9,10 +9,13 @@ import scipy.sparse as sp
 import lowrank as lr
 from discretization.assembly import Assembler
 from discretization.equation import Boundary, Equation
+from discretization.facet_terms import DirichletPart
 from discretization.fluxes import boundary_fluxes
+from discretization.forms import Skeleton
 from discretization.inputs import Inputs
 from discretization.random.chaos import Chaos
 from discretization.random.indices import Index, Modes
+from discretization.random.regression import polynomials
 from discretization.random.values import RandomValues, outcome
 from discretization.sources import warn_of_narrow_loads
 
@@ -48,8 +51,24 @@ class StochasticGalerkin:
         self.matrices: dict[Index, sp.csr_array] = assembler.matrices(expand)
         self.loads: Modes = assembler.loads(expand)
         self.fluxes = boundary_fluxes(assembler, expand)
-        self.is_upwind = all(side.is_upwind for side in [*assembler.sides, *(part.side for part in assembler.parts)])
+        self._laws, self._local_size = inputs.laws, inputs.space.local_size
+        sides: list[tuple] = [(side, assembler.skeleton.interior, k, None) for k, side in enumerate(assembler.sides)]
+        sides += [(part.side, part.form, 0, part.value) for part in assembler.parts if isinstance(part, DirichletPart)]
+        self._chords = [each for each in sides if each[0].chord is not None]
+        self.is_upwind = not self._chords
         warn_of_narrow_loads(inputs, equation, boundary)
+
+    def excess_dissipation(self, xi: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """What these equations add to those with true upwinding, for columns of outcomes `xi` and their `states`."""
+        local = states.reshape(-1, self._local_size, states.shape[1])
+        total = np.zeros(local.shape)
+        for side, form, position, value in self._chords:
+            chord = np.stack(list(side.chord.values()), axis=-1) @ polynomials(self._laws, list(side.chord), xi.T)
+            speed = chord - np.maximum(-side.coefficients[1].at(xi), 0)
+            both = np.concatenate([local[each.sites.cells] for each in form.sides], axis=1)
+            terms = form.upwinding(position, speed, both, 0.0 if value is None else value.at(xi))
+            Skeleton.add_by_cell(total, side.quadrature.sites.cells, terms)
+        return total.reshape(states.shape)
 
     def operator(self, chaos: Chaos) -> lr.KroneckerOperator:
         """Σ K_α ⊗ G_α. Its right-hand side is `chaos.vector(loads)`."""

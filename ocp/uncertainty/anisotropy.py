@@ -16,7 +16,8 @@ from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.solution import Solution
 from ocp.uncertainty.galerkin_error import first_order_sizes
 
-_AIM = 0.6  # of rtol: the model is rough, and a miss costs a whole solve
+_FIRST_POWER = 0.62  # the error falls as this power of the model's, which counts no order of a product's factors
+_AIM = 0.75  # of rtol: the model is rough, and a miss costs a whole solve
 _FURTHEST = 300  # times smaller than the last error: the model is not trusted further in one step
 _MOST_POLYNOMIALS, _HIGHEST = 60_000, 24  # beyond these, samples cost less
 _LARGEST_SHARE = 0.7  # nearer to 1, the model would ask for any degree
@@ -36,6 +37,7 @@ class Anisotropy:
         driving = (lr.norm(acting) or 0.1) * sizes / (lr.norm(sizes) or 1)
         self._rates = -np.log(np.clip(np.sqrt((acting**2 + driving**2) / 2), 1e-12, _LARGEST_SHARE))
         self._depth = 0.0
+        self._earlier: tuple[float, float] | None = None
 
     def _chaos(self, depth: float) -> TotalDegreeChaos:
         """The polynomials with Σ αᵢ·ratesᵢ ≤ depth, and every linear one."""
@@ -50,8 +52,13 @@ class Anisotropy:
         """One whose error should be `excess` times smaller, or None if that is too large."""
         if isinstance(chaos, TensorChaos):
             return TensorChaos(self._laws, chaos.degree + 1) if chaos.degree < _HIGHEST else None
-        goal = self._left_out(self._chaos(self._depth)) * _AIM / min(excess, _FURTHEST)
-        while self._left_out(richer := self._chaos(self._depth)) > goal:
+        left_out, power = self._left_out(self._chaos(self._depth)), _FIRST_POWER
+        if self._earlier:
+            power = float(
+                np.clip(math.log(excess / self._earlier[0]) / (math.log(left_out / self._earlier[1]) or -1), 0.4, 1)
+            )
+        self._earlier, goal = (excess, left_out), left_out * (_AIM / min(excess, _FURTHEST)) ** (1 / power)
+        while self._left_out(richer := self._chaos(self._depth)) > max(goal, 1e-13 * left_out):
             self._depth += 0.1
             if richer.shape[0] > _MOST_POLYNOMIALS or richer.degree > _HIGHEST:
                 return None

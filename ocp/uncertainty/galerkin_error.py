@@ -53,7 +53,7 @@ class _Residuals:
         self._discrete, self._factorizations, galerkin = discrete, factorizations, discrete.galerkin
         self._ensemble: Ensemble | None = None
         self._last: lr.BatchLU | None = None
-        if not (galerkin.is_affine and galerkin.is_upwind):
+        if not galerkin.is_affine:
             self._ensemble = Ensemble(discrete.inputs, discrete.problem.equation, discrete.problem.boundary, warn=False)
 
     def errors(self, xi: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
@@ -63,7 +63,9 @@ class _Residuals:
             weights = polynomials(laws, list(galerkin.matrices), xi)
             terms = [(matrix, sp.diags_array(own)) for matrix, own in zip(galerkin.matrices.values(), weights)]
             operator = lr.KroneckerOperator(terms)
-            return self._iterated(operator.__matmul__, loads + controls - operator @ states)
+            return self._iterated(
+                operator.__matmul__, loads + controls - operator @ states + galerkin.excess_dissipation(xi.T, states)
+            )
         systems, pattern = self._ensemble.systems(xi.T), self._ensemble.pattern
         if len(states) <= _FACTORISED or systems.values.shape[1] == 1:
             self._last = lr.BatchLU(pattern, systems.values, reuse=self._last)

@@ -51,3 +51,17 @@ def test_an_outcome_that_is_not_finite_names_its_coefficient():
     batch = d.Ensemble(inputs, d.Equation(source="log(g + 0.5)"), {"default": d.Dirichlet()})
     with pytest.raises(ValueError, match=r"equation.source = .log.*some outcomes"):
         batch.systems(np.full((5, 1), -3.0))
+
+
+def test_the_excess_dissipation_leads_to_the_true_equations():
+    inputs, xi = d.Inputs(posed(2)[0], RANDOM, {}), np.array([1.5, -1, 0.5, 0, 1])
+    equation, boundary = d.Equation(velocity=["g", "k + 0.1 * x"]), {"default": d.Dirichlet("h + y")}
+    galerkin, (matrix, load) = (
+        d.StochasticGalerkin(inputs, equation, boundary),
+        d.Sampler(inputs, equation, boundary).system(xi),
+    )
+    y = np.random.default_rng(0).random(len(load))
+    terms = [*((k, m @ y) for k, m in galerkin.matrices.items()), *((k, -f) for k, f in galerkin.loads.items())]
+    own = sum(d.polynomials(inputs.laws, [index], xi[None]).item() * term for index, term in terms)
+    excess = galerkin.excess_dissipation(xi[:, None], y[:, None])[:, 0]
+    assert np.allclose(own - excess, matrix @ y - load) and abs(excess).max() > 0.1
