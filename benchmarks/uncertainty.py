@@ -105,14 +105,41 @@ def run(function, *arguments):
     return in_fresh_process(__file__, "--one", function.__name__, *texts, environment=ONE_THREAD)
 
 
+def sampling_errors(count):
+    """Root mean square errors in the variance over 16 scramblings, on a coarse mesh: our rule, and plain sequences."""
+    from scipy.stats import qmc
+
+    import discretization as d
+    import lowrank as lr
+    from ocp.optimisation.discrete import inputs_of
+    from ocp.uncertainty import rules
+
+    problem = load("lognormal_field", '{"mesh.cells": [4, 4], "mesh.degree": 1, "equation.source": "x * (1 - x)"}')
+    ensemble, found = d.Ensemble(inputs := inputs_of(problem), problem.equation, problem.boundary), {}
+
+    def states(xi):
+        batches = (ensemble.systems(part.T) for part in np.split(xi, len(xi) // 256))
+        return np.hstack([lr.BatchLU(ensemble.pattern, each.values).solve(each.loads) for each in batches])
+
+    for seed in range(16):
+        rules._SEED = 100 * seed  # noqa: SLF001
+        rules._sobol.cache_clear()  # noqa: SLF001
+        xi, weights = rules.outcomes(rules.Sobol.of(inputs, 256, int(count)))
+        found.setdefault("ours", []).append(np.cov(states(xi), aweights=weights, ddof=0).trace())
+        plain = states(d.standardised(inputs.laws, qmc.Sobol(len(inputs.laws), seed=seed).random(4 * int(count))))
+        for size in int(count) * 2 ** np.arange(5) // 4:
+            found.setdefault(str(size), []).append(plain[:, :size].var(axis=1).sum())
+    return {name: np.sqrt(np.mean((np.array(each) / np.mean(found["ours"]) - 1) ** 2)) for name, each in found.items()}
+
+
 def lognormal():
-    runs = {"ocp": run(by_ocp, "lognormal_field", {})}
-    runs["script"] = run(by_script, 4096)
-    rows = [
-        [name, r["samples"], r["seconds"], r["GB"], max(abs(r[k] / v - 1) for k, v in LOGNORMAL.items())]
-        for name, r in runs.items()
-    ]
-    print_table("A lognormal field of 100 terms", ["", "samples", "s", "GB", "largest error"], rows)
+    """The script's factors would not fit at equal error, so its time is scaled from 1,024 points."""
+    ours, script = run(by_ocp, "lognormal_field", {}), run(by_script, 1024)
+    errors = run(sampling_errors, ours["samples"])
+    rows = [["ocp", ours["samples"], errors.pop("ours"), ours["seconds"], ours["GB"]]]
+    rows += [["script", n, e, *(script[key] * int(n) / 1024 for key in ("seconds", "GB"))] for n, e in errors.items()]
+    print_table("A lognormal field of 100 terms", ["", "samples", "typical error", "s", "GB"], rows)
+    print("from the reference:", [max(abs(r[k] / v - 1) for k, v in LOGNORMAL.items()) for r in (ours, script)])
 
 
 def adaptive():

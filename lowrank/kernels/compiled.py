@@ -4,6 +4,7 @@ All are serial, which keeps numba's thread pool from competing with the BLAS.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numba
 import numpy as np
@@ -14,11 +15,16 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
 _STRIP = 32  # columns solved together: four cache lines of a row
 
 
-def _compile(function: Callable) -> Callable:
+def _compile(function: Callable, **options: Any) -> Callable:
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # no writable place for the cache
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, **options)(function)
+
+
+def _fused(function: Callable) -> Callable:
+    """With fused multiply-adds, and infinity for a zero pivot."""
+    return _compile(function, fastmath={"contract"}, error_model="numpy")
 
 
 @_compile
@@ -115,57 +121,70 @@ def solve_triangles(
                 out[i, start + k] = x[order_out[i], k]
 
 
-@_compile
+@_fused
 def factorize_lanes(columns: tuple, rows: tuple, factors: np.ndarray, pivots: np.ndarray, growth: np.ndarray) -> None:
-    """L D U of many matrices at once, in place, a row at a time. `pivots` begins as the diagonals, and ends as 1/D.
+    """L D⁻¹ U of many matrices at once, in place. `pivots` begins as the diagonals, and ends as 1/D.
 
     `columns` and `rows` both list the entries of the strict lower triangle. A row of `factors` has one such entry for
-    each matrix, and then its mirror image for each. It ends with U first. `growth` sums what each pivot has lost.
+    each matrix, and then its mirror image for each. `growth` sums what each pivot has lost.
     """
-    (column_starts, row_of), (row_starts, column_of, entry_of), (size, lanes) = columns, rows, pivots.shape
-    work, scales = np.zeros((size, 2 * lanes)), np.empty(2 * lanes)
+    (starts, row_of), (row_starts, column_of, entry_of), (size, lanes) = columns, rows, pivots.shape
+    entry_in_column, scales = np.zeros(size, np.uint32), np.empty((3, 2 * lanes))
     for i in range(size):
-        for place in range(row_starts[i], row_starts[i + 1]):
-            source, target = factors[entry_of[place]], work[column_of[place]]
-            for s in range(2 * lanes):
-                target[s] = source[s]
-        for place in range(row_starts[i], row_starts[i + 1]):
-            k, own = column_of[place], entry_of[place]
-            for s in range(2 * lanes):
-                scales[s] = work[k, s]
-            for s in range(lanes):
-                factors[own, s] = scales[lanes + s] * pivots[k, s]
-            for s in range(lanes):
-                factors[own, lanes + s] = scales[s] * pivots[k, s]
-            for s in range(lanes):
-                loss = scales[s] * factors[own, s]
-                pivots[i, s] -= loss
-                growth[i, s] += abs(loss)
-            for entry in range(column_starts[k], own):
-                j = row_of[entry]
-                for s in range(2 * lanes):
-                    work[j, s] -= factors[entry, s] * scales[s]
+        for entry in range(starts[i], starts[i + 1]):
+            entry_in_column[row_of[entry]] = entry
+        place = np.int64(row_starts[i])
+        while place < row_starts[i + 1]:
+            k, first = np.int64(column_of[place]), np.uint64(entry_of[place])
+            length, count = np.uint64(starts[k + 1]) - first, 1
+            # Three columns with the same rows pass over this one together, since memory limits the speed.
+            if place + 2 < row_starts[i + 1] and row_of[starts[k]] == k + 1 and row_of[starts[k + 1]] == k + 2:
+                count = 3 if column_of[place + 2] == k + 2 and starts[k + 3] - entry_of[place + 2] == length else 1
+            for t in range(count):
+                own = entry_of[place + t]
+                for s in range(lanes):
+                    scales[t, s] = factors[own, lanes + s] * pivots[k + t, s]
+                for s in range(lanes):
+                    scales[t, lanes + s] = factors[own, s] * pivots[k + t, s]
+                for s in range(lanes):
+                    loss = scales[t, s] * factors[own, s]
+                    pivots[i, s] -= loss
+                    growth[i, s] += abs(loss)
+            if count == 3:
+                second, third = np.uint64(entry_of[place + 1]), np.uint64(entry_of[place + 2])
+                for q in range(np.uint64(1), length):
+                    j, a, b, c = entry_in_column[row_of[first + q]], first + q, second + q, third + q
+                    for s in range(2 * lanes):
+                        factors[j, s] -= (
+                            factors[a, s] * scales[0, s] + factors[b, s] * scales[1, s] + factors[c, s] * scales[2, s]
+                        )
+            else:
+                for q in range(np.uint64(1), length):
+                    j = entry_in_column[row_of[first + q]]
+                    for s in range(2 * lanes):
+                        factors[j, s] -= factors[first + q, s] * scales[0, s]
+            place += count
         for s in range(lanes):
             pivots[i, s] = 1 / pivots[i, s]
 
 
-@_compile
+@_fused
 def solve_lanes(columns: tuple, factors: np.ndarray, pivots: np.ndarray, transposed: bool, x: np.ndarray) -> None:
     (starts, row_of), (size, lanes) = columns, pivots.shape
-    own, first, second = np.empty(lanes), np.uint64(0 if transposed else lanes), np.uint64(lanes if transposed else 0)
+    own, first, second = np.empty(lanes), np.uint64(lanes if transposed else 0), np.uint64(0 if transposed else lanes)
     for k in range(size):
         for s in range(lanes):
-            own[s] = x[k, s]
+            own[s] = x[k, s] * pivots[k, s]
         for entry in range(starts[k], starts[k + 1]):
             j = row_of[entry]
             for s in range(lanes):
                 x[j, s] -= factors[entry, first + np.uint64(s)] * own[s]
     for k in range(size - 1, -1, -1):
         for s in range(lanes):
-            own[s] = x[k, s] * pivots[k, s]
+            own[s] = x[k, s]
         for entry in range(starts[k], starts[k + 1]):
             j = row_of[entry]
             for s in range(lanes):
                 own[s] -= factors[entry, second + np.uint64(s)] * x[j, s]
         for s in range(lanes):
-            x[k, s] = own[s]
+            x[k, s] = own[s] * pivots[k, s]

@@ -4,20 +4,22 @@ If variable i changes the state by a share ρᵢ, the polynomial α has a coeffi
 threshold are a weighted total-degree chaos: Nobile, Tempone and Webster, SINUM 46 (2008).
 """
 
+import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from discretization import Chaos, TensorChaos, TotalDegreeChaos
+from discretization import Chaos, RandomFunction, TensorChaos, TotalDegreeChaos
 from ocp.optimisation.correction import Factorizations
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.solution import Solution
 from ocp.uncertainty.galerkin_error import first_order_sizes
 
-_FIRST_POWER = 0.62  # the error falls as this power of the model's, which counts no order of a product's factors
-_AIM = 0.75  # of rtol: the model is rough, and a miss costs a whole solve
+_FIRST_POWER = 0.6  # the error falls as this power of the model's, which counts no order of a product's factors
+_AIM = 0.6  # of rtol: the model is rough, and a miss costs a whole solve
 _FURTHEST = 300  # times smaller than the last error: the model is not trusted further in one step
 _MOST_POLYNOMIALS, _HIGHEST = 60_000, 24  # beyond these, samples cost less
 _LARGEST_SHARE = 0.7  # nearer to 1, the model would ask for any degree
@@ -63,3 +65,25 @@ class Anisotropy:
             if richer.shape[0] > _MOST_POLYNOMIALS or richer.degree > _HIGHEST:
                 return None
         return richer
+
+
+def as_start(solution: Solution, chaos: Chaos) -> Solution | None:
+    """The same polynomials in a richer chaos."""
+    old = solution.state.chaos
+    if not (isinstance(old, TotalDegreeChaos) and isinstance(chaos, TotalDegreeChaos)) or isinstance(
+        solution.x, np.ndarray
+    ):
+        return None
+    places = chaos.indices.find([old.indices[k] for k in range(old.shape[0])])
+
+    def moved(function: Any) -> RandomFunction:
+        right = np.zeros((chaos.shape[0], function.coefficients.rank))
+        right[places[places >= 0]] = function.coefficients.right[places >= 0]
+        return RandomFunction(
+            function.space, chaos, lr.LowRankMatrix(function.coefficients.left, right), function.variables
+        )
+
+    state = moved(solution.state)
+    return dataclasses.replace(
+        solution, x=state.coefficients, state=state, adjoint=solution.adjoint and moved(solution.adjoint)
+    )

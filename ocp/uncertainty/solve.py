@@ -19,7 +19,7 @@ from ocp.optimisation.discrete import DiscreteProblem, Setting
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve_discrete
 from ocp.problem.statement import Problem, SolverSettings
-from ocp.uncertainty.anisotropy import Anisotropy
+from ocp.uncertainty.anisotropy import Anisotropy, as_start
 from ocp.uncertainty.collocation import solve_by_samples
 from ocp.uncertainty.galerkin_error import galerkin_error
 
@@ -135,7 +135,9 @@ def _by_polynomials(discrete: DiscreteProblem, rtol: float, callback: Callback) 
         try:
             if (chaos := anisotropy.richer(discrete.chaos, error / rtol)) is None:
                 break
-            solution = _estimated(discrete := discrete.with_chaos(chaos), None, callback, factorizations)
+            solution = _estimated(
+                discrete := discrete.with_chaos(chaos), as_start(solution, chaos), callback, factorizations
+            )
         except MemoryError:
             break
     return solution
