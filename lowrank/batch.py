@@ -81,7 +81,7 @@ class BatchLU:
         if (layout := self._pattern.layout) is None:
             return None
         (columns, rows, places), size = layout, self._pattern.size
-        store = np.zeros((2 * len(columns[1]) + size, self._count))
+        store = np.full((2 * len(columns[1]) + size, self._count), 0.0)  # unlike zeros, this may get huge pages
         store[places] = values
         factors, pivots = store[:-size].reshape(-1, 2 * self._count), store[-size:]
         growth, limit = np.zeros(pivots.shape), _MOST_GROWTH * np.abs(pivots)

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 import ocp
 
+LEAST_SOLVED = 0.95  # the rest may have an estimate that is under half the true error, but never under a tenth
 MESH = ocp.rectangle([[0, 1], [0, 1]], [1, 1])
 
 

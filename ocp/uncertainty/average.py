@@ -13,11 +13,12 @@ from ocp.optimisation.discrete import Setting
 from ocp.problem.statement import UNCONTROLLED_MEAN
 from ocp.uncertainty.errors import Moments
 from ocp.uncertainty.model import Model, Response, centre_step
-from ocp.uncertainty.rules import REPLICATES, Gauss, Rule, batch_count, outcomes
+from ocp.uncertainty.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
 from ocp.uncertainty.share import Point
 from ocp.uncertainty.team import Team
 
-_STANDARD_ERRORS = 2  # with 7 degrees of freedom, the true error exceeds twice this once in 200
+_STANDARD_ERRORS = 1.6  # with 7 degrees of freedom, the true error is below this 5 times in 6, and twice it 98 in 100
+_IN_THE_MODEL, _OF_ALL = 512, 4  # samples, or this part of all: more would cost more than the passes that they save
 _MOST_PASSES = 30  # each gains a digit or more, unless the model's samples miss what matters
 _PARTIAL, _WHOLE = 0.02, 1e-9  # residuals worth asking of a model from some of the samples, and from all
 _OVERSHOT = 0.7  # a step whose best length is below this shows that the model is too soft
@@ -52,7 +53,10 @@ class Average:
         team, self.rule, self._count = self._team, rule, batch_count(rule)
         if self._objective:
             self._survey = self._survey or team.total("survey", rule, 1, self.is_stochastic)
-            self._kept = int(min(max(team.budget // self._survey["bytes"] - 1, 1), self._count))
+            wanted = (
+                max(_IN_THE_MODEL // rule.batch_size, self._count // _OF_ALL) if isinstance(rule, Sobol) else math.inf
+            )
+            self._kept = int(min(max(team.budget // self._survey["bytes"] - 1, 1), self._count, wanted))
             self._finest, self.gap = _WHOLE if self._kept == self._count else _PARTIAL, math.inf
             self._response = Response(team, rule, self._kept)
             self._model = Model(self._setting, self._survey["matrix"], self._response, self._finest, self._model)
@@ -66,6 +70,11 @@ class Average:
             free = team.total("sums", rule, self._count, Point(0 * self.point.centre, 0 * self.point.centre, None))
             self.point = self.point._replace(target=free["shift"].sum(axis=1) / free["weight"].sum())
         self._evaluate()
+
+    @property
+    def is_cheap_to_improve(self) -> bool:
+        """At the first samples, and at the last that are all in the model."""
+        return len(self.history) == 1 or self.rule.count == _IN_THE_MODEL
 
     def _evaluate(self) -> None:
         self.sums = self._team.total("sums", self.rule, self._count, self.point)

@@ -64,9 +64,8 @@ def solve_by_samples(
     average, tolerance, error = Average(setting, team, callback), min(setting.problem.solver.rtol, 0.1 * rtol), math.inf
     try:
         while rule:
-            is_first = not average.history
             average.use(rule)
-            if is_first or isinstance(rule, Gauss):
+            if average.is_cheap_to_improve or isinstance(rule, Gauss):
                 average.minimise(max(_ROUGHLY, tolerance))
             errors = average.errors()
             finer = _finer(setting, rule, errors, rtol)

@@ -1,6 +1,6 @@
 """The quadratic model of the cost in the control, and its minimum within the bounds.
 
-Its Hessian comes from the first samples, as many as keep their factors. The gradient comes from all, so repeated steps
+Its Hessian comes from the first samples, which keep their factors. The gradient comes from all, so repeated steps
 end at the minimum of the whole sample average, and each gains as much as that Hessian is accurate.
 """
 
