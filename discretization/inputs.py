@@ -1,7 +1,6 @@
 """The named inputs of a problem, and the evaluation of coefficients that are written in terms of them."""
 
 import contextlib
-import inspect
 import keyword
 import re
 import textwrap
@@ -15,10 +14,11 @@ import numpy as np
 import lowrank as lr
 from discretization import validation
 from discretization.data import MeshData
-from discretization.expressions import RESERVED, Expression, resolve
+from discretization.expressions import RESERVED, Expression
+from discretization.functions import called
 from discretization.random.fields import KarhunenLoeve, RandomField
 from discretization.random.laws import Law
-from discretization.random.values import Deferred, RandomValues, outcome_by_outcome
+from discretization.random.values import Deferred, RandomValues
 from discretization.space.mesh import part
 from discretization.space.space import Sites, Space
 
@@ -246,25 +246,7 @@ class Scope(Mapping[str, Any]):
             return validation.number(formula, "a value that is no expression")
         if isinstance(formula, np.ufunc):
             return formula(*self._sites.points[: formula.nin])
-        parameters = inspect.signature(getattr(formula, "pyfunc", formula)).parameters.values()
-        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.default is p.empty]
-        arguments = [self[resolve(p.name, list(self), "parameter")] for p in named]
-
-        def call(*values: Any) -> Any:
-            keywords = {p.name: value for p, value in zip(named, values) if p.kind is p.KEYWORD_ONLY}
-            return formula(*values[: len(values) - len(keywords)], **keywords)
-
-        try:
-            if any(isinstance(each, RandomValues) and each.is_random for each in arguments):
-                with contextlib.suppress(TypeError, AttributeError, ValueError):
-                    return call(*arguments)
-                plain = [a.offset if isinstance(a, RandomValues) and not a.is_random else a for a in arguments]
-                return outcome_by_outcome(call, plain, self._sites.points.shape[1:])
-            return call(*arguments)
-        except TypeError as error:
-            raise lr.InputError(
-                f"the function receives whole arrays, so use NumPy or np.vectorize ({error})"
-            ) from error
+        return called(formula, self, self._sites.points.shape[1:])
 
     def _by_region(self, formulas: Mapping[Any, Formula]) -> Any:
         mesh = self._inputs.space.mesh

@@ -58,14 +58,20 @@ class BatchLU:
 
     `values` has a row for each stored entry of the pattern, and a column for each matrix. `reuse` is an earlier batch
     of the same pattern, whose analysis then serves. `nbytes` is the memory that the factors take.
+
+    With `rtol`, the factors may be kept in single precision, which halves their size and a solve's time. That is done
+    if it changes a trial's solutions by less than `rtol` times their differences from each other.
     """
 
-    def __init__(self, pattern: sp.csr_array, values: np.ndarray, *, reuse: "BatchLU | None" = None) -> None:
+    def __init__(
+        self, pattern: sp.csr_array, values: np.ndarray, *, reuse: "BatchLU | None" = None, rtol: float = 0.0
+    ) -> None:
         self._pattern: _Pattern = reuse._pattern if reuse else _Pattern(pattern)
         own, values = self._pattern, checks.as_array(values, "values", ndim=2)
         if len(values) != own.matrix.nnz or pattern.nnz != len(values) or values.dtype.kind == "c" or not values.size:
             raise InputError(f"values must be real, with a row for each of {pattern.nnz} entries, not {values.shape}")
-        self._count, self._lanes = values.shape[1], None
+        self._count = values.shape[1]
+        self._lanes: tuple | None = None
         require_memory(own.entries * self._count * 3 // 2, float, f"{self._count} factorisations", "use fewer at once")
         if (
             self._count >= _LEAST_LANES
@@ -74,6 +80,8 @@ class BatchLU:
         ):
             self._lanes = self._in_lanes(values)
         self.nbytes: int = own.entries * self._count * (8 if self._lanes else 12)
+        if self._lanes and rtol and self._made_single(rtol):
+            self.nbytes //= 2
         if not self._lanes:
             self._stacked = self._by_superlu(values.astype(float))
 
@@ -88,7 +96,20 @@ class BatchLU:
         ran = accelerator.run("factorize_lanes", columns, rows, factors, pivots, growth)
         if not (ran and (growth <= limit).all() and np.isfinite(pivots).all()):
             return None
-        return columns, factors, pivots
+        return columns, (factors, 0), pivots, (factors, self._count)
+
+    def _made_single(self, rtol: float) -> bool:
+        assert self._lanes
+        double, trial = self._lanes, np.ones((self._pattern.size, self._count))
+        right, (columns, (factors, _), pivots, _) = self.solve(trial), double
+        with np.errstate(all="ignore"):
+            lower, upper = (half.astype(np.float32) for half in np.hsplit(factors, 2))
+            self._lanes = columns, (lower, 0), pivots.copy(), (upper, 0)
+            errors = np.linalg.norm(self.solve(trial) - right, axis=0) / np.linalg.norm(right, axis=0)
+            spread = np.linalg.norm(right.std(axis=1)) / np.linalg.norm(np.abs(right).mean(axis=1))
+        if not errors.max() <= rtol * min(float(spread), 1):
+            self._lanes = double
+        return self._lanes is not double
 
     def _by_superlu(self, values: np.ndarray) -> lu.SparseLU:
         """As one block-diagonal matrix, since small ones would each cost more in calls than in work."""
@@ -108,8 +129,8 @@ class BatchLU:
             return self._stacked.solve(b, transposed)
         if not self._lanes:
             return self._stacked.solve(b.T.reshape(-1, 1), transposed).reshape(-1, size).T
-        x, out = np.ascontiguousarray(b[self._pattern.order], float), np.empty(b.shape)
-        if not accelerator.run("solve_lanes", *self._lanes, bool(transposed), x):
+        (columns, *parts), x, out = self._lanes, np.ascontiguousarray(b[self._pattern.order], float), np.empty(b.shape)
+        if not accelerator.run("solve_lanes", columns, *parts[:: -1 if transposed else 1], x):
             raise RuntimeError("numba failed between a factorisation and its solve: repeat the work")
         out[self._pattern.order] = x
         return out

@@ -284,26 +284,6 @@ class Deferred(RandomValues):
         raise NotAffine(self.cause)
 
 
-def outcome_by_outcome(function: Callable, arguments: Sequence[Any], shape: tuple[int, ...]) -> Deferred:
-    """For a user's function that cannot take random values. It may return a list of components."""
-    random = {k: each for k, each in enumerate(arguments) if isinstance(each, RandomValues)}
-
-    def spread(value: Any) -> np.ndarray:
-        if isinstance(value, list | tuple):
-            return np.array([spread(each) for each in value])
-        return np.broadcast_to(value, np.broadcast_shapes(np.shape(value), shape))
-
-    def operation(*values: np.ndarray) -> np.ndarray:
-        outcomes = (dict(zip(random, own)) for own in zip(*(np.moveaxis(each, -1, 0) for each in values)))
-        return np.stack(
-            [spread(function(*(own.get(k, each) for k, each in enumerate(arguments)))) for own in outcomes], -1
-        )
-
-    operands = list(random.values())
-    trial = operation(*(each.at(np.zeros((len(each.laws), 1))) for each in operands))
-    return Deferred(operation, operands, "a function of a random input", False, trial.shape[:-1])
-
-
 Expand = Callable[[RandomValues], Modes]
 
 

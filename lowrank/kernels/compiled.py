@@ -169,22 +169,23 @@ def factorize_lanes(columns: tuple, rows: tuple, factors: np.ndarray, pivots: np
 
 
 @_fused
-def solve_lanes(columns: tuple, factors: np.ndarray, pivots: np.ndarray, transposed: bool, x: np.ndarray) -> None:
-    (starts, row_of), (size, lanes) = columns, pivots.shape
-    own, first, second = np.empty(lanes), np.uint64(lanes if transposed else 0), np.uint64(0 if transposed else lanes)
+def solve_lanes(columns: tuple, forward: tuple, pivots: np.ndarray, backward: tuple, x: np.ndarray) -> None:
+    """Each triangle is an array, and the column at which its lanes begin."""
+    (starts, row_of), (size, lanes), (lower, first), (upper, second) = columns, pivots.shape, forward, backward
+    own = np.empty(lanes)
     for k in range(size):
         for s in range(lanes):
             own[s] = x[k, s] * pivots[k, s]
         for entry in range(starts[k], starts[k + 1]):
             j = row_of[entry]
             for s in range(lanes):
-                x[j, s] -= factors[entry, first + np.uint64(s)] * own[s]
+                x[j, s] -= lower[entry, np.uint64(first) + np.uint64(s)] * own[s]
     for k in range(size - 1, -1, -1):
         for s in range(lanes):
             own[s] = x[k, s]
         for entry in range(starts[k], starts[k + 1]):
             j = row_of[entry]
             for s in range(lanes):
-                own[s] -= factors[entry, second + np.uint64(s)] * x[j, s]
+                own[s] -= upper[entry, np.uint64(second) + np.uint64(s)] * x[j, s]
         for s in range(lanes):
             x[k, s] = own[s] * pivots[k, s]

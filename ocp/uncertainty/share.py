@@ -14,6 +14,7 @@ from ocp.optimisation.discrete import Setting
 from ocp.uncertainty.rules import REPLICATES, Batch, Rule
 
 _SKETCH = 8  # random mixtures of each state, from which the decay of its polynomial coefficients is read
+_FOR_ROUNDING = 0.3  # of the tolerance, for the worst outcome of a batch; the errors of the outcomes then average out
 _NEGLIGIBLE = 1e-6  # the weight of an outcome so far out that its diffusivity's sign is of no concern
 
 
@@ -54,6 +55,8 @@ class Share:
         self.setting, self._budget, problem = setting, budget, setting.problem
         self.ensemble = Ensemble(setting.inputs, problem.equation, problem.boundary, warn=warn)
         self._observed, self._objective = setting.observed[:, None], problem.objective
+        wanted = min(problem.solver.rtol, 0.1 * (problem.chaos_rtol or 1))
+        self._rounding = _FOR_ROUNDING * wanted if problem.objective else 0.0  # a forward solve keeps no factors
         self._sketch = np.random.default_rng(0).standard_normal((_SKETCH, setting.space.size))
         self._rule: Rule | None = None
         self._point: Point | None = None
@@ -83,7 +86,7 @@ class Share:
             pattern, places, rest = self._coupled
             values = np.where(places[:, None] < 0, rest, values[places])
         try:
-            self._analysed[coupled] = lr.BatchLU(pattern, values, reuse=earlier)
+            self._analysed[coupled] = lr.BatchLU(pattern, values, reuse=earlier, rtol=self._rounding)
         except lr.SingularError:
             raise lr.SingularError(
                 "the equation is singular for some outcomes: check the range of its coefficients"

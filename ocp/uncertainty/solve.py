@@ -88,7 +88,10 @@ def solve_problem(
     if problem.control.projection == "nodal" and not problem.control.is_bounded:
         warn("control.projection has no effect, as the control has no bounds", lr.IgnoredOptionWarning)
     kept = {name: field.variance_kept for name, field in setting.inputs.fields.items()}
-    return dataclasses.replace(solution, variance_kept=kept, seconds=time.perf_counter() - began)
+    error = float(f"{solution.stochastic_error:.3g}")  # further digits of an estimate are noise
+    return dataclasses.replace(
+        solution, stochastic_error=error, variance_kept=kept, seconds=time.perf_counter() - began
+    )
 
 
 def _as_stated(problem: Problem) -> DiscreteProblem | None:

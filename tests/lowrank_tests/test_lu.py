@@ -49,3 +49,15 @@ def test_a_batch_solves_each_matrix(compiled, count, diagonal, monkeypatch):
         lr.BatchLU(pattern, np.zeros((pattern.nnz, count)))
     with pytest.raises(ValueError, match="a row for each"):
         lr.BatchLU(pattern, np.ones((3, count)))
+
+
+@pytest.mark.parametrize(("spread", "is_halved"), [(1, True), (1e-6, False)])
+def test_single_precision_only_where_it_is_within_the_tolerance(spread, is_halved, monkeypatch):
+    monkeypatch.setattr(type(accelerator), "takes", lambda *_: True)
+    A, scales = sp.csr_array(sp.kronsum(laplacian(8), laplacian(8))), 1 + spread * np.linspace(0, 1, 8)
+    exact, rounded = (lr.BatchLU(A, np.outer(A.data, scales), rtol=rtol) for rtol in (0, 1e-4))
+    b = np.random.default_rng(0).random((64, 8))
+    assert (rounded.nbytes < exact.nbytes) == is_halved
+    assert np.allclose(A @ rounded.solve(b) * scales, b, atol=1e-5) and np.allclose(
+        A @ exact.solve(b) * scales, b, atol=1e-12
+    )

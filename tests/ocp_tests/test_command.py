@@ -73,7 +73,7 @@ def test_a_terminal_shows_progress_and_warnings_take_one_line(run, monkeypatch):
         ("constants.Nu=1", "did you mean 'nu'"),
         ("random.x.distribution=normal", "cannot name"),
         ("constants.nu=-1", "must not be negative"),
-        ("equation.diffusion=eta*eta", "not affine"),
+        ("equation.diffusion=sqrt(eta-1)", "for some outcomes"),
         ("equation.diffusion=[1]", "equation.diffusion"),
         ("equation.velocity=[1]", "2 components"),
         ("equation.source=9**9**9", "infinite"),
@@ -99,7 +99,7 @@ def test_bad_input_gets_one_line_and_status_2(run, setting, cause):
 @pytest.mark.parametrize(
     "settings",
     [
-        ("random.eta.terms=500", "chaos.degree=8"),
+        ("random.eta.terms=500", "chaos.degree=8", "solver.method=projection"),
         ("random.eta.terms=100", "mesh.cells=[32, 32]", "solver.method=full"),
         ("random.eta.terms=20", "mesh.cells=[32, 32]", "solver.method=direct"),
     ],
