@@ -96,7 +96,7 @@ class Systems(NamedTuple):
 class Ensemble:
     """An `equation` and its `boundary` conditions at batches of outcomes of the `inputs`, with the true upwind side.
 
-    All matrices share the `pattern`. `is_smooth` says that no coefficient has a kink or a jump in the random inputs.
+    All matrices share the `pattern`. `is_smooth` says that the random inputs meet only arithmetic, exp, sin and cos.
     `boundaries` are the names of the rows of `fluxes`. With `warn`, a load that the mesh does not resolve is a warning.
     """
 

@@ -7,7 +7,7 @@ import math
 import warnings
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import erfcx, ndtr
 
 import ocp
 
@@ -32,6 +32,12 @@ def _factor(rng, name, kind):
         density, tail = math.exp(-(t**2) / 2) / math.sqrt(2 * math.pi), ndtr(-t)
         first, second = density - t * tail, (1 + t**2) * tail - t * density
         return ocp.Normal(), f"(0.5 + max({name} - {t}, 0))", 0.5 + first, 0.25 + first + second
+    if kind == "peak":
+        k = rng.uniform(0.5, 4)
+        first = math.sqrt(math.pi / 2) / k * erfcx(1 / (k * math.sqrt(2)))
+        return ocp.Normal(), f"(1 / (1 + ({k} * {name})^2))", first, (first + (1 - first) / k**2) / 2
+    if kind == "exponential":
+        return ocp.Uniform(0, 1), f"(-log({name}))", 1, 2
     t = rng.uniform(0.05, 0.95)
     if kind == "vee":
         first = (t**2 + (1 - t) ** 2) / 2
@@ -69,9 +75,9 @@ def member(seed):
         chaos = chaos if rng.random() < 0.5 else {"chaos_degree": int(rng.integers(1, 4))}
     else:
         kinds = [
-            ["cosine", "reciprocal"],
+            ["cosine", "reciprocal", "peak"],
             ["lognormal"],
-            ["hinge", "vee", "step"],
+            ["hinge", "vee", "step", "exponential"],
             ["lognormal", "hinge", "cosine", "step"],
         ][style - 2]
         laws, formulas, firsts, seconds = zip(*(_factor(rng, name, rng.choice(kinds)) for name in names))

@@ -13,31 +13,8 @@ from discretization.random.indices import IndexSet, Modes
 from discretization.random.laws import Law, Normal
 
 Slopes = dict[int, Any]  # the coefficient of each standardised variable
-_ROUGH = {
-    "maximum",
-    "minimum",
-    "fmax",
-    "fmin",
-    "absolute",
-    "fabs",
-    "sign",
-    "floor",
-    "ceil",
-    "rint",
-    "trunc",
-    "remainder",
-}
-_ROUGH |= {
-    "less",
-    "less_equal",
-    "greater",
-    "greater_equal",
-    "equal",
-    "not_equal",
-    "heaviside",
-    "arctan2",
-    "floor_divide",
-}
+# Polynomials follow these well. Roots, logarithms and sigmoids can be as hard for them as a kink.
+_SMOOTH = {np.add, np.subtract, np.multiply, np.divide, np.negative, np.positive, np.square, np.exp, np.sin, np.cos}
 
 
 class Exponential(NamedTuple):
@@ -132,7 +109,10 @@ class RandomValues(np.lib.mixins.NDArrayOperatorsMixin):
         if not any(isinstance(each, Deferred) for each in operands):
             with contextlib.suppress(NotAffine):
                 return self._expanded(ufunc, operands)
-        return Deferred(ufunc, operands, f"{ufunc.__name__} of a random input", ufunc.__name__ not in _ROUGH)
+        base, exponent = operands[0], operands[-1]
+        is_whole = not exponent.is_random and not np.any(np.mod(exponent.offset, 1))
+        is_smooth = ufunc in _SMOOTH or (ufunc is np.power and (is_whole or not base.is_random))
+        return Deferred(ufunc, operands, f"{ufunc.__name__} of a random input", is_smooth)
 
     def _expanded(self, ufunc: np.ufunc, inputs: list["RandomValues"]) -> "RandomValues":
         first, second = inputs[0], inputs[-1]

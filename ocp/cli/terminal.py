@@ -29,6 +29,7 @@ _SWEEP_FIGURES = (
     "stochastic_error",
     "seconds",
 )
+_NOTABLE, _NOISE = 0.01, 1e-18  # a relative difference that is remarked on, and a variance that is rounding
 _ESTIMATES = {"nominal_cost": "cost, ignoring uncertainty", "gain": "gain from robustness"}
 
 
@@ -78,6 +79,15 @@ def verify_report(verification: Verification) -> str:
         if isinstance(each, Estimate)
     ]
     table = _table([("", "solution", f"{verification.samples} samples", "95 % interval"), *rows])
+    for name, each in vars(verification).items():
+        is_compared = name in ("cost", "variance") and each is not None
+        if (
+            is_compared
+            and abs(each.galerkin - each.sampled)
+            > 2 * (each.high - each.sampled) + _NOTABLE * each.sampled
+            > _NOISE * verification.mean_integral.sampled**2
+        ):
+            table += f"\nthe samples contradict the solution's {name}: set chaos.rtol, or lower it"
     if not verification.is_conclusive:
         table += "\nthe intervals are too wide to confirm the solution: raise --samples"
     if verification.negative_samples:

@@ -22,6 +22,7 @@ _IN_THE_MODEL, _OF_ALL = 512, 4  # samples, or this part of all: more would cost
 _MOST_PASSES = 30  # each gains a digit or more, unless the model's samples miss what matters
 _PARTIAL, _WHOLE = 0.02, 1e-9  # residuals worth asking of a model from some of the samples, and from all
 _OVERSHOT = 0.7  # a step whose best length is below this shows that the model is too soft
+_OF_THE_CHANGE = 2  # if the error falls only as 1/m, half as many points again remove a third of it
 _SLOW = 0.25  # the energy of the last two degrees over that of the two before: the function is not analytic
 
 
@@ -37,6 +38,7 @@ class Average:
     """`gap` is the relative length of the step that Newton's method would still take from `control`."""
 
     sums: dict[str, Any]
+    rule: Rule
 
     def __init__(self, setting: Setting, team: Team, callback: Callable[[lr.Step], object] | None) -> None:
         self._setting, self._team, self._callback, self._began = setting, team, callback, time.perf_counter()
@@ -46,10 +48,13 @@ class Average:
         self.control, self.gap, self.active_set_steps = np.zeros(0), math.inf if self._objective else 0.0, 0
         self.history: list[lr.Step] = []
         self._survey: dict[str, Any] = {}
+        self._coarser: Figures | None = None
         self._model: Model | None = None
 
     def use(self, rule: Rule) -> None:
         """Evaluate the same control with other samples."""
+        if isinstance(rule, Gauss) and self.history and isinstance(self.rule, Gauss):
+            self._coarser, self._refined = self.figures(), np.not_equal(rule.sizes, self.rule.sizes)
         team, self.rule, self._count = self._team, rule, batch_count(rule)
         if self._objective:
             self._survey = self._survey or team.total("survey", rule, 1, self.is_stochastic)
@@ -93,13 +98,24 @@ class Average:
         return Figures(self.point.centre + shift, float(variance), float(tracking), float(effort), float(cost))
 
     def errors(self) -> np.ndarray:
-        """One for Sobol points, by the jackknife. For a grid, one for each axis, from its last coefficients."""
+        """One for Sobol points, by the jackknife. For a grid, one for each axis.
+
+        A grid's last coefficients can miss a peak between its points, so the change from the grid before counts too.
+        """
         whole = self.figures()
         values = Moments(whole.cost, lr.norm(whole.mean), whole.variance)
         if isinstance(self.rule, Gauss):
-            return np.array(
-                [Moments(0, 0, each).largest_share_of(values) for each in self._tails(self.rule, whole.variance)]
+            if not self._coarser:
+                return np.full(len(self.rule.sizes), math.inf)
+            tails = self._tails(self.rule, whole.variance)
+            errors = np.array([Moments(0, 0, each).largest_share_of(values) for each in tails])
+            cost, mean, variance = (
+                _OF_THE_CHANGE * np.linalg.norm(getattr(whole, name) - getattr(self._coarser, name))
+                for name in Moments._fields
             )
+            change = Moments(float(cost), float(mean), float(variance)).largest_share_of(values)
+            shares = (errors + 1e-3 * errors.max() + 1e-300) * self._refined
+            return np.maximum(errors, change * shares / shares.sum())
         parts = [self.figures(k) for k in range(REPLICATES)]
         spreads = (
             np.var([getattr(each, name) for each in parts], axis=0).sum() for name in ("cost", "mean", "variance")

@@ -18,7 +18,7 @@ from ocp.uncertainty.average import Average
 from ocp.uncertainty.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
 from ocp.uncertainty.team import Team
 
-_FIRST_SIZE, _GRID_VARIABLES = 4, 4  # fewer points cannot tell a cubic from a line; more variables start at 1,024
+_FIRST_SIZE, _GRID_VARIABLES = 3, 3  # an error is known from the second grid on, and 5⁴ points would lose to Sobol's
 _LARGEST_GRID, _MOST_ON_AN_AXIS = 4096, 64
 _FIRST_SAMPLES, _MOST_SAMPLES = 128, 2**18
 _BEFORE_NO_VARIANCE = 2**13  # samples, before we believe that a kink is never reached
@@ -66,7 +66,7 @@ def solve_by_samples(
         while rule:
             average.use(rule)
             if average.is_cheap_to_improve or isinstance(rule, Gauss):
-                average.minimise(max(_ROUGHLY, tolerance))
+                average.minimise(0.1 * rtol if isinstance(rule, Gauss) else max(_ROUGHLY, tolerance))
             errors = average.errors()
             finer = _finer(setting, rule, errors, rtol)
             is_blind = not (is_smooth or errors.sum() > 1e-12) and rule.count < _BEFORE_NO_VARIANCE

@@ -169,7 +169,8 @@ def test_a_worker_that_is_killed_in_the_middle_leaves_the_serial_answer(where, r
         cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
         request.addfinalizer(cluster.close)
         scheduler = cluster.scheduler_address
-    problem = plate("1 + abs(g)", ocp.Control(upper=3), chaos_rtol=3e-3)
+    # At so fine a tolerance every process keeps its factors in double precision, so only rounding differs.
+    problem = plate("1 + abs(g)", ocp.Control(upper=3), chaos_rtol=3e-3, solver=ocp.Solver(rtol=1e-8))
     serial = ocp.solve(problem)
     with open_workers(2, scheduler) as workers:
         victim = workers[1].submit(os.getpid).result()
