@@ -65,7 +65,7 @@ class Counting(Executor):
         future = self.inner.submit(function, *arguments)
         if len(arguments) > 3:  # a request, whose fourth argument is its name
             future.add_done_callback(
-                lambda done: self.sizes.append((arguments[3], _size(arguments) + _size(done.result())))
+                lambda done: self.sizes.append((arguments[3], _size(arguments) + _size(dict(done.result() or {}))))
             )
         return future
 
@@ -75,7 +75,7 @@ def _size(value):
     return len(pickle.dumps(value, 5, buffer_callback=buffers.append)) + sum(each.raw().nbytes for each in buffers)
 
 
-def by_ocp(name, settings, jobs="0"):
+def by_ocp(name, settings, jobs="0", state="new"):
     import ocp
     from ocp.cli.workers import LocalWorkers
     from ocp.uncertainty import solve
@@ -89,6 +89,8 @@ def by_ocp(name, settings, jobs="0"):
 
     solve.galerkin_error, workers = timed, [Counting(LocalWorkers(1)) for _ in range(int(jobs))]
     with warnings.catch_warnings(action="ignore"):
+        if state == "running":  # as a cluster's are: they have imported the code, and loaded its compiled loops
+            ocp.solve(load(name, '{"mesh.cells": [8, 8]}'), workers=[each.inner for each in workers])
         summary = ocp.solve(load(name, settings), workers=workers).summary()
     sizes = workers[0].sizes if workers else []
     traffic = {
@@ -164,9 +166,13 @@ def estimate():
 
 
 def workers():
-    runs = [run(by_ocp, "lognormal_field", {}, jobs) for jobs in (1, 2)]
-    rows = [[k, r["seconds"], r["GB"], r["cost"], str(r["traffic"])] for k, r in enumerate(runs, 1)]
-    print_table("The lognormal field on workers", ["workers", "s", "GB each", "cost", "calls and bytes"], rows)
+    rows = []
+    for state in ("running", "new"):
+        pairs = [[run(by_ocp, "lognormal_field", {}, jobs, state) for jobs in (1, 2)] for _ in range(3)]
+        one, two = (np.median([pair[k]["seconds"] for pair in pairs]) for k in (0, 1))
+        rows.append([state, one, two, one / two, *(each["GB"] for each in pairs[0])])
+    print_table("The lognormal field on workers", ["", "s, one", "s, two", "ratio", "GB, one", "GB each, two"], rows)
+    print("calls and bytes for each of two workers:", pairs[0][1]["traffic"])
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ class Controls:
         self.space = boundary = BoundarySpace(self.space, facets)
         self.controlled, self.load = np.ones(boundary.size), boundary.load
 
-    @property
+    @cached_property
     def unbounded(self) -> ControlLaw:
         return ControlLaw(diagonal(self.controlled), np.zeros(self.space.size))
 

@@ -57,7 +57,7 @@ class Average:
             self._coarser, self._refined = self.figures(), np.not_equal(rule.sizes, self.rule.sizes)
         team, self.rule, self._count = self._team, rule, batch_count(rule)
         if self._objective:
-            self._survey = self._survey or team.total("survey", rule, 1, self.is_stochastic)
+            self._survey = self._survey or team.survey(rule, self._count, self.is_stochastic)
             wanted = (
                 max(_IN_THE_MODEL // rule.batch_size, self._count // _OF_ALL) if isinstance(rule, Sobol) else math.inf
             )

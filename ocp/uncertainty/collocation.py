@@ -93,8 +93,9 @@ def _joined(parts: list, position: int) -> np.ndarray:
 
 def _solution(setting: Setting, team: Team, average: Average, tolerance: float, error: float) -> Solution:
     rule, objective, controls, figures = average.rule, setting.problem.objective, setting.controls, average.figures()
-    chaos = SampledChaos(rule.laws, *outcomes(rule), rule.sizes if isinstance(rule, Gauss) else None)
     parts = [list(part) for part in team.gathered("results", rule, batch_count(rule), average.point)]
+    points = outcomes(rule, [part[3] for part in parts])
+    chaos = SampledChaos(rule.laws, *points, rule.sizes if isinstance(rule, Gauss) else None)
     states, fluxes, names = _joined(parts, 0), _joined(parts, 2), team.own.ensemble.boundaries
 
     def function(values: np.ndarray | lr.LowRankMatrix, space: Space = setting.space) -> RandomFunction:

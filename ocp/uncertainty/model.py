@@ -67,6 +67,7 @@ class Model:
         self._wanted: np.ndarray | None = earlier._wanted if earlier else None
         self._active: np.ndarray | None = earlier._active if earlier else None
         self._strength: float = earlier._strength if earlier else 0.0
+        self._unbounded: Callable[..., np.ndarray] | None = earlier._unbounded if earlier else None
         self.stiffness = 1.0  # raised if the samples that are left out turn out to matter more
 
     def first(self) -> np.ndarray:
@@ -138,7 +139,9 @@ class Model:
 
     def _solve(self, control: np.ndarray, slope: np.ndarray, rtol: float, law: ControlLaw) -> np.ndarray:
         """w = −p/μ, where the control is law(w)."""
-        mask, price, inverse = self._setting.controls.controlled, self._price, self._mean_inverse(law, self._price)
+        mask, price = self._setting.controls.controlled, self._price
+        inverse = self._unbounded or self._mean_inverse(law, price)
+        self._unbounded = None if self._bounds else inverse
         start = mask * (self._solve_roughly(control, slope, law) if self._wanted is None else self._wanted)
         residual = mask * inverse(mask * (slope + self._curvature(law(start) - control)) / -price - start)
 

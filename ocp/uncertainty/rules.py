@@ -96,8 +96,8 @@ def batch_count(rule: Rule) -> int:
     return math.ceil(rule.count / rule.batch_size)
 
 
-def outcomes(rule: Rule) -> tuple[np.ndarray, np.ndarray]:
-    """All of them as rows, with weights that sum to 1."""
-    batches = [rule.batch(number) for number in range(batch_count(rule))]
+def outcomes(rule: Rule, batches: Sequence[Batch] = ()) -> tuple[np.ndarray, np.ndarray]:
+    """All of them as rows, with weights that sum to 1. The rule's `batches` may be at hand."""
+    batches = batches or [rule.batch(number) for number in range(batch_count(rule))]
     weights = np.concatenate([each.weights for each in batches])
     return np.hstack([each.xi for each in batches]).T, weights / weights.sum()

@@ -176,7 +176,7 @@ class Share:
 
     def results(self, rule: Rule, numbers: Sequence[int], point: Point) -> dict[int, Any]:
         """It lets go of them, as they are large."""
-        found = {k: each[1:4] for k, each in zip(numbers, self._solutions(rule, numbers, point))}
+        found = {k: (*each[1:4], each.batch) for k, each in zip(numbers, self._solutions(rule, numbers, point))}
         self._prepared, self._solved = {}, {}
         return found
 

@@ -85,6 +85,10 @@ class Team:
         answers = self._answers(name, rule, count, *arguments)
         return {key: reduce(operator.add, (each[key] for each in answers)) for key in answers[0]}
 
+    def survey(self, rule: Rule, count: int, coupled: bool) -> dict[str, Any]:
+        """Of the first batch. The other workers prepare their own first one meanwhile."""
+        return self._answers("survey", rule, min(count, len(self._workers) or 1), coupled)[0]
+
     def gathered(self, name: str, rule: Rule, count: int, *arguments: Any) -> list[Any]:
         """Its results, in the order of the batches."""
         found = reduce(operator.or_, self._answers(name, rule, count, *arguments))
