@@ -18,10 +18,11 @@ def _compiles_for(*arrays: Any) -> bool:
 def product(matrix: Any, block: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
     """matrix @ block for a CSR or CSC matrix, added in place to `add_to` if that is given."""
     arrays = (matrix, block) if add_to is None else (matrix, block, add_to)
-    if block.shape[1] >= _LEAST_COLUMNS and _compiles_for(*arrays) and accelerator.takes(matrix.nnz * block.shape[1]):
+    suits = block.shape[1] >= _LEAST_COLUMNS and (add_to is None or add_to.flags.c_contiguous)
+    if suits and _compiles_for(*arrays) and accelerator.takes(matrix.nnz * block.shape[1]):
         out = np.zeros((matrix.shape[0], block.shape[1])) if add_to is None else add_to
         loop = "add_csr_product" if matrix.format == "csr" else "add_csc_product"
-        if accelerator.run(loop, matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(block), out):
+        if accelerator.run(loop, matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(block), out, 1):
             return out
     if add_to is None:
         return matrix @ block

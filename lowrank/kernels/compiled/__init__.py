@@ -1,0 +1,30 @@
+"""numba loops, which `accelerator` loads and runs. Each writes into an array that it is given.
+
+All are serial, which keeps numba's thread pool from competing with the BLAS.
+"""
+
+from lowrank.kernels.compiled.lanes import factorize_lanes, solve_lanes
+from lowrank.kernels.compiled.products import (
+    add_csc_product,
+    add_csr_product,
+    add_to_columns,
+    place_rows,
+    times_transposed_csr,
+)
+from lowrank.kernels.compiled.relaxation import incomplete_pivots, relax, write_product
+from lowrank.kernels.compiled.triangles import count_fill, solve_triangle
+
+__all__ = [
+    "add_csc_product",
+    "add_csr_product",
+    "add_to_columns",
+    "count_fill",
+    "factorize_lanes",
+    "incomplete_pivots",
+    "place_rows",
+    "relax",
+    "solve_lanes",
+    "solve_triangle",
+    "times_transposed_csr",
+    "write_product",
+]
