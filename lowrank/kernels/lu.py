@@ -1,5 +1,6 @@
 """LU factorisations that solve many right-hand sides at once, pickle, and never change, so threads can share them."""
 
+import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,17 @@ from scipy.sparse.linalg import splu
 
 from lowrank.errors import SingularError
 from lowrank.kernels import dense
-from lowrank.kernels.accelerator import accelerator
+from lowrank.kernels.accelerator import LoopsFailed, accelerator
 from lowrank.kernels.keeper import Kept
+from lowrank.kernels.ordering import Graph
 from lowrank.runtime.memory import claim_blas_buffers
 from lowrank.runtime.randomness import generator
 from lowrank.runtime.threads import threads_for
 
 _COMPILED_FROM_COLUMNS = 16  # the compiled solve needs a copy of the factors, which takes as long as about so many
+_STRIP = 32  # columns solved together: as many as stay in registers
 _SUPERLU_SLOWNESS = 3  # its solves take about so many times as long as SciPy's sparse product with as many entries
+_DISSECTED_FROM = 5000  # unknowns: a smaller factorisation takes a fraction of a second in any order
 _SMALL = 10_000  # unknowns, below which supernodes are too narrow to pay for panels
 
 
@@ -107,9 +111,17 @@ def _for_superlu(matrix: Any) -> sp.csc_array:
     return own
 
 
+def _triangle(factor: sp.csc_array) -> tuple:
+    columns = np.repeat(np.arange(factor.shape[1], dtype=np.intc), np.diff(factor.indptr))
+    places = np.flatnonzero(factor.indices == columns).astype(factor.indptr.dtype)
+    return factor.indptr, factor.indices, factor.data, places, 1 / factor.data[places]
+
+
 class SparseLU:
     def __init__(self, matrix: Any, pivoting: bool = False, order: np.ndarray | None = None) -> None:
         self._matrix = own = _for_superlu(matrix)
+        if order is None and own.shape[0] >= _DISSECTED_FROM:
+            order = Graph(own).elimination_order()
         self._order = order
         self._places: slice | np.ndarray = slice(None)
         if order is not None:
@@ -139,7 +151,21 @@ class SparseLU:
 
     @cached_property
     def _triangles(self) -> list[tuple]:
-        return [(f.indptr, f.indices, f.data, 1 / f.diagonal()) for f in (self._kept.value.L, self._kept.value.U)]
+        return [_triangle(self._kept.value.L), _triangle(self._kept.value.U)]
+
+    def _by_loops(self, block: np.ndarray, transposed: bool) -> np.ndarray:
+        lu, out = self._kept.value, np.empty(block.shape)
+        (first, second), before, after = self._triangles, lu.perm_r[self._places], lu.perm_c[self._places]
+        if transposed:
+            first, second, before, after = second, first, after, before
+        for start in range(0, block.shape[1], _STRIP):
+            width = min(_STRIP, block.shape[1] - start)
+            x = np.zeros((len(block), width + -width % 4))
+            x[before, :width] = block[:, start : start + width]
+            accelerator.require("solve_triangle", first, True, not transposed, x)
+            accelerator.require("solve_triangle", second, False, not transposed, x)
+            out[:, start : start + width] = x[after, :width]
+        return out
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         dtype, count = self._matrix.dtype, block.shape[1]
@@ -152,10 +178,7 @@ class SparseLU:
             and dtype == np.float64
             and accelerator.takes(_SUPERLU_SLOWNESS * lu.nnz * count)
         ):
-            (lower, upper), rows, columns = self._triangles, lu.perm_r[self._places], lu.perm_c[self._places]
-            plan = (upper, lower, False, columns, rows) if transposed else (lower, upper, True, rows, columns)
-            out = np.empty(block.shape)
-            if accelerator.run("solve_triangles", *plan, np.require(block, requirements=["C", "W"]), out):
-                return out
+            with contextlib.suppress(LoopsFailed):
+                return self._by_loops(block, transposed)
         ordered = block if self._order is None else block[self._order]
         return lu.solve(ordered, "T" if transposed else "N")[self._places] if block.size else block
