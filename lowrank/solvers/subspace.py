@@ -1,11 +1,13 @@
 """Growing orthonormal bases, and the projections of matrices onto them."""
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank.kernels import dense, ranges
+from lowrank.kernels import dense, ranges, sweeps
+from lowrank.kernels.accelerator import LoopsFailed
 from lowrank.operators.factor import Factor
 
 
@@ -79,5 +81,11 @@ class Projections:
 
 def _coordinates_of_images(factors: list[Factor], block: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
     """basisᴴ·factor·block for each factor."""
-    block = np.ascontiguousarray(block) if factors else block
-    return [dense.matmul(dense.adjoint(basis), factor.times(block)) for factor in factors]
+    known: dict[int, np.ndarray] = {}
+    with contextlib.suppress(LoopsFailed):
+        for batch in sweeps.batches(matrices := [factor.matrix for factor in factors], ["csr"], block, basis):
+            known |= zip(batch, sweeps.projections([matrices[k] for k in batch], basis, block))
+    block = np.ascontiguousarray(block) if len(known) < len(factors) else block
+    return [
+        known[k] if k in known else dense.matmul(dense.adjoint(basis), f.times(block)) for k, f in enumerate(factors)
+    ]

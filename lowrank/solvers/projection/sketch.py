@@ -12,6 +12,7 @@ from lowrank.internal import adopt_matrix, terms_of
 from lowrank.kernels import dense, triangular
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.runtime.randomness import Measured, generator, sampled_norm
+from lowrank.solvers.projection.images import add_images
 from lowrank.solvers.projection.support import Iterate
 from lowrank.solvers.system import System
 
@@ -57,15 +58,10 @@ class Sketcher:
             image = dense.matmul(rhs.left, dense.matmul(rhs.right[support.reached].T, probes))
             image = image.astype(self._dtype, copy=False)
             for block, x in zip(row, iterate.blocks):
-                terms = terms_of(block) if block and x.rank else ()
-                for t, mixed in support.outward.sandwiches([term.factors[1] for term in terms], x.right, probes):
-                    used = mixed.any(axis=0)
-                    if 4 * np.count_nonzero(used) > used.size:  # picking columns costs more than a few idle ones
-                        terms[t].factors[0].times(dense.matmul(x.left, -terms[t].weight * mixed), add_to=image)
-                    elif used.any():
-                        image[:, used] -= terms[t].weight * terms[t].factors[0].times(
-                            dense.matmul(x.left, mixed[:, used])
-                        )
+                if block and x.rank:
+                    terms = terms_of(block)
+                    mixes = support.outward.sandwiches([term.factors[1] for term in terms], x.right, probes)
+                    add_images([(terms[t].factors[0], -terms[t].weight * mixed) for t, mixed in mixes], x.left, image)
             images.append(image)
         return images
 
