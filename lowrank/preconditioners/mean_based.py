@@ -33,7 +33,8 @@ def mean_based(
     that would make more than `max_groups` groups, is replaced by the mean of its diagonal times the identity.
 
     `factorize(matrix)` may replace the sparse LU: it returns a function of one vector, or an object with `solve` or
-    `matvec`. `reuse` is an earlier mean-based preconditioner, whose factorisations serve for equal matrices.
+    `matvec`. If the object has `solve_block(block, transposed)`, as `Multigrid` does, that gets all columns at once.
+    `reuse` is an earlier mean-based preconditioner, whose factorisations serve for equal matrices.
     """
     checks.require_count(max_groups, "max_groups", 1)
     if reuse is not None and not isinstance(reuse, MeanBased):

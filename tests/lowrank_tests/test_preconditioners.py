@@ -96,7 +96,7 @@ def test_compiled_solves_equal_dense_ones(transposed, diagonal, compiled_loops):
     b = rng.standard_normal((90, 150))
     expected = np.linalg.solve(matrix.toarray().T if transposed else matrix.toarray(), b)
     assert relative_error(lu.SparseLU(matrix).solve(b, transposed), expected) < 1e-10
-    assert compiled_loops == {"solve_triangles"}
+    assert compiled_loops == {"solve_triangle"}
 
 
 def test_compiled_products_equal_scipy(compiled_loops):

@@ -1,0 +1,71 @@
+"""Paths that only large matrices take, here forced on small ones."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from builders import laplacian
+
+import lowrank as lr
+from lowrank.kernels import lu, sweeps
+from lowrank.kernels.ordering import Graph
+from lowrank.runtime import memory
+
+RNG = np.random.default_rng(0)
+
+
+def cube(n):
+    return sp.csc_array(sp.kronsum(sp.kronsum(laplacian(n), laplacian(n)), laplacian(n)))
+
+
+def test_dissection_beats_minimum_degree_and_its_count_is_right():
+    A, b = cube(22), RNG.random((22**3, 2))
+    factors = lu.factorize(A)
+    assert A @ factors.solve(b) == pytest.approx(b)
+    assert Graph(A).entries == pytest.approx(factors.entries, rel=0.1)
+    assert factors.entries < 0.9 * lu._by_diagonal(A).nnz
+
+
+def test_factors_that_cannot_fit_are_refused_before_the_work(monkeypatch):
+    lr.inverse(np.eye(2))
+    monkeypatch.setattr(memory, "_limits", lambda: [(1e8, "this machine has")])
+    monkeypatch.setattr(lu, "splu", None)
+    with pytest.raises(MemoryError, match=r"sparse LU of a matrix with 42,875 unknowns needs 0\.\d+ GB"):
+        lr.inverse(cube(35))
+
+
+@pytest.mark.parametrize("form", ["csr", "csc"])
+@pytest.mark.parametrize("width", [1, 7, 16, 37])
+def test_sweeps_give_the_plain_products(form, width, monkeypatch):
+    monkeypatch.setattr(sweeps, "_IN_CACHE", 1)
+    matrices = [sp.random_array((300, 300), density=0.03, format=form, random_state=RNG) for _ in range(3)]
+    tall, smalls, first = RNG.random((300, width)), RNG.random((3, width, 21)), RNG.random((300, 21))
+    sweeps.add_products(matrices, tall, smalls, out := first.copy())
+    assert np.allclose(out, first + sum(A @ tall @ small for A, small in zip(matrices, smalls)))
+    if form == "csr":
+        assert np.allclose(sweeps.projections(matrices, first, tall), [first.T @ A @ tall for A in matrices])
+
+
+def test_projection_by_sweeps_solves_the_system(monkeypatch, compiled_loops):
+    monkeypatch.setattr(sweeps, "_LARGE", 1)
+    A = sp.csr_array(cube(6))
+    mixes = [np.eye(40), *(0.02 * RNG.standard_normal((2, 40, 40)))]
+    operator = lr.KroneckerOperator(
+        [[A * RNG.uniform(0.9, 1, A.shape).mean(0) if k else A, mix] for k, mix in enumerate(mixes)]
+    )
+    b = lr.LowRankMatrix(RNG.random((216, 2)), RNG.random((40, 2)))
+    x = lr.solve(operator, b, "projection", lr.mean_based(operator), rtol=1e-8).x
+    assert np.allclose(operator @ x.to_dense(), b.to_dense(), atol=1e-6) and "add_csr_product" in compiled_loops
+
+
+class ByBlocks:
+    def __init__(self, matrix):
+        self.matrix = matrix.toarray()
+
+    def solve_block(self, block, transposed):
+        return np.linalg.solve(self.matrix.T if transposed else self.matrix, block)
+
+
+def test_a_users_block_solver_gets_all_columns():
+    A, b = sp.csr_array(RNG.random((9, 9)) + 9 * np.eye(9)), RNG.random((9, 4)) + 1j
+    inverse = lr.inverse(A, factorize=ByBlocks)
+    assert np.allclose(A @ (inverse @ b), b) and np.allclose(A.T @ (inverse.T @ b), b)
