@@ -40,6 +40,7 @@ _SHARE_OF_RTOL = 0.2  # for each of: directions left out, columns left out, and 
 # A step is resolved to this share of the last one's gain, within these limits. Finer only adds directions that the
 # next step would find anyway, and coarser adds steps.
 _SHARE_OF_GAIN, _FINEST_SHARE, _COARSEST_SHARE = 0.15, 0.002, 0.03
+_SLOWDOWN = 4  # a step may gain so much less than the one before
 _OVERSHOOT = 3  # a basis may be this many times `max_rank`: its best directions show only in the final truncation
 
 
@@ -97,7 +98,10 @@ class _Projection:
         monitor, max_rank = self._monitor, self._system.max_rank
         first = monitor.iterations
         progress, width, before = Trend(_PATIENCE, _LEAST_GAIN), _LEAST_WIDTH, math.inf
+        expected = math.inf
         while True:
+            if self._finished_early(expected):
+                return monitor.result()
             sketch = (not self._iterate.rank and self._sketcher.of_zero()) or self._sketcher.sketch(
                 self._iterate, width
             )
@@ -115,8 +119,10 @@ class _Projection:
             if monitor.iterations > first and progress.stalled(residual):
                 return self._finish("stagnation")
             share = min(max(_SHARE_OF_GAIN * residual / before, _FINEST_SHARE), _COARSEST_SHARE)
+            expected = residual**2 / before or math.inf
             share, before = max(share, _SHARE_OF_RTOL * monitor.rtol / residual), residual
             added = self._enrich(sketch, 0.0 if progress.idle else share)
+            del sketch  # as large as the bases
             # A sketch that was all used was too narrow; one much wider than the basis would mostly be truncated again.
             width = max(_LEAST_WIDTH, min(2 * added, self._iterate.rank // 2 + 2 * _LEAST_WIDTH))
             error = share * residual * self._system.rhs_norm
@@ -127,6 +133,17 @@ class _Projection:
             for group in self._split_groups:
                 self._correct(group)
             monitor.iterations += 1
+
+    def _finished_early(self, expected: float) -> bool:
+        """If the last step's gain would end the solve, one measurement of the compressed iterate may save another."""
+        monitor, best = self._monitor, self._iterate
+        if not (self._system.left and self._system.max_rank is None and expected < monitor.rtol):
+            return False
+        margin = 0.5 * (monitor.rtol - min(_SLOWDOWN * expected, 0.7 * monitor.rtol))
+        short = Iterate(list(algebra.truncate(adopt_blocks(best.blocks), margin)), best.support)
+        if (measured := self._measure(short)).upper <= monitor.rtol:
+            monitor.offer(short, *measured)
+        return monitor.converged
 
     def _enrich(self, sketch: Sketch, share: float) -> int:
         """Extend the bases by all but `share` of the sketch, and return the most directions that one gained."""
