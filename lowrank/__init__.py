@@ -30,6 +30,7 @@ from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.equations.interface import lyapunov, riccati, sylvester
 from lowrank.solvers.evolution.interface import evolve
 from lowrank.solvers.fitting.interface import fit
+from lowrank.solvers.multigrid.interface import Multigrid
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
@@ -48,6 +49,7 @@ __all__ = [
     "InputTypeError",
     "KroneckerOperator",
     "LowRankMatrix",
+    "Multigrid",
     "Operator",
     "ProgressBar",
     "Result",
