@@ -42,6 +42,11 @@ def _gap(admissible: np.ndarray, applied: np.ndarray, wanted: np.ndarray) -> flo
     return max(lr.norm(admissible - applied) - rounding, 0.0) / (max(lr.norm(admissible), lr.norm(applied)) or 1.0)
 
 
+def _typical(sizes: list[float]) -> float:
+    """Of the controls so far. Some may have been zero, or rounding, which says nothing of the units."""
+    return float(np.median([each for each in sizes if each >= 1e-12 * max(sizes)])) or 1.0
+
+
 def find_control(
     solve: Callable[[ControlLaw], np.ndarray | None],
     bounds: Bounds,
@@ -50,7 +55,7 @@ def find_control(
     better_start: Callable[[], np.ndarray] | None = None,
 ) -> Outcome:
     """`solve` gives −E[p]/μ under a control law, or None to stop. The outcome belongs to its last answer."""
-    last = Outcome(np.zeros(active.size), active, math.inf, 0)
+    last, sizes = Outcome(np.zeros(active.size), active, math.inf, 0), []
 
     def step(law: ControlLaw, counts: bool = True) -> np.ndarray:
         nonlocal last
@@ -58,6 +63,7 @@ def find_control(
             raise _Stop
         control, active = bounds.project(wanted)
         gap = _gap(control, law(wanted), wanted)
+        sizes.append(np.abs(bounds.values(control)).max())
         last = Outcome(control, active, gap, last.steps + counts)
         if gap <= tolerance or last.steps >= _MOST_STEPS:
             raise _Stop
@@ -67,7 +73,7 @@ def find_control(
         yield active, 1 if better_start else _PATIENCE
         if better_start:
             yield better_start(), 3 * _PATIENCE
-        interior = InteriorPoint(bounds, last.control, step)
+        interior = InteriorPoint(bounds, last.control, _typical(sizes), step)
         for handover in _HANDOVERS:
             while interior.complementarity > handover:
                 interior.advance(step)

@@ -19,10 +19,9 @@ _TO_BOUNDARY = 0.995  # the customary share of the longest step, which keeps eve
 
 
 class InteriorPoint:
-    def __init__(self, bounds: Bounds, control: np.ndarray, solve: Solve) -> None:
-        self._bounds = bounds
-        values = bounds.values(control)
-        size = self._first_size = np.abs(values).max() or 1.0
+    def __init__(self, bounds: Bounds, control: np.ndarray, size: float, solve: Solve) -> None:
+        self._bounds, self._first_size = bounds, size
+        values = np.clip(bounds.values(control), -size, size)
         ends = np.array([bounds.lower, np.maximum(bounds.upper, bounds.lower + 1e-9 * size)])
         # The start must lie well inside: a point near a bound allows only short steps.
         margin = np.minimum(0.3 * size, (ends[1] - ends[0]) / 2)
