@@ -41,6 +41,12 @@ class ReferenceCell:
         return np.stack(derivatives, axis=-2) @ self._coefficients
 
     @property
+    def hats(self) -> np.ndarray:
+        """The polynomials of degree 1 at the nodes, with a column for each vertex."""
+        linear = self.lattice(1)
+        return self._monomials(self.nodes, linear) @ np.linalg.inv(self._monomials(self.vertices, linear)).round()
+
+    @property
     def bernstein(self) -> np.ndarray:
         """The map from nodal values to Bernstein coefficients, between whose extremes the polynomial lies."""
         powers, nodes = self._powers, self.nodes.T

@@ -141,6 +141,16 @@ class Space:
         matrix.eliminate_zeros()
         return matrix
 
+    @cached_property
+    def hat_functions(self) -> sp.csr_array:
+        """The coefficients of the continuous functions of degree 1, with a column for each vertex."""
+        vertices = np.unique(self.mesh.t, return_inverse=True)[1].reshape(self.mesh.t.shape)
+        values = self.from_nodal @ self.reference.hats
+        columns = np.broadcast_to(vertices.T[:, None].astype(np.int32), values.shape)
+        starts = np.arange(0, values.size + 1, len(vertices), dtype=np.int32)
+        (matrix := sp.csr_array((values.ravel(), columns.ravel(), starts))).eliminate_zeros()
+        return matrix
+
     def _gradients(self, gradients: np.ndarray, inverse_jacobians: np.ndarray, cells: np.ndarray) -> np.ndarray:
         physical = inverse_jacobians.transpose(2, 3, 1, 0) @ gradients
         return (physical.reshape(len(cells), -1, self.local_size) @ self.to_nodal[cells]).reshape(physical.shape)

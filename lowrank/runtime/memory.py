@@ -1,5 +1,6 @@
 """How much memory this process may have."""
 
+import ctypes
 import math
 import os
 import sys
@@ -88,3 +89,9 @@ def expect_large_temporaries() -> None:
     glibc hands such arrays back to the system, until the process has once freed a larger one of under 32 MiB.
     """
     np.empty(30_000_000, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """After many arrays of a few megabytes: glibc keeps their space, but does not use it for larger ones."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

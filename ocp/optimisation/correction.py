@@ -13,6 +13,7 @@ import numpy as np
 import lowrank as lr
 from discretization import Chaos, Modes
 from ocp.optimisation.equations import OptimalitySystem, StateEquation
+from ocp.optimisation.inverses import FINE, Factorizations
 
 
 class Scales(NamedTuple):
@@ -25,6 +26,7 @@ class Scales(NamedTuple):
 # The adjoint is taken as no smaller than this share of the size that it could have, nor so small that rtol would ask
 # for less than the rounding error of a sparse solve.
 _LEAST_SHARE, _ROUNDING = 1e-6, 1e-11
+_LEFT = 0.03  # of a correction by the preconditioner, as error
 _MOST_FLUCTUATION = 1000  # times the mean adjoint; up to a thousandth of the fluctuation's error reaches the mean
 
 
@@ -32,33 +34,31 @@ def _arrays(chaos: Chaos, blocks: list[Modes]) -> lr.BlockVector:
     return lr.BlockVector(chaos.vector(modes).to_dense() for modes in blocks)
 
 
-class Factorizations:
-    """Hands each mean-based preconditioner the factorisations of the one before."""
-
-    def __init__(self) -> None:
-        self._last: lr.Operator | None = None
-
-    def mean_based(self, operator: lr.Operator, keep: bool = True) -> lr.Operator:
-        """Without `keep`, the next one still gets those that this one had no use for."""
-        try:
-            made = lr.mean_based(operator, reuse=self._last)
-        except lr.SingularError:
-            raise lr.SingularError(
-                "the mean problem is singular: check the coefficients and boundary conditions"
-            ) from None
-        self._last = made if keep else self._last
-        return made
-
-
 class MeanProblem:
     def __init__(self, equations: StateEquation, factorizations: Factorizations, keep: bool = True) -> None:
-        self._equations = equations
-        self._inverse = factorizations.mean_based(equations.operator(equations.discrete.mean_chaos), keep)
+        self._equations, self._operator = equations, equations.operator(equations.discrete.mean_chaos)
+        self._inverse, self._is_exact = factorizations.mean_based(self._operator, keep), factorizations.is_exact
 
-    def solve(self, couplings: Sequence[Any] = (0.0, 0.0)) -> list[np.ndarray]:
+    def roughly(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The preconditioner's answer to other `loads`."""
+        return [block[:, 0] for block in self._inverse @ lr.BlockVector(load[:, None] for load in loads)]
+
+    def solve(
+        self, couplings: Sequence[Any] = (0.0, 0.0), guess: Sequence[np.ndarray] = (), rtol: float = FINE
+    ) -> list[np.ndarray]:
         """`couplings` is what the fluctuation adds to the left side of each block."""
-        loads = [(modes[()] - more)[:, None] for modes, more in zip(self._equations.remainder(), couplings)]
-        return [block[:, 0] for block in self._inverse @ lr.BlockVector(loads)]
+        loads = lr.BlockVector(
+            (modes[()] - more)[:, None] for modes, more in zip(self._equations.remainder(), couplings)
+        )
+        x = lr.BlockVector(each[:, None] for each in guess) if guess and not self._is_exact else self._inverse @ loads
+        before = np.inf
+        while not self._is_exact:
+            x += (change := self._inverse @ (loads - self._operator @ x))
+            size = max(lr.norm(step) / (lr.norm(block) or 1) for step, block in zip(change, x))
+            if not rtol < _LEFT * size < 0.5 * before:  # or rounding has ended the gains
+                break
+            before = _LEFT * size
+        return [block[:, 0] for block in x]
 
 
 class Correction:
@@ -90,12 +90,12 @@ class Correction:
         if not isinstance(self.equations, OptimalitySystem):
             return Scales([(1.0, 1.0)])
         chaos = self.equations.discrete.pilot_chaos
-        operator, rhs = self.equations.operator(chaos), _arrays(chaos, remainder)
-        inverse = self._factorizations.mean_based(operator)
-        first = inverse @ rhs
+        inverse = self._factorizations.mean_based(self.equations.operator(chaos))
+        state, adjoint = first = inverse @ _arrays(chaos, remainder)
         on_mean = np.arange(chaos.shape[0]) == 0
-        state, adjoint = first + inverse @ lr.BlockVector(block * on_mean for block in rhs - operator @ first)
-        adjoint = adjoint + np.outer(self.mean[1], on_mean)
+        second = self._mean_problem.roughly(self._couplings(chaos, first))
+        state[:, 0] -= second[0]
+        adjoint[:, 0] += self.mean[1] - second[1]
         # Where the state meets its target the adjoint is rounding noise, which has no relative accuracy to reach.
         load = np.outer(state.sum(axis=1) / self.equations.root, on_mean[::-1])
         potential = max(lr.norm(adjoint), lr.norm((inverse @ lr.BlockVector([0 * load, load]))[1]))
@@ -110,15 +110,24 @@ class Correction:
             excess = max(size / max(lr.norm(gain @ adjoint) / gain.max(), floor), 1)
         return Scales([(state_size, state_size), (mean_size, unit)], excess)
 
+    def _couplings(self, chaos: Chaos, parts: lr.BlockVector) -> list[np.ndarray]:
+        """What the fluctuation adds to the left side of the mean's equations."""
+        matrices = {index: matrix for index, matrix in self.equations.discrete.galerkin.matrices.items() if index}
+        state, adjoint = (chaos.modes(part, list(matrices)) if matrices else {} for part in parts)
+        zero = np.zeros(self.equations.discrete.space.size)
+        return [
+            sum((matrices[k] @ state[k] for k in state), zero),
+            sum((matrices[k].T @ adjoint[k] for k in adjoint), zero),
+        ]
+
     def _means(self, parts: lr.BlockVector) -> list[np.ndarray]:
         """The mean problem once more, given the fluctuation.
 
         A control that acts on a small part sees only a tiny share of the adjoint, which truncation does not respect.
         """
-        matrices = {index: matrix for index, matrix in self.equations.discrete.galerkin.matrices.items() if index}
-        state, adjoint = (self.chaos.modes(part, list(matrices)) if matrices else {} for part in parts)
-        couplings = [sum(matrices[k] @ state[k] for k in state), sum(matrices[k].T @ adjoint[k] for k in adjoint)]
-        return [new - self.chaos.mean(part) for new, part in zip(self._mean_problem.solve(couplings), parts)]
+        couplings, means = self._couplings(self.chaos, parts), [self.chaos.mean(part) for part in parts]
+        solved = self._mean_problem.solve(couplings, [first + more for first, more in zip(self.mean, means)])
+        return [new - old for new, old in zip(solved, means)]
 
     def solution(self, x: lr.BlockVector) -> list[Any]:
         blocks, parts = [], self.scaling @ x

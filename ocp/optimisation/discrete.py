@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import discretization
 import lowrank as lr
 from discretization import Chaos, Inputs, Modes, Space, StochasticGalerkin, TotalDegreeChaos, validation
+from lowrank.runtime.memory import return_freed_memory
 from ocp.optimisation.controls import Controls, diagonal, indicator
 from ocp.problem.statement import UNCONTROLLED_MEAN, Problem
 
@@ -79,7 +80,9 @@ class DiscreteProblem(Setting):
     @cached_property
     def galerkin(self) -> StochasticGalerkin:
         problem = self.problem
-        return StochasticGalerkin(self.inputs, problem.equation, problem.boundary, 2 * problem.chaos_degree)
+        made = StochasticGalerkin(self.inputs, problem.equation, problem.boundary, 2 * problem.chaos_degree)
+        return_freed_memory()
+        return made
 
     @cached_property
     def identity(self) -> sp.csr_array:

@@ -14,9 +14,10 @@ from ocp.optimisation import active_set, methods
 from ocp.optimisation.actuators import Actuators
 from ocp.optimisation.bounds import Bounds
 from ocp.optimisation.controls import ControlLaw
-from ocp.optimisation.correction import Correction, Factorizations, MeanProblem, Scales
+from ocp.optimisation.correction import Correction, MeanProblem, Scales
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.equations import OptimalitySystem, StateEquation
+from ocp.optimisation.inverses import Factorizations
 from ocp.optimisation.paper import solve_paper_system
 from ocp.optimisation.solution import Solution
 from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
@@ -163,7 +164,7 @@ class Driver:
 
         def solve(law: ControlLaw, regularization: float = objective.regularization) -> np.ndarray:
             equations = OptimalitySystem(self._discrete, law, regularization)
-            return equations.wanted(MeanProblem(equations, self.factorizations).solve()[1])
+            return equations.wanted(MeanProblem(equations, self.factorizations).solve(rtol=_MEAN_TOLERANCE**2)[1])
 
         earlier, load = self._start and self._start.adjoint, self._discrete.controls.load
         active = (

@@ -8,10 +8,10 @@ import numpy as np
 
 import lowrank as lr
 from ocp.optimisation import methods
-from ocp.optimisation.correction import Factorizations
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
 from ocp.optimisation.figures import functions_and_costs
+from ocp.optimisation.inverses import Factorizations
 from ocp.optimisation.solution import Solution
 
 _ADVICE = {
@@ -32,9 +32,11 @@ def solve_discrete(
     factorizations: Factorizations | None = None,
 ) -> Solution:
     for method in methods.candidates(discrete):
-        driver = Driver(discrete, method, start, callback, factorizations or Factorizations())
+        driver = Driver(discrete, method, start, callback, factorizations or Factorizations(discrete.space))
         driver.run()
-        if driver.result.status not in ("stagnation", "breakdown"):
+        if driver.result.converged or (
+            driver.result.status == "maxiter" and discrete.problem.solver.maxiter is not None
+        ):
             break
     with np.errstate(over="ignore", invalid="ignore"):
         fields = functions_and_costs(discrete, driver)

@@ -12,6 +12,7 @@ import lowrank as lr
 from discretization import NotAffine, RandomField, RandomFunction, Sampler, standardised, validation
 from ocp.optimisation.controls import Controls, indicator
 from ocp.optimisation.discrete import DiscreteProblem, inputs_of
+from ocp.optimisation.inverses import FINE, factorize
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve_discrete
 from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Solver
@@ -171,7 +172,7 @@ def _replicate(
         controls, wanted = np.zeros((space.size, 1)), offset + space.project(random_target.at(xi))
         if control is not None and nominal is not None:
             controls = np.column_stack([applied[k], nominal])
-        states = lr.inverse(matrix) @ (load[:, None] + effect @ controls)
+        states = lr.inverse(matrix, factorize=factorize(space, FINE)) @ (load[:, None] + effect @ controls)
         deviation = observed * (states - centre[:, None])
         totals["negative"] += sampler.least_diffusivity(xi) < 0
         totals["integral"] += one @ states

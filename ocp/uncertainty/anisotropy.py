@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Chaos, RandomFunction, TensorChaos, TotalDegreeChaos
-from ocp.optimisation.correction import Factorizations
 from ocp.optimisation.discrete import DiscreteProblem
+from ocp.optimisation.inverses import Factorizations
 from ocp.optimisation.solution import Solution
 from ocp.uncertainty.galerkin_error import first_order_sizes
 

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Ensemble, Normal, TotalDegreeChaos, polynomials, standardised
-from ocp.optimisation.correction import Factorizations
 from ocp.optimisation.discrete import DiscreteProblem
+from ocp.optimisation.inverses import Factorizations
 from ocp.optimisation.solution import Solution
 from ocp.uncertainty.errors import Moments
 
 _OUTCOMES, _MOST_OUTCOMES, _CHEAP = 24, 384, 30_000  # more are taken while they hold fewer numbers than this
-_AT_ONCE = 3_000_000  # numbers in the states of one batch of outcomes
+_AT_ONCE, _LEAST_BATCH = 10_000_000, 8  # numbers in the states of one batch; narrower ones cost as much
 _FACTORISED = 10_000  # unknowns, up to which an outcome's own LU costs less than iterating with the mean's
 _STEPS, _ENOUGH = 10, 0.4  # of iteration, and the share of the residual at which the error's size is known
 _SAFETY = 1.3  # the sampled mean of a heavy-tailed square is more often too low than too high
@@ -109,7 +109,9 @@ def galerkin_error(discrete: DiscreteProblem, solution: Solution, factorizations
         return 0.0
     (xi, weights), residuals, mean = _outcomes(solution), _Residuals(discrete, factorizations), chaos.mean(solution.x)
     squares, changes, shift = [], [], np.zeros(len(mean))
-    for own in np.array_split(np.arange(len(xi)), min(math.ceil(len(xi) * len(mean) / _AT_ONCE), len(xi))):
+    for own in np.array_split(
+        np.arange(len(xi)), min(math.ceil(len(xi) * len(mean) / _AT_ONCE), len(xi) // _LEAST_BATCH)
+    ):
         states, controls = chaos.evaluate(solution.x, xi[own]), np.zeros((1, 1))
         if solution.control is not None:
             is_random = discrete.problem.control.kind == "stochastic"

@@ -14,8 +14,8 @@ from discretization import NotAffine
 from lowrank.runtime.memory import claim_blas_buffers, expect_large_temporaries
 from lowrank.runtime.notices import warn
 from lowrank.runtime.threads import one_thread
-from ocp.optimisation.correction import Factorizations
 from ocp.optimisation.discrete import DiscreteProblem, Setting
+from ocp.optimisation.inverses import Factorizations
 from ocp.optimisation.solution import Solution
 from ocp.optimisation.solve import solve_discrete
 from ocp.problem.statement import Problem, SolverSettings
@@ -70,7 +70,7 @@ def solve_problem(
         discrete = None if problem.chaos_rtol else _as_stated(problem)
         setting: Setting
         if discrete:
-            solution, setting = _estimated(discrete, start, callback, Factorizations()), discrete
+            solution, setting = _estimated(discrete, start, callback, Factorizations(discrete.space)), discrete
         else:
             solution, setting = _to_tolerance(problem, problem.chaos_rtol or _DEFAULT_RTOL, callback, workers)
     if discrete and solution.converged and (error := solution.stochastic_error or 0) > _LARGE:
@@ -131,7 +131,7 @@ def _linear(problem: Problem, rtol: float) -> DiscreteProblem | None:
 
 def _by_polynomials(discrete: DiscreteProblem, rtol: float, callback: Callback) -> Solution:
     """The last one that was tried."""
-    solution = _estimated(discrete, None, callback, factorizations := Factorizations())
+    solution = _estimated(discrete, None, callback, factorizations := Factorizations(discrete.space))
     anisotropy, before = None, np.inf
     while solution.converged and rtol < (error := solution.stochastic_error or 0) < _LEAST_GAIN * before:
         anisotropy, before = anisotropy or Anisotropy(discrete, solution, factorizations), error
