@@ -1,6 +1,5 @@
 """The choice of a method, and each method as a call into `lowrank`."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,14 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lowrank as lr
+from lowrank.runtime.memory import fits_in_memory
 from ocp.optimisation.correction import Correction
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.problem.statement import Method, Solver
 
 # GMRES usually needs under 50 steps with the mean-based preconditioner; after `direct` it only refines.
-_DEFAULT_MAXITER = {"gmres": 600, "full": 600, "direct": 20}
-_RESTART, _LEAST_RESTART = 30, 4  # most solves end within one full cycle; a shorter one than the least stagnates
+_DEFAULT_MAXITER = {"gmres": 600, "full": 1000, "direct": 20}
+# Most solves end within the usual cycle, and one below the least stagnates. A strong random wind or risk aversion
+# spreads the spectrum, and then only a long cycle converges.
+_LEAST_RESTART, _USUAL_RESTART, _LONGEST_RESTART = 4, 30, 250
+_LONG_BASIS = 250_000_000  # numbers: beyond 2 GB, orthogonalising costs more than the longer cycle gains
 _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, residual and products
+_QUICK_FACTORS = 100_000_000  # numbers: larger factors take minutes, which nobody has asked for
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
@@ -26,45 +30,39 @@ class System(NamedTuple):
 
 
 def candidates(discrete: DiscreteProblem) -> list[Method]:
-    """The methods to try while they stagnate or break down. One that cannot fit in memory is refused at once."""
+    """The methods to try while they fail. A first one that cannot fit in memory is refused at once."""
     solver = discrete.problem.solver
+    size, count = discrete.space.size, math.prod(discrete.chaos.shape)
     first = solver.method
     if first == "auto":
-        many = math.prod(discrete.chaos.shape) >= _LOW_RANK_FROM
-        first = "gmres" if solver.system == "paper" else "projection" if many else "full"
-    _require_room(discrete, first)
-    if (solver.method, first, solver.max_rank) == ("auto", "projection", None):
-        with contextlib.suppress(MemoryError):
-            _require_room(discrete, "full")
-            return [first, "full"]
-    return [first]
+        first = "gmres" if solver.system == "paper" else "projection" if count >= _LOW_RANK_FROM else "full"
+    what = f"method {first} with {size:,} × {min(count, 10**300):.6g} state unknowns"
+    lr.require_memory(_numbers(discrete, first), float, what, "use solver.method = 'projection'")
+    found: list[Method] = [first]
+    if (solver.method, solver.system, solver.max_rank) == ("auto", "reduced", None):
+        if first != "full" and fits_in_memory(_numbers(discrete, "full"), float):
+            found.append("full")
+        if (factors := _numbers(discrete, "direct")) <= _QUICK_FACTORS and fits_in_memory(factors, float):
+            found.append("direct")
+    return found
 
 
-def _require_room(discrete: DiscreteProblem, method: str) -> None:
-    size, count = discrete.space.size, math.prod(discrete.chaos.shape)
-    blocks = 1 if discrete.problem.objective is None else 2
-    what, remedy = (
-        f"method {method} with {size:,} × {min(count, 10**300):.6g} state unknowns",
-        "use solver.method = 'projection'",
-    )
-    if method == "full":
-        lr.require_memory(blocks * size * count * (_WORK_ARRAYS + _LEAST_RESTART), float, what, remedy)
-    elif method == "direct":
+def _numbers(discrete: DiscreteProblem, method: str) -> int:
+    """That the method is sure to store."""
+    space, count = discrete.space, math.prod(discrete.chaos.shape)
+    columns = count * (1 if discrete.problem.objective is None else 2)
+    if method == "direct":
         # Each entry of the spatial factors becomes a nearly full block over the polynomials.
-        fill = (
-            size * discrete.space.local_size * (math.log2(size) if discrete.space.dimension == 2 else size ** (1 / 3))
-        )
-        lr.require_memory(int(fill * (blocks * count) ** 2), float, what, remedy)
+        depth = math.log2(space.size) if space.dimension == 2 else space.size ** (1 / 3)
+        return int(space.size * space.local_size * depth) * columns**2
+    return space.size * columns * (_WORK_ARRAYS + _LEAST_RESTART) if method == "full" else 0
 
 
 def restart_length(entries: int) -> int:
     """The longest GMRES cycle whose full arrays take a quarter of the memory at most."""
-    for length in range(_RESTART, _LEAST_RESTART, -1):
-        try:
-            lr.require_memory(4 * entries * (length + _WORK_ARRAYS), float, "GMRES", "")
+    for length in range(np.clip(_LONG_BASIS // entries, _USUAL_RESTART, _LONGEST_RESTART), _LEAST_RESTART, -1):
+        if fits_in_memory(4 * entries * (length + _WORK_ARRAYS), float):
             return length
-        except MemoryError:
-            continue
     return _LEAST_RESTART
 
 
