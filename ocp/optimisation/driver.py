@@ -1,5 +1,6 @@
 """The sequence of linear solves that answers a problem."""
 
+import copy
 import dataclasses
 import math
 import time
@@ -43,7 +44,7 @@ class Driver:
         callback: Callable[[lr.Step], object] | None,
         factorizations: Factorizations,
     ) -> None:
-        self._discrete, self._solver, self._callback = discrete, discrete.problem.solver, callback
+        self._discrete, self.solver, self._callback = discrete, discrete.problem.solver, callback
         self.method = method
         self.factorizations, self._began = factorizations, time.perf_counter()
         self._scales: Scales | None = None
@@ -53,7 +54,7 @@ class Driver:
         self.bounded: active_set.Outcome | None = None
         self.law: ControlLaw | None = None
         self.amplitudes: np.ndarray | None = None
-        self.gap = 0.0
+        self.gap, self.longest_solve = 0.0, 0
 
     def _fits(self, start: Solution) -> bool:
         same_form = isinstance(start.x, np.ndarray) == (self.method in ("full", "direct"))
@@ -75,10 +76,33 @@ class Driver:
         if bounds is None:
             self._solve_under(discrete.controls.unbounded, objective)
             return
-        start = self._mean_active_set(bounds, objective)
-        tolerance = 0.1 * self._solver.rtol  # so that the gap adds little to the linear solve's error
-        self.bounded = active_set.find_control(lambda law: self._solve_under(law, objective), bounds, start, tolerance)
-        self.gap = self.bounded.gap
+        self._bound(bounds, self._mean_active_set(bounds, objective), objective)
+
+    @property
+    def succeeded(self) -> bool:
+        return self.result.converged and self.gap <= self.solver.rtol
+
+    def continued(self, rtol: float) -> "Driver":
+        """A copy that has gone on to a finer tolerance. Not for actuators."""
+        finer = copy.copy(self)
+        finer.solver, finer.history = dataclasses.replace(self.solver, rtol=rtol), list(self.history)
+        Driver._go_on(finer)
+        return finer
+
+    def _go_on(self) -> None:
+        objective = self._discrete.problem.objective
+        if objective is None or self.law is None:
+            self._solve(StateEquation(self._discrete), guess=self._x)
+        elif self.bounded is None:
+            self._solve_under(self.law, objective)
+        else:
+            self._bound(Bounds(self._discrete), self.bounded.active, objective)
+
+    def _bound(self, bounds: Bounds, start: np.ndarray, objective: Objective) -> None:
+        tolerance = 0.1 * self.solver.rtol  # so that the gap adds little to the linear solve's error
+        found = active_set.find_control(lambda law: self._solve_under(law, objective), bounds, start, tolerance)
+        self.bounded = found._replace(steps=found.steps + self.bounded.steps) if self.bounded else found
+        self.gap = found.gap
 
     def control(self) -> Any:
         chaos, objective = self._discrete.chaos, self._discrete.problem.objective
@@ -96,7 +120,7 @@ class Driver:
         return equations.wanted(self._discrete.chaos.mean(self.blocks[1])) if self.result.converged else None
 
     def _set(self, actuators: Actuators, objective: Objective) -> None:
-        controls, self._start, rtol = self._discrete.controls, None, self._solver.rtol
+        controls, self._start, rtol = self._discrete.controls, None, self.solver.rtol
         for _ in range(_ATTEMPTS):
             self.amplitudes = actuators.best(rtol)
             control, responded = controls.shapes @ self.amplitudes, self.result
@@ -108,9 +132,9 @@ class Driver:
             )
             self.blocks.append(adjoint / math.sqrt(objective.regularization))
             self.result = next((each for each in [*results, self.result] if not each.converged), results[1])
-            if self.gap <= self._solver.rtol or not self.result.converged:
+            if self.gap <= self.solver.rtol or not self.result.converged:
                 return
-            rtol = max(0.3 * rtol * self._solver.rtol / self.gap, _FINEST)
+            rtol = max(0.3 * rtol * self.solver.rtol / self.gap, _FINEST)
 
     def _solve_plainly(self, operator: lr.Operator, rhs: Any, rtol: float) -> lr.Result:
         grid = lr.BlockOperator([[operator]])
@@ -131,19 +155,21 @@ class Driver:
             if self._callback:
                 self._callback(overall(step))
 
-        result = solve(solver=dataclasses.replace(self._solver, rtol=rtol / excess), callback=report)
+        result = solve(solver=dataclasses.replace(self.solver, rtol=rtol / excess), callback=report)
         self.result = dataclasses.replace(result, residual=excess * result.residual)
         self.history += map(overall, result.history)
+        self.longest_solve = max(self.longest_solve, result.iterations)
 
-    def _solve(self, equations: StateEquation, rtol: float | None = None) -> None:
+    def _solve(self, equations: StateEquation, rtol: float | None = None, guess: Any = None) -> None:
         is_control = isinstance(equations, OptimalitySystem)
         system = Correction(equations, self.factorizations, self._scales)
-        if is_control and self._solver.system == "paper":
+        if is_control and self.solver.system == "paper":
             solve = partial(solve_paper_system, system, self.method)
         else:
-            guess = self._first_guess(system) if self._scales is None else self._x
+            if guess is None:
+                guess = self._first_guess(system) if self._scales is None else self._x
             solve = partial(methods.solve_reduced, system, self.method, x0=guess)
-        self._run(solve, rtol or self._solver.rtol, system.scales.excess)
+        self._run(solve, rtol or self.solver.rtol, system.scales.excess)
         self._x, self._scales = self.result.x, system.scales if is_control else None
         self.blocks = system.solution(self.result.x)
 

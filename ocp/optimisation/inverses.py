@@ -5,9 +5,11 @@ from typing import Any
 
 import lowrank as lr
 from discretization import Space
+from ocp.optimisation.discrete import DiscreteProblem
 
 _ITERATIVE_FROM = 8000  # unknowns, below which multigrid cannot repay the loading of its loops
 _ROUGH, FINE = 2e-2, 1e-10  # errors of a preconditioner, which then measures an error well enough, and of a solve
+_LINEAR = 1e-6  # amen's local solves stagnate unless their preconditioner is a fixed linear map
 
 
 def _solver(space: Space, rtol: float, matrix: Any) -> lr.Multigrid:
@@ -25,9 +27,9 @@ def factorize(space: Space, rtol: float) -> Any:
 class Factorizations:
     """Hands each mean-based preconditioner the solvers of the one before. `is_exact`: they are factorisations."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, discrete: DiscreteProblem) -> None:
         self._last: lr.Operator | None = None
-        self._factorize = factorize(space, _ROUGH)
+        self._factorize = factorize(discrete.space, _LINEAR if discrete.problem.solver.method == "amen" else _ROUGH)
         self.is_exact = self._factorize is None
 
     def mean_based(self, operator: lr.Operator, keep: bool = True) -> lr.Operator:

@@ -8,6 +8,7 @@ import numpy as np
 
 import lowrank as lr
 from ocp.optimisation import methods
+from ocp.optimisation.confirmation import confirmed
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
 from ocp.optimisation.figures import functions_and_costs
@@ -16,12 +17,14 @@ from ocp.optimisation.solution import Solution
 
 _ADVICE = {
     "maxiter": "the iteration limit was reached: raise solver.maxiter or solver.rtol",
-    "stagnation": "stagnation: raise solver.rtol, or try another solver.method",
-    "breakdown": "breakdown on a singular system: check the coefficients, or try another solver.method",
-    "divergence": "divergence: check the coefficients, or try another solver.method",
+    "stagnation": "stagnation: raise solver.rtol above that residual",
+    "breakdown": "breakdown on a singular system: check the coefficients and the boundary conditions",
+    "divergence": "divergence: check the coefficients and the boundary conditions",
     "max_rank": "stagnation at solver.max_rank, which is too low for solver.rtol: raise one of them",
 }
-_UNSETTLED = "the active set had not settled after {} steps"
+_OTHER_METHODS = ", or set solver.method = 'auto', which tries several"
+_SAMPLES = ", or set chaos.rtol, which can solve by sampling"
+_UNSETTLED = "the active set had not settled after {} steps: raise objective.regularization or solver.rtol"
 _ALIKE = "some actuators have nearly the same effect: remove one, or raise objective.regularization"
 
 
@@ -31,12 +34,12 @@ def solve_discrete(
     callback: Callable[[lr.Step], object] | None = None,
     factorizations: Factorizations | None = None,
 ) -> Solution:
+    solver = discrete.problem.solver
     for method in methods.candidates(discrete):
-        driver = Driver(discrete, method, start, callback, factorizations or Factorizations(discrete.space))
+        driver = Driver(discrete, method, start, callback, factorizations or Factorizations(discrete))
         driver.run()
-        if driver.result.converged or (
-            driver.result.status == "maxiter" and discrete.problem.solver.maxiter is not None
-        ):
+        driver = confirmed(discrete, driver)
+        if driver.result.converged or (driver.result.status == "maxiter" and solver.maxiter is not None):
             break
     with np.errstate(over="ignore", invalid="ignore"):
         fields = functions_and_costs(discrete, driver)
@@ -48,7 +51,9 @@ def solve_discrete(
 def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
     result, bounded, rtol = driver.result, driver.bounded, discrete.problem.solver.rtol
     status, residual, iterations = result.status, result.residual, driver.history[-1].iteration
-    cause = _ADVICE.get(status, "")
+    cause, problem = _ADVICE.get(status, ""), discrete.problem
+    if status != "max_rank" and problem.solver.maxiter is None:
+        cause += _OTHER_METHODS if problem.solver.method != "auto" else _SAMPLES * (problem.chaos_rtol is None)
     if result.converged:
         residual = max(residual, driver.gap)
         if residual > rtol:

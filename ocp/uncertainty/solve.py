@@ -70,7 +70,7 @@ def solve_problem(
         discrete = None if problem.chaos_rtol else _as_stated(problem)
         setting: Setting
         if discrete:
-            solution, setting = _estimated(discrete, start, callback, Factorizations(discrete.space)), discrete
+            solution, setting = _estimated(discrete, start, callback, Factorizations(discrete)), discrete
         else:
             solution, setting = _to_tolerance(problem, problem.chaos_rtol or _DEFAULT_RTOL, callback, workers)
     if discrete and solution.converged and (error := solution.stochastic_error or 0) > _LARGE:
@@ -131,7 +131,7 @@ def _linear(problem: Problem, rtol: float) -> DiscreteProblem | None:
 
 def _by_polynomials(discrete: DiscreteProblem, rtol: float, callback: Callback) -> Solution:
     """The last one that was tried."""
-    solution = _estimated(discrete, None, callback, factorizations := Factorizations(discrete.space))
+    solution = _estimated(discrete, None, callback, factorizations := Factorizations(discrete))
     anisotropy, before = None, np.inf
     while solution.converged and rtol < (error := solution.stochastic_error or 0) < _LEAST_GAIN * before:
         anisotropy, before = anisotropy or Anisotropy(discrete, solution, factorizations), error
