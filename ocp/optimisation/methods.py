@@ -19,6 +19,8 @@ _DEFAULT_MAXITER = {"gmres": 600, "full": 1000, "direct": 20}
 _LEAST_RESTART, _USUAL_RESTART, _LONGEST_RESTART = 4, 30, 250
 _LONG_BASIS = 250_000_000  # numbers: beyond 2 GB, orthogonalising costs more than the longer cycle gains
 _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, residual and products
+# Peak memory, measured in 2-D and 3-D and rounded down: copies of a basis, and numbers for an entry of the mean matrix.
+_BASIS_COPIES, _USUAL_RANK, _MEAN_COPIES = 6, 40, 8
 _QUICK_FACTORS = 100_000_000  # numbers: larger factors take minutes, which nobody has asked for
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
@@ -37,7 +39,8 @@ def candidates(discrete: DiscreteProblem) -> list[Method]:
     if first == "auto":
         first = "gmres" if solver.system == "paper" else "projection" if count >= _LOW_RANK_FROM else "full"
     what = f"method {first} with {size:,} × {min(count, 10**300):.6g} state unknowns"
-    lr.require_memory(_numbers(discrete, first), float, what, "use solver.method = 'projection'")
+    remedy = "use solver.method = 'projection'" if first in ("full", "direct") and count > 1 else "use a coarser mesh"
+    lr.require_memory(_numbers(discrete, first), float, what, remedy)
     found: list[Method] = [first]
     if (solver.method, solver.system, solver.max_rank) == ("auto", "reduced", None):
         if first != "full" and fits_in_memory(_numbers(discrete, "full"), float):
@@ -50,12 +53,14 @@ def candidates(discrete: DiscreteProblem) -> list[Method]:
 def _numbers(discrete: DiscreteProblem, method: str) -> int:
     """That the method is sure to store."""
     space, count = discrete.space, math.prod(discrete.chaos.shape)
-    columns = count * (1 if discrete.problem.objective is None else 2)
+    blocks = 1 if discrete.problem.objective is None else 2
     if method == "direct":
         # Each entry of the spatial factors becomes a nearly full block over the polynomials.
         depth = math.log2(space.size) if space.dimension == 2 else space.size ** (1 / 3)
-        return int(space.size * space.local_size * depth) * columns**2
-    return space.size * columns * (_WORK_ARRAYS + _LEAST_RESTART) if method == "full" else 0
+        return int(space.size * space.local_size * depth) * (blocks * count) ** 2
+    columns = count * (_WORK_ARRAYS + _LEAST_RESTART) if method == "full" else _BASIS_COPIES * min(count, _USUAL_RANK)
+    matrices = discrete.galerkin.matrices
+    return blocks * (space.size * columns + _MEAN_COPIES * matrices[()].nnz) + sum(m.nnz for m in matrices.values())
 
 
 def restart_length(entries: int) -> int:

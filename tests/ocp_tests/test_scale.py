@@ -8,6 +8,7 @@ from builders import ROOT, example
 
 import ocp
 from discretization import Space
+from lowrank.runtime import memory
 from lowrank.solvers.multigrid import interface
 from ocp.optimisation import inverses
 
@@ -65,3 +66,11 @@ def test_hat_functions_reproduce_a_plane(mesh, degree):
     space = Space(mesh, degree)
     points = np.random.default_rng(0).random((5, mesh.dim()))
     assert space.evaluation(points) @ space.hat_functions @ (1 + mesh.p[0]) == pytest.approx(1 + points[:, 0])
+
+
+def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
+    problem = example("random_convection", 64, random__eta__terms=6)
+    monkeypatch.setattr(memory, "_limits", lambda: [(1e8, "this machine has")])
+    monkeypatch.setattr(inverses.Factorizations, "mean_based", None)
+    with pytest.raises(MemoryError, match=r"method projection .* use a coarser mesh"):
+        ocp.solve(problem)
