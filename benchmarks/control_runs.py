@@ -9,12 +9,12 @@ from common import ROOT, in_fresh_process, peak_gigabytes
 REFERENCE = json.loads((ROOT / "tests" / "data" / "control.json").read_text())
 
 
-def run(problem, settings, repeats=1, **solver):
+def run(problem, settings, repeats=1, checkout=ROOT, **solver):
     """The summary of the fastest run, with its peak memory. Imports are not timed; loading numba is."""
     settings = settings | {f"solver.{key}": value for key, value in solver.items()}
-    return min(
-        (in_fresh_process(__file__, problem, json.dumps(settings)) for _ in range(repeats)), key=lambda s: s["seconds"]
-    )
+    environment = {"PYTHONPATH": str(checkout)}
+    runs = (in_fresh_process(__file__, problem, json.dumps(settings), environment=environment) for _ in range(repeats))
+    return min(runs, key=lambda summary: summary["seconds"])
 
 
 if __name__ == "__main__":

@@ -1,71 +1,66 @@
-"""random_convection.toml with risk aversion 1, in many variables and on fine meshes. Needs 8 GB."""
+"""Control problems in many variables and on fine meshes. Needs 12 GB.
 
-import json
+Usage: scale.py [RELEASE], where RELEASE is a folder with an earlier checkout to compare with.
+"""
+
 import sys
-import time
+import tempfile
+from pathlib import Path
 
-from common import ROOT, in_fresh_process, print_table
+import meshio
+import numpy as np
+from common import ROOT, print_table
 from control_runs import run
 
+import ocp
 
-def solve(terms, cells=32, **solver):
+
+def convection(terms, cells=32, **options):
     settings = {"objective.risk_aversion": 1, "random.eta.terms": terms, "mesh.cells": [cells, cells]}
-    return run("random_convection", settings, rtol=1e-4, **solver)
+    return run("random_convection", settings, **options)
 
 
-def many_variables():
-    total_degree = {terms: solve(terms) for terms in (20, 50, 100)}
-    rows = [
-        [
-            n,
-            s["polynomials"],
-            f"{s['unknowns']:.2e}",
-            s["rank"],
-            s["seconds"],
-            1e6 * s["seconds"] / s["polynomials"],
-            s["gigabytes"],
-        ]
-        for n, s in total_degree.items()
+def room(cells, disordered=False, **options):
+    """From a mesh file, which every release reads. A `disordered` one has moved nodes, and cells in random order."""
+    mesh, rng = ocp.box([[0, 1]] * 3, [cells] * 3), np.random.default_rng(0)
+    points, tetrahedra = mesh.p.T.copy(), mesh.t.T
+    if disordered:
+        points += (points % 1 > 0) * rng.uniform(-0.2, 0.2, points.shape) / cells
+        order = rng.permutation(len(points))
+        points, tetrahedra = points[order], rng.permutation(np.argsort(order)[tetrahedra])
+    text = (ROOT / "examples" / "room_3d.toml").read_text()
+    with tempfile.TemporaryDirectory() as folder:
+        meshio.write_points_cells(Path(folder, "room.vtu"), points, [("tetra", tetrahedra)])
+        Path(folder, "room.toml").write_text('[mesh]\nfile = "room.vtu"\n' + text[text.index("[constants]") :])
+        return run(Path(folder, "room"), {}, **options)
+
+
+def row(name, summary):
+    sizes = f"{summary['unknowns']:.2e}", summary["rank"], summary["iterations"]
+    return [
+        name,
+        *sizes,
+        summary["seconds"],
+        summary["gigabytes"],
+        f"{summary['cost']:.7g}",
+        f"{summary['variance']:.7g}",
     ]
-    print_table("Total degree 3", ["N", "J", "unknowns", "rank", "s", "µs per polynomial", "GB"], rows)
+
+
+def main(release=None):
+    room(12)  # numba compiles its loops at first use
+    cases = {f"room, {n}³": (room, n) for n in (14, 16, 32)}
+    cases |= {f"room, {n}³, disordered": (room, n, True) for n in (16, 32)}
+    cases |= {f"convection, 20 terms, {n}²": (convection, 20, n) for n in (32, 64, 128, 256)}
+    cases |= {f"convection, {n} terms, 32²": (convection, n) for n in (50, 100)}
     rows = []
-    for terms in (20, 50):
-        s = solve(terms, method="amen")
-        differences = (f"{abs(s[name] / total_degree[terms][name] - 1):.0e}" for name in ("cost", "variance"))
-        rows.append([terms, s["iterations"], s["rank"], s["seconds"], s["gigabytes"], *differences])
-    print_table("amen, against total degree", ["N", "sweeps", "rank", "s", "GB", "cost", "variance"], rows)
-
-
-def factorisation_seconds(cells):
-    """The two factorisations that a solve needs: the mean operator, and the mean optimality system."""
-    import scipy.sparse as sp
-
-    import lowrank as lr
-    import ocp
-    from ocp.optimisation.discrete import DiscreteProblem
-
-    problem = ocp.load_problem(ROOT / "examples" / "random_convection.toml", {"mesh.cells": [cells, cells]})
-    K = DiscreteProblem(problem).galerkin.matrices[()]
-    coupling = sp.eye_array(K.shape[0]) / problem.objective.regularization**0.5
-    matrices, start = (K, sp.block_array([[K, coupling], [-coupling, K.T]])), time.perf_counter()
-    for matrix in matrices:
-        lr.inverse(matrix)
-    return time.perf_counter() - start
-
-
-def fine_meshes():
-    rows = []
-    for cells in (32, 64, 128, 256):
-        s, lu = solve(20, cells), in_fresh_process(__file__, cells)
-        rows.append(
-            [f"{cells}²", f"{s['unknowns']:.2e}", s["iterations"], s["seconds"], lu, s["seconds"] / lu, s["gigabytes"]]
-        )
-    print_table("N = 20", ["cells", "unknowns", "iterations", "s", "LU alone s", "ratio", "GB"], rows)
+    for name, (solve, *arguments) in cases.items():
+        rows.append(row(name, solve(*arguments)))
+        if release and name in ("room, 14³", "convection, 20 terms, 256²"):
+            rows.append(row("the same, by the release", solve(*arguments, checkout=release)))
+    rows += [row(f"convection, {n} terms, amen", convection(n, method="amen")) for n in (20, 50)]
+    print_table("rtol 1e-4", ["problem", "unknowns", "rank", "steps", "s", "GB", "cost", "variance"], rows)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(factorisation_seconds(int(sys.argv[1]))))
-    else:
-        many_variables()
-        fine_meshes()
+    main(*sys.argv[1:])
