@@ -1,4 +1,4 @@
-"""The mean problem by multigrid, forced on meshes that `direct` can check."""
+"""Multigrid, forced on small meshes, and the hard regimes."""
 
 import numpy as np
 import pytest
@@ -74,3 +74,10 @@ def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
     monkeypatch.setattr(inverses.Factorizations, "mean_based", None)
     with pytest.raises(MemoryError, match=r"method projection .* use a coarser mesh"):
         ocp.solve(problem)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 6, 7, 9, 10, 14, 20])
+def test_hard_regimes_agree_with_direct(seed):
+    """With 6 and 14, the first residual below rtol hides an error of 15 % and of 0.2 %."""
+    verdict, line = regimes.outcome(seed)
+    assert verdict == "solved", line
