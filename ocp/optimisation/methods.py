@@ -21,7 +21,8 @@ _LONG_BASIS = 250_000_000  # numbers: beyond 2 GB, orthogonalising costs more th
 _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, residual and products
 # Peak memory, measured in 2-D and 3-D and rounded down: copies of a basis, and numbers for an entry of the mean matrix.
 _BASIS_COPIES, _USUAL_RANK, _MEAN_COPIES = 6, 40, 8
-_QUICK_FACTORS = 100_000_000  # numbers: larger factors take minutes, which nobody has asked for
+# Numbers in the factors of `direct`. The first take less than a hard solve by `full`; beyond the second, minutes.
+_TINY_FACTORS, _QUICK_FACTORS = 10_000_000, 100_000_000
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
@@ -43,9 +44,10 @@ def candidates(discrete: DiscreteProblem) -> list[Method]:
     lr.require_memory(_numbers(discrete, first), float, what, remedy)
     found: list[Method] = [first]
     if (solver.method, solver.system, solver.max_rank) == ("auto", "reduced", None):
-        if first != "full" and fits_in_memory(_numbers(discrete, "full"), float):
+        factors = _numbers(discrete, "direct")
+        if first != "full" and factors > _TINY_FACTORS and fits_in_memory(_numbers(discrete, "full"), float):
             found.append("full")
-        if (factors := _numbers(discrete, "direct")) <= _QUICK_FACTORS and fits_in_memory(factors, float):
+        if factors <= _QUICK_FACTORS and fits_in_memory(factors, float):
             found.append("direct")
     return found
 

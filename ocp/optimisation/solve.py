@@ -34,13 +34,15 @@ def solve_discrete(
     callback: Callable[[lr.Step], object] | None = None,
     factorizations: Factorizations | None = None,
 ) -> Solution:
-    solver = discrete.problem.solver
-    for method in methods.candidates(discrete):
-        driver = Driver(discrete, method, start, callback, factorizations or Factorizations(discrete))
+    waiting, is_limited = methods.candidates(discrete), discrete.problem.solver.maxiter is not None
+    while waiting:
+        driver = Driver(discrete, waiting.pop(0), start, callback, factorizations or Factorizations(discrete))
         driver.run()
         driver = confirmed(discrete, driver)
-        if driver.result.converged or (driver.result.status == "maxiter" and solver.maxiter is not None):
+        if driver.succeeded or (driver.result.status == "maxiter" and is_limited):
             break
+        if driver.result.converged:  # the control did not settle, which only exact solves may mend
+            waiting = [method for method in waiting if method == "direct"]
     with np.errstate(over="ignore", invalid="ignore"):
         fields = functions_and_costs(discrete, driver)
     if driver.result.converged and not math.isfinite(fields["total_variance"] + (fields["cost"] or 0)):
