@@ -38,4 +38,5 @@ def as_operator(value: Any, name: str) -> Operator:
         return Function(partial(run_users_code, value))
     if hasattr(value, "__matmul__"):
         return Function(partial(run_users_code, matmul, value))
-    raise InputTypeError(f"{name} must be an operator, a matrix or a function, not {type(value).__name__}")
+    hint = ": pass its solve, or use inverse(A, factorize=…)" if hasattr(value, "solve") else ""
+    raise InputTypeError(f"{name} must be an operator, a matrix or a function, not {type(value).__name__}{hint}")

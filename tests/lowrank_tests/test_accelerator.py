@@ -53,7 +53,7 @@ for _ in range(30):
     for rank in (10, 20):
         ran.append(rank)
         P @ lr.LowRankMatrix(np.ones((200, rank)), np.ones((1, rank)))
-print(ran == [10, 20, "solve_triangles"] * 30)
+print(ran == [10, 20, "solve_triangle", "solve_triangle"] * 30)
 """
 
 

@@ -102,3 +102,28 @@ def test_bad_options_are_named(options, cause):
 def test_a_singular_matrix_is_refused(patient):
     with pytest.raises(lr.SingularError):
         lr.Multigrid(sp.block_diag([cube(8), sp.csr_array((1, 1))]))
+
+
+def volumes(n, conductivity, walls):
+    """Finite volumes with harmonic means. `walls` adds to the diagonal."""
+    step, identity = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)), sp.eye_array(n)
+    axes = ([step if j == k else identity for j in range(3)] for k in range(3))
+    gradient = sp.vstack([sp.kron(sp.kron(a, b), c) for a, b, c in axes])
+    return sp.csr_array(
+        gradient.T @ sp.diags_array(2 / (abs(gradient) @ (1 / conductivity))) @ gradient + sp.diags_array(walls)
+    )
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4])
+@pytest.mark.parametrize("kind", ["floating", "insulated", "penalty", "identity rows"])
+def test_modes_that_a_residual_hides(kind, rtol, patient):
+    n = 32 if kind == "insulated" else 24
+    x = np.indices([n] * 3).reshape(3, -1) / (n - 1)
+    outer, inner = (x % 1 == 0).any(axis=0), (abs(x - 0.4) < 0.15).all(axis=0)
+    walls = {"insulated": np.full(n**3, 1e-10), "penalty": 1e30 * outer}.get(kind, 1.0 * outer)
+    A = volumes(n, 1 + 1e9 * inner * (kind == "floating"), walls)
+    if kind == "identity rows":
+        A = sp.diags_array(1e4 * ~outer) @ A + sp.diags_array(1.0 * outer)
+    solver, known = lr.Multigrid(A, rtol=rtol), 1 + np.sin(3 * x).prod(axis=0)
+    assert np.linalg.norm(solver.solve(A @ known) - known) < 3 * rtol * np.linalg.norm(known)
+    assert kind == "floating" or not solver.is_direct

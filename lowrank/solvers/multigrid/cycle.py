@@ -50,7 +50,9 @@ def _aggregation(matrix: sp.csr_array, fields: int) -> sp.csr_array | None:
     ).levels
     if len(levels) < 2 or _LEAST_COARSENING * levels[0].P.shape[1] > first.shape[0]:
         return None
-    return sp.csr_array(sp.kron(levels[0].P.tocsr(), sp.eye_array(fields), format="csr"))
+    # Scaled so that ones stand for a constant again, as the next aggregation and the upwinding assume.
+    prolongation = sp.csr_array(levels[0].P.tocsr()) @ sp.diags_array(levels[1].B.ravel())
+    return sp.csr_array(sp.kron(prolongation, sp.eye_array(fields), format="csr"))
 
 
 def _upwinded(matrix: sp.csr_array, fields: int) -> sp.csr_array:

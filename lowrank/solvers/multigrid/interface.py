@@ -13,12 +13,14 @@ from lowrank.kernels import dense, lu
 from lowrank.kernels.accelerator import LoopsFailed, accelerator
 from lowrank.kernels.ordering import Graph
 from lowrank.operators.factor import Factor
+from lowrank.operators.kinds import MatrixLike
 from lowrank.solvers.multigrid.cycle import Cycle
 from lowrank.solvers.multigrid.iteration import Iteration, TooSlow
 
 _STRIP = 32  # columns at a time: the loops gain little from more, and the Krylov basis grows with them
 _LANES = 8  # a vector register or two: so many columns take no longer than one
 _SINGLE_FROM, _MOST_HIDDEN = 1e-3, 4  # single precision halves the time, unless the trial finds more error than this
+_MOST_SPREAD = 1e6  # of the rows' sizes, in single precision: beyond it, that floor would swamp the small ones
 _FLOOR = 1e-12  # of a column's size, added in single precision: some processors take ages over subnormal numbers
 _FINEST = 1e-13  # GMRES cannot tell a smaller residual from rounding
 _CHEAP = 15  # a factorisation's work for each entry of the matrix, which no cycle beats
@@ -32,6 +34,15 @@ def _steps_that_pay(graph: Graph, matrix: Any) -> float:
     return 0.3 * work**0.42 + work / 500 if work > _CHEAP else 0.0
 
 
+def _checked(coarse: MatrixLike, rows: int) -> sp.csr_array:
+    matrix = sp.csr_array(Factor.of(coarse, "coarse").explicit())
+    if matrix.shape[0] != rows:
+        raise InputError(f"coarse needs a row for each of a field's {rows} unknowns, not {matrix.shape[0]}")
+    if not matrix.count_nonzero():
+        raise InputError("coarse is zero, and so spans nothing")
+    return matrix
+
+
 class Multigrid:
     """Solves with a large sparse `matrix` from a mesh, to a relative error of about `rtol`, at a nearly linear cost.
 
@@ -40,32 +51,37 @@ class Multigrid:
 
     The matrix may couple several `fields` of equal size, one after the other. In each, `block_size` consecutive
     unknowns belong together, as those of a cell do. The columns of `coarse` span a smoother space for one field; by
-    default it is found by aggregation.
+    default it is found by aggregation. Its rows should add up to the constant function.
+
+    The error is an estimate, from a trial with a known solution, and rounding limits it as it does for a factorisation.
+    A complex or dense matrix is factorised. At a loose `rtol` the solver is not a linear map, which `gmres` and
+    `projection` allow, and the other methods do not.
     """
 
     def __init__(
-        self, matrix: Any, *, rtol: float = 1e-10, fields: int = 1, block_size: int = 1, coarse: Any = None
+        self,
+        matrix: MatrixLike,
+        *,
+        rtol: float = 1e-10,
+        fields: int = 1,
+        block_size: int = 1,
+        coarse: MatrixLike | None = None,
     ) -> None:
         self._matrix = matrix = Factor.of(matrix, "matrix").explicit()
         self._options = {"rtol": rtol, "fields": fields, "block_size": block_size, "coarse": coarse}
         checks.require_count(fields, "fields", 1)
         checks.require_count(block_size, "block_size", 1)
         size = matrix.shape[0]
-        if size != matrix.shape[1] or size % (fields * block_size):
-            raise InputError(
-                f"matrix must be square, with a multiple of fields × block_size rows, but has shape {matrix.shape}"
-            )
+        if size != matrix.shape[1]:
+            raise InputError(f"matrix must be square, but has shape {matrix.shape}")
+        if size % (fields * block_size):
+            raise InputError(f"the {size} rows are no multiple of fields × block_size = {fields} × {block_size}")
         if not 0 < rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1, got {rtol}")
-        if (
-            coarse is not None
-            and (coarse := sp.csr_array(Factor.of(coarse, "coarse").explicit())).shape[0] * fields != size
-        ):
-            raise InputError(
-                f"coarse needs a row for each of a field's {size // fields} unknowns, not {coarse.shape[0]}"
-            )
-        self._rtol, self._fields, self._block, self._coarse = max(rtol, _FINEST), fields, fields * block_size, coarse
+        self._coarse = None if coarse is None else _checked(coarse, size // fields)
+        self._rtol, self._fields, self._block = max(rtol, _FINEST), fields, fields * block_size
         self._iterations: dict[bool, Iteration] = {}
+        self._row_scales: dict[bool, np.ndarray] = {}
         self._factors: lu.SparseLU | lu.DenseLU | None = None
         self._graph: Graph | None = None
         self._lock, self._most_steps = threading.RLock(), 0.0
@@ -105,16 +121,27 @@ class Multigrid:
     def _iteration(self, transposed: bool) -> Iteration | None:
         matrix = sp.csr_array(self._matrix.T if transposed else self._matrix, dtype=float)[self._order][:, self._order]
         matrix.data /= self._unit
-        single = self._tried(matrix, np.float32) if self._rtol >= _SINGLE_FROM else None
-        return single if single and single.hidden <= _MOST_HIDDEN else self._tried(matrix, np.float64)
+        rows = abs(matrix).sum(axis=1)
+        may_be_single = self._rtol >= _SINGLE_FROM and rows.max() <= _MOST_SPREAD * rows.min()
+        if may_be_single and (single := self._tried(matrix, np.float32)) and single.hidden <= _MOST_HIDDEN:
+            return single
+        self._row_scales.pop(transposed, None)
+        if (found := self._tried(matrix, np.float64)) or self._coarse is not None or not matrix.diagonal().all():
+            return found
+        # Rows in units of their own, such as a Dirichlet row of the identity, hide the symmetry from the aggregation.
+        scales = 1 / matrix.diagonal()
+        self._row_scales[transposed] = scales[self._places, None]
+        return self._tried(sp.diags_array(scales) @ matrix, np.float64) if np.ptp(scales) else None
 
     def _tried(self, matrix: sp.csr_array, dtype: type) -> Iteration | None:
         with (
             contextlib.suppress(TooSlow, LoopsFailed, np.linalg.LinAlgError, FloatingPointError),
             np.errstate(all="ignore"),
         ):
-            cycle = Cycle(matrix, self._fields, self._block, self._prolongation(), dtype)
-            iteration = Iteration(matrix, cycle, self._fields, min(_PATIENCE * self._most_steps, _MOST_STEPS))
+            coarse, patience = self._prolongation(), min(_PATIENCE * self._most_steps, _MOST_STEPS)
+            constant = np.ones(matrix.shape[0]) if coarse is None else coarse.sum(axis=1)
+            cycle = Cycle(matrix, self._fields, self._block, coarse, dtype)
+            iteration = Iteration(matrix, cycle, self._fields, patience, constant)
             return iteration if iteration.steps <= self._most_steps else None
         return None
 
@@ -134,15 +161,17 @@ class Multigrid:
     def solve_block(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The solution for each column of a `block`, with the matrix or with its `transposed` form."""
         if block.ndim != 2 or len(block) != self._matrix.shape[0]:
-            raise InputError(f"need {self._matrix.shape[0]} rows of right-hand sides, got shape {block.shape}")
+            got = len(block) if block.ndim == 2 else f"shape {block.shape}"
+            raise InputError(f"the right-hand sides need {self._matrix.shape[0]} rows, got {got}")
         if not isinstance(iteration := self._solver(transposed), Iteration):
             return iteration.solve(block, transposed)
         if block.dtype.kind == "c":
             return self.solve_block(block.real, transposed) + 1j * self.solve_block(block.imag, transposed)
         out, count = np.empty(block.shape, np.result_type(block, self._matrix.dtype)), block.shape[1]
+        scaled = block * self._row_scales[transposed] if transposed in self._row_scales else block
         try:
             for start in range(0, count, _STRIP):
-                self._solve_strip(iteration, block[:, start : start + _STRIP], out[:, start : start + _STRIP])
+                self._solve_strip(iteration, scaled[:, start : start + _STRIP], out[:, start : start + _STRIP])
         except (TooSlow, LoopsFailed):
             self._give_up(transposed)
             return self.solve_block(block, transposed)

@@ -15,8 +15,8 @@ from lowrank.solvers.multigrid.cycle import Cycle
 
 _BASIS_BYTES, _RESTARTS = 1.5e9, (10, 40)  # what a laptop can spare; shorter runs stall, and longer ones gain little
 _LEAST_FIELD = 1e-4  # a field that is smaller beside the others is held to their accuracy
-_TRIAL, _FINER = 1e-2, 1e-3  # the trial compares a solve to the first with one that goes on by the second
-_MOST_DEFECT = 1e-4  # ten times what the trial aims at
+_TRIAL, _FINER = 1e-2, 1e-3  # the trial solves to the first, and goes on by the second
+_MOST_LEFT = 2e-3  # in any entry, after the trial: 200 times what it aims at
 _LEAST_HIDDEN = 0.3  # a good cycle leaves this share of the last estimate
 _SAFETY = 1.5  # other loads hide somewhat more error than the trial's
 
@@ -57,20 +57,27 @@ def _gmres(
 
 
 class Iteration:
-    """A trial finds the `steps` for a digit, of which `most_steps` are allowed, and the error's `hidden` factor."""
+    """A trial finds the `steps` for a digit, of which `most_steps` are allowed, and the error's `hidden` factor.
 
-    def __init__(self, matrix: sp.csr_array, cycle: Cycle, fields: int, most_steps: float) -> None:
+    Its solution is known, since no residual shows a mode that the cycle misses. It holds the slowest modes that the
+    cycle finds, and the `constant` function, which is large in each floating or insulated part.
+    """
+
+    def __init__(
+        self, matrix: sp.csr_array, cycle: Cycle, fields: int, most_steps: float, constant: np.ndarray
+    ) -> None:
         self._cycle, self._fields, self._most_steps, self.dtype = cycle, fields, most_steps, cycle.dtype
-        b = generator().uniform(0, 1, (matrix.shape[0], 1))  # its solution is mostly of the slowest modes
-        x, steps, reached = self._run(b.astype(cycle.dtype), _TRIAL)
-        error, more, _ = self._run((b - matrix @ x).astype(cycle.dtype), _FINER)
-        # A nearly singular cycle, as on an indefinite matrix, hides any error from GMRES. The rows themselves do not.
-        defect = (b - matrix @ (x + error.astype(float))) / abs(matrix).sum(axis=1)[:, None]
-        if not dense.frobenius(defect) <= _MOST_DEFECT * dense.frobenius(x):
+        slow = cycle.apply(generator().uniform(0, 1, (matrix.shape[0], 1)).astype(cycle.dtype)).reshape(-1, fields)
+        sizes, constant = dense.column_norms(slow.astype(float)), constant.reshape(-1, fields)
+        known = (slow + constant * sizes / dense.column_norms(constant)).reshape(-1, 1) / dense.frobenius(sizes)
+        x, steps, reached = self._run((matrix @ known).astype(cycle.dtype), _TRIAL)
+        error = known - x
+        correction, more, _ = self._run((matrix @ error).astype(cycle.dtype), _FINER)
+        if not np.abs(error - correction).max() <= _MOST_LEFT * np.abs(known).max():
             raise TooSlow
         self.steps = (steps + more) / -math.log10(_TRIAL * _FINER)
         self.hidden = _SAFETY * max(
-            dense.frobenius(error) / dense.frobenius(x + error) / max(reached, 0.1 * _TRIAL), _LEAST_HIDDEN
+            dense.frobenius(error) / dense.frobenius(known) / max(reached, 0.1 * _TRIAL), _LEAST_HIDDEN
         )
 
     def solve(self, b: np.ndarray, rtol: float) -> np.ndarray:
