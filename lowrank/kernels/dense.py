@@ -4,6 +4,7 @@ NumPy and SciPy each bring a BLAS with its own threads, and a loop that alternat
 cores than on one. We need SciPy's LAPACK, so products in hot loops go through SciPy's BLAS too: `matmul`, not `@`.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -14,6 +15,7 @@ import scipy.linalg
 
 from lowrank.runtime import threads
 
+_TRIANGULAR_FROM = 2e7  # multiply-adds: on fewer, the copy that trmm needs costs what it saves
 _LONGEST = 1 << 30  # entries in one call: SciPy's BLAS counts in 32 bits, and NumPy's in 64
 _SAFE_SQUARES = 1e-280, 1e280  # within these, what underflowed in a sum of squares is below its rounding error
 
@@ -59,6 +61,15 @@ def _gemm(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     second, transpose_second = _column_major(a.T)
     out = np.empty((len(a), b.shape[1]), np.result_type(a, b))  # the wrapper would first fill its own with zeros
     return blas("gemm", out.dtype)(1.0, first, second, 0.0, out.T, transpose_first, transpose_second, True).T
+
+
+def times_maybe_lower(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b, in half the operations if it is large and b is lower triangular."""
+    work = a.size * b.shape[1]
+    if work < _TRIANGULAR_FROM or len(a) > _LONGEST or b.shape[0] != b.shape[1] or np.triu(b, 1).any():
+        return matmul(a, b)
+    with threads.users_threads() if work >= threads.LARGE_IN_A_SOLVER else contextlib.nullcontext():
+        return blas("trmm", np.result_type(a, b))(1.0, b.T, a.T).T
 
 
 def adjoint(a: np.ndarray) -> np.ndarray:

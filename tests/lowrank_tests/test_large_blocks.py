@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from builders import laplacian
 
 import lowrank as lr
-from lowrank.kernels import lu, sweeps
+from lowrank.kernels import dense, lu, sweeps
 from lowrank.kernels.ordering import Graph
 from lowrank.runtime import memory
 
@@ -69,3 +69,11 @@ def test_a_users_block_solver_gets_all_columns():
     A, b = sp.csr_array(RNG.random((9, 9)) + 9 * np.eye(9)), RNG.random((9, 4)) + 1j
     inverse = lr.inverse(A, factorize=ByBlocks)
     assert np.allclose(A @ (inverse @ b), b) and np.allclose(A.T @ (inverse.T @ b), b)
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+@pytest.mark.parametrize("form", [np.tril, np.array])
+def test_a_triangular_product_is_the_plain_one(form, unit, monkeypatch):
+    monkeypatch.setattr(dense, "_TRIANGULAR_FROM", 1)
+    a, b = RNG.random((50, 7)), unit * form(RNG.random((7, 7)))
+    assert np.allclose(dense.times_maybe_lower(a, b), a @ b)

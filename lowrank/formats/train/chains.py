@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank.kernels.dense import matmul
+from lowrank.kernels.dense import matmul, times_maybe_lower
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.threads import SMALL
 
@@ -57,7 +57,8 @@ class Cores(Chain):
         return matmul(matrix, self.cores[k].reshape(self.ranks[k], -1)).reshape(len(matrix), self.shape[k], -1)
 
     def right(self, k: int, matrix: np.ndarray) -> np.ndarray:
-        return matmul(self.cores[k].reshape(-1, self.ranks[k + 1]), matrix).reshape(self.ranks[k], self.shape[k], -1)
+        product = times_maybe_lower(self.cores[k].reshape(-1, self.ranks[k + 1]), matrix)
+        return product.reshape(self.ranks[k], self.shape[k], -1)
 
     def core(self, k: int) -> np.ndarray:
         return self.cores[k]
