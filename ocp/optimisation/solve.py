@@ -24,6 +24,10 @@ _ADVICE = {
 }
 _OTHER_METHODS = ", or set solver.method = 'auto', which tries several"
 _SAMPLES = ", or set chaos.rtol, which can solve by sampling"
+_ROUNDING = (
+    "rounding spoils even a factorisation, as with an extreme contrast or a nearly singular equation: "
+    "raise solver.rtol above that residual"
+)
 _UNSETTLED = "the active set had not settled after {} steps: raise objective.regularization or solver.rtol"
 _ALIKE = "some actuators have nearly the same effect: remove one, or raise objective.regularization"
 
@@ -54,7 +58,9 @@ def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
     result, bounded, rtol = driver.result, driver.bounded, discrete.problem.solver.rtol
     status, residual, iterations = result.status, result.residual, driver.history[-1].iteration
     cause, problem = _ADVICE.get(status, ""), discrete.problem
-    if status != "max_rank" and problem.solver.maxiter is None:
+    if driver.method == "direct" and status != "breakdown":
+        cause = _ROUNDING
+    elif status != "max_rank" and problem.solver.maxiter is None:
         cause += _OTHER_METHODS if problem.solver.method != "auto" else _SAMPLES * (problem.chaos_rtol is None)
     if result.converged:
         residual = max(residual, driver.gap)

@@ -20,9 +20,11 @@ from ocp.uncertainty.team import Team
 _STANDARD_ERRORS = 1.6  # with 7 degrees of freedom, the true error is below this 5 times in 6, and twice it 98 in 100
 _IN_THE_MODEL, _OF_ALL = 512, 4  # samples, or this part of all: more would cost more than the passes that they save
 _MOST_PASSES = 30  # each gains a digit or more, unless the model's samples miss what matters
+_MOST_FAILURES = 3  # of the model's solves: one may be bad luck, and each takes hundreds of steps
 _PARTIAL, _WHOLE = 0.02, 1e-9  # residuals worth asking of a model from some of the samples, and from all
 _OVERSHOT = 0.7  # a step whose best length is below this shows that the model is too soft
 _OF_THE_CHANGE = 2  # if the error falls only as 1/m, half as many points again remove a third of it
+_NOISE, _FOR_THE_MEAN = 1e-12, 0.1  # a cost that is rounding; and the mean is asked only for chaos.rtol
 _SLOW = 0.25  # the energy of the last two degrees over that of the two before: the function is not analytic
 
 
@@ -32,6 +34,12 @@ class Figures(NamedTuple):
     tracking: float
     effort: float
     cost: float
+
+
+def _effect(decrement: float, figures: Figures) -> float:
+    """Of a step on the cost and on the mean, where a nearly singular equation magnifies a tiny one."""
+    whole = lr.norm(figures.mean) ** 2 + 2 * figures.cost or 1.0
+    return max(decrement / (2 * figures.cost + _NOISE * whole), _FOR_THE_MEAN * math.sqrt(decrement / whole))
 
 
 class Average:
@@ -80,6 +88,11 @@ class Average:
     def is_cheap_to_improve(self) -> bool:
         """At the first samples, and at the last that are all in the model."""
         return len(self.history) == 1 or self.rule.count == _IN_THE_MODEL
+
+    @property
+    def is_stuck(self) -> bool:
+        """Rounding keeps spoiling the steps, and more samples would not help."""
+        return self._model is not None and self._model.failures >= _MOST_FAILURES
 
     def _evaluate(self) -> None:
         self.sums = self._team.total("sums", self.rule, self._count, self.point)
@@ -162,9 +175,10 @@ class Average:
                 # The adjoints were solved with the centre in place of the mean.
                 misfit = math.sqrt(figures.tracking + risk**2 * figures.variance)
                 self.gap = max(self.gap, risk * lr.norm(self._setting.observed * lag) / (misfit or 1))
+                self.gap = max(self.gap, _effect(abs(gradient @ (control - self.control)), figures))
                 self.active_set_steps = model.steps
             self.history[-1] = self.history[-1]._replace(residual=self.gap)
-            if self.gap <= rtol or passes == (_MOST_PASSES if limit is None else limit):
+            if self.gap <= rtol or self.is_stuck or passes == (_MOST_PASSES if limit is None else limit):
                 return
             if self.is_stochastic:
                 self.point = self.point._replace(centre=self.point.centre + step)

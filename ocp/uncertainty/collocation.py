@@ -26,6 +26,8 @@ _BATCH_NUMBERS = 50_000  # in the states of a batch: enough to hide Python's sha
 _ROUGHLY = 0.02  # a control this near to the best one has about the same sampling error
 _STATE_COPIES = 5  # states and adjoints, with the workers and in the solution, and a statistic's temporary
 _FILL = 120  # a rough count of the numbers in an LU for each unknown, to ask for memory by
+_UNFINISHED = "raise solver.maxiter or solver.rtol"
+_STUCK = "rounding spoils its steps: raise objective.regularization, or fix the level of a nearly singular equation"
 
 
 def _first_rule(setting: Setting, is_smooth: bool, on_a_grid: bool = True) -> Rule:
@@ -76,7 +78,7 @@ def solve_by_samples(
                 finer = (
                     _finer(setting, rule, errors, rtol) if errors.sum() > rtol and average.gap <= tolerance else None
                 )
-            rule, error = finer, float(errors.sum())
+            rule, error = None if average.is_stuck else finer, float(errors.sum())
         return _solution(setting, team, average, tolerance, error)
     finally:
         team.release()
@@ -127,7 +129,7 @@ def _solution(setting: Setting, team: Team, average: Average, tolerance: float, 
             f"the diffusivity is negative for {count} of {rule.count} outcomes: lower its std, or make it lognormal"
         )
         warn(message, NegativeDiffusivityWarning)
-    converged, passes = average.gap <= tolerance, len(average.history) - 1
+    converged, passes = average.gap <= tolerance and not average.is_stuck, len(average.history) - 1
     kind = f"{rule.count:,} {'Gauss' if isinstance(rule, Gauss) else 'Sobol'} points"
     said = f"residual {average.gap:.2e} after {passes} iterations, at {kind}"
     stds = np.linalg.norm(chaos.fluctuation(fluxes), axis=1).tolist()
@@ -143,7 +145,7 @@ def _solution(setting: Setting, team: Team, average: Average, tolerance: float, 
         preconditioner=None,
         message=f"collocation converged: {said}"
         if converged
-        else f"collocation did not converge ({said}); raise solver.maxiter or solver.rtol",
+        else f"collocation did not converge ({said}); {_STUCK if average.is_stuck else _UNFINISHED}",
         total_variance=figures.variance,
         active_set_steps=average.active_set_steps,
         seconds=0.0,

@@ -23,6 +23,7 @@ from ocp.uncertainty.rules import Rule
 from ocp.uncertainty.team import Team
 
 _ROUGHEST, _MOST_STEPS = 0.3, 300  # for the small solves: a relative residual, and a count
+_FAILED = 0.9  # a relative residual: that solve has gained nothing
 
 
 class Response(NamedTuple):
@@ -68,6 +69,7 @@ class Model:
         self._active: np.ndarray | None = earlier._active if earlier else None
         self._strength: float = earlier._strength if earlier else 0.0
         self._unbounded: Callable[..., np.ndarray] | None = earlier._unbounded if earlier else None
+        self.failures: int = earlier.failures if earlier else 0
         self.stiffness = 1.0  # raised if the samples that are left out turn out to matter more
 
     def first(self) -> np.ndarray:
@@ -160,7 +162,9 @@ class Model:
             restart=100,
             check=False,
         )
-        self._wanted = start + step.x
+        # A solve that failed returns little or nothing, which must not pass for a control that needs no step.
+        self.failures += (failed := not step.residual < _FAILED)
+        self._wanted = start + (residual if failed else step.x)
         return self._wanted
 
 

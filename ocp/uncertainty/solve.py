@@ -75,6 +75,8 @@ def solve_problem(
             solution, setting = _to_tolerance(problem, problem.chaos_rtol or _DEFAULT_RTOL, callback, workers)
     if discrete and solution.converged and (error := solution.stochastic_error or 0) > _LARGE:
         remedy = "raise chaos.degree, or set chaos.rtol" if discrete.galerkin.is_upwind else "set chaos.rtol"
+        if problem.control.kind == "stochastic":  # its own error shows in the outcomes too
+            remedy += ", or lower solver.rtol"
         cause = "" if discrete.galerkin.is_upwind else ", in part since the wind changes its direction"
         warn(f"the chaos may leave a relative error of {error:.2g} in the cost, mean or variance{cause}: {remedy}")
     if workers and solution.method != "collocation":
@@ -83,7 +85,7 @@ def solve_problem(
         warn("solver.method and solver.system have no effect, as this problem is sampled", lr.IgnoredOptionWarning)
     if problem.solver.max_rank is not None and isinstance(solution.x, np.ndarray):
         warn(f"solver.max_rank has no effect, as method {solution.method} keeps full arrays", lr.IgnoredOptionWarning)
-    if problem.solver.maxiter is not None and solution.method == "direct":
+    if problem.solver.maxiter is not None and problem.solver.method == "direct":
         warn("solver.maxiter has no effect, as method direct does not iterate", lr.IgnoredOptionWarning)
     if problem.control.projection == "nodal" and not problem.control.is_bounded:
         warn("control.projection has no effect, as the control has no bounds", lr.IgnoredOptionWarning)

@@ -106,3 +106,19 @@ def test_verify_exposes_a_chaos_that_is_too_poor():
     assert solution.cost < ocp.verify(posed, solution).cost.low
     with pytest.raises(ValueError, match="not of this problem"):
         ocp.verify(example("random_diffusion", 4), solution)
+
+
+@pytest.mark.parametrize("reaction", [1e-5, 1e-6, 1e-7, 1e-8])
+def test_sampling_minds_the_state_where_a_tiny_step_moves_it(reaction):
+    def solve(reaction):
+        problem = ocp.Problem(
+            mesh=ocp.rectangle([[0, 1]] * 2, [8, 8]),
+            random={"a": ocp.Uniform()},
+            equation=ocp.Equation(diffusion="1 + 0.3 * sin(a) * x", source="x - 0.5", reaction=reaction),
+            boundary={"default": ocp.Neumann(0)},
+            objective=ocp.Objective(target=0.1, regularization=1e-3, risk_aversion=1),
+        )
+        return ocp.solve(problem, check=False)
+
+    found = solve(reaction)
+    assert found.cost == pytest.approx(solve(1e-3).cost, rel=1e-2) if found.converged else reaction < 1e-6
