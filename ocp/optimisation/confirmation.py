@@ -14,7 +14,7 @@ from ocp.optimisation.driver import Driver
 from ocp.optimisation.figures import functions_and_costs
 
 # Signs of doubt. On the family of tests/regimes.py, solves without any were within a few times rtol.
-_STEPS_PER_DIGIT = {"projection": 2, "amen": 3, "gmres": 8, "full": 8}
+_STEPS_PER_DIGIT = {"projection": 3, "amen": 3, "gmres": 8, "full": 8}
 _LEAST_SIZE, _FEW_ACTIVE_SETS = 0.2, 3
 _FINER, _AGREEMENT, _PROMISE = 10, 3, 10  # the next solve's gain; and changes, in rtol, that confirm and that refute
 _MOST_JUMP = 1e-3  # a block that is smaller still may be rounding
