@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,18 @@ _ROUNDING = (
 )
 _UNSETTLED = "the active set had not settled after {} steps: raise objective.regularization or solver.rtol"
 _ALIKE = "some actuators have nearly the same effect: remove one, or raise objective.regularization"
+_ASTRAY = 100  # a residual from which projection takes longer to recover than a tiny problem takes to factorise
+
+
+class _Astray(Exception):
+    pass
+
+
+def _impatiently(callback: Callable[[lr.Step], object] | None, step: lr.Step) -> None:
+    if callback:
+        callback(step)
+    if step.residual > _ASTRAY:
+        raise _Astray
 
 
 def solve_discrete(
@@ -40,9 +53,14 @@ def solve_discrete(
 ) -> Solution:
     waiting, is_limited = methods.candidates(discrete), discrete.problem.solver.maxiter is not None
     while waiting:
-        driver = Driver(discrete, waiting.pop(0), start, callback, factorizations or Factorizations(discrete))
-        driver.run()
-        driver = confirmed(discrete, driver)
+        method = waiting.pop(0)
+        watch = partial(_impatiently, callback) if (method, waiting) == ("projection", ["direct"]) else callback
+        driver = Driver(discrete, method, start, watch, factorizations or Factorizations(discrete))
+        try:
+            driver.run()
+            driver = confirmed(discrete, driver)
+        except _Astray:
+            continue
         if driver.succeeded or (driver.result.status == "maxiter" and is_limited):
             break
         if driver.result.converged:  # the control did not settle, which only exact solves may mend

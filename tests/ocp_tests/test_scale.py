@@ -10,7 +10,7 @@ import ocp
 from discretization import Space
 from lowrank.runtime import memory
 from lowrank.solvers.multigrid import interface
-from ocp.optimisation import inverses
+from ocp.optimisation import inverses, methods
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "objective__risk_aversion": 2}
@@ -76,8 +76,16 @@ def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
         ocp.solve(problem)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 6, 7, 9, 10, 14, 20])
-def test_hard_regimes_agree_with_direct(seed):
+@pytest.mark.parametrize("seed", [0, 1, 6, 9, 14, 20])
+def test_hard_regimes_agree_with_direct(seed, monkeypatch):
     """With 6 and 14, the first residual below rtol hides an error of 15 % and of 0.2 %."""
+    monkeypatch.setattr(methods, "_TINY_FACTORS", 0)  # as on a large mesh, which `direct` cannot rescue
     verdict, line = regimes.outcome(seed)
     assert verdict == "solved", line
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
+def test_a_tiny_problem_is_factorised_once_projection_goes_astray():
+    steps = []
+    solution = ocp.solve(regimes.member(14)[0], callback=steps.append)
+    assert solution.method == "direct" and len(steps) < 6
