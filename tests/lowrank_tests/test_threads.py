@@ -13,6 +13,7 @@ from lowrank.kernels import dense, ranges
 from lowrank.runtime import threads
 
 BLAS = ThreadpoolController().select(user_api="blas")
+USERS = 2  # threads: the OpenBLAS of SciPy 1.15 can crash if it starts with one and is raised above the cores
 SOLVERS = {
     "solve": lambda **options: lr.solve(kronecker_sum([laplacian(8)] * 4), ones([8] * 4), **options),
     "eigsh": lambda **options: lr.eigsh(kronecker_sum([laplacian(8)] * 4), **options),
@@ -35,7 +36,7 @@ def count():
 def counts_at_svd(monkeypatch):
     counts, svd = set(), ranges.svd
     monkeypatch.setattr(ranges, "svd", lambda a: counts.add(count()) or svd(a))
-    with threadpool_limits(3):
+    with threadpool_limits(USERS):
         yield counts
 
 
@@ -47,10 +48,10 @@ def interrupt(_):
 def test_a_solver_works_on_one_thread_and_restores_the_setting(solver, counts_at_svd):
     with pytest.raises(KeyboardInterrupt):
         solver(callback=interrupt)
-    assert count() == 3
+    assert count() == USERS
     counts_at_svd.clear()
     solver()
-    assert counts_at_svd == {1} and count() == 3
+    assert counts_at_svd == {1} and count() == USERS
 
 
 OVERLAPPING = """
@@ -78,7 +79,7 @@ def test_overlapping_solves_leave_the_setting_as_it_was():
     assert output_of(OVERLAPPING, OPENBLAS_NUM_THREADS="2") == "True True\n"
 
 
-@pytest.mark.parametrize("limit", [1, 3])
+@pytest.mark.parametrize("limit", [1, USERS])
 @pytest.mark.parametrize(("kind", "shape", "rank"), [("matrix", (9000, 100), 60), ("train", (90, 30, 90), 90)])
 def test_a_large_truncation_gets_the_users_threads(kind, shape, rank, limit, counts_at_svd):
     with threadpool_limits(limit):
@@ -94,7 +95,7 @@ def test_large_products_and_the_users_code_get_them_inside_a_solver(counts_at_sv
     lr.solve(lambda x: seen.add(count()) or 2 * x, np.ones(3))
     monkeypatch.setattr(dense, "_gemm", lambda a, b: seen.add(count()) or gemm(a, b))
     lr.solve(lr.KroneckerOperator([(2 * np.eye(850) + 1e-9, np.eye(850))]), np.ones((850, 850)), "cg")
-    assert seen == {3}
+    assert seen == {USERS}
 
 
 @every_solver
@@ -117,7 +118,7 @@ def test_an_interruption_just_after_the_count_fell_restores_it(monkeypatch):
         return limiter
 
     monkeypatch.setattr(controller, "limit", interrupted)
-    with threadpool_limits(3):
+    with threadpool_limits(USERS):
         with pytest.raises(KeyboardInterrupt):
             lr.solve(np.eye(3), np.ones(3))
-        assert count() == 3
+        assert count() == USERS
