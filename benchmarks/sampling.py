@@ -30,6 +30,9 @@ class SampleBasis(TotalDegreeChaos):
     def multiplication(self, index):
         return (self._basis.T * self._xi[:, index[0][0]] @ self._basis if index else self._identity,)
 
+    def modes(self, x, indices):
+        return {index: x @ self.multiplication(index)[0][:, 0] for index in indices}
+
     def vector(self, modes):
         columns = [self.multiplication(index)[0] @ np.eye(self.shape[0])[0] for index in modes]
         return lr.LowRankMatrix(np.column_stack(list(modes.values())), np.column_stack(columns))
