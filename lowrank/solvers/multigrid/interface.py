@@ -20,8 +20,8 @@ from lowrank.solvers.multigrid.iteration import Iteration, TooSlow
 _STRIP = 32  # columns at a time: the loops gain little from more, and the Krylov basis grows with them
 _LANES = 8  # a vector register or two: so many columns take no longer than one
 _SINGLE_FROM, _MOST_HIDDEN = 1e-3, 4  # single precision halves the time, unless the trial finds more error than this
-_MOST_SPREAD = 1e6  # of the rows' sizes, in single precision: beyond it, that floor would swamp the small ones
 _FLOOR = 1e-12  # of a column's size, added in single precision: some processors take ages over subnormal numbers
+_MOST_SPREAD = 1e6  # of the rows' sizes, in single precision: beyond it, that floor would swamp the small ones
 _FINEST = 1e-13  # GMRES cannot tell a smaller residual from rounding
 _CHEAP = 15  # a factorisation's work for each entry of the matrix, which no cycle beats
 _PATIENCE = 3  # times the steps that pay, before a solve gives up what the set-up has cost
