@@ -62,8 +62,9 @@ def find_control(
         if (wanted := solve(law)) is None:
             raise _Stop
         control, active = bounds.project(wanted)
-        gap = _gap(control, law(wanted), wanted)
-        sizes.append(np.abs(bounds.values(control)).max())
+        gap = _gap(control, applied := law(wanted), wanted)
+        # With a tiny μ and one bound, the control that is asked for overshoots by many orders.
+        sizes.append(min(filter(None, (np.abs(bounds.values(each)).max() for each in (control, applied))), default=0.0))
         last = Outcome(control, active, gap, last.steps + counts)
         if gap <= tolerance or last.steps >= _MOST_STEPS:
             raise _Stop

@@ -24,6 +24,7 @@ from ocp.optimisation.solution import Solution
 from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
 
 _MEAN_TOLERANCE = 1e-3  # the mean problem gives only a start, which the full one moves by more than this
+_USABLE = 1e-3  # a factorisation that rounding keeps from rtol still leads towards the active set
 _ATTEMPTS, _FINEST = 3, 1e-12  # to set actuators, each with finer solves, down to where rounding ends that
 
 
@@ -86,10 +87,10 @@ class Driver:
         """A copy that has gone on to a finer tolerance. Not for actuators."""
         finer = copy.copy(self)
         finer.solver, finer.history = dataclasses.replace(self.solver, rtol=rtol), list(self.history)
-        Driver._go_on(finer)
+        finer.go_on()
         return finer
 
-    def _go_on(self) -> None:
+    def go_on(self) -> None:
         objective = self._discrete.problem.objective
         if objective is None or self.law is None:
             self._solve(StateEquation(self._discrete), guess=self._x)
@@ -117,7 +118,8 @@ class Driver:
     def _solve_under(self, law: ControlLaw, objective: Objective) -> np.ndarray | None:
         self.law = law
         self._solve(equations := OptimalitySystem(self._discrete, law, objective.regularization))
-        return equations.wanted(self._discrete.chaos.mean(self.blocks[1])) if self.result.converged else None
+        is_usable = self.result.converged or (self.method == "direct" and self.result.residual <= _USABLE)
+        return equations.wanted(self._discrete.chaos.mean(self.blocks[1])) if is_usable else None
 
     def _set(self, actuators: Actuators, objective: Objective) -> None:
         controls, self._start, rtol = self._discrete.controls, None, self.solver.rtol

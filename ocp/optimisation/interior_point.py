@@ -25,13 +25,14 @@ class InteriorPoint:
         ends = np.array([bounds.lower, np.maximum(bounds.upper, bounds.lower + 1e-9 * size)])
         # The start must lie well inside: a point near a bound allows only short steps.
         margin = np.minimum(0.3 * size, (ends[1] - ends[0]) / 2)
-        self._values = np.clip(values, ends[0] + margin, ends[1] - margin)
+        self._values = np.clip(values, ends[0] + margin, ends[1] - margin) * bounds.controlled
         self._present = np.isfinite(ends) & (bounds.controlled > 0)
         self._slacks = np.where(self._present, _SIGNS * (ends - self._values), 1.0)
-        fixed = bounds.fixed_law(bounds.coefficients(self._values * bounds.controlled))
+        fixed = bounds.fixed_law(bounds.coefficients(self._values))
         # Multipliers that start below the first miss would keep every step short.
         miss = np.abs(bounds.values(solve(fixed, False)) - self._values).max()
         self._multipliers = self._present * (miss + size) * margin / self._slacks
+        self._closing = self._multipliers > self._slacks
 
     @property
     def complementarity(self) -> float:
@@ -41,10 +42,13 @@ class InteriorPoint:
 
     @property
     def active(self) -> np.ndarray:
-        lower, upper = self._multipliers > self._slacks
-        return np.where(lower & upper, np.sign(self._multipliers[1] - self._multipliers[0]), upper * 1 - lower).astype(
-            np.int8
-        )
+        """Where the slack falls faster than its multiplier: El-Bakry, Tapia and Zhang, SIAM Review 36 (1994).
+
+        Their sizes would not tell, since a multiplier grows as 1/μ.
+        """
+        lower, upper = self._closing & self._present
+        stronger = np.sign(self._multipliers[1] - self._multipliers[0])
+        return np.where(lower & upper, stronger, upper * 1 - lower).astype(np.int8)
 
     def advance(self, solve: Solve) -> None:
         products = self._multipliers * self._slacks
@@ -54,6 +58,7 @@ class InteriorPoint:
         values, slacks, multipliers, length = self._direction(
             solve, centre - length * slacks * multipliers, counts=True
         )
+        self._closing = slacks * self._multipliers < multipliers * self._slacks
         self._values += length * values
         self._slacks += length * slacks
         self._multipliers += length * multipliers
@@ -67,7 +72,7 @@ class InteriorPoint:
         response = np.linalg.inv(np.eye(space.local_size) + metric * ratios.sum(axis=0)[:, None, :])
         response *= self._bounds.controlled[..., None]
         balance = self._values[..., None] + metric @ (_SIGNS * pushes).sum(axis=0)[..., None]
-        offset = bounds.coefficients(self._values * bounds.controlled - (response @ balance)[..., 0])
+        offset = bounds.coefficients(self._values - (response @ balance)[..., 0])
         wanted = solve(
             ControlLaw(space.block_diagonal(bounds.from_values @ response @ bounds.to_values), offset), counts
         )

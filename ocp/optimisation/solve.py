@@ -88,6 +88,9 @@ def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
     message = f"{driver.method} converged: {figures}"
     if status != "converged":
         message = f"{driver.method} did not converge ({figures}, rtol {rtol:.2g}); {cause}"
+        if bounded and not result.converged and max(residual, rtol) < driver.gap < math.inf:
+            residual = driver.gap
+            message += f". The control is still a relative {residual:.1e} from the one that the adjoint asks for"
         if discrete.galerkin.least_diffusivity < 0:
             message += ". A likely cause is that the diffusivity is negative for some outcomes"
     return {

@@ -1,14 +1,16 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
+import regimes
 import scipy.optimize
 import skfem
 from builders import example
 
 import lowrank as lr
 import ocp
-from ocp.optimisation import correction
+from ocp.optimisation import correction, methods
 from ocp.optimisation.discrete import DiscreteProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
@@ -87,6 +89,35 @@ def test_the_adjoint_gives_the_gradient_of_finite_differences(name):
     for direction in np.random.default_rng(0).standard_normal((3, len(control))):
         difference = (cost(control + 1e-3 * direction)[0] - cost(control - 1e-3 * direction)[0]) / 2e-3
         assert gradient @ direction == pytest.approx(difference, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
+@pytest.mark.parametrize("seed, rtol", [(21, 1e-4), (130, 1e-4), (171, 1e-4), (130, 1e-13)])
+def test_one_bound_and_a_tiny_price_give_the_dense_optimum(seed, rtol):
+    """A multiplier dwarfs its slack here, even off the bound. At 1e-13, rounding keeps some solves from rtol."""
+    problem = dataclasses.replace(regimes.member(seed)[0], chaos_degree=1)
+    solution, cost = ocp.solve(problem, method="direct", rtol=rtol, check=False), ReducedCost(problem)
+    controlled = DiscreteProblem(problem).controls.controlled > 0
+    downwards = -cost.space.coefficients(np.eye(len(controlled))[:, controlled])
+    step, slope = np.sqrt(solution.control_norm_squared), cost(0 * downwards[:, 0])[1]
+    hessian = downwards.T @ np.transpose([cost(step * each)[1] - slope for each in downwards.T]) / step
+    root = np.linalg.cholesky(hessian)
+    best = scipy.optimize.nnls(root.T, -np.linalg.solve(root, downwards.T @ slope))[0]
+    assert solution.cost == pytest.approx(cost(downwards @ best)[0], rel=1e-5, abs=0)
+    assert solution.converged or rtol < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
+def test_a_near_miss_of_one_solve_does_not_hide_an_unsettled_control(monkeypatch):
+    solve, calls = methods.solve_reduced, itertools.count()
+
+    def missing_the_third(*arguments, **options):
+        result = solve(*arguments, **options)
+        return dataclasses.replace(result, status="stagnation", residual=2e-4) if next(calls) == 2 else result
+
+    monkeypatch.setattr(methods, "solve_reduced", missing_the_third)
+    solution = ocp.solve(dataclasses.replace(regimes.member(130)[0], chaos_degree=1), method="full", check=False)
+    assert solution.residual > 0.5 and "2.00e-04" in solution.message and "The control is still" in solution.message
 
 
 @pytest.mark.parametrize("degree", [1, 2])
