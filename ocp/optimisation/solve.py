@@ -38,10 +38,10 @@ class _Astray(Exception):
     pass
 
 
-def _impatiently(callback: Callable[[lr.Step], object] | None, step: lr.Step) -> None:
+def _impatiently(callback: Callable[[lr.Step], object] | None, most_rank: int, step: lr.Step) -> None:
     if callback:
         callback(step)
-    if step.residual > _ASTRAY:
+    if step.residual > _ASTRAY or (step.rank or 0) > most_rank:
         raise _Astray
 
 
@@ -52,9 +52,11 @@ def solve_discrete(
     factorizations: Factorizations | None = None,
 ) -> Solution:
     waiting, is_limited = methods.candidates(discrete), discrete.problem.solver.maxiter is not None
+    # With more vectors than state and adjoint have columns, a basis compresses nothing.
+    impatient = partial(_impatiently, callback, 2 * math.prod(discrete.chaos.shape))
     while waiting:
         method = waiting.pop(0)
-        watch = partial(_impatiently, callback) if (method, waiting) == ("projection", ["direct"]) else callback
+        watch = impatient if (method, waiting) == ("projection", ["direct"]) else callback
         driver = Driver(discrete, method, start, watch, factorizations or Factorizations(discrete))
         try:
             driver.run()

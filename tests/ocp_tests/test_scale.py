@@ -89,3 +89,10 @@ def test_a_tiny_problem_is_factorised_once_projection_goes_astray():
     steps = []
     solution = ocp.solve(regimes.member(14)[0], callback=steps.append)
     assert solution.method == "direct" and len(steps) < 6
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
+def test_a_tiny_problem_is_factorised_once_its_basis_compresses_nothing():
+    steps = []
+    solution = ocp.solve(regimes.member(63)[0], callback=steps.append)
+    assert solution.method == "direct" and max(step.residual for step in steps) < 100
