@@ -3,6 +3,7 @@
 Usage: matrix_equations.py PYTHON_OF_THE_PEERS [FOLDER_OF_MAT_FILES]
 """
 
+import functools
 import json
 import sys
 from pathlib import Path
@@ -17,22 +18,23 @@ RTOL = 1e-8
 PEERS = ("projection_shifts", "wachspress_shifts", "RADI")
 
 
-def matrix(side, speed):
+def matrix(side, speed, axes=2):
     lean = speed / (side + 1)
     line = sp.diags_array([1 + lean, -2 - lean, 1.0], offsets=[-1, 0, 1], shape=(side, side)) * (side + 1) ** 2
-    return sp.csc_array(sp.kronsum(line, line))
+    return sp.csc_array(functools.reduce(sp.kronsum, [line] * axes))
 
 
 def model(case):
-    """A, E or None, B and C, from a file or from "side,speed,ports"."""
+    """A, E or None, B and C, from a file or from "side,speed,ports", to which one port may add ",axes"."""
     if case.endswith(".mat"):
         stored = scipy.io.loadmat(case)
         A, E = (sp.csc_array(stored[name], dtype=float) if name in stored else None for name in "AE")
         return A, E, *(sp.csc_array(stored[name]).toarray().astype(float) for name in "BC")
-    side, speed, ports = json.loads(f"[{case}]")
+    side, speed, ports, *axes = json.loads(f"[{case}]")
     x, y = (each.ravel() for each in np.meshgrid(*[np.linspace(0, 1, side)] * 2))
     if ports == 1:
-        return matrix(side, speed), None, np.ones((side**2, 1)), np.ones((1, side**2))
+        A = matrix(side, speed, *axes)
+        return A, None, np.ones((A.shape[0], 1)), np.ones((1, A.shape[0]))
     B = np.column_stack([(x > 0.1) & (x < 0.3), (y > 0.1) & (y < 0.3)]) * 1.0
     return matrix(side, speed), None, B, np.array([(x > 0.7) & (x < 0.9), (y > 0.7) & (y < 0.9), x > y]) / side
 
@@ -124,6 +126,7 @@ def main(peers_python, folder=None):
     files = sorted(map(str, Path(folder).glob("*.mat"))) if folder else []
     compare("Gramians of stored models", [(file, kind, (PEERS[0], "SciPy")) for file in files for kind in "PQ"])
     compare("Gramians, n = 40,000", [(f"200,{speed},1", "P", PEERS[:2]) for speed in (0, 10)])
+    compare("A Gramian in three dimensions, n = 13,824", [("24,10,1,3", "P", PEERS[:1])])
     compare("Riccati", [(case, "Riccati", ["RADI"]) for case in ["150,10,2", *(f for f in files if "rail" in f)]])
     rows = []
     for name, kind, ports in (("one LU", "P", 1), ("lowrank", "P", 1), ("lowrank", "Riccati", 2)):
