@@ -23,6 +23,7 @@ _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, r
 _BASIS_COPIES, _USUAL_RANK, _MEAN_COPIES = 6, 40, 8
 # Numbers in the factors of `direct`. The first take less than a hard solve by `full`; beyond the second, minutes.
 _TINY_FACTORS, _QUICK_FACTORS = 10_000_000, 100_000_000
+_REFINEMENTS = 3  # each gains as many digits as the factors have, which is five or more
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
@@ -77,6 +78,20 @@ def dense(vector: lr.BlockVector) -> lr.BlockVector:
     return lr.BlockVector(block if isinstance(block, np.ndarray) else block.to_dense() for block in vector)
 
 
+def _by_factors(operator: lr.Operator, rhs: lr.BlockVector) -> lr.BlockVector:
+    """Refined by the same factors: on a hard problem GMRES takes hundreds of steps to remove their rounding error."""
+    inverse = lr.inverse(operator)
+    x = inverse @ rhs
+    size = lr.norm(x)
+    for _ in range(_REFINEMENTS):
+        change = inverse @ (rhs - operator @ x)
+        before, size = size, lr.norm(change)
+        if not size < 0.5 * before:
+            break
+        x += change
+    return x
+
+
 def solve_reduced(
     system: Correction | System, method: str, solver: Solver, x0: Any, callback: Callable[[lr.Step], object]
 ) -> lr.Result:
@@ -84,7 +99,7 @@ def solve_reduced(
     if method in ("full", "direct"):
         rhs, restart = dense(rhs), restart_length(system.operator.shape[0])
     if method == "direct":
-        x0 = lr.inverse(system.operator) @ rhs
+        x0 = _by_factors(system.operator, rhs)
     return lr.solve(
         system.operator,
         rhs,

@@ -1,5 +1,7 @@
 """Multigrid, forced on small meshes, and the hard regimes."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import regimes
@@ -96,3 +98,12 @@ def test_a_tiny_problem_is_factorised_once_its_basis_compresses_nothing():
     steps = []
     solution = ocp.solve(regimes.member(63)[0], callback=steps.append)
     assert solution.method == "direct" and max(step.residual for step in steps) < 100
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
+@pytest.mark.parametrize("seed", [114, 298])
+def test_direct_removes_the_rounding_error_of_its_factors(seed):
+    """The control sees a millionth of the adjoint, so the solve needs ten digits."""
+    problem = dataclasses.replace(regimes.member(seed)[0], chaos_degree=2)
+    direct, full = (ocp.solve(problem, method=method) for method in ("direct", "full"))
+    assert figures(direct) == pytest.approx(figures(full), rel=1e-4, abs=0) and direct.iterations == 0
