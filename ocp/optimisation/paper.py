@@ -16,7 +16,6 @@ from ocp.optimisation.equations import OptimalitySystem
 from ocp.problem.statement import Solver
 
 _DEFAULT_MAXITER = 1500  # P₀ needs several times the steps of the mean-based preconditioner
-_RESTART = 20  # each step of a low-rank cycle rounds a sum over its whole basis
 
 
 def _split_system(equations: OptimalitySystem) -> tuple[lr.Operator, lr.BlockOperator]:
@@ -49,7 +48,7 @@ def solve_paper_system(
     rhs = methods.dense(system.rhs) if method == "full" else system.rhs
     paper_rhs = lr.truncate(half @ lr.BlockVector([-equations.root * rhs[1], 0.0 * rhs[0], -rhs[0]]), 0.0)
     budget = _DEFAULT_MAXITER if solver.maxiter is None else solver.maxiter
-    restart = methods.restart_length(3 * system.operator.shape[0] // 2) if method == "full" else _RESTART
+    restart = methods.restart_length(3 * system.operator.shape[0] // 2) if method == "full" else None
     x, rtol, done = None, solver.rtol, 0
     history: list[lr.Step] = []
 

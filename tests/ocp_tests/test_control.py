@@ -16,13 +16,14 @@ from ocp.optimisation.discrete import DiscreteProblem
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "random__eta__std": 0.3, "objective__risk_aversion": 2}
 VARIANTS = {
-    "diffusion": example("random_diffusion", **SMALL),
-    "stochastic": example("random_diffusion", control__kind="stochastic", **SMALL),
-    "convection": example("random_convection", **SMALL),
-    "bounded": example("bounded_control", control__upper=10, control__lower="-2 - x", **SMALL),
-    "nodal": example("bounded_control", control__upper=10, control__projection="nodal", **SMALL),
+    "diffusion": example("random_diffusion", 4, **SMALL),
+    "stochastic": example("random_diffusion", 4, control__kind="stochastic", **SMALL),
+    "convection": example("random_convection", 4, **SMALL),
+    "bounded": example("bounded_control", 4, control__upper=10, control__lower="-2 - x", **SMALL),
+    "nodal": example("bounded_control", 4, control__upper=10, control__projection="nodal", **SMALL),
     "regions": example(
         "random_diffusion",
+        4,
         mesh__regions={"west": "x < 0", "north": "y > -0.4"},
         control__region="west",
         objective__region="north",
