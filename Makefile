@@ -7,7 +7,9 @@ demo: .venv/installed
 	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
 
 # Two workers with one BLAS thread each: the test matrices are too small to gain from more.
+# Many tests start a process, which would compile the source anew wherever Python is told to write no bytecode.
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q lowrank discretization ocp
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 lint: .venv/installed-dev
