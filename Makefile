@@ -1,16 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint api mutants families test-oldest
+.PHONY: demo test test-slow lint api mutants families test-oldest
 
 demo: .venv/installed
 	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
 
 # Two workers with one BLAS thread each: the test matrices are too small to gain from more.
 # Many tests start a process, which would compile the source anew wherever Python is told to write no bytecode.
-test: .venv/installed-dev
+test test-slow: .venv/installed-dev
 	$(BIN)/python -m compileall -q lowrank discretization ocp
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "$(if $(filter test,$@),not )slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Runs many members of a generated family, of which `make test` has only a sample.
+"""Runs many members of a generated family, of which the tests have only a sample.
 
 Usage: families.py FAMILY [COUNT [FIRST_SEED]]. It fails on any wrong "converged", or if under 98 % are solved.
 A family may set its own LEAST_SOLVED.

@@ -24,6 +24,7 @@ def test_examples_pass_their_own_checks(script, capsys, tmp_path, monkeypatch):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_obstacle_mesh_is_generated_and_its_problem_solves(tmp_path):
     subprocess.run([sys.executable, ROOT / "examples" / "obstacle" / "make_mesh.py", tmp_path / "yard.msh"], check=True)
     problem = ocp.load_problem(ROOT / "examples" / "obstacle" / "pollutant.toml", {"chaos.degree": 1})

@@ -34,6 +34,7 @@ def test_amen_in_many_dimensions():
 
 
 @pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.slow
 def test_amen_with_a_mode_of_100_000(place):
     matrices = [laplacian(6), laplacian(6)]
     matrices.insert(place, laplacian(100_000) / 1e5)

@@ -116,6 +116,7 @@ def test_a_sum_of_many_matrices(distinct):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("smallest", [1e-2, 1e-12, 1e-30])
+@pytest.mark.slow
 def test_tall_factors_are_truncated_at_the_exact_rank(smallest, dtype):
     rng, values = np.random.default_rng(0), np.geomspace(1, smallest, 60)
     u, v, mixing = (np.linalg.qr(entries(rng, (n, 60), dtype))[0] for n in (80_000, 100, 60))

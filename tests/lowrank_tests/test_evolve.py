@@ -12,6 +12,7 @@ import lowrank as lr
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 def test_a_sample_of_every_kind(seed):
     verdict, line = evolutions.outcome(seed, tolerances=(1e-3, 1e-5))
     assert verdict == "solved", line

@@ -58,6 +58,7 @@ def test_a_picture_that_fails_costs_only_the_picture(solved, tmp_path, monkeypat
     assert ocp.load_solution(tmp_path / "solution.npz").cost == json.loads(now["summary.json"])["cost"]
 
 
+@pytest.mark.slow
 def test_a_plain_console_and_a_notebooks_backend(tmp_path):
     environment = os.environ | {"PYTHONIOENCODING": "ascii", "MPLBACKEND": "inline"}
     for command in (["solve", *SMALL, "--out", tmp_path / "ü"], ["verify", *SMALL, "--samples", "16"], ["--help"]):

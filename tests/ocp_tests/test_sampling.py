@@ -162,6 +162,7 @@ def test_verify_says_when_it_cannot_tell():
 
 
 @pytest.mark.parametrize("where", ["processes", "dask"])
+@pytest.mark.slow
 def test_a_worker_that_is_killed_in_the_middle_leaves_the_serial_answer(where, request):
     scheduler = None
     if where == "dask":

@@ -79,6 +79,7 @@ def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 6, 9, 14, 20])
+@pytest.mark.slow
 def test_hard_regimes_agree_with_direct(seed, monkeypatch):
     """With 6 and 14, the first residual below rtol hides an error of 15 % and of 0.2 %."""
     monkeypatch.setattr(methods, "_TINY_FACTORS", 0)  # as on a large mesh, which `direct` cannot rescue
@@ -94,6 +95,7 @@ def test_a_tiny_problem_is_factorised_once_projection_goes_astray():
 
 
 @pytest.mark.filterwarnings("ignore:the chaos may leave")
+@pytest.mark.slow
 def test_a_tiny_problem_is_factorised_once_its_basis_compresses_nothing():
     steps = []
     solution = ocp.solve(regimes.member(63)[0], callback=steps.append)

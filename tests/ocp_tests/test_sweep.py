@@ -72,6 +72,7 @@ def test_verify_does_not_depend_on_the_executor():
         assert ocp.verify(problem, solution, 16, executor=executor) == ocp.verify(problem, solution, 16)
 
 
+@pytest.mark.slow
 def test_a_dask_sweep_survives_a_killed_worker(serial, capsys):
     from distributed import Client, LocalCluster
 

@@ -109,6 +109,7 @@ def test_verify_exposes_a_chaos_that_is_too_poor():
 
 
 @pytest.mark.parametrize("reaction", [1e-5, 1e-6, 1e-7, 1e-8])
+@pytest.mark.slow
 def test_sampling_minds_the_state_where_a_tiny_step_moves_it(reaction):
     def solve(reaction):
         problem = ocp.Problem(

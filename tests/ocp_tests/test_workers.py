@@ -18,6 +18,7 @@ PATH = ROOT / "examples" / "random_convection.toml"
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_busy_workers_end_with_their_parent(number):
     command = [
         sys.executable,
@@ -65,6 +66,7 @@ class Deadly(LocalWorkers):
         return super().submit(eval, "exec(first) or function(*arguments)", names)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_is_retried_and_then_reported(tmp_path, capsys):
     with Deadly(str(tmp_path / "died")) as executor:
         rows = ocp.sweep(PATH, {"constants.nu": [1, 2, 3]}, {"mesh.cells": [2, 2]}, executor=executor)

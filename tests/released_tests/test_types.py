@@ -65,6 +65,7 @@ ocp.solve(ocp.load_problem("p.toml"), rtoll=1e-3)  # wrong
 """
 
 
+@pytest.mark.slow
 def test_mypy_infers_the_formats_and_rejects_just_the_mistakes(tmp_path, monkeypatch):
     api = pytest.importorskip("mypy.api")
     (path := tmp_path / "script.py").write_text(SCRIPT)
