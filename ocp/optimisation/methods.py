@@ -23,7 +23,7 @@ _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, r
 _BASIS_COPIES, _USUAL_RANK, _MEAN_COPIES = 6, 40, 8
 # Numbers in the factors of `direct`. The first take less than a hard solve by `full`; beyond the second, minutes.
 _TINY_FACTORS, _QUICK_FACTORS = 10_000_000, 100_000_000
-_REFINEMENTS = 3  # each gains as many digits as the factors have, which is five or more
+_REFINEMENTS = 3  # each gains as many digits as the factors have; the hardest regimes that we met took two
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
 
