@@ -44,6 +44,21 @@ def test_an_optimality_system(coupled_columns):
     assert true_residual(system, lr.solve(system, b, "projection").x, b) <= 1e-8
 
 
+def risk_averse_system(weight, aversion):
+    """Coupled both ways in the first column alone, so that each block starts with a basis of its own."""
+    A, first, f = stochastic_operator(120, 20), np.arange(20) == 0, first_column(120, 20)
+    control = lr.KroneckerOperator([(sp.diags_array(1.0 * (np.arange(120) < 60)), sp.diags_array(1.0 * first))])
+    observation = lr.KroneckerOperator([(sp.eye_array(120), sp.diags_array(1.0 + aversion * ~first))])
+    return lr.BlockOperator([[A, weight * control], [-weight * observation, A.T]]), lr.BlockVector([0 * f, f])
+
+
+@pytest.mark.parametrize("rtol", [3e-6, 1e-6, 3e-7])
+@pytest.mark.parametrize("aversion", [30, 100, 300])
+def test_a_gap_in_the_singular_values_does_not_spoil_a_converged_iterate(aversion, rtol):
+    system, b = risk_averse_system(100, aversion)
+    assert true_residual(system, lr.solve(system, b, "projection", rtol=rtol).x, b) <= rtol
+
+
 def test_matrix_free_dense_and_complex_factors():
     (K0, _), (K1, G1), (K2, G2) = stochastic_operator(50, 12).terms
     A = lr.KroneckerOperator([(K0, None), (aslinearoperator(K1), G1.toarray()), (1j * K2, aslinearoperator(G2))])

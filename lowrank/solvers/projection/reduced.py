@@ -27,9 +27,11 @@ from lowrank.solvers.projection.support import Iterate, Support
 from lowrank.solvers.subspace import Basis, Projections
 from lowrank.solvers.system import System
 
-_MAXITER = 200  # about five times what the mean-based preconditioner usually needs; beyond it we factorise
+_MAXITER = 200  # about five times what the mean-based preconditioner usually needs
+_STALLED = 0.3  # if those steps leave more of the residual we factorise, which may take ten times as long as they did
 _KRYLOV_BYTES = 1.5e9  # for the two bases of flexible GMRES: what a laptop can spare
-_RESTARTS = 3, 50  # shorter cycles stagnate, and longer ones spend their time on orthogonalising
+_LEAST_RESTART = 3  # shorter cycles stagnate. A hard system needs long ones, so only memory sets the other limit
+_HARD = 30  # steps for the two or three digits that we ask for: one cycle of the usual GMRES
 _DIRECT_ENTRIES = 2e7  # the factors of a larger matrix would take gigabytes
 
 
@@ -37,7 +39,7 @@ class ReducedSystem:
     def __init__(self, system: System, grid: Sequence[Sequence[Any]], part: MeanPart, bases: Sequence[Basis]) -> None:
         self._system, self._grid, self._part, self._bases = system, grid, part, bases
         self._projections = Projections()
-        self._direct = False
+        self._direct = self.is_hard = False
 
     def solve(self, start: Iterate, error: float) -> Iterate:
         """The Galerkin solution on the present bases, to an absolute residual of about `error`."""
@@ -125,13 +127,14 @@ class ReducedSystem:
         system = System(operator, residual, self._preconditioner(support.active), self._system.left)
         if not system.rhs_norm > 0:
             return residual
-        restart = int(np.clip(_KRYLOV_BYTES / 2 / sum(block.nbytes for block in residual), *_RESTARTS))
+        restart = max(_KRYLOV_BYTES // (2 * sum(block.nbytes for block in residual)), _LEAST_RESTART)
         if self._direct and (assembled := self._assembled(support.inward)):
             return inverse(assembled) @ residual
         # However loose the error, one step at least must bring the new directions in.
         monitor = Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None, quiet=True)
         result = krylov(gmres, system, None, monitor, restart)
-        self._direct = result.status == "maxiter"
+        self._direct = result.status == "maxiter" and result.residual > _STALLED
+        self.is_hard = result.iterations > _HARD
         return result.x
 
 

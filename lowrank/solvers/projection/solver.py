@@ -7,7 +7,7 @@ Related: Powell, Silvester and Simoncini, SISC 39 (2017).
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from lowrank.preconditioners.mean_part import MeanPart
 from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.monitor import Monitor, Trend
+from lowrank.solvers.projection.bases import expressed, first_bases, joined_bases
 from lowrank.solvers.projection.reduced import ReducedSystem
 from lowrank.solvers.projection.sketch import Sketch, Sketcher
 from lowrank.solvers.projection.support import Iterate, Support
@@ -41,6 +42,7 @@ _SHARE_OF_RTOL = 0.2  # for each of: directions left out, columns left out, and 
 # next step would find anyway, and coarser adds steps.
 _SHARE_OF_GAIN, _FINEST_SHARE, _COARSEST_SHARE = 0.15, 0.002, 0.03
 _SLOWDOWN = 4  # a step may gain so much less than the one before
+_SLOW_GAIN = 0.5  # a step that leaves more of the residual is a sign of a hard problem; most leave under a tenth
 _OVERSHOOT = 3  # a basis may be this many times `max_rank`: its best directions show only in the final truncation
 
 
@@ -74,7 +76,8 @@ class _Projection:
         start = blocks_of(system.zero() if x0 is None else x0)
         dtype = np.result_type(system.operator.dtype, *(block.dtype for block in (*rhs, *start)))
         self._part = system.preconditioner.part if isinstance(system.preconditioner, MeanBased) else MeanPart(grid)
-        self._bases = _bases(self._part, [block.shape[0] for block in rhs], dtype)
+        self._grid = grid
+        self._bases = first_bases(self._part, [block.shape[0] for block in rhs], dtype)
         self._split_groups = [
             group
             for group, (entries, columns) in enumerate(zip(self._part.entries, self._part.groups.columns))
@@ -88,11 +91,7 @@ class _Projection:
         support = Support.starting_with([*rhs, *start], seconds)
         for basis, block in zip(self._bases, start):
             basis.extend(block.left / np.maximum(dense.column_norms(block.left), np.finfo(dtype).tiny))
-        blocks = [
-            adopt_matrix(basis.vectors, dense.matmul(x.right[support.active], basis.coordinates(x.left).T))
-            for basis, x in zip(self._bases, start)
-        ]
-        self._iterate = Iterate(blocks, support)
+        self._iterate = Iterate(expressed(start, self._bases, support.active), support)
 
     def run(self) -> Result:
         monitor, max_rank = self._monitor, self._system.max_rank
@@ -118,10 +117,15 @@ class _Projection:
             # The first Galerkin residuals may lie far above that of the guess, so progress is counted from them.
             if monitor.iterations > first and progress.stalled(residual):
                 return self._finish("stagnation")
+            is_slow = monitor.iterations > first and residual > _SLOW_GAIN * before
+            if is_slow and self._split_groups:
+                self._join_bases()
+                progress = Trend(_PATIENCE, _LEAST_GAIN)
             share = min(max(_SHARE_OF_GAIN * residual / before, _FINEST_SHARE), _COARSEST_SHARE)
             expected = residual**2 / before or math.inf
             share, before = max(share, _SHARE_OF_RTOL * monitor.rtol / residual), residual
-            added = self._enrich(sketch, 0.0 if progress.idle else share)
+            # On a hard problem a few amplified directions hide the others, and steps cost more than directions do.
+            added = self._enrich(sketch, 0.0 if progress.idle or is_slow or self._reduced.is_hard else share)
             del sketch  # as large as the bases
             # A sketch that was all used was too narrow; one much wider than the basis would mostly be truncated again.
             width = max(_LEAST_WIDTH, min(2 * added, self._iterate.rank // 2 + 2 * _LEAST_WIDTH))
@@ -160,6 +164,12 @@ class _Projection:
                 basis.extend(np.hstack([*candidates[basis], np.ones((len(basis.vectors), 1))]), limit=1)
         return max(added)
 
+    def _join_bases(self) -> None:
+        """Under a strong coupling, taking turns between Galerkin steps and `_correct` diverges."""
+        self._bases, self._split_groups = joined_bases(self._part, self._bases), []
+        self._reduced = ReducedSystem(self._system, self._grid, self._part, self._bases)
+        self._iterate = Iterate(expressed(self._iterate.blocks, self._bases, slice(None)), self._iterate.support)
+
     def _correct(self, group: int) -> None:
         """Solve for a few columns in full. Their blocks are coupled across two bases, where Galerkin is unstable."""
         columns, changes = self._sketcher.corrections(self._iterate, group)
@@ -186,22 +196,15 @@ class _Projection:
         best, residual, was_converged = monitor.best, monitor.best_residual, monitor.converged
         # Truncation may spend half of the room below rtol. After a failure it is lossless, but for `max_rank`.
         goal, margin = (monitor.rtol, 0.5 * (monitor.rtol - residual)) if was_converged else (math.inf, 0.0)
-        blocks, measured, _ = compress(
-            adopt_blocks(best.blocks), lambda x: self._measure(Iterate(list(x), best.support)), goal, margin, max_rank
+        shortened = partial(
+            compress, adopt_blocks(best.blocks), lambda x: self._measure(Iterate(list(x), best.support)), goal
         )
+        blocks, measured, margin = shortened(margin, max_rank)
+        # `compress` gives up at a gap in the singular values, but here the whole is known to reach the goal.
+        while measured.value > goal and blocks.rank != max_rank and margin > dense.epsilon(best.blocks[0].dtype):
+            blocks, measured, margin = shortened(0.01 * margin, max_rank)
         monitor.forget_best()
         monitor.offer(Iterate(list(blocks), best.support), *measured)
         if was_converged and not monitor.converged and blocks.rank != max_rank:
             failure = "stagnation"
         return monitor.result(failure, detail)
-
-
-def _bases(part: MeanPart, sizes: Sequence[int], dtype: np.dtype) -> list[Basis]:
-    """Blocks share a basis if they are coupled in most columns. Otherwise two smaller bases are cheaper."""
-    counts = [len(columns) for columns in part.groups.columns]
-    places = {place for entries, count in zip(part.entries, counts) if 4 * count >= max(counts) for place in entries}
-    bases: dict[int, Basis] = {}
-    for members in coupled_blocks(places, len(sizes)):
-        by_size = {sizes[i]: Basis(sizes[i], dtype) for i in members}
-        bases |= {i: by_size[sizes[i]] for i in members}
-    return [bases[i] for i in range(len(sizes))]
