@@ -38,10 +38,20 @@ class _Astray(Exception):
     pass
 
 
-def _impatiently(callback: Callable[[lr.Step], object] | None, most_rank: int, step: lr.Step) -> None:
+def _impatiently(
+    callback: Callable[[lr.Step], object] | None, discrete: DiscreteProblem, successor: str, step: lr.Step
+) -> None:
+    """Ends a projection that the next method would overtake."""
     if callback:
         callback(step)
-    if step.residual > _ASTRAY or (step.rank or 0) > most_rank:
+    rank = step.rank or 0
+    # With more vectors than state and adjoint have columns, a basis compresses nothing.
+    is_wide = rank > 2 * math.prod(discrete.chaos.shape)
+    if successor == "direct":
+        is_astray = is_wide or step.residual > _ASTRAY
+    else:  # a wide basis still saves work until its dense matrices have more entries than the sparse ones
+        is_astray = is_wide and rank**2 > discrete.galerkin.matrices[()].nnz
+    if is_astray:
         raise _Astray
 
 
@@ -52,11 +62,11 @@ def solve_discrete(
     factorizations: Factorizations | None = None,
 ) -> Solution:
     waiting, is_limited = methods.candidates(discrete), discrete.problem.solver.maxiter is not None
-    # With more vectors than state and adjoint have columns, a basis compresses nothing.
-    impatient = partial(_impatiently, callback, 2 * math.prod(discrete.chaos.shape))
     while waiting:
         method = waiting.pop(0)
-        watch = impatient if (method, waiting) == ("projection", ["direct"]) else callback
+        watch = (
+            partial(_impatiently, callback, discrete, waiting[0]) if method == "projection" and waiting else callback
+        )
         driver = Driver(discrete, method, start, watch, factorizations or Factorizations(discrete))
         try:
             driver.run()

@@ -88,6 +88,25 @@ def test_hard_regimes_agree_with_direct(seed, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:the chaos may leave")
+@pytest.mark.parametrize("seed", [31, 52, 182])
+@pytest.mark.slow
+def test_projection_survives_a_strong_coupling_of_the_means(seed):
+    """With a basis each for state and adjoint, these diverge."""
+    problem = regimes.member(seed)[0]
+    found, right = (ocp.solve(problem, method=method) for method in ("projection", "direct"))
+    assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
+def test_full_takes_over_once_the_projected_system_is_no_smaller(monkeypatch):
+    monkeypatch.setattr(methods, "_TINY_FACTORS", 0)
+    problem, steps = regimes.member(162)[0], []
+    solution = ocp.solve(problem, callback=steps.append)
+    assert solution.method == "full" and 0 < sum(step.rank is not None for step in steps) < 8
+    assert figures(solution) == pytest.approx(figures(ocp.solve(problem, method="direct")), rel=1e-3, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
 def test_a_tiny_problem_is_factorised_once_projection_goes_astray():
     steps = []
     solution = ocp.solve(regimes.member(14)[0], callback=steps.append)
