@@ -19,7 +19,7 @@ WINDS = {
 REGIONS = {"insert": "abs(X + 0.3) < 0.4 and abs(Y) < 0.6", "source": "X < 0 and Y < 0.2", "sensor": "X > 0.3"}
 
 
-def member(seed, finer=1):
+def member(seed):
     """A problem, and a line that describes it."""
     rng = np.random.default_rng(seed)
     length, unit, diffusion = 10.0 ** rng.uniform([-3, -6, -6], [3, 6, 3])
@@ -38,7 +38,7 @@ def member(seed, finer=1):
         "one side": {"upper": 0.0},
         "stochastic": {"kind": "stochastic"},
     }
-    cells = finer * (4 if kind in ("box", "one side") else 6)  # `direct` factorises again for each active set
+    cells = 4 if kind in ("box", "one side") else 6  # `direct` factorises again for each active set
     acts, sees = rng.choice([None, "source"]), rng.choice([None, "sensor"])
     walls = ocp.Robin(h := diffusion / length, f"{h * offset}") if rng.random() < 0.3 else ocp.Dirichlet(offset)
     problem = ocp.Problem(

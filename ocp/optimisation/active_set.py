@@ -17,6 +17,7 @@ from ocp.optimisation.controls import ControlLaw
 from ocp.optimisation.interior_point import InteriorPoint
 
 _MOST_STEPS = 150  # room for every fallback, each of which takes a few dozen
+_ROUGH_STEPS = 50  # interior-point steps that have not ended by then are led astray by the errors of the solves
 _PATIENCE, _CONTRACTION = 3, 0.7  # Newton's method, once close, contracts far faster than this
 # Dividing μ by 4 moves the edge of the active set by a few cells, and a rough set is enough to start the next level.
 _CONTINUATION_FACTOR, _CONTINUATION_GAP = 4.0, 0.3
@@ -53,8 +54,12 @@ def find_control(
     active: np.ndarray,
     tolerance: float,
     better_start: Callable[[], np.ndarray] | None = None,
+    sharpen: Callable[[], None] | None = None,
 ) -> Outcome:
-    """`solve` gives −E[p]/μ under a control law, or None to stop. The outcome belongs to its last answer."""
+    """`solve` gives −E[p]/μ under a control law, or None to stop. The outcome belongs to its last answer.
+
+    `sharpen` asks for finer solves: near a bang-bang control, the error of an ordinary one decides the active set.
+    """
     last, sizes = Outcome(np.zeros(active.size), active, math.inf, 0), []
 
     def step(law: ControlLaw, counts: bool = True) -> np.ndarray:
@@ -70,15 +75,24 @@ def find_control(
             raise _Stop
         return wanted
 
+    def from_inside(control: np.ndarray, size: float, most_steps: int) -> Iterator[tuple[np.ndarray, int]]:
+        interior = InteriorPoint(bounds, control, size, step)
+        for handover in _HANDOVERS:
+            while interior.complementarity > handover:
+                if last.steps >= most_steps:
+                    return
+                interior.advance(step)
+            yield interior.active, _PATIENCE
+
     def starts() -> Iterator[tuple[np.ndarray, int]]:
         yield active, 1 if better_start else _PATIENCE
         if better_start:
             yield better_start(), 3 * _PATIENCE
-        interior = InteriorPoint(bounds, last.control, _typical(sizes), step)
-        for handover in _HANDOVERS:
-            while interior.complementarity > handover:
-                interior.advance(step)
-            yield interior.active, _PATIENCE
+        control, size = last.control, _typical(sizes)
+        if sharpen:
+            yield from from_inside(control, size, _ROUGH_STEPS)
+            sharpen()
+        yield from from_inside(control, size, _MOST_STEPS)
 
     try:
         for start, patience in starts():

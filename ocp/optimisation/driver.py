@@ -25,6 +25,7 @@ from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
 
 _MEAN_TOLERANCE = 1e-3  # the mean problem gives only a start, which the full one moves by more than this
 _USABLE = 1e-3  # a factorisation that rounding keeps from rtol still leads towards the active set
+_SHARP = 1e-3  # of rtol; a tenth of what almost bang-bang controls with γ = 1000 needed
 _ATTEMPTS, _FINEST = 3, 1e-12  # to set actuators, each with finer solves, down to where rounding ends that
 
 
@@ -55,7 +56,7 @@ class Driver:
         self.bounded: active_set.Outcome | None = None
         self.law: ControlLaw | None = None
         self.amplitudes: np.ndarray | None = None
-        self.gap, self.longest_solve = 0.0, 0
+        self.gap, self.longest_solve, self._share_of_rtol = 0.0, 0, 1.0
 
     def _fits(self, start: Solution) -> bool:
         same_form = isinstance(start.x, np.ndarray) == (self.method in ("full", "direct"))
@@ -101,9 +102,14 @@ class Driver:
 
     def _bound(self, bounds: Bounds, start: np.ndarray, objective: Objective) -> None:
         tolerance = 0.1 * self.solver.rtol  # so that the gap adds little to the linear solve's error
-        found = active_set.find_control(lambda law: self._solve_under(law, objective), bounds, start, tolerance)
+        solve = partial(self._solve_under, objective=objective)
+        sharpen = None if self.method == "direct" else self._sharpen
+        found = active_set.find_control(solve, bounds, start, tolerance, sharpen=sharpen)
         self.bounded = found._replace(steps=found.steps + self.bounded.steps) if self.bounded else found
         self.gap = found.gap
+
+    def _sharpen(self) -> None:
+        self._share_of_rtol = _SHARP
 
     def control(self) -> Any:
         chaos, objective = self._discrete.chaos, self._discrete.problem.objective
@@ -117,7 +123,10 @@ class Driver:
 
     def _solve_under(self, law: ControlLaw, objective: Objective) -> np.ndarray | None:
         self.law = law
-        self._solve(equations := OptimalitySystem(self._discrete, law, objective.regularization))
+        equations, rtol = OptimalitySystem(self._discrete, law, objective.regularization), self.solver.rtol
+        self._solve(equations, min(max(self._share_of_rtol * rtol, _FINEST), rtol))
+        if self._share_of_rtol < 1 and self.result.residual <= 0.5 * rtol:  # half, as it may be an estimate
+            self.result = dataclasses.replace(self.result, status="converged")
         is_usable = self.result.converged or (self.method == "direct" and self.result.residual <= _USABLE)
         return equations.wanted(self._discrete.chaos.mean(self.blocks[1])) if is_usable else None
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import iterated_regimes
 import numpy as np
 import pytest
 import regimes
@@ -80,10 +81,9 @@ def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
 
 @pytest.mark.parametrize("seed", [0, 1, 6, 9, 14, 20])
 @pytest.mark.slow
-def test_hard_regimes_agree_with_direct(seed, monkeypatch):
+def test_hard_regimes_agree_with_direct(seed):
     """With 6 and 14, the first residual below rtol hides an error of 15 % and of 0.2 %."""
-    monkeypatch.setattr(methods, "_TINY_FACTORS", 0)  # as on a large mesh, which `direct` cannot rescue
-    verdict, line = regimes.outcome(seed)
+    verdict, line = iterated_regimes.outcome(seed)
     assert verdict == "solved", line
 
 
@@ -94,6 +94,15 @@ def test_projection_survives_a_strong_coupling_of_the_means(seed):
     """With a basis each for state and adjoint, these diverge."""
     problem = regimes.member(seed)[0]
     found, right = (ocp.solve(problem, method=method) for method in ("projection", "direct"))
+    assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:the chaos may leave")
+@pytest.mark.parametrize("seed", [41, 43])
+@pytest.mark.slow
+def test_solves_get_finer_where_their_errors_decide_the_active_set(seed):
+    problem = regimes.member(seed)[0]
+    found, right = (ocp.solve(problem, method=method) for method in ("full", "direct"))
     assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
 
 
