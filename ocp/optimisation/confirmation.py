@@ -50,7 +50,7 @@ def _figures(discrete: DiscreteProblem, driver: Driver) -> np.ndarray:
 def confirmed(discrete: DiscreteProblem, driver: Driver) -> Driver:
     """The `driver`, or one that went on from it. If the figures did not settle, that one has not converged."""
     solver = discrete.problem.solver
-    if solver.system == "paper" or solver.max_rank or not driver.succeeded or not _is_doubtful(driver):
+    if not driver.succeeded or not _is_doubtful(driver):
         return driver
     figures = _figures(discrete, driver)
     while driver.solver.rtol >= _FINER * _FINEST:
@@ -59,10 +59,12 @@ def confirmed(discrete: DiscreteProblem, driver: Driver) -> Driver:
         figures = _figures(discrete, finer)
         with np.errstate(all="ignore"):
             change = float(np.nan_to_num(np.abs(figures - before) / np.maximum(figures, before)).max())
+        if finer.result.status == "max_rank":  # then the figures stand still, right or wrong
+            change = max(change, finer.result.residual / max(_size(finer), finer.result.residual))
         if not finer.succeeded or finer.solver.rtol < _FINER * _FINEST:
             return driver if change <= _PROMISE * solver.rtol else _refuted(finer, change)
         if change <= _AGREEMENT * solver.rtol and finer.result.residual <= _PROMISE * solver.rtol * _size(finer):
-            return finer
+            return driver if solver.system == "paper" else finer  # which shows the steps of P₀ alone, if they sufficed
         driver = finer
     return driver
 

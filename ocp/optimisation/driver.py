@@ -85,9 +85,10 @@ class Driver:
         return self.result.converged and self.gap <= self.solver.rtol
 
     def continued(self, rtol: float) -> "Driver":
-        """A copy that has gone on to a finer tolerance. Not for actuators."""
+        """A copy that has gone on to a finer tolerance, on the reduced system. Not for actuators."""
         finer = copy.copy(self)
-        finer.solver, finer.history = dataclasses.replace(self.solver, rtol=rtol), list(self.history)
+        finer.solver = dataclasses.replace(self.solver, rtol=rtol, system="reduced")
+        finer.history = list(self.history)
         finer.go_on()
         return finer
 

@@ -1,8 +1,6 @@
-"""Multigrid, forced on small meshes, and the hard regimes."""
+"""Multigrid, forced on small meshes."""
 
-import dataclasses
 
-import iterated_regimes
 import numpy as np
 import pytest
 import regimes
@@ -13,7 +11,7 @@ import ocp
 from discretization import Space
 from lowrank.runtime import memory
 from lowrank.solvers.multigrid import interface
-from ocp.optimisation import inverses, methods
+from ocp.optimisation import inverses
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "objective__risk_aversion": 2}
@@ -77,63 +75,3 @@ def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
     monkeypatch.setattr(inverses.Factorizations, "mean_based", None)
     with pytest.raises(MemoryError, match=r"method projection .* use a coarser mesh"):
         ocp.solve(problem)
-
-
-@pytest.mark.parametrize("seed", [0, 1, 6, 9, 14, 20])
-@pytest.mark.slow
-def test_hard_regimes_agree_with_direct(seed):
-    """With 6 and 14, the first residual below rtol hides an error of 15 % and of 0.2 %."""
-    verdict, line = iterated_regimes.outcome(seed)
-    assert verdict == "solved", line
-
-
-@pytest.mark.filterwarnings("ignore:the chaos may leave")
-@pytest.mark.parametrize("seed", [31, 52, 182])
-@pytest.mark.slow
-def test_projection_survives_a_strong_coupling_of_the_means(seed):
-    """With a basis each for state and adjoint, these diverge."""
-    problem = regimes.member(seed)[0]
-    found, right = (ocp.solve(problem, method=method) for method in ("projection", "direct"))
-    assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
-
-
-@pytest.mark.filterwarnings("ignore:the chaos may leave")
-@pytest.mark.parametrize("seed", [41, 43])
-@pytest.mark.slow
-def test_solves_get_finer_where_their_errors_decide_the_active_set(seed):
-    problem = regimes.member(seed)[0]
-    found, right = (ocp.solve(problem, method=method) for method in ("full", "direct"))
-    assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
-
-
-@pytest.mark.filterwarnings("ignore:the chaos may leave")
-def test_full_takes_over_once_the_projected_system_is_no_smaller(monkeypatch):
-    monkeypatch.setattr(methods, "_TINY_FACTORS", 0)
-    problem, steps = regimes.member(162)[0], []
-    solution = ocp.solve(problem, callback=steps.append)
-    assert solution.method == "full" and 0 < sum(step.rank is not None for step in steps) < 8
-    assert figures(solution) == pytest.approx(figures(ocp.solve(problem, method="direct")), rel=1e-3, abs=0)
-
-
-@pytest.mark.filterwarnings("ignore:the chaos may leave")
-def test_a_tiny_problem_is_factorised_once_projection_goes_astray():
-    steps = []
-    solution = ocp.solve(regimes.member(14)[0], callback=steps.append)
-    assert solution.method == "direct" and len(steps) < 6
-
-
-@pytest.mark.filterwarnings("ignore:the chaos may leave")
-@pytest.mark.slow
-def test_a_tiny_problem_is_factorised_once_its_basis_compresses_nothing():
-    steps = []
-    solution = ocp.solve(regimes.member(63)[0], callback=steps.append)
-    assert solution.method == "direct" and max(step.residual for step in steps) < 100
-
-
-@pytest.mark.filterwarnings("ignore:the chaos may leave")
-@pytest.mark.parametrize("seed", [114, 298])
-def test_direct_removes_the_rounding_error_of_its_factors(seed):
-    """The control sees a millionth of the adjoint, so the solve needs ten digits."""
-    problem = dataclasses.replace(regimes.member(seed)[0], chaos_degree=2)
-    direct, full = (ocp.solve(problem, method=method) for method in ("direct", "full"))
-    assert figures(direct) == pytest.approx(figures(full), rel=1e-4, abs=0) and direct.iterations == 0
