@@ -1,5 +1,7 @@
 """Orders of a sparse matrix's unknowns, and what its factorisation would cost."""
 
+import os
+import signal
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +16,20 @@ from lowrank.runtime.memory import fits_in_memory, require_memory
 _DISSECTION_PAYS = 150
 _BYTES = 16  # for an entry of the factors: SuperLU keeps about 10, and copies its arrays as they grow
 _MOST_ENTRIES = 2**31 - 1  # SuperLU counts in 32 bits
+
+
+def _nested_dissection(links: sp.csr_array) -> np.ndarray:
+    import pymetis
+
+    adjacency = (each.astype(pymetis.zero_copy_dtype()) for each in (links.indptr, links.indices))
+    try:
+        return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*adjacency))[0])
+    except RuntimeError:
+        # METIS takes SIGTERM for an error of its own, and jumps out of its handler with the signal still blocked.
+        if os.name != "posix" or signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM]):
+            raise
+    signal.raise_signal(signal.SIGTERM)
+    return _nested_dissection(links)  # the program has a handler that lets it go on
 
 
 class Graph:
@@ -61,11 +77,7 @@ class Graph:
 
     @cached_property
     def _dissected(self) -> np.ndarray:
-        import pymetis
-
-        links = self._links > sp.eye_array(len(self._members), dtype=bool)
-        adjacency = (each.astype(pymetis.zero_copy_dtype()) for each in (links.indptr, links.indices))
-        return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*adjacency))[0])
+        return _nested_dissection(self._links > sp.eye_array(len(self._members), dtype=bool))
 
     @cached_property
     def entries(self) -> int:

@@ -1,5 +1,11 @@
 """Paths that only large matrices take, here forced on small ones."""
 
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -77,3 +83,23 @@ def test_a_triangular_product_is_the_plain_one(form, unit, monkeypatch):
     monkeypatch.setattr(dense, "_TRIANGULAR_FROM", 1)
     a, b = RNG.random((50, 7)), unit * form(RNG.random((7, 7)))
     assert np.allclose(dense.times_maybe_lower(a, b), a @ b)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_process_that_is_told_to_end_while_metis_runs_ends():
+    script = """
+import scipy.sparse as sp
+from lowrank.kernels.ordering import Graph
+line = sp.diags([1.0, 1.0], [-1, 1], (50, 50))
+Graph(sp.csr_array(sp.kronsum(sp.kronsum(line, line), line))).elimination_order()
+"""
+
+    def catches_it():
+        mask = Path(f"/proc/{process.pid}/status").read_text().partition("SigCgt:")[2].split()[0]
+        return int(mask, 16) >> (signal.SIGTERM - 1) & 1
+
+    with subprocess.Popen([sys.executable, "-c", script]) as process:
+        while process.poll() is None and not catches_it():
+            time.sleep(0.01)
+        process.terminate()
+    assert process.returncode == -signal.SIGTERM
