@@ -23,6 +23,7 @@ _WORK_ARRAYS = 8  # beside the basis: iterate, best iterate, right-hand sides, r
 _BASIS_COPIES, _USUAL_RANK, _MEAN_COPIES = 6, 40, 8
 # Numbers in the factors of `direct`. The first take less than a hard solve by `full`; beyond the second, minutes.
 _TINY_FACTORS, _QUICK_FACTORS = 10_000_000, 100_000_000
+_REFACTORING = 3  # with bounds, each active set needs new factors, while `full` starts from the solution before
 _REFINEMENTS = 3  # each gains as many digits as the factors have; the hardest regimes that we met took two
 _LOW_RANK_FROM = 16  # polynomials; with fewer, a basis costs more than it saves
 
@@ -46,7 +47,8 @@ def candidates(discrete: DiscreteProblem) -> list[Method]:
     found: list[Method] = [first]
     if (solver.method, solver.system, solver.max_rank) == ("auto", "reduced", None):
         factors = _numbers(discrete, "direct")
-        if first != "full" and factors > _TINY_FACTORS and fits_in_memory(_numbers(discrete, "full"), float):
+        tiny = _TINY_FACTORS / (_REFACTORING if discrete.problem.control.is_bounded else 1)
+        if first != "full" and factors > tiny and fits_in_memory(_numbers(discrete, "full"), float):
             found.append("full")
         if factors <= _QUICK_FACTORS and fits_in_memory(factors, float):
             found.append("direct")

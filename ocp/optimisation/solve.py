@@ -103,6 +103,8 @@ def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
         if bounded and not result.converged and max(residual, rtol) < driver.gap < math.inf:
             residual = driver.gap
             message += f". The control is still a relative {residual:.1e} from the one that the adjoint asks for"
+        elif bounded and not bounded.steps:
+            message += ". The active set is still a guess, so the control may be far off"
         if discrete.galerkin.least_diffusivity < 0:
             message += ". A likely cause is that the diffusivity is negative for some outcomes"
     return {

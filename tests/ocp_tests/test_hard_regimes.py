@@ -8,6 +8,7 @@ import regimes
 
 import ocp
 from ocp.optimisation import methods
+from ocp.optimisation.discrete import DiscreteProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chaos may leave")
 
@@ -83,3 +84,15 @@ def test_the_papers_system_is_checked_too(seed):
     problem = regimes.member(seed)[0]
     found, right = ocp.solve(problem, system="paper", method="full"), ocp.solve(problem, method="direct")
     assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
+
+
+def test_with_bounds_full_comes_before_direct_sooner():
+    free = regimes.member(14)[0]
+    bounded = dataclasses.replace(free, control=ocp.Control(upper=0))
+    assert methods.candidates(DiscreteProblem(free)) == ["projection", "direct"]
+    assert methods.candidates(DiscreteProblem(bounded)) == ["projection", "full", "direct"]
+
+
+def test_a_failure_on_the_first_active_set_says_that_the_control_may_be_far_off():
+    solution = ocp.solve(regimes.member(0)[0], max_rank=2, check=False)
+    assert not solution.converged and "active set is still a guess" in solution.message

@@ -1,6 +1,5 @@
 """Multigrid, forced on small meshes."""
 
-
 import numpy as np
 import pytest
 import regimes
