@@ -54,7 +54,8 @@ def confirmed(discrete: DiscreteProblem, driver: Driver) -> Driver:
         return driver
     figures = _figures(discrete, driver)
     while driver.solver.rtol >= _FINER * _FINEST:
-        goal = max(min(driver.solver.rtol / _FINER, solver.rtol * max(_size(driver), _MOST_JUMP)), _FINEST)
+        reached = min(driver.solver.rtol, driver.result.residual)  # a goal that is met already would move nothing
+        goal = max(min(reached / _FINER, solver.rtol * max(_size(driver), _MOST_JUMP)), _FINEST)
         finer, before = driver.continued(goal), figures
         figures = _figures(discrete, finer)
         with np.errstate(all="ignore"):

@@ -17,10 +17,10 @@ def figures(solution):
     return [getattr(solution, name) for name in regimes.FIGURES]
 
 
-@pytest.mark.parametrize("seed", [0, 1, 6, 9, 14, 20])
+@pytest.mark.parametrize("seed", [0, 1, 6, 9, 14, 20, 50])
 @pytest.mark.slow
 def test_hard_regimes_agree_with_direct(seed):
-    """With 6 and 14, the first residual below rtol hides an error of 15 % and of 0.2 %."""
+    """With 6 and 14, the first residual below rtol hides an error of 15 % and of 0.2 %. With 50 it is below rtol/10."""
     verdict, line = iterated_regimes.outcome(seed)
     assert verdict == "solved", line
 
