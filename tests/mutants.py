@@ -21,7 +21,7 @@ MUTANTS = [
     ("lowrank/kernels/factored.py", "_RANGE_SHARE = 0.2", "_RANGE_SHARE = 20", LOWRANK),
     ("lowrank/kernels/triangular.py", "_GRAM_CONDITION = 3e4", "_GRAM_CONDITION = 3e12", LOWRANK),
     ("lowrank/kernels/lu.py", "self._pivots.copy()", "self._pivots", LOWRANK),
-    ("ocp/optimisation/confirmation.py", "or not _is_doubtful(driver)", "or True", OCP),
+    ("ocp/optimisation/confirmation.py", "or not _is_doubtful(discrete, answer)", "or True", OCP),
     ("lowrank/kernels/lu.py", "** (2 / 3)", "** -2", LOWRANK),
     ("lowrank/formats/train/sketching.py", "_RANGE_SHARE = 0.3", "_RANGE_SHARE = 6", LOWRANK),
     ("lowrank/formats/train/sketching.py", "_GAP = 1000.0", "_GAP = 0.0", LOWRANK),

@@ -49,7 +49,7 @@ class Driver:
         self._discrete, self.solver, self._callback = discrete, discrete.problem.solver, callback
         self.method = method
         self.factorizations, self._began = factorizations, time.perf_counter()
-        self._scales: Scales | None = None
+        self.scales: Scales | None = None
         self._x: lr.BlockVector | None = None
         self._start = start if start and self._fits(start) else None
         self.history: list[lr.Step] = []
@@ -174,15 +174,15 @@ class Driver:
 
     def _solve(self, equations: StateEquation, rtol: float | None = None, guess: Any = None) -> None:
         is_control = isinstance(equations, OptimalitySystem)
-        system = Correction(equations, self.factorizations, self._scales)
+        system = Correction(equations, self.factorizations, self.scales)
         if is_control and self.solver.system == "paper":
             solve = partial(solve_paper_system, system, self.method)
         else:
             if guess is None:
-                guess = self._first_guess(system) if self._scales is None else self._x
+                guess = self._first_guess(system) if self.scales is None else self._x
             solve = partial(methods.solve_reduced, system, self.method, x0=guess)
         self._run(solve, rtol or self.solver.rtol, system.scales.excess)
-        self._x, self._scales = self.result.x, system.scales if is_control else None
+        self._x, self.scales = self.result.x, system.scales if is_control else None
         self.blocks = system.solution(self.result.x)
 
     def _first_guess(self, system: Correction) -> lr.BlockVector | None:

@@ -5,14 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 import lowrank as lr
 from ocp.optimisation import methods
 from ocp.optimisation.confirmation import confirmed
 from ocp.optimisation.discrete import DiscreteProblem
 from ocp.optimisation.driver import Driver
-from ocp.optimisation.figures import functions_and_costs
 from ocp.optimisation.inverses import Factorizations
 from ocp.optimisation.solution import Solution
 
@@ -70,15 +67,13 @@ def solve_discrete(
         driver = Driver(discrete, method, start, watch, factorizations or Factorizations(discrete))
         try:
             driver.run()
-            driver = confirmed(discrete, driver)
+            driver, fields = confirmed(discrete, driver)
         except _Astray:
             continue
         if driver.succeeded or (driver.result.status == "maxiter" and is_limited):
             break
         if driver.result.converged:  # the control did not settle, which only exact solves may mend
             waiting = [method for method in waiting if method == "direct"]
-    with np.errstate(over="ignore", invalid="ignore"):
-        fields = functions_and_costs(discrete, driver)
     if driver.result.converged and not math.isfinite(fields["total_variance"] + (fields["cost"] or 0)):
         raise lr.InputError("the cost or the variance overflows: state the problem in units that make it smaller")
     return Solution(**_verdict(discrete, driver), **fields, seconds=driver.history[-1].seconds)

@@ -25,6 +25,16 @@ def test_hard_regimes_agree_with_direct(seed):
     assert verdict == "solved", line
 
 
+@pytest.mark.parametrize("method", ["full", "projection"])
+@pytest.mark.parametrize("seed", [244, 269, 359, 578, 742])
+@pytest.mark.slow
+def test_figures_that_rest_on_a_tiny_part_of_the_solution_are_right(seed, method):
+    """The solve is quick and its blocks are as expected, but the sensor or the control sees almost none of them."""
+    problem = regimes.member(seed)[0]
+    found, right = ocp.solve(problem, method=method), ocp.solve(problem, method="direct", rtol=1e-6)
+    assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
+
+
 @pytest.mark.parametrize("seed", [31, 52, 182])
 @pytest.mark.slow
 def test_projection_survives_a_strong_coupling_of_the_means(seed):
