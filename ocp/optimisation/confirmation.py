@@ -18,7 +18,9 @@ from ocp.optimisation.figures import functions_and_costs
 _STEPS_PER_DIGIT = {"projection": 3, "amen": 3, "gmres": 8, "full": 8}
 _LEAST_SIZE, _FEW_ACTIVE_SETS = 0.2, 3
 _FINER, _AGREEMENT, _PROMISE = 10, 3, 10  # the next solve's gain; and changes, in rtol, that confirm and that refute
-_LEAK = 0.1  # of a block's error reaches a part that is far smaller than the block; on that family, at most 0.05
+# The share of a block's error that reaches a tiny part of it, and of the adjoint's fluctuation its mean. On that family
+# it was at most 0.05, and 0.007 for both at once.
+_LEAK = 0.1
 _MOST_JUMP = 1e-3  # a block that is smaller still may be rounding
 _FINEST, _NOISE = 1e-11, 1e-12  # a residual that rounding allows; and the share of a square that is rounding
 
@@ -41,10 +43,12 @@ def _size(discrete: DiscreteProblem, answer: Answer) -> float:
     (driver, fields), objective = answer, discrete.problem.objective
     if objective is None or driver.scales is None:
         return 1.0
-    ((_, state), (adjoint, _)), excess = driver.scales
-    effort = objective.regularization * fields["control_norm_squared"]
-    shares = excess * np.sqrt([fields["total_variance"], effort]) / [state, adjoint]
-    return min([*map(lr.norm, driver.result.x), *np.maximum(shares[shares > 0] / _LEAK, _MOST_JUMP)])
+    ((_, state), (mean_adjoint, adjoint)), excess = driver.scales
+    blocks = [lr.norm(block) for block in driver.result.x]
+    parts = np.sqrt([fields["total_variance"], objective.regularization * fields["control_norm_squared"]])
+    # The residual was relative to the largest block, and `excess` times finer than rtol.
+    shares = parts * excess / max(1, *blocks) / [_LEAK * state, _LEAK * max(mean_adjoint, _LEAK * adjoint)]
+    return min([*blocks, *np.maximum(shares[shares > 0], _MOST_JUMP)])
 
 
 def _is_doubtful(discrete: DiscreteProblem, answer: Answer) -> bool:

@@ -26,7 +26,7 @@ def test_hard_regimes_agree_with_direct(seed):
 
 
 @pytest.mark.parametrize("method", ["full", "projection"])
-@pytest.mark.parametrize("seed", [244, 269, 359, 578, 742])
+@pytest.mark.parametrize("seed", [244, 269, 359, 578, 742, 1292])
 @pytest.mark.slow
 def test_figures_that_rest_on_a_tiny_part_of_the_solution_are_right(seed, method):
     """The solve is quick and its blocks are as expected, but the sensor or the control sees almost none of them."""
