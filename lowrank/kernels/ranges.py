@@ -98,7 +98,8 @@ def rank_for(singular_values: np.ndarray, error: float, max_rank: int | None = N
 
 
 def project_out(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
-    return block - matmul(basis, matmul(adjoint(basis), block))
+    inside = matmul(basis, matmul(adjoint(basis), block))
+    return np.subtract(block, inside, out=inside)
 
 
 def new_directions(basis: np.ndarray, block: np.ndarray, error: float = 0.0, limit: int | None = None) -> np.ndarray:

@@ -90,19 +90,20 @@ class Cycle:
                 Cycle(below, fields, fields, None, dtype) if below.shape[0] > _COARSEST else lu.SparseLU(below)
             )
 
-    def times(self, x: np.ndarray) -> np.ndarray:
-        return _product(self._matrix, x)
+    def times(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return _product(self._matrix, x, out=out)
 
     def _smoothed(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
         work = np.empty_like(out[: self._block_size]), np.zeros_like(out[:1])
         accelerator.require("relax", self._matrix, self._splits, self._inverses, work, residual, out)
         return out
 
-    def apply(self, b: np.ndarray) -> np.ndarray:
+    def apply(self, b: np.ndarray, work: np.ndarray | None = None) -> np.ndarray:
+        """`work` is another array like `b`, to be overwritten."""
         x = self._smoothed(b, np.empty_like(b))
         if self._below is None:
             return x
-        work = _product(self._matrix, x, -1.0, b)
+        work = _product(self._matrix, x, -1.0, b, work)
         correction = self._below.solve(_product(self._down, work))
         _product(self._up, np.ascontiguousarray(correction, self.dtype), 1.0, x, x)
         x += self._smoothed(_product(self._matrix, x, -1.0, b, work), work)

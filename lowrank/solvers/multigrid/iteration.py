@@ -86,7 +86,9 @@ class Iteration:
     def _run(self, b: np.ndarray, rtol: float) -> tuple[np.ndarray, int, float]:
         """Each field of each column is measured in its own size."""
         cycle, shape = self._cycle, (-1, self._fields * b.shape[1])
-        first = cycle.apply(b).reshape(shape)
+        # Every step reuses these two, since fresh pages take as long as the product that fills them.
+        load, work = np.empty(b.shape, b.dtype), np.empty(b.shape, b.dtype)
+        first = cycle.apply(b, work).reshape(shape)
         if not np.isfinite(sizes := dense.column_norms(first).reshape(self._fields, -1)).all():
             raise TooSlow
         if not sizes.any():
@@ -96,8 +98,10 @@ class Iteration:
 
         def times(x: np.ndarray) -> np.ndarray:
             if self._fields == 1:  # then the units cancel
-                return cycle.apply(cycle.times(x))
-            return cycle.apply(cycle.times((x * units).reshape(b.shape))).reshape(shape) / units
+                return cycle.apply(cycle.times(x, load), work)
+            np.multiply(x, units, out=work.reshape(shape))
+            image = cycle.apply(cycle.times(work, load), work).reshape(shape)
+            return np.divide(image, units, out=image)
 
         first /= units
         size, limit = _norm(first), math.ceil(self._most_steps * max(-math.log10(rtol), 2))
@@ -107,7 +111,7 @@ class Iteration:
         while left > rtol * size:
             if steps >= limit:
                 raise TooSlow
-            residual = cycle.apply(b - cycle.times(x.reshape(b.shape))).reshape(shape) / units
+            residual = cycle.apply(b - cycle.times(x.reshape(b.shape), load), work).reshape(shape) / units
             change, more, left = _gmres(times, residual, rtol * size, min(restart, limit - steps))
             x, steps = x + change * units, steps + more
         return x.reshape(b.shape), steps, left / size
