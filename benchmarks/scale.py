@@ -55,9 +55,13 @@ def main(release=None):
     cases |= {f"convection, {n} terms, 32²": (convection, n) for n in (50, 100)}
     rows = []
     for name, (solve, *arguments) in cases.items():
-        rows.append(row(name, solve(*arguments)))
         if release and name in ("room, 14³", "convection, 20 terms, 256²"):
-            rows.append(row("the same, by the release", solve(*arguments, checkout=release)))
+            # Twice each and in turns, as a shared machine's speed drifts from minute to minute.
+            pairs = [(solve(*arguments), solve(*arguments, checkout=release)) for _ in range(2)]
+            for label, runs in zip((name, "the same, by the release"), zip(*pairs)):
+                rows.append(row(label, min(runs, key=lambda summary: summary["seconds"])))
+        else:
+            rows.append(row(name, solve(*arguments)))
     rows += [row(f"convection, {n} terms, amen", convection(n, method="amen")) for n in (20, 50)]
     print_table("rtol 1e-4", ["problem", "unknowns", "rank", "steps", "s", "GB", "cost", "variance"], rows)
 
