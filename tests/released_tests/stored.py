@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 import sys
+import tomllib
 from importlib import resources
 from pathlib import Path
 
@@ -29,6 +30,13 @@ control.upper = 2
 chaos.degree = 2
 solver.rtol = 1e-7
 """
+
+# What version 2 of the solution format added, as overrides of that problem.
+VARIANTS = {
+    "boundary": {"control.boundary": "left"},
+    "actuators": {"control.actuators": {"west": "1 - x", "east": "x * y"}},
+    "collocation": {"equation.source": "abs(g)", "chaos.rtol": 1e-2},
+}
 
 
 def vectors():
@@ -62,7 +70,10 @@ def solution_figures(solution):
 
 def problem_figures(path):
     """A problem file's answer on a coarse mesh."""
-    coarse = {} if "square.vtu" in path.read_text() else {"mesh.cells": [4, 4]}
+    cells = tomllib.loads(path.read_text(encoding="utf-8"))["mesh"].get("cells")
+    coarse = {"mesh.cells": [4] * len(cells)} if cells else {}
+    if path.stem == "lognormal_field":
+        coarse["chaos.rtol"] = 0.1
     summary = ocp.solve(ocp.load_problem(path, coarse), rtol=1e-8).summary()
     return {key: summary[key] for key in ("mean_integral", "variance", "cost", "polynomials") if key in summary}
 
@@ -81,6 +92,10 @@ def write(folder):
         solution = ocp.solve(ocp.load_problem(folder / "on_file.toml"), method=method)
         ocp.save_solution(folder / f"solution-{method}.npz", solution)
         figures[method] = solution_figures(solution)
+    for name, overrides in VARIANTS.items():
+        solution = ocp.solve(ocp.load_problem(folder / "on_file.toml", overrides))
+        ocp.save_solution(folder / f"solution-{name}.npz", solution)
+        figures[name] = solution_figures(solution)
     figures["sweep"] = ocp.sweep(folder / "on_file.toml", GRID, out=folder / "sweep")
     (folder / "figures.json").write_text(json.dumps(figures) + "\n")
 

@@ -78,6 +78,10 @@ def surface():
     named["lowrank.cross()"] = type(lr.cross(lambda indices: indices[:, 0], [2]))
     named["lowrank.eigsh()"] = type(lr.eigsh(lr.KroneckerOperator([[np.eye(2)]])))
     named["lowrank.lyapunov()"] = type(lr.lyapunov(-np.eye(2), np.ones(2)))
+    named["lowrank.riccati()"] = type(lr.riccati(-np.eye(2), np.ones((2, 1)), np.ones((1, 2))))
+    named["lowrank.sylvester()"] = type(lr.sylvester(np.eye(2), np.eye(2), lr.LowRankMatrix(np.ones(2), np.ones(2))))
+    named["lowrank.evolve()"] = type(lr.evolve(-np.eye(2), np.ones(2), 1))
+    named["lowrank.fit()"] = type(lr.fit(np.argwhere(np.ones((6, 6))), np.ones(36), [6, 6]))
     return dict(pair for path, value in named.items() for pair in describe(path, value)) | dict(flags())
 
 

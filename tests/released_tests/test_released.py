@@ -62,8 +62,10 @@ def test_pickled_vectors_open_and_compute(release, protocol):
         assert lr.norm(lr.truncate(x + x)) == pytest.approx(2 * np.linalg.norm(x.to_dense()), rel=1e-6)
 
 
-@pytest.mark.parametrize("method", stored.METHODS)
+@pytest.mark.parametrize("method", [*stored.METHODS, *stored.VARIANTS])
 def test_a_solution_opens_whole(release, method):
+    if method not in figures(release):
+        pytest.skip("this release could not solve such a problem")
     loaded = stored.solution_figures(ocp.load_solution(release / f"solution-{method}.npz"))
     expected = figures(release)[method]
     assert loaded.pop("history") == expected.pop("history")
