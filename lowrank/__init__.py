@@ -2,7 +2,6 @@
 
 from lowrank import qtt
 from lowrank.algebra import Sum, Vector, combine, inner, multiply, norm, truncate
-from lowrank.batch import BatchLU
 from lowrank.errors import (
     FileFormatError,
     IgnoredOptionWarning,
@@ -30,10 +29,11 @@ from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.equations.interface import lyapunov, riccati, sylvester
 from lowrank.solvers.evolution.interface import evolve
 from lowrank.solvers.fitting.interface import fit
-from lowrank.solvers.multigrid.interface import Multigrid
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
+from lowrank.sparse.batch import BatchLU
+from lowrank.sparse.multigrid.interface import Multigrid
 from lowrank.storage import load, save
 
 trprod = inner

@@ -1,1 +1,1 @@
-"""Array-level routines: the home of every LAPACK, SuperLU and numba call."""
+"""Dense kernels on plain arrays, on top of BLAS and LAPACK."""

@@ -12,10 +12,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank import checks
 from lowrank.errors import InputError
-from lowrank.kernels import dense, sparse
+from lowrank.kernels import dense
 from lowrank.runtime.calls import current_call, run_users_code, within_a_call
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.randomness import generator
+from lowrank.sparse import spmm
 
 
 def _canonical(matrix: Any, name: str) -> Any:
@@ -214,7 +215,7 @@ class Factor:
         if self.is_identity:
             product = block.astype(np.result_type(self.dtype, block), copy=False)
         elif sp.issparse(self.matrix):
-            return sparse.product(self.matrix, block, add_to)
+            return spmm.product(self.matrix, block, add_to)
         elif self.is_explicit:
             product = dense.matmul(self.matrix, block)
         elif not block.size:
@@ -237,7 +238,7 @@ class Factor:
         if axis == tensor.ndim - 1 and axis > 0 and self.is_explicit and tensor.size:
             rows = tensor.reshape(-1, self.shape[1])
             if sp.issparse(self.matrix):
-                product = sparse.times_transposed(rows, self.matrix.tocsr())
+                product = spmm.times_transposed(rows, self.matrix.tocsr())
             else:
                 product = dense.matmul(rows, self.matrix.T)
             return product.reshape(*tensor.shape[:-1], self.shape[0])

@@ -16,7 +16,7 @@ from lowrank.errors import InputError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.contractions import axis_number
 from lowrank.formats.train.train import abridged
-from lowrank.kernels import dense, sparse
+from lowrank.kernels import dense
 from lowrank.operators import minimal
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
@@ -25,6 +25,7 @@ from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import MatrixLike
 from lowrank.operators.train import TTOperator
 from lowrank.runtime.memory import require_memory
+from lowrank.sparse import spmm
 
 
 class Term(NamedTuple):
@@ -162,10 +163,10 @@ class KroneckerOperator(AxisOperator):
         for weight, (first, *rest) in self._terms:
             if len(rest) == 1 and first.filled_rows:
                 rows, filled = first.filled_rows
-                out[rows] += rest[0].along(sparse.product(weight * filled, x), 1)
+                out[rows] += rest[0].along(spmm.product(weight * filled, x), 1)
             elif len(rest) == 1 and rest[0].filled_rows:
                 columns, filled = rest[0].filled_rows
-                sparse.add_to_columns(out, columns, first.times(sparse.times_transposed(x, weight * filled)))
+                spmm.add_to_columns(out, columns, first.times(spmm.times_transposed(x, weight * filled)))
             else:
                 product = x
                 for axis, factor in enumerate(rest, 1):

@@ -14,7 +14,7 @@ from lowrank.operators.convert import as_operator
 from lowrank.operators.factor import Factor, Inverse
 from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.kronecker import KroneckerOperator, Term
-from lowrank.preconditioners.factorizations import Factorize, solver_for
+from lowrank.sparse.protocol import Factorize, solver_for
 
 
 def inverse(operator: OperatorLike, *, factorize: Factorize | None = None) -> Operator:

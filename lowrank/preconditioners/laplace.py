@@ -14,10 +14,11 @@ import scipy.sparse as sp
 from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.internal import adopt_terms, terms_of
-from lowrank.kernels import dense, lu
+from lowrank.kernels import dense
 from lowrank.operators.factor import Factor, Inverse
 from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.runtime.randomness import generator
+from lowrank.sparse import lu
 
 _LARGEST_DENSE = 1200  # twenty dense exponentials of this size take about two seconds and 230 MB
 _EULER_STEPS = 4  # the error falls only like 1/steps, and each costs a solve

@@ -20,8 +20,9 @@ from lowrank.operators.base import Operator
 from lowrank.operators.block import BlockOperator, kronecker_grid
 from lowrank.operators.convert import as_operator
 from lowrank.operators.cores import Applied, identity_core
-from lowrank.preconditioners.factorizations import BlockSolver, Factorizations, Factorize
+from lowrank.preconditioners.factorizations import BlockSolver, Factorizations
 from lowrank.preconditioners.mean_part import MeanPart
+from lowrank.sparse.protocol import Factorize
 
 
 def mean_based(

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank.kernels import dense, ranges, sweeps
-from lowrank.kernels.accelerator import LoopsFailed
+from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
+from lowrank.sparse import fused
+from lowrank.sparse.accelerator import LoopsFailed
 
 
 class Basis:
@@ -83,8 +84,8 @@ def _coordinates_of_images(factors: list[Factor], block: np.ndarray, basis: np.n
     """basisᴴ·factor·block for each factor."""
     known: dict[int, np.ndarray] = {}
     with contextlib.suppress(LoopsFailed):
-        for batch in sweeps.batches(matrices := [factor.matrix for factor in factors], ["csr"], block, basis):
-            known |= zip(batch, sweeps.projections([matrices[k] for k in batch], basis, block))
+        for batch in fused.batches(matrices := [factor.matrix for factor in factors], ["csr"], block, basis):
+            known |= zip(batch, fused.projections([matrices[k] for k in batch], basis, block))
     block = np.ascontiguousarray(block) if len(known) < len(factors) else block
     return [
         known[k] if k in known else dense.matmul(dense.adjoint(basis), f.times(block)) for k, f in enumerate(factors)

@@ -5,7 +5,7 @@ from builders import output_of
 
 PRODUCT_AND_SOLVE = """
 import sys, numpy as np, scipy.sparse as sp, lowrank as lr
-from lowrank.kernels.accelerator import accelerator
+from lowrank.sparse.accelerator import accelerator
 accelerator.takes(1e12)
 {sabotage}
 K = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(400, 400))
@@ -44,7 +44,7 @@ def test_a_damaged_cache_is_survived(tmp_path):
 
 SAME_AFTER_OTHER_WORK = """
 import numpy as np, scipy.sparse as sp, lowrank as lr
-from lowrank.kernels.accelerator import accelerator
+from lowrank.sparse.accelerator import accelerator
 accelerator.takes(1e12)
 ran, run = [], accelerator.run
 accelerator.run = lambda name, *arguments: ran.append(name) or run(name, *arguments)

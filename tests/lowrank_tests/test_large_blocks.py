@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from builders import laplacian
 
 import lowrank as lr
-from lowrank.kernels import dense, lu, sweeps
-from lowrank.kernels.ordering import Graph
+from lowrank.kernels import dense
 from lowrank.runtime import memory
+from lowrank.sparse import fused, lu
+from lowrank.sparse.ordering import Graph
 
 RNG = np.random.default_rng(0)
 
@@ -42,17 +43,17 @@ def test_factors_that_cannot_fit_are_refused_before_the_work(monkeypatch):
 @pytest.mark.parametrize("form", ["csr", "csc"])
 @pytest.mark.parametrize("width", [1, 7, 16, 37])
 def test_sweeps_give_the_plain_products(form, width, monkeypatch):
-    monkeypatch.setattr(sweeps, "_IN_CACHE", 1)
+    monkeypatch.setattr(fused, "_IN_CACHE", 1)
     matrices = [sp.random_array((300, 300), density=0.03, format=form, random_state=RNG) for _ in range(3)]
     tall, smalls, first = RNG.random((300, width)), RNG.random((3, width, 21)), RNG.random((300, 21))
-    sweeps.add_products(matrices, tall, smalls, out := first.copy())
+    fused.add_products(matrices, tall, smalls, out := first.copy())
     assert np.allclose(out, first + sum(A @ tall @ small for A, small in zip(matrices, smalls)))
     if form == "csr":
-        assert np.allclose(sweeps.projections(matrices, first, tall), [first.T @ A @ tall for A in matrices])
+        assert np.allclose(fused.projections(matrices, first, tall), [first.T @ A @ tall for A in matrices])
 
 
 def test_projection_by_sweeps_solves_the_system(monkeypatch, compiled_loops):
-    monkeypatch.setattr(sweeps, "_LARGE", 1)
+    monkeypatch.setattr(fused, "_LARGE", 1)
     A = sp.csr_array(cube(6))
     mixes = [np.eye(40), *(0.02 * RNG.standard_normal((2, 40, 40)))]
     operator = lr.KroneckerOperator(
@@ -89,7 +90,7 @@ def test_a_triangular_product_is_the_plain_one(form, unit, monkeypatch):
 def test_a_process_that_is_told_to_end_while_metis_runs_ends():
     script = """
 import scipy.sparse as sp
-from lowrank.kernels.ordering import Graph
+from lowrank.sparse.ordering import Graph
 line = sp.diags([1.0, 1.0], [-1, 1], (50, 50))
 Graph(sp.csr_array(sp.kronsum(sp.kronsum(line, line), line))).elimination_order()
 """

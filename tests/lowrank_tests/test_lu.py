@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from builders import laplacian
 
 import lowrank as lr
-from lowrank.kernels import lu
-from lowrank.kernels.accelerator import accelerator
+from lowrank.sparse import lu
+from lowrank.sparse.accelerator import accelerator
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import lowrank as lr
-from lowrank.kernels.accelerator import accelerator
-from lowrank.solvers.multigrid import interface
-from lowrank.solvers.multigrid.iteration import Iteration, TooSlow
+from lowrank.sparse.accelerator import accelerator
+from lowrank.sparse.multigrid import interface
+from lowrank.sparse.multigrid.iteration import Iteration, TooSlow
 
 RNG = np.random.default_rng(0)
 

@@ -5,7 +5,7 @@ import scipy.sparse.linalg
 from builders import dense, entries, kronecker_sum, laplacian, ones, random_vector, relative_error, stochastic_operator
 
 import lowrank as lr
-from lowrank.kernels import lu
+from lowrank.sparse import lu
 
 
 class CountingLU:

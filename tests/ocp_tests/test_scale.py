@@ -9,7 +9,7 @@ from builders import ROOT, example
 import ocp
 from discretization import Space
 from lowrank.runtime import memory
-from lowrank.solvers.multigrid import interface
+from lowrank.sparse.multigrid import interface
 from ocp.optimisation import inverses
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")

@@ -1,6 +1,6 @@
 """The alternating minimal energy method: Dolgov and Savostyanov, SISC 36 (2014).
 
-The blocks of a block system share their frames, so each local system keeps the block structure and a saddle point
+The blocks of a block system share their environments, so each local system keeps the block structure and a saddle point
 stays a saddle point: Benner, Dolgov, Onwunta and Stoll, CMAME 304 (2016).
 """
 
@@ -22,12 +22,12 @@ from lowrank.operators.base import Operator
 from lowrank.operators.block import grid_of
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.runtime.randomness import Measured, generator
-from lowrank.solvers.alternating.frames import RESIDUAL, SOLUTION, Frames
+from lowrank.solvers.alternating.environments import RESIDUAL, SOLUTION, Environments
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
 from lowrank.solvers.alternating.local_solve import LocalSolver, product
 from lowrank.solvers.alternating.residual import Residual
 from lowrank.solvers.alternating.schedule import Aim, Pace, Schedule
-from lowrank.solvers.alternating.sweep import MOST_SWEEPS, Solver, alternate
+from lowrank.solvers.alternating.sweep import MOST_SWEEPS, SweepSolver, alternate
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result
@@ -56,7 +56,7 @@ def suits_amen(system: System) -> bool:
 
 
 def amen(system: System, x0: Any, monitor: Monitor, is_inner: bool = False) -> Result:
-    """An inner solve saves two residuals: its `x0` only suggests frames, and its caller rounds the result."""
+    """An inner solve saves two residuals: its `x0` only suggests environments, and its caller rounds the result."""
     if not suits_amen(system):
         raise InputTypeError(
             "amen needs a square Kronecker or TT operator and a train or factored matrix, or blocks of them that all "
@@ -65,7 +65,7 @@ def amen(system: System, x0: Any, monitor: Monitor, is_inner: bool = False) -> R
     return _Amen(system, monitor).run(x0, is_inner)
 
 
-class _Amen(Solver):
+class _Amen(SweepSolver):
     """It works on b divided by a power of 2 near its norm, so that nothing overflows."""
 
     def __init__(self, system: System, monitor: Monitor) -> None:
@@ -86,11 +86,11 @@ class _Amen(Solver):
         monitor.offer(self._system.zero() if is_zero else x0, *self._last)
         if monitor.converged or monitor.exhausted(MOST_SWEEPS):
             return monitor.result("maxiter")
-        self.frames = self._first_frames(x0)
+        self.environments = self._first_frames(x0)
         failure = alternate(self, Schedule(monitor.rtol, _PACE, self._last.value), monitor)
         return self._compressed() if monitor.converged and not is_inner else monitor.result(failure)
 
-    def _first_frames(self, x0: Any) -> Frames:
+    def _first_frames(self, x0: Any) -> Environments:
         """Both starts are rough, as the first sweep replaces them."""
         system = self._system
         if x0 is None or not algebra.norm(x0) > 0:
@@ -105,39 +105,44 @@ class _Amen(Solver):
         dtype = np.result_type(system.operator.dtype, system.rhs.dtype, x0.dtype)
         operators = [cores_of(block) for *_, block in (*self._blocks, *self._mean_blocks)]
         rhs, start = ([train / self._scale for train in trains] for trains in (self._rhs, blocks_of(x0)))
-        return Frames(operators, rhs, [train.cores for train in start], dtype, thin)
+        return Environments(operators, rhs, [train.cores for train in start], dtype, thin)
 
     def _terms(self, left: int = SOLUTION, right: int = SOLUTION) -> list[LocalTerm]:
-        return [LocalTerm(i, j, 1.0, self.frames.operator(k, left, right)) for k, (i, j, _) in enumerate(self._blocks)]
+        return [
+            LocalTerm(i, j, 1.0, self.environments.operator(k, left, right)) for k, (i, j, _) in enumerate(self._blocks)
+        ]
 
     def _local_residual(self, left: int = SOLUTION, right: int = SOLUTION) -> np.ndarray:
-        rhs = np.array([self.frames.train(k, left, right) for k in range(len(self._rhs))], self.frames.active.dtype)
-        return rhs - product(self._terms(left, right), self.frames.active)
+        rhs = np.array(
+            [self.environments.train(k, left, right) for k in range(len(self._rhs))], self.environments.active.dtype
+        )
+        return rhs - product(self._terms(left, right), self.environments.active)
 
     def begin(self, aim: Aim) -> None:
         super().begin(aim)
-        self._kick = aim.kick(self.frames.rank)  # the thin frame needs one width throughout
+        self._kick = aim.kick(self.environments.rank)  # the thin frame needs one width throughout
 
     def update(self, tolerance: float) -> None:
         terms, blocks = self._terms(), enumerate(self._mean_blocks, len(self._blocks))
-        rough = [LocalTerm(i, j, 1.0, self.frames.operator(k)) for k, (i, j, _) in blocks] or terms
+        rough = [LocalTerm(i, j, 1.0, self.environments.operator(k)) for k, (i, j, _) in blocks] or terms
         goal = _LOCAL_SHARE * tolerance * self._rhs_norm
         correction, self._achieved = self._local(terms, rough, self._local_residual(), goal)
-        self.frames.active = self.frames.active + correction
+        self.environments.active = self.environments.active + correction
 
     def cut(self, tolerance: float) -> np.ndarray:
         # What a local solve has left unresolved is not worth keeping, but a failed one must not empty the frame.
         allowed = float(np.clip(self._achieved, tolerance * self._rhs_norm, 10 * tolerance * self._rhs_norm))
         if self._system.left:  # the preconditioned residual is close to the error itself
-            return self.truncation(self.frames, None, allowed)
-        terms, active = self._terms(), self.frames.active
+            return self.truncation(self.environments, None, allowed)
+        terms, active = self._terms(), self.environments.active
         sizes = np.array([dense.frobenius(block) or 1.0 for block in active], active.real.dtype)[:, None, None, None]
-        return self.truncation(self.frames, lambda lost: dense.frobenius(product(terms, lost)), allowed, sizes)
+        return self.truncation(self.environments, lambda lost: dense.frobenius(product(terms, lost)), allowed, sizes)
 
     def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, np.ndarray]:
         kick = self._kick
         directions, thin = (
-            _leading(self.frames.unfolded(self._local_residual(left, RESIDUAL)), kick) for left in (SOLUTION, RESIDUAL)
+            _leading(self.environments.unfolded(self._local_residual(left, RESIDUAL)), kick)
+            for left in (SOLUTION, RESIDUAL)
         )
         padding = dense.gaussian(self._rng, (len(thin), kick - thin.shape[1]), thin.dtype)
         return directions, triangular.qr(np.hstack([thin, padding]))[0]
@@ -147,22 +152,22 @@ class _Amen(Solver):
         if self._local.has_failed:
             self._local.try_harder()
         if schedule.is_far(lagging) and not is_last:
-            self._monitor.record(lagging, self.frames.rank, estimated=True)
+            self._monitor.record(lagging, self.environments.rank, estimated=True)
             return lagging
-        x = like(self._system.rhs, [self._scale * train for train in self.frames.blocks()])
+        x = like(self._system.rhs, [self._scale * train for train in self.environments.blocks()])
         if self._system.max_rank is not None:
             x = algebra.truncate(x, 0.0, max_rank=self._system.max_rank)
             self.truncation.is_capped |= x.rank == self._system.max_rank
         self._last = self._residual.measure(blocks_of(x))
         if self._last.value > _DROWNED and not self._system.left and (noise := self._rounding()) > _DROWNED:
-            self._monitor.record(max(self._last.value, noise), self.frames.rank, estimated=True)
+            self._monitor.record(max(self._last.value, noise), self.environments.rank, estimated=True)
         else:
             self._monitor.offer(x, *self._last)
         return self._last.value
 
     def _rounding(self) -> float:
         """About the rounding error of A x, relative to b. A singular system lets x grow until that is all there is."""
-        active = self.frames.active
+        active = self.environments.active
         probe = dense.gaussian(generator(), active.shape, active.dtype).astype(active.dtype)
         gain = dense.frobenius(product(self._terms(), probe)) / dense.frobenius(probe)
         return dense.epsilon(active.dtype) * gain * dense.frobenius(active) / self._rhs_norm

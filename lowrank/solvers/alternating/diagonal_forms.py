@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from lowrank.kernels import dense, lu, ranges
+from lowrank.kernels import dense, ranges
+from lowrank.sparse import lu
 
 _WORST_CONDITION = 1e6  # of a basis of eigenvectors; one that is worse is no longer an exact inverse
 _DRIFT = 0.2  # a skew part this large may need the true eigenvectors, although they are oblique and complex

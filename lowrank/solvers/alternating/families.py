@@ -8,8 +8,9 @@ import numpy as np
 from lowrank.errors import SingularError
 from lowrank.kernels import dense, triangular
 from lowrank.operators.factor import Factor
-from lowrank.preconditioners.factorizations import BlockSolver, Entries, Factorizations, Factorize
+from lowrank.preconditioners.factorizations import BlockSolver, Entries, Factorizations
 from lowrank.runtime.randomness import generator
+from lowrank.sparse.protocol import Factorize
 
 _CLOSE_ENOUGH = 0.25  # the sine to the nearest centre; a Krylov step then gains about that factor
 _MOST_CENTRES = 12  # factorisations kept: at that distance they cover shifts over three decades

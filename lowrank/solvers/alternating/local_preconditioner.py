@@ -14,10 +14,10 @@ import numpy as np
 from lowrank.errors import SingularError
 from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
-from lowrank.preconditioners.factorizations import Factorize
 from lowrank.solvers.alternating.diagonal_forms import DiagonalForm, exact_form, rough_form
+from lowrank.solvers.alternating.environments import LocalOperator
 from lowrank.solvers.alternating.families import SolverFamily
-from lowrank.solvers.alternating.frames import LocalOperator
+from lowrank.sparse.protocol import Factorize
 
 _LARGEST_DIAGONALISED = 400  # beyond it, dense changes of basis cost more than sparse solves
 _BATCHED_WORK = 1e8  # multiply-adds for inverting every small system: about what a dozen factorised centres cost

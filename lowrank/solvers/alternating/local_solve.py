@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from lowrank.kernels import dense
-from lowrank.preconditioners.factorizations import Factorize
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
+from lowrank.sparse.protocol import Factorize
 
 Map = Callable[[np.ndarray], np.ndarray]
 

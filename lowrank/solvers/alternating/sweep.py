@@ -11,7 +11,7 @@ import numpy as np
 from lowrank.kernels import dense, triangular
 from lowrank.operators.cores import half_product
 from lowrank.runtime.memory import expect_large_temporaries
-from lowrank.solvers.alternating.frames import Frames, LocalOperator
+from lowrank.solvers.alternating.environments import Environments, LocalOperator
 from lowrank.solvers.alternating.schedule import Aim, Schedule
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
@@ -20,8 +20,8 @@ from lowrank.solvers.result import Status
 MOST_SWEEPS = 100  # ranks grow geometrically, so a run that needs more is crawling
 
 
-class Method(ABC):
-    frames: Frames
+class SweepMethod(ABC):
+    environments: Environments
     truncation: Truncation
 
     def carry(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -44,22 +44,22 @@ class Method(ABC):
         """Directions to add to a basis of this rank, and the thin frame's next core if there is one."""
 
 
-def sweep(method: Method, aim: Aim, is_updated: bool = True) -> None:
+def sweep(method: SweepMethod, aim: Aim, is_updated: bool = True) -> None:
     """To the far end, and turn. Unless it is the first, a sweep starts where the last one made its final update."""
-    frames = method.frames
-    tolerance = aim.tolerance / math.sqrt(frames.count)
+    environments = method.environments
+    tolerance = aim.tolerance / math.sqrt(environments.count)
     method.begin(aim)
-    if not is_updated or frames.count == 1:
+    if not is_updated or environments.count == 1:
         method.update(tolerance)
-    for _ in range(frames.count - 1):
+    for _ in range(environments.count - 1):
         basis = method.cut(tolerance)
         directions, thin = method.enrich(aim, basis.shape[1])
-        frames.advance(triangular.q_factor(np.concatenate([basis, directions], 1)), thin, method.carry)
+        environments.advance(triangular.q_factor(np.concatenate([basis, directions], 1)), thin, method.carry)
         method.update(tolerance)
-    frames.turn()
+    environments.turn()
 
 
-class Solver(Method):
+class SweepSolver(SweepMethod):
     @property
     def is_spent(self) -> bool:
         """Whether it already knows that further sweeps at its greatest rank would be in vain."""
@@ -70,18 +70,18 @@ class Solver(Method):
         """Report the sweep to the monitor, and return the error that the schedule should steer by."""
 
 
-def alternate(solver: Solver, schedule: Schedule, monitor: Monitor, is_updated: bool = False) -> Status:
+def alternate(solver: SweepSolver, schedule: Schedule, monitor: Monitor, is_updated: bool = False) -> Status:
     """Sweep until the monitor is content. Returns what to blame if it is not."""
     expect_large_temporaries()
     while not monitor.exhausted(MOST_SWEEPS):
-        sweep(solver, schedule.aim(solver.frames.rank), is_updated)
+        sweep(solver, schedule.aim(solver.environments.rank), is_updated)
         monitor.iterations, is_updated = monitor.iterations + 1, True
         error = solver.measure(schedule, monitor.exhausted(MOST_SWEEPS))
         if monitor.converged:
             break
         if not math.isfinite(error):
             return "divergence"
-        if schedule.stalls_at(error, solver.frames.rank) or solver.is_spent:
+        if schedule.stalls_at(error, solver.environments.rank) or solver.is_spent:
             return "max_rank" if solver.truncation.is_capped else "stagnation"
     return "maxiter"
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lowrank.kernels import dense, ranges
-from lowrank.solvers.alternating.frames import Frames
+from lowrank.solvers.alternating.environments import Environments
 
 _GRAM_DOWN_TO = 8  # times √eps: singular values from a Gram matrix, at a third of the cost, still have two digits there
 _WASTEFUL = 0.3  # a cut that uses less of its allowance is worth a second, deeper try
@@ -28,13 +28,13 @@ class Truncation:
         self.cuts: list[tuple[float, float]] = []  # the damage of each, and the norm that it lost
 
     def __call__(
-        self, frames: Frames, damage: Damage | None, allowed: float, sizes: np.ndarray | float = 1.0
+        self, environments: Environments, damage: Damage | None, allowed: float, sizes: np.ndarray | float = 1.0
     ) -> np.ndarray:
-        """Cut `frames.active`, and return a basis of what is left. Without `damage`, the norm counts.
+        """Cut `environments.active`, and return a basis of what is left. Without `damage`, the norm counts.
 
         Blocks are divided by their `sizes` first.
         """
-        matrix = frames.unfolded(frames.active / sizes)
+        matrix = environments.unfolded(environments.active / sizes)
         ratio, norm = self.ratio if damage else 1.0, dense.frobenius(matrix)
         left, values, right = split(matrix, norm * ratio > 0 and suits_gram(allowed / (norm * ratio), matrix.dtype))
         tails = ranges.tail_norms(values)
@@ -48,7 +48,7 @@ class Truncation:
             if self._unchecked:
                 self._unchecked -= 1
                 return self.ratio * tails[rank]
-            cost = damage(frames.folded(dense.matmul(left[:, rank:], right[rank:])) * sizes)
+            cost = damage(environments.folded(dense.matmul(left[:, rank:], right[rank:])) * sizes)
             self._unchecked = _UNCHECKED * (abs(cost - self.ratio * tails[rank]) < _STEADY * cost)
             self.ratio = cost / tails[rank]
             return cost
@@ -68,7 +68,7 @@ class Truncation:
         self.finest = min(self.finest, values[rank - 1] / (values[0] or 1))
         self.is_capped |= rank == self.max_rank and cost > allowed
         if rank < len(values):
-            frames.active = frames.folded(dense.matmul(left[:, :rank], right[:rank])) * sizes
+            environments.active = environments.folded(dense.matmul(left[:, :rank], right[:rank])) * sizes
         return left[:, :rank]
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 from lowrank.errors import InputError
 from lowrank.kernels import dense
 from lowrank.operators.cores import identity_core
-from lowrank.solvers.alternating.frames import LocalOperator
+from lowrank.solvers.alternating.environments import LocalOperator
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
 from lowrank.solvers.eigen.iterations import Map, Pairs, davidson, lanczos
 

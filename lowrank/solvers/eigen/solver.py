@@ -19,7 +19,7 @@ from lowrank.operators.axes import AxisOperator
 from lowrank.operators.cores import Core
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.schedule import Aim, Pace, Schedule
-from lowrank.solvers.alternating.sweep import Solver, alternate, sweep
+from lowrank.solvers.alternating.sweep import SweepSolver, alternate, sweep
 from lowrank.solvers.eigen.errors import ValueErrors
 from lowrank.solvers.eigen.local import LocalEigensolver
 from lowrank.solvers.eigen.residual import residual_norms
@@ -80,7 +80,7 @@ def _shifted(pencil: Pencil, dtype: np.dtype, rng: np.random.Generator) -> Seque
     return cores
 
 
-class Eigensolver(Minimisation, Solver):
+class Eigensolver(Minimisation, SweepSolver):
     def __init__(
         self,
         pencil: Pencil,
@@ -114,7 +114,7 @@ class Eigensolver(Minimisation, Solver):
         failure = alternate(self, Schedule(goal, _PACE), monitor, is_updated=True)
         is_guarded = len(self.values) > self._count
         self.keep(self._count)
-        if max_rank and self.frames.rank > max_rank:  # the last enrichment went beyond it
+        if max_rank and self.environments.rank > max_rank:  # the last enrichment went beyond it
             failure = "max_rank" if monitor.converged else failure
             sweep(self, Aim(0.0, 0.0))
             monitor.forget_best()
@@ -131,8 +131,8 @@ class Eigensolver(Minimisation, Solver):
 
     @property
     def _noise(self) -> float:
-        epsilon = dense.epsilon(self.frames.active.dtype)
-        return 2 * epsilon * math.sqrt(self.frames.count) * max(self._size, np.abs(self.values).max())
+        epsilon = dense.epsilon(self.environments.active.dtype)
+        return 2 * epsilon * math.sqrt(self.environments.count) * max(self._size, np.abs(self.values).max())
 
     def _unit(self) -> float:
         return float(
@@ -147,10 +147,10 @@ class Eigensolver(Minimisation, Solver):
     def measure(self, schedule: Schedule, is_last: bool) -> float:
         monitor, errors = self._monitor, self._errors
         errors.observe(self.values, self.lost, self._noise)
-        is_crawling = self.unsettled > _MOSTLY * self.frames.count and not self.local.is_stiff
+        is_crawling = self.unsettled > _MOSTLY * self.environments.count and not self.local.is_stiff
         self.local.is_stiff |= is_crawling and (schedule.is_slow or self.value_error <= self._value_rtol)
         self._lagging, self.square_residuals, self.unsettled = math.sqrt(self.square_residuals), 0.0, 0
-        errors.is_dear = self.frames.rank >= _DEAR_RANK and not self.local.is_stiff
+        errors.is_dear = self.environments.rank >= _DEAR_RANK and not self.local.is_stiff
         self._choose_precision(schedule)
         self._release_guards()
         self.unit = self._unit()
@@ -169,7 +169,7 @@ class Eigensolver(Minimisation, Solver):
                 self._doubt()
                 self.unit = self._unit()
         else:
-            monitor.record(lagging, self.frames.rank, estimated=True)
+            monitor.record(lagging, self.environments.rank, estimated=True)
         return math.sqrt((errors.absolute / steering).max()) if self.by_value else lagging
 
     def _doubt(self) -> None:
@@ -181,7 +181,7 @@ class Eigensolver(Minimisation, Solver):
 
     def _choose_precision(self, schedule: Schedule) -> None:
         scale = max(self._size, np.abs(self.values).max())
-        is_coarse = self._lagging / math.sqrt(self.frames.count) > _SINGLE_ABOVE * scale > _SINGLE_ABOVE**3
+        is_coarse = self._lagging / math.sqrt(self.environments.count) > _SINGLE_ABOVE * scale > _SINGLE_ABOVE**3
         self.is_rough = (
             is_coarse and not self.local.is_stiff and not (self._monitor.iterations > 2 and schedule.is_slow)
         )
@@ -203,9 +203,9 @@ class Eigensolver(Minimisation, Solver):
 
     def _offer(self) -> np.ndarray:
         """Measure the residuals. Each also shows that its value is at least so far from an eigenvalue."""
-        errors, x = self._errors, adopt_blocks(self.frames.blocks())
+        errors, x = self._errors, adopt_blocks(self.environments.blocks())
         expected = self._lagging / 10  # a sweep's usual gain
-        residuals = residual_norms(*self.frames.towards_active(), self.values, self._size, expected)
+        residuals = residual_norms(*self.environments.towards_active(), self.values, self._size, expected)
         spread = 4 * max(self._size, np.abs(self.values).max(), np.finfo(float).tiny)
         errors.absolute = np.maximum(errors.absolute, residuals * (residuals / spread))
         residual = float((residuals / errors.scales(self._value_rtol)).max())

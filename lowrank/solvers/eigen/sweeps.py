@@ -8,9 +8,9 @@ import numpy as np
 from lowrank.kernels import dense
 from lowrank.operators.cores import Core
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.alternating.frames import Frames, LocalOperator
+from lowrank.solvers.alternating.environments import Environments, LocalOperator
 from lowrank.solvers.alternating.schedule import Aim
-from lowrank.solvers.alternating.sweep import Method, images
+from lowrank.solvers.alternating.sweep import SweepMethod, images
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.eigen.local import LocalEigensolver
 
@@ -19,7 +19,7 @@ _SINGLE_FROM_ENTRIES = 1000  # of the active core; on fewer, converting costs wh
 _LARGEST_SINGLE = 1e10  # three such factors stay within the range of single precision
 
 
-class Minimisation(Method):
+class Minimisation(SweepMethod):
     """Tolerances are for the residual or, `by_value`, for the root of the values' error. `unit` multiplies them."""
 
     def __init__(
@@ -30,7 +30,7 @@ class Minimisation(Method):
         dtype: np.dtype,
         local: LocalEigensolver,
     ) -> None:
-        self.frames, self.truncation, self.local = Frames(operators, [], start, dtype), Truncation(), local
+        self.environments, self.truncation, self.local = Environments(operators, [], start, dtype), Truncation(), local
         self.values, self.is_rough = np.zeros(0), False
         self._has_mass, self._rng = len(operators) > 1, generator()
         self.by_value, self.unit, self.square_residuals, self.unsettled = True, 1.0, 0.0, 0
@@ -38,7 +38,7 @@ class Minimisation(Method):
         self.keep(count)
 
     def keep(self, count: int) -> None:
-        self.frames.active, self.values = self.frames.active[:count], self.values[:count]
+        self.environments.active, self.values = self.environments.active[:count], self.values[:count]
 
     @property
     def lost(self) -> float:
@@ -47,11 +47,11 @@ class Minimisation(Method):
 
     def _operators(self) -> tuple[LocalOperator, LocalOperator | None]:
         """In single precision, at twice the speed, if that will do. The last core gives the values, and is exact."""
-        frames, A = self.frames, self.frames.operator(0)
+        environments, A = self.environments, self.environments.operator(0)
         if self._has_mass:
-            return A, frames.operator(1)
-        is_worth_it = frames.active.size >= _SINGLE_FROM_ENTRIES and A.core.small_matrix is not None
-        if not (self.is_rough and is_worth_it and frames.position < frames.count - 1):
+            return A, environments.operator(1)
+        is_worth_it = environments.active.size >= _SINGLE_FROM_ENTRIES and A.core.small_matrix is not None
+        if not (self.is_rough and is_worth_it and environments.position < environments.count - 1):
             return A, None
         if max(dense.frobenius(part) for part in (A.left, A.right, A.core.strengths)) > _LARGEST_SINGLE:
             return A, None
@@ -59,15 +59,17 @@ class Minimisation(Method):
 
     def begin(self, aim: Aim) -> None:
         """Several vectors could multiply a rank by their number in one sweep, long before the directions are good."""
-        rank = max(self.frames.rank, _LEAST_ROOM * len(self.values))
+        rank = max(self.environments.rank, _LEAST_ROOM * len(self.values))
         self.truncation.begin_sweep(rank + aim.kick(rank) // 2 if aim.growth else None)
         self._room = rank + aim.kick(rank)
 
     def update(self, tolerance: float) -> None:
-        frames, enough = self.frames, 0.0 if self.by_value else 0.1 * tolerance * self.unit
+        environments, enough = self.environments, 0.0 if self.by_value else 0.1 * tolerance * self.unit
         A, M = self._operators()
-        pairs = self.local(A, M, frames.active.astype(A.left.dtype, copy=False), enough)
-        frames.active = np.ascontiguousarray(pairs.vectors.T, frames.active.dtype).reshape(frames.active.shape)
+        pairs = self.local(A, M, environments.active.astype(A.left.dtype, copy=False), enough)
+        environments.active = np.ascontiguousarray(pairs.vectors.T, environments.active.dtype).reshape(
+            environments.active.shape
+        )
         self.values, self.square_residuals = pairs.values.astype(float), self.square_residuals + pairs.first**2
         self.unsettled += not pairs.settled
 
@@ -77,15 +79,15 @@ class Minimisation(Method):
         residuals = np.array([A(x) - value * (M(x) if M else x) for x, value in zip(lost, self.values.tolist())])
         if self.by_value:
             return math.sqrt(max(abs(np.vdot(x, residual)) for x, residual in zip(lost, residuals)))
-        return dense.frobenius(residuals) / (dense.frobenius(M(self.frames.active[0])) if M else 1.0)
+        return dense.frobenius(residuals) / (dense.frobenius(M(self.environments.active[0])) if M else 1.0)
 
     def cut(self, tolerance: float) -> np.ndarray:
-        return self.truncation(self.frames, self._damage, tolerance * self.unit)
+        return self.truncation(self.environments, self._damage, tolerance * self.unit)
 
     def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
         kick = min(aim.kick(rank), max(self._room - rank, 0))
         A, M = self._operators()
-        active, weights = self.frames.active.astype(A.left.dtype, copy=False), self.frames.channel_weights
+        active, weights = self.environments.active.astype(A.left.dtype, copy=False), self.environments.channel_weights
         directions = images(A, active, weights(0), kick, self._rng)
         if M:
             directions = directions - self.values[0].item() * images(M, active, weights(1), kick, self._rng)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from lowrank.errors import SingularError
-from lowrank.kernels import compensated, dense, lu, ranges
+from lowrank.kernels import compensated, dense, ranges
 from lowrank.operators.factor import Factor
 from lowrank.solvers.equations import modes, schur
 from lowrank.solvers.equations.balancing import power_of_two
@@ -16,6 +16,7 @@ from lowrank.solvers.equations.equation import Equation
 from lowrank.solvers.equations.pencil import Pencil
 from lowrank.solvers.equations.polishing import polished
 from lowrank.solvers.equations.units import SMALL_SYSTEM, TINY, Units
+from lowrank.sparse import lu
 
 _EPSILON = float(np.finfo(float).eps)
 _PASSES = 3  # each is in the units that the one before found, and so sees 8 decades further

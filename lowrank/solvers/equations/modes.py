@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.errors import SingularError, UnstableError
-from lowrank.kernels import dense, lu
+from lowrank.kernels import dense
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.equations.equation import Equation
 from lowrank.solvers.equations.pencil import Pencil, Shifted
 from lowrank.solvers.equations.units import noticeable
+from lowrank.sparse import lu
 
 _SINGULAR = 1e14  # magnification by the inverse: 50 rounding errors in each entry then suffice
 _ITERATIONS = 20  # a simple eigenvalue takes 3; a defective one gains under a digit in each

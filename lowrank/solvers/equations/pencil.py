@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from lowrank.errors import SingularError
-from lowrank.kernels import dense, lu
+from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
+from lowrank.sparse import lu
 
 _DENSE_FROM = 0.2  # of the entries: beyond it the BLAS multiplies and factorises faster
 # To move off an eigenvalue that a pole hits exactly, if its last digit is not enough.

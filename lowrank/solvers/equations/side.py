@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from lowrank.errors import SingularError
-from lowrank.kernels import dense, lu, ranges
+from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.subspace import Basis, Projections
+from lowrank.sparse import lu
 
 _WHOLE_SPACE = 48  # so few unknowns cost less to take at once than to find
 _MOST_FACTORISATIONS = 6  # for memory's sake

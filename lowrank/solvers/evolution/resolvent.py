@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from lowrank.algebra import Sum
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_terms, terms_of
-from lowrank.kernels import lu
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.convert import Matrix
@@ -17,6 +16,7 @@ from lowrank.solvers.alternating.amen import amen
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.solve import solve
 from lowrank.solvers.system import System
+from lowrank.sparse import lu
 
 # Unknowns of an array whose sparse LU takes a few seconds at most, with up to two axes, up to four, and more.
 _FACTORISED_UP_TO = 1_000_000, 20_000, 4000

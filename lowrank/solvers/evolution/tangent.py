@@ -11,22 +11,22 @@ import numpy as np
 from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense, ranges
 from lowrank.operators.cores import half_product
-from lowrank.solvers.alternating.frames import Frames
+from lowrank.solvers.alternating.environments import Environments
 from lowrank.solvers.alternating.schedule import Aim
-from lowrank.solvers.alternating.sweep import Method, sweep
+from lowrank.solvers.alternating.sweep import SweepMethod, sweep
 from lowrank.solvers.alternating.truncation import Truncation, split, suits_gram
 from lowrank.solvers.evolution.lanczos import exponential
 
 _LOCAL_SHARE = 0.05  # of a cut's: the errors of the local exponentials add up along the chain, not in squares
 
 
-class TangentFlow(Method):
-    def __init__(self, frames: Frames, max_rank: int | None) -> None:
-        self.frames, self.truncation = frames, Truncation(max_rank)
+class TangentFlow(SweepMethod):
+    def __init__(self, environments: Environments, max_rank: int | None) -> None:
+        self.environments, self.truncation = environments, Truncation(max_rank)
         self.span, self.square_loss, self.is_capped = 0.0, 0.0, False
 
     def moved(self, span: float, weights: np.ndarray, tolerance: float) -> "TangentFlow":
-        flow = TangentFlow(self.frames.copy(), self.truncation.max_rank)
+        flow = TangentFlow(self.environments.copy(), self.truncation.max_rank)
         for weight in weights.tolist():
             flow.span = span * weight
             sweep(flow, Aim(tolerance / math.sqrt(len(weights)), 0.0), is_updated=False)
@@ -35,24 +35,27 @@ class TangentFlow(Method):
         return flow
 
     def train(self) -> TensorTrain:
-        return self.frames.blocks()[0]
+        return self.environments.blocks()[0]
 
     def update(self, tolerance: float) -> None:
-        self._tolerance = max(tolerance, 4 * dense.epsilon(self.frames.active.dtype))
+        self._tolerance = max(tolerance, 4 * dense.epsilon(self.environments.active.dtype))
         moved = exponential(
-            self.frames.operator(0).__call__, self.frames.active[0], self.span, _LOCAL_SHARE * self._tolerance
+            self.environments.operator(0).__call__,
+            self.environments.active[0],
+            self.span,
+            _LOCAL_SHARE * self._tolerance,
         )
-        self.frames.active = moved[None]
+        self.environments.active = moved[None]
 
     def cut(self, tolerance: float) -> np.ndarray:
-        self._basis = self.truncation(self.frames, None, tolerance)
+        self._basis = self.truncation(self.environments, None, tolerance)
         return self._basis
 
     def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
-        frames, basis = self.frames, self._basis / dense.column_norms(self._basis)
-        left, core, _ = frames.operator(0)
-        weights = frames.channel_weights(0, moving=True)
-        half = half_product(left, core, frames.active[0]).reshape(len(basis), len(weights), -1)
+        environments, basis = self.environments, self._basis / dense.column_norms(self._basis)
+        left, core, _ = environments.operator(0)
+        weights = environments.channel_weights(0, moving=True)
+        half = half_product(left, core, environments.active[0]).reshape(len(basis), len(weights), -1)
         leads = (half[:, weights > 0] * (self.span * weights[weights > 0, None])).reshape(len(basis), -1)
         leads = ranges.project_out(basis, leads.astype(basis.dtype, copy=False))
         if (size := dense.frobenius(leads)) <= self._tolerance or len(basis) == rank:

@@ -12,7 +12,7 @@ from lowrank.algebra import Sum
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import cores_of
-from lowrank.solvers.alternating.frames import Frames
+from lowrank.solvers.alternating.environments import Environments
 from lowrank.solvers.evolution.gates import Gate, GateFlow
 from lowrank.solvers.evolution.stepper import Problem, Stepper, distance
 from lowrank.solvers.evolution.tangent import TangentFlow
@@ -43,7 +43,7 @@ class Unitary(Stepper):
         self._flow: GateFlow | TangentFlow = (
             GateFlow.of(gates, start, dtype, problem.max_rank)
             if gates
-            else TangentFlow(Frames([cores_of(problem.A)], [], [start.cores], dtype), problem.max_rank)
+            else TangentFlow(Environments([cores_of(problem.A)], [], [start.cores], dtype), problem.max_rank)
         )
         self._span = (4 if self._order == 4 else 1) / rate
 

@@ -11,7 +11,7 @@ from lowrank.kernels import dense
 from lowrank.runtime.randomness import Measured, sampled_norm
 from lowrank.solvers.alternating.schedule import Aim
 from lowrank.solvers.alternating.sweep import sweep
-from lowrank.solvers.fitting.frames import Axis, SampledFrames
+from lowrank.solvers.fitting.environments import Axis, SampledEnvironments
 from lowrank.solvers.fitting.start import spectral
 from lowrank.solvers.fitting.sweeps import LeastSquares
 from lowrank.solvers.monitor import Monitor, Trend
@@ -33,8 +33,8 @@ _ROUNDING = 500  # eps: the normal equations get no further
 _TIDY = 0.1  # of the held-out error, for the final rounding: it adds half a per cent
 
 
-def _train(frames: SampledFrames) -> TensorTrain:
-    return adopt_train([core * math.sqrt(core.shape[1]) for core in frames.blocks()[0].cores])
+def _train(environments: SampledEnvironments) -> TensorTrain:
+    return adopt_train([core * math.sqrt(core.shape[1]) for core in environments.blocks()[0].cores])
 
 
 class Fit:
@@ -89,20 +89,20 @@ class Fit:
 
     def _sweeps(self, start: list[np.ndarray], level: float, patience_if_lost: int) -> None:
         monitor, trend, least = self._monitor, Trend(_PATIENCE, _LEAST_GAIN), math.inf
-        frames = SampledFrames(self._axes, start, self._targets.dtype)
-        method = LeastSquares(frames, self._targets, self._fitted, self._max_rank, self._rng)
+        environments = SampledEnvironments(self._axes, start, self._targets.dtype)
+        method = LeastSquares(environments, self._targets, self._fitted, self._max_rank, self._rng)
         while not monitor.exhausted(_MOST_SWEEPS):
             method.level = level
             sweep(method, Aim(0.0, 0.0), is_updated=least < math.inf)
             misses, monitor.iterations = method.misses(), monitor.iterations + 1
             error = self._error(misses[self._fitted :])
-            monitor.record(error.value, frames.rank, estimated=True)
+            monitor.record(error.value, environments.rank, estimated=True)
             if not self._best or error.value < self._best[0].value or error.upper <= monitor.rtol:
-                self._best = error, _train(frames)
+                self._best = error, _train(environments)
             least = min(least, error.value)
             trend.stalled(error.value)
             is_stalled = trend.idle >= (
-                patience_if_lost if least > _LOST else _PATIENCE * (1 + 2 * (frames.rank <= _CHEAP_RANK))
+                patience_if_lost if least > _LOST else _PATIENCE * (1 + 2 * (environments.rank <= _CHEAP_RANK))
             )
             if is_stalled or error.upper <= monitor.rtol or error.value <= self._floor:
                 return

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from lowrank.kernels import dense
-from lowrank.solvers.fitting.frames import Axis
+from lowrank.solvers.fitting.environments import Axis
 
 _DENSE_UP_TO = 600  # rows of a Gram matrix, whose full eigenproblem then takes a twentieth of a second
 

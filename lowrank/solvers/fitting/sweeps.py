@@ -12,9 +12,9 @@ import numpy as np
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.runtime.memory import require_memory
 from lowrank.solvers.alternating.schedule import Aim
-from lowrank.solvers.alternating.sweep import Method
+from lowrank.solvers.alternating.sweep import SweepMethod
 from lowrank.solvers.alternating.truncation import Truncation
-from lowrank.solvers.fitting.frames import SampledFrames
+from lowrank.solvers.fitting.environments import SampledEnvironments
 
 _FLOOR = 0.5  # of the level: a new direction is damped as if it had this size, and so can grow
 _POWER_STEPS = 2  # for new directions: the sweeps carry on the same iteration
@@ -26,27 +26,32 @@ def _precision(unfolding: np.ndarray, floor: float) -> np.ndarray:
     return (u / (values**2 + floor**2)) @ dense.adjoint(u)
 
 
-class LeastSquares(Method):
+class LeastSquares(SweepMethod):
     """The first `fitted` of the `targets` are fitted."""
 
-    frames: SampledFrames
+    environments: SampledEnvironments
 
     def __init__(
-        self, frames: SampledFrames, targets: np.ndarray, fitted: int, max_rank: int | None, rng: np.random.Generator
+        self,
+        environments: SampledEnvironments,
+        targets: np.ndarray,
+        fitted: int,
+        max_rank: int | None,
+        rng: np.random.Generator,
     ) -> None:
-        self.frames, self.truncation, self.level = frames, Truncation(max_rank), 1.0
+        self.environments, self.truncation, self.level = environments, Truncation(max_rank), 1.0
         self._targets, self._fitted, self._rng = targets, fitted, rng
 
     def misses(self) -> np.ndarray:
-        k, core = self.frames.position, self.frames.active[0]
-        rows = self.frames.axes[k].through(self.frames.values[k], core * math.sqrt(core.shape[1]))
-        return self._targets - np.einsum("mr,mr->m", rows, self.frames.values[k + 1])
+        k, core = self.environments.position, self.environments.active[0]
+        rows = self.environments.axes[k].through(self.environments.values[k], core * math.sqrt(core.shape[1]))
+        return self._targets - np.einsum("mr,mr->m", rows, self.environments.values[k + 1])
 
     def update(self, tolerance: float) -> None:
-        k, core, floor = self.frames.position, self.frames.active[0], _FLOOR * self.level
-        (r, n, s), axis = core.shape, self.frames.axes[k]
+        k, core, floor = self.environments.position, self.environments.active[0], _FLOOR * self.level
+        (r, n, s), axis = core.shape, self.environments.axes[k]
         require_memory(2 * n * (r * s) ** 2, core.dtype, f"a fit at rank {max(r, s)}", "pass max_rank")
-        left, right = (values[axis.order] for values in self.frames.values[k : k + 2])
+        left, right = (values[axis.order] for values in self.environments.values[k : k + 2])
         targets, grams = self._targets[axis.order], np.empty((n, r * s, r * s), core.dtype)
         sums = np.empty((n, r * s), core.dtype)
         for i, part in enumerate(map(slice, axis.ends, axis.ends[1:])):
@@ -56,20 +61,20 @@ class LeastSquares(Method):
         strength = self.level**2 * self._fitted / n
         grams += strength * (np.kron(before, np.eye(s)) + np.kron(np.eye(r), after))
         solved = np.linalg.solve(grams, sums[:, :, None])
-        self.frames.active = np.ascontiguousarray(solved.reshape(n, r, s).swapaxes(0, 1) / math.sqrt(n))[None]
+        self.environments.active = np.ascontiguousarray(solved.reshape(n, r, s).swapaxes(0, 1) / math.sqrt(n))[None]
 
     def cut(self, tolerance: float) -> np.ndarray:
         """One direction below the level stays on trial."""
-        u, values, _ = ranges.svd(self.frames.unfolded(self.frames.active))
+        u, values, _ = ranges.svd(self.environments.unfolded(self.environments.active))
         rank = min(int(np.count_nonzero(values > self.level)) + 1, len(values))
         self._basis = u[:, : min(rank, self.truncation.max_rank or rank)]
         return self._basis
 
     def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
         """The leading direction of the gradient for this core and the next together."""
-        frames, k, fitted = self.frames, self.frames.position, self._fitted
-        (first, second), basis = frames.axes[k : k + 2], self._basis
-        left, right = frames.values[k][:fitted], frames.values[k + 2][:fitted]
+        environments, k, fitted = self.environments, self.environments.position, self._fitted
+        (first, second), basis = environments.axes[k : k + 2], self._basis
+        left, right = environments.values[k][:fitted], environments.values[k + 2][:fitted]
         if rank >= min(len(basis), second.size * right.shape[1], self.truncation.max_rank or len(basis)):
             return basis[:, :0], None
         misses, directions = self.misses()[:fitted, None], dense.gaussian(self._rng, (len(basis), 1), basis.dtype)

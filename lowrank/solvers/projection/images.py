@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lowrank.kernels import dense, sweeps
-from lowrank.kernels.accelerator import LoopsFailed
+from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
+from lowrank.sparse import fused
+from lowrank.sparse.accelerator import LoopsFailed
 
 _LEAST_PRODUCT = 16  # columns: a narrower product takes as long as reading the basis
 _IDLE = 4  # picking columns costs more than carrying so many idle ones for each
@@ -18,8 +19,8 @@ def add_images(terms: list[tuple[Factor, np.ndarray]], basis: np.ndarray, out: n
     terms, done = [term for term in terms if term[1].any()], set()
     matrices = [f.matrix if _IDLE * small.any(axis=0).sum() > out.shape[1] else None for f, small in terms]
     with contextlib.suppress(LoopsFailed):
-        for batch in sweeps.batches(matrices, ["csr", "csc"], basis, out) if out.shape[1] >= _LEAST_PRODUCT else ():
-            sweeps.add_products([matrices[k] for k in batch], basis, [terms[k][1] for k in batch], out)
+        for batch in fused.batches(matrices, ["csr", "csc"], basis, out) if out.shape[1] >= _LEAST_PRODUCT else ():
+            fused.add_products([matrices[k] for k in batch], basis, [terms[k][1] for k in batch], out)
             done.update(batch)
     waiting: list[tuple[Factor, Any, np.ndarray]] = []
     for k, (factor, small) in enumerate(terms):

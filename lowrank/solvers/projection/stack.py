@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank.kernels import dense, sparse
+from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
+from lowrank.sparse import spmm
 
 _BATCH_ROWS = 4096  # enough to hide the overhead, while a batch's products stay in cache
 
@@ -92,9 +93,9 @@ class Stack:
     ) -> None:
         """out += Σ factors[t] @ x @ smalls[t].T."""
         for members, gather, scatter in self.batches(factors):
-            rows = sparse.product(gather, x)
+            rows = spmm.product(gather, x)
             products = [dense.matmul(rows[span], smalls[t].T) for t, span in members]
-            sparse.product(scatter, products[0] if len(products) == 1 else np.vstack(products), add_to=out)
+            spmm.product(scatter, products[0] if len(products) == 1 else np.vstack(products), add_to=out)
         for factor, small in zip(factors, smalls):
             if not sp.issparse(factor.matrix):
                 factor.times(dense.matmul(x, small.T), add_to=out)
@@ -104,7 +105,7 @@ class Stack:
     ) -> Iterator[tuple[int, np.ndarray]]:
         """t and (factors[t] @ x).T @ probes, for each t where that may be nonzero."""
         for members, gather, scatter in self.T.batches(factors):
-            images = sparse.product(gather, probes)
+            images = spmm.product(gather, probes)
             for t, span in members:
                 yield t, dense.matmul(x[scatter.indices[span]].T, images[span])
         for t, factor in enumerate(factors):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank.kernels import lu
-from lowrank.kernels.accelerator import accelerator
+from lowrank.sparse import lu
+from lowrank.sparse.accelerator import accelerator
 
 _COARSEST = 3000  # unknowns, whose factorisation takes less than a cycle of the levels above
 _LEAST_COARSENING = 2  # with less, the repeated visits would cost more than the finest level

@@ -1,4 +1,4 @@
-"""Frames that also carry their functions' values at the samples."""
+"""Environments that also carry their functions' values at the samples."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank.solvers.alternating.frames import Frames
+from lowrank.solvers.alternating.environments import Environments
 
 _GATHER_ENTRIES = 1 << 18  # 2 MB of gathered slices at a time, which stays in cache
 
@@ -33,7 +33,7 @@ class Axis:
         return (self._sum @ products).reshape(self.size, rows.shape[1], -1).swapaxes(0, 1)
 
 
-class SampledFrames(Frames):
+class SampledEnvironments(Environments):
     """`values[k]` holds, for each sample, the functions beside bond k. They are orthonormal in the mean."""
 
     def __init__(self, axes: Sequence[Axis], start: Sequence[np.ndarray], dtype: np.dtype) -> None:

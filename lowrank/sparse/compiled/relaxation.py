@@ -5,8 +5,8 @@ Rows come in blocks of one size. `splits` has, for each row, the entries at whic
 
 import numpy as np
 
-from lowrank.kernels.compiled.jit import fused, inlined, uncounted
-from lowrank.kernels.compiled.rows import add_row
+from lowrank.sparse.compiled.jit import fused, inlined, uncounted
+from lowrank.sparse.compiled.rows import add_row
 
 
 @uncounted

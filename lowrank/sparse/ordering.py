@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from lowrank.kernels.accelerator import accelerator
 from lowrank.runtime.memory import fits_in_memory, require_memory
+from lowrank.sparse.accelerator import accelerator
 
 # The cube of the front over the links. On meshes in two and three dimensions, METIS then takes less than it saves.
 _DISSECTION_PAYS = 150

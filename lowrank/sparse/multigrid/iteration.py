@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from lowrank.kernels import dense
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.multigrid.cycle import Cycle
+from lowrank.sparse.multigrid.cycle import Cycle
 
 _BASIS_BYTES, _RESTARTS = 1.5e9, (10, 40)  # what a laptop can spare; shorter runs stall, and longer ones gain little
 _LEAST_FIELD = 1e-4  # a field that is smaller beside the others is held to their accuracy

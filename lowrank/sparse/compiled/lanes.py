@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lowrank.kernels.compiled.jit import fused
+from lowrank.sparse.compiled.jit import fused
 
 
 @fused

@@ -9,13 +9,14 @@ import scipy.sparse as sp
 
 from lowrank import checks
 from lowrank.errors import InputError
-from lowrank.kernels import dense, lu
-from lowrank.kernels.accelerator import LoopsFailed, accelerator
-from lowrank.kernels.ordering import Graph
+from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import MatrixLike
-from lowrank.solvers.multigrid.cycle import Cycle
-from lowrank.solvers.multigrid.iteration import Iteration, TooSlow
+from lowrank.sparse import lu
+from lowrank.sparse.accelerator import LoopsFailed, accelerator
+from lowrank.sparse.multigrid.cycle import Cycle
+from lowrank.sparse.multigrid.iteration import Iteration, TooSlow
+from lowrank.sparse.ordering import Graph
 
 _STRIP = 32  # columns at a time: the loops gain little from more, and the Krylov basis grows with them
 _LANES = 8  # a vector register or two: so many columns take no longer than one

@@ -3,16 +3,16 @@
 All are serial, which keeps numba's thread pool from competing with the BLAS.
 """
 
-from lowrank.kernels.compiled.lanes import factorize_lanes, solve_lanes
-from lowrank.kernels.compiled.products import (
+from lowrank.sparse.compiled.lanes import factorize_lanes, solve_lanes
+from lowrank.sparse.compiled.products import (
     add_csc_product,
     add_csr_product,
     add_to_columns,
     place_rows,
     times_transposed_csr,
 )
-from lowrank.kernels.compiled.relaxation import incomplete_pivots, relax, write_product
-from lowrank.kernels.compiled.triangles import count_fill, solve_triangle
+from lowrank.sparse.compiled.relaxation import incomplete_pivots, relax, write_product
+from lowrank.sparse.compiled.triangles import count_fill, solve_triangle
 
 __all__ = [
     "add_csc_product",

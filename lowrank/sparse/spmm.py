@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank.kernels.accelerator import accelerator
+from lowrank.sparse.accelerator import accelerator
 
 _LEAST_COLUMNS = 8  # the loops gain by vector instructions along a row
 # What SciPy's transposed copy, and NumPy's indexed addition, cost for each entry, in multiply-adds.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lowrank.kernels.compiled.jit import compiled, uncounted
-from lowrank.kernels.compiled.rows import add_row, spread_row
+from lowrank.sparse.compiled.jit import compiled, uncounted
+from lowrank.sparse.compiled.rows import add_row, spread_row
 
 
 @uncounted

@@ -26,7 +26,7 @@ class Accelerator:
     def run(self, name: str, *arguments: object) -> bool:
         """Whether the loop ran. numba fails while it loads or compiles, and so before any argument is changed."""
         try:
-            self._loops = self._loops or importlib.import_module("lowrank.kernels.compiled")
+            self._loops = self._loops or importlib.import_module("lowrank.sparse.compiled")
             self._work_left = min(self._work_left, 0)
             getattr(self._loops, name)(*arguments)
         except Exception as error:  # a full disk, a damaged cache, or a NumPy that numba does not know yet

@@ -10,12 +10,12 @@ from scipy.sparse.linalg import splu
 
 from lowrank.errors import SingularError
 from lowrank.kernels import dense
-from lowrank.kernels.accelerator import LoopsFailed, accelerator
-from lowrank.kernels.keeper import Kept
-from lowrank.kernels.ordering import Graph
 from lowrank.runtime.memory import claim_blas_buffers
 from lowrank.runtime.randomness import generator
 from lowrank.runtime.threads import threads_for
+from lowrank.sparse.accelerator import LoopsFailed, accelerator
+from lowrank.sparse.keeper import Kept
+from lowrank.sparse.ordering import Graph
 
 _COMPILED_FROM_COLUMNS = 16  # the compiled solve needs a copy of the factors, which takes as long as about so many
 _STRIP = 32  # columns solved together: as many as stay in registers

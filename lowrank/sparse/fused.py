@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank.kernels import dense
-from lowrank.kernels.accelerator import accelerator
+from lowrank.sparse.accelerator import accelerator
 
 _LARGE = 500_000  # numbers in a block: a smaller one stays in the cache anyway
 _IN_CACHE, _LEAST_ROWS = 250_000, 128  # numbers in the products of some rows; fewer rows would not repay the calls

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from lowrank import checks
 from lowrank.errors import InputError
-from lowrank.kernels import lu
-from lowrank.kernels.accelerator import accelerator
 from lowrank.runtime.memory import require_memory
+from lowrank.sparse import lu
+from lowrank.sparse.accelerator import accelerator
 
 _LEAST_LANES = 8  # with fewer matrices, the loops across them are too short
 _WIDEST = 150  # entries to a column of L: beyond it SuperLU's dense kernels are faster

@@ -60,7 +60,7 @@ def _side_by_side(trains: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
     return joined
 
 
-class Frames:
+class Environments:
     """`active` has axes (block, left, mode, right). It starts at the first core.
 
     `start` has the cores of each train that it holds at first. Trains that share all but the first stand in its rows.
@@ -88,7 +88,7 @@ class Frames:
             self._project(k, np.ascontiguousarray(self._cores[k]), tests[-1 - k].T if tests else None)
         self.turn()
 
-    def copy(self) -> "Frames":
+    def copy(self) -> "Environments":
         """No array is ever changed in place, so a copy shares them."""
         other = copy.copy(self)
         vars(other).update(_cores=list(self._cores), _bonds=list(self._bonds))
