@@ -28,13 +28,41 @@ def float_dtype(*dtypes: DTypeLike) -> np.dtype:
 
 
 def require_finite(values: np.ndarray, name: str) -> None:
+    require_unmasked(values, name)
     if not np.isfinite(values).all():
         raise InputError(f"{name} contains NaN or infinity: remove or replace those entries")
 
 
+def has_masked_entries(values: Any) -> bool:
+    """Whether `values`, or anything in its nested lists and tuples, is a masked array that hides an entry."""
+    if isinstance(values, np.ma.MaskedArray):
+        return bool(np.count_nonzero(np.ma.getmask(values)))
+    if not isinstance(values, list | tuple):
+        return False
+    # Looking at the types first spares a long list of numbers one call for each number.
+    kinds = set(map(type, values))
+    if not any(issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in kinds):
+        return False
+    return any(map(has_masked_entries, values))
+
+
+def require_unmasked(values: Any, name: str) -> None:
+    """Call this before any conversion: `numpy.asarray` drops a mask, and exposes whatever lies under it."""
+    if has_masked_entries(values):
+        raise InputError(
+            f"{name} has masked entries, which hold no data: leave them out, or give them values with .filled(value)"
+        )
+
+
+def unmasked(values: Any, name: str) -> np.ndarray:
+    """`numpy.asarray(values)`, unless that would read through a mask. The entries may be of any type."""
+    require_unmasked(values, name)
+    return np.asarray(values)
+
+
 def as_array(values: Any, name: str, ndim: int | None = None) -> np.ndarray:
-    """`values` as a finite floating-point array, which may share memory with the input."""
-    array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    """`values` as a finite floating-point array without a mask, which may share memory with the input."""
+    array = unmasked(values.toarray() if hasattr(values, "toarray") else values, name)
     if array.dtype.kind not in "biufc":
         raise InputTypeError(
             f"{name} must be an array of numbers, not {type(values).__name__} with dtype {array.dtype}"
@@ -58,6 +86,7 @@ def is_scalar(value: Any) -> bool:
 
 def as_scalar(value: Any) -> complex:
     """A finite Python number, so that float32 data stays float32 when multiplied by it."""
+    require_unmasked(value, "a number in a sum or a product")
     number = complex(value) if np.iscomplexobj(value) else float(value)
     if not math.isfinite(abs(number)):
         raise InputError(f"a number in a sum or a product must be finite, not {number}")
@@ -87,6 +116,7 @@ def require_count(value: Any, name: str, least: int) -> None:
 
 
 def require_shape(shape: Any) -> None:
+    require_unmasked(shape, "shape")
     if np.ndim(shape) != 1 or not len(shape):
         raise InputError(f"shape needs a size for each of at least one axis, not {shape!r}")
     for size in shape:
@@ -125,7 +155,7 @@ def takes_arguments(function: Any, count: int) -> bool:
 
 def as_indices(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     """Integers of shape (m, d) within `shape`."""
-    array = np.atleast_2d(value)
+    array = np.atleast_2d(unmasked(value, name))
     if array.dtype.kind not in "iu" or array.shape[1:] != (len(shape),):
         raise InputError(
             f"{name} must be integers of shape (m, {len(shape)}), not {array.dtype} of shape {array.shape}"
