@@ -24,6 +24,7 @@ from lowrank.solvers.bicgstab import bicgstab
 from lowrank.solvers.cg import cg
 from lowrank.solvers.equations import two_terms as equations
 from lowrank.solvers.gmres import gmres
+from lowrank.solvers.methods import require_known_method
 from lowrank.solvers.minres import minres
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.projection.solver import projection
@@ -68,8 +69,7 @@ def solve(
     that result is returned instead.
     """
     monitor = Monitor(rtol, maxiter, callback)
-    if method not in _METHODS:
-        raise InputError(f"unknown method {method!r}: choose one of {', '.join(_METHODS)}")
+    require_known_method(method, _METHODS)
     if restart is not None:
         checks.require_count(restart, "restart", 1)
         if method not in ("auto", "gmres"):
