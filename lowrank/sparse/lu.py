@@ -22,6 +22,8 @@ _STRIP = 32  # columns solved together: as many as stay in registers
 _SUPERLU_SLOWNESS = 3  # its solves take about so many times as long as SciPy's sparse product with as many entries
 _DISSECTED_FROM = 5000  # unknowns: a smaller factorisation takes a fraction of a second in any order
 _SMALL = 10_000  # unknowns, below which supernodes are too narrow to pay for panels
+# The second is from a later column, which finds that an earlier one had no pivot.
+_ZERO_PIVOT_MESSAGES = ("Factor is exactly singular", "failed to factorize matrix")
 
 
 def _singular(size: int) -> SingularError:
@@ -64,7 +66,7 @@ def _superlu(matrix: Any, **options: Any) -> Any:
         return splu(matrix, **options)
     except (RuntimeError, MemoryError, SystemError) as error:
         # SciPy has one class for a zero pivot and for a failed allocation: only its text tells them apart.
-        if error.args == ("Factor is exactly singular",):
+        if str(error).startswith(_ZERO_PIVOT_MESSAGES):
             return None
         size = f"{matrix.shape[0]:,} unknowns and {matrix.nnz:,} entries"
         raise MemoryError(f"the sparse LU of a matrix with {size} ran out of memory: make it smaller") from error
@@ -105,8 +107,20 @@ def is_positive_definite(hermitian: Any) -> bool:
     return lu is not None and np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
 
 
+def _with_stored_diagonal(matrix: sp.csc_array) -> sp.csc_array:
+    """SuperLU writes outside its arrays if a column has no entry left to pivot on. A stored diagonal rules that out."""
+    entries = matrix.tocoo()
+    diagonal = np.arange(matrix.shape[0])
+    rows = np.concatenate([entries.row, diagonal])
+    columns = np.concatenate([entries.col, diagonal])
+    values = np.concatenate([entries.data, np.zeros(len(diagonal), matrix.dtype)])
+    return sp.csc_array((values, (rows, columns)), matrix.shape)
+
+
 def _for_superlu(matrix: Any) -> sp.csc_array:
     own = sp.csc_array(matrix, copy=True)
+    if not own.diagonal().all():
+        own = _with_stored_diagonal(own)
     own.indices, own.indptr = own.indices.astype(np.intc, copy=False), own.indptr.astype(np.intc, copy=False)
     return own
 

@@ -3,7 +3,9 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from builders import laplacian
+from builders import laplacian, output_of
+from hypothesis import given
+from hypothesis import strategies as st
 
 import lowrank as lr
 from lowrank.sparse import lu
@@ -61,3 +63,56 @@ def test_single_precision_only_where_it_is_within_the_tolerance(spread, is_halve
     assert np.allclose(A @ rounded.solve(b) * scales, b, atol=1e-5) and np.allclose(
         A @ exact.solve(b) * scales, b, atol=1e-12
     )
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["rows", "columns", "stored zeros", "equal rows"]))
+def test_a_singular_matrix_is_named_singular(seed, kind):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(3, 60)
+    A = (rng.random((size, size)) < rng.uniform(0.02, 0.5)) + np.eye(size)
+    chosen = rng.permutation(size)[: rng.integers(2, size)]
+    if kind == "stored zeros":
+        A = sp.csr_array(A)
+        A.data[np.isin(A.tocoo().row, chosen)] = 0
+    elif kind == "equal rows":  # beside the identity, so that they cancel exactly
+        A = np.eye(size)
+        A[np.ix_(chosen, chosen)] = 1
+    else:
+        A[chosen] = 0
+    with pytest.raises(lr.SingularError):
+        lu.factorize(sp.csr_array(A.T if kind == "columns" else A))
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised"),
+    [
+        (RuntimeError("failed to factorize matrix at line 110 in file dsnode_bmod.c"), lr.SingularError),
+        (RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc() at line 173 in file memory.c"), MemoryError),
+        (MemoryError(), MemoryError),
+    ],
+)
+def test_superlus_failures_are_told_apart(failure, raised, monkeypatch):
+    def fail(*arguments, **options):
+        raise failure
+
+    monkeypatch.setattr(lu, "splu", fail)
+    with pytest.raises(raised):
+        lu.factorize(sp.eye_array(3))
+
+
+SINGULAR_PATTERNS = """
+import numpy as np, scipy.sparse as sp, lowrank as lr
+rng = np.random.default_rng(0)
+for _ in range(200):
+    A = (rng.random((40, 40)) < rng.uniform(0.02, 0.5)) + np.eye(40)
+    A[rng.permutation(40)[: rng.integers(1, 40)]] = 0
+    try:
+        lr.inverse(sp.csr_array(A))
+    except lr.SingularError:
+        print(end=".")
+"""
+
+
+def test_superlu_stays_inside_its_arrays_on_singular_patterns():
+    """Otherwise the BLAS prints complaints, or the process crashes."""
+    assert output_of(SINGULAR_PATTERNS) == "." * 200
