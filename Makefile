@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint api mutants families test-oldest
+.PHONY: demo test test-slow lint docs mutants families test-oldest
 
 demo: .venv/installed
 	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
@@ -18,11 +18,11 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-api: .venv/installed
-	$(BIN)/python docs/build_api.py
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build -q -W -b html docs build/docs
 
 mutants: .venv/installed-dev
-	$(BIN)/python tests/mutants.py
+	$(BIN)/python tests/mutants/run.py
 
 families: .venv/installed-dev
 	for family in hamiltonians long_chains densities evolutions state_spaces moments regimes iterated_regimes; do OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/families.py $$family || exit; done
