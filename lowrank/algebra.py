@@ -114,10 +114,6 @@ def require_compatible(vectors: Sequence[Any]) -> None:
     _format_of(vectors)
 
 
-def _floating(array: np.ndarray) -> np.ndarray:
-    return np.asarray(array, checks.float_dtype(array.dtype))
-
-
 def evaluate(x: Any) -> Any:
     """The exact value of an unevaluated sum. Any other vector is returned as it is."""
     if not isinstance(x, Sum):
@@ -147,7 +143,7 @@ def combine(
     result: Any
     kind = _format_of(total.terms)
     if kind is np.ndarray:
-        result = dense.weighted_sum(total.weights, [_floating(term) for term in total.terms])
+        result = dense.weighted_sum(total.weights, [checks.floating(term, "a vector") for term in total.terms])
     else:
         result = kind.combine(total.weights, total.terms, rtol=rtol, atol=atol, max_rank=max_rank)
     usable_rank_limit(result, max_rank)
@@ -191,13 +187,15 @@ def inner(x: V | Sum[V], y: V | Sum[V]) -> Number:
         return inner(y, x).conjugate()
     require_compatible([x, y])
     other: Any = y
-    return dense.vdot(_floating(x), _floating(other)) if isinstance(x, np.ndarray) else x.inner(other)
+    if isinstance(x, np.ndarray):
+        return dense.vdot(checks.floating(x, "x"), checks.floating(other, "y"))
+    return x.inner(other)
 
 
 def norm(x: Vector | np.ndarray | Sum) -> float:
     """The Frobenius norm of `x`. It stays accurate for the difference of two nearly equal vectors."""
     value = evaluate(x)
-    return dense.frobenius(_floating(value)) if _format_of([value]) is np.ndarray else float(value.norm())
+    return dense.frobenius(checks.floating(value, "x")) if _format_of([value]) is np.ndarray else float(value.norm())
 
 
 def rank_of(x: Any) -> int | None:

@@ -60,6 +60,13 @@ def unmasked(values: Any, name: str) -> np.ndarray:
     return np.asarray(values)
 
 
+def floating(array: np.ndarray, name: str) -> np.ndarray:
+    """`array` in a LAPACK type and without a mask. Unlike `as_array` it reads no entry, so it suits inner loops."""
+    if type(array) is not np.ndarray:
+        require_unmasked(array, name)
+    return np.asarray(array, float_dtype(array.dtype))
+
+
 def as_array(values: Any, name: str, ndim: int | None = None) -> np.ndarray:
     """`values` as a finite floating-point array without a mask, which may share memory with the input."""
     array = unmasked(values.toarray() if hasattr(values, "toarray") else values, name)

@@ -31,6 +31,8 @@ def from_tensorly(tensor: "TTTensor | TTMatrix | CPTensor | TuckerTensor") -> Te
         raise InputTypeError(
             f"need a TensorLy TTTensor, TTMatrix, CPTensor or TuckerTensor, not {type(tensor).__name__}"
         )
+    parts = [*tensor.factors, getattr(tensor, "core", None), getattr(tensor, "weights", None)]
+    checks.require_unmasked(parts, "tensor")  # to_numpy drops masks
     factors = [checks.as_array(tensorly.to_numpy(factor), "a factor") for factor in tensor.factors]
     if isinstance(tensor, TTTensor | TTMatrix):
         return TensorTrain(factors) if isinstance(tensor, TTTensor) else TTOperator(factors)

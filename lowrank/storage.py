@@ -79,6 +79,7 @@ class _Encoder:
     def _array(self, array: np.ndarray) -> dict[str, Any]:
         if array.dtype.hasobject:
             raise InputTypeError("cannot save an array of Python objects")
+        checks.require_unmasked(array, "an array to save")
         name = self._names.setdefault(id(array), f"a{len(self._names)}")
         self.arrays[name] = array
         return {"type": "array", "name": name}

@@ -22,7 +22,8 @@ class Format(Exact):
 
     def _plus(self, weight: float, other: Any) -> Self:
         if checks.is_scalar(other):  # a zero changes nothing, not even the rank: the built-in sum starts with one
-            return self._plus(weight, self._constant(checks.as_scalar(other))) if other else self
+            number = checks.as_scalar(other)
+            return self._plus(weight, self._constant(number)) if number else self
         return evaluate(Sum((1.0, weight), (self, other))) if isinstance(other, Format) else NotImplemented
 
     def __add__(self, other: Self | complex) -> Self:

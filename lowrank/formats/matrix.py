@@ -127,10 +127,14 @@ class LowRankMatrix(Format):
         if isinstance(other, LowRankMatrix):
             checks.require_same_shape(self.shape[1:], other.shape[:1])
             return self._adopt(dense.matmul(self.left, dense.matmul(self.right.T, other.left)), other.right)
-        return self.left @ (self.right.T @ other) if isinstance(other, np.ndarray) else NotImplemented
+        if not isinstance(other, np.ndarray):
+            return NotImplemented
+        return self.left @ (self.right.T @ checks.unmasked(other, "the right operand"))
 
     def __rmatmul__(self, other: np.ndarray) -> np.ndarray:
-        return (other @ self.left) @ self.right.T if isinstance(other, np.ndarray) else NotImplemented
+        if not isinstance(other, np.ndarray):
+            return NotImplemented
+        return (checks.unmasked(other, "the left operand") @ self.left) @ self.right.T
 
     def inner(self, other: Self) -> Number:
         """Σ conj(self)·`other`, as `lowrank.inner`."""

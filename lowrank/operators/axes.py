@@ -76,7 +76,7 @@ class AxisOperator(Structured):
 
     def _times_array(self, x: np.ndarray) -> np.ndarray:
         """The product with a tensor, a flattened tensor, or a matrix whose columns are flattened tensors."""
-        x = np.asarray(x, checks.float_dtype(x.dtype))
+        x = checks.floating(x, "the operand")
         if x.shape != self.column_shape and x.ndim in (1, 2) and len(x) == self.shape[1]:
             if x.ndim == 2:
                 return np.column_stack([self._times_array(column) for column in x.T])

@@ -62,7 +62,7 @@ class Operator(ABC):
     def __matmul__(self, other: "Operator | V | Sum[V]") -> "Operator | V":
         if not isinstance(other, Operator):
             with within_a_call():
-                return evaluate(self.apply(evaluate(other)))
+                return evaluate(self.apply(without_mask(evaluate(other), "the operand")))
         if shape_of(self) and shape_of(other) and self.shape[1] != other.shape[0]:
             raise InputError(f"cannot multiply operators of shapes {self.shape} and {other.shape}")
         return self._after(other)
@@ -94,7 +94,7 @@ class Operator(ABC):
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
         """The product with the flat array `x`, under the name that SciPy looks for."""
-        return self @ np.asarray(x).reshape(-1)
+        return self @ checks.unmasked(x, "x").reshape(-1)
 
     def rmatvec(self, x: np.ndarray) -> np.ndarray:
         """`matvec` of the conjugate transpose with `x`."""
@@ -127,7 +127,7 @@ class Structured(Operator):
 
     def apply(self, x: V) -> V | Sum[V]:
         with within_a_call():
-            return self._apply(x)
+            return self._apply(without_mask(x, "the operand"))
 
     @abstractmethod
     def _apply(self, x: Any) -> Any: ...
@@ -157,6 +157,11 @@ class Structured(Operator):
         def __truediv__(self, weight: complex) -> Self: ...
         @property
         def H(self) -> Self: ...
+
+
+def without_mask(x: Any, name: str) -> Any:
+    """A masked array that hides nothing as a plain array, and a vector of any other type as it is."""
+    return checks.unmasked(x, name) if isinstance(x, np.ma.MaskedArray) else x
 
 
 def shape_of(operator: Operator) -> tuple[int, int] | None:
@@ -220,4 +225,4 @@ class Function(Operator):
         self._function = function
 
     def apply(self, x: Any) -> Any:
-        return self._function(x)
+        return without_mask(self._function(without_mask(x, "the operand")), "the operator's result")

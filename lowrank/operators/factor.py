@@ -63,6 +63,7 @@ class _Shared:
     def __call__(self) -> "Factor":
         factor, call = self._latest(), current_call()
         if factor is None or call is None or call is not self._seen_in:
+            checks.require_unmasked(self._matrix, self._name)  # the digest does not see a mask
             if factor is None or _digest(self._matrix) != self._digest:
                 checks.require_same_shape(self._shape, self._matrix.shape)
                 factor = Factor(_canonical(self._matrix, self._name), self)
@@ -225,7 +226,7 @@ class Factor:
         elif isinstance(self.matrix, Inverse):
             product = self.matrix.matmat(np.array(block))
         else:
-            product = np.asarray(run_users_code(self.matrix.matmat, np.array(block)))
+            product = checks.unmasked(run_users_code(self.matrix.matmat, np.array(block)), "a LinearOperator's result")
         if add_to is None:
             return product
         add_to += product

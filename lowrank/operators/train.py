@@ -155,6 +155,7 @@ class TTOperator(AxisOperator):
 
 
 def _core(value: Any, name: str) -> Core:
+    checks.require_unmasked(value, name)
     if sp.issparse(value):
         if value.ndim != 4:
             raise InputError(f"{name} has shape {value.shape}: give 4 dimensions, or a nested list like [[matrix]]")

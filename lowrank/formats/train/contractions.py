@@ -53,6 +53,7 @@ def _without_matrices(parts: Sequence[np.ndarray]) -> Any:
 
 
 def indexed(cores: Sequence[np.ndarray], index: Any) -> Any:
+    checks.require_unmasked(index, "the index")
     parts = list(index) if isinstance(index, tuple) else [index]
     dots = next((k for k, part in enumerate(parts) if part is Ellipsis), len(parts))
     if (given := len(parts) - (dots < len(parts))) > len(cores):
@@ -69,6 +70,7 @@ def indexed(cores: Sequence[np.ndarray], index: Any) -> Any:
 
 
 def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] | np.ndarray | None) -> Any:
+    checks.require_unmasked(axes, "axes")
     chosen = [axis_number(axis, len(cores)) for axis in (range(len(cores)) if axes is None else np.ravel(axes))]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"axes {axes} name an axis twice")

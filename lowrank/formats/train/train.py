@@ -125,6 +125,7 @@ class TensorTrain(Format):
         Ranks can grow fast when coupled axes move apart.
         """
         checks.require_tolerances(rtol)
+        checks.require_unmasked(axes, "axes")
         order = [
             contractions.axis_number(axis, self.ndim) for axis in (range(self.ndim)[::-1] if axes is None else axes)
         ]
@@ -149,6 +150,7 @@ class TensorTrain(Format):
     def reshape(self, shape: Sequence[int], rtol: float = 0.0) -> Self:
         """The same entries in C order under a new shape, truncated to `rtol`. This also undoes `to_qtt`."""
         checks.require_tolerances(rtol)
+        checks.require_unmasked(shape, "shape")
         shape = tuple(map(operator.index, np.ravel(shape)))
         if shape.count(-1) == 1 and all(shape):
             shape = tuple(math.prod(self.shape) // -math.prod(shape) if n == -1 else n for n in shape)
@@ -175,7 +177,7 @@ class TensorTrain(Format):
 
     def entries(self, indices: ArrayLike) -> np.ndarray:
         """The entries at the rows of `indices`, an (m, ndim) integer array."""
-        return contractions.entries(self.cores, np.asarray(indices))
+        return contractions.entries(self.cores, checks.unmasked(indices, "indices"))
 
     @overload
     def sum(self, axes: None = None, weights: _Weights | None = None) -> np.inexact: ...
