@@ -15,9 +15,9 @@ import skfem
 
 import lowrank as lr
 from discretization import validation
-from discretization.data import MeshData, shaped
 from discretization.files.contents import Block, Contents, in_space
 from discretization.files.cutting import WIDTHS, usable_cells
+from discretization.space.data import MeshData, shaped
 from discretization.space.mesh import CURVED, STRAIGHT, incidence, with_parts
 from lowrank.runtime.notices import warn
 

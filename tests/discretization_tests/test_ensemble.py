@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import discretization as d
-from discretization import ensemble
+from discretization.systems import ensemble
 
 RANDOM = {
     "g": d.Normal(0.1, 0.3),
@@ -32,7 +32,7 @@ def posed(dimension):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_batch_equals_its_outcomes_with_the_inputs_as_constants(dimension, table, monkeypatch):
     monkeypatch.setattr(ensemble, "_LARGEST_TABLE", table)
-    monkeypatch.setattr(d.facet_terms, "_TOLERATED", 1e9)
+    monkeypatch.setattr(d.dg.facet_terms, "_TOLERATED", 1e9)
     space, equation, boundary = posed(dimension)
     inputs, xi = d.Inputs(space, RANDOM, {}), np.random.default_rng(0).uniform(-1.7, 1.7, (5, 4))
     xi[2:] = 0

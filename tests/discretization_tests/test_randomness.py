@@ -7,9 +7,9 @@ import scipy.stats
 import skfem
 
 import discretization as d
+from discretization.dg.upwind import inflow
 from discretization.random.numerical_kl import NumericalModes
 from discretization.random.values import RandomValues
-from discretization.upwind import inflow
 
 LAWS = [
     (d.Uniform(2, 5), scipy.stats.uniform(2, 3)),

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 
-from discretization import forms
-from discretization.assembly import Assembler
+from discretization.dg import forms
+from discretization.dg.assembly import Assembler
 from discretization.random.indices import Index, Modes
 from discretization.random.values import Expand, nonzero
 from discretization.space.mesh import membership

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from discretization.equation import Condition, Equation, Neumann, PointSource, assign_facets
-from discretization.inputs import Coefficient, Inputs, Scope
+from discretization.equation.inputs import Coefficient, Inputs, Scope
+from discretization.equation.statement import Condition, Equation, Neumann, PointSource, assign_facets
 from discretization.random.indices import Modes
 from discretization.random.values import Expand, NotAffine, nonzero
 from discretization.space.boundary import BoundarySpace

@@ -9,7 +9,7 @@ import skfem
 
 import lowrank as lr
 from discretization import validation
-from discretization.inputs import ByPart, Coefficient, components, is_listed
+from discretization.equation.inputs import ByPart, Coefficient, components, is_listed
 from discretization.space.mesh import part
 
 Tensor: TypeAlias = Coefficient | Sequence[Coefficient] | Sequence[Sequence[Coefficient]]

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from discretization import forms
-from discretization.diffusivity import Diffusivity
-from discretization.equation import Equation, Neumann, Robin
-from discretization.inputs import Coefficient, Inputs
+from discretization.dg import forms
+from discretization.dg.diffusivity import Diffusivity
+from discretization.dg.upwind import inflow
+from discretization.equation.inputs import Coefficient, Inputs
+from discretization.equation.statement import Equation, Neumann, Robin
 from discretization.random.indices import Index, Modes, product
 from discretization.random.values import Expand, RandomValues, nonzero
 from discretization.space.space import Quadrature
-from discretization.upwind import inflow
 
 _TOLERATED = 1.4  # times the cell's diffusivity, on a facet: the penalty has a margin of 1.5
 _MOST_CONTRAST = 1e6  # beyond it, the penalty would cost the solve its digits

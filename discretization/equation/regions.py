@@ -6,8 +6,8 @@ import numpy as np
 import skfem
 
 import lowrank as lr
-from discretization.data import MeshData
-from discretization.inputs import Coefficient, Inputs
+from discretization.equation.inputs import Coefficient, Inputs
+from discretization.space.data import MeshData
 from discretization.space.mesh import with_parts
 from discretization.space.space import Sites, Space
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from discretization.inputs import Scope, components
+from discretization.equation.inputs import Scope, components
 from discretization.random.indices import Modes
 from discretization.random.values import Expand, RandomValues
 

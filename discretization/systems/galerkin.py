@@ -7,17 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from discretization.assembly import Assembler
-from discretization.equation import Boundary, Equation
-from discretization.facet_terms import DirichletPart
-from discretization.fluxes import boundary_fluxes
-from discretization.forms import Skeleton
-from discretization.inputs import Inputs
+from discretization.dg.assembly import Assembler
+from discretization.dg.facet_terms import DirichletPart
+from discretization.dg.fluxes import boundary_fluxes
+from discretization.dg.forms import Skeleton
+from discretization.dg.sources import warn_of_narrow_loads
+from discretization.equation.inputs import Inputs
+from discretization.equation.statement import Boundary, Equation
 from discretization.random.chaos import Chaos
 from discretization.random.indices import Index, Modes
 from discretization.random.regression import polynomials
 from discretization.random.values import RandomValues, outcome
-from discretization.sources import warn_of_narrow_loads
 
 
 class NegativeDiffusivityWarning(UserWarning):

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from discretization import forms
-from discretization.assembly import Assembler
-from discretization.diffusivity import Diffusivity
-from discretization.equation import Boundary, Equation
-from discretization.facet_terms import DirichletPart, FluxPart, Side
-from discretization.fluxes import outer_boundaries
-from discretization.inputs import Inputs
+from discretization.dg import forms
+from discretization.dg.assembly import Assembler
+from discretization.dg.diffusivity import Diffusivity
+from discretization.dg.facet_terms import DirichletPart, FluxPart, Side
+from discretization.dg.fluxes import outer_boundaries
+from discretization.dg.sources import warn_of_narrow_loads
+from discretization.equation.inputs import Inputs
+from discretization.equation.statement import Boundary, Equation
 from discretization.random.values import RandomValues
-from discretization.sources import warn_of_narrow_loads
 from discretization.space.mesh import membership
 
 _LARGEST_TABLE = 2e7  # numbers; a larger map is applied to one outcome at a time

@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 import lowrank as lr
-from discretization import forms
-from discretization.diffusivity import Diffusivity, is_tensor
-from discretization.equation import Condition, Dirichlet, Equation, assign_facets
-from discretization.facet_terms import DirichletPart, FluxPart, Side, stiffen
-from discretization.inputs import Inputs
+from discretization.dg import forms
+from discretization.dg.diffusivity import Diffusivity, is_tensor
+from discretization.dg.facet_terms import DirichletPart, FluxPart, Side, stiffen
+from discretization.dg.sources import PointLoad
+from discretization.equation.inputs import Inputs
+from discretization.equation.statement import Condition, Dirichlet, Equation, assign_facets
 from discretization.random.indices import Index, Modes
 from discretization.random.values import Expand, nonzero
-from discretization.sources import PointLoad
 
 
 class Assembler:

@@ -13,12 +13,12 @@ import numpy as np
 
 import lowrank as lr
 from discretization import validation
-from discretization.data import MeshData
-from discretization.expressions import RESERVED, Expression
-from discretization.functions import called
+from discretization.equation.expressions import RESERVED, Expression
+from discretization.equation.functions import called
 from discretization.random.fields import KarhunenLoeve, RandomField
 from discretization.random.laws import Law
 from discretization.random.values import Deferred, RandomValues
+from discretization.space.data import MeshData
 from discretization.space.mesh import part
 from discretization.space.space import Sites, Space
 

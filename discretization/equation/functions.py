@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from discretization.expressions import resolve
+from discretization.equation.expressions import resolve
 from discretization.random.values import Deferred, RandomValues
 
 

@@ -1,0 +1,1 @@
+"""The upwind symmetric interior penalty (SIPG) method: its forms and their assembly."""
