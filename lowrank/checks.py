@@ -1,4 +1,7 @@
-"""Refusal of bad input, at once and with the cause."""
+"""Refusal of bad input, at once and with the cause.
+
+A `require_` function only raises. An `as_` function also returns its argument in the form that we compute with.
+"""
 
 import inspect
 import math
@@ -11,7 +14,10 @@ from numpy.typing import DTypeLike
 
 from lowrank.errors import InputError, InputTypeError
 
+# Half the digits of float64: well above rounding error, and below the error of most models.
 DEFAULT_RTOL = 1e-8
+# A count of eight digits or more is easier to read with an exponent.
+_MIN_SCIENTIFIC_COUNT = 10**7
 
 
 def float_dtype(*dtypes: DTypeLike) -> np.dtype:
@@ -20,9 +26,10 @@ def float_dtype(*dtypes: DTypeLike) -> np.dtype:
     for dtype in [np.dtype(each) for each in dtypes]:
         if dtype.kind not in "biufc":
             raise InputTypeError(f"expected numbers, got entries of type {dtype}")
-        promoted.append(np.dtype(np.float64) if dtype.kind in "biu" else dtype)
+        is_integral = dtype.kind in "biu"
+        promoted.append(np.dtype(np.float64) if is_integral else dtype)
     common = np.result_type(np.float32, *promoted)
-    if common.char in "gG":
+    if common.type in (np.longdouble, np.clongdouble):
         raise InputTypeError(f"{common} is not supported: convert to float64 or complex128")
     return common
 
@@ -57,7 +64,10 @@ def require_unmasked(values: Any, name: str) -> None:
 def unmasked(values: Any, name: str) -> np.ndarray:
     """`numpy.asarray(values)`, unless that would read through a mask. The entries may be of any type."""
     require_unmasked(values, name)
-    return np.asarray(values)
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array: {error}") from error
 
 
 def floating(array: np.ndarray, name: str) -> np.ndarray:
@@ -69,7 +79,8 @@ def floating(array: np.ndarray, name: str) -> np.ndarray:
 
 def as_array(values: Any, name: str, ndim: int | None = None) -> np.ndarray:
     """`values` as a finite floating-point array without a mask, which may share memory with the input."""
-    array = unmasked(values.toarray() if hasattr(values, "toarray") else values, name)
+    is_sparse = hasattr(values, "toarray")
+    array = unmasked(values.toarray() if is_sparse else values, name)
     if array.dtype.kind not in "biufc":
         raise InputTypeError(
             f"{name} must be an array of numbers, not {type(values).__name__} with dtype {array.dtype}"
@@ -82,6 +93,7 @@ def as_array(values: Any, name: str, ndim: int | None = None) -> np.ndarray:
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view."""
     view = array.view()
     view.flags.writeable = False
     return view
@@ -106,14 +118,14 @@ def require_same_shape(first: tuple, second: tuple) -> None:
 
 
 def require_chain(shapes: Sequence[tuple[int, ...]]) -> None:
-    """The shapes of a train's cores."""
+    """Refuse cores of these shapes unless they form a train."""
     if not shapes or shapes[0][0] != 1 or shapes[-1][-1] != 1:
         ends = f"; got shapes {shapes[0]} and {shapes[-1]}" if shapes else ""
         raise InputError(f"need at least one core, with rank 1 before the first and after the last{ends}")
     for k, shape in enumerate(shapes):
         if not all(shape[1:-1]):
             raise InputError(f"core {k} has shape {shape}, with an axis of size 0")
-        if k and shapes[k - 1][-1] != shape[0]:
+        if k > 0 and shapes[k - 1][-1] != shape[0]:
             raise InputError(f"the ranks of cores {k - 1} and {k} do not match: shapes {shapes[k - 1]} and {shape}")
 
 
@@ -122,12 +134,24 @@ def require_count(value: Any, name: str, least: int) -> None:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
 
 
+def as_count(value: Any, name: str, least: int) -> int:
+    """A Python integer. Arithmetic on a NumPy integer overflows, often without a warning."""
+    require_count(value, name, least)
+    return int(value)
+
+
 def require_shape(shape: Any) -> None:
     require_unmasked(shape, "shape")
     if np.ndim(shape) != 1 or not len(shape):
         raise InputError(f"shape needs a size for each of at least one axis, not {shape!r}")
     for size in shape:
         require_count(size, "each size in shape", 1)
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """Positive Python integers, whose product cannot overflow."""
+    require_shape(shape)
+    return tuple(int(size) for size in shape)
 
 
 def require_tolerance(value: Any, name: str) -> None:
@@ -142,15 +166,27 @@ def require_tolerances(rtol: float, atol: float = 0.0, max_rank: int | None = No
         require_count(max_rank, "max_rank", 0)
 
 
+def as_tolerances(rtol: float, atol: float = 0.0, max_rank: int | None = None) -> tuple[float, float, int | None]:
+    """Python numbers. A float32 tolerance would turn its product with a float64 norm into a float32."""
+    require_tolerances(rtol, atol, max_rank)
+    return float(rtol), float(atol), None if max_rank is None else int(max_rank)
+
+
+def require_instance(value: Any, kind: type, name: str) -> None:
+    if not isinstance(value, kind):
+        raise InputTypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
+
+
 def scientific(count: int) -> str:
     """A count for people to read, even one beyond the range of a float."""
-    if count < 10**7:
+    if count < _MIN_SCIENTIFIC_COUNT:
         return f"{count:,}"
     exponent = math.floor(math.log10(count))
     return f"{count / 10**exponent:.1f}e{exponent}"
 
 
 def takes_arguments(function: Any, count: int) -> bool:
+    """False only if `function` certainly cannot be called with `count` positional arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:
@@ -167,6 +203,8 @@ def as_indices(value: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
         raise InputError(
             f"{name} must be integers of shape (m, {len(shape)}), not {array.dtype} of shape {array.shape}"
         )
-    if (outside := ((array >= shape) | (array < 0)).any(axis=1)).any():
-        raise InputError(f"{name} has {tuple(array[outside.argmax()].tolist())}, out of range for the shape {shape}")
+    is_outside = ((array >= shape) | (array < 0)).any(axis=1)
+    if is_outside.any():
+        first_outside = tuple(array[is_outside.argmax()].tolist())
+        raise InputError(f"{name} has {first_outside}, out of range for the shape {shape}")
     return array.astype(np.int64)
