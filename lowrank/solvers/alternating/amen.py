@@ -26,15 +26,16 @@ from lowrank.solvers.alternating.environments import RESIDUAL, SOLUTION, Environ
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
 from lowrank.solvers.alternating.local_solve import LocalSolver, product
 from lowrank.solvers.alternating.residual import Residual
-from lowrank.solvers.alternating.schedule import Aim, Pace, Schedule
-from lowrank.solvers.alternating.sweep import MOST_SWEEPS, SweepSolver, alternate
+from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
+from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result
 from lowrank.solvers.system import System, compress
 
 _FIRST_RANK = 5  # of the first guess and the first thin frame: one sweep's worth of new directions
-_PACE = Pace(lead=0.0, tightness=0.5)  # one sweep may gain six digits; the local solves need the other half
+# One sweep may gain six digits. The local solves need the other half of the tolerance.
+_SCHEDULE = ScheduleOptions(best_rate=0.0, truncation_share=0.5)
 _ROUGH = 1e-3  # for the starts
 _DROWNED = 0.01  # if both the residual and its rounding error are above this, the iterate is worth nothing
 _LOCAL_SHARE = 0.3  # of a bond's tolerance, for the local solve; the truncation needs the rest
@@ -84,10 +85,10 @@ class _Amen(SweepSolver):
         is_zero = x0 is None or is_inner
         self._last = Measured(1.0) if is_zero else self._residual.measure(blocks_of(x0))
         monitor.offer(self._system.zero() if is_zero else x0, *self._last)
-        if monitor.converged or monitor.exhausted(MOST_SWEEPS):
+        if monitor.converged or monitor.exhausted(MAX_SWEEPS):
             return monitor.result("maxiter")
         self.environments = self._first_frames(x0)
-        failure = alternate(self, Schedule(monitor.rtol, _PACE, self._last.value), monitor)
+        failure = alternate(self, Schedule(monitor.rtol, _SCHEDULE, self._last.value), monitor)
         return self._compressed() if monitor.converged and not is_inner else monitor.result(failure)
 
     def _first_frames(self, x0: Any) -> Environments:
@@ -118,9 +119,9 @@ class _Amen(SweepSolver):
         )
         return rhs - product(self._terms(left, right), self.environments.active)
 
-    def begin(self, aim: Aim) -> None:
-        super().begin(aim)
-        self._kick = aim.kick(self.environments.rank)  # the thin frame needs one width throughout
+    def begin_sweep(self, plan: SweepPlan) -> None:
+        self.truncation.reset()
+        self._kick = plan.enrichment_rank(self.environments.rank)  # the thin frame needs one width throughout
 
     def update(self, tolerance: float) -> None:
         terms, blocks = self._terms(), enumerate(self._mean_blocks, len(self._blocks))
@@ -129,29 +130,31 @@ class _Amen(SweepSolver):
         correction, self._achieved = self._local(terms, rough, self._local_residual(), goal)
         self.environments.active = self.environments.active + correction
 
-    def cut(self, tolerance: float) -> np.ndarray:
+    def truncate(self, tolerance: float) -> np.ndarray:
         # What a local solve has left unresolved is not worth keeping, but a failed one must not empty the frame.
         allowed = float(np.clip(self._achieved, tolerance * self._rhs_norm, 10 * tolerance * self._rhs_norm))
         if self._system.left:  # the preconditioned residual is close to the error itself
-            return self.truncation(self.environments, None, allowed)
+            return self.truncation.truncate(self.environments, allowed)
         terms, active = self._terms(), self.environments.active
         sizes = np.array([dense.frobenius(block) or 1.0 for block in active], active.real.dtype)[:, None, None, None]
-        return self.truncation(self.environments, lambda lost: dense.frobenius(product(terms, lost)), allowed, sizes)
+        return self.truncation.truncate(
+            self.environments, allowed, lambda lost: dense.frobenius(product(terms, lost)), sizes
+        )
 
-    def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
         kick = self._kick
         directions, thin = (
             _leading(self.environments.unfolded(self._local_residual(left, RESIDUAL)), kick)
             for left in (SOLUTION, RESIDUAL)
         )
         padding = dense.gaussian(self._rng, (len(thin), kick - thin.shape[1]), thin.dtype)
-        return directions, triangular.qr(np.hstack([thin, padding]))[0]
+        return Enrichment(directions, triangular.qr(np.hstack([thin, padding]))[0])
 
     def measure(self, schedule: Schedule, is_last: bool) -> float:
         lagging, self._local.largest = self._local.largest / self._rhs_norm, 0.0
         if self._local.has_failed:
             self._local.try_harder()
-        if schedule.is_far(lagging) and not is_last:
+        if schedule.is_far_from_goal(lagging) and not is_last:
             self._monitor.record(lagging, self.environments.rank, estimated=True)
             return lagging
         x = like(self._system.rhs, [self._scale * train for train in self.environments.blocks()])
@@ -176,7 +179,7 @@ class _Amen(SweepSolver):
         """Remove what the last enrichment added in vain."""
         monitor, x = self._monitor, self._monitor.best
         room = _LOCAL_SHARE * (monitor.rtol - self._last.upper)
-        first_try = room if self._system.left else min(self.truncation.finest, monitor.rtol)
+        first_try = room if self._system.left else min(self.truncation.smallest_kept, monitor.rtol)
         smaller, measured, _ = compress(
             x, lambda trial: self._residual.measure(blocks_of(trial)), monitor.rtol, first_try, None
         )

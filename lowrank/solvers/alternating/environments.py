@@ -1,8 +1,13 @@
-"""The state of an alternating sweep: orthonormal frames around one active core, and projections onto them.
+"""The state of a sweep: a train in mixed canonical form, and the environments of its active core.
 
-Several trains share all cores but the active one, which has a leading index for them: the block format of Dolgov,
-Khoromskij, Oseledets and Savostyanov, CPC 185 (2014). A second, thin frame may follow the residual, as in AMEn:
-Dolgov and Savostyanov, SISC 36 (2014). Sweeps always run to the right; `turn` mirrors everything.
+The cores to the left and to the right of the active core are orthonormal bases. An environment is the part of an
+operator, or of a given train, on one side of a bond, projected onto the basis there.
+
+Several trains share all cores but the active one, which has a leading index for them. That is the block format of
+Dolgov, Khoromskij, Oseledets and Savostyanov, Comput. Phys. Commun. 185 (2014). AMEn keeps a second basis of low rank
+for the residual, and a second set of environments that have it as their test space.
+
+Sweeps always run to the right, and `Environments.turn` mirrors everything.
 """
 
 import copy
@@ -19,13 +24,18 @@ from lowrank.kernels import dense
 from lowrank.kernels.dense import matmul
 from lowrank.operators.cores import Core, half_product
 
+# The two test spaces: the basis of the solution, and the residual basis.
 SOLUTION, RESIDUAL = 0, 1
-# Changes the matrix that crosses a bond, given the first operator's projections on its two sides.
-Carry = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+# Takes the first operator's left environment, the bond matrix and the right environment. Returns a new bond matrix.
+BondUpdate = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class LocalOperator(NamedTuple):
-    """Σ left[:, a] ⊗ core[a, :, :, b] ⊗ right[:, b]."""
+    """The effective operator on one core: Σ left[:, a] ⊗ core[a, :, :, b] ⊗ right[:, b].
+
+    Both environments have the axes (test rank, channel, trial rank). A channel is an index of the operator's bond.
+    """
 
     left: np.ndarray
     core: Core
@@ -33,37 +43,45 @@ class LocalOperator(NamedTuple):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         half = half_product(self.left, self.core, x)
-        return matmul(half, self.right.reshape(len(self.right), -1).T).reshape(len(self.left), -1, len(self.right))
+        product = matmul(half, self.right.reshape(len(self.right), -1).T)
+        return product.reshape(len(self.left), -1, len(self.right))
 
     def to_dense(self) -> np.ndarray:
-        (s, a, r), (_, rows, columns, b), (t, _, q) = self.left.shape, self.core.shape, self.right.shape
+        s, a, r = self.left.shape
+        _, rows, columns, b = self.core.shape
+        t, _, q = self.right.shape
         entries = matmul(self.left.swapaxes(1, 2).reshape(-1, a), self.core.to_dense().reshape(a, -1))
         entries = matmul(entries.reshape(-1, b), self.right.swapaxes(0, 1).reshape(b, -1))
         return entries.reshape(s, r, rows, columns, t, q).transpose(0, 2, 4, 1, 3, 5).reshape(s * rows * t, -1)
 
 
 class _Bond(NamedTuple):
-    """The projections of all that lies on one side of a bond, for each frame as the test space."""
+    """The environments at one bond, indexed by the test space and then by the operator or train."""
 
     operators: list[list[np.ndarray]]
     trains: list[list[np.ndarray]]
 
 
-def _side_by_side(trains: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+def _direct_sum(trains: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """Block diagonal cores. The rows of the first core still tell the trains apart."""
     joined = []
-    for k, cores in enumerate(zip(*trains)):
+    for cores in zip(*trains):
         ends = np.cumsum([(0, 0), *(core.shape[::2] for core in cores)], axis=0)
         whole = np.zeros((ends[-1, 0], cores[0].shape[1], ends[-1, 1]), np.result_type(*cores))
         for core, first, last in zip(cores, ends, ends[1:]):
             whole[first[0] : last[0], :, first[1] : last[1]] = core
-        joined.append(whole.sum(axis=2, keepdims=True) if k == len(trains[0]) - 1 else whole)
+        joined.append(whole)
+    joined[-1] = joined[-1].sum(axis=2, keepdims=True)
     return joined
 
 
 class Environments:
-    """`active` has axes (block, left, mode, right). It starts at the first core.
+    """The iterate, and the environments of some `operators` and `trains` at all its bonds.
 
-    `start` has the cores of each train that it holds at first. Trains that share all but the first stand in its rows.
+    `start` has the cores of each train of the first iterate. A first core with several rows stands for as many trains.
+    `residual` spans the first residual basis, for a method that keeps one.
+
+    `active` is the core at `position`, with the axes (block, left rank, mode, right rank). There are `count` cores.
     """
 
     def __init__(
@@ -72,20 +90,29 @@ class Environments:
         trains: Sequence[TensorTrain],
         start: Sequence[Sequence[np.ndarray]],
         dtype: np.dtype,
-        thin: TensorTrain | None = None,
+        residual: TensorTrain | None = None,
     ) -> None:
-        self._operators, self._trains = [list(cores) for cores in operators], [list(train.cores) for train in trains]
-        self.count, self.mirrored = len(start[0]), False
-        self._weights: dict[tuple[int, bool, bool], list[np.ndarray]] = {}
-        cores, exponent = orthogonalised([core.astype(dtype) for core in _side_by_side(start)], 0)
-        tests = thin and orthogonalised(thin.cores, 0)[0]
-        ones = [np.ones((1, 1, 1), dtype)] * len(operators), [np.ones((1, 1), dtype)] * len(trains)
-        self._bonds = [_Bond([ones[0]] * 2, [ones[1]] * 2)] * (self.count + 1)
-        self._cores, self.position = list(cores), 0
+        self._operators = [list(cores) for cores in operators]
+        self._trains = [list(train.cores) for train in trains]
+        self.count = len(start[0])
+        self.position = 0
+        self.mirrored = False
+        self._channel_cache: dict[tuple[str, int, bool], list[np.ndarray]] = {}
+
+        cores, exponent = orthogonalised([core.astype(dtype) for core in _direct_sum(start)], 0)
+        self._cores = list(cores)
         self.active = scaled(cores[0], exponent)[:, None].astype(dtype)
+
+        operator_ends = [np.ones((1, 1, 1), dtype)] * len(operators)
+        train_ends = [np.ones((1, 1), dtype)] * len(trains)
+        self._bonds = [_Bond([operator_ends] * 2, [train_ends] * 2)] * (self.count + 1)
+
+        # The right environments are the left ones of the mirrored train.
+        residual_cores = None if residual is None else orthogonalised(residual.cores, 0)[0]
         self.turn()
         for k in range(self.count - 1):
-            self._project(k, np.ascontiguousarray(self._cores[k]), tests[-1 - k].T if tests else None)
+            residual_core = None if residual_cores is None else residual_cores[-1 - k].T
+            self.extend(k, np.ascontiguousarray(self._cores[k]), residual_core)
         self.turn()
 
     def copy(self) -> "Environments":
@@ -94,85 +121,127 @@ class Environments:
         vars(other).update(_cores=list(self._cores), _bonds=list(self._bonds))
         return other
 
-    def turn(self) -> None:
-        self._operators = [[core.flipped for core in reversed(cores)] for cores in self._operators]
-        self._trains = [[core.T for core in reversed(cores)] for cores in self._trains]
-        self._cores, self._bonds = [core.T for core in reversed(self._cores)], self._bonds[::-1]
-        self.active = np.ascontiguousarray(self.active.transpose(0, 3, 2, 1))
-        self.position, self.mirrored = self.count - 1 - self.position, not self.mirrored
-
     @property
     def rank(self) -> int:
         return max((max(core.shape[::2]) for k, core in enumerate(self._cores) if k != self.position), default=1)
 
+    def blocks(self) -> list[TensorTrain]:
+        """The trains of the iterate, with their axes in the original order."""
+        k = self.position
+        trains = [adopt_train([*self._cores[:k], block.copy(), *self._cores[k + 1 :]]) for block in self.active]
+        return [train.T if self.mirrored else train for train in trains]
+
+    def towards_active(self) -> tuple[list[list[Core]], list[np.ndarray], np.ndarray]:
+        """Between sweeps: the operators, the shared cores and the active cores, read from the far end."""
+        operators = [[core.flipped for core in reversed(cores)] for cores in self._operators]
+        shared = [np.ascontiguousarray(core.T) for core in self._cores[:0:-1]]
+        return operators, shared, self.active.swapaxes(1, 3)
+
+    # The local problem
+
     def operator(self, index: int, left: int = SOLUTION, right: int = SOLUTION) -> LocalOperator:
+        """An operator projected onto the active core. `left` and `right` choose the test space on each side."""
         before, after = self._bonds[self.position : self.position + 2]
         core = self._operators[index][self.position]
         return LocalOperator(before.operators[left][index], core, after.operators[right][index])
 
-    def channel_weights(self, index: int, moving: bool = False) -> np.ndarray:
-        """For each state of an operator's next bond, about how strongly all to its right acts, beside the strongest.
-
-        With `moving` they are absolute, and zero where it is a multiple of the identity, which stays in any frame.
-        """
-        if (key := (index, self.mirrored, moving)) not in self._weights:
-            weights, moves = [np.ones(1)], [np.zeros(1, bool)]
-            for core in self._operators[index][:0:-1]:
-                weights.append((core.strengths * weights[-1]).max(axis=1))
-                weights[-1] /= 1 if moving else weights[-1].max() or 1
-                acting = np.array([not factor.is_identity for factor in core.factors])[:, None] | moves[-1]
-                moves.append(((core.coefficients != 0) & acting).any(axis=(1, 2)))
-            masked = (each * mask if moving else each for each, mask in zip(weights, moves))
-            self._weights[key] = [each.astype(self.active.real.dtype) for each in masked][::-1]
-        return self._weights[key][self.position]
-
     def train(self, index: int, left: int = SOLUTION, right: int = SOLUTION) -> np.ndarray:
+        """A given train, projected in the same way."""
         before, after = self._bonds[self.position : self.position + 2]
-        core, first = self._trains[index][self.position], before.trains[left][index]
-        half = matmul(first, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-        return matmul(half, after.trains[right][index].T).reshape(len(first), core.shape[1], -1)
-
-    def _project(self, k: int, trial: np.ndarray, thin: np.ndarray | None) -> None:
-        bond, before = _Bond([], []), self._bonds[k]
-        for frame, core in enumerate([trial] if thin is None else [trial, thin]):
-            test = dense.adjoint(core.reshape(-1, core.shape[2]))
-            halves = (
-                half_product(left, cores[k], trial) for left, cores in zip(before.operators[frame], self._operators)
-            )
-            bond.operators.append([matmul(test, half).reshape(len(test), -1, trial.shape[2]) for half in halves])
-            halves = (
-                matmul(left, cores[k].reshape(len(cores[k]), -1))
-                for left, cores in zip(before.trains[frame], self._trains)
-            )
-            bond.trains.append([matmul(test, half.reshape(test.shape[1], -1)) for half in halves])
-        self._bonds[k + 1] = bond
+        core = self._trains[index][self.position]
+        environment = before.trains[left][index]
+        half = matmul(environment, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        return matmul(half, after.trains[right][index].T).reshape(len(environment), core.shape[1], -1)
 
     def unfolded(self, blocks: np.ndarray) -> np.ndarray:
         """(block, r, n, r′) as the matrix (r·n, block·r′)."""
         return blocks.transpose(1, 2, 0, 3).reshape(blocks.shape[1] * blocks.shape[2], -1)
 
     def folded(self, matrix: np.ndarray) -> np.ndarray:
-        count, r, n, _ = self.active.shape
-        return np.ascontiguousarray(matrix.reshape(r, n, count, -1).transpose(2, 0, 1, 3))
+        """The inverse of `unfolded`."""
+        blocks, r, n, _ = self.active.shape
+        return np.ascontiguousarray(matrix.reshape(r, n, blocks, -1).transpose(2, 0, 1, 3))
 
-    def advance(self, basis: np.ndarray, thin: np.ndarray | None, carry: Carry) -> None:
-        """Move on, and leave behind the orthonormal columns of `basis`, and those of `thin` in the thin frame."""
-        k, (count, r, n, _) = self.position, self.active.shape
-        carried = matmul(dense.adjoint(basis), self.unfolded(self.active)).reshape(basis.shape[1] * count, -1)
-        following, right = self._cores[k + 1], self._bonds[k + 1]
-        self._cores[k] = np.ascontiguousarray(basis).reshape(r, n, -1)
-        self._project(k, self._cores[k], None if thin is None else thin.reshape(-1, n, thin.shape[1]))
-        if self._operators:
-            carried = carry(self._bonds[k + 1].operators[SOLUTION][0], carried, right.operators[SOLUTION][0])
-        active = matmul(carried, following.reshape(len(following), -1)).reshape(-1, count, *following.shape[1:])
-        self.active, self.position = np.ascontiguousarray(active.transpose(1, 0, 2, 3)), k + 1
+    def channel_weights(self, index: int) -> np.ndarray:
+        """For each channel of the next bond, about the norm of the operator's right part, relative to the largest."""
+        return self._of_next_bond(_channel_weights, index)
 
-    def towards_active(self) -> tuple[list[list[Core]], list[np.ndarray], np.ndarray]:
-        """The operators, the shared cores and the active ones, read from the far end. For the start of a sweep."""
-        operators = [[core.flipped for core in reversed(cores)] for cores in self._operators]
-        return operators, [np.ascontiguousarray(core.T) for core in self._cores[:0:-1]], self.active.swapaxes(1, 3)
+    def nontrivial_channel_norms(self, index: int) -> np.ndarray:
+        """The same norms, absolute, and zero where the right part is a multiple of the identity."""
+        return self._of_next_bond(_nontrivial_channel_norms, index)
 
-    def blocks(self) -> list[TensorTrain]:
+    def _of_next_bond(self, function: Callable[[Sequence[Core]], list[np.ndarray]], index: int) -> np.ndarray:
+        key = function.__name__, index, self.mirrored
+        if key not in self._channel_cache:
+            by_bond = function(self._operators[index])
+            self._channel_cache[key] = [each.astype(self.active.real.dtype) for each in by_bond]
+        return self._channel_cache[key][self.position]
+
+    # Moving
+
+    def advance(self, basis: np.ndarray, residual_core: np.ndarray | None, update_bond: BondUpdate) -> None:
+        """Make the orthonormal columns of `basis` the core at this position, and the next core the active one."""
         k = self.position
-        trains = [adopt_train([*self._cores[:k], block.copy(), *self._cores[k + 1 :]]) for block in self.active]
-        return [train.T if self.mirrored else train for train in trains]
+        blocks, r, n, _ = self.active.shape
+        bond_matrix = matmul(dense.adjoint(basis), self.unfolded(self.active)).reshape(basis.shape[1] * blocks, -1)
+        right = self._bonds[k + 1]
+
+        self._cores[k] = np.ascontiguousarray(basis).reshape(r, n, -1)
+        if residual_core is not None:
+            residual_core = residual_core.reshape(-1, n, residual_core.shape[1])
+        self.extend(k, self._cores[k], residual_core)
+
+        if self._operators:
+            left = self._bonds[k + 1]
+            bond_matrix = update_bond(left.operators[SOLUTION][0], bond_matrix, right.operators[SOLUTION][0])
+        following = self._cores[k + 1]
+        active = matmul(bond_matrix, following.reshape(len(following), -1)).reshape(-1, blocks, *following.shape[1:])
+        self.active = np.ascontiguousarray(active.transpose(1, 0, 2, 3))
+        self.position = k + 1
+
+    def extend(self, k: int, core: np.ndarray, residual_core: np.ndarray | None) -> None:
+        """Extend the left environments across core `k`, which has just become orthonormal."""
+        before = self._bonds[k]
+        after = _Bond([], [])
+        test_cores = [core] if residual_core is None else [core, residual_core]
+        for space, test_core in enumerate(test_cores):
+            test = dense.adjoint(test_core.reshape(-1, test_core.shape[2]))
+            after.operators.append([])
+            for environment, cores in zip(before.operators[space], self._operators):
+                half = half_product(environment, cores[k], core)
+                after.operators[space].append(matmul(test, half).reshape(len(test), -1, core.shape[2]))
+            after.trains.append([])
+            for environment, train in zip(before.trains[space], self._trains):
+                half = matmul(environment, train[k].reshape(len(train[k]), -1))
+                after.trains[space].append(matmul(test, half.reshape(test.shape[1], -1)))
+        self._bonds[k + 1] = after
+
+    def turn(self) -> None:
+        """Reverse the order of the axes, so that the last core becomes the first."""
+        self._operators = [[core.flipped for core in reversed(cores)] for cores in self._operators]
+        self._trains = [[core.T for core in reversed(cores)] for cores in self._trains]
+        self._cores = [core.T for core in reversed(self._cores)]
+        self._bonds = self._bonds[::-1]
+        self.active = np.ascontiguousarray(self.active.transpose(0, 3, 2, 1))
+        self.position = self.count - 1 - self.position
+        self.mirrored = not self.mirrored
+
+
+def _channel_weights(cores: Sequence[Core]) -> list[np.ndarray]:
+    weights = [np.ones(1)]
+    for core in cores[:0:-1]:
+        norms = (core.strengths * weights[-1]).max(axis=1)
+        weights.append(norms / (norms.max() or 1))
+    return weights[::-1]
+
+
+def _nontrivial_channel_norms(cores: Sequence[Core]) -> list[np.ndarray]:
+    norms = np.ones(1)
+    is_nontrivial = np.zeros(1, bool)
+    by_bond = [np.zeros(1)]
+    for core in cores[:0:-1]:
+        norms = (core.strengths * norms).max(axis=1)
+        acts_here = np.array([not factor.is_identity for factor in core.factors])
+        is_nontrivial = ((core.coefficients != 0) & (acts_here[:, None] | is_nontrivial)).any(axis=(1, 2))
+        by_bond.append(norms * is_nontrivial)
+    return by_bond[::-1]

@@ -1,66 +1,106 @@
 """How finely each sweep truncates, how far it lets the ranks grow, and when to give up."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from lowrank.solvers.monitor import Trend
 
-_LEAST_KICK = 5  # fewer new directions save no time, as small cores cost only their overhead
-_SLOW = 0.5  # an error that does not halve in a sweep is held up by something
-# Near the goal that is the truncation. One tightening gains about a sweep's worth.
-_NEAR, _TIGHTENING = 100, 0.4
-_ALMOST = 30  # times the goal: one more sweep will do, and needs few new directions
-_PATIENCE, _LEAST_GAIN = 6, 0.9  # three passes in each direction, without a tenth gained
-_CHEAP_RANK = 48  # a wave problem gains nothing until its frames hold the waves, so growth up to here is progress
+# Fewer new directions save no time, as small cores cost only their overhead.
+_MIN_ENRICHMENT_RANK = 5
+# The fraction by which a rank may grow in one sweep. A sweep costs the cube of the rank, so only low ranks double.
+_GROWTH_AT_LOW_RANK = 1.0
+_GROWTH = 0.5
+# Within this many times the goal, one more sweep will do, and it needs few new directions.
+_LAST_SWEEP_WITHIN = 30
+_GROWTH_IN_LAST_SWEEP = 0.25
+
+# An error that does not halve in a sweep is held up by something.
+_SLOW_RATE = 0.5
+# Within this many times the goal, that is the truncation. Its tolerance then falls by about one sweep's gain.
+_TRUNCATION_MATTERS_WITHIN = 100
+_TIGHTENING = 0.4
+
+# Stagnation is three sweeps in each direction that do not lower the error by a tenth.
+_STAGNATION_SWEEPS = 6
+_STAGNATION_RATE = 0.9
+# A wave problem gains nothing until its bases hold the waves, so growth up to this rank counts as progress.
+_GROWTH_IS_PROGRESS_BELOW = 48
+
+# Convergence may speed up, so a prediction of the error must exceed the goal by this factor to be relied on.
+_PREDICTION_MARGIN = 10
 
 
-class Aim(NamedTuple):
+class SweepPlan(NamedTuple):
     """`tolerance` is for the whole sweep, in the method's own measure. A bond may gain `growth` times its rank."""
 
     tolerance: float
     growth: float
 
-    def kick(self, rank: int) -> int:
-        return max(_LEAST_KICK, round(self.growth * rank)) if self.growth else 0
+    def enrichment_rank(self, rank: int) -> int:
+        """How many directions to add to a basis of this rank."""
+        if not self.growth:
+            return 0
+        return max(_MIN_ENRICHMENT_RANK, round(self.growth * rank))
 
 
-class Pace(NamedTuple):
-    """A method's habits. A sweep resolves `lead` times the last error, or the goal if that is coarser.
+@dataclass(frozen=True)
+class ScheduleOptions:
+    """What differs from one method to another.
 
-    All its cuts together may cost `tightness` times that. Ranks up to `doubling` double in a sweep.
+    A sweep aims at `best_rate` times the last error, or at the goal if that is larger. All its truncations together
+    may cause `truncation_share` times that. Ranks up to `doubling_rank` may double in a sweep.
     """
 
-    lead: float
-    tightness: float
-    doubling: int = 0
+    best_rate: float
+    truncation_share: float
+    doubling_rank: int = 0
 
 
 class Schedule:
-    """Errors and the goal are relative."""
+    """Plans each sweep from the errors after those before it. Errors and the `goal` are relative."""
 
-    def __init__(self, goal: float, pace: Pace, error: float = 1.0) -> None:
-        self.goal, (self._lead, self._tightness, self._doubling), self._rank = goal, pace, 0
-        self._lagging = 0.0
-        self._errors, self._trend = [math.inf, error], Trend(_PATIENCE, _LEAST_GAIN)
+    def __init__(self, goal: float, options: ScheduleOptions, error: float = 1.0) -> None:
+        self.goal = goal
+        self._options = options
+        self._truncation_share = options.truncation_share
+        self._error = error
+        self._previous_error = math.inf
+        self._local_residual = 0.0
+        self._highest_rank = 0
+        self._trend = Trend(_STAGNATION_SWEEPS, _STAGNATION_RATE)
 
-    def aim(self, rank: int) -> Aim:
-        """Large ranks grow more slowly, as a sweep costs their cube, and all of them do so near the goal."""
-        error = self._errors[-1]
-        growth = 0.25 if error < _ALMOST * self.goal else 1.0 if rank <= self._doubling else 0.5
-        return Aim(self._tightness * max(self.goal, self._lead * min(error, 1)), growth)
+    def plan(self, rank: int) -> SweepPlan:
+        """The next sweep, for an iterate of this rank."""
+        if self._error < _LAST_SWEEP_WITHIN * self.goal:
+            growth = _GROWTH_IN_LAST_SWEEP
+        elif rank <= self._options.doubling_rank:
+            growth = _GROWTH_AT_LOW_RANK
+        else:
+            growth = _GROWTH
+        target = max(self.goal, self._options.best_rate * min(self._error, 1))
+        return SweepPlan(self._truncation_share * target, growth)
 
     @property
     def is_slow(self) -> bool:
-        return self._errors[-1] > _SLOW * self._errors[-2]
+        """Whether the last sweep that was observed gained little."""
+        return self._error > _SLOW_RATE * self._previous_error
 
-    def is_far(self, lagging: float) -> bool:
-        """Whether an error that lags a sweep behind is so large, and falling so evenly, that measuring can wait."""
-        pace, self._lagging = lagging / self._lagging if self._lagging else math.inf, lagging
-        return pace < _LEAST_GAIN and lagging * pace**2 > 10 * self.goal  # it may speed up
+    def is_far_from_goal(self, local_residual: float) -> bool:
+        """Whether measuring the true residual can wait. Call it once a sweep.
 
-    def stalls_at(self, error: float, rank: int) -> bool:
-        self._errors.append(error)
-        if self.is_slow and error < _NEAR * self.goal:
-            self._tightness *= _TIGHTENING
-        is_gathering, self._rank = self._rank < rank < _CHEAP_RANK, max(self._rank, rank)
-        return not is_gathering and self._trend.stalled(error)
+        `local_residual` is what the local problems had before they were solved, so it lags a sweep behind.
+        """
+        rate = local_residual / self._local_residual if self._local_residual else math.inf
+        self._local_residual = local_residual
+        return rate < _STAGNATION_RATE and local_residual * rate**2 > _PREDICTION_MARGIN * self.goal
+
+    def observe(self, error: float, rank: int) -> bool:
+        """Take in the outcome of a sweep. Returns whether the iteration has stagnated."""
+        self._previous_error = self._error
+        self._error = error
+        if self.is_slow and error < _TRUNCATION_MATTERS_WITHIN * self.goal:
+            self._truncation_share *= _TIGHTENING
+        is_growing = self._highest_rank < rank < _GROWTH_IS_PROGRESS_BELOW
+        self._highest_rank = max(self._highest_rank, rank)
+        return not is_growing and self._trend.stalled(error)

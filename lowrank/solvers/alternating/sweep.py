@@ -1,10 +1,13 @@
-"""The one sweep of all alternating methods, and the loop around it.
+"""The single-site sweep that all alternating methods share, and the loop around it.
 
-A method says how to update the active core, what losing a part of it costs, and how to measure the whole.
+At each core a method solves its local problem, truncates the result and enriches the basis that remains. The sweep
+then moves on to the next core. Without enrichment this is the alternating linear scheme of Holtz, Rohwedder and
+Schneider, SIAM J. Sci. Comput. 34 (2012).
 """
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,93 +15,119 @@ from lowrank.kernels import dense, triangular
 from lowrank.operators.cores import half_product
 from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.solvers.alternating.environments import Environments, LocalOperator
-from lowrank.solvers.alternating.schedule import Aim, Schedule
+from lowrank.solvers.alternating.schedule import Schedule, SweepPlan
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Status
 
-MOST_SWEEPS = 100  # ranks grow geometrically, so a run that needs more is crawling
+# The default of maxiter. Ranks grow geometrically, so a run that needs more sweeps is hardly converging.
+MAX_SWEEPS = 100
+
+
+class Enrichment(NamedTuple):
+    """Columns to add to a basis and, for a method that keeps a residual basis, the next core of that."""
+
+    directions: np.ndarray
+    residual_core: np.ndarray | None = None
 
 
 class SweepMethod(ABC):
+    """The steps of an alternating method. Each tolerance is one bond's share of the sweep's."""
+
     environments: Environments
-    truncation: Truncation
-
-    def carry(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """What crosses a bond, between the first operator's projections. Most methods leave it alone."""
-        return matrix
-
-    def begin(self, aim: Aim) -> None:
-        self.truncation.begin_sweep()
 
     @abstractmethod
     def update(self, tolerance: float) -> None:
-        """Improve the active core."""
+        """Replace the active core by the solution of the local problem."""
 
     @abstractmethod
-    def cut(self, tolerance: float) -> np.ndarray:
-        """Hand the active core to `truncation`, and return the basis that it leaves."""
+    def truncate(self, tolerance: float) -> np.ndarray:
+        """Truncate the active core, and return a basis of the columns of its unfolding."""
 
     @abstractmethod
-    def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """Directions to add to a basis of this rank, and the thin frame's next core if there is one."""
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
+        """Directions to add to `basis`. Only they let the rank of a single train grow."""
+
+    def update_bond(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The bond matrix to pass to the next core, given the first operator's environments. Only TDVP changes it."""
+        return matrix
 
 
-def sweep(method: SweepMethod, aim: Aim, is_updated: bool = True) -> None:
-    """To the far end, and turn. Unless it is the first, a sweep starts where the last one made its final update."""
+def sweep(method: SweepMethod, tolerance: float, *, update_first: bool = False) -> None:
+    """Go from the first core to the last, and turn.
+
+    A sweep starts at the core where the one before it ended. Updating that core again gains nothing unless the
+    problem has changed, and `update_first` says whether to do so.
+    """
     environments = method.environments
-    tolerance = aim.tolerance / math.sqrt(environments.count)
-    method.begin(aim)
-    if not is_updated or environments.count == 1:
-        method.update(tolerance)
+    # The errors made at different bonds are orthogonal, so they add in squares.
+    bond_tolerance = tolerance / math.sqrt(environments.count)
+    if update_first or environments.count == 1:
+        method.update(bond_tolerance)
     for _ in range(environments.count - 1):
-        basis = method.cut(tolerance)
-        directions, thin = method.enrich(aim, basis.shape[1])
-        environments.advance(triangular.q_factor(np.concatenate([basis, directions], 1)), thin, method.carry)
-        method.update(tolerance)
+        basis = method.truncate(bond_tolerance)
+        directions, residual_core = method.enrichment(basis)
+        enriched = triangular.q_factor(np.concatenate([basis, directions], axis=1))
+        environments.advance(enriched, residual_core, method.update_bond)
+        method.update(bond_tolerance)
     environments.turn()
 
 
 class SweepSolver(SweepMethod):
-    @property
-    def is_spent(self) -> bool:
-        """Whether it already knows that further sweeps at its greatest rank would be in vain."""
-        return False
+    """A method that sweeps until an error is small."""
+
+    truncation: Truncation
+
+    @abstractmethod
+    def begin_sweep(self, plan: SweepPlan) -> None:
+        """Reset `truncation`, and note how far the ranks may grow."""
 
     @abstractmethod
     def measure(self, schedule: Schedule, is_last: bool) -> float:
         """Report the sweep to the monitor, and return the error that the schedule should steer by."""
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether it already knows that further sweeps at its greatest rank would be in vain."""
+        return False
+
 
 def alternate(solver: SweepSolver, schedule: Schedule, monitor: Monitor, is_updated: bool = False) -> Status:
-    """Sweep until the monitor is content. Returns what to blame if it is not."""
+    """Sweep until the monitor reports convergence. Returns the status that applies if it does not."""
     expect_large_temporaries()
-    while not monitor.exhausted(MOST_SWEEPS):
-        sweep(solver, schedule.aim(solver.environments.rank), is_updated)
-        monitor.iterations, is_updated = monitor.iterations + 1, True
-        error = solver.measure(schedule, monitor.exhausted(MOST_SWEEPS))
+    while not monitor.exhausted(MAX_SWEEPS):
+        plan = schedule.plan(solver.environments.rank)
+        solver.begin_sweep(plan)
+        sweep(solver, plan.tolerance, update_first=not is_updated)
+        is_updated = True
+        monitor.iterations += 1
+        error = solver.measure(schedule, monitor.exhausted(MAX_SWEEPS))
         if monitor.converged:
             break
         if not math.isfinite(error):
             return "divergence"
-        if schedule.stalls_at(error, solver.environments.rank) or solver.is_spent:
+        has_stagnated = schedule.observe(error, solver.environments.rank)
+        if has_stagnated or solver.is_spent:
             return "max_rank" if solver.truncation.is_capped else "stagnation"
     return "maxiter"
 
 
-def images(
+def subspace_expansion(
     operator: LocalOperator, active: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Random directions in which an operator's left half leads from the active core: Hubig et al., PRB 91 (2015).
+    """`count` random combinations of the columns of (left environment × operator core × active core).
 
-    Unlike a residual, they need no second frame, and they include terms whose other end lies far to the right.
-    `weights` are for the states of the operator's next bond.
+    This is the enrichment of Hubig, McCulloch, Schollwöck and Wolf, Phys. Rev. B 91 (2015). Unlike AMEn's, it needs
+    no residual basis, and it includes the terms whose other end lies far to the right. `weights` are for the channels
+    of the operator's next bond.
     """
     left, core, _ = operator
-    rows, real = active.shape[1] * core.shape[1], active.real.dtype
+    rows = active.shape[1] * core.shape[1]
     directions = np.zeros((rows, min(count, rows)), active.dtype)
-    for block in active if count else ():
-        probes = rng.random((len(weights), block.shape[2], directions.shape[1]), real) - 0.5
+    if count == 0:
+        return directions
+    for block in active:
+        probes = rng.random((len(weights), block.shape[2], directions.shape[1]), active.real.dtype) - 0.5
         probes *= weights[:, None, None]
         directions += dense.matmul(half_product(left, core, block), probes.reshape(-1, probes.shape[2]))
     return directions

@@ -1,89 +1,162 @@
-"""Cutting the active core to the least rank that a method can afford."""
+"""Truncation of the active core by its SVD, to the least rank that keeps a method's own error within a tolerance.
+
+A solver cares about the residual or the energy, and not about the norm of the discarded part. The two are about
+proportional. So the truncation measures their ratio, and uses it to predict the rank at the next bond.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from lowrank.kernels import dense, ranges
 from lowrank.solvers.alternating.environments import Environments
 
-_GRAM_DOWN_TO = 8  # times √eps: singular values from a Gram matrix, at a third of the cost, still have two digits there
-_WASTEFUL = 0.3  # a cut that uses less of its allowance is worth a second, deeper try
-_MOST_LOST = 0.01  # of any block, whatever the operator makes of it: blocks then stay independent
-_STEADY, _UNCHECKED = 0.1, 3  # a ratio that was right to a tenth serves for so many more cuts
+# In units of √eps. Singular values from a Gram matrix, at a third of the cost of an SVD, still have two digits here.
+_GRAM_ACCURACY = 8
+# No truncation discards more of the norm, however little the operator makes of it, so the blocks stay independent.
+_MAX_DISCARDED = 0.01
+# An error in this range of multiples of the tolerance is accepted. Another trial would cost more than it gains.
+_ACCEPTED_ERRORS = 0.3, 1.5
+# A lower rank is worth a trial only if it saves this fraction of the rank.
+_MIN_SAVING = 1 / 16
+# Each measurement costs a product with the operator. A ratio that was this accurate serves so many more bonds.
+_RATIO_ACCURACY = 0.1
+_RATIO_REUSES = 3
 
-Damage = Callable[[np.ndarray], float]  # what it costs to lose a part of the active core, in the method's measure
+# The error, in a method's own measure, that comes of discarding this part of the active core.
+ErrorMeasure = Callable[[np.ndarray], float]
+
+
+class Discarded(NamedTuple):
+    """What one truncation discarded: the `error` in the method's measure, and the Frobenius `norm`."""
+
+    error: float
+    norm: float
 
 
 class Truncation:
-    """Damage is about proportional to the norm of what is lost. A cut measures that ratio for the next ones."""
+    """Truncates at bond after bond, and keeps a record since the last `reset`.
+
+    `discarded` has an entry for each bond. `is_capped` says whether `max_rank` kept a truncation from its tolerance,
+    and `smallest_kept` is the least ratio of a kept singular value to the largest.
+    """
 
     def __init__(self, max_rank: int | None = None) -> None:
-        self.max_rank, self.ratio, self._unchecked = max_rank, 0.0, 0
-        self.begin_sweep()
+        self.max_rank = max_rank
+        self._error_per_norm = 0.0
+        self._reuses_left = 0
+        self.reset()
 
-    def begin_sweep(self, ceiling: int | None = None) -> None:
-        """A `ceiling` on the rank holds for this sweep only."""
-        self.finest, self.is_capped, self._ceiling = 1.0, False, ceiling
-        self.cuts: list[tuple[float, float]] = []  # the damage of each, and the norm that it lost
+    def reset(self, rank_limit: int | None = None) -> None:
+        """Start a new record. A `rank_limit` holds until the next reset, and does not count as a cap."""
+        self.discarded: list[Discarded] = []
+        self.is_capped = False
+        self.smallest_kept = 1.0
+        self._rank_limit = rank_limit
 
-    def __call__(
-        self, environments: Environments, damage: Damage | None, allowed: float, sizes: np.ndarray | float = 1.0
+    def truncate(
+        self,
+        environments: Environments,
+        tolerance: float,
+        error_of: ErrorMeasure | None = None,
+        block_norms: np.ndarray | float = 1.0,
     ) -> np.ndarray:
-        """Cut `environments.active`, and return a basis of what is left. Without `damage`, the norm counts.
+        """Truncate the active core, and return orthogonal columns that span its unfolding.
 
-        Blocks are divided by their `sizes` first.
+        Without `error_of`, the error is the discarded norm. The blocks are divided by `block_norms` for the SVD.
         """
-        matrix = environments.unfolded(environments.active / sizes)
-        ratio, norm = self.ratio if damage else 1.0, dense.frobenius(matrix)
-        left, values, right = split(matrix, norm * ratio > 0 and suits_gram(allowed / (norm * ratio), matrix.dtype))
-        tails = ranges.tail_norms(values)
-        above_noise = max(int(np.count_nonzero(tails > 2 * dense.epsilon(matrix.dtype) * norm)), 1)
-        high = min(filter(None, (above_noise, self.max_rank, self._ceiling)))
-        low = min(max(int(np.count_nonzero(tails > _MOST_LOST * norm)), 1), high)
+        matrix = environments.unfolded(environments.active / block_norms)
+        norm = dense.frobenius(matrix)
+        full_error = norm * self._error_per_norm if error_of else norm
+        by_gram = full_error > 0 and gram_is_accurate(tolerance / full_error, matrix.dtype)
+        left, singular_values, right = singular_factors(matrix, by_gram)
 
-        def tried(rank: int) -> float:
-            if rank >= above_noise or not damage:
-                return tails[rank] * (not damage)
-            if self._unchecked:
-                self._unchecked -= 1
-                return self.ratio * tails[rank]
-            cost = damage(environments.folded(dense.matmul(left[:, rank:], right[rank:])) * sizes)
-            self._unchecked = _UNCHECKED * (abs(cost - self.ratio * tails[rank]) < _STEADY * cost)
-            self.ratio = cost / tails[rank]
-            return cost
+        tails = ranges.tail_norms(singular_values)
+        numerical_rank = _rank_within(tails, 2 * dense.epsilon(matrix.dtype) * norm)
+        highest = min(limit for limit in (numerical_rank, self.max_rank, self._rank_limit) if limit)
+        lowest = min(_rank_within(tails, _MAX_DISCARDED * norm), highest)
 
-        def guess(ratio: float) -> int:
-            return min(max(int(np.count_nonzero(tails * ratio > allowed)), low), high)
+        def part(columns: slice) -> np.ndarray:
+            return environments.folded(dense.matmul(left[:, columns], right[columns])) * block_norms
 
-        rank = guess(ratio)
-        cost = tried(rank)
-        if damage and rank > low and cost < _WASTEFUL * allowed:
-            deeper = guess(self.ratio if cost else 0.3 * self.ratio)
-            if deeper < rank - rank // 16 and (deeper_cost := tried(deeper)) <= allowed:
-                rank, cost = deeper, deeper_cost
-        while cost > 1.5 * allowed and rank < high:  # another try for less than that would cost more than it saves
-            cost = tried(rank := max(guess(self.ratio), rank + 1))
-        self.cuts.append((cost, tails[rank]))
-        self.finest = min(self.finest, values[rank - 1] / (values[0] or 1))
-        self.is_capped |= rank == self.max_rank and cost > allowed
-        if rank < len(values):
-            environments.active = environments.folded(dense.matmul(left[:, :rank], right[:rank])) * sizes
+        if error_of is None:
+            rank = min(max(_rank_within(tails, tolerance), lowest), highest)
+            error = tails[rank]
+        else:
+
+            def error_at(rank: int) -> float:
+                if rank >= numerical_rank:
+                    return 0.0
+                return self._error(tails[rank], lambda: error_of(part(slice(rank, None))))
+
+            rank, error = self._search(error_at, tails, tolerance, lowest, highest)
+
+        self.discarded.append(Discarded(error, tails[rank]))
+        self.smallest_kept = min(self.smallest_kept, singular_values[rank - 1] / (singular_values[0] or 1))
+        if rank == self.max_rank and error > tolerance:
+            self.is_capped = True
+        if rank < len(singular_values):
+            environments.active = part(slice(rank))
         return left[:, :rank]
 
+    def _error(self, norm: float, measure: Callable[[], float]) -> float:
+        """The error of discarding a part of this `norm`: predicted while the ratio is steady, and else measured."""
+        predicted = self._error_per_norm * norm
+        if self._reuses_left:
+            self._reuses_left -= 1
+            return predicted
+        error = measure()
+        if abs(error - predicted) < _RATIO_ACCURACY * error:
+            self._reuses_left = _RATIO_REUSES
+        self._error_per_norm = error / norm
+        return error
 
-def suits_gram(rtol: float, dtype: np.dtype) -> bool:
-    return rtol > _GRAM_DOWN_TO * dense.epsilon(dtype) ** 0.5
+    def _search(
+        self, error_at: Callable[[int], float], tails: np.ndarray, tolerance: float, lowest: int, highest: int
+    ) -> tuple[int, float]:
+        """A rank between `lowest` and `highest` whose error is near the tolerance, and that error."""
+        too_small, too_large = (factor * tolerance for factor in _ACCEPTED_ERRORS)
+
+        def predicted_rank(error_per_norm: float) -> int:
+            return min(max(_rank_within(tails * error_per_norm, tolerance), lowest), highest)
+
+        rank = predicted_rank(self._error_per_norm)
+        error = error_at(rank)
+        if rank > lowest and error < too_small:
+            # If nothing was discarded, the ratio was not measured and may be out of date.
+            lower_rank = predicted_rank(self._error_per_norm * (1.0 if error else _ACCEPTED_ERRORS[0]))
+            if lower_rank < rank - int(_MIN_SAVING * rank):
+                lower_error = error_at(lower_rank)
+                if lower_error <= tolerance:
+                    return lower_rank, lower_error
+        while error > too_large and rank < highest:
+            rank = max(predicted_rank(self._error_per_norm), rank + 1)
+            error = error_at(rank)
+        return rank, error
 
 
-def split(matrix: np.ndarray, by_gram: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """left @ right, with orthogonal columns and rows in the order of the singular values; and those values."""
+def _rank_within(tails: np.ndarray, tolerance: float) -> int:
+    return max(int(np.count_nonzero(tails > tolerance)), 1)
+
+
+def gram_is_accurate(rtol: float, dtype: np.dtype) -> bool:
+    """Whether a Gram matrix resolves singular values down to `rtol` times the largest."""
+    return rtol > _GRAM_ACCURACY * dense.epsilon(dtype) ** 0.5
+
+
+def singular_factors(matrix: np.ndarray, by_gram: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return `left`, the singular values, and `right`, with ``matrix = left @ right``.
+
+    The columns of `left` and the rows of `right` are multiples of the singular vectors, in the order of their values.
+    """
     if not by_gram:
         u, values, vh = ranges.svd(matrix)
         return u, values, values[:, None] * vh
     is_tall = len(matrix) > matrix.shape[1]
     squares, vectors = ranges.eigh(dense.gram(matrix if is_tall else dense.adjoint(matrix)))
-    vectors, values = vectors[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
+    vectors = vectors[:, ::-1]
+    values = np.sqrt(np.maximum(squares[::-1], 0))
     if is_tall:
         return dense.matmul(matrix, vectors), values, dense.adjoint(vectors)
     return vectors, values, dense.matmul(dense.adjoint(vectors), matrix)

@@ -18,7 +18,7 @@ from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.cores import Core
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.alternating.schedule import Aim, Pace, Schedule
+from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
 from lowrank.solvers.alternating.sweep import SweepSolver, alternate, sweep
 from lowrank.solvers.eigen.errors import ValueErrors
 from lowrank.solvers.eigen.local import LocalEigensolver
@@ -30,7 +30,7 @@ from lowrank.solvers.result import Result, Step
 
 _FIRST_RANK = 8  # or more: each level needs a past for each state of the next axis, and room for its dressing
 # A sweep seldom gains more than this lead. The cuts count thrice in the estimate, and small ranks cost only overhead.
-_PACE = Pace(lead=0.03, tightness=0.3, doubling=32)
+_PACE = ScheduleOptions(best_rate=0.03, truncation_share=0.3, doubling_rank=32)
 _SHIFTS = 6  # each is a step of Newton's method
 _STIFF_FROM_SIZE = 16  # a longer axis is likely a grid, whose spectrum is too wide for a few Lanczos steps
 _MOSTLY = 0.3  # of the cores: if so many local solves run out of steps, they need a preconditioner
@@ -116,7 +116,8 @@ class Eigensolver(Minimisation, SweepSolver):
         self.keep(self._count)
         if max_rank and self.environments.rank > max_rank:  # the last enrichment went beyond it
             failure = "max_rank" if monitor.converged else failure
-            sweep(self, Aim(0.0, 0.0))
+            self.begin_sweep(SweepPlan(0.0, 0.0))
+            sweep(self, 0.0)
             monitor.forget_best()
         self._errors.add(self.values)
         if monitor.best is None:
@@ -161,8 +162,8 @@ class Eigensolver(Minimisation, SweepSolver):
             self._streak = (self._streak + 1) * (self.value_error <= monitor.rtol and not is_crawling)
             may_be_done = self._streak > 0
         else:
-            cut = math.hypot(*(damage for damage, _ in self.truncation.cuts)) / scales[: self._count].max()
-            may_be_done = not schedule.is_far(lagging) and cut <= 10 * monitor.rtol  # the updates mend some of it
+            cut = math.hypot(*(damage for damage, _ in self.truncation.discarded)) / scales[: self._count].max()
+            may_be_done = not schedule.is_far_from_goal(lagging) and cut <= 10 * monitor.rtol
         if may_be_done and len(self.values) == self._count:
             lagging = float((self._offer() / steering[: self._count]).max())
             if self.by_value and monitor.best_residual**2 > _CONFIRMING * monitor.rtol and not is_last:

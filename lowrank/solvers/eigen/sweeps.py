@@ -9,8 +9,8 @@ from lowrank.kernels import dense
 from lowrank.operators.cores import Core
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.environments import Environments, LocalOperator
-from lowrank.solvers.alternating.schedule import Aim
-from lowrank.solvers.alternating.sweep import SweepMethod, images
+from lowrank.solvers.alternating.schedule import SweepPlan
+from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod, subspace_expansion
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.eigen.local import LocalEigensolver
 
@@ -43,7 +43,7 @@ class Minimisation(SweepMethod):
     @property
     def lost(self) -> float:
         """About how far the last sweep's cuts raised the values."""
-        return sum(damage * (damage if self.by_value else norm) for damage, norm in self.truncation.cuts)
+        return sum(damage * (damage if self.by_value else norm) for damage, norm in self.truncation.discarded)
 
     def _operators(self) -> tuple[LocalOperator, LocalOperator | None]:
         """In single precision, at twice the speed, if that will do. The last core gives the values, and is exact."""
@@ -57,11 +57,12 @@ class Minimisation(SweepMethod):
             return A, None
         return LocalOperator(dense.single(A.left), A.core.single, dense.single(A.right)), None
 
-    def begin(self, aim: Aim) -> None:
+    def begin_sweep(self, plan: SweepPlan) -> None:
         """Several vectors could multiply a rank by their number in one sweep, long before the directions are good."""
         rank = max(self.environments.rank, _LEAST_ROOM * len(self.values))
-        self.truncation.begin_sweep(rank + aim.kick(rank) // 2 if aim.growth else None)
-        self._room = rank + aim.kick(rank)
+        self.truncation.reset(rank + plan.enrichment_rank(rank) // 2 if plan.growth else None)
+        self._plan = plan
+        self._room = rank + plan.enrichment_rank(rank)
 
     def update(self, tolerance: float) -> None:
         environments, enough = self.environments, 0.0 if self.by_value else 0.1 * tolerance * self.unit
@@ -81,14 +82,16 @@ class Minimisation(SweepMethod):
             return math.sqrt(max(abs(np.vdot(x, residual)) for x, residual in zip(lost, residuals)))
         return dense.frobenius(residuals) / (dense.frobenius(M(self.environments.active[0])) if M else 1.0)
 
-    def cut(self, tolerance: float) -> np.ndarray:
-        return self.truncation(self.environments, self._damage, tolerance * self.unit)
+    def truncate(self, tolerance: float) -> np.ndarray:
+        return self.truncation.truncate(self.environments, tolerance * self.unit, self._damage)
 
-    def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
-        kick = min(aim.kick(rank), max(self._room - rank, 0))
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
+        plan = self._plan
+        rank = basis.shape[1]
+        kick = min(plan.enrichment_rank(rank), max(self._room - rank, 0))
         A, M = self._operators()
         active, weights = self.environments.active.astype(A.left.dtype, copy=False), self.environments.channel_weights
-        directions = images(A, active, weights(0), kick, self._rng)
+        directions = subspace_expansion(A, active, weights(0), kick, self._rng)
         if M:
-            directions = directions - self.values[0].item() * images(M, active, weights(1), kick, self._rng)
-        return directions, None
+            directions = directions - self.values[0].item() * subspace_expansion(M, active, weights(1), kick, self._rng)
+        return Enrichment(directions)

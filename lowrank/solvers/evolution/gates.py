@@ -13,7 +13,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train, terms_of
 from lowrank.kernels import dense, ranges
 from lowrank.operators.kronecker import KroneckerOperator
-from lowrank.solvers.alternating.truncation import suits_gram
+from lowrank.solvers.alternating.truncation import gram_is_accurate
 
 _LARGEST_GATE = 100  # rows; longer axes are grids, on which splitting loses its order
 
@@ -88,7 +88,7 @@ class GateFlow:
         pair = self._gates[bond].after(span, pair.dtype) @ pair.reshape(len(first), -1, second.shape[2])
         rows = len(first) * first.shape[1]
         weighted = (self._roots[bond][:, None, None] * pair).reshape(rows, -1)
-        if suits_gram(tolerance, pair.dtype):
+        if gram_is_accurate(tolerance, pair.dtype):
             squares, vectors = ranges.eigh(dense.gram(weighted))
             values, vectors = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
         else:

@@ -12,9 +12,8 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense, ranges
 from lowrank.operators.cores import half_product
 from lowrank.solvers.alternating.environments import Environments
-from lowrank.solvers.alternating.schedule import Aim
-from lowrank.solvers.alternating.sweep import SweepMethod, sweep
-from lowrank.solvers.alternating.truncation import Truncation, split, suits_gram
+from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod, sweep
+from lowrank.solvers.alternating.truncation import Truncation, gram_is_accurate, singular_factors
 from lowrank.solvers.evolution.lanczos import exponential
 
 _LOCAL_SHARE = 0.05  # of a cut's: the errors of the local exponentials add up along the chain, not in squares
@@ -29,8 +28,9 @@ class TangentFlow(SweepMethod):
         flow = TangentFlow(self.environments.copy(), self.truncation.max_rank)
         for weight in weights.tolist():
             flow.span = span * weight
-            sweep(flow, Aim(tolerance / math.sqrt(len(weights)), 0.0), is_updated=False)
-            flow.square_loss += sum(loss**2 for loss, _ in flow.truncation.cuts)
+            flow.truncation.reset()
+            sweep(flow, tolerance / math.sqrt(len(weights)), update_first=True)
+            flow.square_loss += sum(loss**2 for loss, _ in flow.truncation.discarded)
             flow.is_capped |= flow.truncation.is_capped
         return flow
 
@@ -47,23 +47,22 @@ class TangentFlow(SweepMethod):
         )
         self.environments.active = moved[None]
 
-    def cut(self, tolerance: float) -> np.ndarray:
-        self._basis = self.truncation(self.environments, None, tolerance)
-        return self._basis
+    def truncate(self, tolerance: float) -> np.ndarray:
+        return self.truncation.truncate(self.environments, tolerance)
 
-    def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
-        environments, basis = self.environments, self._basis / dense.column_norms(self._basis)
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
+        environments, basis = self.environments, basis / dense.column_norms(basis)
         left, core, _ = environments.operator(0)
-        weights = environments.channel_weights(0, moving=True)
+        weights = environments.nontrivial_channel_norms(0)
         half = half_product(left, core, environments.active[0]).reshape(len(basis), len(weights), -1)
         leads = (half[:, weights > 0] * (self.span * weights[weights > 0, None])).reshape(len(basis), -1)
         leads = ranges.project_out(basis, leads.astype(basis.dtype, copy=False))
-        if (size := dense.frobenius(leads)) <= self._tolerance or len(basis) == rank:
-            return leads[:, :0], None
-        directions, values, _ = split(leads, suits_gram(self._tolerance / size, leads.dtype))
-        return directions[:, : ranges.rank_for(values, self._tolerance, self.truncation.max_rank)], None
+        if (size := dense.frobenius(leads)) <= self._tolerance or len(basis) == basis.shape[1]:
+            return Enrichment(leads[:, :0])
+        directions, values, _ = singular_factors(leads, gram_is_accurate(self._tolerance / size, leads.dtype))
+        return Enrichment(directions[:, : ranges.rank_for(values, self._tolerance, self.truncation.max_rank)])
 
-    def carry(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def update_bond(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         first, last = left.reshape(-1, left.shape[2]), right.reshape(len(right), -1).T
 
         def apply(x: np.ndarray) -> np.ndarray:

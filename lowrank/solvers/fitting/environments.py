@@ -44,5 +44,5 @@ class SampledEnvironments(Environments):
         super().turn()
         self.axes, self.values = self.axes[::-1], self.values[::-1]
 
-    def _project(self, k: int, trial: np.ndarray, thin: np.ndarray | None) -> None:
-        self.values[k + 1] = self.axes[k].through(self.values[k], trial * math.sqrt(trial.shape[1]))
+    def extend(self, k: int, core: np.ndarray, residual_core: np.ndarray | None) -> None:
+        self.values[k + 1] = self.axes[k].through(self.values[k], core * math.sqrt(core.shape[1]))

@@ -9,7 +9,6 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.randomness import Measured, sampled_norm
-from lowrank.solvers.alternating.schedule import Aim
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.environments import Axis, SampledEnvironments
 from lowrank.solvers.fitting.start import spectral
@@ -93,7 +92,7 @@ class Fit:
         method = LeastSquares(environments, self._targets, self._fitted, self._max_rank, self._rng)
         while not monitor.exhausted(_MOST_SWEEPS):
             method.level = level
-            sweep(method, Aim(0.0, 0.0), is_updated=least < math.inf)
+            sweep(method, 0.0, update_first=least == math.inf)
             misses, monitor.iterations = method.misses(), monitor.iterations + 1
             error = self._error(misses[self._fitted :])
             monitor.record(error.value, environments.rank, estimated=True)

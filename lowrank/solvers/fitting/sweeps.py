@@ -11,8 +11,7 @@ import numpy as np
 
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.runtime.memory import require_memory
-from lowrank.solvers.alternating.schedule import Aim
-from lowrank.solvers.alternating.sweep import SweepMethod
+from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.fitting.environments import SampledEnvironments
 
@@ -63,24 +62,24 @@ class LeastSquares(SweepMethod):
         solved = np.linalg.solve(grams, sums[:, :, None])
         self.environments.active = np.ascontiguousarray(solved.reshape(n, r, s).swapaxes(0, 1) / math.sqrt(n))[None]
 
-    def cut(self, tolerance: float) -> np.ndarray:
+    def truncate(self, tolerance: float) -> np.ndarray:
         """One direction below the level stays on trial."""
         u, values, _ = ranges.svd(self.environments.unfolded(self.environments.active))
         rank = min(int(np.count_nonzero(values > self.level)) + 1, len(values))
-        self._basis = u[:, : min(rank, self.truncation.max_rank or rank)]
-        return self._basis
+        return u[:, : min(rank, self.truncation.max_rank or rank)]
 
-    def enrich(self, aim: Aim, rank: int) -> tuple[np.ndarray, None]:
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
         """The leading direction of the gradient for this core and the next together."""
         environments, k, fitted = self.environments, self.environments.position, self._fitted
-        (first, second), basis = environments.axes[k : k + 2], self._basis
+        first, second = environments.axes[k : k + 2]
+        rank = basis.shape[1]
         left, right = environments.values[k][:fitted], environments.values[k + 2][:fitted]
         if rank >= min(len(basis), second.size * right.shape[1], self.truncation.max_rank or len(basis)):
-            return basis[:, :0], None
+            return Enrichment(basis[:, :0])
         misses, directions = self.misses()[:fitted, None], dense.gaussian(self._rng, (len(basis), 1), basis.dtype)
         for _ in range(_POWER_STEPS):
             ours = first.through(left, directions.reshape(left.shape[1], first.size, 1))
             theirs = second.through(right, second.gathered(right, misses * ours.conj()))
             directions = first.gathered(left, misses * theirs.conj()).reshape(-1, 1)
             directions = triangular.q_factor(np.hstack([basis, directions]))[:, rank:]
-        return directions, None
+        return Enrichment(directions)
