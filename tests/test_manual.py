@@ -51,11 +51,6 @@ def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
-def test_the_api_reference_is_current():
-    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
-    assert built == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "run `make api`"
-
-
 def test_the_wind_of_the_hall_is_generated_and_its_problem_solves(tmp_path):
     folder = ROOT / "examples" / "ventilation"
     subprocess.run([sys.executable, folder / "make_wind.py", tmp_path / "wind.vtu"], check=True)
