@@ -13,8 +13,8 @@ from scipy.stats import qmc
 import lowrank as lr
 import ocp
 from discretization import TotalDegreeChaos, standardised
-from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.solve import solve_discrete
+from ocp.accuracy.polynomials import solve_discrete
+from ocp.models.galerkin.system import DiscreteProblem
 
 ERROR, SCRAMBLINGS = 1e-4, 8
 

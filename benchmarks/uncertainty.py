@@ -76,9 +76,10 @@ def _size(value):
 
 
 def by_ocp(name, settings, jobs="0", state="new"):
+    from ocp.uncertainty import solve
+
     import ocp
     from ocp.cli.workers import LocalWorkers
-    from ocp.uncertainty import solve
 
     estimate, spent = solve.galerkin_error, [0.0]
 
@@ -113,8 +114,8 @@ def sampling_errors(count):
 
     import discretization as d
     import lowrank as lr
-    from ocp.optimisation.discrete import inputs_of
-    from ocp.uncertainty import rules
+    from ocp.models.galerkin.system import inputs_of
+    from ocp.models.samples import rules
 
     problem = load("lognormal_field", '{"mesh.cells": [4, 4], "mesh.degree": 1, "equation.source": "x * (1 - x)"}')
     ensemble, found = d.Ensemble(inputs := inputs_of(problem), problem.equation, problem.boundary), {}

@@ -17,15 +17,15 @@ from discretization import (
     rectangle,
     refine,
 )
-from ocp.optimisation.solution import Solution
 from ocp.output.picture import draw_field, write_picture
 from ocp.output.storage import load_solution, save_solution
 from ocp.output.vtu import write_vtu
 from ocp.problem.file import load_problem
 from ocp.problem.statement import Control, Objective, Problem, Solver
+from ocp.solution import Solution
+from ocp.solve import solve
 from ocp.studies.sweep import sweep
 from ocp.studies.verify import Verification, verify
-from ocp.uncertainty.solve import solve
 
 __all__ = [
     "Beta",

@@ -4,7 +4,7 @@ from unittest import mock
 
 import regimes
 
-from ocp.optimisation import methods
+from ocp.models.galerkin import methods
 
 LEAST_SOLVED = 0.95  # the mean problem is too poor a preconditioner for a few members
 

@@ -18,8 +18,8 @@ from ocp.cli import terminal
 from ocp.cli.folder import write_results
 from ocp.cli.workers import open_executor, open_workers
 from ocp.output.text import to_json
+from ocp.parallel import WorkerLostError
 from ocp.problem.document import parse_value
-from ocp.studies.parallel import WorkerLostError
 
 SOLVED, NOT_CONVERGED, BAD_INPUT, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import lowrank as lr
 from ocp.cli import terminal
-from ocp.studies.parallel import WorkerLostError
+from ocp.parallel import WorkerLostError
 
 _CONNECT_SECONDS = 15  # a scheduler that is starting up answers within a few
 _ATTEMPTS = 2  # one kill may be bad luck; a second says that the task itself takes too much

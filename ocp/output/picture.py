@@ -10,8 +10,8 @@ import numpy as np
 import lowrank as lr
 from discretization import BoundarySpace, RandomFunction, Space
 from lowrank.runtime.files import staged_file
-from ocp.optimisation.solution import Solution
 from ocp.output.section import Section, section
+from ocp.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from typing import Any
 import discretization
 import lowrank as lr
 from discretization import RandomFunction
-from ocp.optimisation.solution import Solution
+from ocp.solution import Solution
 
 _KIND, _VERSION = "ocp-solution", 2
 _FUNCTIONS = ("state", "control", "adjoint", "target")

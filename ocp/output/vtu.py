@@ -6,7 +6,7 @@ import numpy as np
 
 from discretization import BoundarySpace, Space
 from lowrank.runtime.files import staged_file
-from ocp.optimisation.solution import Solution
+from ocp.solution import Solution
 
 
 def _on_cells(space: Space, own: Space, values: np.ndarray) -> np.ndarray:

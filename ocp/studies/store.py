@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import lowrank as lr
 from lowrank.runtime.files import require_writable, staged
 from lowrank.runtime.notices import warn
-from ocp.optimisation.solution import Solution
 from ocp.output.storage import load_solution, save_solution
 from ocp.output.text import to_json, write_csv
 from ocp.problem.statement import Problem
+from ocp.solution import Solution
 
 Row = dict[str, Any]
 

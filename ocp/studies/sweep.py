@@ -13,14 +13,14 @@ import numpy as np
 import lowrank as lr
 from discretization import MeshData
 from lowrank.runtime.notices import warn
-from ocp.optimisation.solution import Solution
+from ocp import parallel
 from ocp.output.text import flattened
 from ocp.problem.document import read_document, with_overrides
 from ocp.problem.file import build_problem
 from ocp.problem.statement import Problem
-from ocp.studies import parallel
+from ocp.solution import Solution
+from ocp.solve import solve_problem
 from ocp.studies.store import Case, Row, Store, digest
-from ocp.uncertainty.solve import solve_problem
 
 _WITH_SIDE_FILES = (".xdmf", ".xmf", ".node", ".ele", ".inp")  # meshio reads further files for these
 

@@ -10,13 +10,13 @@ import numpy as np
 
 import lowrank as lr
 from discretization import NotAffine, RandomField, RandomFunction, Sampler, standardised, validation
-from ocp.optimisation.controls import Controls, indicator
-from ocp.optimisation.discrete import DiscreteProblem, inputs_of
-from ocp.optimisation.inverses import FINE, factorize
-from ocp.optimisation.solution import Solution
-from ocp.optimisation.solve import solve_discrete
+from ocp import parallel
+from ocp.accuracy.polynomials import solve_discrete
+from ocp.controls.functions import Controls, indicator
+from ocp.models.galerkin.factorizations import FINE, factorize
+from ocp.models.galerkin.system import DiscreteProblem, inputs_of
 from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Solver
-from ocp.studies import parallel
+from ocp.solution import Solution
 
 _REPLICATES = 8  # enough for an interval; more would shorten each sequence, and so lose Sobol's faster rate
 _CONCLUSIVE, _ROUNDING = 0.1, 1e-9  # an interval's half-width, and a fluctuation that is none, both relative

@@ -10,8 +10,8 @@ from builders import example
 
 import lowrank as lr
 import ocp
-from ocp.optimisation import correction, methods
-from ocp.optimisation.discrete import DiscreteProblem
+from ocp.models.galerkin import correction, methods
+from ocp.models.galerkin.system import DiscreteProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "random__eta__std": 0.3, "objective__risk_aversion": 2}
@@ -220,7 +220,7 @@ def test_extreme_risk_aversion():
 
 
 def test_an_active_set_that_has_not_settled_is_no_convergence(monkeypatch):
-    monkeypatch.setattr("ocp.optimisation.active_set._MOST_STEPS", 1)
+    monkeypatch.setattr("ocp.optimiser.active_set._MOST_STEPS", 1)
     with pytest.raises(lr.ConvergenceError, match="active set had not settled") as caught:
         ocp.solve(example("bounded_control", control__lower=0))
     assert caught.value.result.residual > 1e-4

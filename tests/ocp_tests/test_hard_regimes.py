@@ -7,8 +7,8 @@ import pytest
 import regimes
 
 import ocp
-from ocp.optimisation import methods
-from ocp.optimisation.discrete import DiscreteProblem
+from ocp.models.galerkin import methods
+from ocp.models.galerkin.system import DiscreteProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chaos may leave")
 

@@ -13,7 +13,7 @@ import lowrank as lr
 import ocp
 from ocp.cli import main
 from ocp.cli.workers import open_workers
-from ocp.uncertainty import team
+from ocp.models.samples import pool as team
 
 MESH = ocp.rectangle([[0, 1], [0, 1]], [3, 3])
 
@@ -57,7 +57,7 @@ CONTROLS = {
 @pytest.mark.parametrize("budget", [2.4e9, 8e5])
 def test_collocation_agrees_with_a_rich_chaos(name, budget, monkeypatch):
     monkeypatch.setattr(team, "budget", lambda _: budget)
-    monkeypatch.setattr("ocp.uncertainty.collocation._BATCH_NUMBERS", 800)
+    monkeypatch.setattr("ocp.accuracy.samples._BATCH_NUMBERS", 800)
     right = ocp.solve(plate("exp(g)", chaos_degree=6, **CONTROLS[name]), method="full", rtol=1e-7)
     solution = ocp.solve(plate("2^(g / log(2))", chaos_rtol=1e-5, **CONTROLS[name]), rtol=1e-7)
     assert solution.method == "collocation" and solution.stochastic_error <= 1e-5

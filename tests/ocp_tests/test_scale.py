@@ -10,7 +10,7 @@ import ocp
 from discretization import Space
 from lowrank.runtime import memory
 from lowrank.sparse.multigrid import interface
-from ocp.optimisation import inverses
+from ocp.models.galerkin import factorizations as inverses
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "objective__risk_aversion": 2}

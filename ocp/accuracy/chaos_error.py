@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Ensemble, Normal, TotalDegreeChaos, polynomials, standardised
-from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.inverses import Factorizations
-from ocp.optimisation.solution import Solution
-from ocp.uncertainty.errors import Moments
+from ocp.accuracy.relative import Moments
+from ocp.models.galerkin.factorizations import Factorizations
+from ocp.models.galerkin.system import DiscreteProblem
+from ocp.solution import Solution
 
 _OUTCOMES, _MOST_OUTCOMES, _CHEAP = 24, 384, 30_000  # more are taken while they hold fewer numbers than this
 _AT_ONCE, _LEAST_BATCH = 10_000_000, 8  # numbers in the states of one batch; narrower ones cost as much

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from functools import partial
 
 import lowrank as lr
-from ocp.optimisation import methods
-from ocp.optimisation.correction import Correction
-from ocp.optimisation.equations import OptimalitySystem
+from ocp.models.galerkin import methods
+from ocp.models.galerkin.correction import Correction
+from ocp.models.galerkin.equations import OptimalitySystem
 from ocp.problem.statement import Solver
 
 _DEFAULT_MAXITER = 1500  # P₀ needs several times the steps of the mean-based preconditioner

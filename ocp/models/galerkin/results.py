@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from discretization import BoundarySpace, RandomFunction, Space
-from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.driver import Driver
+from ocp.models.galerkin.model import Driver
+from ocp.models.galerkin.system import DiscreteProblem
 
 
 def _less(x: Any, y: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import lowrank as lr
 from discretization import Space
-from ocp.optimisation.discrete import DiscreteProblem
+from ocp.models.galerkin.system import DiscreteProblem
 
 _ITERATIVE_FROM = 8000  # unknowns, below which multigrid cannot repay the loading of its loops
 _ROUGH, FINE = 2e-2, 1e-10  # errors of a preconditioner, which then measures an error well enough, and of a solve

@@ -11,7 +11,7 @@ import discretization
 import lowrank as lr
 from discretization import Chaos, Inputs, Modes, Space, StochasticGalerkin, TotalDegreeChaos, validation
 from lowrank.runtime.memory import return_freed_memory
-from ocp.optimisation.controls import Controls, diagonal, indicator
+from ocp.controls.functions import Controls, diagonal, indicator
 from ocp.problem.statement import UNCONTROLLED_MEAN, Problem
 
 

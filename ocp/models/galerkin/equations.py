@@ -6,8 +6,8 @@ import numpy as np
 
 import lowrank as lr
 from discretization import Chaos, Modes
-from ocp.optimisation.controls import ControlLaw
-from ocp.optimisation.discrete import DiscreteProblem
+from ocp.controls.functions import ControlLaw
+from ocp.models.galerkin.system import DiscreteProblem
 
 
 def _added(modes: Modes, changes: Modes) -> Modes:

@@ -14,13 +14,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import lowrank as lr
-from ocp.optimisation import active_set
-from ocp.optimisation.actuators import least_in_box
-from ocp.optimisation.bounds import Bounds
-from ocp.optimisation.controls import ControlLaw, diagonal
-from ocp.optimisation.discrete import Setting
-from ocp.uncertainty.rules import Rule
-from ocp.uncertainty.team import Team
+from ocp.controls.actuators import least_in_box
+from ocp.controls.bounds import Bounds
+from ocp.controls.functions import ControlLaw, diagonal
+from ocp.models.galerkin.system import Setting
+from ocp.models.samples.pool import Team
+from ocp.models.samples.rules import Rule
+from ocp.optimiser import active_set
 
 _ROUGHEST, _MOST_STEPS = 0.3, 300  # for the small solves: a relative residual, and a count
 _FAILED = 0.9  # a relative residual: that solve has gained nothing

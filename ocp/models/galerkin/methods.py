@@ -8,8 +8,8 @@ import numpy as np
 
 import lowrank as lr
 from lowrank.runtime.memory import fits_in_memory
-from ocp.optimisation.correction import Correction
-from ocp.optimisation.discrete import DiscreteProblem
+from ocp.models.galerkin.correction import Correction
+from ocp.models.galerkin.system import DiscreteProblem
 from ocp.problem.statement import Method, Solver
 
 # GMRES usually needs under 50 steps with the mean-based preconditioner; after `direct` it only refines.

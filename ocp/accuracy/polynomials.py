@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 import lowrank as lr
-from ocp.optimisation import methods
-from ocp.optimisation.confirmation import confirmed
-from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.driver import Driver
-from ocp.optimisation.inverses import Factorizations
-from ocp.optimisation.solution import Solution
+from ocp.accuracy.algebraic import confirmed
+from ocp.models.galerkin import methods
+from ocp.models.galerkin.factorizations import Factorizations
+from ocp.models.galerkin.model import Driver
+from ocp.models.galerkin.system import DiscreteProblem
+from ocp.solution import Solution
 
 _ADVICE = {
     "maxiter": "the iteration limit was reached: raise solver.maxiter or solver.rtol",

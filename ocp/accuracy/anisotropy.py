@@ -13,10 +13,10 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Chaos, RandomFunction, TensorChaos, TotalDegreeChaos
-from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.inverses import Factorizations
-from ocp.optimisation.solution import Solution
-from ocp.uncertainty.galerkin_error import first_order_sizes
+from ocp.accuracy.chaos_error import first_order_sizes
+from ocp.models.galerkin.factorizations import Factorizations
+from ocp.models.galerkin.system import DiscreteProblem
+from ocp.solution import Solution
 
 _FIRST_POWER = 0.6  # the error falls as this power of the model's, which counts no order of a product's factors
 _AIM = 0.6  # of rtol: the model is rough, and a miss costs a whole solve

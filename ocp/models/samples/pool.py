@@ -16,11 +16,11 @@ from typing import Any
 import lowrank as lr
 from lowrank.runtime.memory import expect_large_temporaries, fits_in_memory
 from lowrank.runtime.threads import as_task
-from ocp.optimisation.discrete import Setting
+from ocp.models.galerkin.system import Setting
+from ocp.models.samples.rules import Rule
+from ocp.models.samples.shard import Share
+from ocp.parallel import result_of
 from ocp.problem.statement import Problem
-from ocp.studies.parallel import result_of
-from ocp.uncertainty.rules import Rule
-from ocp.uncertainty.share import Share
 
 _BUDGET, _OF_THE_MACHINE = 2.4e9, 4  # bytes of factors on one machine, and at most this part of its memory
 _ABANDONED = 3600  # seconds after which a share whose solve never said goodbye is dropped

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 import lowrank as lr
-from ocp.optimisation.bounds import Bounds
-from ocp.optimisation.controls import ControlLaw
-from ocp.optimisation.interior_point import InteriorPoint
+from ocp.controls.bounds import Bounds
+from ocp.controls.functions import ControlLaw
+from ocp.optimiser.interior_point import InteriorPoint
 
 _MOST_STEPS = 150  # room for every fallback, each of which takes a few dozen
 _ROUGH_STEPS = 50  # interior-point steps that have not ended by then are led astray by the errors of the solves

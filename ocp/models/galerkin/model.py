@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from ocp.optimisation import active_set, methods
-from ocp.optimisation.actuators import Actuators
-from ocp.optimisation.bounds import Bounds
-from ocp.optimisation.controls import ControlLaw
-from ocp.optimisation.correction import Correction, MeanProblem, Scales
-from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.equations import OptimalitySystem, StateEquation
-from ocp.optimisation.inverses import Factorizations
-from ocp.optimisation.paper import solve_paper_system
-from ocp.optimisation.solution import Solution
+from ocp.controls.actuators import Actuators
+from ocp.controls.bounds import Bounds
+from ocp.controls.functions import ControlLaw
+from ocp.models.galerkin import methods
+from ocp.models.galerkin.correction import Correction, MeanProblem, Scales
+from ocp.models.galerkin.equations import OptimalitySystem, StateEquation
+from ocp.models.galerkin.factorizations import Factorizations
+from ocp.models.galerkin.paper import solve_paper_system
+from ocp.models.galerkin.system import DiscreteProblem
+from ocp.optimiser import active_set
 from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
+from ocp.solution import Solution
 
 _MEAN_TOLERANCE = 1e-3  # the mean problem gives only a start, which the full one moves by more than this
 _USABLE = 1e-3  # a factorisation that rounding keeps from rtol still leads towards the active set

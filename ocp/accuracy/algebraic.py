@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lowrank as lr
-from ocp.optimisation.discrete import DiscreteProblem
-from ocp.optimisation.driver import Driver
-from ocp.optimisation.figures import functions_and_costs
+from ocp.models.galerkin.model import Driver
+from ocp.models.galerkin.results import functions_and_costs
+from ocp.models.galerkin.system import DiscreteProblem
 
 # Signs of doubt. On the family of tests/regimes.py, solves without any were within a few times rtol.
 _STEPS_PER_DIGIT = {"projection": 3, "amen": 3, "gmres": 8, "full": 8}

@@ -9,13 +9,13 @@ import numpy as np
 
 import lowrank as lr
 from discretization import polynomials
-from ocp.optimisation.discrete import Setting
+from ocp.accuracy.relative import Moments
+from ocp.models.galerkin.system import Setting
+from ocp.models.samples.hessian import Model, Response, centre_step
+from ocp.models.samples.pool import Team
+from ocp.models.samples.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
+from ocp.models.samples.shard import Point
 from ocp.problem.statement import UNCONTROLLED_MEAN
-from ocp.uncertainty.errors import Moments
-from ocp.uncertainty.model import Model, Response, centre_step
-from ocp.uncertainty.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
-from ocp.uncertainty.share import Point
-from ocp.uncertainty.team import Team
 
 _STANDARD_ERRORS = 1.6  # with 7 degrees of freedom, the true error is below this 5 times in 6, and twice it 98 in 100
 _IN_THE_MODEL, _OF_ALL = 512, 4  # samples, or this part of all: more would cost more than the passes that they save

@@ -14,14 +14,14 @@ from discretization import NotAffine
 from lowrank.runtime.memory import claim_blas_buffers, expect_large_temporaries
 from lowrank.runtime.notices import warn
 from lowrank.runtime.threads import one_thread
-from ocp.optimisation.discrete import DiscreteProblem, Setting
-from ocp.optimisation.inverses import Factorizations
-from ocp.optimisation.solution import Solution
-from ocp.optimisation.solve import solve_discrete
+from ocp.accuracy.anisotropy import Anisotropy, as_start
+from ocp.accuracy.chaos_error import galerkin_error
+from ocp.accuracy.polynomials import solve_discrete
+from ocp.accuracy.samples import solve_by_samples
+from ocp.models.galerkin.factorizations import Factorizations
+from ocp.models.galerkin.system import DiscreteProblem, Setting
 from ocp.problem.statement import Problem, SolverSettings
-from ocp.uncertainty.anisotropy import Anisotropy, as_start
-from ocp.uncertainty.collocation import solve_by_samples
-from ocp.uncertainty.galerkin_error import galerkin_error
+from ocp.solution import Solution
 
 Callback = Callable[[lr.Step], object] | None
 

@@ -11,12 +11,12 @@ import lowrank as lr
 from discretization import NegativeDiffusivityWarning, RandomFunction, SampledChaos, Space
 from lowrank.runtime.memory import fits_in_memory
 from lowrank.runtime.notices import warn
-from ocp.optimisation.discrete import Setting
-from ocp.optimisation.figures import inflow_of_control
-from ocp.optimisation.solution import Solution
-from ocp.uncertainty.average import Average
-from ocp.uncertainty.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
-from ocp.uncertainty.team import Team
+from ocp.models.galerkin.results import inflow_of_control
+from ocp.models.galerkin.system import Setting
+from ocp.models.samples.model import Average
+from ocp.models.samples.pool import Team
+from ocp.models.samples.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
+from ocp.solution import Solution
 
 _FIRST_SIZE, _GRID_VARIABLES = 3, 3  # an error is known from the second grid on, and 5⁴ points would lose to Sobol's
 _LARGEST_GRID, _MOST_ON_AN_AXIS = 4096, 64

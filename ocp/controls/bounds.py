@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from ocp.optimisation.controls import ControlLaw
-from ocp.optimisation.discrete import Setting
+from ocp.controls.functions import ControlLaw
+from ocp.models.galerkin.system import Setting
 
 _BLOCK_PIVOTS = 6  # nearly every cell settles within so many; one that has not is probably cycling
 _MOST_PIVOTS = 2000  # a hundred for each of the 20 values of a cubic tetrahedron

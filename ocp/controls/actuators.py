@@ -10,7 +10,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import Modes
-from ocp.optimisation.discrete import DiscreteProblem
+from ocp.models.galerkin.system import DiscreteProblem
 
 _ROUNDING = 1e-13  # beside the diagonal: it decides between shapes whose effects are the same
 

@@ -12,8 +12,8 @@ import numpy as np
 
 import lowrank as lr
 from discretization import Chaos, Modes
-from ocp.optimisation.equations import OptimalitySystem, StateEquation
-from ocp.optimisation.inverses import FINE, Factorizations
+from ocp.models.galerkin.equations import OptimalitySystem, StateEquation
+from ocp.models.galerkin.factorizations import FINE, Factorizations
 
 
 class Scales(NamedTuple):

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocp.optimisation.bounds import Bounds
-from ocp.optimisation.controls import ControlLaw
+from ocp.controls.bounds import Bounds
+from ocp.controls.functions import ControlLaw
 
 Solve = Callable[[ControlLaw, bool], np.ndarray]  # the flag says whether it counts as a step
 

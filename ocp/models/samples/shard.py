@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Ensemble
-from ocp.optimisation.discrete import Setting
-from ocp.uncertainty.rules import REPLICATES, Batch, Rule
+from ocp.models.galerkin.system import Setting
+from ocp.models.samples.rules import REPLICATES, Batch, Rule
 
 _SKETCH = 8  # random mixtures of each state, from which the decay of its polynomial coefficients is read
 _FOR_ROUNDING = 0.3  # of the tolerance, for the worst outcome of a batch; the errors of the outcomes then average out

@@ -1,0 +1,1 @@
+"""The accuracy loop, and an estimator for each error that it controls."""

@@ -1,0 +1,1 @@
+"""Control spaces: the load that a control puts on the state equation, its norm, and its bounds."""

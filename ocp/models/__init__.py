@@ -1,0 +1,1 @@
+"""Models: the state and the adjoint under a control, with their expectations."""

@@ -1,0 +1,1 @@
+"""The stochastic Galerkin model: random functions are coefficients in a polynomial chaos."""

@@ -1,0 +1,1 @@
+"""The sampled model: random functions are values at Gauss or Sobol points."""

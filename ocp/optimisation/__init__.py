@@ -1,1 +1,0 @@
-"""From a problem to its solution: the optimality system, the bounds, and the choice of a method."""

@@ -1,1 +1,0 @@
-"""Polynomials or samples: which stands for the randomness, how many it takes, and what error is left."""
