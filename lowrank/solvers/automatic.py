@@ -1,4 +1,4 @@
-"""What "auto" tries, in order. A later plan runs only if the one before breaks down or stagnates."""
+"""What `solve` tries with method="auto". A later plan runs only if the one before breaks down or stagnates."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -12,7 +12,8 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.internal import terms_of
 from lowrank.kernels import dense
 from lowrank.operators.base import Operator
-from lowrank.operators.block import grid_of, kronecker_grid
+from lowrank.operators.block import kronecker_grid
+from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.preconditioners.laplace import laplace_inverse
 from lowrank.preconditioners.mean_based import MeanBased, mean_based
@@ -24,6 +25,13 @@ from lowrank.solvers.projection.solver import suits_projection
 from lowrank.solvers.result import MethodName
 from lowrank.solvers.system import System
 
+# The mean of a factor's diagonal, beside the factor's gain on a random vector: 0.82 for a second difference, 0.94 for a
+# mass matrix, and 0 for a chaos matrix. The limit lies between the last and the others.
+_LARGE_DIAGONAL = 0.5
+# Its gain on a constant vector, beside that mean: 1.5 for a mass matrix, and 1/√(2n) for a second difference of size n.
+# The limit takes in second differences from n = 5.
+_SMALL_ON_CONSTANTS = 0.35
+
 
 class Plan(NamedTuple):
     method: MethodName
@@ -32,19 +40,26 @@ class Plan(NamedTuple):
 
 
 def plans(system: System, x0: Any) -> Iterator[Plan]:
+    """The plans in order. Each is made only when it is reached, as its preconditioner may need a factorisation."""
     given = system.preconditioner
-    if given is None or isinstance(given, MeanBased):
-        factored = all(isinstance(block, LowRankMatrix) for block in blocks_of(system.rhs))
-        mean_dominant = given is not None or _is_mean_dominant(system.operator)
-        if not mean_dominant and x0 is None and equations.suits_two_terms(system):
-            yield Plan(equations.METHOD, system)
-        elif mean_dominant and suits_projection(system) and (plan := _with_mean("projection", system)):
-            yield plan
-        if suits_amen(system):
-            yield Plan("amen", system)
-            return
-        if not factored and given is None and (plan := _for_arrays(system, mean_dominant)):
-            yield plan
+    if given is not None and not isinstance(given, MeanBased):
+        yield Plan("gmres", system)
+        return
+
+    mean_dominates = given is not None or _mean_dominates(system.operator)
+    if not mean_dominates and x0 is None and equations.suits_two_terms(system):
+        yield Plan(equations.METHOD, system)
+    if mean_dominates and suits_projection(system):
+        yield from _with_mean_based("projection", system)
+    if suits_amen(system):
+        yield Plan("amen", system)
+        return
+
+    if given is None and _suits_structured_preconditioner(system):
+        if mean_dominates:
+            yield from _with_mean_based("gmres", system)
+        else:
+            yield from _with_laplace_inverse("gmres", system)
     if given is None and _is_hermitian(system.operator):
         yield Plan("cg", system)
         yield Plan("minres", system)
@@ -52,52 +67,63 @@ def plans(system: System, x0: Any) -> Iterator[Plan]:
         yield Plan("gmres", system)
 
 
-def _with_mean(method: MethodName, system: System) -> Plan | None:
+def _with_mean_based(method: MethodName, system: System) -> list[Plan]:
+    """One plan, or none if the mean is singular or too large to factorise."""
     if system.preconditioner is not None:
-        return Plan(method, system)
+        return [Plan(method, system)]
     try:
-        return Plan(method, dataclasses.replace(system, preconditioner=mean_based(system.operator)), "mean_based")
+        preconditioner = mean_based(system.operator)
     except (np.linalg.LinAlgError, MemoryError):
-        return None
+        return []
+    return [Plan(method, dataclasses.replace(system, preconditioner=preconditioner), "mean_based")]
 
 
-def _for_arrays(system: System, mean_dominant: bool) -> Plan | None:
-    grid = kronecker_grid(system.operator)
-    if grid is None or any(len(block.row_shape) == 1 for row in grid for block in row if block):
-        return None
-    if mean_dominant:
-        return _with_mean("gmres", system)
+def _with_laplace_inverse(method: MethodName, system: System) -> list[Plan]:
+    """One plan, or none if the operator is not a Kronecker sum that can be inverted."""
     if not isinstance(system.operator, KroneckerOperator):
-        return None
+        return []
     try:
-        inverse = laplace_inverse(system.operator)
+        preconditioner = laplace_inverse(system.operator)
     except (InputError, np.linalg.LinAlgError):
-        return None
-    return Plan("gmres", dataclasses.replace(system, preconditioner=inverse), "laplace_inverse")
+        return []
+    return [Plan(method, dataclasses.replace(system, preconditioner=preconditioner), "laplace_inverse")]
+
+
+def _suits_structured_preconditioner(system: System) -> bool:
+    """Whether the operator has several axes. Factored matrices have had their preconditioner in `projection`."""
+    grid = kronecker_grid(system.operator)
+    if grid is None or all(isinstance(block, LowRankMatrix) for block in blocks_of(system.rhs)):
+        return False
+    return all(len(block.row_shape) > 1 for row in grid for block in row if block)
 
 
 def _is_hermitian(operator: Operator) -> bool:
-    return isinstance(operator, KroneckerOperator) and all(
-        not complex(weight).imag and all(factor.is_hermitian for factor in factors)
+    if not isinstance(operator, KroneckerOperator):
+        return False
+    return all(
+        complex(weight).imag == 0 and all(factor.is_hermitian for factor in factors)
         for weight, factors in terms_of(operator)
     )
 
 
-def _is_mean_dominant(operator: Operator) -> bool:
-    """Whether each later factor is near a multiple of the identity or has next to no trace, as a chaos matrix has.
-
-    A first derivative fails as it is not Hermitian. A second has a large diagonal, yet all but annihilates constants.
-    """
-    if kronecker_grid(operator) is None:
+def _mean_dominates(operator: Operator) -> bool:
+    """Whether the mean-based preconditioner should be good: no factor after the first axis is like a derivative."""
+    grid = kronecker_grid(operator)
+    if grid is None:
         return False
-    terms = [term for row in grid_of(operator) for block in row if block for term in terms_of(block)]
-    for factor in {factor for term in terms for factor in term.factors[1:] if factor.diagonal is None}:
-        if factor.is_explicit and not factor.is_hermitian:
-            return False
-        probes = np.column_stack([np.ones(factor.shape[0]), generator().choice([-1.0, 1.0], factor.shape[0])])
-        smooth, rough = dense.column_norms(factor.times(probes))
-        mean = abs(mean_diagonal(factor)) * np.sqrt(factor.shape[0])
-        # A second difference has mean/rough = 0.82 and a vanishing smooth/mean; a mass matrix has 0.94 and 1.5.
-        if mean > 0.5 * rough and smooth < 0.35 * mean:
-            return False
-    return True
+    terms = [term for row in grid for block in row if block for term in terms_of(block)]
+    later_factors = {factor for term in terms for factor in term.factors[1:]}
+    return not any(_is_like_a_derivative(factor) for factor in later_factors)
+
+
+def _is_like_a_derivative(factor: Factor) -> bool:
+    """A first derivative is not Hermitian. A second has a large diagonal, yet all but annihilates constants."""
+    if factor.diagonal is not None:
+        return False
+    if factor.is_explicit and not factor.is_hermitian:
+        return True
+    size = factor.shape[0]
+    probes = np.column_stack([np.ones(size), generator().choice([-1.0, 1.0], size)])
+    constant_gain, random_gain = dense.column_norms(factor.times(probes)) / np.sqrt(size)
+    diagonal = abs(mean_diagonal(factor))
+    return bool(diagonal > _LARGE_DIAGONAL * random_gain and constant_gain < _SMALL_ON_CONSTANTS * diagonal)

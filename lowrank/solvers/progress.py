@@ -6,19 +6,38 @@ from lowrank.solvers.result import Step
 
 
 class ProgressBar:
-    """A `callback` that keeps the latest step on one line, in a terminal or a notebook.
+    """A ``callback`` that shows the latest step on one line, in a terminal or a notebook.
 
-    The line starts with `description`, and goes to `file`, which is standard error by default. It stays after the
-    solve if `leave` is set. One bar serves any number of solves, one after the other.
+    One bar serves any number of solves, one after the other.
+
+    Parameters
+    ----------
+    description : str, optional
+        The start of the line.
+    leave : bool, optional
+        Whether the line stays after the solve.
+    file : file object, optional
+        Where the line goes. The default is standard error.
+
+    Examples
+    --------
+    >>> import io
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> screen = io.StringIO()
+    >>> result = lr.solve(np.diag([1.0, 2.0]), np.ones(2), callback=lr.ProgressBar("demo", file=screen))
+    >>> "demo: iteration 1" in screen.getvalue()
+    True
     """
 
     def __init__(self, description: str = "", *, leave: bool = True, file: TextIO | None = None) -> None:
         self._prefix = f"{description}: " if description else ""
-        self._leave, self._file = leave, file
+        self._leave = leave
+        self._file = file
         self._bar: Any = None
 
     def __call__(self, step: Step) -> None:
-        """Show `step`."""
+        """Show ``step``."""
         if self._bar is None:
             from tqdm import tqdm  # its plain line needs no widgets in a notebook
 

@@ -8,10 +8,10 @@ from lowrank.algebra import V
 
 Status = Literal["converged", "maxiter", "stagnation", "breakdown", "divergence", "max_rank", "budget"]
 
-Method = Literal["auto", "cg", "minres", "gmres", "bicgstab", "projection", "amen"]
-# The last two are those of `ocp`.
+LinearMethod = Literal["auto", "cg", "minres", "gmres", "bicgstab", "projection", "amen"]
+# Every value of `Result.method`, with those of `ocp` at the end.
 MethodName = Literal[
-    Method,
+    LinearMethod,
     "rational Krylov",
     "ADI",
     "Schur",
@@ -30,9 +30,20 @@ MethodName = Literal[
 
 
 class Step(NamedTuple):
-    """The `residual` and the `rank` after an `iteration`, and the `seconds` since the start.
+    """One iteration of a solver, as a ``callback`` receives it and ``Result.history`` holds it.
 
-    `estimated` marks a residual from a recurrence or a sketch.
+    Attributes
+    ----------
+    iteration : int
+        The number of iterations done. The initial guess is iteration 0, and no callback receives it.
+    residual : float
+        The solver's measure of accuracy at that point, as in ``Result.residual``.
+    rank : int or None
+        The largest rank of the iterate, or of the newest vector in a Krylov method. None for arrays.
+    seconds : float
+        The time since the solve began.
+    estimated : bool
+        Whether ``residual`` comes from a recurrence, a sketch or a sample.
     """
 
     iteration: int
@@ -51,12 +62,40 @@ Callback: TypeAlias = Callable[[Step], object]
 
 @dataclass(frozen=True)
 class Result(Generic[V]):
-    """The outcome of a solve: the answer `x`, after so many `iterations`, each a `Step` in `history`.
+    """The outcome of a solver. Some solvers return a subclass with further attributes.
 
-    `residual` is relative, and computed afresh from `x`. If `estimated` is set it comes from a random sketch, and
-    `converged` then needs the sketch's upper confidence bound to meet the tolerance. `status` is "converged",
-    "maxiter", "stagnation", "breakdown", "divergence", "max_rank" or "budget"; `message` says the same for people.
-    `method` names the method that ran, and `preconditioner` the one that was chosen automatically, if any.
+    Attributes
+    ----------
+    x : array or low-rank vector
+        The answer, or the best iterate if the solver did not converge.
+    status : str
+        "converged", "maxiter", "stagnation", "breakdown", "divergence", "max_rank" or "budget".
+    residual : float
+        The relative measure of accuracy that is compared with ``rtol``: a residual for some solvers, and an estimate
+        of the error for others. See the Notes.
+    estimated : bool
+        Whether ``residual`` is an estimate, and not computed exactly from ``x``. If it comes from random samples,
+        convergence needs its upper confidence bound to be within ``rtol``.
+    iterations : int
+        The number of iterations, sweeps or time steps.
+    history : tuple of Step
+        The progress of the solver.
+    method : str
+        The method that ran last.
+    preconditioner : str or None
+        The name of the preconditioner, if the solver chose one.
+    message : str
+        The status in words, with advice after a failure.
+
+    Notes
+    -----
+    For ``solve``, ``eigsh``, ``lyapunov``, ``riccati`` and ``sylvester``, ``residual`` is the relative residual of the
+    equation. The error can be larger by the condition number.
+
+    For ``cross``, ``entrywise``, ``fit`` and ``evolve``, it is an estimate of the relative error of ``x``: on fresh
+    entries for the first two, on held-out samples for ``fit``, and from the time steps and truncations for ``evolve``.
+
+    A ``residual`` within ``rtol`` is not always enough, as some solvers have further conditions. Test ``converged``.
     """
 
     x: V
@@ -76,7 +115,23 @@ class Result(Generic[V]):
 
 
 class ConvergenceError(RuntimeError):
-    """A solve missed its tolerance. `result` holds the best iterate."""
+    """A solver missed its tolerance. With ``check=False`` it returns the result instead.
+
+    Parameters
+    ----------
+    result : Result
+        The best iterate and the reason for the failure. It is kept as the attribute ``result``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> try:
+    ...     lr.solve(np.diag([1.0, 2.0, 3.0]), np.ones(3), maxiter=1)
+    ... except lr.ConvergenceError as error:
+    ...     print(error.result.status)
+    maxiter
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(result)

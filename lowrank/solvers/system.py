@@ -1,4 +1,4 @@
-"""A linear system as the solvers receive it."""
+"""A linear system as the solvers receive it, with its exact residual and the truncation that this controls."""
 
 import dataclasses
 import math
@@ -18,10 +18,17 @@ from lowrank.operators.base import Operator, dtype_of, shape_of
 from lowrank.operators.block import BlockOperator, layout_of
 from lowrank.runtime.randomness import Measured
 
+# Once a finer truncation leaves this much of the residual, what remains does not come from the truncation.
+_NO_IMPROVEMENT = 0.9
+# The next truncation aims at this share of the goal, since the residual is only roughly proportional to the tolerance.
+_SHARE_OF_GOAL = 0.5
+# It is at least five times finer: ranks are whole numbers, so a small change of the tolerance does nothing.
+_MIN_TIGHTENING = 0.2
+
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """A x = b. With `left`, residuals are measured after the preconditioner."""
+    """A x = b. With `left`, the preconditioner P acts from the left, and residuals are measured after it."""
 
     operator: Operator
     rhs: Any
@@ -30,7 +37,10 @@ class System:
     max_rank: int | None = None
 
     def measured(self, vector: Any) -> Any:
-        return self.preconditioner @ vector if self.left and self.preconditioner else algebra.evaluate(vector)
+        """The vector as norms are taken of it: after a left preconditioner, if there is one."""
+        if self.left and self.preconditioner is not None:
+            return self.preconditioner @ vector
+        return algebra.evaluate(vector)
 
     @cached_property
     def measured_rhs(self) -> Any:
@@ -53,21 +63,22 @@ class System:
 
 def checked_system(system: System, x0: Any) -> tuple[System, Any]:
     """The system with its right-hand side checked, and the initial guess in the same form."""
-    if system.max_rank is not None:
-        checks.require_count(system.max_rank, "max_rank", 1)
+    max_rank = None if system.max_rank is None else checks.as_count(system.max_rank, "max_rank", 1)
     rhs = _as_vector(system.rhs, "b")
-    for name, operator in (("A", system.operator), ("the preconditioner", system.preconditioner)):
-        if operator is not None:
-            _require_fits(operator, rhs, name)
-    if isinstance(rhs, np.ndarray) and (dtype := dtype_of(system.operator)):
+    _require_fits(system.operator, rhs, "A")
+    if system.preconditioner is not None:
+        _require_fits(system.preconditioner, rhs, "the preconditioner")
+    dtype = dtype_of(system.operator)
+    if isinstance(rhs, np.ndarray) and dtype is not None:
         rhs = rhs.astype(np.result_type(rhs, dtype), copy=False)
     if x0 is not None:
         x0 = _as_vector(x0, "x0")
-        x0 = x0.copy() if isinstance(x0, np.ndarray) else x0
         algebra.require_compatible([rhs, x0])
-        if system.max_rank is not None and (algebra.rank_of(x0) or 0) > system.max_rank:
-            x0 = algebra.truncate(x0, 0.0, max_rank=system.max_rank)
-    system = dataclasses.replace(system, rhs=rhs, max_rank=algebra.usable_rank_limit(rhs, system.max_rank))
+        if isinstance(x0, np.ndarray):
+            x0 = x0.copy()  # it may be returned as the solution
+        if max_rank is not None and (algebra.rank_of(x0) or 0) > max_rank:
+            x0 = algebra.truncate(x0, 0.0, max_rank=max_rank)
+    system = dataclasses.replace(system, rhs=rhs, max_rank=algebra.usable_rank_limit(rhs, max_rank))
     if not math.isfinite(system.rhs_norm):
         raise InputError("the norm of b is NaN or infinite: remove such entries, or rescale it")
     return system, x0
@@ -83,17 +94,23 @@ def _require_fits(operator: Operator, rhs: Any, name: str) -> None:
     if rows != columns:
         raise InputError(f"{name} must be square, but has shape {operator.shape}")
     if isinstance(rhs, np.ndarray):
-        if rows is not None and rhs.size != rows and (rhs.ndim != 2 or len(rhs) != rows):
+        has_several_columns = rhs.ndim == 2 and len(rhs) == rows
+        if rows is not None and rhs.size != rows and not has_several_columns:
             shape = operator.column_shape if isinstance(operator, AxisOperator) else (rows,)
             raise InputError(f"{name} acts on shape {shape}, but b has shape {rhs.shape}")
     elif isinstance(operator, BlockOperator) and isinstance(rhs, BlockVector):
-        if layout_of(operator) != (len(rhs), len(rhs)):
-            raise InputError(f"{name} has {layout_of(operator)} blocks, but b has {len(rhs)}")
-        for block, part in ((block, part) for row in operator.blocks for block, part in zip(row, rhs)):
-            if isinstance(block, AxisOperator) and isinstance(part, Format) and part.shape != block.column_shape:
-                raise InputError(f"a block of {name} acts on shape {block.column_shape}, but b has one of {part.shape}")
+        _require_blocks_fit(operator, rhs, name)
     elif isinstance(operator, AxisOperator) and isinstance(rhs, Format) and operator.row_shape != rhs.shape:
         raise InputError(f"{name} acts on shape {operator.row_shape}, but b has shape {rhs.shape}")
+
+
+def _require_blocks_fit(operator: BlockOperator, rhs: BlockVector, name: str) -> None:
+    if layout_of(operator) != (len(rhs), len(rhs)):
+        raise InputError(f"{name} has {layout_of(operator)} blocks, but b has {len(rhs)}")
+    for row in operator.blocks:
+        for block, part in zip(row, rhs):
+            if isinstance(block, AxisOperator) and isinstance(part, Format) and part.shape != block.column_shape:
+                raise InputError(f"a block of {name} acts on shape {block.column_shape}, but b has one of {part.shape}")
 
 
 def compress(
@@ -104,12 +121,12 @@ def compress(
     The operator magnifies a truncation error by an unknown factor, so the result is measured and the tolerance
     corrected. Returns the vector, its measure, and the tolerance that was last used.
     """
-    before = math.inf
+    previous = math.inf
     while True:
         x = algebra.truncate(total, rtol, max_rank=max_rank)
         residual = measure(x)
-        # Once a finer truncation gains under a tenth, what remains is not its fault.
-        if not goal < residual.upper < 0.9 * before or algebra.rank_of(x) in (None, max_rank):
+        is_worth_tightening = goal < residual.upper < _NO_IMPROVEMENT * previous
+        if not is_worth_tightening or algebra.rank_of(x) in (None, max_rank):
             return x, residual, rtol
-        # Aim at half the goal, and move at least fivefold: ranks are whole numbers, so a small change does nothing.
-        before, rtol = residual.upper, rtol * min(0.5 * goal / residual.upper, 0.2)
+        previous = residual.upper
+        rtol *= min(_SHARE_OF_GOAL * goal / residual.upper, _MIN_TIGHTENING)

@@ -116,3 +116,33 @@ def test_solvers_log_and_never_print(caplog, capsys):
     with caplog.at_level(logging.DEBUG, "lowrank"):
         lr.solve(laplacian(5), np.ones(5))
     assert "cg converged" in caplog.text and capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("x0", [None, [1.0, 0.5, 0.25]])
+def test_functions_may_write_into_their_argument(method, x0):
+    diagonal = np.array([1.0, 2.0, 4.0])
+    result = lr.solve(lambda x: np.multiply(x, diagonal, out=x), np.ones(3), method, lambda x: x.__imul__(3), x0=x0)
+    assert result.x == pytest.approx(1 / diagonal)
+
+
+@pytest.mark.parametrize("method", ["gmres", "projection"])
+def test_a_rank_limit_of_a_narrow_integer_type(method):
+    A, b = stochastic_operator(20, 8), random_vector("matrix", np.random.default_rng(0), (20, 8), 1)
+    assert lr.solve(A, b, method, lr.mean_based(A), max_rank=np.int8(100)).converged
+
+
+def test_a_method_that_cannot_serve_is_refused_with_those_that_can():
+    A, b = stochastic_operator(20, 8), random_vector("matrix", np.random.default_rng(0), (20, 8), 1)
+    for method in ("projection", "amen"):
+        with pytest.raises(lr.InputTypeError, match=r"Methods that can: cg, minres, gmres, bicgstab$"):
+            lr.solve(A, dense(b), method)
+    with pytest.raises(lr.InputError, match=r"mean_based.*Methods that can: gmres, bicgstab, amen$"):
+        lr.solve(A, b, "projection", A, preconditioned_residual=True)
+
+
+def test_inner_solve_refuses_bad_options_before_it_is_applied():
+    with pytest.raises(lr.InputTypeError, match="tolerance"):
+        lr.inner_solve(np.eye(2), tolerance=0.1)
+    with pytest.raises(lr.InputError, match="unknown method"):
+        lr.inner_solve(np.eye(2), method="lu")

@@ -19,8 +19,8 @@ from lowrank.preconditioners.factorizations import BlockSolver, Factorizations
 from lowrank.preconditioners.inverse import inverse
 from lowrank.preconditioners.mean_based import solve_by_groups
 from lowrank.preconditioners.mean_part import MeanPart
-from lowrank.solvers.gmres import gmres
-from lowrank.solvers.krylov import iterate as krylov
+from lowrank.solvers.krylov.gmres import gmres
+from lowrank.solvers.krylov.restarts import solve_restarted
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.projection.stack import Stack
 from lowrank.solvers.projection.support import Iterate, Support
@@ -132,7 +132,7 @@ class ReducedSystem:
             return inverse(assembled) @ residual
         # However loose the error, one step at least must bring the new directions in.
         monitor = Monitor(min(error / system.rhs_norm, 0.5), _MAXITER, None, quiet=True)
-        result = krylov(gmres, system, None, monitor, restart)
+        result = solve_restarted(gmres, system, None, monitor, restart)
         self._direct = result.status == "maxiter" and result.residual > _STALLED
         self.is_hard = result.iterations > _HARD
         return result.x
