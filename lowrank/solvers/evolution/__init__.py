@@ -1,1 +1,5 @@
-"""x′ = A x + forcing, to a tolerance for the whole run."""
+"""The initial value problem x′ = A x + forcing, solved to a tolerance for the whole run.
+
+From the top: `interface` checks the arguments, `methods` picks an integrator, `run` collects the states, `global_error`
+estimates their errors, and `controller` chooses the steps. A method implements `integrator.Integrator` in one file.
+"""

@@ -1,4 +1,4 @@
-"""The entry point for evolution in time."""
+"""The entry point for evolution in time, and the checks on its arguments."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,17 +9,21 @@ from numpy.typing import ArrayLike
 from lowrank import algebra, checks
 from lowrank.algebra import Exact, Sum, V
 from lowrank.errors import InputError, InputTypeError
+from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.convert import as_operator
 from lowrank.operators.kinds import OperatorLike
 from lowrank.runtime.calls import run_users_code
 from lowrank.runtime.memory import expect_large_temporaries
-from lowrank.solvers.evolution.run import EvolutionResult, EvolutionStep, Run, total_of
-from lowrank.solvers.evolution.stepper import Problem
+from lowrank.solvers.evolution.methods import EvolutionMethod
+from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.run import EvolutionResult, EvolutionStep, Run
+from lowrank.solvers.evolution.states import sum_of_entries, unshared
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import checked
 
-_MOST_STEPS = 100_000  # besides one for each time: minutes for an array, and far beyond anyone's patience for a train
+# So many steps take minutes for an array, and far longer than anyone would wait for a train.
+_DEFAULT_MAX_STEPS = 100_000
 
 
 def evolve(
@@ -31,42 +35,154 @@ def evolve(
     maxiter: int | None = None,
     callback: Callable[[EvolutionStep], object] | None = None,
     *,
+    method: EvolutionMethod = "auto",
     check: bool = True,
     max_rank: int | None = None,
     conserve: bool = False,
     keep: bool = True,
 ) -> EvolutionResult[V]:
-    """Solve x′ = A x + forcing from `x0` at t = 0, and return the states at the ascending `times`, in its format.
+    """Solve the initial value problem x′ = A x + forcing, with x = ``x0`` at t = 0.
 
-    `A` is an operator or a matrix, such as -1j * H, or a function of t and x that returns x′. `forcing` is a vector or
-    a function of t. `rtol` is for each state's error relative to its norm, over the whole run. Steps and ranks follow
-    from it, up to `maxiter` steps and `max_rank`. With `conserve` every state has the sum of the entries of `x0`.
+    The state may be an array or have a low-rank format. Step sizes and ranks follow from ``rtol``, which is for the
+    error of each returned state over the whole run, not for that of one step.
 
-    `callback` receives a step with the time `t` and the state `x` for each of the times. Unless `keep` is set, the
-    result has no `states`, only `x`. A miss raises `ConvergenceError` if `check` is set. That, and any other exception
-    that ends the run, Ctrl-C too, has a `result` with the states that were reached.
+    Parameters
+    ----------
+    A : operator, matrix or callable
+        A constant linear operator, such as ``-1j * H``, or a function ``A(t, x)`` that returns x′ without the forcing.
+        The function may be nonlinear, and may write into its argument.
+    x0 : array_like, LowRankMatrix, TensorTrain, BlockVector or Vector
+        The state at t = 0. All states have its format and precision.
+    times : float or array_like
+        The times at which to return the state. They ascend from 0 or later. To go back in time, negate ``A``.
+    rtol : float, optional
+        The tolerance for the error of each returned state, relative to its norm.
+    forcing : vector or callable, optional
+        A constant vector in the format of ``x0``, or a function ``forcing(t)`` that returns one.
+    maxiter : int, optional
+        The limit on the number of steps. By default it is 100,000 and one for each time.
+    callback : callable, optional
+        Called once for each of the times, with a `Step` that also has the time ``t`` and the state ``x``.
+    method : str, optional
+        The integration method. ``"auto"``, the default, takes the first of these that suits the problem:
+
+        * ``"expm"``: the dense exponential on each axis. It needs a matrix, or a `KroneckerOperator` whose terms each
+          act on one axis, and no forcing.
+        * ``"TEBD"``: time-evolving block decimation of order 4. It needs a train, a skew-Hermitian
+          `KroneckerOperator` on short axes whose terms join only neighbours, and no forcing.
+        * ``"TDVP"``: the one-site time-dependent variational principle with subspace expansion. It needs a train or a
+          factored matrix, a skew-Hermitian operator, and no forcing.
+        * ``"Krylov"``: the Arnoldi approximation of the exponential, for any operator that is not stiff.
+        * ``"rational Krylov"``: the same with shift and invert, for any operator. Its steps do not depend on the norm
+          of ``A``, but each needs linear solves.
+        * ``"Runge-Kutta"``: the explicit Dormand–Prince pair of orders 5 and 4. It serves every problem, and is the
+          only method for a function ``A``. Stiffness keeps its steps short.
+    check : bool, optional
+        Whether to raise `ConvergenceError` if the tolerance is missed. Otherwise see ``converged`` in the result.
+    max_rank : int, optional
+        A limit on the ranks of the states. The error that it causes is part of the estimate.
+    conserve : bool, optional
+        Whether to rescale each state so that its entries have the same sum as those of ``x0``, as probabilities do.
+        The rescaling counts as error.
+    keep : bool, optional
+        Whether to store all states. Otherwise only the callback sees them, and the result has the last.
+
+    Returns
+    -------
+    EvolutionResult
+        A `Result` with the ``states`` at the ``times`` that were reached, and their estimated relative ``errors``.
+        Its ``x`` is the last state, its ``residual`` is the largest error, and its ``method`` names the method.
+
+    Raises
+    ------
+    ConvergenceError
+        If ``check`` is set and a time is not reached within the tolerance. This and any other exception that ends
+        the run, `KeyboardInterrupt` too, has a ``result`` with the states that were reached.
+    InputError
+        If an argument is invalid, or if ``method`` cannot serve the problem. The message names the methods that can.
+    InputTypeError
+        If ``A``, ``x0`` and ``forcing`` are of kinds that do not go together.
+
+    Notes
+    -----
+    The flows of TEBD and TDVP are unitary, so the sum of their local errors estimates the global error. That of
+    ``"expm"`` is a bound on its rounding errors. With the other methods errors may grow, so a second run at a coarser
+    tolerance goes alongside, and the difference between the two shows the growth. If the estimate exceeds ``rtol``,
+    the integration starts again with finer steps.
+
+    The estimate does not cover what neither run sees. A function is only sampled, so a short pulse or a jump in it can
+    be missed: start a new run there. A part of a low-rank ``x0`` that is below ``rtol``, lies where the rest is zero,
+    and later grows to matter, is lost.
+
+    Without ``max_rank``, the two Krylov methods evolve a small tensor as a full array and compress the outputs.
+
+    References
+    ----------
+    A. H. Al-Mohy and N. J. Higham, "A new scaling and squaring algorithm for the matrix exponential", SIAM J. Matrix
+    Anal. Appl. 31 (2009).
+
+    G. Vidal, "Efficient simulation of one-dimensional quantum many-body systems", Phys. Rev. Lett. 93 (2004).
+
+    J. Haegeman, C. Lubich, I. Oseledets, B. Vandereycken and F. Verstraete, "Unifying time evolution and optimization
+    with matrix product states", Phys. Rev. B 94 (2016).
+
+    Y. Saad, "Analysis of some Krylov subspace approximations to the matrix exponential operator", SIAM J. Numer. Anal.
+    29 (1992).
+
+    J. van den Eshof and M. Hochbruck, "Preconditioning Lanczos approximations to the matrix exponential", SIAM J. Sci.
+    Comput. 27 (2006).
+
+    J. R. Dormand and P. J. Prince, "A family of embedded Runge-Kutta formulae", J. Comput. Appl. Math. 6 (1980).
+
+    Examples
+    --------
+    A harmonic oscillator, after a quarter and a half of its period:
+
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> result = lr.evolve(np.array([[0.0, 1], [-1, 0]]), [0.0, 1], [np.pi / 2, np.pi])
+    >>> result.method, np.allclose(result.states, [[1, 0], [0, -1]], atol=1e-6)
+    ('Krylov', True)
+
+    The logistic equation:
+
+    >>> result = lr.evolve(lambda t, x: x * (1 - x), [0.1], times=3)
+    >>> print(result.x.round(4))
+    [0.6906]
+
+    A quench of an Ising chain, by a method of one's choice:
+
+    >>> X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
+    >>> terms = [(-1, {k: X, k + 1: X}) for k in range(5)] + [(-1, {k: Z}) for k in range(6)]
+    >>> H = lr.KroneckerOperator.from_terms([2] * 6, terms)
+    >>> up = lr.TensorTrain([np.array([[[1.0], [0]]])] * 6)
+    >>> result = lr.evolve(-1j * H, up, 0.5, rtol=1e-4, method="TEBD")
+    >>> result.converged, round(float(result.x.norm()), 3)
+    (True, 1.0)
     """
-    monitor, wanted = Monitor(rtol, maxiter, callback), _as_times(times)  # type: ignore[arg-type]
+    monitor = Monitor(rtol, maxiter, callback)  # type: ignore[arg-type]
+    output_times = _as_times(times)
     if max_rank is not None:
-        checks.require_count(max_rank, "max_rank", 1)
+        max_rank = checks.as_count(max_rank, "max_rank", 1)
     if conserve and forcing is not None:
         raise InputError("conserve keeps the sum of the entries, which a forcing would change")
     with monitor.running():
         start = _as_state(x0, "x0")
-        if conserve and not (isinstance(start, np.ndarray | Exact) and total_of(start)):
+        if conserve and not (isinstance(start, np.ndarray | Exact) and sum_of_entries(start)):
             raise InputError("conserve needs an x0 whose entries have a sum other than zero")
-        steps = _MOST_STEPS + len(wanted) if maxiter is None else maxiter
-        limit = algebra.usable_rank_limit(start, max_rank)
-        run = Run(
-            Problem(_as_rate(A, start), _as_forcing(forcing, start), start, wanted[-1], limit, steps),
-            wanted,
-            monitor,
-            keep,
-            conserve,
+        problem = Problem(
+            A=_as_operator_or_function(A, start),
+            forcing=_as_forcing(forcing, start),
+            x0=start,
+            end=output_times[-1],
+            rtol=float(rtol),
+            max_rank=algebra.usable_rank_limit(start, max_rank),
         )
+        max_steps = _DEFAULT_MAX_STEPS + len(output_times) if maxiter is None else maxiter
+        run = Run(problem, output_times, monitor, max_steps=max_steps, keep=keep, conserve=conserve)
         expect_large_temporaries()
         try:
-            result = run()
+            result = run.solve(method)
         except BaseException as error:
             vars(error)["result"] = run.result("breakdown", f"it was ended by {type(error).__name__}")
             raise
@@ -74,33 +190,36 @@ def evolve(
 
 
 def _as_times(times: Any) -> list[float]:
-    array = checks.as_array(np.atleast_1d(times), "times", ndim=1)
+    array = checks.as_array(np.atleast_1d(checks.unmasked(times, "times")), "times", ndim=1)
     if array.dtype.kind == "c" or not len(array) or array[0] < 0 or (np.diff(array) < 0).any():
         raise InputError("times must be one or more real numbers that ascend from 0 or later; to go back, negate A")
     return array.astype(float).tolist()
 
 
 def _as_state(x: Any, name: str) -> Any:
-    x = checks.as_array(x, name).copy() if isinstance(x, np.ndarray | list | tuple) else algebra.evaluate(x)
-    algebra.require_compatible([x])
-    return x
+    x = checks.as_array(x, name) if isinstance(x, np.ndarray | list | tuple) else algebra.evaluate(x)
+    return unshared(x, name)
 
 
-def _as_rate(A: Any, x0: Any) -> Any:
+def _as_operator_or_function(A: Any, x0: Any) -> Any:
+    """A user's code may write into its argument or reuse its result, so it shares neither with the integrator."""
     operator = as_operator(A, "A")
     if isinstance(operator, Function) and not isinstance(A, Operator):
         if not checks.takes_arguments(A, 2):
             raise InputTypeError("a function A must take t and x, and return x′")
-        return A
-    algebra.require_compatible([x0, *Sum.of([1.0], [operator.apply(x0)]).terms])
-    return operator
+        return lambda t, x: unshared(run_users_code(A, t, unshared(x)), "the result of A")
+    algebra.require_compatible([x0, *Sum.of([1.0], [operator.apply(unshared(x0))]).terms])
+    if isinstance(operator, AxisOperator):
+        return operator
+    return Function(lambda x: unshared(operator.apply(unshared(x)), "the result of A"))
 
 
 def _as_forcing(forcing: Any, x0: Any) -> Any:
-    def matching(value: Any) -> Any:
-        algebra.require_compatible([x0, value := _as_state(value, "forcing")])
+    def checked_value(value: Any) -> Any:
+        value = _as_state(value, "forcing")
+        algebra.require_compatible([x0, value])
         return value
 
     if callable(forcing):
-        return lambda t: matching(run_users_code(forcing, t))
-    return None if forcing is None else matching(forcing)
+        return lambda t: checked_value(run_users_code(forcing, t))
+    return None if forcing is None else checked_value(forcing)

@@ -1,4 +1,8 @@
-"""The exponential of a small skew-Hermitian operator, with little overhead."""
+"""The Lanczos approximation of exp(span·A) x for a small skew-Hermitian A, with little overhead.
+
+Park and Light, "Unitary quantum time evolution by iterative Lanczos reduction", J. Chem. Phys. 85 (1986). After m
+steps the relative error is at most the product of βⱼ·span/j over j ≤ m, where the βⱼ lie beside the diagonal.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,35 +11,50 @@ import numpy as np
 
 from lowrank.kernels import dense
 
-_LANCZOS_STEPS = 30  # without reorthogonalisation, which the exponential does not need
+# The vectors are stored but not reorthogonalised, which the exponential does not need. Longer spans are divided.
+_MAX_DIMENSION = 30
+# The parts of a divided span each get a smaller tolerance, so they are made this much shorter than the first.
+_DIVISION_MARGIN = 1.2
 
 
 def exponential(apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, span: float, rtol: float) -> np.ndarray:
-    """exp(span·A) x for a skew-Hermitian A. The error is at most the product of the βⱼ·span/j."""
-    shape, size = x.shape, dense.frobenius(x)
-    basis, diagonal, beside = np.empty((_LANCZOS_STEPS, x.size), x.dtype), list[complex](), list[float]()
-    basis[0], bound = x.ravel() / size, 1.0
-    for count in range(1, _LANCZOS_STEPS + 1):
-        image = apply(basis[count - 1].reshape(shape)).ravel()
-        if count > 1:
-            image += beside[-1] * basis[count - 2]
-        diagonal.append(np.vdot(basis[count - 1], image).item())
-        image -= diagonal[-1] * basis[count - 1]
-        beside.append(math.sqrt(np.vdot(image, image).real))
-        if (bound := bound * beside[-1] * abs(span) / count) <= rtol or count == _LANCZOS_STEPS:
-            break
-        np.multiply(image, 1 / beside[-1], out=basis[count])
-    share = min((rtol / bound) ** (1 / (count - 1)), 1.0) if bound > rtol else 1.0
-    values, vectors, _ = dense.lapack("stev", np.dtype(float))([-each.imag for each in diagonal], beside[:-1] or [0.0])
-    weights = vectors @ (size * np.exp(-1j * share * span * values) * vectors[0]) * 1j ** np.arange(count)
-    x = ((weights if x.dtype.kind == "c" else weights.real).astype(x.dtype) @ basis[:count]).reshape(shape)
-    return x if share == 1 else _rest(apply, x, span, share, rtol)
-
-
-def _rest(
-    apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, span: float, done: float, rtol: float
-) -> np.ndarray:
-    count = math.ceil(1.2 * (1 - done) / done)
-    for _ in range(count):
-        x = exponential(apply, x, span * (1 - done) / count, rtol / count)
+    """exp(span·A) x, where `apply` multiplies by A and returns a new array."""
+    x, fraction = _longest_step(apply, x, span, rtol)
+    parts = math.ceil(_DIVISION_MARGIN * (1 - fraction) / fraction)
+    for _ in range(parts):
+        x = exponential(apply, x, span * (1 - fraction) / parts, rtol / parts)
     return x
+
+
+def _longest_step(
+    apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, span: float, rtol: float
+) -> tuple[np.ndarray, float]:
+    """The state after the largest fraction of `span` that one Krylov space reaches, and that fraction."""
+    norm = dense.frobenius(x)
+    basis = np.empty((_MAX_DIMENSION, x.size), x.dtype)
+    basis[0] = x.ravel() / norm
+    alphas: list[complex] = []
+    betas: list[float] = []
+    error_bound = 1.0
+    for dimension in range(1, _MAX_DIMENSION + 1):
+        vector = basis[dimension - 1]
+        image = apply(vector.reshape(x.shape)).ravel()
+        if betas:
+            image += betas[-1] * basis[dimension - 2]  # the entry above the diagonal is −β
+        alphas.append(np.vdot(vector, image).item())
+        image -= alphas[-1] * vector
+        betas.append(math.sqrt(np.vdot(image, image).real))
+        error_bound *= betas[-1] * abs(span) / dimension
+        if error_bound <= rtol or dimension == _MAX_DIMENSION:
+            break
+        np.multiply(image, 1 / betas[-1], out=basis[dimension])
+    # The bound goes as the span to the power m, and a fraction of the span gets that fraction of rtol.
+    fraction = 1.0 if error_bound <= rtol else (rtol / error_bound) ** (1 / (dimension - 1))
+
+    # With basis vector j scaled by iʲ, the projection of iA is real, symmetric and tridiagonal.
+    diagonal = [-alpha.imag for alpha in alphas]
+    values, vectors, _ = dense.lapack("stev", np.dtype(float))(diagonal, betas[:-1] or [0.0])
+    coefficients = vectors @ (norm * np.exp(-1j * fraction * span * values) * vectors[0]) * 1j ** np.arange(dimension)
+    if x.dtype.kind != "c":
+        coefficients = coefficients.real
+    return (coefficients.astype(x.dtype) @ basis[:dimension]).reshape(x.shape), fraction

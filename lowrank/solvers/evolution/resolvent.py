@@ -1,4 +1,4 @@
-"""Solves with I − γA, in the way that suits the format."""
+"""Solves with I − γA: by sparse LU for an array of moderate size, by AMEn for a train, and otherwise by `solve`."""
 
 from typing import Any
 
@@ -7,10 +7,10 @@ import scipy.sparse as sp
 
 from lowrank.algebra import Sum
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_terms, terms_of
+from lowrank.internal import terms_of
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Function, Operator
-from lowrank.operators.convert import Matrix
+from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.solvers.alternating.amen import amen
 from lowrank.solvers.monitor import Monitor
@@ -18,52 +18,59 @@ from lowrank.solvers.solve import solve
 from lowrank.solvers.system import System
 from lowrank.sparse import lu
 
-# Unknowns of an array whose sparse LU takes a few seconds at most, with up to two axes, up to four, and more.
-_FACTORISED_UP_TO = 1_000_000, 20_000, 4000
+# The numbers of unknowns whose LU takes a few seconds at most. Its fill grows with the number of axes.
+_MAX_LU_SIZE_TWO_AXES = 1_000_000
+_MAX_LU_SIZE_FOUR_AXES = 20_000
+_MAX_DENSE_LU_SIZE = 4000
+# A dense factor counts as sparse with up to this many entries to a row, as in a difference stencil of order 8.
+_MAX_STENCIL_WIDTH = 9
 
 
-def with_axes(A: Operator) -> Operator:
-    return adopt_terms(terms_of(A)) if isinstance(A, Matrix) else A
+def _is_sparse(factor: Factor) -> bool:
+    if not factor.is_explicit:
+        return False
+    return sp.issparse(factor.matrix) or np.count_nonzero(factor.matrix) <= _MAX_STENCIL_WIDTH * factor.shape[0]
 
 
-def _assembled(A: Operator, x: Any) -> Any:
-    """The matrix of A, if `x` is an array and a factorisation is the better way."""
-    if not isinstance(x, np.ndarray) or not isinstance(A, KroneckerOperator):
-        return None
+def _matrix_to_factorise(A: KroneckerOperator) -> Any:
+    """The matrix of A in double precision, or None if an iteration would cost less than its LU."""
+    dtype = np.result_type(A.dtype, float)
     factors = [factor for term in terms_of(A) for factor in term.factors]
-    if not all(factor.is_explicit for factor in factors) and (
-        len(A.row_shape) > 1 or A.shape[0] > _FACTORISED_UP_TO[2]
-    ):
+    axes = len(A.row_shape)
+    if axes == 1:
+        if A.shape[0] > _MAX_DENSE_LU_SIZE and not all(factor.is_explicit for factor in factors):
+            return None
+        return sum(weight * factor.explicit().astype(dtype) for weight, (factor,) in terms_of(A))
+    max_size = _MAX_LU_SIZE_TWO_AXES if axes == 2 else _MAX_LU_SIZE_FOUR_AXES if axes <= 4 else _MAX_DENSE_LU_SIZE
+    if A.shape[0] > max_size or not all(_is_sparse(factor) for factor in factors):
         return None
-    if len(A.row_shape) == 1:
-        return sum(
-            weight * factor.explicit().astype(np.result_type(A.dtype, float)) for weight, (factor,) in terms_of(A)
-        )
-    is_sparse = all(sp.issparse(f.matrix) or np.count_nonzero(f.matrix) <= 9 * f.shape[0] for f in factors)
-    limit = _FACTORISED_UP_TO[(len(A.row_shape) > 2) + (len(A.row_shape) > 4)]
-    return A.to_sparse().astype(np.result_type(A.dtype, float)) if is_sparse and A.shape[0] <= limit else None
+    return A.to_sparse().astype(dtype)
 
 
 class Resolvent:
-    def __init__(self, A: Operator, pole: float, x: Any, max_rank: int | None) -> None:
-        self.pole, self._max_rank, self._factors = pole, max_rank, None
-        self._shifted: Operator = Function(lambda v: Sum.of([1.0, -pole], [v, A.apply(v)]))
-        if (matrix := _assembled(with_axes(A), x)) is not None:
-            identity = sp.eye_array(matrix.shape[0], dtype=matrix.dtype)
-            self._factors, self._size = lu.factorize(identity - pole * matrix), matrix.shape[0]
-        elif isinstance(A, AxisOperator):
-            self._shifted = KroneckerOperator([[sp.eye_array(n) for n in A.row_shape]]) - pole * A
+    """(I − `shift`·A)⁻¹ for vectors in the format of `x`."""
 
-    def __call__(self, b: Any, rtol: float) -> tuple[Any, float]:
+    def __init__(self, A: Operator, shift: float, x: Any, max_rank: int | None) -> None:
+        self._max_rank = max_rank
+        self._factors: Any = None
+        self._shifted: Operator
+        matrix = _matrix_to_factorise(A) if isinstance(x, np.ndarray) and isinstance(A, KroneckerOperator) else None
+        if matrix is not None:
+            self._size = matrix.shape[0]
+            self._factors = lu.factorize(sp.eye_array(self._size, dtype=matrix.dtype) - shift * matrix)
+        elif isinstance(A, AxisOperator):
+            self._shifted = KroneckerOperator([[sp.eye_array(n) for n in A.row_shape]]) - shift * A
+        else:
+            self._shifted = Function(lambda v: Sum.of([1.0, -shift], [v, A.apply(v)]))
+
+    def solve(self, b: Any, rtol: float) -> tuple[Any, float]:
         """The solution, and its relative residual."""
-        if self._factors:
+        if self._factors is not None:
             return self._factors.solve(b.reshape(self._size, -1)).reshape(b.shape), 0.0
         if isinstance(b, TensorTrain) and isinstance(self._shifted, AxisOperator) and b.norm():
-            system, monitor = (
-                System(self._shifted, b, None, False, self._max_rank),
-                Monitor(rtol, None, None, quiet=True),
-            )
-            result = amen(system, b, monitor, is_inner=True)
+            # The shift is small, so b is a good first guess.
+            system = System(self._shifted, b, max_rank=self._max_rank)
+            result = amen(system, b, Monitor(rtol, None, None, quiet=True), is_inner=True)
         else:
             result = solve(self._shifted, b, rtol=rtol, check=False, max_rank=self._max_rank)
         return result.x, result.residual

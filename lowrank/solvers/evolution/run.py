@@ -1,6 +1,7 @@
-"""The error over the whole run. Local errors may grow, so a coarser run goes alongside, and their difference shows it.
+"""The loop over the output times, and its result.
 
-If that is too large, both start again with finer steps. States that were good enough are not handed out twice.
+If the estimated error of a state is too large, the integration starts again from t = 0 at a finer tolerance. States
+that had passed are kept, so the callback sees each time once.
 """
 
 import dataclasses
@@ -13,37 +14,50 @@ import numpy as np
 
 from lowrank import algebra
 from lowrank.algebra import V
-from lowrank.formats.block import BlockVector
-from lowrank.formats.matrix import LowRankMatrix
-from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense
-from lowrank.solvers.evolution.choice import choose, disturbed
-from lowrank.solvers.evolution.stepper import Method, Problem, Stepper, StuckError, distance
+from lowrank.solvers.evolution.controller import IntegrationError
+from lowrank.solvers.evolution.global_error import EstimatedSolution
+from lowrank.solvers.evolution.methods import Choice, choose
+from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.states import Approximation, in_precision, sum_of_entries, unshared
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result, Status, Step
 
-_COARSER = 8  # times the tolerance, for the run alongside
-# Times the difference. The finer run's error should be an eighth of it, but where errors are seen to grow, which of
-# the two runs has the larger one is partly chance.
-_TRUSTED = 0.5, 2.0
-_USUAL = 0.3  # of the sum of its local bounds: a run's error stays below this unless it grows
-_FIRST_SHARE = 0.3  # of rtol, with which that passes unless errors grow
-# The state may be overtaken by a faint part that both runs round away. So the run alongside starts with such parts
-# added, at this many times the tolerance.
-_DISTURBANCE = 2
-_ALONE = 2.5  # times that, for a run whose errors cannot grow
-_RESTARTS = 4  # each may gain three digits
+# The first tolerance, as a fraction of rtol. With it the estimate from two runs passes unless errors grow.
+_FIRST_FRACTION = 0.3
+# The same where the local errors suffice. They may add up to a little more than the tolerance in a long run.
+_FIRST_FRACTION_WITHOUT_GROWTH = 0.75
+# A restart aims at this fraction of rtol, since errors may grow further at later times.
+_RESTART_AIM = 0.2
+# A larger error than this explains has saturated, and says little about the tolerance that is needed.
+_MIN_RESTART_FACTOR = 1e-3
+# At three digits each, these lead from any usual tolerance down to the rounding error.
+_MAX_RESTARTS = 4
+# Steps cannot be more accurate than this, so a restart below it would repeat the run.
+_MIN_TOLERANCE = 10 * float(np.finfo(float).eps)
+
 _ADVICE = {
     "max_rank": "max_rank is too low for this tolerance: raise one of them",
     "stagnation": "finer steps did not help: rtol may be below the rounding error, or errors grow too fast",
 }
 
 
+# Pickles name this module as the home of the next two classes.
 @dataclass(frozen=True)
 class EvolutionResult(Result[V]):
-    """The `states` at the `times` that were reached, with their estimated relative `errors`.
+    """The outcome of `evolve`.
 
-    `x` is the last state, `residual` the largest of the errors, and `iterations` the number of times.
+    Of the attributes of `Result`, ``x`` is the last state, ``residual`` is the largest of ``errors``, and
+    ``iterations`` is the number of times that were reached.
+
+    Attributes
+    ----------
+    states : list
+        The state at each time that was reached. It is empty with ``keep=False``.
+    times : numpy.ndarray
+        The times that were reached.
+    errors : numpy.ndarray
+        The estimated error of each state, relative to its norm.
     """
 
     states: list[V] = dataclasses.field(repr=False)
@@ -52,7 +66,7 @@ class EvolutionResult(Result[V]):
 
 
 class EvolutionStep(Step):
-    """A step that also has the time `t` and, for the callback, the state `x`."""
+    """What the callback of `evolve` receives: a `Step` that also has the time ``t`` and the state ``x``."""
 
     t = 0.0
     x: Any = None
@@ -63,104 +77,103 @@ class EvolutionStep(Step):
 
 
 class Run:
-    def __init__(self, problem: Problem, times: Sequence[float], monitor: Monitor, keep: bool, conserve: bool) -> None:
-        self._precision = algebra.precision_of(problem.x0)  # a stiff A would magnify the roundings of single precision
+    """One call of `evolve`. `result` reports what has been reached, also after an exception."""
+
+    def __init__(
+        self, problem: Problem, times: Sequence[float], monitor: Monitor, *, max_steps: int, keep: bool, conserve: bool
+    ) -> None:
+        # A stiff A would magnify the rounding errors of single precision, so only the outputs have it.
         self._problem = problem._replace(x0=in_precision(problem.x0, np.dtype(float)))
-        self._times, self._monitor, self._keep = times, monitor, keep
-        self._total = total_of(problem.x0) if conserve else None
-        self._states, self._errors, self._last, self._steps = list[Any](), list[float](), problem.x0, 0
-        self._shown: EvolutionStep | None = None
-        monitor.detailed = self._detailed
+        self._output_precision = algebra.precision_of(problem.x0)
+        self._times = times
+        self._monitor = monitor
+        self._max_steps = max_steps
+        self._keep = keep
+        self._conserved_sum = sum_of_entries(problem.x0) if conserve else None
+        self._states: list[Any] = []
+        self._errors: list[float] = []
+        self._last_state = problem.x0
+        self._last_step: EvolutionStep
+        self._steps = 0
+        monitor.detailed = self._with_time_and_state
 
-    def _detailed(self, step: Step) -> Step:
-        self._shown = EvolutionStep(*step)
-        self._shown.t, self._shown.x = self._times[step.iteration - 1], self._last
-        return self._shown
-
-    def __call__(self) -> EvolutionResult:
-        rtol, least = self._monitor.rtol, math.inf
-        self._monitor.method, method = choose(self._problem)
-        tolerance, restarts = _FIRST_SHARE * rtol, 0
+    def solve(self, method: str) -> EvolutionResult:
+        choice = choose(self._problem, method)
+        self._monitor.method = choice.name
         try:
-            fine, coarse = self._steppers(method, tolerance)
-            while len(self._errors) < len(self._times):
-                x, error = self._at(self._times[len(self._errors)], fine, coarse, tolerance)
-                is_first_miss = error > rtol >= max(self._errors, default=0)
-                is_gaining = restarts < 2 or not 0.7 * least < error < 0.1  # beyond a tenth, errors level off anyway
-                if (
-                    is_first_miss
-                    and is_gaining
-                    and restarts < _RESTARTS
-                    and tolerance > 10 * fine.epsilon
-                    and not fine.is_capped
-                ):
-                    tolerance, restarts, least = tolerance * max(0.2 * rtol / error, 1e-3), restarts + 1, error
-                    fine, coarse = self._steppers(method, tolerance)
-                else:
-                    least = math.inf
-                    self._hand_out(in_precision(x, self._precision), error + dense.epsilon(self._precision))
-        except StuckError as stuck:
-            return self.result(stuck.status, stuck.advice)
-        return self.result("max_rank" if fine.is_capped else "stagnation")
+            is_capped = self._integrate(choice)
+        except IntegrationError as error:
+            return self.result(error.status, error.advice)
+        return self.result("max_rank" if is_capped else "stagnation")
 
-    def _steppers(self, method: Method, tolerance: float) -> tuple[Stepper, Stepper | None]:
-        if not (fine := method(self._problem, tolerance)).amplifies:
-            return method(self._problem, _ALONE * tolerance), None
-        return fine, method(disturbed(self._problem, _DISTURBANCE * tolerance), min(_COARSER * tolerance, 0.1))
+    def _integrate(self, choice: Choice) -> bool:
+        """Record a state for each time. Returns whether `max_rank` forced an error."""
+        rtol = self._problem.rtol
+        tolerance = rtol * (_FIRST_FRACTION_WITHOUT_GROWTH if choice.local_errors_suffice else _FIRST_FRACTION)
+        solution = EstimatedSolution(choice.make_integrator, self._problem, tolerance, self._max_steps)
+        restarts = 0
+        for t in self._times:
+            state = self._state_at(t, solution)
+            while restarts < _MAX_RESTARTS and tolerance > _MIN_TOLERANCE and self._needs_restart(state):
+                restarts += 1
+                tolerance *= max(_RESTART_AIM * rtol / state.error, _MIN_RESTART_FACTOR)
+                solution = EstimatedSolution(choice.make_integrator, self._problem, tolerance, self._max_steps)
+                state = self._state_at(t, solution)
+            self._record(state)
+        return state.is_capped
 
-    def _at(self, t: float, fine: Stepper, coarse: Stepper | None, tolerance: float) -> tuple[Any, float]:
-        fine.reach(t)
-        error, x, self._steps = fine.error + fine.shown_error, fine.x, fine.steps
-        if coarse:
-            coarse.reach(t)
-            difference = distance(x, coarse.x)
-            explained = _USUAL * coarse.error + _DISTURBANCE * tolerance * (coarse.problem is not self._problem)
-            error = max(error, _TRUSTED[int(difference > explained)] * difference)
-        if self._total is None:
-            return x, error
-        factor = self._total / (total_of(x) or math.inf)
-        return factor * x, error + abs(factor - 1)
+    def _needs_restart(self, state: Approximation) -> bool:
+        """Finer steps cannot mend a truncation to `max_rank`, nor a miss that has already been recorded."""
+        rtol = self._problem.rtol
+        return state.error > rtol and not state.is_capped and max(self._errors, default=0.0) <= rtol
 
-    def _hand_out(self, x: Any, error: float) -> None:
+    def _state_at(self, t: float, solution: EstimatedSolution) -> Approximation:
+        try:
+            state = solution.advance_to(t)
+        finally:
+            self._steps = solution.steps
+        if self._conserved_sum is None:
+            return state
+        factor = self._conserved_sum / (sum_of_entries(state.x) or math.inf)
+        return state._replace(x=factor * state.x, error=state.error + abs(factor - 1))
+
+    def _record(self, state: Approximation) -> None:
+        x = in_precision(state.x, self._output_precision)
+        error = state.error + dense.epsilon(self._output_precision)
+        self._last_state = x
         self._errors.append(error)
-        self._states += [x] * self._keep
-        self._last, self._monitor.iterations = x, len(self._errors)
+        if self._keep:
+            self._states.append(x)
+        self._monitor.iterations = len(self._errors)
         self._monitor.record(error, algebra.rank_of(x), estimated=True)
-        assert self._shown
-        self._shown.x = None if not self._keep else x  # the history must not keep what the user chose not to
+        # The step stays in the history, which must not hold a state that the user chose not to keep.
+        self._last_step.x = x if self._keep else None
+
+    def _with_time_and_state(self, step: Step) -> Step:
+        self._last_step = EvolutionStep(*step)
+        self._last_step.t = self._times[step.iteration - 1]
+        self._last_step.x = unshared(self._last_state)
+        return self._last_step
 
     def result(self, failure: Status, advice: str = "") -> EvolutionResult:
-        monitor, errors, count = self._monitor, np.array(self._errors), len(self._errors)
-        worst, is_whole = float(errors.max(initial=0.0)), count == len(self._times)
-        result = monitor.concluded(self._last, worst, worst if is_whole else math.inf, failure)
-        figures = f"estimated error {worst:.2e} in {self._steps} steps"
-        message = f"evolve converged by {monitor.method}: {figures}"
-        if not result.converged:
-            if is_whole and not advice:
-                advice = f"from t = {self._times[int((errors > monitor.rtol).argmax())]:.6g} on, {_ADVICE[failure]}"
-                advice += ", or A does not keep the sum of the entries" * (self._total is not None)
-            figures = f"{count} of {len(self._times)} times, {figures}, rtol {monitor.rtol:.2g}"
-            message = f"evolve did not converge ({figures}); {advice}"
+        """The states so far. `failure` and `advice` are used unless all times were reached within the tolerance."""
+        count = len(self._errors)
+        worst = float(np.max(self._errors, initial=0.0))
+        bound = worst if count == len(self._times) else math.inf
+        result = self._monitor.concluded(self._last_state, worst, bound, failure)
+        summary = f"estimated error {worst:.2e} in {self._steps} steps"
+        if result.converged:
+            message = f"evolve converged by {result.method}: {summary}"
+        else:
+            summary = f"{count} of {len(self._times)} times, {summary}, rtol {self._problem.rtol:.2g}"
+            message = f"evolve did not converge ({summary}); {advice or self._advice_on_first_miss(failure)}"
         fields = vars(dataclasses.replace(result, message=message))
-        return EvolutionResult(**fields, states=self._states, times=np.array(self._times[:count]), errors=errors)
+        times = np.array(self._times[:count])
+        return EvolutionResult(**fields, states=self._states, times=times, errors=np.array(self._errors))
 
-
-def in_precision(x: Any, precision: np.dtype) -> Any:
-    dtype = np.result_type(
-        np.finfo(precision).dtype, np.complex64 if algebra.precision_of(x).kind == "c" else np.float32
-    )
-    if algebra.precision_of(x) == dtype:
-        return x
-    if isinstance(x, TensorTrain):
-        return TensorTrain([core.astype(dtype) for core in x.cores])
-    if isinstance(x, LowRankMatrix):
-        return LowRankMatrix(x.left.astype(dtype), x.right.astype(dtype))
-    if isinstance(x, BlockVector):
-        return BlockVector([in_precision(block, precision) for block in x])
-    return x.astype(dtype) if isinstance(x, np.ndarray) else x
-
-
-def total_of(x: Any) -> Any:
-    if isinstance(x, LowRankMatrix):
-        return (x.left.sum(axis=0) @ x.right.sum(axis=0)).item()
-    return sum(map(total_of, x)) if isinstance(x, BlockVector) else x.sum().item()
+    def _advice_on_first_miss(self, failure: Status) -> str:
+        first_miss = next(t for t, error in zip(self._times, self._errors) if not error <= self._problem.rtol)
+        advice = f"from t = {first_miss:.6g} on, {_ADVICE[failure]}"
+        if self._conserved_sum is not None:
+            advice += ", or A does not keep the sum of the entries"
+        return advice

@@ -1,76 +1,105 @@
-"""Dormand and Prince's explicit pair of orders 5 and 4, with every stage rounded. For an A that is a function."""
+"""The explicit Runge–Kutta pair of orders 5 and 4, with every stage truncated.
+
+Dormand and Prince, "A family of embedded Runge-Kutta formulae", J. Comput. Appl. Math. 6 (1980). The tableau is
+SciPy's. The error estimate is the difference between the two orders.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy.integrate import RK45
 
 from lowrank import algebra
 from lowrank.algebra import Sum
-from lowrank.runtime.calls import run_users_code
-from lowrank.solvers.evolution.stepper import FROM_ZERO, Problem, Stepper
+from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
+from lowrank.solvers.evolution.problem import NormFloor, Problem
+from lowrank.solvers.evolution.states import Approximation, truncated
 
-_STAGE_SHARE = 0.02  # of a step's error, for rounding each stage and each slope: their weights add up to about ten
-_FINAL_SHARE = 0.3
-_HIGHER_ORDER = 0.1  # the estimate is for the lower order, and the step takes the higher; the run alongside checks this
-_LONGEST = 0.1  # of the run, so that a pulse is less easily stepped over
-_CHANGE = 0.2, 5.0  # the limits of a step's change, as in SciPy
+_ORDER = RK45.error_estimator_order
+# The share of a step's error for truncating each stage and each slope. Their weights add up to about ten.
+_STAGE_SHARE = 0.02
+# The share for truncating the new state. The rest is for the formula.
+_TRUNCATION_SHARE = 0.3
+# The estimate is for order 4 and the step has order 5, so its error is smaller. The global estimate checks this.
+_EXTRAPOLATION_GAIN = 0.1
+# Stages need room above `max_rank`, or their truncation would swamp the estimate.
+_STAGE_RANK_FACTOR = 2
+# A norm that only sets a step size needs one digit.
+_ROUGH_RTOL = 0.1
+# The first step changes the state by this fraction, as in Hairer, Nørsett and Wanner's first guess.
+_FIRST_CHANGE = 0.01
+# The longest step as a fraction of the run, so that a pulse is less easily stepped over.
+_MAX_SPAN_FRACTION = 0.1
 
 
-class RungeKutta(Stepper):
-    def __init__(self, problem: Problem, tolerance: float) -> None:
-        super().__init__(problem, tolerance)
-        self._first = self._slope(0.0, self.x)
-        speed, size = algebra.norm(algebra.truncate(self._first, 0.1)), algebra.norm(self.x)
-        self._target, self._least = 0.0, 0.0  # a state that starts from zero is judged beside what it will be by then
-        self._span = 0.01 * min(size / speed if size and speed else math.inf, problem.end)
+class _State(NamedTuple):
+    """The last slope of a step is the first of the next, so it is kept."""
 
-    def _slope(self, t: float, x: Any) -> Sum:
-        A, forcing = self.problem.A, self.problem.forcing
-        parts = [run_users_code(A, t, x), *([] if forcing is None else [forcing(t) if callable(forcing) else forcing])]
-        total = Sum.of([1.0] * len(parts), parts)
-        algebra.require_compatible([x, *total.terms])
-        return total
+    x: Any
+    slope: Sum
 
-    def attempt(self, t: float) -> None:
-        self.require_progress(self._span)
-        span = (t - self.t) / math.ceil((t - self.t) / min(self._span, _LONGEST * self.problem.end))
-        allowed = self.allowed(span)
-        if self._target != t and not algebra.norm(self.problem.x0):
-            slopes = (algebra.norm(self._slope(t * share, self.problem.x0)) for share in (0.3, 0.55, 0.8, 1.0))
-            self._target, self._least = t, FROM_ZERO * t * max(slopes)
+
+class RungeKutta(Integrator):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.max_span = _MAX_SPAN_FRACTION * problem.end
+        self._initial = _State(problem.x0, problem.slope(0.0, problem.x0))
+        self._norm_floor = NormFloor(problem)
+        self._stage_rank = None if problem.max_rank is None else _STAGE_RANK_FACTOR * problem.max_rank
+
+    def initial_state(self) -> _State:
+        return self._initial
+
+    def first_span(self, next_output: float) -> float:
+        size = algebra.norm(self._initial.x)
+        speed = algebra.norm(algebra.truncate(self._initial.slope, _ROUGH_RTOL))
+        time_scale = size / speed if size and speed else math.inf
+        return _FIRST_CHANGE * min(time_scale, self.problem.end)
+
+    def step(self, request: Request) -> Trial:
+        allowed = request.allowed(request.span)
         try:
-            x, last, error, rounding = self._stages(span, allowed)
-        except FloatingPointError:
-            error = math.inf
-        aim = (1 - _FINAL_SHARE) * allowed
-        change = min(max(0.85 * (aim / error) ** 0.2 if error > 0 else math.inf, _CHANGE[0]), _CHANGE[1])
-        if not error <= aim:
-            self._span = span * (change if math.isfinite(error) else _CHANGE[0])
-            return
-        self.t = t if span == t - self.t else self.t + span
-        self.x, self._first, self.error, self.steps = x, last, self.error + error + rounding, self.steps + 1
-        self._span = max(span * change, self._span if change >= 1 else 0.0)
+            state, absolute_error = self._embedded_pair(request, _STAGE_SHARE * allowed)
+        except FloatingPointError:  # a stage of too long a step overflowed
+            return Trial(math.inf, _ORDER)
+        norm = algebra.norm(state.x)
+        scale = max(norm, algebra.norm(request.state.x))
+        limit = (1 - _TRUNCATION_SHARE) * allowed
+        if absolute_error > limit * scale:  # the floor costs evaluations, so it is used only to save a step
+            scale = max(scale, self._norm_floor(request.next_output))
+        error = absolute_error / (scale or 1.0)
+        if not error <= limit:
+            return Trial(error / limit, _ORDER)
+        if algebra.rank_of(state.x) is None:
+            return Trial(error / limit, _ORDER, state, norm, error + self.epsilon)
+        final = truncated(state.x, _TRUNCATION_SHARE * allowed, self.problem.max_rank)
+        state = _State(final.x, self.problem.slope(request.t + request.span, final.x))
+        return Trial(error / limit, _ORDER, state, norm, error + final.error, final.is_capped)
 
-    def _stages(self, span: float, allowed: float) -> tuple[Any, Sum, float, float]:
-        """The next state, its slope, the error of the formula, and that of rounding."""
-        fine, size = _STAGE_SHARE * allowed, algebra.norm(self.x)
-        max_rank = self.problem.max_rank and 2 * self.problem.max_rank
+    def _embedded_pair(self, request: Request, rtol: float) -> tuple[_State, float]:
+        """The new state and its absolute error.
 
-        def rounded(slope: Sum) -> Any:
-            return algebra.truncate(slope, fine, fine * size / span, max_rank)
+        The state is truncated as finely as a stage, since a stiff term would magnify a coarser truncation in the
+        last slope, and so in the estimate.
+        """
+        x, first_slope = request.state
+        span = request.span
+        atol = rtol * algebra.norm(x)
 
-        slopes = [rounded(self._first)]
+        def truncated_slope(slope: Sum) -> Any:
+            return algebra.truncate(slope, rtol, atol / span, self._stage_rank)
+
+        def advanced(weights: Any) -> Any:
+            return algebra.combine([1.0, *span * weights[: len(slopes)]], [x, *slopes], rtol, 0.0, self._stage_rank)
+
+        slopes = [truncated_slope(first_slope)]
         for node, weights in zip(RK45.C[1:], RK45.A[1:]):
-            stage = algebra.combine([1.0, *span * weights[: len(slopes)]], [self.x, *slopes], fine, max_rank=max_rank)
-            slopes.append(rounded(self._slope(self.t + node * span, stage)))
-        total = Sum.of([1.0, *span * RK45.B], [self.x, *slopes])
-        # The estimate needs the slope before the final rounding, which a stiff term would magnify.
-        x = algebra.truncate(total, fine, max_rank=max_rank)
-        slopes.append(rounded(last := self._slope(self.t + span, x)))
-        size = max(size, algebra.norm(x), self._least)
-        error = _HIGHER_ORDER * algebra.norm(algebra.combine(span * RK45.E, slopes, 0.1, fine * size)) / (size or 1.0)
-        if algebra.rank_of(x) is None:
-            return x, last, error, self.epsilon
-        x, rounding = self.rounded(Sum.of([1.0], [x]), _FINAL_SHARE * allowed)
-        return x, self._slope(self.t + span, x), error, rounding
+            slopes.append(truncated_slope(self.problem.slope(request.t + node * span, advanced(weights))))
+        new_x = advanced(RK45.B)
+        last_slope = self.problem.slope(request.t + span, new_x)
+        slopes.append(truncated_slope(last_slope))
+        difference = algebra.combine(span * RK45.E, slopes, _ROUGH_RTOL, atol)
+        return _State(new_x, last_slope), _EXTRAPOLATION_GAIN * algebra.norm(difference)
+
+    def output(self, state: _State, rtol: float) -> Approximation:
+        return Approximation(state.x, 0.0)

@@ -1,0 +1,78 @@
+"""The exponential of a Kronecker sum, which is the Kronecker product of the exponentials of its parts.
+
+Each is SciPy's `expm`: Al-Mohy and Higham, "A new scaling and squaring algorithm for the matrix exponential", SIAM J.
+Matrix Anal. Appl. 31 (2009). The product keeps the ranks, and one step from t = 0 reaches every time. Its only errors
+are those of rounding, which matter when the state decays faster than other modes of A.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from lowrank import algebra
+from lowrank.internal import terms_of
+from lowrank.operators.convert import Matrix, as_operator
+from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
+from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.states import truncated
+
+# The share of the error that is allowed for the whole run, for truncating a state. The rest is for rounding errors.
+_TRUNCATION_SHARE = 0.15
+
+
+def _axis_generators(A: KroneckerOperator) -> list[np.ndarray]:
+    """The dense matrix that acts on each axis. A multiple of the identity goes to the first."""
+    generators = [np.zeros((n, n), np.result_type(A.dtype, float)) for n in A.row_shape]
+    for weight, factors in terms_of(A):
+        axis = next((axis for axis, factor in enumerate(factors) if not factor.is_identity), 0)
+        generators[axis] += weight * factors[axis].dense()
+    return generators
+
+
+class AxisExponentials(Integrator):
+    local_errors_suffice = True
+    has_dense_output = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._generators = _axis_generators(problem.A)
+
+    def first_span(self, next_output: float) -> float:
+        return self.problem.end
+
+    def step(self, request: Request) -> Trial:
+        with np.errstate(all="ignore"):
+            flows = [scipy.linalg.expm(request.span * generator) for generator in self._generators]
+            largest_entry = np.prod([np.abs(flow).max() for flow in flows])
+            overflows = not np.isfinite(largest_entry * algebra.norm(request.state))
+        if overflows:
+            return Trial(0.0, None, norm=math.inf)
+        rtol = _TRUNCATION_SHARE * request.allowed(request.planned_span)
+        final = truncated(self._product(flows, request.state), rtol, self.problem.max_rank)
+        norm = algebra.norm(final.x)
+        rounding_error = self._rounding_error(request, flows, final.error * norm) / norm if norm else 0.0
+        return Trial(0.0, None, final.x, norm, final.error + rounding_error, final.is_capped)
+
+    def _product(self, flows: list[np.ndarray], x: Any) -> Any:
+        if isinstance(self.problem.A, Matrix):  # it also acts on the flattened form of an array
+            return as_operator(flows[0], "A").apply(x)
+        return KroneckerOperator([flows]).apply(x)
+
+    def _rounding_error(self, request: Request, flows: list[np.ndarray], negligible: float) -> float:
+        """The absolute error from those of the flows F, each of which is off by about eps·(1 + t‖A‖)·‖F‖."""
+        flow_norms = [float(scipy.linalg.svdvals(flow)[0]) for flow in flows]
+        relative_errors = [
+            self.epsilon * (1 + request.span * float(np.linalg.norm(generator, 1))) for generator in self._generators
+        ]
+        bound = sum(relative_errors) * math.prod(flow_norms) * algebra.norm(request.state)
+        if bound <= negligible:
+            return bound
+        # A sharper bound, at the cost of a product for each axis: the other axes' flows act on an error as on x.
+        bound = 0.0
+        for axis, flow in enumerate(flows):
+            other_flows = [*flows[:axis], np.eye(len(flow)), *flows[axis + 1 :]]
+            bound += relative_errors[axis] * flow_norms[axis] * algebra.norm(self._product(other_flows, request.state))
+        return bound

@@ -1,0 +1,66 @@
+"""An estimate of the global error, from a second run at a coarser tolerance.
+
+The flow may magnify local errors, so their sum is no bound. The difference between two runs shows such growth. This is
+the tolerance proportionality of Skeel, "Thirteen ways to estimate global error", Numer. Math. 48 (1986).
+"""
+
+from collections.abc import Callable
+
+from lowrank import algebra
+from lowrank.operators.base import Operator
+from lowrank.solvers.evolution.controller import StepController
+from lowrank.solvers.evolution.integrator import Integrator
+from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.states import Approximation, perturbed, relative_distance
+
+# The second run's tolerance over the first's: far enough apart that its error makes up most of their difference.
+_COARSENING = 8
+# Beyond this tolerance the local estimates mean little.
+_MAX_COARSE_TOLERANCE = 0.1
+# Both runs may truncate away a faint part that later overtakes the state. So the second starts with such parts added,
+# at this many times the tolerance.
+_PERTURBATION = 2
+# Local estimates are pessimistic: unless errors grow, a run's error stays below this fraction of their sum.
+_USUAL_ERROR_FRACTION = 0.3
+# The first run's error should be an eighth of the difference. This factor leaves a margin of four.
+_FACTOR_WITHOUT_GROWTH = 0.5
+# Where errors are seen to grow, which of the two runs has the larger one is partly chance.
+_FACTOR_WITH_GROWTH = 2.0
+
+
+def error_from_difference(difference: float, coarse_local_errors: float, perturbation: float) -> float:
+    """The error of the finer run, from its relative `difference` to the coarser one."""
+    errors_grew = difference > _USUAL_ERROR_FRACTION * coarse_local_errors + perturbation
+    return (_FACTOR_WITH_GROWTH if errors_grew else _FACTOR_WITHOUT_GROWTH) * difference
+
+
+class EstimatedSolution:
+    """The solution at one tolerance, with the estimated global error of each state."""
+
+    def __init__(
+        self, make_integrator: Callable[[Problem], Integrator], problem: Problem, tolerance: float, max_steps: int
+    ) -> None:
+        integrator = make_integrator(problem)
+        self._fine = StepController(integrator, tolerance, max_steps)
+        self._coarse: StepController | None = None
+        self._perturbation = 0.0
+        if integrator.local_errors_suffice:
+            return
+        # A function may not be defined for every state, so only an operator's start is perturbed.
+        if isinstance(problem.A, Operator) and algebra.norm(problem.x0):
+            self._perturbation = _PERTURBATION * tolerance
+            problem = problem._replace(x0=perturbed(problem.x0, self._perturbation))
+        coarse_tolerance = min(_COARSENING * tolerance, _MAX_COARSE_TOLERANCE)
+        self._coarse = StepController(make_integrator(problem), coarse_tolerance, max_steps)
+
+    @property
+    def steps(self) -> int:
+        return self._fine.steps
+
+    def advance_to(self, t: float) -> Approximation:
+        fine = self._fine.advance_to(t)
+        if self._coarse is None:
+            return fine
+        coarse = self._coarse.advance_to(t)
+        error = error_from_difference(relative_distance(fine.x, coarse.x), coarse.error, self._perturbation)
+        return fine._replace(error=max(fine.error, error))

@@ -1,0 +1,70 @@
+"""What a method gives the step controller: a step, and an estimate of its error."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from lowrank import algebra
+from lowrank.kernels import dense
+from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.states import Approximation
+
+
+class Request(NamedTuple):
+    """A step from `state` at time `t`, over the length of time `span`.
+
+    `allowed` gives the relative error that a step of any span may make. `planned_span` exceeds `span` only for a
+    method with dense output, when `next_output` lies inside its step.
+    """
+
+    t: float
+    state: Any
+    span: float
+    planned_span: float
+    next_output: float
+    allowed: Callable[[float], float]
+
+
+class Trial(NamedTuple):
+    """A step that the controller may accept. One with an `error_ratio` above 1 needs only that and its `order`."""
+
+    # The error that a shorter step would reduce, over the part of the allowed error that the method leaves for it.
+    error_ratio: float
+    # That error goes as span^(order + 1). None if the method adapts its order to the span, so that no such law holds.
+    order: int | None
+    state: Any = None
+    norm: float = math.nan
+    # The relative error from all causes, truncation included.
+    error: float = math.nan
+    # Whether `max_rank` forced a larger error than was allowed.
+    is_capped: bool = False
+
+
+class Integrator(ABC):
+    """A one-step method. Its state may be any object, which `output` turns into a vector in the format of `x0`."""
+
+    # Whether the sum of the local errors bounds the global error, so that no second run is needed to estimate it.
+    local_errors_suffice: ClassVar[bool] = False
+    # Whether further spans from the same state cost little. Steps then need not end at the output times.
+    has_dense_output = False
+    max_span = math.inf
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.epsilon = dense.epsilon(algebra.precision_of(problem.x0))
+
+    def initial_state(self) -> Any:
+        return self.problem.x0
+
+    @abstractmethod
+    def first_span(self, next_output: float) -> float:
+        """A guess, which the controller corrects."""
+
+    @abstractmethod
+    def step(self, request: Request) -> Trial:
+        """Try a step. This leaves `request.state` as it is, since the step may be rejected."""
+
+    def output(self, state: Any, rtol: float) -> Approximation:
+        """The vector that `state` stands for. The run goes on from `state`, so errors made here do not add up."""
+        return Approximation(state, 0.0)

@@ -1,0 +1,140 @@
+"""The table of methods with what each needs, and the plan that "auto" follows."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, NamedTuple
+
+from lowrank.solvers.evolution.expm import AxisExponentials
+from lowrank.solvers.evolution.full_array import OnFullArray
+from lowrank.solvers.evolution.integrator import Integrator
+from lowrank.solvers.evolution.krylov import Krylov
+from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.rational_krylov import RationalKrylov
+from lowrank.solvers.evolution.runge_kutta import RungeKutta
+from lowrank.solvers.evolution.structure import Structure
+from lowrank.solvers.evolution.tdvp import TDVP
+from lowrank.solvers.evolution.tebd import MAX_GATE_SIZE, TEBD
+from lowrank.solvers.methods import require_suitable_method
+from lowrank.solvers.result import MethodName
+
+EvolutionMethod = Literal["auto", "expm", "TEBD", "TDVP", "Krylov", "rational Krylov", "Runge-Kutta"]
+
+# A dense exponential of this size takes a twentieth of a second, and one is needed for each axis and each time.
+_MAX_CHEAP_EXPM_SIZE = 400
+# One of this size takes about a minute and a gigabyte.
+_MAX_EXPM_SIZE = 4000
+
+# The stiffness ‖A‖·t is about the number of products that explicit steps need. Beyond these, linear solves cost less.
+# A truncated product is nearer in cost to a solve than a plain one is, and a product with one core is the cheapest.
+_MAX_STIFFNESS_WITH_RANKS = 60
+_MAX_STIFFNESS_OF_ARRAY = 1000
+_MAX_STIFFNESS_OF_SWEEPS = 30_000
+
+# Up to these numbers of entries a full array is faster than ranks. Entanglement soon fills the ranks of a short spin
+# chain, unless cheap gates move it. In three dimensions or more, a stiff array needs a costly factorisation.
+_MAX_FULL_SPIN_CHAIN = 2**18
+_MAX_FULL_SPIN_CHAIN_WITH_GATES = 2**16
+_MAX_FULL_MATRIX = 2**16
+_MAX_FULL_TENSOR = 4000
+# The number of states of a site of the Hubbard model. Longer axes are taken for grids.
+_MAX_SPIN_STATES = 4
+
+
+class Need(NamedTuple):
+    description: str
+    is_met: Callable[[Structure], bool]
+
+
+_OPERATOR = Need("an operator or a matrix for A, not a function", lambda s: s.is_linear)
+_NO_FORCING = Need("a problem without forcing", lambda s: s.problem.forcing is None)
+_LOW_RANK = Need("a nonzero TensorTrain or LowRankMatrix for x0", lambda s: s.has_low_rank_start)
+_SEPARABLE = Need("a matrix, or a KroneckerOperator whose terms each act on one axis", lambda s: s.is_separable)
+_SHORT_AXES = Need(f"axes of at most {_MAX_EXPM_SIZE} points", lambda s: s.longest_axis <= _MAX_EXPM_SIZE)
+_SKEW = Need("a skew-Hermitian KroneckerOperator or TTOperator, such as -1j * H", lambda s: s.is_skew_hermitian)
+_GATES = Need(
+    "a KroneckerOperator on three axes or more, whose terms are skew-Hermitian on each pair of neighbouring axes and "
+    f"join no others, with at most {MAX_GATE_SIZE} entries to a pair",
+    lambda s: s.gates is not None,
+)
+
+
+class MethodEntry(NamedTuple):
+    """`needs` are checked in order, and each may rely on those before it."""
+
+    integrator: type[Integrator]
+    needs: tuple[Need, ...]
+    # The integrator's arguments after the problem.
+    arguments: Callable[[Structure], tuple] = lambda s: ()
+    may_use_full_array: bool = False
+
+
+METHODS: dict[MethodName, MethodEntry] = {
+    "expm": MethodEntry(AxisExponentials, (_OPERATOR, _NO_FORCING, _SEPARABLE, _SHORT_AXES)),
+    "TEBD": MethodEntry(TEBD, (_OPERATOR, _NO_FORCING, _LOW_RANK, _GATES), lambda s: (s.operator_norm, s.gates)),
+    "TDVP": MethodEntry(TDVP, (_OPERATOR, _NO_FORCING, _LOW_RANK, _SKEW), lambda s: (s.operator_norm,)),
+    "Krylov": MethodEntry(Krylov, (_OPERATOR,), lambda s: (s.operator_norm,), may_use_full_array=True),
+    "rational Krylov": MethodEntry(RationalKrylov, (_OPERATOR,), lambda s: (s.operator_norm,), may_use_full_array=True),
+    "Runge-Kutta": MethodEntry(RungeKutta, ()),
+}
+
+# "auto" takes the first method whose needs are met and whose condition holds.
+_PLAN: list[tuple[MethodName, Callable[[Structure], bool]]] = [
+    ("expm", lambda s: s.has_low_rank_start and s.longest_axis <= _MAX_CHEAP_EXPM_SIZE),
+    ("TEBD", lambda s: not _prefers_full_array(s) and s.stiffness < _MAX_STIFFNESS_OF_SWEEPS),
+    ("TDVP", lambda s: not _prefers_full_array(s) and s.stiffness < _MAX_STIFFNESS_OF_SWEEPS),
+    ("Krylov", lambda s: s.stiffness <= _max_explicit_stiffness(s)),
+    ("rational Krylov", lambda s: True),
+    ("Runge-Kutta", lambda s: True),
+]
+
+
+class Choice(NamedTuple):
+    name: MethodName
+    make_integrator: Callable[[Problem], Integrator]
+    local_errors_suffice: bool
+
+
+def choose(problem: Problem, method: str) -> Choice:
+    """The integrator for `method`, which may be "auto". A method that cannot serve the problem is refused."""
+    structure = Structure(problem)
+    if method == "auto":
+        name = next(name for name, suits in _PLAN if _obstacle(name, structure) is None and suits(structure))
+    else:
+        require_suitable_method(method, {name: _obstacle(name, structure) for name in METHODS})
+        name = next(name for name in METHODS if name == method)
+    entry = METHODS[name]
+    arguments = entry.arguments(structure)
+
+    def make_integrator(problem: Problem) -> Integrator:
+        return entry.integrator(problem, *arguments)
+
+    if entry.may_use_full_array and _prefers_full_array(structure):
+        return Choice(name, partial(OnFullArray, make_integrator), OnFullArray.local_errors_suffice)
+    return Choice(name, make_integrator, entry.integrator.local_errors_suffice)
+
+
+def _obstacle(name: MethodName, structure: Structure) -> str | None:
+    for need in METHODS[name].needs:
+        if not need.is_met(structure):
+            return f"it needs {need.description}"
+    return None
+
+
+def _max_explicit_stiffness(structure: Structure) -> float:
+    if structure.has_ranks and not _prefers_full_array(structure):
+        return _MAX_STIFFNESS_WITH_RANKS
+    return _MAX_STIFFNESS_OF_ARRAY
+
+
+def _prefers_full_array(structure: Structure) -> bool:
+    """Whether a train or a factored matrix is so small that it evolves faster as an array."""
+    if not structure.can_use_full_array:
+        return False
+    shape = structure.problem.x0.shape
+    if max(shape) <= _MAX_SPIN_STATES and structure.is_skew_hermitian:
+        suits_gates = _obstacle("TEBD", structure) is None
+        limit = _MAX_FULL_SPIN_CHAIN_WITH_GATES if suits_gates else _MAX_FULL_SPIN_CHAIN
+    else:
+        limit = _MAX_FULL_MATRIX if len(shape) <= 2 else _MAX_FULL_TENSOR
+    return math.prod(shape) <= limit

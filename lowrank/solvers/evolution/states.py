@@ -1,0 +1,120 @@
+"""What `evolve` does to a state beyond the vector algebra. The differences between the formats are kept here."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lowrank import algebra, checks
+from lowrank.algebra import Deferred, Exact, Sum
+from lowrank.formats.block import BlockVector, like
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.train import TensorTrain
+from lowrank.kernels import dense
+from lowrank.runtime.randomness import generator
+from lowrank.solvers.eigen.start import random_train
+
+
+class Approximation(NamedTuple):
+    """A vector and its relative error. `is_capped` says that `max_rank` forced a larger error than was allowed."""
+
+    x: Any
+    error: float
+    is_capped: bool = False
+
+
+def relative_distance(x: Any, y: Any) -> float:
+    """‖x − y‖ / ‖x‖, or 1 if only `x` is zero."""
+    difference = algebra.norm(Sum.of([1.0, -1.0], [x, y]))
+    return difference / (algebra.norm(x) or difference or 1.0)
+
+
+def truncated(total: Any, rtol: float, max_rank: int | None) -> Approximation:
+    """A vector or a sum, truncated. The error is measured only where `max_rank` may have bound."""
+    x = algebra.truncate(total, rtol, max_rank=max_rank)
+    rank = algebra.rank_of(x)
+    epsilon = dense.epsilon(algebra.precision_of(x))
+    if not rank:
+        return Approximation(x, epsilon)
+    if rank != max_rank:
+        return Approximation(x, max(rtol, epsilon))
+    error = relative_distance(x, total)
+    return Approximation(x, error, is_capped=error > rtol)
+
+
+def is_low_rank(x: Any) -> bool:
+    """Whether `x` is a train, or a factored matrix, which is a train with two cores."""
+    return isinstance(x, TensorTrain | LowRankMatrix)
+
+
+def as_train(x: TensorTrain | LowRankMatrix) -> TensorTrain:
+    return x if isinstance(x, TensorTrain) else TensorTrain.from_matrix(x)
+
+
+def in_format_of(model: TensorTrain | LowRankMatrix, train: TensorTrain) -> Any:
+    return train if isinstance(model, TensorTrain) else train.to_matrix()
+
+
+def _map_blocks(function: Callable[[Any], Any], x: BlockVector) -> Any:
+    return like(x, [function(block) for block in x])
+
+
+def unshared(x: Any, name: str = "x") -> Any:
+    """A vector or a sum, equal to `x`, that no write to `x` can change. For what passes to or from a user's code."""
+    if isinstance(x, np.ndarray):
+        return checks.unmasked(x, name).copy()
+    if isinstance(x, Sum):
+        return Sum(x.weights, tuple(unshared(term, name) for term in x.terms))
+    if isinstance(x, BlockVector):
+        return _map_blocks(lambda block: unshared(block, name), x)
+    if isinstance(x, Exact | Deferred):  # these are immutable
+        return x
+    return algebra.combine([1.0], [x], 0.0)
+
+
+def in_precision(x: Any, precision: np.dtype) -> Any:
+    """`x` with as many digits as `precision`. It stays real or complex, and a user's own type stays as it is."""
+    current = algebra.precision_of(x)
+    dtype = np.result_type(np.finfo(precision).dtype, np.complex64 if current.kind == "c" else np.float32)
+    if isinstance(x, BlockVector):
+        return _map_blocks(lambda block: in_precision(block, precision), x)
+    if current == dtype:
+        return x
+    if isinstance(x, TensorTrain):
+        return TensorTrain([core.astype(dtype) for core in x.cores])
+    if isinstance(x, LowRankMatrix):
+        return LowRankMatrix(x.left.astype(dtype), x.right.astype(dtype))
+    return x.astype(dtype) if isinstance(x, np.ndarray) else x
+
+
+def sum_of_entries(x: Any) -> Any:
+    if isinstance(x, BlockVector):
+        return sum(sum_of_entries(block) for block in x)
+    return (as_train(x) if is_low_rank(x) else x).sum().item()
+
+
+def random_like(x: Any) -> Any:
+    """A random vector in the format of `x`, of rank 1 if it has one. A user's own type offers only `x` itself."""
+    if isinstance(x, BlockVector):
+        return _map_blocks(random_like, x)
+    if is_low_rank(x):
+        return in_format_of(x, random_train(x.shape, 1, x.dtype, generator()))
+    return dense.gaussian(generator(), x.shape, x.dtype) if isinstance(x, np.ndarray) else x
+
+
+def perturbed(x: Any, relative_size: float) -> Any:
+    """A nonzero `x` plus a smooth and a rough part, which between them reach every mode of an operator."""
+    if is_low_rank(x):
+        # A part that is spread over a vast tensor can outweigh x once the flow concentrates it. So this one is x
+        # times weights near 1: on each axis a ramp and noise, which together vary by about a half over all axes.
+        rng = generator()
+        variations = [(np.linspace(-1, 1, n) + rng.uniform(-1, 1, n)) / math.sqrt(len(x.shape)) for n in x.shape]
+        weights = TensorTrain([1 + variation[None, :, None] / 2 for variation in variations])
+        direction = x * in_format_of(x, weights)
+    elif isinstance(x, np.ndarray):
+        direction = 1 + random_like(x)
+    else:
+        direction = x
+    weight = relative_size * algebra.norm(x) / algebra.norm(direction)
+    return algebra.combine([1.0, weight], [x, direction], 0.0)

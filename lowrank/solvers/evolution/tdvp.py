@@ -1,0 +1,98 @@
+"""The one-site time-dependent variational principle (TDVP), for a skew-Hermitian A.
+
+In a sweep each core moves forward in time, and each bond matrix backward: Haegeman, Lubich, Oseledets, Vandereycken and
+Verstraete, "Unifying time evolution and optimization with matrix product states", Phys. Rev. B 94 (2016).
+
+That alone keeps the ranks. So each basis is expanded by the directions in which the left half of A leads out of it, as
+in the subspace expansion of Hubig, McCulloch, Schollwöck and Wolf, Phys. Rev. B 91 (2015). Ranks then grow also under
+long-range terms.
+"""
+
+import math
+
+import numpy as np
+
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import cores_of
+from lowrank.kernels import dense, ranges
+from lowrank.operators.cores import half_product
+from lowrank.solvers.alternating.environments import Environments
+from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod, sweep
+from lowrank.solvers.alternating.truncation import Truncation, gram_is_accurate, singular_factors
+from lowrank.solvers.evolution.composition import Composition, Swept
+from lowrank.solvers.evolution.lanczos import exponential
+from lowrank.solvers.evolution.problem import Problem
+
+# A step of order 4 costs six of order 2. Below this tolerance it is more than that much longer.
+_FOURTH_ORDER_RTOL = 2.5e-6
+# A local exponential's share of a bond's tolerance. Their errors add up along the chain, and not in squares.
+_EXPONENTIAL_SHARE = 0.05
+# No core is more accurate than a few roundings.
+_MIN_ROUNDINGS = 4
+
+
+class TDVP(Composition):
+    def __init__(self, problem: Problem, operator_norm: float) -> None:
+        super().__init__(problem, operator_norm, order=4 if problem.rtol < _FOURTH_ORDER_RTOL else 2)
+
+    def _state_of(self, x: TensorTrain, dtype: np.dtype) -> Environments:
+        return Environments([cores_of(self.problem.A)], [], [x.cores], dtype)
+
+    def _train_of(self, state: Environments) -> TensorTrain:
+        return state.blocks()[0]
+
+    def _sweeps(self, state: Environments, spans: np.ndarray, tolerance: float) -> Swept:
+        environments = state.copy()
+        discarded_weight = 0.0
+        is_capped = False
+        for span in spans.tolist():
+            truncation = Truncation(self.problem.max_rank)
+            sweep(_Sweep(environments, truncation, span), tolerance / math.sqrt(len(spans)), update_first=True)
+            discarded_weight += sum(error**2 for error, _ in truncation.discarded)
+            is_capped = is_capped or truncation.is_capped
+        return Swept(environments, discarded_weight, is_capped)
+
+
+class _Sweep(SweepMethod):
+    """One sweep, which moves the train by `span`."""
+
+    def __init__(self, environments: Environments, truncation: Truncation, span: float) -> None:
+        self.environments = environments
+        self._truncation = truncation
+        self._span = span
+        self._tolerance = math.nan
+
+    def update(self, tolerance: float) -> None:
+        core = self.environments.active[0]
+        self._tolerance = max(tolerance, _MIN_ROUNDINGS * dense.epsilon(core.dtype))
+        core = exponential(self.environments.operator(0), core, self._span, _EXPONENTIAL_SHARE * self._tolerance)
+        self.environments.active = core[None]
+
+    def truncate(self, tolerance: float) -> np.ndarray:
+        return self._truncation.truncate(self.environments, tolerance)
+
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
+        rows, rank = basis.shape
+        if rank == rows:
+            return Enrichment(basis[:, :0])
+        left, operator_core, _ = self.environments.operator(0)
+        channel_norms = self.environments.nontrivial_channel_norms(0)
+        acting = channel_norms > 0
+        half = half_product(left, operator_core, self.environments.active[0]).reshape(rows, len(channel_norms), -1)
+        # To first order in the span, this is what each channel of the operator adds to the state.
+        changes = (half[:, acting] * (self._span * channel_norms[acting, None])).reshape(rows, -1)
+        outside = ranges.project_out(basis / dense.column_norms(basis), changes.astype(basis.dtype, copy=False))
+        norm = dense.frobenius(outside)
+        if norm <= self._tolerance:
+            return Enrichment(basis[:, :0])
+        directions, values, _ = singular_factors(outside, gram_is_accurate(self._tolerance / norm, outside.dtype))
+        return Enrichment(directions[:, : ranges.rank_for(values, self._tolerance, self._truncation.max_rank)])
+
+    def update_bond(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+        left_matrix = left.reshape(-1, left.shape[2])
+        right_matrix = right.reshape(len(right), -1).T
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            return dense.matmul(dense.matmul(left_matrix, x).reshape(len(left), -1), right_matrix)
+
+        return exponential(apply, matrix, -self._span, _EXPONENTIAL_SHARE * self._tolerance)
