@@ -112,7 +112,7 @@ def evolve(
 
     The estimate does not cover what neither run sees. A function is only sampled, so a short pulse or a jump in it can
     be missed: start a new run there. A part of a low-rank ``x0`` that is below ``rtol``, lies where the rest is zero,
-    and later grows to matter, is lost.
+    and later grows to matter, is lost. A state that decays below 1e-292 counts as zero.
 
     Without ``max_rank``, the two Krylov methods evolve a small tensor as a full array and compress the outputs.
 

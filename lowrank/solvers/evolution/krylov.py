@@ -84,11 +84,15 @@ class Krylov(Integrator):
             if error_ratio > 1:
                 return Trial(error_ratio, order=NODES - 1)
             if norm < _MIN_NORM and not forcing.norm:
-                # Zero stays zero. Any other state this small has no correct digit from here on.
-                return Trial(0.0, None, request.state, norm, error=1.0 if norm else 0.0)
+                return self._underflow(request, norm)
             space = self._new_space(request.state, forcing, request.planned_span)
             self._expansion = expansion = _Expansion(request.t, request.planned_span, space, forcing_error)
         return self._step_in(expansion, request)
+
+    def _underflow(self, request: Request, norm: float) -> Trial:
+        """A state that has decayed so far becomes zero. For one that was given so small, that is all error."""
+        error = 1.0 if request.t == 0 and norm else 0.0
+        return Trial(0.0, None, algebra.combine([0.0], [request.state]), 0.0, error)
 
     def _forcing_error(self, forcing: ForcingPolynomial, norm: float, request: Request) -> float:
         """What the polynomial's misfit adds to the state, beside the state or beside what the forcing adds."""
