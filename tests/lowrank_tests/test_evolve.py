@@ -143,3 +143,112 @@ def test_overflow_is_named():
     for A, x0 in ((1000 * np.eye(2), [1.0, 1]), (kronecker_sum([900 * np.eye(2)] * 3), ones([2] * 3))):
         with pytest.raises(lr.ConvergenceError, match="overflows"):
             lr.evolve(A, x0, 1)
+
+
+def test_a_state_that_underflows_becomes_zero():
+    assert not lr.evolve(-1000 * np.eye(2), [1.0, 1], 1).x.any()
+    assert not lr.evolve(-np.eye(2), [1e-300, 0], 1, check=False).converged
+
+
+def chain(length, reach=1, weight=-1j):
+    terms = [(1, {k: X, k + reach: X}) for k in range(length - reach)] + [(1, {k: Z}) for k in range(length)]
+    return weight * lr.KroneckerOperator.from_terms([2] * length, terms), product([[1.0, 0]] * length)
+
+
+@pytest.mark.parametrize(
+    ("problem", "max_rank", "method"),
+    [
+        ((-kronecker_sum([laplacian(5)] * 3), ones([5] * 3)), None, "expm"),
+        (chain(17), None, "TEBD"),
+        (chain(5), 9, "TEBD"),
+        (chain(5, reach=2), 9, "TDVP"),
+        (chain(5), None, "Krylov"),
+        (chain(5, weight=-1), 9, "Krylov"),
+        ((-laplacian(5), np.ones(5)), None, "Krylov"),
+        ((-laplacian(500), np.ones(500)), None, "rational Krylov"),
+        ((lambda t, x: -x, np.ones(5)), None, "Runge-Kutta"),
+    ],
+)
+def test_the_automatic_choice_can_be_forced(problem, max_rank, method):
+    automatic, forced = (lr.evolve(*problem, 0.01, 1e-3, method=name, max_rank=max_rank) for name in ("auto", method))
+    assert automatic.method == method
+    assert np.array_equal(dense(automatic.x), dense(forced.x))
+
+
+@pytest.mark.parametrize(
+    ("problem", "method", "said"),
+    [
+        ((lambda t, x: -x, np.ones(2)), "Krylov", "not a function. Methods that can: Runge-Kutta$"),
+        (chain(4), "expm", "one axis. Methods that can: TEBD, TDVP, Krylov, rational Krylov, Runge-Kutta$"),
+        (chain(4, reach=2), "TEBD", "neighbouring .* can: TDVP, "),
+        (chain(4, weight=-1), "TEBD", "skew-Hermitian .* can: Krylov, "),
+        (chain(4, weight=-1), "TDVP", "skew-Hermitian .* can: Krylov, "),
+        ((1j * np.eye(2), np.ones(2)), "TDVP", "TensorTrain .* can: expm, Krylov, "),
+        ((sp.eye_array(10**5), np.ones(10**5)), "expm", "at most 4000 points"),
+        ((np.eye(2), np.ones(2)), "RK45", "unknown method .* Runge-Kutta"),
+        ((np.eye(2), np.ones(2)), None, "unknown method"),
+    ],
+)
+def test_a_method_that_cannot_serve_is_refused(problem, method, said):
+    with pytest.raises(lr.InputError, match=said):
+        lr.evolve(*problem, 1, method=method)
+
+
+@pytest.mark.parametrize("method", ["expm", "TEBD", "TDVP"])
+def test_a_forcing_is_never_ignored(method):
+    A, x0 = 1j * kronecker_sum([Z] * 3), ones([2] * 3)
+    with pytest.raises(lr.InputError, match="without forcing"):
+        lr.evolve(A, x0, 1, forcing=x0, method=method)
+
+
+def test_expm_takes_a_plain_matrix():
+    A, x0 = -laplacian(6), np.arange(6.0).reshape(2, 3)
+    assert relative_error(lr.evolve(A, x0, 0.1, method="expm").x, expm(0.1 * A.toarray()) @ x0.ravel()) <= 1e-13
+
+
+def test_users_code_may_write_into_what_it_is_given_and_reuse_what_it_returns():
+    class Negation(lr.Operator):
+        def apply(self, x):
+            return np.negative(x, out=x)
+
+    def into_buffer(t, x):
+        return np.multiply(x, -60 * t**5, out=buffer)
+
+    def negated_blocks(t, x):
+        return lr.BlockVector([np.negative(block, out=block) for block in x])
+
+    buffer, x0 = np.empty(3), np.ones(3)
+    for A in (lambda t, x: np.negative(x, out=x), Negation(), -np.eye(3)):
+        result = lr.evolve(A, x0, [0, 0.5, 1], callback=lambda step: step.x.fill(7))
+        assert np.allclose(result.states, np.exp(-result.times)[:, None], rtol=1e-6)
+    assert np.allclose(lr.evolve(negated_blocks, lr.BlockVector([x0, x0]), 1).x[1], np.exp(-1), rtol=1e-6)
+    assert np.array_equal(lr.evolve(into_buffer, x0, 1).x, lr.evolve(lambda t, x: x * (-60 * t**5), x0, 1).x)
+    assert (x0 == 1).all()
+
+
+MASKED = np.ma.masked_array([1.0, 2], [False, True])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"x0": MASKED},
+        {"times": MASKED},
+        {"times": [1.0, np.ma.masked]},
+        {"forcing": MASKED},
+        {"forcing": lambda t: MASKED},
+        {"A": lambda t, x: MASKED},
+        {"A": np.ma.masked_equal(np.eye(2), 0)},
+    ],
+)
+def test_masked_entries_are_refused(changes):
+    with pytest.raises(lr.InputError, match="masked"):
+        lr.evolve(**{"A": np.eye(2), "x0": [1.0, 0], "times": 1} | changes)
+
+
+@pytest.mark.parametrize("method", ["TEBD", "TDVP", "Krylov", "Runge-Kutta"])
+def test_truncation_to_max_rank_is_part_of_the_estimate(method):
+    A, x0 = chain(5)
+    result = lr.evolve(A, x0, 0.5, 1e-3, method=method, max_rank=2, check=False)
+    assert result.status == "max_rank" and result.x.rank == 2
+    assert relative_error(result.x, expm(0.5 * A.to_dense())[:, 0]) <= 2 * result.residual
