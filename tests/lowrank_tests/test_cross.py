@@ -171,3 +171,41 @@ def test_sixteen_modes(is_told):
     exact = sum(lr.TensorTrain(np.exp(each)[:, None, :, None]) for each in logs)
     x = lr.cross(exact.entries, exact.shape, 1e-5, pivots=centres if is_told else None).x
     assert (x - exact).norm() <= 1e-5 * exact.norm()
+
+
+def test_masked_values_are_refused():
+    x = lr.TensorTrain([np.linspace(-1, 1, 8)[None, :, None]] * 5)
+    with ThreadPoolExecutor(2) as executor:
+        for options in ({}, {"executor": executor}):
+            with pytest.raises(lr.InputError, match="result of f has masked entries"):
+                lr.cross(lambda i: np.ma.masked_equal(i[:, 0], 2), [8] * 5, **options)
+    with pytest.raises(lr.InputError, match="masked"):
+        lr.entrywise(np.ma.log, x)
+    with pytest.raises(lr.InputError, match="masked"):
+        lr.cross(reciprocal, [8, 8], pivots=np.ma.masked_equal([[1, 2]], 2))
+    assert lr.cross(lambda i: np.ma.masked_equal(i[:, 0], 9), [8] * 5).x[3, 0, 0, 0, 0] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("options", [{"shape": 5}, {"seed": -1}, {"seed": 0.5}, {"executor": 4}, {"max_rank": 0}])
+def test_bad_options_are_named(options):
+    with pytest.raises((lr.InputError, lr.InputTypeError), match=next(iter(options))):
+        lr.cross(reciprocal, **{"shape": [4, 4], **options})
+
+
+def test_a_function_may_write_into_its_argument():
+    def f(indices):
+        values = reciprocal(indices)
+        indices[:] = 0
+        return values
+
+    with ThreadPoolExecutor(2) as executor:
+        for options in ({}, {"executor": executor}):
+            assert sampled_error(lr.cross(f, [16] * 5, **options).x, reciprocal) <= 1e-8
+
+
+def test_limits_hold_for_a_small_tensor():
+    assert lr.cross(reciprocal, [9] * 3, max_rank=2, check=False).status == "max_rank"
+    assert lr.cross(reciprocal, [9] * 3, maxiter=0, check=False).evaluations == 0
+    assert lr.cross(reciprocal, [2, 2], max_evaluations=3, check=False).status == "budget"
+    assert lr.cross(lambda i: np.zeros(len(i)), [3, 3, 3]).x.norm() == 0
+    assert lr.cross(reciprocal, [1] * 70 + [3]).residual < 1e-15

@@ -1,1 +1,5 @@
-"""A train from a few of a function's entries: Oseledets and Tyrtyshnikov, LAA 432 (2010)."""
+"""A tensor train from a few entries of a function, by TT-cross.
+
+`tt_cross` is the interpolation, `modes` the search for large entries, `estimator` and `noise` measure the error, and
+`solver` is the loop that joins them. All of them evaluate the function through `black_box`.
+"""

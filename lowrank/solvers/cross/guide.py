@@ -1,4 +1,4 @@
-"""What steers the sweeps on a concentrated function: the last train, and models of the modes that it lacks."""
+"""Whether a function is concentrated, and the train that then tells the sweeps where it is large."""
 
 import numpy as np
 
@@ -7,37 +7,71 @@ from lowrank.formats.train.reshaping import orthogonalised
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
-from lowrank.solvers.cross.modes import Survey
-from lowrank.solvers.cross.sampler import Sampler
+from lowrank.solvers.cross.black_box import BlackBox, distinct_rows
+from lowrank.solvers.cross.modes import Mode, ModeSearch, peaks_of
 
-_AT_ONCE = 24  # modes taken in before one sweep; the train often turns out to hold the others anyway
-_NEGLIGIBLE = 1e-4  # of rtol: a model is narrower than a mode with correlations, so its share is judged generously
-_MISSED = 0.3  # an entry that is off by this share of itself lies in a mode that the train lacks
+# Uniform samples serve while their effective sample size for the norm is at least this share of their number,
+_MIN_EFFECTIVE_SHARE = 0.05
+# and while no known entry is this many times their root mean square: a few thousand samples would miss such a peak.
+_MAX_PEAK_RATIO = 100
+# A mode is ignored below this share of rtol. It is small because a model is narrower than a mode with correlations.
+_NEGLIGIBLE_SHARE = 1e-4
+# An entry that is off by this share of itself lies in a mode that the train lacks.
+_GROSS_ERROR = 0.3
+# At most this many modes join the guide before one sweep. The train often turns out to hold the others anyway.
+_MAX_NEW_MODES = 24
+# Models are rough, so a guide that has nothing else is truncated to this relative error.
+_MODEL_RTOL = 0.01
+# A guide that holds an interpolant is truncated to this share of rtol, which keeps the pivots that it has earned.
+_INTERPOLANT_RTOL_SHARE = 0.1
+
+
+def is_concentrated(uniform_values: np.ndarray, known_values: np.ndarray) -> bool:
+    """Whether uniform samples fail to represent the function. So they do if it has been zero everywhere."""
+    peak = float(np.abs(known_values).max())
+    if peak == 0:
+        return True
+    squares = (np.abs(uniform_values).astype(float) / peak) ** 2
+    if _MAX_PEAK_RATIO**2 * squares.mean() < 1:
+        return True
+    return bool(squares.mean() ** 2 < _MIN_EFFECTIVE_SHARE * (squares**2).mean())
 
 
 class Guide:
-    """`anchors` are the summits whose columns every sweep keeps."""
+    """Adds to an approximation the models of the `modes` that it lacks.
 
-    def __init__(self, sampler: Sampler, survey: Survey, rtol: float) -> None:
-        self._sampler, self._survey, self._rtol = sampler, survey, rtol
-        self.anchors = np.zeros((0, len(sampler.shape)), np.int64)
-        self.modes = survey.modes(_NEGLIGIBLE * rtol)
+    `added_peaks` has the peaks of all modes that it ever added. A low mode survives only if each sweep requires them.
+    """
 
-    def _missed(self, x: TensorTrain | None, indices: np.ndarray) -> np.ndarray:
-        values = self._sampler(indices)
-        return np.abs(values - (x.entries(indices) if x else 0)) > _MISSED * np.abs(values)
+    def __init__(self, f: BlackBox, search: ModeSearch, rtol: float) -> None:
+        self._f = f
+        self._search = search
+        self._rtol = rtol
+        self.added_peaks = np.zeros((0, len(f.shape)), np.int64)
+        self.modes: list[Mode] = []
 
     def completed(self, x: TensorTrain | None, worst: np.ndarray) -> TensorTrain | None:
-        """`x` itself, or with the modes that it lacks, each at its own scale. Gross errors may lead to new ones."""
-        if x and len(worst):
-            self._survey.climb(worst[self._missed(x, worst) & (self._sampler(worst) != 0)])
-            self.modes = self._survey.modes(_NEGLIGIBLE * self._rtol)
-        summits = np.array([mode.summit for mode in self.modes], np.int64).reshape(-1, self.anchors.shape[1])
-        lacking = np.flatnonzero(self._missed(x, summits))[:_AT_ONCE]
+        """`x` itself if it lacks no mode. Gross errors among its `worst` entries may lead to new modes."""
+        self._search.ascend(worst[self._is_missed(x, worst) & (self._f(worst) != 0)])
+        self.modes = self._search.significant_modes(_NEGLIGIBLE_SHARE * self._rtol)
+        peaks = peaks_of(self.modes, len(self._f.shape))
+        lacking = np.flatnonzero(self._is_missed(x, peaks))[:_MAX_NEW_MODES]
         if not len(lacking):
             return x
-        self.anchors = np.array(list(dict.fromkeys(map(tuple, [*self.anchors, *summits[lacking]]))), np.int64)
-        parts = [[np.exp(fibre)[None, :, None] for fibre in self.modes[k].fibres] for k in lacking]
-        units = [orthogonalised(cores, 0)[0] for cores in [*parts, *([x.cores] if x else [])]]
-        trains = [adopt_train([cores[0] / (dense.frobenius(cores[0]) or 1), *cores[1:]]) for cores in units]
-        return algebra.combine([1.0] * len(trains), trains, 0.1 * self._rtol if x else 0.01)
+        self.added_peaks = distinct_rows(np.vstack([self.added_peaks, peaks[lacking]]))
+        # Every part has norm 1: the guide says where to look, and a low mode needs its pivots as much as a high one.
+        parts = [_unit_train([fibre[None, :, None] for fibre in self.modes[k].fibres()]) for k in lacking]
+        if x is None:
+            return algebra.combine([1.0] * len(parts), parts, _MODEL_RTOL)
+        parts.append(_unit_train(list(x.cores)))
+        return algebra.combine([1.0] * len(parts), parts, _INTERPOLANT_RTOL_SHARE * self._rtol)
+
+    def _is_missed(self, x: TensorTrain | None, indices: np.ndarray) -> np.ndarray:
+        values = self._f(indices)
+        errors = values if x is None else values - x.entries(indices)
+        return np.abs(errors) > _GROSS_ERROR * np.abs(values)
+
+
+def _unit_train(cores: list[np.ndarray]) -> TensorTrain:
+    (first, *others), _ = orthogonalised(cores, 0)
+    return adopt_train([first / (dense.frobenius(first) or 1), *others])

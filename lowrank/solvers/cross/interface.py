@@ -1,6 +1,5 @@
 """The entry points for making a train from a function."""
 
-import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -9,21 +8,47 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lowrank import checks
-from lowrank.errors import InputError, InputTypeError
+from lowrank.errors import InputTypeError
 from lowrank.formats.train.train import TensorTrain
 from lowrank.runtime.notices import warn
-from lowrank.solvers.cross.sampler import Sampler
-from lowrank.solvers.cross.solver import Cross
+from lowrank.solvers.cross.black_box import BlackBox
+from lowrank.solvers.cross.solver import CrossSolver
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
-_MOST_EVALUATIONS = 10_000_000  # a few seconds of our own, and with 40 axes half a gigabyte
-_DRAWS = 100  # from each argument of an entrywise function: enough to meet a mode with a few per cent of the norm
+# Besides the time in f this takes a few seconds, and with 40 axes half a gigabyte.
+_DEFAULT_MAX_EVALUATIONS = 10_000_000
+# Pivots drawn from each argument of `entrywise`: enough to meet a mode with a few per cent of the norm.
+_PIVOTS_PER_TRAIN = 100
 
 
 @dataclass(frozen=True)
 class CrossResult(Result[TensorTrain]):
-    """`evaluations` counts the distinct entries asked of the function, those that measured the error included."""
+    """The outcome of `cross` or `entrywise`: a `Result` that also counts evaluations.
+
+    Attributes
+    ----------
+    x : TensorTrain
+        The approximation.
+    status : str
+        "converged", "maxiter", "stagnation", "max_rank" or "budget".
+    residual : float
+        The relative error of ``x`` in the Frobenius norm.
+    estimated : bool
+        Whether that error was sampled. For a small tensor it is exact.
+    iterations : int
+        The number of sweeps.
+    history : tuple of Step
+        The error and the rank after each sweep.
+    method : str
+        Always "cross".
+    preconditioner : None
+        No preconditioner is used.
+    message : str
+        The outcome in words, with advice after a failure.
+    evaluations : int
+        The number of distinct entries that were asked of the function, including those that measured the error.
+    """
 
     evaluations: int
 
@@ -37,44 +62,126 @@ def cross(
     *,
     check: bool = True,
     max_rank: int | None = None,
-    max_evaluations: int = _MOST_EVALUATIONS,
+    max_evaluations: int = _DEFAULT_MAX_EVALUATIONS,
     executor: Executor | None = None,
     seed: int = 0,
     pivots: ArrayLike | None = None,
     x0: TensorTrain | None = None,
 ) -> CrossResult:
-    """A train of this `shape` that approximates `f`, which maps an (m, d) integer array of indices to m values.
+    """Approximate a function of indices by a tensor train, from a few of its entries (TT-cross).
 
-    `residual` is the relative Frobenius error on fresh random entries, or on all entries of a small tensor. If `f` is
-    concentrated, its modes are searched for and the error is sampled there too; if it is also non-negative, the sum of
-    the entries has to be right as well. A feature that leaves no trace in any sample is missed, unless `pivots`, an
-    (m, d) array, holds an index in it, or `x0`, a train like the answer, has it.
+    Parameters
+    ----------
+    f : callable
+        Maps an integer array of shape (m, d), with an index in each row, to m finite real or complex values. It is
+        never asked twice for the same entry.
+    shape : sequence of int
+        The size of each of the d axes.
+    rtol : float, optional
+        The tolerance for the relative error in the Frobenius norm.
+    maxiter : int, optional
+        The greatest number of sweeps, 30 by default.
+    callback : callable, optional
+        Called with a `Step` after each sweep.
+    check : bool, optional
+        Whether to raise if the tolerance is missed. Otherwise the best approximation is returned.
+    max_rank : int, optional
+        The greatest rank of the result.
+    max_evaluations : int, optional
+        The greatest number of entries to ask of ``f``.
+    executor : concurrent.futures.Executor, optional
+        Shares each batch of entries among its workers.
+    seed : int, optional
+        Seeds the random samples. Equal calls give equal results.
+    pivots : array_like of int, shape (m, d), optional
+        Indices where ``f`` is large, or has a feature that random samples would miss.
+    x0 : TensorTrain, optional
+        A train that is large where ``f`` is. It gives the first index sets.
 
-    No entry is evaluated twice, and never more than `max_evaluations`; an `executor` shares each batch among workers.
-    `seed` picks the samples. `rtol`, `maxiter`, `callback`, `check` and `max_rank` are as in `solve`.
+    Returns
+    -------
+    CrossResult
+        The train is ``x``, its estimated relative error is ``residual``, and ``evaluations`` counts the entries.
+
+    Raises
+    ------
+    ConvergenceError
+        If ``check`` is set and the tolerance is missed. Its ``result`` holds the best approximation.
+    InputError
+        If an argument is invalid, or ``f`` gives NaN, infinity, masked entries or the wrong number of values.
+    InputTypeError
+        If ``f`` is not callable or gives no numbers, or ``x0`` is not a train.
+
+    Warns
+    -----
+    UserWarning
+        If ``f`` was zero at every entry that was tried.
+
+    See Also
+    --------
+    entrywise : A function of the entries of trains.
+    fit : A train from entries that are given, or noisy.
+
+    Notes
+    -----
+    The method is one-site TT-cross with maxvol pivots. Random fibres, and those through the largest errors, let the
+    ranks grow. A sweep evaluates about d·n·r² entries for axes of size n and ranks r. A tensor of up to 4,000 entries
+    is evaluated whole and compressed by the TT-SVD, and its error is exact.
+
+    After each sweep the error is estimated from about 2,000 fresh entries, and the estimate plus four standard errors
+    must meet ``rtol``. If uniform samples show that ``f`` is concentrated, its modes are searched for by coordinate
+    ascent, and fibres and test entries are drawn by importance sampling. If it is also non-negative, the sum of the
+    entries is tested too. If the ranks keep growing, the noise in ``f`` is measured, and the run stops at that level.
+
+    The estimate does not cover a feature that leaves no trace in any sample, such as a spike, a narrow mode in the
+    tails of a wide one, or a kink that spoils a tiny share of the entries. Pass an index in it among the ``pivots``.
+
+    References
+    ----------
+    I. Oseledets and E. Tyrtyshnikov, "TT-cross approximation for multidimensional arrays", Linear Algebra and its
+    Applications 432 (2010).
+
+    S. Goreinov, I. Oseledets, D. Savostyanov, E. Tyrtyshnikov and N. Zamarashkin, "How to find a good submatrix", in
+    Matrix Methods: Theory, Algorithms and Applications (2010).
+
+    Examples
+    --------
+    The sine of a sum has rank 2, so a few thousand of its 10¹⁰ entries determine it.
+
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> grid = np.linspace(0, 1, 10)
+    >>> result = lr.cross(lambda indices: np.sin(grid[indices].sum(axis=1)), [10] * 10)
+    >>> result.x.rank, result.evaluations < 10_000
+    (2, True)
+    >>> bool(np.isclose(result.x[(9,) * 10], np.sin(10)))
+    True
     """
     monitor = Monitor(rtol, maxiter, callback)
+    monitor.method = "cross"
     if not callable(f):
         raise InputTypeError(f"f must be a function of an array of indices, not {type(f).__name__}")
-    if not len(shape):
-        raise InputError("shape needs at least one axis")
-    for name, value in [*(("each size in shape", n) for n in shape), ("max_evaluations", max_evaluations)]:
-        checks.require_count(value, name, 1)
+    sizes = checks.as_shape(shape)
+    max_evaluations = checks.as_count(max_evaluations, "max_evaluations", 1)
+    seed = checks.as_count(seed, "seed", 0)
     if max_rank is not None:
-        checks.require_count(max_rank, "max_rank", 1)
-    sizes, monitor.method = tuple(map(operator.index, shape)), "cross"
+        max_rank = checks.as_count(max_rank, "max_rank", 1)
+    if executor is not None and not hasattr(executor, "map"):
+        raise InputTypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
     if x0 is not None:
-        _require_trains([x0], sizes, "x0")
-    sampler = Sampler(f, sizes, max_evaluations, executor)
+        checks.require_instance(x0, TensorTrain, "x0")
+        checks.require_same_shape(sizes, x0.shape)
+    pivot_indices = _as_pivots(pivots, sizes)
+
+    black_box = BlackBox(f, sizes, max_evaluations, executor)
     with monitor.running():
-        solver = Cross(sampler, monitor, max_rank, seed)
-        result = solver.run(_as_pivots(pivots, sizes), x0)
-    if result.converged and not solver.is_exact and not sampler.values.any():
+        result = CrossSolver(black_box, monitor, max_rank, seed).run(pivot_indices, x0)
+    if result.converged and result.estimated and not black_box.values.any():
         warn(
-            f"f was zero at all {sampler.evaluations:,} entries tried, so the result is zero. If f underflows or is "
+            f"f was zero at all {black_box.evaluations:,} entries tried, so the result is zero. If f underflows or is "
             "confined to a small region, pass pivots, an array of indices where it is not zero, or x0"
         )
-    return checked(CrossResult(**vars(result), evaluations=sampler.evaluations), check)
+    return checked(CrossResult(**vars(result), evaluations=black_box.evaluations), check)
 
 
 def entrywise(
@@ -85,22 +192,62 @@ def entrywise(
     callback: Callback | None = None,
     check: bool = True,
     max_rank: int | None = None,
-    max_evaluations: int = _MOST_EVALUATIONS,
+    max_evaluations: int = _DEFAULT_MAX_EVALUATIONS,
 ) -> CrossResult:
-    """`f` of the entries of `trains`, which all have one shape. It takes one array of entries for each of them.
+    """Apply a function to the entries of tensor trains, by TT-cross.
 
-    This is `cross`, told where each train is greatest, least and large, and so has its `rtol`, `maxiter`, `callback`,
-    `check`, `max_rank` and `max_evaluations`.
+    Parameters
+    ----------
+    f : callable
+        Takes an array of m entries from each train, and gives m values, as a NumPy ufunc does.
+    *trains : TensorTrain
+        The arguments of ``f``, all of one shape.
+    rtol : float, optional
+        The tolerance for the relative error in the Frobenius norm.
+    maxiter : int, optional
+        The greatest number of sweeps, 30 by default.
+    callback : callable, optional
+        Called with a `Step` after each sweep.
+    check : bool, optional
+        Whether to raise if the tolerance is missed. Otherwise the best approximation is returned.
+    max_rank : int, optional
+        The greatest rank of the result.
+    max_evaluations : int, optional
+        The greatest number of entries to ask of ``f``.
+
+    Returns
+    -------
+    CrossResult
+        The train is ``x``, and its estimated relative error is ``residual``.
+
+    Raises
+    ------
+    ConvergenceError
+        If ``check`` is set and the tolerance is missed.
+    InputError
+        If the shapes differ, or ``f`` gives NaN, infinity or masked entries.
+    InputTypeError
+        If ``f`` is not callable, or is not followed by trains.
+
+    Notes
+    -----
+    This is `cross`, with pivots where each train is greatest, least and large, and its error estimate has the same
+    limits. Sums and products of trains are exact with ``+`` and ``*``, and need no sampling.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> x = lr.TensorTrain([np.linspace(1, 2, 10).reshape(1, 10, 1)] * 6)
+    >>> logarithm = lr.entrywise(np.log, x).x
+    >>> logarithm.rank, bool(np.isclose(logarithm[(9,) * 6], np.log(64)))
+    (2, True)
     """
     if not callable(f) or not trains:
         raise InputTypeError("entrywise needs a function, and then a train for each of its arguments")
-    _require_trains(trains, getattr(trains[0], "shape", ()), "each argument of entrywise")
-    pivots = [np.zeros((1, trains[0].ndim), np.int64)]
-    for x in (x for x in trains if x.norm() > 0):
-        pivots += [
-            x.sample(_DRAWS, squared=True),
-            *([np.array([x.argmax(), x.argmin()])] if x.dtype.kind == "f" else []),
-        ]
+    for x in trains:
+        checks.require_instance(x, TensorTrain, "each argument of entrywise")
+        checks.require_same_shape(trains[0].shape, x.shape)
     return cross(
         lambda indices: f(*(x.entries(indices) for x in trains)),
         trains[0].shape,
@@ -110,15 +257,18 @@ def entrywise(
         check=check,
         max_rank=max_rank,
         max_evaluations=max_evaluations,
-        pivots=np.vstack(pivots),
+        pivots=np.vstack([_notable_indices(x) for x in trains]),
     )
 
 
-def _require_trains(trains: Sequence[TensorTrain], shape: tuple[int, ...], name: str) -> None:
-    for train in trains:
-        if not isinstance(train, TensorTrain):
-            raise InputTypeError(f"{name} must be a TensorTrain, not {type(train).__name__}")
-        checks.require_same_shape(shape, train.shape)
+def _notable_indices(x: TensorTrain) -> np.ndarray:
+    """Where a train is large, greatest and least. A function of it is likely to have its features there."""
+    if x.norm() == 0:
+        return np.zeros((0, x.ndim), np.int64)
+    draws = x.sample(_PIVOTS_PER_TRAIN, squared=True)
+    if x.dtype.kind == "c":
+        return draws
+    return np.vstack([draws, x.argmax(), x.argmin()])
 
 
 def _as_pivots(pivots: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Where a concentrated function lives: its summits, found by climbing along the axes.
+"""The search for the modes of a concentrated function: multistart coordinate ascent on |f|, with deflation.
 
-Each summit has a model, the product of the fibres through it. Further climbs start where the function is largest
-beside the models, and first climb that ratio, which leads away from the summits that are known.
+Each mode has a rank-one model, the product of the fibres through its peak. Later ascents start where f is largest
+relative to the sum of the models. Half of them first ascend that ratio, which leads away from the known modes.
 """
 
 import itertools
@@ -11,134 +11,200 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from lowrank.solvers.cross.sampler import Sampler, log_sizes
+from lowrank.solvers.cross.black_box import BlackBox, log_abs
 
-_CLIMBERS, _ROUNDS = 4, 6  # most mixtures give up a new summit in each round, and are done after two or three
-_FRUITLESS = 4  # climbs for each known summit: one more with a like share of the basins is missed twice in a hundred
-_PATIENT_UP_TO = 400_000  # entries, for rounds beyond those: a chain of double wells has summits without end
-_MOST_MODES = 40  # beyond so many they are combinations of wells on each axis, which the sweeps find themselves
-_MOST_PIVOTS = 64  # that are climbed from at once; the others are starts like any
-_VALLEY = 0.5  # in the logarithm; a climb that stalls on a ridge has none between it and the top
-_PASSES = 6  # a product needs one; along a narrow ridge the sweeps get further than more would
-_SCOUTS = 400, 100_000  # for each round, as many as one pass of the climbers costs, and more while nearly all are zero
-_SIGHTINGS = 30  # entries that are not zero: a mode with a fifth of them is then missed once in a thousand times
-_EXPLAINED = 1e-11  # in the logarithm: what is left of a product after rounding
-_LEAST_LOG = -745.0  # of a float
+# The search leaves the rest of the budget to the sweeps.
+_BUDGET_SHARE = 0.25
+# With this many ascents in a round, most mixtures give up a new mode in each.
+_MIN_ASCENTS_PER_ROUND = 4
+# Most searches end after two or three rounds. Only this many draw new starts.
+_SAMPLING_ROUNDS = 6
+# Further rounds end after this many evaluations, as a chain of double wells has modes without end.
+_MAX_EVALUATIONS = 400_000
+# Beyond this many, modes are combinations of wells on each axis, which the sweeps find themselves.
+_MAX_MODES = 40
+# The search ends after this many vain ascents for each known mode. One more mode with a like basin is then missed with
+# a probability of about exp(−4), or 2 %.
+_VAIN_ASCENTS_PER_MODE = 4
+# At most this many pivots are ascended from at once. The others are starts like any.
+_MAX_PIVOT_ASCENTS = 64
+# A product needs one pass over the axes. Along a narrow ridge the sweeps get further than more passes would.
+_MAX_PASSES = 6
+# Two peaks are separate modes if log|f| dips by this much between them. An ascent that stalls on a ridge shows no dip.
+_MIN_DIP = 0.5
+# A batch of starts costs as much as one pass of a round's ascents, but has at least this many.
+_MIN_STARTS = 400
+# Batches are drawn until this many starts are not zero. A mode with a fifth of them is then missed once in a thousand.
+_NONZERO_STARTS = 30
+# Or until there are this many in all, which takes a tenth of a second.
+_MAX_STARTS = 100_000
+# A start is moved away from each known mode by a random multiple of that mode's offset from the middle, in this range.
+# Negative multiples count as zero, so that each start ignores some of the modes.
+_REPULSION_RANGE = (-0.3, 1.5)
+# A model explains an entry if their logarithms differ by no more than the rounding errors of a long product.
+_EXPLAINED_LOG_RATIO = 1e-11
+# The logarithm of the least positive float.
+_LOG_UNDERFLOW = -745.0
+# Below this, a value may be a product of subnormal factors, which have lost their digits.
+_LOG_UNRELIABLE = _LOG_UNDERFLOW + 60
 
 
 class Mode(NamedTuple):
-    """A summit, the logarithm of the function's size there, and those along each axis relative to that."""
+    """The index of a `peak`, log|f| there, and log|f| along each axis through it, relative to the peak."""
 
-    summit: np.ndarray
-    height: float
-    fibres: list[np.ndarray]
+    peak: np.ndarray
+    log_height: float
+    log_fibres: list[np.ndarray]
 
-    def logs(self, indices: np.ndarray) -> np.ndarray:
-        return self.height + np.sum([fibre[column] for fibre, column in zip(self.fibres, indices.T)], axis=0)
+    def log_model(self, indices: np.ndarray) -> np.ndarray:
+        return self.log_height + np.sum([fibre[column] for fibre, column in zip(self.log_fibres, indices.T)], axis=0)
 
-    def log_sum(self, power: int) -> float:
-        return power * self.height + sum(math.log(np.exp(power * fibre).sum()) for fibre in self.fibres)
+    def fibres(self, power: int = 1) -> list[np.ndarray]:
+        return [np.exp(power * fibre) for fibre in self.log_fibres]
 
-
-def scouts(shape: tuple[int, ...], centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Indices scattered by various amounts around `centres`, which are fractions of the axes."""
-    scattered = centres + rng.random((len(centres), 1)) * rng.uniform(-0.5, 0.5, (len(centres), len(shape)))
-    return (np.clip(scattered, 0, 1 - 1e-9) * shape).astype(np.int64)
+    def log_norm(self, power: int) -> float:
+        """Of the model: the 1-norm or the 2-norm."""
+        return self.log_height + sum(math.log(fibre.sum()) for fibre in self.fibres(power)) / power
 
 
-def near_diagonal(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> np.ndarray:
-    """Uniform samples in many dimensions all lie at one distance from the middle. These lie at any."""
-    centres = rng.random((count, 1))
-    centres[::2] = 0.5
-    return scouts(shape, centres, rng)
+def peaks_of(modes: list[Mode], ndim: int) -> np.ndarray:
+    return np.array([mode.peak for mode in modes], np.int64).reshape(-1, ndim)
 
 
-class Survey:
-    def __init__(self, sampler: Sampler, rng: np.random.Generator) -> None:
-        self._sampler, self._shape, self._rng = sampler, sampler.shape, rng
+def scattered(shape: tuple[int, ...], centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """An index near each of the `centres`, which are fractions of the axes, at a random scale of distance.
+
+    Uniform samples in many dimensions all lie at one distance from the middle, and so miss what is near it.
+    """
+    radii = rng.random((len(centres), 1))
+    fractions = centres + radii * rng.uniform(-0.5, 0.5, (len(centres), len(shape)))
+    return np.minimum((np.clip(fractions, 0, 1) * shape).astype(np.int64), np.subtract(shape, 1))
+
+
+class ModeSearch:
+    def __init__(self, f: BlackBox, rng: np.random.Generator) -> None:
+        self._f = f
+        self._rng = rng
         self._modes: list[Mode] = []
-        self._separate = 0
+        # Several peaks on one ridge count as one.
+        self._separate_count = 0
 
-    def search(self, pivots: np.ndarray, starts: np.ndarray) -> None:
-        """Climb from the pivots, and then until no new summits turn up or a quarter of the budget is gone."""
-        sampler, climb = self._sampler, (_PASSES + 2) * sum(self._shape)
-        reserve, enough = 3 * sampler.remaining // 4, sampler.evaluations + _PATIENT_UP_TO
-        pivots = pivots[sampler(pivots) != 0]
-        self.climb(self._rng.permutation(pivots)[: min(_MOST_PIVOTS, (sampler.remaining - reserve) // (2 * climb))])
-        starts, fruitless = np.vstack([pivots, starts]), 0
-        for turn in itertools.count():
-            count = max(_CLIMBERS, self._separate // 2)
-            if sampler.remaining - count * climb < reserve or (turn >= _ROUNDS and sampler.evaluations > enough):
-                break
-            if turn < _ROUNDS and (self._modes or not sampler.values.any()):
-                starts = np.vstack([starts, self._scouted(reserve + count * climb)])
-            excess = self._excess(starts)
-            unexplained = np.flatnonzero(np.isfinite(excess) & ((np.abs(excess) > _EXPLAINED) | (not self._modes)))
-            if not len(unexplained):
-                break
-            # The best start, and others at random, as the next best tend to share its basin.
-            order = unexplained[np.argsort(-excess[unexplained])]
-            chosen = np.concatenate([order[:1], self._rng.permutation(order[1:])[: count - 1]])
-            points, starts = starts[chosen], starts[np.setdiff1d(order, chosen)]
+    def significant_modes(self, min_share: float) -> list[Mode]:
+        """Those whose model has `min_share` of the greatest model's sum or norm, the greatest first."""
+        log_norms = np.array([[mode.log_norm(1), mode.log_norm(2)] for mode in self._modes]).reshape(-1, 2)
+        log_shares = (log_norms - log_norms.max(axis=0, initial=-np.inf)).max(axis=1)
+        return [self._modes[k] for k in np.argsort(-log_shares) if math.exp(log_shares[k]) >= min_share]
+
+    def run(self, pivots: np.ndarray, starts: np.ndarray) -> None:
+        """Ascend from the `pivots`, and then in rounds from the most promising `starts`, until no new mode turns up."""
+        f = self._f
+        reserve = int((1 - _BUDGET_SHARE) * f.remaining)
+        evaluation_limit = f.evaluations + _MAX_EVALUATIONS
+        # Besides its passes, an ascent may have one on the ratio, and one for the fibres of its model.
+        ascent_cost = (_MAX_PASSES + 2) * sum(f.shape)
+
+        pivots = pivots[f(pivots) != 0]
+        affordable = max(f.remaining - reserve, 0) // (2 * ascent_cost)
+        self.ascend(self._rng.permutation(pivots)[: min(_MAX_PIVOT_ASCENTS, affordable)])
+
+        starts = np.vstack([pivots, starts])
+        vain_ascents = 0
+        for round_number in itertools.count():
+            count = max(_MIN_ASCENTS_PER_ROUND, self._separate_count // 2)
+            spare = f.remaining - reserve - count * ascent_cost
+            is_sampling = round_number < _SAMPLING_ROUNDS
+            if spare < 0 or (not is_sampling and f.evaluations > evaluation_limit):
+                return
+            if is_sampling and (self._modes or not f.values.any()):
+                starts = np.vstack([starts, self._new_starts(spare)])
+            points, starts = self._select(starts, count)
+            if not len(points):
+                return
             if self._modes:
-                points[::2] = self._pass(points[::2], by_excess=True)
-            fruitless = 0 if self.climb(points) else fruitless + len(points)
-            if fruitless >= _FRUITLESS * self._separate or len(self._modes) >= _MOST_MODES:
+                points[::2] = self._coordinate_pass(points[::2], deflated=True)
+            if self.ascend(points):
+                vain_ascents = 0
+            else:
+                vain_ascents += len(points)
+            if vain_ascents >= _VAIN_ASCENTS_PER_MODE * self._separate_count or len(self._modes) >= _MAX_MODES:
+                return
+
+    def ascend(self, points: np.ndarray) -> bool:
+        """Record the peaks that the points lead to. Returns whether any is separate from all the known ones."""
+        for _ in range(_MAX_PASSES):
+            moved = self._coordinate_pass(points)
+            if np.array_equal(moved, points):
                 break
+            points = moved
+        count_before = self._separate_count
+        for point in points:
+            self._record(point)
+        return self._separate_count > count_before
 
-    def modes(self, negligible: float) -> list[Mode]:
-        """Those with more than a `negligible` share of the sum or of the norm, the greatest first."""
-        sums = np.array([[mode.log_sum(1), mode.log_sum(2) / 2] for mode in self._modes]).reshape(-1, 2)
-        shares = (sums - sums.max(axis=0, initial=-np.inf)).max(axis=1)
-        return [self._modes[k] for k in np.argsort(-shares) if math.exp(shares[k]) >= negligible]
+    def _record(self, peak: np.ndarray) -> None:
+        f = self._f
+        known = peaks_of(self._modes, len(f.shape))
+        log_height = float(log_abs(f(peak[None]))[0])
+        if log_height == -np.inf or (known == peak).all(axis=1).any():
+            return
+        lower_heights = np.minimum([mode.log_height for mode in self._modes], log_height)
+        midway_heights = log_abs(f((known + peak) // 2))
+        if (midway_heights < lower_heights - _MIN_DIP).all():
+            self._separate_count += 1
+        log_fibres = [log_abs(f(self._fibre_indices(peak[None], axis))) - log_height for axis in range(len(f.shape))]
+        self._modes.append(Mode(peak, log_height, [np.maximum(fibre, _LOG_UNDERFLOW) for fibre in log_fibres]))
 
-    def _scouted(self, reserve: int) -> np.ndarray:
-        """Where f is not zero. A narrow mode shows only where the wide ones are weak: beyond the middle, from them."""
-        count, found = max(_CLIMBERS * sum(self._shape), _SCOUTS[0]), []
-        offsets = (np.array([mode.summit for mode in self._modes]).reshape(-1, len(self._shape)) + 0.5) / self._shape
-        for _ in range(max(_SCOUTS[1] // count, 1)):
-            size = min(count, _SCOUTS[1], max(self._sampler.remaining - reserve, 0))
-            strengths = self._rng.uniform(-0.3, 1.5, (size, len(offsets))).clip(0) / math.sqrt(len(offsets) or 1)
-            indices = scouts(self._shape, 0.5 - strengths @ (offsets - 0.5), self._rng)
-            found.append(indices[self._sampler(indices) != 0])
-            if sum(map(len, found)) >= _SIGHTINGS:
-                break
-        return np.vstack(found)
+    def _select(self, starts: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` starts that the models do not explain, and the other such starts."""
+        log_ratios = self._log_deflated(starts)
+        is_unexplained = np.isfinite(log_ratios)
+        if self._modes:
+            is_unexplained &= np.abs(log_ratios) > _EXPLAINED_LOG_RATIO
+        candidates = np.flatnonzero(is_unexplained)
+        order = candidates[np.argsort(-log_ratios[candidates])]
+        # The best start, and others at random, as the next best tend to share its basin.
+        chosen = np.concatenate([order[:1], self._rng.permutation(order[1:])[: count - 1]])
+        return starts[chosen], starts[np.setdiff1d(order, chosen)]
 
-    def _excess(self, indices: np.ndarray) -> np.ndarray:
-        logs = log_sizes(self._sampler(indices))
+    def _new_starts(self, budget: int) -> np.ndarray:
+        """Indices where f is not zero. A narrow mode shows only where the wide ones are weak, so they avoid those."""
+        f = self._f
+        offsets = (peaks_of(self._modes, len(f.shape)) + 0.5) / f.shape - 0.5
+        batch_size = max(_MIN_ASCENTS_PER_ROUND * sum(f.shape), _MIN_STARTS)
+        left_to_draw = min(budget, _MAX_STARTS)
+        found = np.zeros((0, len(f.shape)), np.int64)
+        while left_to_draw > 0 and len(found) < _NONZERO_STARTS:
+            count = min(batch_size, left_to_draw)
+            left_to_draw -= count
+            repulsions = np.maximum(self._rng.uniform(*_REPULSION_RANGE, (count, len(offsets))), 0)
+            centres = 0.5 - repulsions @ offsets / math.sqrt(len(offsets) or 1)
+            indices = scattered(f.shape, centres, self._rng)
+            found = np.vstack([found, indices[f(indices) != 0]])
+        return found
+
+    def _log_deflated(self, indices: np.ndarray) -> np.ndarray:
+        """log(|f| / the sum of the models), or log|f| while there are none."""
+        logs = log_abs(self._f(indices))
         if not self._modes:
             return logs
-        logs[logs < _LEAST_LOG + 60] = -np.inf  # subnormal factors have lost their digits
-        return logs - logsumexp([mode.logs(indices) for mode in self._modes], axis=0)
+        logs[logs < _LOG_UNRELIABLE] = -np.inf
+        return logs - logsumexp([mode.log_model(indices) for mode in self._modes], axis=0)
 
-    def _lines(self, points: np.ndarray, axis: int) -> np.ndarray:
-        lines = np.repeat(points, self._shape[axis], axis=0)
-        lines[:, axis] = np.tile(np.arange(self._shape[axis]), len(points))
-        return lines
-
-    def _pass(self, points: np.ndarray, by_excess: bool = False) -> np.ndarray:
+    def _coordinate_pass(self, points: np.ndarray, deflated: bool = False) -> np.ndarray:
+        """Move each point to the maximum along each axis, in a random order of the axes."""
         points = points.copy()
-        for axis in self._rng.permutation(len(self._shape)) if len(points) else ():
-            lines = self._lines(points, axis)
-            scores = (self._excess(lines) if by_excess else np.abs(self._sampler(lines))).reshape(len(points), -1)
+        if not len(points):
+            return points
+        for axis in self._rng.permutation(len(self._f.shape)):
+            indices = self._fibre_indices(points, axis)
+            scores = self._log_deflated(indices) if deflated else np.abs(self._f(indices))
+            scores = scores.reshape(len(points), -1)
             is_better = scores.max(axis=1) > scores[np.arange(len(points)), points[:, axis]]
             points[is_better, axis] = scores.argmax(axis=1)[is_better]
         return points
 
-    def climb(self, points: np.ndarray) -> bool:
-        """Say whether any of the points leads to a summit that a valley parts from all known ones."""
-        for _ in range(_PASSES):
-            before, points = points, self._pass(points)
-            if np.array_equal(before, points):
-                break
-        count = self._separate
-        for point in points[:, None]:
-            summits = np.array([mode.summit for mode in self._modes], np.int64).reshape(-1, len(self._shape))
-            height = float(log_sizes(self._sampler(point))[0])
-            if height > -np.inf and not (summits == point).all(axis=1).any():
-                lower = np.minimum([mode.height for mode in self._modes], height)
-                self._separate += bool((log_sizes(self._sampler((summits + point) // 2)) < lower - _VALLEY).all())
-                fibres = (log_sizes(self._sampler(self._lines(point, axis))) for axis in range(len(self._shape)))
-                self._modes.append(Mode(point[0], height, [np.maximum(fibre - height, _LEAST_LOG) for fibre in fibres]))
-        return self._separate > count
+    def _fibre_indices(self, points: np.ndarray, axis: int) -> np.ndarray:
+        size = self._f.shape[axis]
+        indices = np.repeat(points, size, axis=0)
+        indices[:, axis] = np.tile(np.arange(size), len(points))
+        return indices
