@@ -1,56 +1,114 @@
-"""The `factorize` protocol: how a matrix becomes an object that solves with it."""
+"""The `factorize` protocol: how a matrix becomes an object that solves with it.
+
+Every algorithm that needs a matrix's inverse calls `solver_for`, and gets a `Solver`. The LU factorisations, `BatchLU`
+and `Multigrid` are such solvers. A user's `factorize` may return any of the forms that `Factorize` lists, and
+`UserSolver` adapts them. The docstring of `lowrank.inverse` describes those forms for users.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.sparse import lu
 
-Factorize = Callable[[Any], Any]
+
+class Solver(Protocol):
+    """Solves with one square matrix. Threads may share it."""
+
+    def solve(self, block: np.ndarray, /, transposed: bool = False) -> np.ndarray:
+        """The solution for each column of `block`, with the matrix or its transpose, which is not conjugated."""
 
 
-class UserSolver:
-    """What a user's `factorize` returned: a function of one vector, or an object as `mean_based` describes."""
+class SolvesBlocks(Protocol):
+    """A user's solver that takes all columns at once."""
+
+    def solve_block(self, block: np.ndarray, transposed: bool, /) -> Any: ...
+
+
+class SolvesVectors(Protocol):
+    """A user's solver like SciPy's `SuperLU`."""
+
+    def solve(self, vector: np.ndarray, /) -> Any: ...
+
+
+class AppliesInverse(Protocol):
+    """A user's solver like SciPy's `LinearOperator`."""
+
+    def matvec(self, vector: np.ndarray, /) -> Any: ...
+
+
+VectorFunction = Callable[[np.ndarray], Any]
+# It gets a CSR array, or a NumPy array if the matrix is dense.
+Factorize = Callable[[Any], Solver | SolvesBlocks | SolvesVectors | AppliesInverse | VectorFunction]
+
+
+def solver_for(matrix: Any, factorize: Factorize | None) -> Solver:
+    """By the user's `factorize`, or else by an LU factorisation."""
+    if factorize is None:
+        return lu.factorize(matrix)
+    return UserSolver(factorize, matrix)
+
+
+class UserSolver(Solver):
+    """A `Solver` from a user's `factorize`. One that takes only vectors is made a second time for the transpose."""
 
     def __init__(self, factorize: Factorize, matrix: Any) -> None:
-        self._factorize, self._matrix = factorize, sp.csr_array(matrix) if sp.issparse(matrix) else matrix
-        self._solvers: dict[bool, Callable] = {}
-        made = self._made(self._matrix)
-        self._solve_block = getattr(made, "solve_block", None)
-        if not self._solve_block:
-            self._solvers[False] = _for_vectors(made)
+        if not callable(factorize):
+            raise InputTypeError(f"factorize must be a function of a matrix, not {type(factorize).__name__}")
+        self._factorize = factorize
+        self._matrix = _by_rows(matrix)
+        made = factorize(self._matrix)
+        self._block_function = _block_function(made)
+        self._vector_functions: dict[bool, VectorFunction] = {}
+        if self._block_function is None:
+            self._vector_functions[False] = _vector_function(made)
 
     def __reduce__(self) -> tuple:
         return UserSolver, (self._factorize, self._matrix)
 
-    def _made(self, matrix: Any) -> Any:
-        return self._factorize(sp.csr_array(matrix) if sp.issparse(matrix) else matrix)
-
-    def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def solve(self, block: np.ndarray, /, transposed: bool = False) -> np.ndarray:
         if block.dtype.kind == "c" and self._matrix.dtype.kind != "c":
             return self.solve(block.real, transposed) + 1j * self.solve(block.imag, transposed)
         dtype = np.result_type(block, self._matrix.dtype)
-        if self._solve_block and block.size:
-            out = np.asarray(self._solve_block(block.astype(self._matrix.dtype), transposed), dtype)
-            if out.shape != block.shape:
-                raise InputError(f"solve_block returned shape {out.shape} for a block of shape {block.shape}")
-            return out
-        out = np.empty(block.shape, dtype)
-        for k in range(block.shape[1]):
-            if transposed not in self._solvers:
-                self._solvers[transposed] = _for_vectors(self._made(self._matrix.T))
-            out[:, k] = np.ravel(self._solvers[transposed](block[:, k].astype(self._matrix.dtype)))
-        return out
+        block = block.astype(self._matrix.dtype)
+        # A solver may refuse NaN as bad input. Here it comes from a diverged iteration, which reports that itself.
+        if not block.size or not np.isfinite(block).all():
+            return np.full(block.shape, np.nan, dtype)
+        if self._block_function is None:
+            solution = self._by_columns(block, transposed)
+        else:
+            solution = checks.unmasked(self._block_function(block, transposed), "the result of solve_block")
+        if solution.shape != block.shape:
+            source = "factorize's solver" if self._block_function is None else "solve_block"
+            raise InputError(f"{source} returned shape {solution.shape} for a block of shape {block.shape}")
+        return solution.astype(dtype, copy=False)
+
+    def _by_columns(self, block: np.ndarray, transposed: bool) -> np.ndarray:
+        if transposed not in self._vector_functions:
+            self._vector_functions[transposed] = _vector_function(self._factorize(_by_rows(self._matrix.T)))
+        function = self._vector_functions[transposed]
+        # Each result is copied, since a solver may return the same buffer every time.
+        columns = [checks.unmasked(function(column.copy()), "a solver's result").flatten() for column in block.T]
+        return np.stack(columns, axis=1)
 
 
-def _for_vectors(made: Any) -> Callable:
-    if not callable(solver := getattr(made, "matvec", None) or getattr(made, "solve", made)):
+def _by_rows(matrix: Any) -> Any:
+    return sp.csr_array(matrix) if sp.issparse(matrix) else matrix
+
+
+def _block_function(made: Any) -> Callable[[np.ndarray, bool], Any] | None:
+    if hasattr(made, "solve_block"):
+        return made.solve_block
+    # Only a declared `Solver` is trusted with blocks: the second argument of SuperLU's `solve` means something else.
+    return made.solve if Solver in type(made).__mro__ else None
+
+
+def _vector_function(made: Any) -> VectorFunction:
+    function = getattr(made, "matvec", None) or getattr(made, "solve", made)
+    if not callable(function):
         raise InputTypeError(f"factorize must return a function, or have solve or matvec; got {type(made).__name__}")
-    return solver
-
-
-def solver_for(matrix: Any, factorize: Factorize | None) -> Any:
-    return UserSolver(factorize, matrix) if factorize else lu.factorize(matrix)
+    return function
