@@ -31,6 +31,7 @@ def compiled_loops(monkeypatch):
         names.add(name)
         return True
 
-    monkeypatch.setattr(accelerator, "takes", lambda work: True)
+    monkeypatch.setattr(accelerator, "is_large", lambda work: True)
+    monkeypatch.setattr(accelerator, "has_paid_off", lambda work: True)
     monkeypatch.setattr(accelerator, "run", recorded)
     return names

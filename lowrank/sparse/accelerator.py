@@ -1,11 +1,24 @@
-"""Runs the loops of `compiled` once numba is worth loading, for as long as it works. Otherwise SciPy does the work."""
+"""Decides which work goes to the numba loops of `compiled`, and runs them. SciPy does the rest.
+
+Loading numba takes about half a second, which a small solve must not pay. Yet equal calls must give equal bits,
+whatever ran before. So there are two rules:
+
+- A loop that rounds differently from SciPy is chosen by `is_large`, from the size of the call alone.
+- A loop that gives SciPy's bits is chosen by `has_paid_off`, once the process has done enough such work.
+
+Work is counted in the multiply-adds of SciPy's sparse product that take as long.
+"""
 
 import importlib
 import logging
 from types import ModuleType
 
-_LOADING_COST = 1.5e9  # multiply-adds on which the loops save the half second that numba takes to load
-_LEAST_WORK = 20_000  # below this, numba's dispatch takes longer than the loop
+# The work on which the loops save the time that numba takes to load.
+_LOADING_WORK = 1.5e9
+# A solver repeats its calls some dozens of times, and so many calls of this size repay the loading.
+_LARGE_WORK = _LOADING_WORK / 30
+# Below this, numba's dispatch takes longer than the loop.
+MIN_WORK = 20_000
 
 
 class LoopsFailed(RuntimeError):
@@ -13,30 +26,36 @@ class LoopsFailed(RuntimeError):
 
 
 class Accelerator:
-    def __init__(self, work_before_loading: float = _LOADING_COST) -> None:
-        self._work_left = work_before_loading
+    def __init__(self) -> None:
+        self._work_so_far = 0.0
         self._loops: ModuleType | None = None
-        self._has_failed = False
+        self.has_failed = False
 
-    def takes(self, work: float) -> bool:
-        """Whether to try a loop for so many multiply-adds. Once numba is loaded, that depends on `work` alone."""
-        self._work_left -= work
-        return work > _LEAST_WORK and self._work_left < 0 and not self._has_failed
+    def is_large(self, work: float) -> bool:
+        """Whether a call with so much work is worth loading numba for."""
+        return work >= _LARGE_WORK and not self.has_failed
+
+    def has_paid_off(self, work: float) -> bool:
+        """Whether numba is loaded, or would have repaid its loading by the end of this work."""
+        if work < MIN_WORK or self.has_failed:
+            return False
+        self._work_so_far += work
+        return self._loops is not None or self._work_so_far >= _LOADING_WORK
 
     def run(self, name: str, *arguments: object) -> bool:
         """Whether the loop ran. numba fails while it loads or compiles, and so before any argument is changed."""
         try:
-            self._loops = self._loops or importlib.import_module("lowrank.sparse.compiled")
-            self._work_left = min(self._work_left, 0)
+            if self._loops is None:
+                self._loops = importlib.import_module("lowrank.sparse.compiled")
             getattr(self._loops, name)(*arguments)
         except Exception as error:  # a full disk, a damaged cache, or a NumPy that numba does not know yet
-            self._has_failed = True
+            self.has_failed = True
             logging.getLogger("lowrank").info("numba failed, so SciPy does its work: %r", error)
             return False
         return True
 
     def require(self, name: str, *arguments: object) -> None:
-        """For a loop whose caller falls back as a whole."""
+        """Run a loop or raise `LoopsFailed`, for a caller that falls back as a whole."""
         if not self.run(name, *arguments):
             raise LoopsFailed
 

@@ -1,136 +1,272 @@
 """Many sparse matrices of one pattern, factorised side by side.
 
-The analysis is done once, and each step of the elimination is a vector operation across the matrices.
+The symbolic analysis is done once. A left-looking LU without pivoting then runs on all matrices together, each in one
+lane of the vector registers. A batch that is too small for that, or that needs pivoting, goes to SuperLU as one
+block-diagonal matrix.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from lowrank import checks
-from lowrank.errors import InputError
+from lowrank.errors import InputError, InputTypeError
 from lowrank.runtime.memory import require_memory
 from lowrank.sparse import lu
 from lowrank.sparse.accelerator import accelerator
+from lowrank.sparse.protocol import Solver
 
-_LEAST_LANES = 8  # with fewer matrices, the loops across them are too short
-_WIDEST = 150  # entries to a column of L: beyond it SuperLU's dense kernels are faster
-_MOST_GROWTH = 1e6  # of a diagonal entry: more may cost a third of the digits, so rows are exchanged instead
-_SUPERLU_COST = 400  # multiply-adds that the loops save for each entry, in a factorisation and a few dozen solves
-
-
-class _Pattern:
-    def __init__(self, pattern: Any) -> None:
-        self.matrix = matrix = sp.csr_array(pattern)
-        self.size = matrix.shape[0]
-        if matrix.shape[1] != self.size or not matrix.has_canonical_format:
-            raise InputError("pattern must be square, with sorted indices and no duplicates")
-        links = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-        links = links + links.T
-        # No entry of the factors of an M-matrix cancels, and with so weak a diagonal none underflows.
-        self._model = lu.SparseLU(sp.diags_array((1 + 1e-6) * links.sum(axis=1) + 1e-6) - links)
-        self.order, self.entries = self._model.order, self._model.entries
-        self.is_narrow = self.order is not None and self.entries <= 2 * _WIDEST * self.size
-
-    @cached_property
-    def layout(self) -> tuple[tuple, tuple, np.ndarray] | None:
-        """The lower triangle by columns and by rows, and where the matrices' entries go in it."""
-        assert self.order is not None
-        lower = sp.csc_array(sp.tril(self._model.lower, -1))
-        lower.sort_indices()
-        by_rows = sp.csc_array((np.arange(lower.nnz), lower.indices, lower.indptr), lower.shape).tocsr()
-        places = np.argsort(self.order)
-        i, j = places[np.repeat(np.arange(self.size), np.diff(self.matrix.indptr))], places[self.matrix.indices]
-        keys = np.append(np.repeat(np.arange(self.size), np.diff(lower.indptr)) * self.size + lower.indices, -1)
-        found = np.searchsorted(keys[:-1], wanted := np.minimum(i, j) * self.size + np.maximum(i, j))
-        if (keys[found] != wanted)[i != j].any():
-            return None
-        arrays = [
-            a.astype(np.uint32) for a in (lower.indptr, lower.indices, by_rows.indptr, by_rows.indices, by_rows.data)
-        ]
-        return tuple(arrays[:2]), tuple(arrays[2:]), np.where(i == j, 2 * lower.nnz + i, 2 * found + (i < j))
+# With fewer matrices, the loops across them are too short for vector instructions.
+_MIN_LANES = 8
+# With more entries than this in a mean column of L, SuperLU's dense kernels are faster.
+_MAX_COLUMN_ENTRIES = 150
+# If the updates of a pivot exceed its first value by more, a third of the digits may be lost.
+_MAX_PIVOT_GROWTH = 1e6
+# The work that the loops save for each entry of the factors, in a factorisation and a few dozen solves.
+_WORK_PER_ENTRY = 400
+# SuperLU stores a value and an index for each entry of the factors.
+_SUPERLU_BYTES_PER_ENTRY = 12
+# The model matrix is diagonally dominant by this share. With more, the entries of its factors could underflow.
+_MODEL_DOMINANCE = 1e-6
 
 
-class BatchLU:
-    """The factorisations of real sparse matrices that share the CSR `pattern`, as the samples of a random equation do.
+class BatchLU(Solver):
+    """The LU factorisations of real sparse matrices that share a pattern, as the samples of a random equation do.
 
-    `values` has a row for each stored entry of the pattern, and a column for each matrix. `reuse` is an earlier batch
-    of the same pattern, whose analysis then serves. `nbytes` is the memory that the factors take.
+    Parameters
+    ----------
+    pattern : sparse array, shape (n, n)
+        Its stored entries say where the matrices have theirs. Its values are not used.
+    values : array_like, shape (nnz, count)
+        A column for each matrix. The rows are in the order of ``pattern.data`` for a CSR, CSC or COO pattern, and in
+        that of its CSR form for any other.
+    reuse : BatchLU, optional
+        An earlier batch. If it has the same pattern, its symbolic analysis is not repeated.
+    rtol : float, optional
+        If positive, the factors may be kept in single precision, which halves their size and a solve's time. That is
+        done if it changes a trial's solutions by less than `rtol` times their relative differences from each other.
 
-    With `rtol`, the factors may be kept in single precision, which halves their size and a solve's time. That is done
-    if it changes a trial's solutions by less than `rtol` times their differences from each other.
+    Attributes
+    ----------
+    nbytes : int
+        The memory that the factors take.
+
+    Raises
+    ------
+    InputError
+        If `pattern` is not square or stores an entry twice, or if `values` does not match it.
+    SingularError
+        If one of the matrices has a zero pivot.
+    MemoryError
+        If the factors cannot fit.
+
+    Notes
+    -----
+    A large batch is eliminated without pivoting, all matrices at once in vector registers. A small batch, or one whose
+    pivots grow, is factorised by SuperLU. The choice depends on the arguments alone.
+
+    A batch of one matrix can be returned by a ``factorize`` function; see `inverse`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import lowrank as lr
+    >>> A = sp.csr_array([[2.0, -1.0], [-1.0, 2.0]])
+    >>> batch = lr.BatchLU(A, np.outer(A.data, [1.0, 2.0, 4.0]))
+    >>> batch.solve(np.ones((2, 3))).round(6).tolist()
+    [[1.0, 0.5, 0.25], [1.0, 0.5, 0.25]]
     """
 
     def __init__(
         self, pattern: sp.csr_array, values: np.ndarray, *, reuse: "BatchLU | None" = None, rtol: float = 0.0
     ) -> None:
-        self._pattern: _Pattern = reuse._pattern if reuse else _Pattern(pattern)
-        own, values = self._pattern, checks.as_array(values, "values", ndim=2)
-        if len(values) != own.matrix.nnz or pattern.nnz != len(values) or values.dtype.kind == "c" or not values.size:
-            raise InputError(f"values must be real, with a row for each of {pattern.nnz} entries, not {values.shape}")
+        if reuse is not None and not isinstance(reuse, BatchLU):
+            raise InputTypeError(f"reuse must be a BatchLU, not {type(reuse).__name__}")
+        checks.require_tolerance(rtol, "rtol")
+        pattern, values = _by_rows(pattern, values)
+        is_analysed = reuse is not None and reuse._analysis.is_for(pattern)
+        self._analysis: _Analysis = reuse._analysis if reuse is not None and is_analysed else _Analysis(pattern)
         self._count = values.shape[1]
-        self._lanes: tuple | None = None
-        require_memory(own.entries * self._count * 3 // 2, float, f"{self._count} factorisations", "use fewer at once")
-        if (
-            self._count >= _LEAST_LANES
-            and own.is_narrow
-            and accelerator.takes(_SUPERLU_COST * own.entries * self._count)
-        ):
-            self._lanes = self._in_lanes(values)
-        self.nbytes: int = own.entries * self._count * (8 if self._lanes else 12)
-        if self._lanes and rtol and self._made_single(rtol):
-            self.nbytes //= 2
-        if not self._lanes:
-            self._stacked = self._by_superlu(values.astype(float))
-
-    def _in_lanes(self, values: np.ndarray) -> tuple | None:
-        if (layout := self._pattern.layout) is None:
-            return None
-        (columns, rows, places), size = layout, self._pattern.size
-        store = np.full((2 * len(columns[1]) + size, self._count), 0.0)  # unlike zeros, this may get huge pages
-        store[places] = values
-        factors, pivots = store[:-size].reshape(-1, 2 * self._count), store[-size:]
-        growth, limit = np.zeros(pivots.shape), _MOST_GROWTH * np.abs(pivots)
-        ran = accelerator.run("factorize_lanes", columns, rows, factors, pivots, growth)
-        if not (ran and (growth <= limit).all() and np.isfinite(pivots).all()):
-            return None
-        return columns, (factors, 0), pivots, (factors, self._count)
-
-    def _made_single(self, rtol: float) -> bool:
-        assert self._lanes
-        double, trial = self._lanes, np.ones((self._pattern.size, self._count))
-        right, (columns, (factors, _), pivots, _) = self.solve(trial), double
-        with np.errstate(all="ignore"):
-            lower, upper = (half.astype(np.float32) for half in np.hsplit(factors, 2))
-            self._lanes = columns, (lower, 0), pivots.copy(), (upper, 0)
-            errors = np.linalg.norm(self.solve(trial) - right, axis=0) / np.linalg.norm(right, axis=0)
-            spread = np.linalg.norm(right.std(axis=1)) / np.linalg.norm(np.abs(right).mean(axis=1))
-        if not errors.max() <= rtol * min(float(spread), 1):
-            self._lanes = double
-        return self._lanes is not double
-
-    def _by_superlu(self, values: np.ndarray) -> lu.SparseLU:
-        """As one block-diagonal matrix, since small ones would each cost more in calls than in work."""
-        own, shifts = self._pattern, np.arange(self._count)[:, None]
-        starts = np.append(own.matrix.indptr[:-1] + own.matrix.nnz * shifts, values.size)
-        matrix = sp.csr_array(
-            (values.T.ravel(), (own.matrix.indices + own.size * shifts).ravel(), starts), (own.size * self._count,) * 2
+        entries = self._analysis.entries * self._count
+        require_memory(
+            _SUPERLU_BYTES_PER_ENTRY * entries, np.uint8, f"{self._count} factorisations", "use fewer at once"
         )
-        return lu.SparseLU(matrix, order=None if own.order is None else (own.order + own.size * shifts).ravel())
+
+        lanes = None
+        if self._count >= _MIN_LANES and self._analysis.is_narrow and accelerator.is_large(_WORK_PER_ENTRY * entries):
+            lanes = _factorized_in_lanes(self._analysis, values)
+        if lanes is not None and rtol:
+            lanes = _single_if_accurate(lanes, rtol)
+        self._factors = _BlockDiagonalLU(self._analysis, values) if lanes is None else lanes
+        self.nbytes: int = entries * (_SUPERLU_BYTES_PER_ENTRY if lanes is None else lanes.lower.itemsize)
 
     def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Column k of `b` is solved with matrix k, or with its `transposed` form. A single matrix serves any number."""
-        b, size = checks.as_array(b, "b", ndim=2), self._pattern.size
+        """Solve column k of `b` with matrix k.
+
+        Parameters
+        ----------
+        b : array_like, shape (n, count)
+            Real right-hand sides. A batch of one matrix takes any number of them.
+        transposed : bool, optional
+            Whether to solve with the transposed matrices.
+
+        Returns
+        -------
+        ndarray
+            The solutions, in the shape of `b`.
+        """
+        b = checks.as_array(b, "b", ndim=2)
+        size = self._analysis.size
         if len(b) != size or self._count not in (1, b.shape[1]) or b.dtype.kind == "c":
             raise InputError(f"b must be real, of shape {(size, self._count)}, not {b.shape}")
-        if self._count == 1:
-            return self._stacked.solve(b, transposed)
-        if not self._lanes:
-            return self._stacked.solve(b.T.reshape(-1, 1), transposed).reshape(-1, size).T
-        (columns, *parts), x, out = self._lanes, np.ascontiguousarray(b[self._pattern.order], float), np.empty(b.shape)
-        if not accelerator.run("solve_lanes", columns, *parts[:: -1 if transposed else 1], x):
+        return self._factors.solve(b, bool(transposed))
+
+
+def _by_rows(pattern: Any, values: Any) -> tuple[sp.csr_array, np.ndarray]:
+    """The pattern as a canonical CSR array, and the values in its order."""
+    if not sp.issparse(pattern):
+        raise InputTypeError(f"pattern must be a SciPy sparse array, not {type(pattern).__name__}")
+    if pattern.ndim != 2 or pattern.shape[0] != pattern.shape[1]:
+        raise InputError(f"pattern must be square, but has shape {pattern.shape}")
+    if pattern.format not in ("csr", "csc", "coo"):
+        pattern = pattern.tocsr()
+    values = checks.as_array(values, "values", ndim=2)
+    if len(values) != pattern.nnz or values.dtype.kind == "c" or not values.size:
+        raise InputError(f"values must be real, with a row for each of {pattern.nnz} entries, not {values.shape}")
+    if pattern.format == "csr" and pattern.has_canonical_format:
+        return sp.csr_array(pattern), values
+    numbered = sp.csr_array((np.arange(pattern.nnz), pattern.tocoo().coords), pattern.shape)
+    if numbered.nnz != pattern.nnz:
+        raise InputError("pattern must have no duplicates: call its sum_duplicates() first")
+    return numbered, values[numbered.data]
+
+
+class _Layout(NamedTuple):
+    """The strict lower triangle of the factors, and where each entry of the matrices goes in their store."""
+
+    by_columns: tuple[np.ndarray, ...]  # starts, rows
+    by_rows: tuple[np.ndarray, ...]  # starts, columns, and each entry's place in `by_columns`
+    places: np.ndarray
+
+
+class _Analysis:
+    """The order of elimination and the fill of a pattern, from SuperLU's factors of a model matrix."""
+
+    def __init__(self, pattern: sp.csr_array) -> None:
+        self.size = pattern.shape[0]
+        self.starts = pattern.indptr.copy()
+        self.columns = pattern.indices.copy()
+        links = sp.csr_array((np.ones(pattern.nnz), self.columns, self.starts), pattern.shape)
+        links = links + links.T
+        # No entry of the factors of an M-matrix cancels, so they show all the fill.
+        diagonal = (1 + _MODEL_DOMINANCE) * links.sum(axis=1) + _MODEL_DOMINANCE
+        self._model = lu.SparseLU(sp.diags_array(diagonal) - links)
+        self.order = self._model.order
+        self.entries = self._model.entries
+        self.is_narrow = self.order is not None and self.entries <= 2 * _MAX_COLUMN_ENTRIES * self.size
+
+    def is_for(self, pattern: sp.csr_array) -> bool:
+        return np.array_equal(pattern.indptr, self.starts) and np.array_equal(pattern.indices, self.columns)
+
+    @cached_property
+    def layout(self) -> _Layout | None:
+        """None if the model's factors lack an entry of the pattern."""
+        assert self.order is not None
+        size = self.size
+        lower = sp.csc_array(sp.tril(self._model.lower, -1))
+        lower.sort_indices()
+        by_rows = sp.csc_array((np.arange(lower.nnz), lower.indices, lower.indptr), lower.shape).tocsr()
+
+        new_index = np.argsort(self.order)
+        i = new_index[np.repeat(np.arange(size), np.diff(self.starts))]
+        j = new_index[self.columns]
+        lower_keys = np.repeat(np.arange(size), np.diff(lower.indptr)) * size + lower.indices
+        keys = np.minimum(i, j) * size + np.maximum(i, j)
+        found = np.searchsorted(lower_keys, keys)
+        is_missing = np.append(lower_keys, -1)[found] != keys
+        if is_missing[i != j].any():
+            return None
+        # The store has each entry of L followed by its mirror image in U, and then the diagonal.
+        places = np.select([i > j, i < j], [2 * found, 2 * found + 1], default=2 * lower.nnz + i)
+        return _Layout(
+            by_columns=tuple(each.astype(np.uint32) for each in (lower.indptr, lower.indices)),
+            by_rows=tuple(each.astype(np.uint32) for each in (by_rows.indptr, by_rows.indices, by_rows.data)),
+            places=places,
+        )
+
+
+class _LaneLU(NamedTuple):
+    """L D⁻¹ U with a column for each matrix. L and U may be one array, in which U begins at column `upper_start`."""
+
+    order: np.ndarray
+    by_columns: tuple[np.ndarray, ...]
+    lower: np.ndarray
+    inverse_pivots: np.ndarray
+    upper: np.ndarray
+    upper_start: int
+
+    def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
+        forward = (self.lower, 0)
+        backward = (self.upper, self.upper_start)
+        if transposed:
+            forward, backward = backward, forward
+        x = np.ascontiguousarray(b[self.order], float)
+        if not accelerator.run("solve_lanes", self.by_columns, forward, self.inverse_pivots, backward, x):
             raise RuntimeError("numba failed between a factorisation and its solve: repeat the work")
-        out[self._pattern.order] = x
+        out = np.empty(b.shape)
+        out[self.order] = x
         return out
+
+
+def _factorized_in_lanes(analysis: _Analysis, values: np.ndarray) -> _LaneLU | None:
+    """None if a matrix needs pivoting, or if numba fails."""
+    layout = analysis.layout
+    if layout is None or analysis.order is None:
+        return None
+    count = values.shape[1]
+    off_diagonal = 2 * len(layout.by_columns[1])
+    store = np.full((off_diagonal + analysis.size, count), 0.0)  # unlike zeros, this may get huge pages
+    store[layout.places] = values
+    factors = store[:off_diagonal].reshape(-1, 2 * count)
+    pivots = store[off_diagonal:]
+    growth = np.zeros(pivots.shape)
+    max_growth = _MAX_PIVOT_GROWTH * np.abs(pivots)
+    if not accelerator.run("factorize_lanes", layout.by_columns, layout.by_rows, factors, pivots, growth):
+        return None
+    if not ((growth <= max_growth).all() and np.isfinite(pivots).all()):
+        return None
+    return _LaneLU(analysis.order, layout.by_columns, factors, pivots, factors, upper_start=count)
+
+
+def _single_if_accurate(double: _LaneLU, rtol: float) -> _LaneLU:
+    """The error is measured against the spread of the solutions, since a user of samples wants their variance too."""
+    trial = np.ones(double.inverse_pivots.shape)
+    exact = double.solve(trial, False)
+    with np.errstate(all="ignore"):
+        lower, upper = (half.astype(np.float32) for half in np.hsplit(double.lower, 2))
+        # The copy lets go of the store, of which the pivots are a view.
+        single = _LaneLU(double.order, double.by_columns, lower, double.inverse_pivots.copy(), upper, upper_start=0)
+        errors = np.linalg.norm(single.solve(trial, False) - exact, axis=0) / np.linalg.norm(exact, axis=0)
+        spread = np.linalg.norm(exact.std(axis=1)) / np.linalg.norm(np.abs(exact).mean(axis=1))
+    return single if errors.max() <= rtol * min(float(spread), 1) else double
+
+
+class _BlockDiagonalLU:
+    """All matrices as one, since small ones would each cost more in calls than in work."""
+
+    def __init__(self, analysis: _Analysis, values: np.ndarray) -> None:
+        self._count = values.shape[1]
+        blocks = np.arange(self._count)[:, None]
+        starts = np.append(analysis.starts[:-1] + len(values) * blocks, values.size)
+        columns = (analysis.columns + analysis.size * blocks).ravel()
+        matrix = sp.csr_array((values.astype(float).T.ravel(), columns, starts), (analysis.size * self._count,) * 2)
+        order = None if analysis.order is None else (analysis.order + analysis.size * blocks).ravel()
+        self._lu = lu.SparseLU(matrix, order=order)
+
+    def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
+        if self._count == 1:
+            return self._lu.solve(b, transposed)
+        return self._lu.solve(b.T.reshape(-1, 1), transposed).reshape(self._count, -1).T

@@ -1,6 +1,7 @@
 """Several sparse matrices on one tall block, a few rows at a time, so that their products never leave the cache.
 
-One matrix at a time, the thin dense products would wait for memory.
+One matrix at a time, the thin dense products would wait for memory. These functions need numba, and raise
+`LoopsFailed` without it, before they change an argument.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,51 +13,69 @@ import scipy.sparse as sp
 from lowrank.kernels import dense
 from lowrank.sparse.accelerator import accelerator
 
-_LARGE = 500_000  # numbers in a block: a smaller one stays in the cache anyway
-_IN_CACHE, _LEAST_ROWS = 250_000, 128  # numbers in the products of some rows; fewer rows would not repay the calls
-_LANES = 4  # a vector register
+# A block with fewer entries stays in the cache anyway.
+_MIN_BLOCK_ENTRIES = 500_000
+# The products of one span of rows have so many entries: 2 MB, which a core's cache holds.
+_CACHED_ENTRIES = 250_000
+# A shorter span would not repay its calls.
+_MIN_SPAN_ROWS = 128
+# With so few entries in a row, a matrix is nearly diagonal, and its product costs no more than a copy.
+_NEARLY_DIAGONAL = 2
+# Doubles in a vector register.
+_LANES = 4
+# A transposed copy is quicker in pieces of so many rows, which stay in the cache.
+_COPIED_ROWS = 1024
 
 
 def batches(matrices: Sequence[Any], formats: Sequence[str], *blocks: np.ndarray) -> list[list[int]]:
-    """The numbers of those matrices that gain from these functions, by format."""
-    chosen = [k for k, matrix in enumerate(matrices) if _suits(matrix, *blocks)]
-    return [own for kind in formats if len(own := [k for k in chosen if matrices[k].format == kind]) > 1]
+    """For each format, the positions of those matrices that gain from being applied together."""
+    chosen = [k for k, matrix in enumerate(matrices) if _gains(matrix, *blocks)]
+    by_format = [[k for k in chosen if matrices[k].format == kind] for kind in formats]
+    work_per_entry = blocks[0].shape[1]
+    return [
+        batch
+        for batch in by_format
+        if len(batch) > 1 and accelerator.is_large(work_per_entry * sum(matrices[k].nnz for k in batch))
+    ]
 
 
-def _suits(matrix: Any, *blocks: np.ndarray) -> bool:
+def _gains(matrix: Any, *blocks: np.ndarray) -> bool:
     return (
         sp.issparse(matrix)
-        and matrix.nnz > 2 * matrix.shape[0]
+        and matrix.nnz > _NEARLY_DIAGONAL * matrix.shape[0]
         and all(each.dtype == np.float64 for each in (matrix, *blocks))
-        and min(block.size for block in blocks) >= _LARGE
-        and accelerator.takes(matrix.nnz * blocks[0].shape[1])
+        and min(block.size for block in blocks) >= _MIN_BLOCK_ENTRIES
     )
 
 
 def _spans(matrices: Sequence[Any], width: int) -> Iterator[slice]:
-    size, step = len(matrices[0].indptr) - 1, max(_IN_CACHE // (len(matrices) * width), _LEAST_ROWS)
+    size = len(matrices[0].indptr) - 1
+    step = max(_CACHED_ENTRIES // (len(matrices) * width), _MIN_SPAN_ROWS)
     return (slice(start, min(start + step, size)) for start in range(0, size, step))
 
 
-def _add(matrix: Any, span: slice, x: np.ndarray, out: np.ndarray, step: int) -> None:
+def _add_product(matrix: Any, span: slice, x: np.ndarray, out: np.ndarray, step: int) -> None:
     starts = matrix.indptr[span.start : span.stop + 1]
     accelerator.require(f"add_{matrix.format}_product", starts, matrix.indices, matrix.data, x, out, step)
 
 
 def _padded(block: np.ndarray) -> np.ndarray:
-    padded = np.zeros((len(block), block.shape[1] + -block.shape[1] % _LANES))
-    for span in range(0, len(block), 1024):  # a transposition, which is quicker in pieces
-        padded[span : span + 1024, : block.shape[1]] = block[span : span + 1024]
+    """A C-ordered copy, with zero columns that fill the last register."""
+    width = block.shape[1]
+    padded = np.zeros((len(block), width + -width % _LANES))
+    for start in range(0, len(block), _COPIED_ROWS):
+        padded[start : start + _COPIED_ROWS, :width] = block[start : start + _COPIED_ROWS]
     return padded
 
 
 def _images(matrices: Sequence[Any], block: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Some rows, and those of all products side by side. The matrices are CSR, and the `block` is padded."""
+    """Each span of rows, with those rows of all products side by side. The matrices are CSR, and `block` is padded."""
     for span in _spans(matrices, block.shape[1]):
-        images = np.zeros(((span.stop - span.start) * len(matrices), block.shape[1]))
+        rows = span.stop - span.start
+        images = np.zeros((rows * len(matrices), block.shape[1]))
         for k, matrix in enumerate(matrices):
-            _add(matrix, span, block, images[k:], len(matrices))
-        yield span, images.reshape(span.stop - span.start, -1)
+            _add_product(matrix, span, block, images[k:], len(matrices))
+        yield span, images.reshape(rows, -1)
 
 
 def add_products(matrices: Sequence[Any], tall: np.ndarray, smalls: Sequence[np.ndarray], out: np.ndarray) -> None:
@@ -70,7 +89,7 @@ def add_products(matrices: Sequence[Any], tall: np.ndarray, smalls: Sequence[np.
     for span in _spans(matrices, out.shape[1]):
         products = dense.matmul(np.asfortranarray(tall[span]), stacked).reshape(-1, out.shape[1])
         for k, matrix in enumerate(matrices):
-            _add(matrix, span, products[k:], out, len(matrices))
+            _add_product(matrix, span, products[k:], out, len(matrices))
 
 
 def projections(matrices: Sequence[Any], left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:

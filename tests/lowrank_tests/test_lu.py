@@ -6,16 +6,18 @@ import scipy.sparse as sp
 from builders import laplacian, output_of
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator, splu
 
 import lowrank as lr
 from lowrank.sparse import lu
 from lowrank.sparse.accelerator import accelerator
+from lowrank.sparse.protocol import solver_for
 
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("diagonal", [0, 9])
 def test_a_given_order_of_elimination_leaves_the_answer(compiled, diagonal, monkeypatch):
-    monkeypatch.setattr(type(accelerator), "takes", lambda *_: compiled)
+    monkeypatch.setattr(type(accelerator), "is_large", lambda *_: compiled)
     rng = np.random.default_rng(0)
     A = (rng.random((40, 40)) < 0.2) * rng.standard_normal((40, 40)) + diagonal * np.eye(40)
     factors, b = lu.factorize(sp.csr_array(A), order=rng.permutation(40)), rng.standard_normal((40, 20))
@@ -39,7 +41,7 @@ def test_definiteness_is_decided_at_the_least_eigenvalue(form, share):
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize(("count", "diagonal"), [(1, 5), (3, 5), (12, 5), (12, 1e-12)])
 def test_a_batch_solves_each_matrix(compiled, count, diagonal, monkeypatch):
-    monkeypatch.setattr(type(accelerator), "takes", lambda *_: compiled)
+    monkeypatch.setattr(type(accelerator), "is_large", lambda *_: compiled)
     rng, first = np.random.default_rng(0), None
     pattern = sp.csr_array((rng.random((30, 30)) < 0.1) + np.eye(30) + np.roll(np.eye(30), 1, 0))
     for _ in range(2):
@@ -55,7 +57,7 @@ def test_a_batch_solves_each_matrix(compiled, count, diagonal, monkeypatch):
 
 @pytest.mark.parametrize(("spread", "is_halved"), [(1, True), (1e-6, False)])
 def test_single_precision_only_where_it_is_within_the_tolerance(spread, is_halved, monkeypatch):
-    monkeypatch.setattr(type(accelerator), "takes", lambda *_: True)
+    monkeypatch.setattr(type(accelerator), "is_large", lambda *_: True)
     A, scales = sp.csr_array(sp.kronsum(laplacian(8), laplacian(8))), 1 + spread * np.linspace(0, 1, 8)
     exact, rounded = (lr.BatchLU(A, np.outer(A.data, scales), rtol=rtol) for rtol in (0, 1e-4))
     b = np.random.default_rng(0).random((64, 8))
@@ -116,3 +118,75 @@ for _ in range(200):
 def test_superlu_stays_inside_its_arrays_on_singular_patterns():
     """Otherwise the BLAS prints complaints, or the process crashes."""
     assert output_of(SINGULAR_PATTERNS) == "." * 200
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["csr", "csc", "coo"]), st.sampled_from([1, 3, 9]), st.booleans())
+def test_a_batch_takes_values_in_the_order_of_its_pattern(seed, form, count, compiled):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 25)
+    A = (rng.random((size, size)) < 0.2) * rng.uniform(-1, 1, (size, size)) + size * np.eye(size)
+    entries = sp.coo_array(A)
+    shuffled = rng.permutation(entries.nnz)
+    pattern = sp.coo_array((entries.data[shuffled], (entries.row[shuffled], entries.col[shuffled]))).asformat(form)
+    units = 10.0 ** rng.uniform(-50, 50, count)
+    b = rng.standard_normal((size, count))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(type(accelerator), "is_large", lambda *_: compiled)
+        batch = lr.BatchLU(pattern, np.outer(pattern.data, units))
+    assert batch.solve(b) * units == pytest.approx(np.linalg.solve(A, b), abs=1e-13)
+    assert batch.solve(b, transposed=True) * units == pytest.approx(np.linalg.solve(A.T, b), abs=1e-13)
+
+
+def test_a_batch_of_another_pattern_is_not_reused():
+    lower = sp.csr_array([[4.0, 0, 0], [1, 4, 0], [0, 1, 4]])
+    upper = sp.csr_array(lower.T)
+    batch = lr.BatchLU(upper, upper.data[:, None], reuse=lr.BatchLU(lower, lower.data[:, None]))
+    assert upper @ batch.solve(np.eye(3)) == pytest.approx(np.eye(3))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"pattern": np.eye(2)}, "sparse"),
+        ({"pattern": sp.eye_array(2, 3)}, "square"),
+        ({"pattern": sp.coo_array(([1.0, 1.0], ([0, 0], [0, 0])), (2, 2))}, "duplicates"),
+        ({"values": np.ma.masked_equal([[1.0], [2.0]], 2)}, "masked"),
+        ({"values": [[1.0], [np.nan]]}, "NaN"),
+        ({"reuse": "earlier"}, "reuse"),
+        ({"rtol": -1}, "rtol"),
+    ],
+)
+def test_bad_arguments_of_a_batch_are_named(change, cause):
+    with pytest.raises((lr.InputError, lr.InputTypeError), match=cause):
+        lr.BatchLU(**{"pattern": sp.eye_array(2), "values": np.ones((2, 1))} | change)
+
+
+def test_a_pickled_factorisation_keeps_its_pivoting():
+    A = sp.csr_array([[1e-3, 1.0, 0.3], [1.0, 0.7, 0.1], [0.2, 0.9, 1e-3]])
+    factors = lu.factorize(A, pivoting=True)
+    assert np.array_equal(pickle.loads(pickle.dumps(factors)).solve(np.eye(3)), factors.solve(np.eye(3)))
+
+
+FACTORIZE = {
+    "default": None,
+    "BatchLU": lambda A: lr.BatchLU(A, A.data[:, None]),
+    "Multigrid": lr.Multigrid,
+    "SuperLU": lambda A: splu(A.tocsc()),
+    "function": lambda A: splu(A.tocsc()).solve,
+    "LinearOperator": lambda A: aslinearoperator(np.linalg.inv(A.toarray())),
+}
+
+
+@pytest.mark.parametrize("name", FACTORIZE)
+@pytest.mark.parametrize("columns", [0, 1, 5])
+def test_every_form_of_factorize_gives_a_solver(name, columns):
+    rng = np.random.default_rng(0)
+    A = sp.csr_array(rng.random((9, 9)) + 9 * np.eye(9))
+    b = rng.random((9, columns)) + 1j * rng.random((9, columns))
+    solver = solver_for(A, FACTORIZE[name])
+    assert A @ solver.solve(b) == pytest.approx(b)
+    assert A.T @ solver.solve(b, transposed=True) == pytest.approx(b)
+
+
+def test_an_overflow_in_an_iteration_is_not_blamed_on_the_input():
+    assert np.isnan(solver_for(sp.eye_array(2), lr.Multigrid).solve(np.full((2, 1), np.inf))).all()

@@ -100,8 +100,8 @@ def test_compiled_solves_equal_dense_ones(transposed, diagonal, compiled_loops):
 
 
 def test_compiled_products_equal_scipy(compiled_loops):
-    K, G = sp.random(30, 30, 0.2, random_state=0), sp.random(40, 40, 0.01, random_state=1)
-    A, x = lr.KroneckerOperator([(K, G), (K.T, G + sp.eye(40))]), np.random.default_rng(0).standard_normal((30, 40))
+    K, G = sp.random(30, 30, 0.2, random_state=0), sp.random(60, 60, 0.01, random_state=1)
+    A, x = lr.KroneckerOperator([(K, G), (K.T, G + sp.eye(60))]), np.random.default_rng(0).standard_normal((30, 60))
     assert relative_error(A @ x, A.to_sparse() @ x.ravel()) < 1e-14
     assert relative_error(A.T @ x, A.to_sparse().T @ x.ravel()) < 1e-14
     assert len(compiled_loops) == 4

@@ -3,6 +3,7 @@
 All are serial, which keeps numba's thread pool from competing with the BLAS.
 """
 
+from lowrank.sparse.compiled.aggregates import aggregate
 from lowrank.sparse.compiled.lanes import factorize_lanes, solve_lanes
 from lowrank.sparse.compiled.products import (
     add_csc_product,
@@ -18,6 +19,7 @@ __all__ = [
     "add_csc_product",
     "add_csr_product",
     "add_to_columns",
+    "aggregate",
     "count_fill",
     "factorize_lanes",
     "incomplete_pivots",

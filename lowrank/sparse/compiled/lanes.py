@@ -10,17 +10,22 @@ def factorize_lanes(columns: tuple, rows: tuple, factors: np.ndarray, pivots: np
     """L D⁻¹ U of many matrices at once, in place. `pivots` begins as the diagonals, and ends as 1/D.
 
     `columns` and `rows` both list the entries of the strict lower triangle. A row of `factors` has one such entry for
-    each matrix, and then its mirror image for each. `growth` sums what each pivot has lost.
+    each matrix, and then its mirror image for each. `growth` sums the sizes of each pivot's updates.
     """
-    (starts, row_of), (row_starts, column_of, entry_of), (size, lanes) = columns, rows, pivots.shape
-    entry_in_column, scales = np.zeros(size, np.uint32), np.empty((3, 2 * lanes))
+    starts, row_of = columns
+    row_starts, column_of, entry_of = rows
+    size, lanes = pivots.shape
+    entry_in_column = np.zeros(size, np.uint32)
+    scales = np.empty((3, 2 * lanes))
     for i in range(size):
         for entry in range(starts[i], starts[i + 1]):
             entry_in_column[row_of[entry]] = entry
         place = np.int64(row_starts[i])
         while place < row_starts[i + 1]:
-            k, first = np.int64(column_of[place]), np.uint64(entry_of[place])
-            length, count = np.uint64(starts[k + 1]) - first, 1
+            k = np.int64(column_of[place])  # an earlier column, which updates column i
+            first = np.uint64(entry_of[place])
+            length = np.uint64(starts[k + 1]) - first
+            count = 1
             # Three columns with the same rows pass over this one together, since memory limits the speed.
             if place + 2 < row_starts[i + 1] and row_of[starts[k]] == k + 1 and row_of[starts[k + 1]] == k + 2:
                 count = 3 if column_of[place + 2] == k + 2 and starts[k + 3] - entry_of[place + 2] == length else 1
@@ -31,13 +36,14 @@ def factorize_lanes(columns: tuple, rows: tuple, factors: np.ndarray, pivots: np
                 for s in range(lanes):
                     scales[t, lanes + s] = factors[own, s] * pivots[k + t, s]
                 for s in range(lanes):
-                    loss = scales[t, s] * factors[own, s]
-                    pivots[i, s] -= loss
-                    growth[i, s] += abs(loss)
+                    update = scales[t, s] * factors[own, s]
+                    pivots[i, s] -= update
+                    growth[i, s] += abs(update)
             if count == 3:
                 second, third = np.uint64(entry_of[place + 1]), np.uint64(entry_of[place + 2])
                 for q in range(np.uint64(1), length):
-                    j, a, b, c = entry_in_column[row_of[first + q]], first + q, second + q, third + q
+                    j = entry_in_column[row_of[first + q]]
+                    a, b, c = first + q, second + q, third + q
                     for s in range(2 * lanes):
                         factors[j, s] -= (
                             factors[a, s] * scales[0, s] + factors[b, s] * scales[1, s] + factors[c, s] * scales[2, s]
@@ -55,7 +61,10 @@ def factorize_lanes(columns: tuple, rows: tuple, factors: np.ndarray, pivots: np
 @fused
 def solve_lanes(columns: tuple, forward: tuple, pivots: np.ndarray, backward: tuple, x: np.ndarray) -> None:
     """Each triangle is an array, and the column at which its lanes begin."""
-    (starts, row_of), (size, lanes), (lower, first), (upper, second) = columns, pivots.shape, forward, backward
+    starts, row_of = columns
+    size, lanes = pivots.shape
+    lower, first = forward
+    upper, second = backward
     own = np.empty(lanes)
     for k in range(size):
         for s in range(lanes):

@@ -1,4 +1,4 @@
-"""Sparse products with blocks of columns."""
+"""Sparse products with blocks of columns. They add their terms in SciPy's order, and so give its bits."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from lowrank.sparse.compiled.rows import add_row, spread_row
 def add_csr_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray, step: int
 ) -> None:
-    """To every `step`th row of `out`."""
+    """out[::step] += matrix @ x."""
     for row in range(len(starts) - 1):
         add_row(columns, values, starts[row], starts[row + 1], x, 1.0, out, step * row, out, step * row)
 
@@ -19,7 +19,7 @@ def add_csr_product(
 def add_csc_product(
     starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray, step: int
 ) -> None:
-    """With every `step`th row of `x`."""
+    """out += matrix @ x[::step]."""
     for column in range(len(starts) - 1):
         spread_row(rows, values, starts[column], starts[column + 1], x, 1.0, step * column, out)
 
@@ -28,8 +28,10 @@ def add_csc_product(
 def times_transposed_csr(
     x: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
+    """out = x @ matrix.T."""
     for i in range(len(x)):
-        source, target = x[i], out[i]
+        source = x[i]
+        target = out[i]
         for row in range(len(target)):
             total = x.dtype.type(0)
             for entry in range(starts[row], starts[row + 1]):
@@ -39,8 +41,10 @@ def times_transposed_csr(
 
 @compiled
 def add_to_columns(out: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
+    """out[:, columns] += block."""
     for i in range(len(out)):
-        source, target = block[i], out[i]
+        source = block[i]
+        target = out[i]
         for k in range(len(columns)):
             target[columns[k]] += source[k]
 

@@ -12,18 +12,19 @@ from lowrank.sparse.compiled.rows import add_row
 @uncounted
 def write_product(matrix: tuple, x: np.ndarray, sign: float, b: np.ndarray, out: np.ndarray) -> None:
     """out = b + sign·matrix·x. A `b` of one row serves all, and `out` may be `b`."""
-    (starts, columns, values), step = matrix, int(len(b) > 1)
+    starts, columns, values = matrix
+    step = 1 if len(b) > 1 else 0
     for row in range(len(out)):
         add_row(columns, values, starts[row], starts[row + 1], x, sign, b, step * row, out, row)
 
 
 @inlined
 def _invert(block: np.ndarray, inverse: np.ndarray) -> None:
-    """By Gauss and Jordan, which uses up the block."""
+    """By Gauss–Jordan elimination with partial pivoting, which overwrites the block."""
     size = len(block)
     for i in range(size):
         for j in range(size):
-            inverse[i, j] = i == j
+            inverse[i, j] = 1.0 if i == j else 0.0
     for k in range(size):
         best = k
         for i in range(k + 1, size):
@@ -42,24 +43,29 @@ def _invert(block: np.ndarray, inverse: np.ndarray) -> None:
 @fused
 def incomplete_pivots(matrix: tuple, splits: np.ndarray, inverses: np.ndarray) -> None:
     """D⁻¹ for the factorisation (D + L) D⁻¹ (D + U), which has the matrix's own diagonal blocks."""
-    (starts, columns, values), (count, size, _) = matrix, inverses.shape
-    pivots, strip = np.zeros(inverses.shape), np.empty((size, size))
+    starts, columns, values = matrix
+    count, size, _ = inverses.shape
+    pivots = np.zeros(inverses.shape)
+    strip = np.empty((size, size))
     for row in range(count * size):
+        block_start = row - row % size
+        splits[row, 0] = starts[row]
+        splits[row, 1] = starts[row]
         for entry in range(starts[row], starts[row + 1]):
-            splits[row, 0] += columns[entry] < row - row % size
-            splits[row, 1] += columns[entry] < row - row % size + size
-        for side in range(2):
-            splits[row, side] += starts[row]
+            if columns[entry] < block_start:
+                splits[row, 0] += 1
+            if columns[entry] < block_start + size:
+                splits[row, 1] += 1
         for entry in range(splits[row, 0], splits[row, 1]):
             pivots[row // size, row % size, columns[entry] % size] = values[entry]
-    done = np.full(count, -1)
+    updated_by = np.full(count, -1)
     for j in range(count):
         _invert(pivots[j], inverses[j])
         for row in range(j * size, (j + 1) * size):
             for entry in range(splits[row, 1], starts[row + 1]):
                 i = np.int64(columns[entry]) // size
-                if done[i] != j:
-                    done[i] = j
+                if updated_by[i] != j:
+                    updated_by[i] = j
                     strip[:] = 0
                     for k in range(size):  # strip = D⁻¹ U, for the block (j, i)
                         for upper in range(splits[j * size + k, 1], starts[j * size + k + 1]):
@@ -81,7 +87,9 @@ def relax(matrix: tuple, splits: np.ndarray, inverses: tuple, work: tuple, b: np
 
     `inverses` has their column numbers and entries, flattened. `work` has the rows of one block, and a row of zeros.
     """
-    (starts, columns, values), (within, entries), (total, zero) = matrix, inverses, work
+    starts, columns, values = matrix
+    within, entries = inverses
+    total, zero = work
     size = len(total)
     for top in range(0, len(x), size):
         for row in range(top, top + size):

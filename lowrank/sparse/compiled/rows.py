@@ -1,6 +1,7 @@
 """One row or column of a sparse matrix times a block of columns, with a row of the block kept in vector registers.
 
-numba's own loop loads and stores that row at every entry, which takes about three times as long.
+numba's own loop loads and stores that row at every entry, which takes about three times as long:
+benchmarks/sparse_products.py compares them. No multiply-add is fused, so that a product has SciPy's bits.
 """
 
 from collections.abc import Iterator
@@ -12,15 +13,21 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _intrinsic: Any = intrinsic  # numba supplies the first argument, which a type checker cannot know
-_COUNTS = 32, 16, 8, 4, 1  # columns at a time; 32 doubles fill half of AVX2's registers
+# Columns at a time. 32 doubles fill half of AVX2's registers.
+_STRIP_WIDTHS = 32, 16, 8, 4, 1
+# The positions of the arguments that both intrinsics have.
+_INDICES, _VALUES, _FIRST, _LAST, _X, _SIGN = range(6)
 
 
 class _Code:
     """Writes LLVM's instructions for a function whose arguments begin with a sparse line and a block."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self._context, self.builder, self._kinds, self._arguments = context, builder, signature.args, arguments
-        self._number = context.get_value_type(signature.args[1].dtype)
+        self._context = context
+        self.builder = builder
+        self._kinds = signature.args
+        self._arguments = arguments
+        self._number = context.get_value_type(signature.args[_VALUES].dtype)
 
     def index(self, k: int) -> Any:
         return self._context.cast(self.builder, self._arguments[k], self._kinds[k], types.intp)
@@ -33,19 +40,22 @@ class _Code:
 
     def strips(self) -> Iterator[None]:
         """Loops over the block's columns, from the widest strips to single ones."""
-        builder, start = self.builder, cgutils.intp_t(0)
-        width = builder.extract_value(self._array(4).shape, 1)
-        for count in _COUNTS:
-            self.vector, end = ir.VectorType(self._number, count), builder.and_(width, cgutils.intp_t(-count))
+        builder = self.builder
+        start = cgutils.intp_t(0)
+        width = builder.extract_value(self._array(_X).shape, 1)
+        for count in _STRIP_WIDTHS:
+            self.vector = ir.VectorType(self._number, count)
+            end = builder.and_(width, cgutils.intp_t(-count))  # rounded down to a multiple of count
             with cgutils.for_range_slice(builder, start, end, cgutils.intp_t(count)) as (self._start, _):
                 yield
             start = end
 
     def entries(self) -> Iterator[tuple[Any, Any]]:
         builder = self.builder
-        with cgutils.for_range_slice(builder, self.index(2), self.index(3), cgutils.intp_t(1)) as (entry, _):
-            index = self._context.cast(builder, builder.load(self._place(0, entry)), self._kinds[0].dtype, types.intp)
-            yield index, builder.load(self._place(1, entry))
+        with cgutils.for_range_slice(builder, self.index(_FIRST), self.index(_LAST), cgutils.intp_t(1)) as (entry, _):
+            stored = builder.load(self._place(_INDICES, entry))
+            index = self._context.cast(builder, stored, self._kinds[_INDICES].dtype, types.intp)
+            yield index, builder.load(self._place(_VALUES, entry))
 
     def _strip(self, k: int, row: Any) -> Any:
         return self.builder.bitcast(self._place(k, row, self._start), self.vector.as_pointer())
@@ -57,10 +67,12 @@ class _Code:
         self.builder.store(value, self._strip(k, row), align=4)
 
     def plus_multiple(self, total: Any, scalar: Any, other: Any) -> Any:
-        builder, everywhere = self.builder, ir.VectorType(cgutils.int32_t, self.vector.count)(None)
+        """total + scalar·other."""
+        builder = self.builder
+        everywhere = ir.VectorType(cgutils.int32_t, self.vector.count)(None)
         single = builder.insert_element(self.vector(None), scalar, cgutils.int32_t(0))
-        product = builder.fmul(builder.shuffle_vector(single, single, everywhere), other, flags=["contract"])
-        return builder.fadd(total, product, flags=["contract"])
+        product = builder.fmul(builder.shuffle_vector(single, single, everywhere), other)
+        return builder.fadd(total, product)
 
 
 def _agree(values: Any, *blocks: Any) -> bool:
@@ -69,20 +81,23 @@ def _agree(values: Any, *blocks: Any) -> bool:
 
 def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     code = _Code(context, builder, signature, arguments)
+    base, source, out, target = range(_SIGN + 1, len(arguments))
     for _ in code.strips():
         total = cgutils.alloca_once_value(builder, code.vector(None))
         for row, value in code.entries():
-            builder.store(code.plus_multiple(builder.load(total), value, code.load(4, row)), total)
-        code.store(8, code.index(9), code.plus_multiple(code.load(6, code.index(7)), arguments[5], builder.load(total)))
+            builder.store(code.plus_multiple(builder.load(total), value, code.load(_X, row)), total)
+        result = code.plus_multiple(code.load(base, code.index(source)), arguments[_SIGN], builder.load(total))
+        code.store(out, code.index(target), result)
     return context.get_dummy_value()
 
 
 def _scatter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     code = _Code(context, builder, signature, arguments)
+    source, out = range(_SIGN + 1, len(arguments))
     for _ in code.strips():
-        source = code.plus_multiple(code.vector(None), arguments[5], code.load(4, code.index(6)))
+        strip = code.plus_multiple(code.vector(None), arguments[_SIGN], code.load(_X, code.index(source)))
         for row, value in code.entries():
-            code.store(7, row, code.plus_multiple(code.load(7, row), value, source))
+            code.store(out, row, code.plus_multiple(code.load(out, row), value, strip))
     return context.get_dummy_value()
 
 

@@ -12,21 +12,23 @@ def solve_triangle(triangle: tuple, forward: bool, by_columns: bool, x: np.ndarr
     starts, indices, values, places, inverses = triangle
     for step in range(len(x)):
         i = step if forward else len(x) - 1 - step
-        for part in range(4):  # gather on both sides of the diagonal, and divide; or divide, and spread
-            first, last = (starts[i], places[i]) if part % 2 == 0 else (places[i] + 1, starts[i + 1])
-            if part == 2:
-                for k in range(x.shape[1]):
-                    x[i, k] *= inverses[i]
-            if first < last and part < 2 and not by_columns:
+        # SuperLU does not sort a line, so entries may be stored on both sides of the diagonal one.
+        sides = ((np.int64(starts[i]), np.int64(places[i])), (np.int64(places[i]) + 1, np.int64(starts[i + 1])))
+        for first, last in sides:
+            if first < last and not by_columns:
                 add_row(indices, values, first, last, x, -1.0, x, i, x, i)
-            elif first < last and part >= 2 and by_columns:
+        for k in range(x.shape[1]):
+            x[i, k] *= inverses[i]
+        for first, last in sides:
+            if first < last and by_columns:
                 spread_row(indices, values, first, last, x, -1.0, i, x)
 
 
 @compiled
 def count_fill(starts: np.ndarray, neighbours: np.ndarray, counts: np.ndarray) -> None:
     """The entries below the diagonal in each column of a graph's Cholesky factor, by its elimination tree."""
-    parents, marks = np.full(len(counts), -1), np.full(len(counts), -1)
+    parents = np.full(len(counts), -1)
+    marks = np.full(len(counts), -1)  # the last row whose subtree held each column
     for row in range(len(counts)):
         for entry in range(starts[row], starts[row + 1]):
             column = np.int64(neighbours[entry])
