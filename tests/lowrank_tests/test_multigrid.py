@@ -4,12 +4,15 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
 
 import lowrank as lr
 from lowrank.sparse.accelerator import accelerator
-from lowrank.sparse.multigrid import interface
-from lowrank.sparse.multigrid.iteration import Iteration, TooSlow
+from lowrank.sparse.multigrid import aggregation, interface, iteration
+from lowrank.sparse.multigrid.calibration import calibrate
+from lowrank.sparse.multigrid.cycle import Cycle
 
 RNG = np.random.default_rng(0)
 
@@ -62,10 +65,10 @@ def test_indefinite_and_complex_matrices_get_the_right_answer(shift, patient):
 
 def test_a_failure_after_the_trial_still_gives_the_answer(patient, monkeypatch):
     def stall(*_):
-        raise TooSlow
+        raise iteration.NotConverging
 
     solver, b = lr.Multigrid(A := cube(10)), RNG.random(1000)
-    monkeypatch.setattr(Iteration, "solve", stall)
+    monkeypatch.setattr(iteration, "solve", stall)
     assert not solver.is_direct and errors(solver.solve(b), A, b) < 1e-12 and solver.is_direct
 
 
@@ -76,7 +79,7 @@ def test_without_numba_it_factorises(patient, monkeypatch):
 
 
 def test_the_steps_do_not_grow_with_the_mesh(patient):
-    coarse, fine = (lr.Multigrid(cube(n))._iterations[False].steps for n in (18, 45))
+    coarse, fine = (lr.Multigrid(cube(n))._iterative[False].calibration.steps_per_digit for n in (18, 45))
     assert fine <= 1.5 * coarse
 
 
@@ -91,6 +94,8 @@ def test_it_serves_as_factorize(patient):
         ({"fields": 3}, "multiple"),
         ({"block_size": 0}, "block_size"),
         ({"rtol": 2}, "rtol"),
+        ({"rtol": "fine"}, "rtol"),
+        ({"coarse": np.full((64, 1), 1j)}, "coarse"),
         ({"coarse": np.eye(3)}, "coarse"),
     ],
 )
@@ -127,3 +132,98 @@ def test_modes_that_a_residual_hides(kind, rtol, patient):
     solver, known = lr.Multigrid(A, rtol=rtol), 1 + np.sin(3 * x).prod(axis=0)
     assert np.linalg.norm(solver.solve(A @ known) - known) < 3 * rtol * np.linalg.norm(known)
     assert kind == "floating" or not solver.is_direct
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from([1e-2, 1e-5, 1e-10]), st.sampled_from([0.0, 20.0]))
+def test_the_error_against_a_known_solution(seed, rtol, steps_that_pay):
+    """Anisotropy, wind, units and the numbering vary. No steps force the factorisation, and many the cycle."""
+    rng = np.random.default_rng(seed)
+    lines = [
+        10 ** rng.uniform(-4, 0) * sp.diags_array([-1 - wind, 2 + wind, -1], offsets=[-1, 0, 1], shape=(n, n))
+        for n, wind in zip(rng.integers(6, 14, 3), rng.uniform(0, 2, 3))
+    ]
+    A = sp.csr_array(sp.kronsum(sp.kronsum(*lines[:2]), lines[2])) * 10 ** rng.uniform(-30, 30)
+    order = rng.permutation(A.shape[0])
+    A = A[order][:, order]
+    known = rng.random(A.shape[0])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(interface, "_steps_that_pay", lambda *_: steps_that_pay)
+        solver = lr.Multigrid(A, rtol=rtol)
+    for matrix, transposed in ((A, False), (A.T, True)):
+        assert np.linalg.norm(solver.solve(matrix @ known, transposed) - known) < 2 * rtol * np.linalg.norm(known)
+    assert solver.is_direct == (steps_that_pay == 0)
+
+
+def test_weak_links_do_not_widen_the_coarse_stencil():
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(15, 15))
+    A = sp.csr_array(sp.kronsum(sp.kronsum(line, 1e-6 * line), 1e-6 * line))
+    P = aggregation.prolongation(A)
+    assert P.shape[1] == A.shape[0] // 3
+    assert (P.T @ A @ P).nnz < A.nnz
+
+
+def test_the_prolongation_reproduces_a_constant_that_the_matrix_annihilates():
+    A = volumes(8, 10 ** RNG.uniform(-2, 2, 8**3), np.zeros(8**3))
+    sums = aggregation.prolongation(A).sum(axis=1)
+    assert np.median(sums) == pytest.approx(1)
+
+
+def test_gmres_ends_with_the_dense_solution():
+    A, b = np.eye(12) + 0.3 * RNG.standard_normal((12, 12)), RNG.random((12, 1))
+    assert iteration.gmres(lambda x: A @ x, b.copy(), 1e-13, 12).x == pytest.approx(np.linalg.solve(A, b))
+
+
+def test_the_calibration_sees_what_a_poor_cycle_hides():
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100))
+    A = sp.csr_array(sp.kronsum(line, line))
+    cycle = Cycle(A, 1, 1, sp.eye_array(100**2, 1, format="csr"), np.float64)  # a useless coarse space
+    ratio = calibrate(A, cycle, np.ones(100**2), 50).error_ratio
+    known = np.random.default_rng(0).random((100**2, 1))
+
+    def error(rtol):
+        return np.linalg.norm(iteration.solve(cycle, A @ known, rtol, 50).x - known) / np.linalg.norm(known)
+
+    assert error(1e-3 / ratio) < 2e-3 < error(1e-3)
+
+
+def singular(kind):
+    """A matrix and a left null vector."""
+    n = 12
+    neumann = volumes(n, RNG.uniform(1, 2, n**3), np.zeros(n**3))
+    if kind == "Neumann":
+        return neumann, np.ones(n**3)
+    if kind == "signs":
+        signs = RNG.choice([-1.0, 1.0], n**3)
+        return sp.diags_array(signs) @ neumann @ sp.diags_array(signs), signs
+    if kind == "rows in units":
+        units = 10 ** RNG.uniform(-8, 8, n**3)
+        return sp.diags_array(units) @ neumann, 1 / units
+    # One equation is a combination of two others.
+    mix = sp.eye_array(n**3, format="lil")
+    mix[700, [700, 699, 701]] = 0, -0.3, -0.7
+    null = np.zeros(n**3)
+    null[699:702] = 0.3, 1, 0.7
+    return sp.csr_array(mix @ cube(n)), null
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-10])
+@pytest.mark.parametrize("kind", ["Neumann", "signs", "rows in units", "dependent row"])
+def test_a_system_without_a_solution_is_refused_and_one_with_is_solved(kind, rtol, patient):
+    A, null = singular(kind)
+    solver = lr.Multigrid(A, rtol=rtol)
+    b = A @ RNG.random(len(null))
+    row_sizes = abs(A).sum(axis=1)
+    assert np.abs((A @ solver.solve(b) - b) / row_sizes).max() < 1e-10
+    with pytest.raises(lr.SingularError, match="no solution"):
+        solver.solve(b + 1e-3 * row_sizes * np.sign(null))
+
+
+@pytest.mark.parametrize("method", ["solve", "solve_block"])
+@pytest.mark.parametrize(
+    ("b", "cause"),
+    [([[1.0], [np.nan]], "NaN"), (np.ma.masked_equal([[1.0], [2.0]], 2), "masked"), (np.ones((3, 1)), "2 rows")],
+)
+def test_bad_right_hand_sides_are_named(method, b, cause):
+    with pytest.raises(lr.InputError, match=cause):
+        getattr(lr.Multigrid(sp.eye_array(2)), method)(b)

@@ -1,8 +1,9 @@
-"""The choice between multigrid and a factorisation, and the order of the unknowns."""
+"""`Multigrid`: the choice between the iteration and a factorisation, and the order and scale of the unknowns."""
 
-import contextlib
 import threading
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,51 +13,113 @@ from lowrank.errors import InputError
 from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import MatrixLike
-from lowrank.sparse import lu
 from lowrank.sparse.accelerator import LoopsFailed, accelerator
+from lowrank.sparse.multigrid import iteration
+from lowrank.sparse.multigrid.calibration import Calibration, calibrate
 from lowrank.sparse.multigrid.cycle import Cycle
-from lowrank.sparse.multigrid.iteration import Iteration, TooSlow
+from lowrank.sparse.multigrid.direct import CheckedLU
+from lowrank.sparse.multigrid.iteration import NotConverging
 from lowrank.sparse.ordering import Graph
+from lowrank.sparse.protocol import Solver
 
-_STRIP = 32  # columns at a time: the loops gain little from more, and the Krylov basis grows with them
-_LANES = 8  # a vector register or two: so many columns take no longer than one
-_SINGLE_FROM, _MOST_HIDDEN = 1e-3, 4  # single precision halves the time, unless the trial finds more error than this
-_FLOOR = 1e-12  # of a column's size, added in single precision: some processors take ages over subnormal numbers
-_MOST_SPREAD = 1e6  # of the rows' sizes, in single precision: beyond it, that floor would swamp the small ones
-_FINEST = 1e-13  # GMRES cannot tell a smaller residual from rounding
-_CHEAP = 15  # a factorisation's work for each entry of the matrix, which no cycle beats
-_PATIENCE = 3  # times the steps that pay, before a solve gives up what the set-up has cost
-_MOST_STEPS = 150  # for a digit: what a user would wait for
+# Columns solved together. The loops gain little from more, and the Krylov basis grows with them.
+_STRIP_COLUMNS = 32
+# So many columns fill a vector register or two, and take no longer than one.
+_LANES = 8
+# GMRES cannot tell a smaller residual from rounding.
+_MIN_RTOL = 1e-13
+
+# Single precision halves the time, and can reach this tolerance.
+_MIN_SINGLE_RTOL = 1e-3
+# With a larger ratio of error to residual, rounding spoils the single-precision cycle.
+_MAX_SINGLE_ERROR_RATIO = 4
+# This share of a column's size is added in single precision, since some processors are slow on subnormal numbers.
+_SUBNORMAL_GUARD = 1e-12
+# If the sizes of the rows differ by more, that addition would swamp the small ones.
+_MAX_SINGLE_ROW_RATIO = 1e6
+
+# No cycle beats a factorisation that has at most this work for each entry of the matrix.
+_MIN_WORK_PER_ENTRY = 15
+# The steps for a digit that take as long as the two triangular solves are this factor times this power of that work.
+# Both are measured on meshes in two and three dimensions.
+_SOLVE_FACTOR = 0.3
+_SOLVE_POWER = 0.42
+# The factorisation itself, shared among a few hundred columns, is worth one more step for so much work.
+_WORK_PER_STEP = 500
+# A solve may take so many times the steps that pay, before the work of setting up the cycle is given up.
+_STEP_ALLOWANCE = 3
+# The steps for a digit that a user would wait for, if no factorisation fits in memory.
+_MAX_STEPS_PER_DIGIT = 150
 
 
 def _steps_that_pay(graph: Graph, matrix: Any) -> float:
-    """For a digit, so that a few hundred columns take as long as by a factorisation. Fitted on 2-D and 3-D meshes."""
+    """The steps for a digit at which a few hundred columns take as long as by a factorisation."""
     work = graph.work / (matrix.nnz or 1)
-    return 0.3 * work**0.42 + work / 500 if work > _CHEAP else 0.0
+    if work <= _MIN_WORK_PER_ENTRY:
+        return 0.0
+    return _SOLVE_FACTOR * work**_SOLVE_POWER + work / _WORK_PER_STEP
 
 
-def _checked(coarse: MatrixLike, rows: int) -> sp.csr_array:
-    matrix = sp.csr_array(Factor.of(coarse, "coarse").explicit())
-    if matrix.shape[0] != rows:
-        raise InputError(f"coarse needs a row for each of a field's {rows} unknowns, not {matrix.shape[0]}")
-    if not matrix.count_nonzero():
-        raise InputError("coarse is zero, and so spans nothing")
-    return matrix
+class Multigrid(Solver):
+    """A solver for a large sparse matrix from a mesh, at a nearly linear cost.
 
+    Pass it as ``factorize``, with `functools.partial` for the options; see `inverse`.
 
-class Multigrid:
-    """Solves with a large sparse `matrix` from a mesh, to a relative error of about `rtol`, at a nearly linear cost.
+    Parameters
+    ----------
+    matrix : sparse array or array_like, shape (n, n)
+        Made for diffusion and convection. A complex or dense matrix is factorised.
+    rtol : float, optional
+        The relative error of each solution, between 0 and 1. At a loose `rtol` the solver is not a linear map, which
+        the methods ``"gmres"`` and ``"projection"`` of `solve` allow, and the others do not.
+    fields : int, optional
+        The number of coupled fields of equal size, whose unknowns come one field after the other.
+    block_size : int, optional
+        So many consecutive unknowns of a field belong together, as those of a cell do.
+    coarse : sparse array or array_like, optional
+        Its columns span a smoother space for one field, and should add up to the constant function. By default that
+        space is found by aggregation.
 
-    It factorises the matrix instead where that is quicker, or where a trial or a later solve shows that the cycle
-    fails on it; `is_direct` then says so. Pass it as `factorize`, with `functools.partial` for the options.
+    Raises
+    ------
+    InputError
+        If `matrix` is not square, or an option does not fit it.
+    SingularError
+        If the matrix has a zero pivot. A matrix that is singular only up to rounding is refused by `solve`, for a
+        right-hand side that has no solution.
+    MemoryError
+        If the cycle fails on the matrix, and its factors cannot fit.
 
-    The matrix may couple several `fields` of equal size, one after the other. In each, `block_size` consecutive
-    unknowns belong together, as those of a cell do. The columns of `coarse` span a smoother space for one field; by
-    default it is found by aggregation. Its rows should add up to the constant function.
+    Notes
+    -----
+    The method is GMRES, preconditioned by a W-cycle of smoothed aggregation with a block incomplete LU as its smoother.
 
-    The error is an estimate, from a trial with a known solution, and rounding limits it as it does for a factorisation.
-    A complex or dense matrix is factorised. At a loose `rtol` the solver is not a linear map, which `gmres` and
-    `projection` allow, and the other methods do not.
+    The matrix is factorised instead where that is quicker, or where a trial or a later solve shows that the cycle
+    fails on it. It then stays factorised, and `is_direct` says so.
+
+    The error is an estimate: the preconditioned residual, times the ratio of error to residual in a trial with a known
+    solution. It is taken over up to 32 columns together, and rounding limits it as it does for a factorisation.
+
+    References
+    ----------
+    P. Vaněk, J. Mandel and M. Brezina, "Algebraic multigrid by smoothed aggregation for second and fourth order
+    elliptic problems", Computing 56 (1996).
+
+    P.-O. Persson and J. Peraire, "Newton-GMRES preconditioning for discontinuous Galerkin discretizations of the
+    Navier–Stokes equations", SIAM J. Sci. Comput. 30 (2008).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import lowrank as lr
+    >>> line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(8, 8))
+    >>> A = sp.kronsum(line, line)
+    >>> solver = lr.Multigrid(A, rtol=1e-8)
+    >>> bool(np.allclose(A @ solver.solve(np.ones(64)), 1))
+    True
+    >>> solver.is_direct  # so small a matrix is quicker to factorise
+    True
     """
 
     def __init__(
@@ -68,125 +131,212 @@ class Multigrid:
         block_size: int = 1,
         coarse: MatrixLike | None = None,
     ) -> None:
-        self._matrix = matrix = Factor.of(matrix, "matrix").explicit()
-        self._options = {"rtol": rtol, "fields": fields, "block_size": block_size, "coarse": coarse}
-        checks.require_count(fields, "fields", 1)
-        checks.require_count(block_size, "block_size", 1)
-        size = matrix.shape[0]
-        if size != matrix.shape[1]:
-            raise InputError(f"matrix must be square, but has shape {matrix.shape}")
-        if size % (fields * block_size):
-            raise InputError(f"the {size} rows are no multiple of fields × block_size = {fields} × {block_size}")
+        fields = checks.as_count(fields, "fields", 1)
+        block_size = checks.as_count(block_size, "block_size", 1)
+        checks.require_tolerance(rtol, "rtol")
         if not 0 < rtol < 1:
             raise InputError(f"rtol must lie between 0 and 1, got {rtol}")
-        self._coarse = None if coarse is None else _checked(coarse, size // fields)
-        self._rtol, self._fields, self._block = max(rtol, _FINEST), fields, fields * block_size
-        self._iterations: dict[bool, Iteration] = {}
-        self._row_scales: dict[bool, np.ndarray] = {}
-        self._factors: lu.SparseLU | lu.DenseLU | None = None
+        self._matrix = Factor.of(matrix, "matrix").explicit()
+        size = self._matrix.shape[0]
+        if size != self._matrix.shape[1]:
+            raise InputError(f"matrix must be square, but has shape {self._matrix.shape}")
+        if size % (fields * block_size):
+            raise InputError(f"the {size} rows are no multiple of fields × block_size = {fields} × {block_size}")
+        coarse_space = None if coarse is None else _checked_coarse(coarse, size // fields)
+        self._options = _Options(max(float(rtol), _MIN_RTOL), fields, block_size, coarse_space)
+
+        self._lock = threading.RLock()
+        self._iterative: dict[bool, _IterativeSolver] = {}  # by whether it is for the transpose
+        self._direct: CheckedLU | None = None
         self._graph: Graph | None = None
-        self._lock, self._most_steps = threading.RLock(), 0.0
-        if size and sp.issparse(matrix) and matrix.dtype.kind != "c":
-            self._graph = Graph(matrix, np.arange(size).reshape(fields, -1).T.reshape(-1, self._block))
-            self._order, self._most_steps = self._graph.banded_order, _steps_that_pay(self._graph, matrix)
-            self._places, self._unit = np.argsort(self._order), float(np.abs(matrix.data).max(initial=0)) or 1.0
-        self._solver(False)
+        self._max_steps = 0.0  # for a digit
+        if size and sp.issparse(self._matrix) and self._matrix.dtype.kind != "c":
+            # A node holds one block of every field, with the fields alternating.
+            members = np.arange(size).reshape(fields, -1).T.reshape(-1, fields * block_size)
+            self._graph = Graph(self._matrix, members)
+            self._max_steps = _steps_that_pay(self._graph, self._matrix)
+        self._solver(transposed=False)
 
     def __reduce__(self) -> tuple:
-        return _rebuilt, (self._matrix, self._options)
+        return _rebuilt, (self._matrix, self._options._asdict())
 
     @property
     def is_direct(self) -> bool:
         """Whether it solves by a factorisation."""
-        return self._factors is not None
+        return self._direct is not None
 
-    def _solver(self, transposed: bool) -> Iteration | lu.SparseLU | lu.DenseLU:
-        with self._lock:
-            while not (solver := self._factors or self._iterations.get(transposed)):
-                if found := self._most_steps and self._iteration(transposed):
-                    self._iterations[transposed] = found
-                else:
-                    self._give_up(transposed)
-            return solver
+    def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Solve for a vector, or for each column of a matrix.
 
-    def _give_up(self, transposed: bool) -> None:
-        """Factorise. If that cannot fit, the cycle first gets all the steps that a user would wait for."""
-        with self._lock:
-            self._iterations.pop(transposed, None)
-            if self._graph and self._most_steps < _MOST_STEPS and not self._graph.fits:
-                self._most_steps = _MOST_STEPS
-            elif not self._factors:
-                order, self._iterations = self._graph.elimination_order() if self._graph else None, {}
-                self._factors = lu.factorize(self._matrix, order=order)
+        Parameters
+        ----------
+        b : array_like, shape (n,) or (n, k)
+            The right-hand sides.
+        transposed : bool, optional
+            Whether to solve with the transposed matrix.
 
-    def _iteration(self, transposed: bool) -> Iteration | None:
-        matrix = sp.csr_array(self._matrix.T if transposed else self._matrix, dtype=float)[self._order][:, self._order]
-        matrix.data /= self._unit
-        rows = abs(matrix).sum(axis=1)
-        may_be_single = self._rtol >= _SINGLE_FROM and rows.max() <= _MOST_SPREAD * rows.min()
-        if may_be_single and (single := self._tried(matrix, np.float32)) and single.hidden <= _MOST_HIDDEN:
-            return single
-        self._row_scales.pop(transposed, None)
-        if (found := self._tried(matrix, np.float64)) or self._coarse is not None or not matrix.diagonal().all():
-            return found
-        # Rows in units of their own, such as a Dirichlet row of the identity, hide the symmetry from the aggregation.
-        scales = 1 / matrix.diagonal()
-        self._row_scales[transposed] = scales[self._places, None]
-        return self._tried(sp.diags_array(scales) @ matrix, np.float64) if np.ptp(scales) else None
+        Returns
+        -------
+        ndarray
+            The solution, in the shape of `b`.
 
-    def _tried(self, matrix: sp.csr_array, dtype: type) -> Iteration | None:
-        with (
-            contextlib.suppress(TooSlow, LoopsFailed, np.linalg.LinAlgError, FloatingPointError),
-            np.errstate(all="ignore"),
-        ):
-            coarse, patience = self._prolongation(), min(_PATIENCE * self._most_steps, _MOST_STEPS)
-            constant = np.ones(matrix.shape[0]) if coarse is None else coarse.sum(axis=1)
-            cycle = Cycle(matrix, self._fields, self._block, coarse, dtype)
-            iteration = Iteration(matrix, cycle, self._fields, patience, constant)
-            return iteration if iteration.steps <= self._most_steps else None
-        return None
-
-    def _prolongation(self) -> sp.csr_array | None:
-        """For alternating fields, with its columns in the order of the rows that first use them."""
-        if self._coarse is None:
-            return None
-        rows = self._coarse[self._order[:: self._fields]]
-        used, first = np.unique(rows.indices, return_index=True)
-        return sp.kron(rows[:, used[np.argsort(first)]], sp.eye_array(self._fields), format="csr").astype(float)
-
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        """The solution for a vector `b`, or for each column of a matrix."""
+        Raises
+        ------
+        SingularError
+            If the matrix is singular, and a right-hand side is not in its range.
+        """
         b = checks.as_array(b, "b")
-        return self.solve_block(b[:, None])[:, 0] if b.ndim == 1 else self.solve_block(b)
+        if b.ndim == 1:
+            return self.solve_block(b[:, None], transposed)[:, 0]
+        return self.solve_block(b, transposed)
 
     def solve_block(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The solution for each column of a `block`, with the matrix or with its `transposed` form."""
+        """As `solve`, for a `block` of shape (n, k). It is the method that the ``factorize`` protocol looks for."""
+        block = checks.as_array(block, "block")
         if block.ndim != 2 or len(block) != self._matrix.shape[0]:
             got = len(block) if block.ndim == 2 else f"shape {block.shape}"
             raise InputError(f"the right-hand sides need {self._matrix.shape[0]} rows, got {got}")
-        if not isinstance(iteration := self._solver(transposed), Iteration):
-            return iteration.solve(block, transposed)
-        if block.dtype.kind == "c":
-            return self.solve_block(block.real, transposed) + 1j * self.solve_block(block.imag, transposed)
-        out, count = np.empty(block.shape, np.result_type(block, self._matrix.dtype)), block.shape[1]
-        scaled = block * self._row_scales[transposed] if transposed in self._row_scales else block
-        try:
-            for start in range(0, count, _STRIP):
-                self._solve_strip(iteration, scaled[:, start : start + _STRIP], out[:, start : start + _STRIP])
-        except (TooSlow, LoopsFailed):
-            self._give_up(transposed)
-            return self.solve_block(block, transposed)
-        return out
+        transposed = bool(transposed)
+        while True:
+            solver = self._solver(transposed)
+            if isinstance(solver, CheckedLU):
+                return solver.solve(block, transposed)
+            try:
+                return solver.solve(block).astype(np.result_type(block, self._matrix.dtype), copy=False)
+            except (NotConverging, LoopsFailed):
+                self._fall_back(transposed)
 
-    def _solve_strip(self, iteration: Iteration, block: np.ndarray, out: np.ndarray) -> None:
-        width, sizes = block.shape[1], dense.column_norms(block).astype(float)
-        b = np.zeros((len(block), width + -width % _LANES * (width > 1)), iteration.dtype)
-        floor = _FLOOR / len(b) * (b.dtype == np.float32)
-        accelerator.require("place_rows", block, self._places, 1 / np.where(sizes > 0, sizes, 1), floor, b)
-        with np.errstate(all="ignore"):
-            x = iteration.solve(b, self._rtol)
-        accelerator.require("place_rows", x[:, :width], self._order, sizes / self._unit, 0.0, out)
+    def _solver(self, transposed: bool) -> "_IterativeSolver | CheckedLU":
+        with self._lock:
+            while self._direct is None and transposed not in self._iterative:
+                found = None
+                if self._graph is not None and self._max_steps:
+                    matrix = self._matrix.T if transposed else self._matrix
+                    found = _first_that_converges(matrix, self._graph.banded_order, self._options, self._max_steps)
+                if found is None:
+                    self._fall_back(transposed)
+                else:
+                    self._iterative[transposed] = found
+            return self._direct or self._iterative[transposed]
+
+    def _fall_back(self, transposed: bool) -> None:
+        """Factorise. If that cannot fit, the cycle first gets all the steps that a user would wait for."""
+        with self._lock:
+            self._iterative.pop(transposed, None)
+            if self._graph is not None and self._max_steps < _MAX_STEPS_PER_DIGIT and not self._graph.fits:
+                self._max_steps = _MAX_STEPS_PER_DIGIT
+            elif self._direct is None:
+                order = None if self._graph is None else self._graph.elimination_order()
+                self._iterative.clear()
+                self._direct = CheckedLU(self._matrix, order)
 
 
 def _rebuilt(matrix: Any, options: dict[str, Any]) -> Multigrid:
     return Multigrid(matrix, **options)
+
+
+def _checked_coarse(coarse: MatrixLike, rows: int) -> sp.csr_array:
+    matrix = sp.csr_array(Factor.of(coarse, "coarse").explicit())
+    if matrix.shape[0] != rows:
+        raise InputError(f"coarse needs a row for each of a field's {rows} unknowns, not {matrix.shape[0]}")
+    if matrix.dtype.kind == "c":
+        raise InputError("coarse must be real")
+    if not matrix.count_nonzero():
+        raise InputError("coarse is zero, and so spans nothing")
+    return matrix
+
+
+class _Options(NamedTuple):
+    rtol: float
+    fields: int
+    block_size: int
+    coarse: sp.csr_array | None
+
+
+class _Variant(NamedTuple):
+    """A way to set up the cycle."""
+
+    dtype: type
+    row_scales: np.ndarray | None = None
+
+
+def _variants(matrix: sp.csr_array, options: _Options) -> Iterator[_Variant]:
+    """The plan, from the quickest to the most robust."""
+    row_sizes = abs(matrix).sum(axis=1)
+    if options.rtol >= _MIN_SINGLE_RTOL and row_sizes.max() <= _MAX_SINGLE_ROW_RATIO * row_sizes.min():
+        yield _Variant(np.float32)
+    yield _Variant(np.float64)
+    # Rows in units of their own, such as a Dirichlet row of the identity, hide the symmetry from the aggregation.
+    diagonal = matrix.diagonal()
+    if options.coarse is None and diagonal.all() and np.ptp(diagonal):
+        yield _Variant(np.float64, row_scales=1 / diagonal)
+
+
+def _first_that_converges(
+    matrix: Any, order: np.ndarray, options: _Options, max_steps: float
+) -> "_IterativeSolver | None":
+    """The first variant whose trial takes at most `max_steps` for a digit."""
+    ordered = sp.csr_array(matrix, dtype=float)[order][:, order]
+    unit = float(np.abs(ordered.data).max(initial=0)) or 1.0
+    ordered.data /= unit
+    prolongation = _given_prolongation(options, order)
+    constant = np.ones(len(order)) if prolongation is None else prolongation.sum(axis=1)
+    allowed_steps = min(_STEP_ALLOWANCE * max_steps, _MAX_STEPS_PER_DIGIT)
+    for dtype, row_scales in _variants(ordered, options):
+        scaled = ordered if row_scales is None else sp.diags_array(row_scales) @ ordered
+        try:
+            with np.errstate(all="ignore"):
+                cycle = Cycle(scaled, options.fields, options.fields * options.block_size, prolongation, dtype)
+                calibration = calibrate(scaled, cycle, constant, allowed_steps)
+        except (NotConverging, LoopsFailed, np.linalg.LinAlgError, FloatingPointError):
+            continue
+        is_accurate = dtype is np.float64 or calibration.error_ratio <= _MAX_SINGLE_ERROR_RATIO
+        if is_accurate and calibration.steps_per_digit <= max_steps:
+            places = np.argsort(order)
+            return _IterativeSolver(cycle, calibration, options.rtol, allowed_steps, order, places, unit, row_scales)
+    return None
+
+
+def _given_prolongation(options: _Options, order: np.ndarray) -> sp.csr_array | None:
+    """For alternating fields, with its columns in the order of the rows that first use them."""
+    if options.coarse is None:
+        return None
+    rows = options.coarse[order[:: options.fields]]
+    used, first_use = np.unique(rows.indices, return_index=True)
+    return sp.kron(rows[:, used[np.argsort(first_use)]], sp.eye_array(options.fields), format="csr").astype(float)
+
+
+@dataclass(frozen=True)
+class _IterativeSolver:
+    """Takes right-hand sides to the order and scale of the cycle's matrix, and the solutions back."""
+
+    cycle: Cycle
+    calibration: Calibration
+    rtol: float
+    max_steps_per_digit: float
+    order: np.ndarray
+    places: np.ndarray  # the inverse of `order`
+    unit: float  # what the matrix was divided by
+    row_scales: np.ndarray | None
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        if block.dtype.kind == "c":
+            return self.solve(block.real) + 1j * self.solve(block.imag)
+        if self.row_scales is not None:
+            block = block * self.row_scales[self.places, None]
+        out = np.empty(block.shape)
+        for start in range(0, block.shape[1], _STRIP_COLUMNS):
+            strip = slice(start, start + _STRIP_COLUMNS)
+            self._solve_strip(block[:, strip], out[:, strip])
+        return out
+
+    def _solve_strip(self, block: np.ndarray, out: np.ndarray) -> None:
+        size, width = block.shape
+        padded_width = 1 if width == 1 else width + -width % _LANES
+        norms = dense.column_norms(block).astype(float)
+        guard = _SUBNORMAL_GUARD / size if self.cycle.dtype is np.float32 else 0.0
+        b: np.ndarray = np.zeros((size, padded_width), self.cycle.dtype)
+        accelerator.require("place_rows", block, self.places, 1 / np.where(norms > 0, norms, 1), guard, b)
+        with np.errstate(all="ignore"):
+            x = iteration.solve(self.cycle, b, self.rtol / self.calibration.error_ratio, self.max_steps_per_digit).x
+        accelerator.require("place_rows", x[:, :width], self.order, norms / self.unit, 0.0, out)

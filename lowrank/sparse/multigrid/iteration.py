@@ -1,41 +1,90 @@
-"""GMRES after a multigrid cycle, with one polynomial for all columns of a block.
+"""Restarted GMRES, preconditioned from the left by a cycle: Saad and Schultz, SIAM J. Sci. Stat. Comput. 7 (1986).
 
-The general GMRES would spend as long on copies of these blocks as the cycle takes. This one works in place.
+A block counts as one long vector, so all its columns share one polynomial. The preconditioned residual is close to
+the error, and `calibration` measures how close.
+
+This loop is separate from the general GMRES and from SciPy's because a solve has only a few steps. Those two spend
+further cycles on their first or last residual, and copy the block in every update.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from lowrank.kernels import dense
-from lowrank.runtime.randomness import generator
 from lowrank.sparse.multigrid.cycle import Cycle
 
-_BASIS_BYTES, _RESTARTS = 1.5e9, (10, 40)  # what a laptop can spare; shorter runs stall, and longer ones gain little
-_LEAST_FIELD = 1e-4  # a field that is smaller beside the others is held to their accuracy
-_TRIAL, _FINER = 1e-2, 1e-3  # the trial solves to the first, and goes on by the second
-_MOST_LEFT = 2e-3  # in any entry, after the trial: 200 times what it aims at
-_LEAST_HIDDEN = 0.3  # a good cycle leaves this share of the last estimate
-_SAFETY = 1.5  # other loads hide somewhat more error than the trial's
+# The memory for the Krylov basis, which a laptop can spare.
+_BASIS_BYTES = 1.5e9
+# Shorter runs between restarts stall.
+_MIN_RESTART = 10
+# Longer runs between restarts gain little.
+_MAX_RESTART = 40
+# A field that is smaller than this beside the others is held to their accuracy, not to its own.
+_MIN_FIELD_SHARE = 1e-4
+# The first digit takes more steps than later ones, so even a rough solve gets the steps for so many.
+_MIN_DIGITS = 2
 
 
-class TooSlow(ArithmeticError):
+class NotConverging(ArithmeticError):
     """The cycle does not suit the matrix."""
 
 
-def _norm(x: np.ndarray) -> float:
-    """Of a block whose size is known to be moderate."""
-    return math.sqrt(dense.vdot(x, x).real)
+class Iterate(NamedTuple):
+    x: np.ndarray
+    steps: int
+    residual: float  # the norm of the preconditioned residual
 
 
-def _gmres(
-    times: Callable[[np.ndarray], np.ndarray], residual: np.ndarray, goal: float, most: int
-) -> tuple[np.ndarray, int, float]:
-    """The solution, its steps and the norm of what is left. The basis is orthogonal, but not normalised."""
-    basis, lengths, hessenberg = [residual], [_norm(residual)], np.zeros((most + 1, most))
-    for step in range(most):
+def solve(cycle: Cycle, b: np.ndarray, rtol: float, max_steps_per_digit: float) -> Iterate:
+    """To a relative preconditioned residual of `rtol`. Each field of each column is measured in its own size."""
+    by_fields = (-1, cycle.fields * b.shape[1])  # a column for each field of each right-hand side
+    # Every step reuses these two, since fresh pages take as long as the product that fills them.
+    product = np.empty(b.shape, b.dtype)
+    work = np.empty(b.shape, b.dtype)
+    residual = cycle.apply(b, work).reshape(by_fields)
+    sizes = dense.column_norms(residual).reshape(cycle.fields, -1)
+    if not np.isfinite(sizes).all():
+        raise NotConverging
+    if not sizes.any():
+        return Iterate(np.zeros_like(b), 0, 0.0)
+    units = np.maximum(sizes, _MIN_FIELD_SHARE * sizes.max(axis=0)).ravel()
+    units[units == 0] = 1
+
+    def preconditioned_product(x: np.ndarray) -> np.ndarray:
+        if cycle.fields == 1:  # then the units cancel
+            return cycle.apply(cycle.times(x, product), work)
+        np.multiply(x, units, out=work.reshape(by_fields))
+        image = cycle.apply(cycle.times(work, product), work).reshape(by_fields)
+        return np.divide(image, units, out=image)
+
+    residual /= units
+    first_norm = _norm(residual)
+    atol = rtol * first_norm
+    max_steps = math.ceil(max_steps_per_digit * max(-math.log10(rtol), _MIN_DIGITS))
+    restart = int(np.clip(_BASIS_BYTES // b.nbytes, _MIN_RESTART, _MAX_RESTART))
+    x, steps, residual_norm = gmres(preconditioned_product, residual, atol, min(restart, max_steps))
+    x *= units
+    while residual_norm > atol:
+        if steps >= max_steps:
+            raise NotConverging
+        residual = cycle.apply(b - cycle.times(x.reshape(b.shape), product), work).reshape(by_fields) / units
+        correction = gmres(preconditioned_product, residual, atol, min(restart, max_steps - steps))
+        x += correction.x * units
+        steps += correction.steps
+        residual_norm = correction.residual
+    return Iterate(x.reshape(b.shape), steps, residual_norm / first_norm)
+
+
+def gmres(times: Callable[[np.ndarray], np.ndarray], residual: np.ndarray, atol: float, max_steps: int) -> Iterate:
+    """One run from zero, which overwrites `residual`. The basis is not normalised, which saves a pass over it."""
+    basis = [residual]
+    lengths = [_norm(residual)]
+    hessenberg = np.zeros((max_steps + 1, max_steps))
+    for step in range(max_steps):
+        # Arnoldi's step, by modified Gram–Schmidt.
         image = times(basis[step])
         for k, (member, length) in enumerate(zip(basis, lengths)):
             overlap = dense.vdot(member, image).real / length
@@ -44,74 +93,25 @@ def _gmres(
         basis.append(image)
         lengths.append(_norm(image))
         hessenberg[step + 1, step] = lengths[-1] / lengths[step]
-        if not np.isfinite(small := hessenberg[: step + 2, : step + 1]).all():
-            raise TooSlow
-        weights = np.linalg.lstsq(small, start := lengths[0] * np.eye(step + 2)[0])[0]
-        if (left := float(np.linalg.norm(small @ weights - start))) <= goal or not lengths[-1]:
+
+        projected = hessenberg[: step + 2, : step + 1]
+        if not np.isfinite(projected).all():
+            raise NotConverging
+        projected_rhs = lengths[0] * np.eye(step + 2)[0]
+        weights = np.linalg.lstsq(projected, projected_rhs)[0]
+        projected_residual = projected_rhs - projected @ weights
+        residual_norm = float(np.linalg.norm(projected_residual))
+        if residual_norm <= atol or not lengths[-1]:
             break
-    weights = np.append(weights, 0) + start - small @ weights  # what is left estimates the error, at no further cycle
-    residual *= weights[0] / lengths[0]
+    # The preconditioned residual approximates the error, so adding it is a Richardson step at no further cycle.
+    weights = np.append(weights, 0) + projected_residual
+    x = residual
+    x *= weights[0] / lengths[0]
     for weight, member, length in zip(weights[1:], basis[1:], lengths[1:]):
-        dense.add_scaled(residual, weight / (length or 1), member)
-    return residual, len(weights) - 1, left
+        dense.add_scaled(x, weight / (length or 1), member)
+    return Iterate(x, len(basis) - 1, residual_norm)
 
 
-class Iteration:
-    """A trial finds the `steps` for a digit, of which `most_steps` are allowed, and the error's `hidden` factor.
-
-    Its solution is known, since no residual shows a mode that the cycle misses. It holds the slowest modes that the
-    cycle finds, and the `constant` function, which is large in each floating or insulated part.
-    """
-
-    def __init__(
-        self, matrix: sp.csr_array, cycle: Cycle, fields: int, most_steps: float, constant: np.ndarray
-    ) -> None:
-        self._cycle, self._fields, self._most_steps, self.dtype = cycle, fields, most_steps, cycle.dtype
-        slow = cycle.apply(generator().uniform(0, 1, (matrix.shape[0], 1)).astype(cycle.dtype)).reshape(-1, fields)
-        sizes, constant = dense.column_norms(slow.astype(float)), constant.reshape(-1, fields)
-        known = (slow + constant * sizes / dense.column_norms(constant)).reshape(-1, 1) / dense.frobenius(sizes)
-        x, steps, reached = self._run((matrix @ known).astype(cycle.dtype), _TRIAL)
-        error = known - x
-        correction, more, _ = self._run((matrix @ error).astype(cycle.dtype), _FINER)
-        if not np.abs(error - correction).max() <= _MOST_LEFT * np.abs(known).max():
-            raise TooSlow
-        self.steps = (steps + more) / -math.log10(_TRIAL * _FINER)
-        self.hidden = _SAFETY * max(
-            dense.frobenius(error) / dense.frobenius(known) / max(reached, 0.1 * _TRIAL), _LEAST_HIDDEN
-        )
-
-    def solve(self, b: np.ndarray, rtol: float) -> np.ndarray:
-        return self._run(b, rtol / self.hidden)[0]
-
-    def _run(self, b: np.ndarray, rtol: float) -> tuple[np.ndarray, int, float]:
-        """Each field of each column is measured in its own size."""
-        cycle, shape = self._cycle, (-1, self._fields * b.shape[1])
-        # Every step reuses these two, since fresh pages take as long as the product that fills them.
-        load, work = np.empty(b.shape, b.dtype), np.empty(b.shape, b.dtype)
-        first = cycle.apply(b, work).reshape(shape)
-        if not np.isfinite(sizes := dense.column_norms(first).reshape(self._fields, -1)).all():
-            raise TooSlow
-        if not sizes.any():
-            return np.zeros_like(b), 0, 0.0
-        units = np.maximum(sizes, _LEAST_FIELD * sizes.max(axis=0)).ravel()
-        units[units == 0] = 1
-
-        def times(x: np.ndarray) -> np.ndarray:
-            if self._fields == 1:  # then the units cancel
-                return cycle.apply(cycle.times(x, load), work)
-            np.multiply(x, units, out=work.reshape(shape))
-            image = cycle.apply(cycle.times(work, load), work).reshape(shape)
-            return np.divide(image, units, out=image)
-
-        first /= units
-        size, limit = _norm(first), math.ceil(self._most_steps * max(-math.log10(rtol), 2))
-        restart = int(np.clip(_BASIS_BYTES // b.nbytes, *_RESTARTS))
-        x, steps, left = _gmres(times, first, rtol * size, min(restart, limit))
-        x *= units
-        while left > rtol * size:
-            if steps >= limit:
-                raise TooSlow
-            residual = cycle.apply(b - cycle.times(x.reshape(b.shape), load), work).reshape(shape) / units
-            change, more, left = _gmres(times, residual, rtol * size, min(restart, limit - steps))
-            x, steps = x + change * units, steps + more
-        return x.reshape(b.shape), steps, left / size
+def _norm(x: np.ndarray) -> float:
+    """Of a block whose size is known to be moderate."""
+    return math.sqrt(dense.vdot(x, x).real)
