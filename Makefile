@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs mutants families test-oldest
+.PHONY: demo test test-slow test-minimal lint docs mutants families test-oldest
 
 demo: .venv/installed
 	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
@@ -11,6 +11,10 @@ demo: .venv/installed
 test test-slow: .venv/installed-dev
 	$(BIN)/python -m compileall -q lowrank discretization ocp
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "$(if $(filter test,$@),not )slow"
+
+# The same tests where pymetis and pyamg cannot be imported, in the processes that they start too.
+test-minimal:
+	PYTHONPATH=$(CURDIR)/tests/minimal $(MAKE) test
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -30,7 +34,7 @@ families: .venv/installed-dev
 # The tests on the lowest versions that pyproject.toml allows. Needs Python 3.11 or 3.12.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	sed -n 's/^ *"\([a-z0-9-]*\)>=\([0-9.]*\)",$$/\1==\2/p; s/^dask = .*>=\([0-9.]*\).*/dask==\1/p' pyproject.toml > .venv-oldest/pins.txt
+	sed -n 's/^ *"\([a-z0-9-]*\)>=\([0-9.]*\)[",;].*$$/\1==\2/p; s/^dask = .*>=\([0-9.]*\).*/dask==\1/p' pyproject.toml > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt -e ".[test]"
 	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n 2
 
