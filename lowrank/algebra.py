@@ -1,4 +1,4 @@
-"""What a solver sees of a vector: `inner`, `norm` and `combine`."""
+"""What a solver sees of a vector: `inner`, `norm` and `combine`, and the unevaluated `Sum` that they all accept."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -18,21 +18,60 @@ Number: TypeAlias = float | Any
 
 @runtime_checkable
 class Vector(Protocol):
-    """All that the Krylov methods ask of a vector type. NumPy arrays are accepted as they are."""
+    """All that the Krylov methods ask of a vector type.
+
+    Any class with these three methods is a vector: it need not inherit from this one. NumPy arrays are accepted as
+    they are.
+
+    Notes
+    -----
+    A type that truncates should also have a ``rank`` attribute. A solver then records it, and checks each truncation
+    of the iterate against the true residual.
+
+    Examples
+    --------
+    >>> import lowrank as lr
+    >>> class Scalar:
+    ...     def __init__(self, value):
+    ...         self.value = value
+    ...     def inner(self, other):
+    ...         return self.value * other.value
+    ...     def norm(self):
+    ...         return abs(self.value)
+    ...     @classmethod
+    ...     def combine(cls, weights, vectors, *, rtol, atol, max_rank):
+    ...         return cls(sum(w * x.value for w, x in zip(weights, vectors)))
+    >>> lr.norm(lr.combine([2, -1], [Scalar(1.0), Scalar(5.0)]))
+    3.0
+    """
 
     def inner(self, other: Self) -> complex:
-        """The inner product with `other`, conjugating `self`."""
+        """The inner product with ``other``, conjugating ``self``."""
 
     def norm(self) -> float:
-        """The norm that belongs to `inner`."""
+        """The norm that belongs to ``inner``."""
 
     @classmethod
     def combine(
         cls, weights: Sequence[complex], vectors: Sequence[Self], *, rtol: float, atol: float, max_rank: int | None
     ) -> Self:
-        """A new vector within max(`atol`, `rtol`·‖sum‖) of Σ `weights`[k]·`vectors`[k], unless `max_rank` binds.
+        """A linear combination, which may be truncated.
 
-        An exact type ignores the keywords.
+        Parameters
+        ----------
+        weights : sequence of numbers
+            One for each vector.
+        vectors : sequence of Vector
+            At least one, all of this type.
+        rtol, atol : float
+            The error may be ``max(atol, rtol * norm(sum))``. An exact type ignores them.
+        max_rank : int or None
+            A limit on the rank, which overrides the tolerances. An exact type ignores it.
+
+        Returns
+        -------
+        Vector
+            A new vector of this type.
         """
 
 
@@ -42,27 +81,74 @@ W = TypeVar("W", bound="Vector | np.ndarray")
 
 @dataclass(frozen=True)
 class Sum(Generic[V]):
-    """Σ `weights`[k]·`terms`[k], unevaluated, as `Operator.apply` returns it. `truncate` rounds it once."""
+    """A linear combination of vectors that has not been evaluated.
+
+    ``Operator.apply`` returns one, so that an expression such as ``b - A x`` is rounded once, at the end.
+    ``truncate``, ``combine``, ``multiply``, ``inner`` and ``norm`` accept it in place of a vector.
+
+    Parameters
+    ----------
+    weights : tuple of numbers
+        One for each term.
+    terms : tuple of vectors
+        All of one format and shape. ``Sum.of`` also takes terms that are sums themselves.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> x = lr.LowRankMatrix(np.ones(4), np.ones(9))
+    >>> total = lr.Sum.of([3, -1], [x, x])
+    >>> round(lr.norm(total), 6), lr.truncate(total).rank
+    (12.0, 1)
+    """
 
     weights: tuple[complex, ...]
     terms: tuple[V, ...]
 
+    def __post_init__(self) -> None:
+        _require_one_weight_each(self.weights, self.terms)
+
     @staticmethod
     def of(weights: Iterable[complex], vectors: "Iterable[W | Sum[W]]") -> "Sum[W]":
-        """Σ `weights`[k]·`vectors`[k], with nested sums flattened."""
-        pairs: list[tuple[complex, Any]] = []
-        for weight, vector in zip(map(checks.as_scalar, weights), vectors):
+        """A sum in which nested sums are flattened.
+
+        Parameters
+        ----------
+        weights : iterable of numbers
+            One for each vector.
+        vectors : iterable of vectors or Sum
+            All of one format and shape.
+
+        Returns
+        -------
+        Sum
+            None of its terms is a ``Sum``.
+        """
+        weights = [checks.as_scalar(weight) for weight in weights]
+        vectors = list(vectors)
+        _require_one_weight_each(weights, vectors)
+        flat_weights: list[complex] = []
+        flat_terms: list[Any] = []
+        for weight, vector in zip(weights, vectors):
             if isinstance(vector, Sum):
-                pairs += [(weight * inner_weight, term) for inner_weight, term in zip(vector.weights, vector.terms)]
+                flat_weights.extend(weight * nested for nested in vector.weights)
+                flat_terms.extend(vector.terms)
             else:
-                pairs.append((weight, vector))
-        return Sum(tuple(weight for weight, _ in pairs), tuple(term for _, term in pairs))
+                flat_weights.append(weight)
+                flat_terms.append(vector)
+        return Sum(tuple(flat_weights), tuple(flat_terms))
 
     @property
     def shape(self) -> tuple:
-        """That of each term."""
+        """The shape of each term."""
         first: Any = self.terms[0]
         return first.shape
+
+
+def _require_one_weight_each(weights: Sequence[complex], vectors: Sequence[Any]) -> None:
+    if len(weights) != len(vectors):
+        raise InputError(f"need one weight for each vector, got {len(weights)} for {len(vectors)}")
 
 
 class Exact(ABC):
@@ -75,12 +161,15 @@ class Exact(ABC):
 
     @classmethod
     @abstractmethod
-    def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Any]) -> Self: ...
+    def _exact_sum(cls, weights: Sequence[complex], terms: Sequence[Any]) -> Self:
+        """The linear combination, at the sum of the ranks."""
 
     @abstractmethod
-    def _entrywise(self, other: Self) -> Self: ...
+    def _entrywise(self, other: Self) -> Self:
+        """The Hadamard product, at the product of the ranks."""
 
     def _entrywise_to_round(self, other: Self) -> "Self | Deferred":
+        """The Hadamard product in any form that `truncate` takes."""
         return self._entrywise(other)
 
 
@@ -91,11 +180,19 @@ class Deferred:
     shape: tuple[int, ...]
 
 
-def _format_of(vectors: Sequence[Any]) -> Any:
+def _format_of(x: Any) -> type:
+    if isinstance(x, np.ndarray):
+        return np.ndarray
+    if isinstance(x, Deferred):
+        return x.format
+    return type(x)
+
+
+def _common_format(vectors: Sequence[Any]) -> Any:
     """The class that can combine `vectors`."""
-    kinds = {
-        np.ndarray if isinstance(x, np.ndarray) else x.format if isinstance(x, Deferred) else type(x) for x in vectors
-    }
+    if len(vectors) == 0:
+        raise InputError("need at least one vector, with one weight for each")
+    kinds = {_format_of(x) for x in vectors}
     if len(kinds) > 1:
         names = " and ".join(sorted(kind.__name__ for kind in kinds))
         raise InputTypeError(f"cannot mix {names}: convert them to one format")
@@ -111,14 +208,15 @@ def _format_of(vectors: Sequence[Any]) -> Any:
 
 
 def require_compatible(vectors: Sequence[Any]) -> None:
-    _format_of(vectors)
+    """Refuse `vectors` unless they have one format and one shape."""
+    _common_format(vectors)
 
 
 def evaluate(x: Any) -> Any:
     """The exact value of an unevaluated sum. Any other vector is returned as it is."""
     if not isinstance(x, Sum):
         return x
-    kind = _format_of(x.terms)
+    kind = _common_format(x.terms)
     if issubclass(kind, Exact):
         return kind._exact_sum(x.weights, x.terms)
     return combine(x.weights, x.terms, rtol=0.0)
@@ -131,17 +229,49 @@ def combine(
     atol: float = 0.0,
     max_rank: int | None = None,
 ) -> V:
-    """Σ `weights`[k]·`vectors`[k] in their format, truncated once. `rtol`, `atol` and `max_rank` are as in `truncate`.
+    """A linear combination of vectors, truncated once.
 
-    Sums of many terms are rounded through a random sketch with a fixed seed, so results are reproducible.
+    Parameters
+    ----------
+    weights : iterable of numbers
+        One for each vector.
+    vectors : iterable of vectors or Sum
+        At least one, all of one format and shape.
+    rtol, atol : float, optional
+        The error is at most ``max(atol, rtol * norm(sum))`` in the Frobenius norm.
+    max_rank : int, optional
+        A limit on the rank, which overrides the tolerances.
+
+    Returns
+    -------
+    vector
+        The sum of ``weights[k] * vectors[k]``, in the format of ``vectors``.
+
+    Raises
+    ------
+    InputError
+        If the shapes differ, or there is not one finite weight for each vector.
+    InputTypeError
+        If the formats differ.
+
+    Notes
+    -----
+    The methods are those of ``truncate``. This is faster and more accurate than truncating after each addition.
+    For tensor trains, the large cores of the exact sum are never formed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> x = lr.TensorTrain([np.ones((1, 4, 1))] * 3)
+    >>> total = lr.combine([1, 2, -0.5], [x, x, x])
+    >>> total.ranks, round(float(total[0, 0, 0]), 6)
+    ((1, 1, 1, 1), 2.5)
     """
-    checks.require_tolerances(rtol, atol, max_rank)
-    weights, vectors = list(weights), list(vectors)
-    if not vectors or len(weights) != len(vectors):
-        raise InputError(f"need one weight for each of at least one vector, got {len(weights)} for {len(vectors)}")
+    rtol, atol, max_rank = checks.as_tolerances(rtol, atol, max_rank)
     total: Sum[Any] = Sum.of(weights, vectors)
+    kind = _common_format(total.terms)
     result: Any
-    kind = _format_of(total.terms)
     if kind is np.ndarray:
         result = dense.weighted_sum(total.weights, [checks.floating(term, "a vector") for term in total.terms])
     else:
@@ -152,16 +282,68 @@ def combine(
 
 def usable_rank_limit(x: object, max_rank: int | None) -> int | None:
     """`max_rank`, unless `x` is an array or blocks of arrays. Then it warns, and gives None."""
-    if max_rank is None or not (isinstance(x, np.ndarray | Exact) and rank_of(x) is None):
-        return max_rank
-    warn("max_rank has no effect on arrays: use a LowRankMatrix or a TensorTrain", IgnoredOptionWarning)
-    return None
+    if max_rank is None:
+        return None
+    if isinstance(x, np.ndarray | Exact) and rank_of(x) is None:
+        warn("max_rank has no effect on arrays: use a LowRankMatrix or a TensorTrain", IgnoredOptionWarning)
+        return None
+    return max_rank
 
 
 def truncate(x: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> V:
-    """`x` at a lower rank, within max(atol, rtol·‖x‖) in the Frobenius norm unless `max_rank` binds.
+    """Approximate a vector at a lower rank.
+
+    Parameters
+    ----------
+    x : vector or Sum
+        A ``LowRankMatrix``, ``TensorTrain``, ``BlockVector``, array or other ``Vector``, or a ``Sum`` of them such as
+        ``A.apply(x)``. An array is only copied.
+    rtol, atol : float, optional
+        The error is at most ``max(atol, rtol * norm(x))`` in the Frobenius norm.
+    max_rank : int, optional
+        A limit on the rank, which overrides the tolerances.
+
+    Returns
+    -------
+    vector
+        A new vector in the format of ``x``.
+
+    Raises
+    ------
+    InputError
+        If a tolerance is negative or not finite, or ``max_rank`` is not an integer of at least 0.
+    InputTypeError
+        If ``x`` is not a vector.
+
+    Notes
+    -----
+    A factored matrix gets its truncated SVD, from QR factorisations of its factors. A tensor train gets TT rounding
+    (Oseledets), whose error is within a factor ``sqrt(ndim - 1)`` of the least possible at the same ranks.
+
+    Where the rank is high and likely to fall severalfold, a randomised method comes first: the adaptive range finder
+    (Halko, Martinsson and Tropp) for matrices, and randomised TT rounding (Al Daas and others) for trains. Their error
+    is sampled, with a safety factor of 3, so the bound then holds with high probability. The seed is fixed, and equal
+    calls give equal results.
 
     Directions that hold only rounding error are dropped whatever the tolerance.
+
+    References
+    ----------
+    I. V. Oseledets, "Tensor-train decomposition", SIAM J. Sci. Comput. 33, 2011.
+
+    N. Halko, P. G. Martinsson and J. A. Tropp, "Finding structure with randomness", SIAM Review 53, 2011.
+
+    H. Al Daas and others, "Randomized algorithms for rounding in the tensor-train format", SIAM J. Sci. Comput. 45,
+    2023.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> x = lr.LowRankMatrix(np.diag([1, 1e-2, 1e-4]), np.eye(3))
+    >>> y = lr.truncate(x, rtol=1e-3)
+    >>> y.rank, round(lr.norm(x - y), 8)
+    (2, 0.0001)
     """
     return combine([1.0], [x], rtol, atol, max_rank)
 
@@ -169,20 +351,90 @@ def truncate(x: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0
 def multiply(
     x: V | Sum[V], y: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None
 ) -> V:
-    """The entrywise product of `x` and `y`, truncated by `rtol`, `atol` and `max_rank` as in `truncate`.
+    """The entrywise (Hadamard) product of two vectors, truncated.
 
-    For trains the exact product, of high rank, is never formed.
+    Parameters
+    ----------
+    x, y : vector or Sum
+        Of one format and shape.
+    rtol, atol : float, optional
+        The error is at most ``max(atol, rtol * norm(x * y))`` in the Frobenius norm.
+    max_rank : int, optional
+        A limit on the rank, which overrides the tolerances.
+
+    Returns
+    -------
+    vector
+        ``truncate(x * y, rtol, atol, max_rank)``.
+
+    Raises
+    ------
+    InputError
+        If the shapes differ.
+    InputTypeError
+        If the formats differ.
+
+    Notes
+    -----
+    The ranks of the exact product are the products of those of ``x`` and ``y``. For tensor trains it is never formed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> t = np.linspace(0, 1, 8)
+    >>> x = lr.TensorTrain.from_dense(np.sin(t[:, None, None] + t[:, None] + t))
+    >>> (x * x).rank, lr.multiply(x, x).rank
+    (4, 3)
     """
     first: Any = evaluate(x)
-    require_compatible([first, second := evaluate(y)])
-    product: Any = first._entrywise_to_round(second) if isinstance(first, Exact) else first * second
+    second: Any = evaluate(y)
+    require_compatible([first, second])
+    product: Any
+    if isinstance(first, Exact):
+        product = first._entrywise_to_round(second)
+    elif isinstance(first, np.ndarray):
+        # A product of integers would wrap around.
+        product = checks.floating(first, "x") * checks.floating(second, "y")
+    else:
+        product = first * second
     return truncate(product, rtol, atol, max_rank)
 
 
 def inner(x: V | Sum[V], y: V | Sum[V]) -> Number:
-    """The Frobenius inner product Σ conj(x)·y."""
+    """The Frobenius inner product, which conjugates its first argument.
+
+    ``trprod`` is another name for it.
+
+    Parameters
+    ----------
+    x, y : vector or Sum
+        Of one format and shape.
+
+    Returns
+    -------
+    float or complex
+        The sum of ``conj(x) * y`` over all entries. No low-rank vector is formed in full.
+
+    Raises
+    ------
+    InputError
+        If the shapes differ.
+    InputTypeError
+        If the formats differ.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> x = lr.TensorTrain([np.ones((1, 2, 1))] * 30)
+    >>> lr.inner(x, x) == 2**30
+    True
+    """
     if isinstance(y, Sum):
-        return sum(weight * inner(x, evaluate(Sum((1.0,), (term,)))) for weight, term in zip(y.weights, y.terms))
+        # A term may be deferred. Each is formed alone, which takes less memory than forming the sum.
+        formed_terms = (evaluate(Sum((1.0,), (term,))) for term in y.terms)
+        return sum(weight * inner(x, term) for weight, term in zip(y.weights, formed_terms))
     if isinstance(x, Sum):
         return inner(y, x).conjugate()
     require_compatible([x, y])
@@ -193,9 +445,40 @@ def inner(x: V | Sum[V], y: V | Sum[V]) -> Number:
 
 
 def norm(x: Vector | np.ndarray | Sum) -> float:
-    """The Frobenius norm of `x`. It stays accurate for the difference of two nearly equal vectors."""
+    """The Frobenius norm.
+
+    Parameters
+    ----------
+    x : vector or Sum
+        In any format.
+
+    Returns
+    -------
+    float
+        The root of the sum of the squared moduli of all entries.
+
+    Raises
+    ------
+    InputTypeError
+        If ``x`` is not a vector.
+
+    Notes
+    -----
+    The norm of a low-rank vector comes from QR factorisations. It stays accurate for the difference of two nearly equal
+    vectors, where ``sqrt(inner(x, x))`` loses half the digits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> x = lr.LowRankMatrix(np.ones(4), np.ones(9))
+    >>> print(f"{lr.norm(x):.1f} {lr.norm(x - (1 + 1e-10) * x):.1e}")
+    6.0 6.0e-10
+    """
     value = evaluate(x)
-    return dense.frobenius(checks.floating(value, "x")) if _format_of([value]) is np.ndarray else float(value.norm())
+    if _common_format([value]) is np.ndarray:
+        return dense.frobenius(checks.floating(value, "x"))
+    return float(value.norm())
 
 
 def rank_of(x: Any) -> int | None:

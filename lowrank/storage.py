@@ -24,46 +24,119 @@ from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.operators.train import TTOperator
 from lowrank.runtime.files import staged_file
 
-_FORMAT, _VERSION = "lowrank", 1
+_FORMAT = "lowrank"
+_VERSION = 1
+_ZIP_SIGNATURE = b"PK\x03\x04"
+# What zipfile, NumPy, SciPy and our own constructors raise when they read a damaged archive.
+_SIGNS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError, RuntimeError)
 
 
 def save(path: str | os.PathLike, x: object) -> None:
-    """Write `x` to exactly `path`: a vector, an operator, or lists and dicts of those, arrays, numbers and strings.
+    """Write vectors and operators to a file.
 
-    The file is written under another name and then renamed, so an interruption leaves an earlier file whole.
+    Parameters
+    ----------
+    path : str or path-like
+        Exactly the file to write: no suffix is added. Its folder must exist.
+    x : object
+        A vector or operator of this package, an array, a sparse matrix, a number, a string or None; or lists, tuples
+        and dicts with string keys of those, nested to any depth.
+
+    Raises
+    ------
+    InputTypeError
+        If a part cannot be stored, such as a preconditioner or a ``LinearOperator``.
+    InputError
+        If an array has masked entries.
+    OSError
+        If the file cannot be written.
+
+    Notes
+    -----
+    The file is a versioned ``.npz`` archive without pickles, which later releases can read. It is written under another
+    name and then renamed, so an interruption leaves an earlier file whole.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import lowrank as lr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "run.npz")
+    ...     lr.save(path, {"x": lr.LowRankMatrix([1, 2], [3, 4]), "steps": 7})
+    ...     stored = lr.load(path)
+    >>> stored["x"].shape, stored["steps"]
+    ((2, 2), 7)
     """
     encoder = _Encoder()
     header = json.dumps({"format": _FORMAT, "version": _VERSION, "content": encoder.encode(x)})
-    if not (folder := Path(os.path.realpath(path)).parent).is_dir():
+    folder = Path(os.path.realpath(path)).parent
+    if not folder.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {folder} does not exist")
     with staged_file(path) as scratch, open(scratch, "xb") as file:
         np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **encoder.arrays)
 
 
 def load(path: str | os.PathLike) -> Any:
-    """What `save` wrote to `path`. A damaged, foreign or newer file raises `FileFormatError`."""
+    """Read a file that ``save`` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    object
+        What was saved. Tuples come back as lists, and sparse matrices as CSR or CSC arrays.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged, was not written by ``save``, or comes from a newer release.
+    OSError
+        If it cannot be opened.
+
+    Notes
+    -----
+    Nothing is unpickled, so a file cannot run code. The checksum of every array is verified.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import lowrank as lr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "operator.npz")
+    ...     lr.save(path, lr.qtt.laplacian(4))
+    ...     lr.load(path).shape
+    (16, 16)
+    """
     with open(path, "rb") as file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
+        # A file that ends within the signature is truncated, not foreign.
+        if not _ZIP_SIGNATURE.startswith(file.read(len(_ZIP_SIGNATURE))):
             raise FileFormatError(f"{path} is not a lowrank file: it is no .npz archive")
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                if member := archive.zip.testzip():  # NumPy stops short of a member's end, where its sum is checked
-                    raise zipfile.BadZipFile(f"the checksum of {member} is wrong")
+                _verify_checksums(archive)
                 header = _header(archive)
-                if header and header["version"] <= _VERSION:
+                if header is not None and header["version"] <= _VERSION:
                     return _Decoder(archive).decode(header["content"])
-        except _DAMAGE as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise FileFormatError(f"{path} is truncated or damaged ({type(error).__name__}: {error})") from error
     if header is None:
         raise FileFormatError(f"{path} is not a lowrank file: it is an .npz archive without our header")
     raise FileFormatError(f"{path} has format version {header['version']}, newer than {_VERSION}: upgrade lowrank-ocp")
 
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError, RuntimeError)
+def _verify_checksums(archive: Any) -> None:
+    """zipfile checks a member when it reaches its end, and NumPy may stop reading before that."""
+    damaged_member = archive.zip.testzip()
+    if damaged_member is not None:
+        raise zipfile.BadZipFile(f"the checksum of {damaged_member} is wrong")
 
 
 def _header(archive: Any) -> dict[str, Any] | None:
+    """The parsed header, or None if the archive is not one of ours."""
     try:
         header = json.loads(archive["header"].tobytes())
     except (KeyError, ValueError):
@@ -72,6 +145,8 @@ def _header(archive: Any) -> dict[str, Any] | None:
 
 
 class _Encoder:
+    """Turns an object into JSON nodes, and collects the `arrays` that they name. A shared array is stored once."""
+
     def __init__(self) -> None:
         self.arrays: dict[str, Any] = {}
         self._names: dict[int, str] = {}
@@ -88,11 +163,13 @@ class _Encoder:
         return {"type": kind} | {name: self.encode(value) for name, value in fields.items()}
 
     def encode(self, x: Any) -> Any:
-        match x.item() if isinstance(x, np.generic) else x:
-            case None | bool() | int() | float() | str() as plain:
-                return plain
-            case complex() as number:
-                return self._node("complex", real=number.real, imag=number.imag)
+        if isinstance(x, np.generic):
+            x = x.item()
+        match x:
+            case None | bool() | int() | float() | str():
+                return x
+            case complex():
+                return self._node("complex", real=x.real, imag=x.imag)
             case np.ndarray():
                 return self._array(x)
             case list() | tuple():
@@ -103,10 +180,14 @@ class _Encoder:
                 return self._node("LowRankMatrix", left=x.left, right=x.right)
             case TensorTrain():
                 return self._node("TensorTrain", cores=x.cores)
-            case BlockVector() | BlockOperator():
-                return self._node("BlockVector" if isinstance(x, BlockVector) else "BlockOperator", blocks=x.blocks)
+            case BlockVector():
+                return self._node("BlockVector", blocks=x.blocks)
+            case BlockOperator():
+                return self._node("BlockOperator", blocks=x.blocks)
+            case Matrix():
+                return self._node("Matrix", terms=terms_of(x))
             case KroneckerOperator():
-                return self._node("Matrix" if isinstance(x, Matrix) else "KroneckerOperator", terms=terms_of(x))
+                return self._node("KroneckerOperator", terms=terms_of(x))
             case TTOperator():
                 return self._node("TTOperator", cores=cores_of(x))
             case DenseCore():
@@ -125,15 +206,39 @@ class _Encoder:
 
 
 class _Decoder:
+    """Turns JSON nodes back into objects. Arrays and factors that were shared are shared again."""
+
     def __init__(self, archive: Any) -> None:
         self._archive = archive
         self._arrays: dict[str, np.ndarray] = {}
         self._factors: dict[str, Factor] = {}
 
+    def _array(self, name: str) -> np.ndarray:
+        if name not in self._arrays:
+            self._arrays[name] = self._archive[name]
+        return self._arrays[name]
+
+    def _sparse(self, node: dict[str, Any], kind: Any) -> Any:
+        parts = tuple(self.decode(node[name]) for name in ("data", "indices", "indptr"))
+        matrix = kind(parts, tuple(node["shape"]))
+        matrix.check_format()  # compiled loops trust the indices
+        return matrix
+
     def _factor(self, node: Any) -> Factor:
-        if (key := json.dumps(node)) not in self._factors:
+        key = json.dumps(node)
+        if key not in self._factors:
             self._factors[key] = Factor.of(self.decode(node), "a stored factor")
         return self._factors[key]
+
+    def _kronecker_operator(self, node: dict[str, Any], kind: type[KroneckerOperator]) -> KroneckerOperator:
+        terms = [Term(self.decode(weight), tuple(map(self._factor, factors))) for weight, factors in node["terms"]]
+        KroneckerOperator([term.factors for term in terms])  # checks the shapes
+        return adopt_terms(terms, kind)
+
+    def _tt_operator(self, node: dict[str, Any]) -> TTOperator:
+        cores = [DenseCore(core) if isinstance(core, np.ndarray) else core for core in self.decode(node["cores"])]
+        checks.require_chain([core.shape for core in cores])
+        return adopt_cores(cores)
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -142,32 +247,29 @@ class _Decoder:
             return node
         match node["type"]:
             case "array":
-                if node["name"] not in self._arrays:
-                    self._arrays[node["name"]] = self._archive[node["name"]]
-                return self._arrays[node["name"]]
+                return self._array(node["name"])
             case "complex":
                 return complex(node["real"], node["imag"])
             case "dict":
                 return dict(self.decode(node["items"]))
-            case "csr" | "csc" as layout:
-                parts = tuple(self.decode(node[name]) for name in ("data", "indices", "indptr"))
-                matrix = (sp.csr_array if layout == "csr" else sp.csc_array)(parts, tuple(node["shape"]))
-                matrix.check_format()  # compiled loops trust the indices
-                return matrix
+            case "csr":
+                return self._sparse(node, sp.csr_array)
+            case "csc":
+                return self._sparse(node, sp.csc_array)
             case "LowRankMatrix":
                 return LowRankMatrix(self.decode(node["left"]), self.decode(node["right"]))
             case "TensorTrain":
                 return TensorTrain(self.decode(node["cores"]))
-            case "BlockVector" | "BlockOperator" as kind:
-                return (BlockVector if kind == "BlockVector" else BlockOperator)(self.decode(node["blocks"]))
-            case "KroneckerOperator" | "Matrix" as kind:
-                terms = [Term(self.decode(w), tuple(map(self._factor, factors))) for w, factors in node["terms"]]
-                KroneckerOperator([term.factors for term in terms])  # checks the shapes
-                return adopt_terms(terms, Matrix if kind == "Matrix" else KroneckerOperator)
+            case "BlockVector":
+                return BlockVector(self.decode(node["blocks"]))
+            case "BlockOperator":
+                return BlockOperator(self.decode(node["blocks"]))
+            case "Matrix":
+                return self._kronecker_operator(node, Matrix)
+            case "KroneckerOperator":
+                return self._kronecker_operator(node, KroneckerOperator)
             case "split core":
                 return SplitCore(list(map(self._factor, node["factors"])), self.decode(node["coefficients"]))
             case "TTOperator":
-                cores = [DenseCore(c) if isinstance(c, np.ndarray) else c for c in self.decode(node["cores"])]
-                checks.require_chain([core.shape for core in cores])
-                return adopt_cores(cores)
+                return self._tt_operator(node)
         raise FileFormatError(f"unknown type {node['type']!r}")

@@ -10,6 +10,9 @@ from lowrank import checks
 from lowrank.algebra import Exact, Sum, evaluate
 from lowrank.runtime.memory import require_memory
 
+# A larger ratio is shown as an integer: it needs no decimals, and may be beyond the range of a float.
+_MAX_FRACTIONAL_COMPRESSION = 100
+
 
 class Format(Exact):
     """An immutable vector whose `+`, `-` and `*` are exact."""
@@ -21,10 +24,16 @@ class Format(Exact):
         """A vector like this one, with `value` in every entry."""
 
     def _plus(self, weight: float, other: Any) -> Self:
-        if checks.is_scalar(other):  # a zero changes nothing, not even the rank: the built-in sum starts with one
+        """self + weight·other."""
+        if checks.is_scalar(other):
             number = checks.as_scalar(other)
-            return self._plus(weight, self._constant(number)) if number else self
-        return evaluate(Sum((1.0, weight), (self, other))) if isinstance(other, Format) else NotImplemented
+            # The built-in sum starts with a zero, which must not raise the rank.
+            if number == 0:
+                return self
+            other = self._constant(number)
+        if not isinstance(other, Format):
+            return NotImplemented
+        return evaluate(Sum((1.0, weight), (self, other)))
 
     def __add__(self, other: Self | complex) -> Self:
         return self._plus(1.0, other)
@@ -52,7 +61,9 @@ class Format(Exact):
     __rmul__ = __mul__
 
     def __truediv__(self, other: complex) -> Self:
-        return self * (1 / checks.as_scalar(other)) if checks.is_scalar(other) else NotImplemented
+        if not checks.is_scalar(other):
+            return NotImplemented
+        return self * (1 / checks.as_scalar(other))
 
 
 def require_dense_fits(shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -61,6 +72,9 @@ def require_dense_fits(shape: tuple[int, ...], dtype: np.dtype) -> None:
 
 
 def compression(shape: tuple[int, ...], stored: int) -> str:
-    entries, stored = math.prod(shape), max(stored, 1)
-    ratio = checks.scientific(entries // stored) if entries > 100 * stored else f"{entries / stored:.3g}"
-    return f"compression={ratio}x"
+    """For a repr: how many entries each of the `stored` numbers stands for."""
+    entries = math.prod(shape)
+    stored = max(stored, 1)
+    if entries > _MAX_FRACTIONAL_COMPRESSION * stored:
+        return f"compression={checks.scientific(entries // stored)}x"
+    return f"compression={entries / stored:.3g}x"

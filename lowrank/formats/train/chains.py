@@ -1,11 +1,13 @@
 """Trains, and sums and products of them, seen only through contractions with one core at a time.
 
-Rounding needs no more than this, so it never forms the large cores of a sum or a product.
+Rounding needs no more than this, so it never forms the large cores of a sum or a product. The functions at the end
+keep a power of 2 apart from an array, as a product along hundreds of cores can leave the range of a float.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,17 @@ from lowrank.kernels.dense import matmul, times_maybe_lower
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.threads import SMALL
 
+# Entries within 2^±8 of 1 are far from overflow, even squared in float32. Most matrices then need no rescaling.
+_HARMLESS_EXPONENT = 8
+# A power of 2 that takes any float to infinity or zero, and still fits the C int that ldexp needs.
+_MAX_EXPONENT = 4000
+# One core may hold this fraction of the exponent range. The rest is room for the size of its own entries.
+_USABLE_EXPONENT_RANGE = 0.9
+
 
 class Chain(ABC):
+    """A tensor in TT format whose cores need not exist as arrays."""
+
     shape: tuple[int, ...]
     ranks: tuple[int, ...]
     dtype: np.dtype
@@ -33,19 +44,25 @@ class Chain(ABC):
     def core(self, k: int) -> np.ndarray:
         """Core k itself."""
 
+    def _core_shapes(self) -> Iterator[tuple[int, int, int]]:
+        return zip(self.ranks, self.shape, self.ranks[1:])
+
     @property
     def work(self) -> int:
         """The multiply-adds of contracting the largest core."""
-        return max(r * n * s * min(r, s) for r, n, s in zip(self.ranks, self.shape, self.ranks[1:]))
+        return max(r * n * s * min(r, s) for r, n, s in self._core_shapes())
 
     def formed(self) -> list[np.ndarray]:
-        entries = sum(r * n * s for r, n, s in zip(self.ranks, self.shape, self.ranks[1:]))
+        """All the cores."""
+        entries = sum(map(math.prod, self._core_shapes()))
         remedy = "round it without forming it, by combine, multiply or truncate(A.apply(x))"
         require_memory(entries, self.dtype, f"the exact result, of rank {max(self.ranks):,},", remedy)
         return [self.core(k) for k in range(len(self.shape))]
 
 
 class Cores(Chain):
+    """A train whose cores are at hand."""
+
     def __init__(self, cores: Sequence[np.ndarray]) -> None:
         self.cores = cores
         self.shape = tuple(core.shape[1] for core in cores)
@@ -54,7 +71,8 @@ class Cores(Chain):
         self.typical_rank = max(self.ranks)
 
     def left(self, k: int, matrix: np.ndarray) -> np.ndarray:
-        return matmul(matrix, self.cores[k].reshape(self.ranks[k], -1)).reshape(len(matrix), self.shape[k], -1)
+        product = matmul(matrix, self.cores[k].reshape(self.ranks[k], -1))
+        return product.reshape(len(matrix), self.shape[k], -1)
 
     def right(self, k: int, matrix: np.ndarray) -> np.ndarray:
         product = times_maybe_lower(self.cores[k].reshape(-1, self.ranks[k + 1]), matrix)
@@ -68,46 +86,63 @@ class Combination(Chain):
     """A weighted sum. Its cores are block diagonal, but for a row at the start and a column at the end."""
 
     def __init__(self, weights: Sequence[complex], parts: Sequence[Chain]) -> None:
-        self._weights, self._parts, self.shape = weights, parts, parts[0].shape
-        self._ends = np.cumsum([[0] * (len(self.shape) + 1), *(part.ranks for part in parts)], axis=0).T.tolist()
-        self.ranks = (1, *(ends[-1] for ends in self._ends[1:-1]), 1)
+        self._weights = weights
+        self._parts = parts
+        self.shape = parts[0].shape
+        # For each bond, the indices that belong to each part. At the two ends all parts share the one index.
+        shared = [slice(0, 1)] * len(parts)
+        inner_bonds = zip(*(part.ranks[1:-1] for part in parts))
+        self._spans = [shared, *map(_consecutive_slices, inner_bonds), shared]
+        self.ranks = tuple(spans[-1].stop for spans in self._spans)
         self.dtype = np.result_type(*{part.dtype for part in parts}, *weights)
         self.typical_rank = max(part.typical_rank for part in parts)
 
-    def _spans(self, bond: int) -> list[slice]:
-        if bond in (0, len(self.shape)):
-            return [slice(0, 1)] * len(self._parts)
-        return list(map(slice, self._ends[bond], self._ends[bond][1:]))
+    def _is_last(self, k: int) -> bool:
+        return k == len(self.shape) - 1
 
-    def _terms(self, k: int) -> Any:
-        weights = self._weights if k == len(self.shape) - 1 else [1.0] * len(self._parts)
-        return zip(weights, self._parts, self._spans(k), self._spans(k + 1))
+    def _blocks(self, k: int) -> Iterator[tuple[complex, Chain, slice, slice]]:
+        """Each part with its weight, rows and columns in core k. The weights go into the last core."""
+        weights = self._weights if self._is_last(k) else [1.0] * len(self._parts)
+        return zip(weights, self._parts, self._spans[k], self._spans[k + 1])
 
     def left(self, k: int, matrix: np.ndarray) -> np.ndarray:
-        pieces = [part.left(k, weight * matrix[:, rows]) for weight, part, rows, _ in self._terms(k)]
-        return np.sum(pieces, axis=0) if k == len(self.shape) - 1 else np.concatenate(pieces, axis=2)
+        pieces = [part.left(k, weight * matrix[:, rows]) for weight, part, rows, _ in self._blocks(k)]
+        return np.sum(pieces, axis=0) if self._is_last(k) else np.concatenate(pieces, axis=2)
 
     def right(self, k: int, matrix: np.ndarray) -> np.ndarray:
-        pieces = [part.right(k, weight * matrix[columns]) for weight, part, _, columns in self._terms(k)]
+        pieces = [part.right(k, weight * matrix[columns]) for weight, part, _, columns in self._blocks(k)]
         return np.sum(pieces, axis=0) if k == 0 else np.concatenate(pieces)
 
     def core(self, k: int) -> np.ndarray:
         core = np.zeros((self.ranks[k], self.shape[k], self.ranks[k + 1]), self.dtype)
-        for weight, part, rows, columns in self._terms(k):
-            core[rows, :, columns] += part.core(k) if weight == 1 else weight * part.core(k).astype(self.dtype)
+        for weight, part, rows, columns in self._blocks(k):
+            block = part.core(k)
+            core[rows, :, columns] += block if weight == 1 else weight * block.astype(self.dtype)
         return core
 
 
+def _consecutive_slices(lengths: Sequence[int]) -> list[slice]:
+    ends = list(itertools.accumulate(lengths))
+    return list(map(slice, [0, *ends], ends))
+
+
 class Entrywise(Chain):
+    """A Hadamard product. Each slice of a core is the Kronecker product of the two trains' slices."""
+
     def __init__(self, first: Cores, second: Cores) -> None:
-        self._first, self._second, self.shape = first, second, first.shape
+        self._first = first
+        self._second = second
+        self.shape = first.shape
         self.ranks = tuple(a * b for a, b in zip(first.ranks, second.ranks))
         self.dtype = np.result_type(first.dtype, second.dtype)
         self.typical_rank = max(first.typical_rank, second.typical_rank)
 
     @staticmethod
     def _contract(matrix: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        (a, n, c), (b, _, d), m = first.shape, second.shape, len(matrix)
+        """out[m, i, (c, d)] = Σ matrix[m, (a, b)]·first[a, i, c]·second[b, i, d], summed over b and then over a."""
+        m = len(matrix)
+        a, n, c = first.shape
+        b, _, d = second.shape
         halfway = matmul(matrix.reshape(m * a, b), second.reshape(b, -1)).reshape(m, a, n, d)
         out = np.empty((m, n, c, d), np.result_type(halfway, first))
         if m * a * c * d < SMALL:
@@ -129,29 +164,36 @@ class Entrywise(Chain):
         return product.reshape(self.ranks[k], self.shape[k], -1)
 
 
+def mirrored(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The cores of the train with its axes in reverse order, in C order."""
+    return [np.ascontiguousarray(core.T) for core in reversed(cores)]
+
+
 def normalised(matrix: np.ndarray) -> tuple[np.ndarray, int]:
     """`matrix` / 2^e and e, with e chosen so that a long product of such matrices neither overflows nor underflows."""
-    exponent = math.frexp(float(np.abs(matrix).max(initial=0)))[1]
-    return (scaled(matrix, -exponent), exponent) if abs(exponent) > 8 else (matrix, 0)  # most need no pass
+    _, exponent = math.frexp(float(np.abs(matrix).max(initial=0)))
+    if abs(exponent) <= _HARMLESS_EXPONENT:
+        return matrix, 0
+    return scaled(matrix, -exponent), exponent
 
 
 def scaled(value: Any, exponent: int) -> Any:
     """`value`·2^exponent, which becomes infinite or zero without a warning."""
-    exponent = min(max(exponent, -4000), 4000)  # beyond any float, and within a C int
+    exponent = min(max(exponent, -_MAX_EXPONENT), _MAX_EXPONENT)
     with np.errstate(over="ignore", under="ignore"):
-        if np.iscomplexobj(value):
-            return (
-                np.ldexp(np.array(value, order="C", ndmin=1).view(np.real(value).dtype), exponent)
-                .view(value.dtype)
-                .reshape(np.shape(value))
-            )
-        return np.ldexp(value, exponent)
+        if not np.iscomplexobj(value):
+            return np.ldexp(value, exponent)
+        # ldexp takes only real numbers.
+        real_pairs = np.array(value, order="C", ndmin=1).view(np.real(value).dtype)
+        return np.ldexp(real_pairs, exponent).view(value.dtype).reshape(np.shape(value))
 
 
 def with_scale(cores: list[np.ndarray], exponent: int, home: int = -1) -> list[np.ndarray]:
     """The train times 2^exponent. The factor goes into core `home` if it fits there, and is otherwise shared by all."""
-    if abs(exponent) < 0.9 * np.finfo(cores[home].dtype).maxexp:
-        cores[home] = scaled(cores[home], exponent) if exponent else cores[home]
+    if exponent == 0:
+        return cores
+    if abs(exponent) < _USABLE_EXPONENT_RANGE * np.finfo(cores[home].dtype).maxexp:
+        cores[home] = scaled(cores[home], exponent)
         return cores
     shares = np.diff(np.linspace(0, exponent, len(cores) + 1).round().astype(int))
     return [scaled(core, share) for core, share in zip(cores, shares.tolist())]

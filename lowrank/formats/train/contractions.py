@@ -1,8 +1,8 @@
 """Reading numbers and smaller trains out of a train's cores."""
 
+import math
 import operator
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,70 +13,105 @@ from lowrank.errors import InputError
 from lowrank.formats.train.chains import Cores, normalised, scaled, with_scale
 from lowrank.kernels.dense import adjoint, matmul
 
-_GATHER_ENTRIES = 1 << 18  # 2 MB of gathered slices at a time, which stays in cache
+# 2 MB of gathered slices at a time, which stays in cache.
+_GATHER_ENTRIES = 1 << 18
+# With so many multiply-adds for each slice of a core, one matrix product per slice repays the cost of its call.
+_MIN_WORK_PER_SLICE = 4000
 
 
 def axis_number(axis: int, count: int) -> int:
-    if not -count <= operator.index(axis) < count:
+    """`axis` as a Python integer from 0 up. A negative one counts from the end."""
+    axis = operator.index(axis)
+    if not -count <= axis < count:
         raise InputError(f"axis {axis} does not exist in a train of {count} axes")
     return axis % count
 
 
 def merged(cores: Sequence[np.ndarray]) -> np.ndarray:
-    return reduce(lambda left, core: matmul(left.reshape(-1, len(core)), core.reshape(len(core), -1)), cores)
+    """The product of neighbouring cores, with its entries in C order. The caller gives it its shape."""
+    product = cores[0]
+    for core in cores[1:]:
+        product = matmul(product.reshape(-1, len(core)), core.reshape(len(core), -1))
+    return product
+
+
+def balanced_split(shape: Sequence[int]) -> int:
+    """The inner bond whose unfolding is nearest to square."""
+    log_sizes = np.cumsum(np.log(shape))
+    return int(np.argmin(np.abs(log_sizes[:-1] - log_sizes[-1] / 2))) + 1
 
 
 def inner(first: Cores, second: Cores) -> complex:
-    gram, total = np.ones((1, 1), first.dtype), 0
+    """Σ conj(first)·second, by carrying the product of the two left interface matrices along the train."""
+    environment = np.ones((1, 1), first.dtype)
+    total_exponent = 0
     for k, core in enumerate(first.cores):
-        images = second.left(k, gram).reshape(-1, second.ranks[k + 1])
-        gram, exponent = normalised(matmul(adjoint(core.reshape(len(images), -1)), images))
-        total += exponent
-    return scaled(gram, total).item()
+        images = second.left(k, environment).reshape(-1, second.ranks[k + 1])
+        environment, exponent = normalised(matmul(adjoint(core.reshape(len(images), -1)), images))
+        total_exponent += exponent
+    return scaled(environment, total_exponent).item()
 
 
-def _without_matrices(parts: Sequence[np.ndarray]) -> Any:
+def _absorb_matrices(parts: Sequence[np.ndarray]) -> Any:
     """The cores among `parts`, with the matrices between them multiplied in. A number if there is no core."""
     cores: list[np.ndarray] = []
-    pending, total = None, 0
+    pending: Any = None  # the product of the matrices since the last core
+    total_exponent = 0
     for part in parts:
         if pending is not None:
             part = matmul(pending, part.reshape(len(part), -1)).reshape(len(pending), *part.shape[1:])
-        pending, exponent = normalised(part) if part.ndim == 2 else (None, 0)
-        cores += [part] * (part.ndim == 3)
-        total += exponent
+        if part.ndim == 2:
+            pending, exponent = normalised(part)
+            total_exponent += exponent
+        else:
+            cores.append(part)
+            pending = None
     if not cores:
-        return scaled(pending, total)[0, 0]
+        return scaled(pending, total_exponent)[0, 0]
     if pending is not None:
         cores[-1] = cores[-1] @ pending
-    return with_scale(cores, total)
+    return with_scale(cores, total_exponent)
+
+
+def _index_for_each_axis(index: Any, ndim: int) -> list[Any]:
+    """`index` with whole slices for its `...`, or else for the axes that it leaves out at the end."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+    ellipsis_at = next((k for k, part in enumerate(parts) if part is Ellipsis), len(parts))
+    before = parts[:ellipsis_at]
+    after = parts[ellipsis_at + 1 :]
+    given = len(before) + len(after)
+    if given > ndim:
+        raise IndexError(f"{given} indices are too many for a train of {ndim} axes")
+    for part in before + after:
+        if part is None or part is Ellipsis or isinstance(part, bool | np.bool_) or np.ndim(part) > 1:
+            raise IndexError("a train is indexed by integers, slices and 1-D arrays; use entries for a list of points")
+    return before + [slice(None)] * (ndim - given) + after
 
 
 def indexed(cores: Sequence[np.ndarray], index: Any) -> Any:
+    """The cores of the selection, or a number if there is an integer for each axis."""
     checks.require_unmasked(index, "the index")
-    parts = list(index) if isinstance(index, tuple) else [index]
-    dots = next((k for k, part in enumerate(parts) if part is Ellipsis), len(parts))
-    if (given := len(parts) - (dots < len(parts))) > len(cores):
-        raise IndexError(f"{given} indices are too many for a train of {len(cores)} axes")
-    parts[dots : dots + 1] = [slice(None)] * (len(cores) - given)
-    if any(
-        part is None or part is Ellipsis or isinstance(part, bool | np.bool_) or np.ndim(part) > 1 for part in parts
-    ):
-        raise IndexError("a train is indexed by integers, slices and 1-D arrays; use entries for a list of points")
-    selected = [core[:, part] for core, part in zip(cores, parts)]
-    if not all(part.size for part in selected):
+    selected = [core[:, part] for core, part in zip(cores, _index_for_each_axis(index, len(cores)))]
+    if any(part.size == 0 for part in selected):
         raise IndexError("the selection is empty, and a train needs at least one entry")
-    return _without_matrices(selected)
+    return _absorb_matrices(selected)
 
 
 def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] | np.ndarray | None) -> Any:
+    """The cores of the weighted sum over `axes`, or a number if no axis is left."""
     checks.require_unmasked(axes, "axes")
-    chosen = [axis_number(axis, len(cores)) for axis in (range(len(cores)) if axes is None else np.ravel(axes))]
+    chosen = list(range(len(cores))) if axes is None else [axis_number(axis, len(cores)) for axis in np.ravel(axes)]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"axes {axes} name an axis twice")
-    vectors: Any = [np.ones(cores[axis].shape[1], cores[axis].dtype) for axis in chosen] if weights is None else weights
-    if len(vectors) and np.ndim(vectors[0]) == 0:
-        vectors = [vectors] * len(chosen)
+    vectors: Any
+    if weights is None:
+        vectors = [np.ones(cores[axis].shape[1], cores[axis].dtype) for axis in chosen]
+    elif checks.is_scalar(weights):
+        raise InputError(f"weights must be a vector, or one vector for each axis, not the number {weights!r}")
+    elif len(weights) > 0 and np.ndim(weights[0]) == 0:
+        vectors = [weights] * len(chosen)
+    else:
+        vectors = weights
     if len(vectors) != len(chosen):
         raise InputError(f"need a vector of weights for each of {len(chosen)} axes, got {len(vectors)}")
     parts = list(cores)
@@ -84,27 +119,38 @@ def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] 
         vector = checks.as_array(vector, "weights", ndim=1)
         checks.require_same_shape(cores[axis].shape[1:2], vector.shape)
         parts[axis] = vector @ cores[axis]
-    return _without_matrices(parts)
+    return _absorb_matrices(parts)
 
 
 def entries(cores: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
+    """The entry at each row of `indices`: a row vector for each is multiplied by one slice of each core."""
     if indices.ndim != 2 or indices.shape[1] != len(cores) or indices.dtype.kind not in "iu":
         raise InputError(f"need integers of shape (m, {len(cores)}), got {indices.dtype} of shape {indices.shape}")
     rows = np.ones((len(indices), 1), cores[0].dtype)
-    for axis, (core, column) in enumerate(zip(cores, indices.T.astype(np.intp))):
-        (before, size, after), slices = core.shape, core.transpose(1, 0, 2)
-        if len(column) and not -size <= column.min() <= column.max() < size:
+    for axis, (core, column) in enumerate(zip(cores, np.ascontiguousarray(indices.T))):
+        size = core.shape[1]
+        if len(column) > 0 and not -size <= int(column.min()) <= int(column.max()) < size:
             raise IndexError(
                 f"indices on axis {axis} run from {column.min()} to {column.max()}, but its size is {size}"
             )
-        column, following = column % size, np.empty((len(rows), after), core.dtype)
-        if len(rows) * before * after > 4000 * size:  # enough work for one matrix product per slice
-            order = np.argsort(column.astype(np.min_scalar_type(size)), kind="stable")
-            for matrix, group in zip(slices, np.split(order, np.bincount(column, minlength=size).cumsum())):
-                following[group] = matmul(rows[group], matrix)
-        else:
-            step = max(_GATHER_ENTRIES // (before * after), 1)
-            for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-                following[part] = np.einsum("mr,mrs->ms", rows[part], slices[column[part]])
-        rows = following
+        rows = _times_slices(rows, core, column.astype(np.intp, copy=False) % size)
     return rows[:, 0]
+
+
+def _times_slices(rows: np.ndarray, core: np.ndarray, choices: np.ndarray) -> np.ndarray:
+    """Row m of the result is rows[m] @ core[:, choices[m], :]."""
+    slices = core.transpose(1, 0, 2)
+    slice_entries = math.prod(slices.shape[1:])
+    products = np.empty((len(rows), core.shape[2]), core.dtype)
+    if len(rows) * slice_entries > _MIN_WORK_PER_SLICE * len(slices):
+        # For short integers, NumPy's stable sort is a radix sort.
+        order = np.argsort(choices.astype(np.min_scalar_type(len(slices))), kind="stable")
+        groups = np.split(order, np.bincount(choices, minlength=len(slices)).cumsum())
+        for matrix, group in zip(slices, groups):
+            products[group] = matmul(rows[group], matrix)
+    else:
+        step = max(_GATHER_ENTRIES // slice_entries, 1)
+        for start in range(0, len(rows), step):
+            batch = slice(start, start + step)
+            products[batch] = np.einsum("mr,mrs->ms", rows[batch], slices[choices[batch]])
+    return products

@@ -1,4 +1,7 @@
-"""Orthogonalisation, and what rests on it: a train's singular values, and regrouping its axes."""
+"""Orthogonalisation, and what rests on it: a train's singular values, the TT-SVD, and permuting its axes.
+
+The TT-SVD is from Oseledets, "Tensor-train decomposition", SIAM J. Sci. Comput. 33, 2011.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -6,58 +9,76 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowrank.formats.train.chains import normalised, scaled, with_scale
-from lowrank.formats.train.rounding import Budget, zero_cores
+from lowrank.formats.train.rounding import Budget, svd_noise, zero_cores
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.runtime.memory import require_memory
 
+# An exchange makes a product and an SVD, each with a few roundings. Kept as rank, that noise would grow with each one.
+_EXCHANGE_NOISE_IN_EPSILONS = 8
+# The SVD of a matrix holds the matrix, LAPACK's copy and the two sets of vectors.
+_COPIES_IN_AN_SVD = 4
 
-def _sweep(cores: list[np.ndarray], stop: int) -> int:
+
+def _orthogonalise_from_left(cores: list[np.ndarray], stop: int) -> int:
     """Make the cores before `stop` left-orthogonal in place, and return the power of 2 that was taken out."""
-    total = 0
+    total_exponent = 0
     for k in range(stop):
         q, r = triangular.qr(cores[k].reshape(-1, cores[k].shape[2]))
-        (r, exponent), following = normalised(r), cores[k + 1]
+        r, exponent = normalised(r)
+        total_exponent += exponent
+        following = cores[k + 1]
         cores[k] = q.reshape(*cores[k].shape[:2], -1)
         cores[k + 1] = dense.matmul(r, following.reshape(len(following), -1)).reshape(-1, *following.shape[1:])
-        total += exponent
-    return total
+    return total_exponent
 
 
 def orthogonalised(cores: Sequence[np.ndarray], centre: int) -> tuple[list[np.ndarray], int]:
-    """Cores that are orthogonal towards `centre`, and the power of 2 by which to multiply them."""
+    """Cores that are orthogonal towards `centre` (mixed canonical form), and the power of 2 to multiply them by."""
     backwards = [core.T for core in reversed(cores)]
-    exponent = _sweep(backwards, len(cores) - 1 - centre)
+    exponent = _orthogonalise_from_left(backwards, len(cores) - 1 - centre)
     forwards = [core.T for core in reversed(backwards)]
-    exponent += _sweep(forwards, centre)
+    exponent += _orthogonalise_from_left(forwards, centre)
     return forwards, exponent
 
 
-def reshaped(
+def _merged_pair(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two neighbouring cores as one, whose axis runs over both of theirs."""
+    product = dense.matmul(first.reshape(-1, len(second)), second.reshape(len(second), -1))
+    return product.reshape(len(first), -1, second.shape[2])
+
+
+def tt_svd(
     cores: Sequence[np.ndarray], shape: tuple[int, ...], rtol: float, atol: float, max_rank: int | None
 ) -> list[np.ndarray]:
-    """The TT-SVD in a new shape, in C order. Old cores are merged only as far as each new axis needs."""
-    remaining, exponent = orthogonalised(cores, 0)
-    dtype, budget = remaining[0].dtype, Budget(len(shape) - 1, rtol, atol, max_rank)
-    current, made = remaining.pop(0), []
-    for position, size in enumerate(shape, 1):
-        while remaining and (current.shape[1] % size or position == len(shape)):
-            following = remaining.pop(0)
-            merged = dense.matmul(current.reshape(-1, len(following)), following.reshape(len(following), -1))
-            current = merged.reshape(len(current), -1, following.shape[2])
-        if position == len(shape):
-            break
-        unfolding = current.reshape(len(current) * size, -1)
-        singular = ranges.LeftSingular(unfolding)
-        if not (rank := budget.rank(singular.values, exponent, 4 * dense.epsilon(dtype) * singular.values[0])):
-            return zero_cores(shape, dtype)
+    """The TT-SVD of the entries of `cores` under a new `shape`, in C order. A dense array is a single core.
+
+    Old cores are merged only as far as each new axis needs.
+    """
+    if max_rank == 0:
+        return zero_cores(shape, cores[0].dtype)
+    (current, *old_cores), exponent = orthogonalised(cores, 0)
+    budget = Budget(len(shape) - 1, rtol, atol, max_rank)
+    new_cores = []
+    for size in shape[:-1]:
+        while current.shape[1] % size != 0:
+            current = _merged_pair(current, old_cores.pop(0))
+        singular = ranges.LeftSingular(current.reshape(len(current) * size, -1))
+        rank = budget.rank(singular.values, exponent, svd_noise(singular.values))
+        if rank == 0:
+            return zero_cores(shape, current.dtype)
         basis, coordinates = singular.split(rank)
-        made.append(basis.reshape(-1, size, rank))
+        new_cores.append(basis.reshape(-1, size, rank))
         current = coordinates.reshape(rank, -1, current.shape[2])
-    return zero_cores(shape, dtype) if max_rank == 0 else with_scale([*made, current.copy()], exponent)
+    for core in old_cores:
+        current = _merged_pair(current, core)
+    new_cores.append(current.copy())  # with a single axis, it is still the caller's array
+    return with_scale(new_cores, exponent)
 
 
 def singular_values(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
-    (cores, exponent), spectra = orthogonalised(cores, len(cores) - 1), []
+    """Those of the unfolding at each inner bond."""
+    cores, exponent = orthogonalised(cores, len(cores) - 1)
+    spectra = []
     for k in reversed(range(1, len(cores))):
         u, values, _ = ranges.svd(cores[k].reshape(len(cores[k]), -1))
         cores[k - 1] = cores[k - 1] @ (u * values)
@@ -65,20 +86,37 @@ def singular_values(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
     return spectra[::-1]
 
 
+def inversions(permutation: Sequence[int]) -> int:
+    """The number of exchanges of neighbours that sort it."""
+    return sum(1 for earlier, later in itertools.combinations(permutation, 2) if earlier > later)
+
+
 def permuted(cores: Sequence[np.ndarray], axes: Sequence[int], rtol: float) -> list[np.ndarray]:
     """Bubble sort, with an SVD for each exchange of neighbours. Their errors may add up, so they share `rtol`."""
-    places = np.argsort(axes).tolist()
-    count = sum(a > b for a, b in itertools.combinations(places, 2))
-    (cores, exponent), centre = orthogonalised(cores, 0), 0
-    while unsorted := [k for k in range(len(places) - 1) if places[k] > places[k + 1]]:
-        k = min(unsorted, key=lambda k: abs(k + 0.5 - centre))
+    destinations = np.argsort(axes).tolist()
+    exchanges = inversions(destinations)
+    centre = 0
+    cores, exponent = orthogonalised(cores, centre)
+    for _ in range(exchanges):
+        # An SVD truncates optimally only at the centre of orthogonality, so take the pair nearest to that.
+        out_of_order = [k for k in range(len(cores) - 1) if destinations[k] > destinations[k + 1]]
+        k = min(out_of_order, key=lambda k: abs(k + 0.5 - centre))
         span = slice(min(k, centre), max(k + 1, centre) + 1)
         cores[span], shift = orthogonalised(cores[span], k - span.start)
-        (r, m, _), (_, n, s) = cores[k].shape, cores[k + 1].shape
-        require_memory(4 * r * m * n * s, cores[k].dtype, f"a transpose, now at rank {max(r, s):,},", "raise rtol")
-        u, values, vh = ranges.svd(np.tensordot(cores[k], cores[k + 1], 1).swapaxes(1, 2).reshape(r * n, -1))
-        error = max(rtol / count, 8 * dense.epsilon(u.dtype)) * dense.frobenius(values)  # never keep rounding noise
-        rank = max(ranges.rank_for(values, error), 1)
-        cores[k : k + 2] = u[:, :rank].reshape(r, n, rank), (values[:rank, None] * vh[:rank]).reshape(rank, m, s)
-        places[k : k + 2], centre, exponent = (places[k + 1], places[k]), k + 1, exponent + shift
+        exponent += shift
+        cores[k], cores[k + 1] = _exchanged(cores[k], cores[k + 1], rtol / exchanges)
+        destinations[k], destinations[k + 1] = destinations[k + 1], destinations[k]
+        centre = k + 1
     return with_scale(cores, exponent, home=centre)
+
+
+def _exchanged(first: np.ndarray, second: np.ndarray, rtol: float) -> tuple[np.ndarray, np.ndarray]:
+    """Two neighbouring cores with their axes exchanged. The first of the results is left-orthogonal."""
+    r, m, _ = first.shape
+    _, n, s = second.shape
+    what = f"a transpose, now at rank {max(r, s):,},"
+    require_memory(_COPIES_IN_AN_SVD * r * m * n * s, first.dtype, what, "raise rtol")
+    u, values, vh = ranges.svd(np.tensordot(first, second, 1).swapaxes(1, 2).reshape(r * n, m * s))
+    error = max(rtol, _EXCHANGE_NOISE_IN_EPSILONS * dense.epsilon(u.dtype)) * dense.frobenius(values)
+    rank = max(ranges.rank_for(values, error), 1)
+    return u[:, :rank].reshape(r, n, rank), (values[:rank, None] * vh[:rank]).reshape(rank, m, s)
