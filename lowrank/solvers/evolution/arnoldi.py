@@ -92,7 +92,7 @@ class ArnoldiSpace:
         self._projections.clear()
 
     def state(self, coefficients: np.ndarray) -> Sum:
-        return Sum.of((self._initial_norm * coefficients).tolist(), self._vectors)
+        return Sum.of((self._initial_norm * coefficients).tolist(), self._vectors[: len(coefficients)])
 
     def projected(self, span: float) -> Projected:
         """The solution of the projected equation after `span`. Its errors are infinite if it cannot be trusted."""
