@@ -1,1 +1,1 @@
-"""Linear operators and preconditioners."""
+"""Linear operators: sums of Kronecker products, operators in tensor-train form, and block matrices of them."""

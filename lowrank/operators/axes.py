@@ -1,4 +1,8 @@
-"""What Kronecker and tensor-train operators have in common."""
+"""What Kronecker and tensor-train operators have in common: a shape for each side, and factors shared with the user.
+
+A user may change a shared matrix in place. An operator that holds it as a factor follows the change. One whose entries
+were computed from it, such as a product, cannot follow, and refuses to act.
+"""
 
 import math
 from abc import abstractmethod
@@ -18,49 +22,65 @@ from lowrank.runtime.calls import current_call, within_a_call
 
 
 class AxisOperator(Structured):
-    """An operator between tensors with equally many axes."""
+    """An operator from tensors of `column_shape` to tensors of `row_shape`, which have equally many axes."""
 
     row_shape: tuple[int, ...]
     column_shape: tuple[int, ...]
-    _seen_in: object = None
-    _derived_from: tuple[Factor, ...] = ()  # shared factors whose entries went into this operator's own
+    _seen_in: object = None  # the call in which the shared matrices were last checked
+    _derived_from: tuple[Factor, ...] = ()  # shared factors from whose entries this operator's own were computed
 
     @property
     @abstractmethod
-    def _cores(self) -> tuple[Core, ...]: ...
+    def _cores(self) -> tuple[Core, ...]:
+        """The operator in TT form, up to date."""
 
     @abstractmethod
     def _factors(self) -> Iterable[Factor]:
-        """As they were at the last look."""
+        """As they were at the last refresh."""
 
     @abstractmethod
-    def _follow_changes(self) -> None: ...
+    def _follow_changes(self) -> None:
+        """Replace each factor by its current one."""
 
-    def _look(self) -> None:
+    @abstractmethod
+    def _times_tensor(self, x: np.ndarray) -> np.ndarray:
+        """The product with an array of `column_shape`."""
+
+    def _refresh(self) -> None:
         """Follow what the user has changed in place, once in each call."""
         call = current_call()
-        if call is None or call is not self._seen_in:
-            with within_a_call():
-                if any(factor.current() is not factor for factor in self._derived_from):
-                    raise InputError(
-                        "a matrix was changed in place after this operator had been worked out from it, by @, to_tt or "
-                        "a sum of TTOperators: repeat that step"
-                    )
-                if any(factor.source and factor.source() is not factor for factor in self._factors()):
-                    self._follow_changes()
-            self._seen_in = call
+        if call is not None and call is self._seen_in:
+            return
+        with within_a_call():
+            if any(factor.is_outdated() for factor in self._derived_from):
+                raise InputError(
+                    "a matrix was changed in place after this operator had been worked out from it, by @, to_tt or "
+                    "a sum of TTOperators: repeat that step"
+                )
+            if any(factor.is_outdated() for factor in self._factors()):
+                self._follow_changes()
+        self._seen_in = call
 
-    def _made_of(self, *parents: "AxisOperator", by_entries: bool = False) -> Self:
-        used = [f for parent in parents for f in (*parent._derived_from, *(parent._factors() if by_entries else ()))]
-        self._derived_from = tuple(factor for factor in dict.fromkeys(used) if factor.source)
+    def _sharing_factors_with(self, *parents: "AxisOperator") -> Self:
+        """Note that this operator follows the same factors as its `parents`, and is outdated whenever they are."""
+        return self._outdated_by(factor for parent in parents for factor in parent._derived_from)
+
+    def _computed_from(self, *parents: "AxisOperator") -> Self:
+        """Note that this operator depends on the present entries of its `parents`."""
+        return self._outdated_by(factor for parent in parents for factor in (*parent._derived_from, *parent._factors()))
+
+    def _outdated_by(self, factors: Iterable[Factor]) -> Self:
+        self._derived_from = tuple(factor for factor in dict.fromkeys(factors) if factor.source is not None)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        self._look()
+        """A copy shares nothing with the user's matrices."""
+        self._refresh()
         return vars(self) | {"_derived_from": (), "_seen_in": None}
 
-    def _set_shapes(self, rows: Iterable[int], columns: Iterable[int]) -> None:
-        self.row_shape, self.column_shape = tuple(rows), tuple(columns)
+    def _set_shapes(self, matrix_shapes: Iterable[tuple[int, ...]]) -> None:
+        """From the numbers of rows and columns on each axis."""
+        self.row_shape, self.column_shape = zip(*matrix_shapes)
         self.shape = (math.prod(self.row_shape), math.prod(self.column_shape))
 
     def _require_accepts(self, shape: tuple[int, ...]) -> None:
@@ -71,20 +91,19 @@ class AxisOperator(Structured):
         checks.require_same_shape(self.row_shape, other.row_shape)
         checks.require_same_shape(self.column_shape, other.column_shape)
 
-    @abstractmethod
-    def _times_tensor(self, x: np.ndarray) -> np.ndarray: ...
-
     def _times_array(self, x: np.ndarray) -> np.ndarray:
         """The product with a tensor, a flattened tensor, or a matrix whose columns are flattened tensors."""
         x = checks.floating(x, "the operand")
-        if x.shape != self.column_shape and x.ndim in (1, 2) and len(x) == self.shape[1]:
-            if x.ndim == 2:
-                return np.column_stack([self._times_array(column) for column in x.T])
+        is_flattened = x.shape != self.column_shape and x.shape[:1] == (self.shape[1],)
+        if is_flattened and x.ndim == 1:
             return self._times_tensor(x.reshape(self.column_shape)).reshape(-1)
+        if is_flattened and x.ndim == 2:
+            return np.column_stack([self._times_array(column) for column in x.T])
         self._require_accepts(x.shape)
         return self._times_tensor(x)
 
     def _times_train(self, x: Any) -> Sum:
+        """The product, unevaluated."""
         if not isinstance(x, TensorTrain):
             raise InputTypeError(f"a {type(self).__name__} cannot act on {type(x).__name__}")
         self._require_accepts(x.shape)

@@ -17,9 +17,28 @@ from lowrank.runtime.memory import require_memory
 
 
 class Operator(ABC):
-    """A linear map. A subclass defines `apply`, and gains `@`, `+`, `-` and scaling.
+    """The base class of linear maps.
 
-    One that also sets `shape` and `dtype` can be handed to SciPy's iterative solvers.
+    A subclass defines ``apply``, and gains ``@``, ``+``, ``-`` and scaling. ``A @ x`` is the exact product with a
+    vector, and ``A @ B`` is the composition of two operators.
+
+    Attributes
+    ----------
+    shape : tuple of two int
+        That of the matrix, which acts on flattened vectors. A subclass need not set it.
+    dtype : numpy.dtype
+        The type of its entries. A subclass that sets both can be handed to SciPy's iterative solvers.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> class Reverse(lr.Operator):
+    ...     def apply(self, x):
+    ...         return x[::-1]
+    >>> A = Reverse()
+    >>> (10 * A + A @ A) @ np.array([1.0, 2.0])
+    array([21., 12.])
     """
 
     __array_ufunc__ = None  # a NumPy scalar on the left then defers to __rmul__
@@ -28,7 +47,19 @@ class Operator(ABC):
 
     @abstractmethod
     def apply(self, x: Any) -> Any:
-        """The product with `x`, as a vector or as an unevaluated `Sum` for `truncate` or `combine` to round."""
+        """The product with a vector, which may be left unevaluated.
+
+        Parameters
+        ----------
+        x : vector
+            In a format that this operator takes. It must not be changed.
+
+        Returns
+        -------
+        vector or Sum
+            ``truncate`` and ``combine`` round a ``Sum`` without forming it, so ``truncate(A.apply(x))`` costs less than
+            ``truncate(A @ x)``.
+        """
 
     @property
     def T(self) -> "Operator":
@@ -43,6 +74,8 @@ class Operator(ABC):
     def H(self) -> "Operator":
         """The conjugate transpose."""
         return self.T.conj()
+
+    # The operators below check their operands, and then call these. A subclass overrides them to keep its structure.
 
     def _plus(self, other: "Operator") -> "Operator":
         return _Combination((1.0, 1.0), (self, other))
@@ -75,7 +108,8 @@ class Operator(ABC):
         return self._plus(other)
 
     def __radd__(self, other: int) -> Self:
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # the start of the built-in sum
+        is_start_of_builtin_sum = isinstance(other, int) and other == 0
+        return self if is_start_of_builtin_sum else NotImplemented
 
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other if isinstance(other, Operator) else NotImplemented
@@ -93,33 +127,40 @@ class Operator(ABC):
         return self._scaled(1 / checks.as_scalar(weight)) if checks.is_scalar(weight) else NotImplemented
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
-        """The product with the flat array `x`, under the name that SciPy looks for."""
+        """The product with the flat array ``x``, under the name that SciPy looks for."""
         return self @ checks.unmasked(x, "x").reshape(-1)
 
     def rmatvec(self, x: np.ndarray) -> np.ndarray:
-        """`matvec` of the conjugate transpose with `x`."""
+        """The product of the conjugate transpose with the flat array ``x``."""
         return self.H.matvec(x)
 
     def to_linear_operator(self) -> LinearOperator:
-        """This operator for SciPy, acting on flat arrays."""
+        """This operator as a ``scipy.sparse.linalg.LinearOperator`` on flat arrays."""
+        self._require_shape()
         return LinearOperator(self.shape, matvec=self.matvec, rmatvec=self.rmatvec, dtype=self.dtype)
 
     def to_sparse(self) -> sp.csr_array:
-        """The matrix that acts on `x.to_dense().ravel()`."""
+        """The sparse matrix that acts on ``x.to_dense().ravel()``."""
         return sp.csr_array(self.to_dense())
 
     def to_dense(self) -> np.ndarray:
-        """The matrix that acts on `x.to_dense().ravel()`."""
+        """The dense matrix that acts on ``x.to_dense().ravel()``."""
+        self._require_shape()
         require_memory(
             math.prod(self.shape), self.dtype, f"a dense matrix of shape {self.shape}", "apply the operator instead"
         )
-        if type(self).to_sparse is not Operator.to_sparse:
+        can_assemble = type(self).to_sparse is not Operator.to_sparse
+        if can_assemble:
             return self.to_sparse().toarray()
         return np.column_stack([self.matvec(unit) for unit in np.eye(self.shape[1], dtype=self.dtype)])
 
+    def _require_shape(self) -> None:
+        if shape_of(self) is None or dtype_of(self) is None:
+            raise InputTypeError(f"{type(self).__name__.lstrip('_')} has no matrix, as it sets no shape and dtype")
+
     def __repr__(self) -> str:
         name = type(self).__name__.lstrip("_")
-        return f"{name}(shape={self.shape}, dtype={self.dtype})" if shape_of(self) else f"{name}()"
+        return f"{name}(shape={self.shape}, dtype={dtype_of(self)})" if shape_of(self) else f"{name}()"
 
 
 class Structured(Operator):
@@ -130,7 +171,8 @@ class Structured(Operator):
             return self._apply(without_mask(x, "the operand"))
 
     @abstractmethod
-    def _apply(self, x: Any) -> Any: ...
+    def _apply(self, x: Any) -> Any:
+        """`apply`, for an operand without a mask."""
 
     if TYPE_CHECKING:
 
@@ -175,14 +217,19 @@ def dtype_of(operator: Operator) -> np.dtype | None:
 
 def common_dtype(operators: Iterable[Operator], *weights: complex) -> np.dtype:
     """That of all the operators together. One that does not say counts as float64."""
-    return np.result_type(*(dtype_of(operator) or np.dtype(float) for operator in operators), *weights)
+    dtypes = [dtype_of(operator) for operator in operators]
+    return np.result_type(*(np.dtype(float) if dtype is None else dtype for dtype in dtypes), *weights)
 
 
 class _Combination(Operator):
+    """Σ weights[k]·parts[k]."""
+
     def __init__(self, weights: tuple[complex, ...], parts: tuple[Operator, ...]) -> None:
-        self._weights, self._parts = weights, parts
+        self._weights = weights
+        self._parts = parts
         if all(shape_of(part) for part in parts):
-            self.shape, self.dtype = parts[0].shape, common_dtype(parts, *weights)
+            self.shape = parts[0].shape
+            self.dtype = common_dtype(parts, *weights)
 
     def apply(self, x: Any) -> Sum:
         return Sum.of(self._weights, [part.apply(x) for part in self._parts])
@@ -193,10 +240,14 @@ class _Combination(Operator):
 
 
 class Composition(Operator):
+    """x ↦ outer(inner(x))."""
+
     def __init__(self, outer: Operator, inner: Operator) -> None:
-        self._outer, self._inner = outer, inner
+        self._outer = outer
+        self._inner = inner
         if shape_of(outer) and shape_of(inner):
-            self.shape, self.dtype = (outer.shape[0], inner.shape[1]), common_dtype([outer, inner])
+            self.shape = (outer.shape[0], inner.shape[1])
+            self.dtype = common_dtype([outer, inner])
 
     def apply(self, x: Any) -> Any:
         return self._outer.apply(self._inner @ x)
@@ -207,10 +258,13 @@ class Composition(Operator):
 
 
 class _Conjugate(Operator):
+    """x ↦ conj(original(conj(x)))."""
+
     def __init__(self, original: Operator) -> None:
         self._original = original
         if shape_of(original):
-            self.shape, self.dtype = original.shape, common_dtype([original])
+            self.shape = original.shape
+            self.dtype = common_dtype([original])
 
     def apply(self, x: Any) -> Any:
         return (self._original @ x.conj()).conj()
@@ -221,6 +275,8 @@ class _Conjugate(Operator):
 
 
 class Function(Operator):
+    """A function from vectors to vectors, which is taken to be linear. Its shape is unknown."""
+
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
 

@@ -17,7 +17,36 @@ from lowrank.operators.kronecker import KroneckerOperator
 
 
 class BlockOperator(Structured):
-    """A matrix of operators that acts on a BlockVector. `blocks` lists its rows, in which None is zero."""
+    """A matrix of operators, which acts on a ``BlockVector``.
+
+    If every block knows its shape, it also acts on the flat array that ``BlockVector.to_dense`` gives. Sums, products
+    and multiples of block operators are block operators.
+
+    Parameters
+    ----------
+    blocks : iterable of sequences
+        The rows, all equally long. An entry is an ``Operator``, a dense or sparse matrix, a ``LinearOperator``, a
+        function, or None for zero.
+
+    Attributes
+    ----------
+    blocks : tuple of tuples
+        The rows, with each entry an ``Operator`` or None.
+
+    Raises
+    ------
+    InputError
+        If the rows differ in length, a row or column has only None, or the shapes of its blocks do not fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> B = np.array([[1.0, 1.0]])
+    >>> saddle = lr.BlockOperator([[2 * np.eye(2), B.T], [B, None]])
+    >>> (saddle @ lr.BlockVector([[1, 2], [10]])).blocks
+    (array([12., 14.]), array([3.]))
+    """
 
     def __init__(self, blocks: Iterable[Sequence[OperatorLike | None]]) -> None:
         self.blocks: tuple[tuple[Operator | None, ...], ...] = tuple(
@@ -26,36 +55,43 @@ class BlockOperator(Structured):
         )
         if len({len(row) for row in self.blocks}) != 1:
             raise InputError(f"need equally long rows of blocks, got lengths {[len(row) for row in self.blocks]}")
-        self._row_sizes = [_size(row, 0, f"row {i}") for i, row in enumerate(self.blocks)]
-        self._column_sizes = [_size(column, 1, f"column {j}") for j, column in enumerate(zip(*self.blocks))]
+        self._row_sizes = [_common_size(row, 0, f"row {i}") for i, row in enumerate(self.blocks)]
+        self._column_sizes = [_common_size(column, 1, f"column {j}") for j, column in enumerate(zip(*self.blocks))]
         if all(self._row_sizes) and all(self._column_sizes):
             self.shape = (sum(self._row_sizes), sum(self._column_sizes))
-            self.dtype = common_dtype(block for row in self.blocks for block in row if block and shape_of(block))
+            self.dtype = common_dtype(block for row in self.blocks for block in _present(row) if shape_of(block))
 
     def _apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray) and shape_of(self):
             checks.require_same_shape(self.shape[1:], x.shape)
-            return (self @ BlockVector._adopt(np.split(x, np.cumsum(self._column_sizes[:-1], dtype=int)))).to_dense()
+            parts = np.split(x, np.cumsum(self._column_sizes[:-1], dtype=int))
+            return (self @ BlockVector._adopt(parts)).to_dense()
         if not isinstance(x, BlockVector):
             raise InputTypeError(f"a BlockOperator acts on a BlockVector, not on {type(x).__name__}")
-        if len(x) != layout_of(self)[1]:
-            raise InputError(f"the operator has {layout_of(self)[1]} block columns, but the vector has {len(x)} blocks")
-        rows = [_row_product([(block, part) for block, part in zip(row, x) if block]) for row in self.blocks]
+        _, columns = layout_of(self)
+        if len(x) != columns:
+            raise InputError(f"the operator has {columns} block columns, but the vector has {len(x)} blocks")
+        rows = [_row_product(row, x) for row in self.blocks]
         product: BlockVector = BlockVector._adopt(rows)
-        return Sum((1.0,), (product,)) if any(isinstance(row, Sum) for row in rows) else product
+        # A block vector with unevaluated blocks must itself be marked as unevaluated.
+        if any(isinstance(row, Sum) for row in rows):
+            return Sum((1.0,), (product,))
+        return product
 
-    def _map(self, change: Callable[[Operator], Operator]) -> "BlockOperator":
-        return BlockOperator([[block and change(block) for block in row] for row in self.blocks])
+    def _mapped(self, change: Callable[[Operator], Any]) -> list[list[Any]]:
+        return [[None if block is None else change(block) for block in row] for row in self.blocks]
 
     @property
     def T(self) -> "BlockOperator":
-        return BlockOperator(zip(*self._map(lambda block: block.T).blocks))
+        """The transpose."""
+        return BlockOperator(zip(*self._mapped(lambda block: block.T)))
 
     def conj(self) -> "BlockOperator":
-        return self._map(lambda block: block.conj())
+        """The complex conjugate."""
+        return BlockOperator(self._mapped(lambda block: block.conj()))
 
     def _scaled(self, weight: complex) -> "BlockOperator":
-        return self._map(lambda block: weight * block)
+        return BlockOperator(self._mapped(lambda block: weight * block))
 
     def _plus(self, other: Operator) -> Operator:
         if not isinstance(other, BlockOperator):
@@ -68,26 +104,26 @@ class BlockOperator(Structured):
             return super()._after(other)
         checks.require_same_shape(layout_of(self)[1:], layout_of(other)[:1])
         columns = list(zip(*other.blocks))
-        return BlockOperator(
-            [[_total(a @ b for a, b in zip(row, column) if a and b) for column in columns] for row in self.blocks]
-        )
+        return BlockOperator([[_row_times_column(row, column) for column in columns] for row in self.blocks])
 
     def to_sparse(self) -> sp.csr_array:
-        return sp.block_array([[block and block.to_sparse() for block in row] for row in self.blocks], format="csr")
+        """The sparse matrix that acts on ``x.to_dense()``."""
+        return sp.block_array(self._mapped(lambda block: block.to_sparse()), format="csr")
 
     def __repr__(self) -> str:
         return f"BlockOperator({[list(row) for row in self.blocks]})"
 
 
-def layout_of(operator: BlockOperator) -> tuple[int, int]:
-    return len(operator.blocks), len(operator.blocks[0])
+def _present(blocks: Iterable[Operator | None]) -> list[Operator]:
+    return [block for block in blocks if block is not None]
 
 
-def _size(blocks: Sequence[Operator | None], side: int, name: str) -> int:
+def _common_size(blocks: Sequence[Operator | None], side: int, name: str) -> int:
     """The size that the blocks of a row or column agree on, or 0 if none of them knows it."""
-    if not any(blocks):
+    present = _present(blocks)
+    if not present:
         raise InputError(f"block {name} has only None: it needs at least one operator")
-    shapes = [block.shape for block in blocks if block and shape_of(block)]
+    shapes = [block.shape for block in present if shape_of(block)]
     for shape in shapes:
         if shape[side] != shapes[0][side]:
             raise InputError(f"block {name} holds operators of shapes {shapes[0]} and {shape}, which do not fit")
@@ -95,23 +131,43 @@ def _size(blocks: Sequence[Operator | None], side: int, name: str) -> int:
 
 
 def _total(blocks: Iterable[Operator | None]) -> Operator | None:
-    present = [block for block in blocks if block]
+    present = _present(blocks)
     return sum(present[1:], present[0]) if present else None
 
 
-def _row_product(pairs: list[tuple[Operator, Any]]) -> Any:
-    first, x = pairs[0]
-    on_arrays = [(b, part) for b, part in pairs if isinstance(b, KroneckerOperator) and isinstance(part, np.ndarray)]
-    if len(on_arrays) == len(pairs) and all(
-        (part.shape, part.dtype, block.row_shape) == (block.column_shape, x.dtype, on_arrays[0][0].row_shape)
-        and np.can_cast(block.dtype, x.dtype)
-        for block, part in on_arrays
-    ):
-        out = first.apply(x)  # arrays are large: the whole row accumulates in one
-        for block, part in on_arrays[1:]:
-            block._add_product(part, out)
-        return out
-    return Sum.of([1.0] * len(pairs), [block.apply(part) for block, part in pairs])
+def _row_times_column(row: Sequence[Operator | None], column: Sequence[Operator | None]) -> Operator | None:
+    return _total(a @ b for a, b in zip(row, column) if a is not None and b is not None)
+
+
+def _row_product(row: Sequence[Operator | None], x: BlockVector) -> Any:
+    pairs: list[tuple[Any, Any]] = [(block, part) for block, part in zip(row, x) if block is not None]
+    if not _can_accumulate(pairs):
+        return Sum.of([1.0] * len(pairs), [block.apply(part) for block, part in pairs])
+    # Arrays are large, so the whole row accumulates in one.
+    (first_block, first_part), *others = pairs
+    total = first_block.apply(first_part)
+    for block, part in others:
+        block._add_product(part, total)
+    return total
+
+
+def _can_accumulate(pairs: Sequence[tuple[Any, Any]]) -> bool:
+    """Whether each is a Kronecker operator times an array, and all the products have one shape and one type."""
+    if not all(isinstance(block, KroneckerOperator) and isinstance(part, np.ndarray) for block, part in pairs):
+        return False
+    first_block, first_part = pairs[0]
+    return all(
+        part.shape == block.column_shape
+        and block.row_shape == first_block.row_shape
+        and part.dtype == first_part.dtype
+        and np.can_cast(block.dtype, first_part.dtype)
+        for block, part in pairs
+    )
+
+
+def layout_of(operator: BlockOperator) -> tuple[int, int]:
+    """The numbers of block rows and block columns."""
+    return len(operator.blocks), len(operator.blocks[0])
 
 
 def grid_of(operator: Operator) -> tuple[tuple[Any, ...], ...]:
@@ -122,9 +178,13 @@ def grid_of(operator: Operator) -> tuple[tuple[Any, ...], ...]:
 def kronecker_grid(operator: Operator) -> tuple[tuple[KroneckerOperator | None, ...], ...] | None:
     """`grid_of`, if that is a square system of KroneckerOperators that agree on all axes but the first."""
     grid = grid_of(operator)
-    present = [(i, j, block) for i, row in enumerate(grid) for j, block in enumerate(row) if block]
-    if len(grid) != len(grid[0]) or not all(isinstance(block, KroneckerOperator) for *_, block in present):
+    present = {(i, j): block for i, row in enumerate(grid) for j, block in enumerate(row) if block is not None}
+    if len(grid) != len(grid[0]) or not all(isinstance(block, KroneckerOperator) for block in present.values()):
         return None
-    shapes = {j: block.column_shape for _, j, block in present}
-    square = all(block.row_shape == shapes[i] and block.column_shape == shapes[j] for i, j, block in present)
-    return grid if square and len({shape[1:] for shape in shapes.values()}) == 1 else None
+    unknown_shapes = {j: block.column_shape for (_, j), block in present.items()}
+    for (i, j), block in present.items():
+        if block.row_shape != unknown_shapes[i] or block.column_shape != unknown_shapes[j]:
+            return None
+    if len({shape[1:] for shape in unknown_shapes.values()}) > 1:
+        return None
+    return grid

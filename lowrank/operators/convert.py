@@ -1,5 +1,6 @@
 """Whatever a user may pass as an operator, as an Operator."""
 
+from collections.abc import Callable
 from functools import partial
 from operator import matmul
 from typing import Any
@@ -18,25 +19,32 @@ class Matrix(KroneckerOperator):
     """A plain matrix: the one-axis case, which also acts on the flattened form of a larger array."""
 
     def _apply(self, x: Any) -> Any:
-        if isinstance(x, np.ndarray) and x.size == self.shape[0] == self.shape[1]:
-            return super()._apply(x.reshape(-1)).reshape(x.shape)
         if not isinstance(x, np.ndarray):
             raise InputTypeError(
                 f"a plain matrix cannot act on {type(x).__name__}: give its factors as a KroneckerOperator"
             )
+        if x.size == self.shape[0] == self.shape[1]:
+            return super()._apply(x.reshape(-1)).reshape(x.shape)
         return super()._apply(x)
 
 
 def as_operator(value: Any, name: str) -> Operator:
+    """`value` may be an Operator, a matrix, a LinearOperator, a function, or an object with `apply` or `@`."""
     if isinstance(value, Operator):
         return value
     if isinstance(value, np.ndarray) or sp.issparse(value) or hasattr(value, "matvec"):
-        return Matrix([tuple(Factor.shared([(name, value)]).values())])
+        (factor,) = Factor.shared([(name, value)]).values()
+        return Matrix([(factor,)])
     if hasattr(value, "apply"):
-        return Function(partial(run_users_code, value.apply))
+        return Function(partial(_call_on_a_copy, value.apply))
     if callable(value):
-        return Function(partial(run_users_code, value))
+        return Function(partial(_call_on_a_copy, value))
     if hasattr(value, "__matmul__"):
-        return Function(partial(run_users_code, matmul, value))
+        return Function(partial(_call_on_a_copy, partial(matmul, value)))
     hint = ": pass its solve, or use inverse(A, factorize=…)" if hasattr(value, "solve") else ""
     raise InputTypeError(f"{name} must be an operator, a matrix or a function, not {type(value).__name__}{hint}")
+
+
+def _call_on_a_copy(function: Callable[[Any], Any], x: Any) -> Any:
+    """A user's function may write into an array, which could be a solver's iterate. Our own formats are immutable."""
+    return run_users_code(function, x.copy() if isinstance(x, np.ndarray) else x)

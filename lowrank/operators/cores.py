@@ -1,14 +1,18 @@
-"""The cores of a tensor-train operator, and its unevaluated product with a train."""
+"""The cores of a tensor-train operator, and its unevaluated product with a train.
 
+The axes of a core are (a, row, column, b), where a and b run over the states of the bonds before and after it.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
 from lowrank import checks
 from lowrank.formats.train.chains import Chain
@@ -18,33 +22,55 @@ from lowrank.operators.factor import Factor
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.randomness import generator
 
-_SMALL_CORE = 96  # up to this side, a dense product costs about what rearranging its operand would
+# Up to this side, a dense product with the whole core costs about what rearranging its operand would.
+_MAX_SMALL_CORE_SIDE = 96
+# On an axis as short as a spin's, a factor has no sparsity to gain from, and each one costs a pass over the operand.
+_MAX_SHORT_AXIS = 4
+# The dense product takes about two such passes, so it is faster from this many factors on.
+_MIN_FACTORS_FOR_DENSE_PRODUCT = 3
+# Only the order of magnitude of a norm is needed. A second probe guards against cancellation in the first.
+_NORM_PROBES = 2
 
 
 class Core(ABC):
-    """Entries (a, row, column, b). Each also equals Σ_t coefficients[a, t, b]·factors[t]."""
+    """Entries (a, row, column, b), which also equal Σ_t coefficients[a, t, b]·factors[t]."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
 
     @property
     @abstractmethod
-    def factors(self) -> Sequence[Factor]: ...
+    def factors(self) -> Sequence[Factor]:
+        """Matrices that span those at every a and b."""
 
     @property
     @abstractmethod
-    def coefficients(self) -> np.ndarray: ...
+    def coefficients(self) -> np.ndarray:
+        """Of shape (a, factors, b)."""
 
     @abstractmethod
     def times(self, block: np.ndarray) -> np.ndarray:
         """Contract `block` (a, column, m) to (b, row, m)."""
 
     @abstractmethod
-    def _flip(self) -> "Core": ...
+    def _flip(self) -> "Core":
+        """`flipped`, without the cache."""
+
+    @abstractmethod
+    def mapped(self, transpose: bool, conjugate: bool) -> "Core":
+        """The core with each of its matrices transposed, conjugated, or both."""
+
+    @abstractmethod
+    def public(self) -> Any:
+        """The core in the form that TTOperator takes."""
+
+    @abstractmethod
+    def to_dense(self) -> np.ndarray:
+        """All the entries."""
 
     @cached_property
     def flipped(self) -> "Core":
-        """The core with a and b exchanged."""
+        """The core with a and b exchanged, for a sweep from the right."""
         flipped = self._flip()
         flipped.__dict__["flipped"] = self
         return flipped
@@ -53,7 +79,7 @@ class Core(ABC):
     def small_matrix(self) -> np.ndarray | None:
         """The entries as a matrix (row·b, a·column), if one dense product is faster than one for each factor."""
         a, rows, columns, b = self.shape
-        if max(a * columns, rows * b) > _SMALL_CORE:
+        if max(a * columns, rows * b) > _MAX_SMALL_CORE_SIDE:
             return None
         return np.ascontiguousarray(self.to_dense().transpose(1, 3, 0, 2)).reshape(rows * b, a * columns)
 
@@ -65,44 +91,45 @@ class Core(ABC):
     @cached_property
     def strengths(self) -> np.ndarray:
         """For each a and b, roughly the norm of that matrix."""
-        probes = generator().choice([-1.0, 1.0], (self.shape[2], 2))
-        sizes = [np.abs(factor.times(probes)).max() for factor in self.factors]
-        return np.einsum("atb,t->ab", np.abs(self.coefficients), sizes)
+        probes = generator().choice([-1.0, 1.0], (self.shape[2], _NORM_PROBES))
+        factor_norms = [np.abs(factor.times(probes)).max() for factor in self.factors]
+        return np.einsum("atb,t->ab", np.abs(self.coefficients), factor_norms)
 
     def entry(self, a: int, b: int) -> Factor:
-        used = [(weight, f.matrix) for weight, f in zip(self.coefficients[a, :, b].tolist(), self.factors) if weight]
-        if any(isinstance(matrix, LinearOperator) for _, matrix in used):
-            return Factor(reduce(add, (weight * aslinearoperator(matrix) for weight, matrix in used)))
+        """The matrix between the states a and b."""
+        weights = self.coefficients[a, :, b].tolist()
+        terms = [(weight, factor) for weight, factor in zip(weights, self.factors) if weight != 0]
+        if not all(factor.is_explicit for _, factor in terms):
+            return Factor(reduce(add, (weight * aslinearoperator(factor.matrix) for weight, factor in terms)))
         zero = sp.csr_array(self.shape[1:3], dtype=self.dtype)
-        return Factor.of(sum((weight * matrix.astype(self.dtype) for weight, matrix in used), zero), "a core")
-
-    @abstractmethod
-    def mapped(self, transpose: bool, conjugate: bool) -> "Core": ...
-
-    @abstractmethod
-    def public(self) -> Any:
-        """The core in the form that TTOperator takes."""
-
-    @abstractmethod
-    def to_dense(self) -> np.ndarray: ...
+        return Factor.of(sum((weight * factor.matrix.astype(self.dtype) for weight, factor in terms), zero), "a core")
 
 
 class DenseCore(Core):
+    """A core that is stored as one array."""
+
     def __init__(self, array: np.ndarray) -> None:
-        self._array, self.shape, self.dtype = checks.frozen(array), array.shape, array.dtype
+        self._array = checks.frozen(array)
+        self.shape = array.shape
+        self.dtype = array.dtype
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        return self._array.transpose(3, 1, 0, 2).reshape(self.shape[3] * self.shape[1], -1)
+        """The entries as a matrix (b·row, a·column)."""
+        a, rows, columns, b = self.shape
+        return self._array.transpose(3, 1, 0, 2).reshape(b * rows, a * columns)
 
     @cached_property
     def _split(self) -> tuple[list[Factor], np.ndarray]:
+        """The factors and their coefficients."""
         a, rows, columns, b = self.shape
-        slices = np.ascontiguousarray(self._array.transpose(0, 3, 1, 2)).reshape(a * b, rows, columns)
-        filled = np.flatnonzero(slices.any(axis=(1, 2))) if slices.any() else np.zeros(1, int)
-        factors, mixing = independent_factors([Factor(slices[k]) for k in filled])
+        matrices = np.ascontiguousarray(self._array.transpose(0, 3, 1, 2)).reshape(a * b, rows, columns)
+        nonzero = np.flatnonzero(matrices.any(axis=(1, 2)))
+        if len(nonzero) == 0:  # even a zero core needs one factor, to know its shape
+            nonzero = np.zeros(1, int)
+        factors, mixing = independent_factors([Factor(matrices[k]) for k in nonzero])
         coefficients = np.zeros((len(factors), a * b), self.dtype)
-        coefficients[:, filled] = mixing
+        coefficients[:, nonzero] = mixing
         return factors, coefficients.reshape(-1, a, b).transpose(1, 0, 2)
 
     @property
@@ -114,7 +141,8 @@ class DenseCore(Core):
         return self._split[1]
 
     def times(self, block: np.ndarray) -> np.ndarray:
-        return dense.matmul(self._matrix, block.reshape(-1, block.shape[2])).reshape(self.shape[3], self.shape[1], -1)
+        _, rows, _, b = self.shape
+        return dense.matmul(self._matrix, block.reshape(-1, block.shape[2])).reshape(b, rows, -1)
 
     def _flip(self) -> Core:
         return DenseCore(self._array.transpose(3, 1, 2, 0))
@@ -126,14 +154,25 @@ class DenseCore(Core):
     def public(self) -> np.ndarray:
         return self._array
 
-    to_dense = public
+    def to_dense(self) -> np.ndarray:
+        return self._array
+
+
+class _Transition(NamedTuple):
+    """A factor, with the states before and after the core that it connects."""
+
+    factor: Factor
+    sources: slice | np.ndarray
+    targets: slice | np.ndarray
+    mixing: np.ndarray | None  # its coefficients (targets, sources), or None for the identity
 
 
 class SplitCore(Core):
     """A core that keeps its factors as they are: sparse, matrix-free, or the identity."""
 
     def __init__(self, factors: Sequence[Factor], coefficients: np.ndarray) -> None:
-        self._factors, self._coefficients = factors, coefficients
+        self._factors = factors
+        self._coefficients = coefficients
         self.shape = (len(coefficients), *factors[0].shape, coefficients.shape[2])
         self.dtype = np.result_type(coefficients, *{factor.dtype for factor in factors})
 
@@ -146,30 +185,37 @@ class SplitCore(Core):
         return self._coefficients
 
     @cached_property
-    def _steps(self) -> list[tuple[Factor, Any, Any, np.ndarray | None]]:
-        """Each factor, with the states that it reads and writes and its coefficients between those."""
-        steps = []
+    def _transitions(self) -> list[_Transition]:
+        transitions = []
         for factor, matrix in zip(self.factors, self.coefficients.transpose(1, 2, 0)):
-            targets, sources = np.flatnonzero(matrix.any(axis=1)), np.flatnonzero(matrix.any(axis=0))
-            if len(sources):
-                mixing = matrix[np.ix_(targets, sources)]
-                plain = np.array_equal(mixing, np.eye(len(mixing)))
-                steps.append((factor, _as_slice(sources), _as_slice(targets), None if plain else mixing))
-        return steps
+            sources = np.flatnonzero(matrix.any(axis=0))
+            targets = np.flatnonzero(matrix.any(axis=1))
+            if len(sources) == 0:
+                continue
+            mixing: Any = matrix[np.ix_(targets, sources)]
+            if np.array_equal(mixing, np.eye(len(targets))):
+                mixing = None
+            transitions.append(
+                _Transition(factor, _slice_if_contiguous(sources), _slice_if_contiguous(targets), mixing)
+            )
+        return transitions
 
     def times(self, block: np.ndarray) -> np.ndarray:
-        if len(self.factors) > 2 and self.shape[1] <= 4 and (matrix := self.small_matrix) is not None:
-            product = dense.matmul(matrix, block.reshape(matrix.shape[1], -1))
-            return product.reshape(self.shape[1], self.shape[3], -1).swapaxes(0, 1)
-        out = np.zeros((self.shape[3], self.shape[1], block.shape[2]), np.result_type(self.dtype, block))
-        for factor, sources, targets, mixing in self._steps:
+        a, rows, columns, b = self.shape
+        prefers_dense = len(self.factors) >= _MIN_FACTORS_FOR_DENSE_PRODUCT and rows <= _MAX_SHORT_AXIS
+        if prefers_dense and self.small_matrix is not None:
+            product = dense.matmul(self.small_matrix, block.reshape(a * columns, -1))
+            return product.reshape(rows, b, -1).swapaxes(0, 1)
+        out = np.zeros((b, rows, block.shape[2]), np.result_type(self.dtype, block))
+        for factor, sources, targets, mixing in self._transitions:
             part = block[sources]
+            # The factor acts before or after the mixing, wherever there are fewer states.
             if mixing is None:
-                out[targets] += _each(factor, part)
-            elif len(mixing) <= mixing.shape[1]:
-                out[targets] += _each(factor, _mixed(mixing, part))
+                out[targets] += _times_each_state(factor, part)
+            elif mixing.shape[0] <= mixing.shape[1]:
+                out[targets] += _times_each_state(factor, _mixed_states(mixing, part))
             else:
-                out[targets] += _mixed(mixing, _each(factor, part))
+                out[targets] += _mixed_states(mixing, _times_each_state(factor, part))
         return out
 
     def _flip(self) -> Core:
@@ -181,23 +227,36 @@ class SplitCore(Core):
         return SplitCore([factor.T if transpose else factor for factor in factors], coefficients)
 
     def public(self) -> Any:
-        if all(isinstance(factor.matrix, np.ndarray) or factor.is_identity for factor in self.factors) and any(
-            isinstance(factor.matrix, np.ndarray) for factor in self.factors
-        ):
+        """An array if the factors are dense, apart from identities that we filled in. Otherwise a nested list."""
+        is_dense = [isinstance(factor.matrix, np.ndarray) for factor in self.factors]
+        if any(is_dense) and all(flag or factor.is_identity for flag, factor in zip(is_dense, self.factors)):
             return self.to_dense()
-
-        a, *_, b = self.shape
-        grid = [
-            [self.entry(i, j).matrix if self.coefficients[i, :, j].any() else None for j in range(b)] for i in range(a)
-        ]
-        if not self.coefficients.any():
-            grid[0][0] = sp.csr_array(self.shape[1:3], dtype=self.dtype)
-        return grid
+        is_nonzero = self.coefficients.any(axis=1)
+        if not is_nonzero.any():  # a nested list needs one matrix, to show its shape
+            is_nonzero[0, 0] = True
+        a, b = is_nonzero.shape
+        return [[self.entry(i, j).matrix if is_nonzero[i, j] else None for j in range(b)] for i in range(a)]
 
     def to_dense(self) -> np.ndarray:
-        require_memory(int(np.prod(self.shape, dtype=float)), self.dtype, "a dense core", "keep it sparse")
+        require_memory(math.prod(self.shape), self.dtype, "a dense core", "keep it sparse")
         matrices = np.array([factor.dense() for factor in self.factors])
         return np.tensordot(self.coefficients, matrices, (1, 0)).transpose(0, 2, 3, 1)
+
+
+def _slice_if_contiguous(indices: np.ndarray) -> slice | np.ndarray:
+    """For ascending indices. A slice selects without a copy."""
+    is_contiguous = indices[-1] - indices[0] == len(indices) - 1
+    return slice(indices[0], indices[-1] + 1) if is_contiguous else indices
+
+
+def _mixed_states(mixing: np.ndarray, block: np.ndarray) -> np.ndarray:
+    if mixing.size == 1:
+        return mixing[0, 0] * block
+    return dense.matmul(mixing, block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
+
+
+def _times_each_state(factor: Factor, block: np.ndarray) -> np.ndarray:
+    return factor.times(block[0])[None] if len(block) == 1 else factor.along(block, 1)
 
 
 class DiagonalCore(SplitCore):
@@ -205,18 +264,21 @@ class DiagonalCore(SplitCore):
 
     def __init__(self, array: np.ndarray) -> None:
         a, n, b = array.shape
-        self._array, self.shape, self.dtype = array, (a, n, n, b), array.dtype
+        self._array = array
+        self.shape = (a, n, n, b)
+        self.dtype = array.dtype
 
     @cached_property
     def _split(self) -> tuple[list[Factor], np.ndarray]:
+        """The factors and their coefficients."""
         a, n, b = self._array.shape
-        diagonals, coefficients = np.eye(min(n, a * b), dtype=self.dtype), self._array
         if a * b < n:
-            diagonals, coefficients = (
-                self._array.swapaxes(1, 2).reshape(-1, n),
-                diagonals.reshape(a, b, -1).swapaxes(1, 2),
-            )
-        return [Factor(sp.diags_array(each, format="csr")) for each in diagonals], coefficients
+            diagonals = self._array.swapaxes(1, 2).reshape(a * b, n)
+            coefficients = np.eye(a * b, dtype=self.dtype).reshape(a, b, a * b).swapaxes(1, 2)
+        else:
+            diagonals = np.eye(n, dtype=self.dtype)
+            coefficients = self._array
+        return [Factor(sp.diags_array(diagonal, format="csr")) for diagonal in diagonals], coefficients
 
     @property
     def factors(self) -> Sequence[Factor]:
@@ -236,59 +298,54 @@ class DiagonalCore(SplitCore):
         return DiagonalCore(self._array.conj()) if conjugate else self
 
 
-def half_product(left: np.ndarray, core: Core, x: np.ndarray) -> np.ndarray:
-    """An interface (s, a, r) and the core times x (r, n, r′), as a matrix (s·row, b·r′)."""
-    (s, a, r), (_, rows, columns, b) = left.shape, core.shape
-    block = dense.matmul(left.reshape(s * a, r), x.reshape(r, -1))
-    if (matrix := core.small_matrix) is not None:
-        return (matrix @ block.reshape(s, a * columns, -1)).reshape(s * rows, -1)
-    block = core.times(block.reshape(s, a, columns, -1).transpose(1, 2, 0, 3).reshape(a, columns, -1))
-    return block.reshape(b, rows, s, -1).transpose(2, 1, 0, 3).reshape(s * rows, -1)
-
-
 def identity_core(size: int) -> Core:
+    """In single precision, so that it promotes no other type."""
     return SplitCore([Factor.identity(size)], np.ones((1, 1, 1), np.float32))
 
 
-def _as_slice(indices: np.ndarray) -> Any:
-    return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] == len(indices) - 1 else indices
+def half_product(left: np.ndarray, core: Core, x: np.ndarray) -> np.ndarray:
+    """A left environment (s, a, r) and the operator's core times a train's core x (r, n, r′), as (s·row, b·r′).
 
-
-def _mixed(mixing: np.ndarray, block: np.ndarray) -> np.ndarray:
-    if mixing.size == 1:
-        return mixing[0, 0] * block
-    return dense.matmul(mixing, block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
-
-
-def _each(factor: Factor, block: np.ndarray) -> np.ndarray:
-    return factor.times(block[0])[None] if len(block) == 1 else factor.along(block, 1)
+    The next environment, and the local operator's product, each take one more contraction.
+    """
+    s, a, r = left.shape
+    _, rows, columns, b = core.shape
+    block = dense.matmul(left.reshape(s * a, r), x.reshape(r, -1))
+    if core.small_matrix is not None:
+        return (core.small_matrix @ block.reshape(s, a * columns, -1)).reshape(s * rows, -1)
+    block = core.times(block.reshape(s, a, columns, -1).transpose(1, 2, 0, 3).reshape(a, columns, -1))
+    return block.reshape(b, rows, s, -1).transpose(2, 1, 0, 3).reshape(s * rows, -1)
 
 
 class Applied(Chain):
     """An operator times a chain. Each bond runs over the operator's state first, and then the chain's."""
 
     def __init__(self, cores: Sequence[Core], chain: Chain) -> None:
-        self._cores, self._chain, self.typical_rank = cores, chain, chain.typical_rank
+        self._cores = cores
+        self._chain = chain
         self.shape = tuple(core.shape[1] for core in cores)
         self.ranks = (1, *(core.shape[3] * rank for core, rank in zip(cores, chain.ranks[1:])))
         self.dtype = np.result_type(chain.dtype, *{core.dtype for core in cores})
+        self.typical_rank = chain.typical_rank
 
     def left(self, k: int, matrix: np.ndarray) -> np.ndarray:
-        (a, rows, columns, b), m = self._cores[k].shape, len(matrix)
+        a, rows, columns, b = self._cores[k].shape
+        m = len(matrix)
         block = self._chain.left(k, matrix.reshape(m * a, -1)).reshape(m, a, columns, -1)
         block = self._cores[k].times(block.transpose(1, 2, 0, 3).reshape(a, columns, -1))
         return block.reshape(b, rows, m, -1).transpose(2, 1, 0, 3).reshape(m, rows, -1)
 
     def right(self, k: int, matrix: np.ndarray) -> np.ndarray:
-        (a, rows, columns, b), m = self._cores[k].shape, matrix.shape[1]
+        a, rows, columns, b = self._cores[k].shape
+        m = matrix.shape[1]
         block = self._chain.right(k, matrix.reshape(b, -1, m).transpose(1, 0, 2).reshape(-1, b * m))
         block = block.reshape(-1, columns, b, m).transpose(2, 1, 0, 3).reshape(b, columns, -1)
-        return self._cores[k].flipped.times(block).reshape(a, rows, -1, m).transpose(0, 2, 1, 3).reshape(-1, rows, m)
+        block = self._cores[k].flipped.times(block)
+        return block.reshape(a, rows, -1, m).transpose(0, 2, 1, 3).reshape(-1, rows, m)
 
     def core(self, k: int) -> np.ndarray:
-        own, inner = self._cores[k], self._chain.core(k)
-        images = np.array([factor.along(inner, 1) for factor in own.factors]).reshape(
-            -1, len(inner), own.shape[1], inner.shape[2]
-        )
-        core = np.tensordot(own.coefficients, images, (1, 0)).transpose(0, 2, 3, 1, 4)
-        return core.reshape(self.ranks[k], self.shape[k], self.ranks[k + 1])
+        operator_core = self._cores[k]
+        train_core = self._chain.core(k)
+        images = np.array([factor.along(train_core, 1) for factor in operator_core.factors])
+        product = np.tensordot(operator_core.coefficients, images, (1, 0)).transpose(0, 2, 3, 1, 4)
+        return product.reshape(self.ranks[k], self.shape[k], self.ranks[k + 1])

@@ -10,43 +10,63 @@ from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
 from lowrank.runtime.randomness import generator
 
-# In roundings of the terms of one entry. Mixing coefficients come from a QR of probes, and carry a few dozen.
-_SAME_ENTRY = 1024
+# An entry of a combination counts as zero within so many roundings of its terms. The coefficients come from a QR
+# factorisation of probes, and carry a few dozen themselves.
+_ENTRY_NOISE_IN_EPSILONS = 1024
+# With twice as many equations as factors, and a few probes to spare, independent factors have independent images.
+_EQUATIONS_PER_FACTOR = 2
+_SPARE_PROBES = 3
+
+Coefficients = dict[Factor, complex]
 
 
 def independent_factors(factors: Sequence[Factor]) -> tuple[list[Factor], np.ndarray]:
-    """Some of the factors, and the coefficients of each factor in those.
+    """A basis chosen from `factors`, and M such that factors[k] = Σ_j M[j, k]·basis[j].
 
     Probes suggest a dependence, so nothing is made dense. But a large entry hides the rest of its row from them, so
     each is confirmed entry by entry. A matrix-free factor has no entries to confirm it with, and is always kept.
     """
-    first_of = {factor.fingerprint: factor for factor in reversed(factors)}
-    distinct = list(dict.fromkeys(first_of[factor.fingerprint] for factor in factors))
-    recipes = _dependent([factor for factor in distinct if factor.is_explicit])
-    kept = [factor for factor in distinct if factor not in recipes]
-    recipes |= {factor: {factor: 1.0} for factor in kept}
-    mixing = [[recipes[first_of[factor.fingerprint]].get(row, 0.0) for factor in factors] for row in kept]
-    return kept, np.array(mixing)
+    first_equal: dict[object, Factor] = {}
+    representatives = [first_equal.setdefault(factor.fingerprint, factor) for factor in factors]
+    distinct = list(first_equal.values())
+    expansions = _expansions([factor for factor in distinct if factor.is_explicit])
+    basis = [factor for factor in distinct if factor not in expansions]
+    for member in basis:
+        expansions[member] = {member: 1.0}
+    mixing = [[expansions[factor].get(member, 0.0) for factor in representatives] for member in basis]
+    return basis, np.array(mixing)
 
 
-def _dependent(factors: list[Factor]) -> dict[Factor, dict[Factor, complex]]:
+def _expansions(factors: list[Factor]) -> dict[Factor, Coefficients]:
+    """Those of `factors` that are combinations of the others, with their coefficients."""
     if len(factors) < 2:
         return {}
     rows, columns = factors[0].shape
-    count = 2 * len(factors) // rows + 3  # twice as many equations as factors, and a few spare
-    probes = np.eye(columns) if columns <= count else generator().standard_normal((columns, count))
+    probe_count = _EQUATIONS_PER_FACTOR * len(factors) // rows + _SPARE_PROBES
+    probes = np.eye(columns) if columns <= probe_count else generator().standard_normal((columns, probe_count))
     images = np.column_stack([factor.times(probes).ravel() for factor in factors])
     chosen, mixing = ranges.independent_columns(images, preferred=[factor.is_identity for factor in factors])
-    sizes, noise = dense.column_norms(images), _SAME_ENTRY * dense.epsilon(images.dtype)
-    recipes = {
-        factors[k]: {
-            factors[j]: w for j, w in zip(chosen, mixing[:, k].tolist()) if abs(w) * sizes[j] > noise * sizes[k]
+    sizes = dense.column_norms(images)
+    noise = _ENTRY_NOISE_IN_EPSILONS * dense.epsilon(images.dtype)
+    expansions = {}
+    for k, factor in enumerate(factors):
+        if k in chosen:
+            continue
+        coefficients = {
+            factors[j]: weight
+            for j, weight in zip(chosen, mixing[:, k].tolist())
+            if abs(weight) * sizes[j] > noise * sizes[k]
         }
-        for k in sorted(set(range(len(factors))) - set(chosen.tolist()))
-    }
-    return {factor: recipe for factor, recipe in recipes.items() if _holds(factor, recipe, noise)}
+        if _holds_in_each_entry(factor, coefficients, noise):
+            expansions[factor] = coefficients
+    return expansions
 
 
-def _holds(factor: Factor, recipe: dict[Factor, complex], noise: float) -> bool:
-    parts = [w * f.matrix.astype(np.result_type(f.dtype, float)) for f, w in [(factor, -1.0), *recipe.items()]]
-    return (abs(reduce(add, parts)) - noise * reduce(add, map(abs, parts))).max() <= 0
+def _holds_in_each_entry(factor: Factor, coefficients: Coefficients, noise: float) -> bool:
+    terms = [
+        weight * term.matrix.astype(np.result_type(term.dtype, float))
+        for term, weight in [(factor, -1.0), *coefficients.items()]
+    ]
+    difference = abs(reduce(add, terms))
+    allowed = noise * reduce(add, map(abs, terms))
+    return (difference - allowed).max() <= 0

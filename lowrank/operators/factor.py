@@ -18,6 +18,20 @@ from lowrank.runtime.memory import require_memory
 from lowrank.runtime.randomness import generator
 from lowrank.sparse import spmm
 
+# A chain asks for an identity at every site. One of this size costs a few kilobytes, so the last few dozen are kept.
+_MAX_CACHED_IDENTITY_SIZE = 1024
+_CACHED_IDENTITIES = 64
+# Up to so many entries, hashing a dense copy takes a tenth of the time of making a canonical sparse one.
+_MAX_ENTRIES_TO_HASH_DENSELY = 1024
+# Each of two products with a probe rounds a few times in each row, and the matrix was rounded when it was assembled.
+_HERMITIAN_NOISE_IN_EPSILONS = 32
+# With more entries than this to a row on average, few rows are empty, and the search for them is not worth its time.
+_MAX_ENTRIES_PER_ROW_TO_SEARCH = 2
+# Skipping the empty rows pays if at most this fraction is filled. Indexing by the others costs the rest.
+_MAX_FILLED_ROW_FRACTION = 0.75
+# The entries of a matrix-free factor take the identity, its copy, the product, and SciPy's list of its columns.
+_COPIES_TO_FORM_ENTRIES = 4
+
 
 def _canonical(matrix: Any, name: str) -> Any:
     """A finite floating-point array, CSR or CSC array, or LinearOperator."""
@@ -36,39 +50,49 @@ def _canonical(matrix: Any, name: str) -> Any:
     return matrix
 
 
-def _digest(matrix: Any) -> bytes:
-    """Of the entries, as they are stored."""
+def _stored_arrays(matrix: Any) -> list[np.ndarray]:
+    """Arrays that fix the entries, without a copy where the format allows."""
     if not sp.issparse(matrix):
-        arrays = [matrix.T if matrix.flags.f_contiguous else matrix]
-    elif matrix.format in ("coo", "dia"):
-        arrays = [matrix.data, *(matrix.coords if matrix.format == "coo" else [matrix.offsets])]
-    else:
-        matrix = matrix if matrix.format == "csc" else matrix.tocsr()
-        arrays = [matrix.data, matrix.indices, matrix.indptr]
+        return [matrix.T if matrix.flags.f_contiguous else matrix]
+    if matrix.format == "coo":
+        return [matrix.data, *matrix.coords]
+    if matrix.format == "dia":
+        return [matrix.data, matrix.offsets]
+    compressed = matrix if matrix.format == "csc" else matrix.tocsr()
+    return [compressed.data, compressed.indices, compressed.indptr]
+
+
+def _digest(matrix: Any) -> bytes:
+    """A hash of the entries, as they are stored."""
     digest = xxhash.xxh3_128(repr(matrix.shape).encode())
-    for array in arrays:
+    for array in _stored_arrays(matrix):
         digest.update(np.ascontiguousarray(array).data)
     return digest.digest()
 
 
 class _Shared:
-    """A matrix that its owner may change in place, and the factor that it is now."""
+    """A matrix that its owner may change in place. Calling this gives the factor for its present entries."""
 
     def __init__(self, matrix: Any, name: str) -> None:
-        self._matrix, self._name = matrix, name
-        self._shape, self._digest = matrix.shape, b""
-        self._seen_in: object = None
+        self._matrix = matrix
+        self._name = name
+        self._shape = matrix.shape
+        self._digest = b""
+        self._seen_in: object = None  # the call in which the digest was last compared
         self._latest: Callable[[], Factor | None] = lambda: None  # a weak reference, as the factor refers to us
 
     def __call__(self) -> "Factor":
-        factor, call = self._latest(), current_call()
-        if factor is None or call is None or call is not self._seen_in:
-            checks.require_unmasked(self._matrix, self._name)  # the digest does not see a mask
-            if factor is None or _digest(self._matrix) != self._digest:
-                checks.require_same_shape(self._shape, self._matrix.shape)
-                factor = Factor(_canonical(self._matrix, self._name), self)
-                self._latest, self._digest = weakref.ref(factor), _digest(self._matrix)
-            self._seen_in = call
+        factor = self._latest()
+        call = current_call()
+        if factor is not None and call is not None and call is self._seen_in:
+            return factor
+        checks.require_unmasked(self._matrix, self._name)  # the digest does not see a mask
+        if factor is None or _digest(self._matrix) != self._digest:
+            checks.require_same_shape(self._shape, self._matrix.shape)
+            factor = Factor(_canonical(self._matrix, self._name), self)
+            self._latest = weakref.ref(factor)
+            self._digest = _digest(self._matrix)
+        self._seen_in = call
         return factor
 
 
@@ -84,7 +108,8 @@ class Factor:
     """
 
     def __init__(self, matrix: Any, source: "Callable[[], Factor] | None" = None) -> None:
-        self.matrix, self.source = matrix, source
+        self.matrix = matrix
+        self.source = source
         self.shape: tuple[int, int] = (int(matrix.shape[0]), int(matrix.shape[1]))
         self.dtype = checks.float_dtype(matrix.dtype or np.float64)
 
@@ -99,24 +124,34 @@ class Factor:
         factors: dict[int, Factor] = {}
         with within_a_call():
             for name, matrix in named:
-                if matrix is not None and id(matrix) not in factors:
-                    can_change = isinstance(matrix, np.ndarray) or sp.issparse(matrix)
-                    factors[id(matrix)] = _Shared(matrix, name)() if can_change else cls.of(matrix, name)
+                if matrix is None or id(matrix) in factors:
+                    continue
+                if isinstance(matrix, np.ndarray) or sp.issparse(matrix):
+                    source = _Shared(matrix, name)
+                    factors[id(matrix)] = source()
+                else:
+                    factors[id(matrix)] = cls.of(matrix, name)
         return factors
 
     def current(self) -> "Factor":
-        return self.source() if self.source else self
+        """The factor for the entries that the user's matrix has now."""
+        return self if self.source is None else self.source()
+
+    def is_outdated(self) -> bool:
+        return self.source is not None and self.source() is not self
 
     @classmethod
     def identity(cls, size: int, dtype: Any = np.float32) -> "Factor":
         """In the precision of `dtype`. The default promotes no other type, and must not be scaled."""
-        return (_small_identity if size <= _SMALL else _identity)(size, np.finfo(dtype).dtype)
+        make = _cached_identity if size <= _MAX_CACHED_IDENTITY_SIZE else _identity
+        return make(size, np.finfo(dtype).dtype)
 
     def __reduce__(self) -> tuple:
         return Factor, (self.matrix,)
 
     @property
     def is_explicit(self) -> bool:
+        """Whether its entries are stored, as opposed to matrix-free."""
         return not isinstance(self.matrix, LinearOperator)
 
     @cached_property
@@ -146,34 +181,41 @@ class Factor:
         probe = generator().uniform(-1, 1, self.shape[0])
         image = self.matrix @ probe
         difference = image - (self.matrix.T @ probe).conj()
-        return dense.frobenius(difference) <= 32 * dense.epsilon(self.dtype) * dense.frobenius(image)
+        noise = _HERMITIAN_NOISE_IN_EPSILONS * dense.epsilon(self.dtype) * dense.frobenius(image)
+        return dense.frobenius(difference) <= noise
 
     @cached_property
     def fingerprint(self) -> Hashable:
         """Equal for equal entries, however they are stored. A matrix-free factor equals only itself."""
         if not self.is_explicit:
             return self
-        if self.shape[0] * self.shape[1] <= _SMALL:  # making a sparse matrix would take ten times as long
-            return _digest(np.ascontiguousarray(self.dense(), np.result_type(self.dtype, float)) + 0.0)  # no −0
-        by_rows = sp.csr_array(self.matrix, dtype=np.result_type(self.dtype, float), copy=True)
+        double = np.result_type(self.dtype, float)
+        if self.shape[0] * self.shape[1] <= _MAX_ENTRIES_TO_HASH_DENSELY:
+            return _digest(np.ascontiguousarray(self.dense(), double) + 0.0)  # adding zero turns −0 into +0
+        by_rows = sp.csr_array(self.matrix, dtype=double, copy=True)
         by_rows.eliminate_zeros()
-        by_rows.indices, by_rows.indptr = by_rows.indices.astype(np.int64), by_rows.indptr.astype(np.int64)
+        by_rows.indices = by_rows.indices.astype(np.int64)
+        by_rows.indptr = by_rows.indptr.astype(np.int64)
         return _digest(by_rows)
 
     @cached_property
     def filled_rows(self) -> tuple[np.ndarray, Any] | None:
-        """For a sparse matrix that is mostly empty rows: the other rows' indices, and those rows."""
-        if not sp.issparse(self.matrix) or self.matrix.nnz > 2 * self.shape[0]:
+        """For a sparse matrix with many empty rows: the other rows' indices, and those rows."""
+        if not sp.issparse(self.matrix) or self.matrix.nnz > _MAX_ENTRIES_PER_ROW_TO_SEARCH * self.shape[0]:
             return None
         by_rows = self.matrix.tocsr()
         rows = np.flatnonzero(np.diff(by_rows.indptr))
-        return (rows, by_rows[rows]) if len(rows) <= 0.75 * self.shape[0] else None  # indexing costs the rest
+        if len(rows) > _MAX_FILLED_ROW_FRACTION * self.shape[0]:
+            return None
+        return rows, by_rows[rows]
 
     @cached_property
     def T(self) -> "Factor":
-        if not self.source and self.diagonal is not None:
+        # A shared matrix may not stay diagonal.
+        if self.source is None and self.diagonal is not None:
             return self
-        transposed = Factor(self.matrix.T, self.source and (lambda: self.current().T))
+        source = None if self.source is None else lambda: self.current().T
+        transposed = Factor(self.matrix.T, source)
         transposed.__dict__["T"] = self
         return transposed
 
@@ -183,11 +225,15 @@ class Factor:
     @cached_property
     def _conjugate(self) -> "Factor":
         matrix = self.matrix.conj() if self.is_explicit else self.matrix.H.T
-        return Factor(matrix, self.source and (lambda: self.current().conj()))
+        source = None if self.source is None else lambda: self.current().conj()
+        return Factor(matrix, source)
 
     def after(self, other: "Factor") -> "Factor":
-        if self.is_identity or other.is_identity:
-            return other if self.is_identity else self
+        """The product self @ other."""
+        if self.is_identity:
+            return other
+        if other.is_identity:
+            return self
         if self.is_explicit and other.is_explicit:
             return Factor.of(self.matrix @ other.matrix, "a product of factors")
         return Factor(aslinearoperator(self.matrix) @ aslinearoperator(other.matrix))
@@ -197,7 +243,8 @@ class Factor:
         if self.is_explicit:
             return self.matrix
         remedy = "give it as a sparse matrix, or use a Krylov method with a preconditioner of your own"
-        require_memory(self.shape[0] * self.shape[1] * 4, self.dtype, "a matrix-free factor's entries", remedy)
+        entries = _COPIES_TO_FORM_ENTRIES * self.shape[0] * self.shape[1]
+        require_memory(entries, self.dtype, "a matrix-free factor's entries", remedy)
         return self.times(np.eye(self.shape[1], dtype=self.dtype))
 
     def exposed(self) -> Any:
@@ -236,7 +283,9 @@ class Factor:
         """The product with one axis of `tensor`."""
         if self.is_identity:
             return tensor
-        if axis == tensor.ndim - 1 and axis > 0 and self.is_explicit and tensor.size:
+        is_last_of_several = axis == tensor.ndim - 1 and axis > 0
+        if is_last_of_several and self.is_explicit and tensor.size > 0:
+            # A product from the right needs no transposed copy of the tensor.
             rows = tensor.reshape(-1, self.shape[1])
             if sp.issparse(self.matrix):
                 product = spmm.times_transposed(rows, self.matrix.tocsr())
@@ -252,5 +301,4 @@ def _identity(size: int, dtype: np.dtype) -> Factor:
     return Factor(sp.eye_array(size, dtype=dtype, format="csr"))
 
 
-_SMALL = 1024  # a chain asks for such an identity at every site, and keeping one costs a few kilobytes
-_small_identity = lru_cache(maxsize=64)(_identity)
+_cached_identity = lru_cache(maxsize=_CACHED_IDENTITIES)(_identity)

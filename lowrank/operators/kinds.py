@@ -8,14 +8,20 @@ from numpy.typing import ArrayLike
 
 
 class _Sparse(Protocol):
+    """A SciPy sparse array or matrix."""
+
     def tocsr(self) -> object: ...
 
 
 class _MatrixFree(Protocol):
+    """A SciPy LinearOperator, or anything that `aslinearoperator` takes for one."""
+
     def matvec(self, x: np.ndarray, /) -> object: ...
 
 
 class _Applicable(Protocol):
+    """An Operator, or an object that acts like one."""
+
     def apply(self, x: Any, /) -> object: ...
 
 

@@ -27,8 +27,13 @@ from lowrank.operators.train import TTOperator
 from lowrank.runtime.memory import require_memory
 from lowrank.sparse import spmm
 
+# A sparse matrix is built from a value, a row and a column for each entry.
+_NUMBERS_PER_SPARSE_ENTRY = 3
+
 
 class Term(NamedTuple):
+    """weight·(factors[0] ⊗ factors[1] ⊗ ...)."""
+
     weight: complex
     factors: tuple[Factor, ...]
 
@@ -38,7 +43,7 @@ class _Parts:
     """Replaced all at once, so that no thread sees the terms of one state with the cores of another."""
 
     terms: tuple[Term, ...]
-    factors: tuple[Factor, ...]
+    factors: tuple[Factor, ...]  # the distinct ones
     dtype: np.dtype
 
     @cached_property
@@ -47,64 +52,132 @@ class _Parts:
 
 
 class KroneckerOperator(AxisOperator):
-    """A sum of `terms`, each a Kronecker product in which factor k acts on axis k.
+    """A sum of Kronecker products, in each of which factor ``k`` acts on axis ``k``.
 
-    `KroneckerOperator([(A, B), (C, D)])` maps X to A X Bᵀ + C X Dᵀ, and equals kron(A, B) + kron(C, D) on
-    `X.ravel()`. A factor is an array, a sparse matrix, a LinearOperator, or None for the identity. Factors are shared
-    with the caller, not copied, and each call sees them as they then are.
+    ``KroneckerOperator([(A, B), (C, D)])`` maps ``X`` to ``A @ X @ B.T + C @ X @ D.T``, and equals
+    ``kron(A, B) + kron(C, D)`` on ``X.ravel()``. It acts on arrays, factored matrices and tensor trains. Sums, products
+    and multiples of Kronecker operators are Kronecker operators.
+
+    Parameters
+    ----------
+    terms : iterable of tuples
+        Each has one factor for each axis: an array, a sparse matrix, a ``LinearOperator``, or None for the identity.
+        Each axis needs a factor other than None in at least one term.
+
+    Attributes
+    ----------
+    row_shape, column_shape : tuple of int
+        The operator maps tensors of ``column_shape`` to tensors of ``row_shape``.
+    shape : tuple of two int
+        That of the assembled matrix.
+    dtype : numpy.dtype
+        The type of its entries.
+
+    Raises
+    ------
+    InputError
+        If the terms differ in length, the factors of an axis differ in shape, or an entry is masked or not finite.
+
+    Notes
+    -----
+    Factors are shared with the caller, not copied, and each call sees them as they then are. An operator that was
+    computed from their entries, by ``@`` or ``to_tt``, raises ``InputError`` once they have changed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> D = np.array([[2, -1], [-1, 2]])
+    >>> A = lr.KroneckerOperator([(D, None), (None, D)])
+    >>> A @ np.eye(2)
+    array([[ 4., -2.],
+           [-2.,  4.]])
+    >>> (A @ lr.LowRankMatrix([1, 0], [0, 1])).rank
+    2
     """
 
     def __init__(self, terms: Iterable[Sequence[MatrixLike | Factor | None]]) -> None:
         given = list(terms)
         if not given or not all(isinstance(term, tuple | list) and term for term in given):
             raise InputError("expected a list of terms, each a tuple with one factor per axis, as in [(A, B), (C, D)]")
-        if len(counts := {len(term) for term in given}) > 1:
-            raise InputError(f"every term needs the same number of factors, got {sorted(counts)}")
-        known = Factor.shared(
+        lengths = {len(term) for term in given}
+        if len(lengths) > 1:
+            raise InputError(f"every term needs the same number of factors, got {sorted(lengths)}")
+        factor_by_id = Factor.shared(
             (f"factor {axis} of term {index}", matrix)
             for index, term in enumerate(given)
             for axis, matrix in enumerate(term)
         )
-        axes = [[known.get(id(matrix)) for matrix in matrices] for matrices in zip(*given)]
-        dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()})
-        filled = [_with_identities(factors, axis, dtype) for axis, factors in enumerate(axes)]
-        self._set_terms(Term(1.0, factors) for factors in zip(*filled))
+        dtype = _common_dtype(factor_by_id.values())
+        factors_by_axis = [
+            _with_identities([factor_by_id.get(id(matrix)) for matrix in matrices], axis, dtype)
+            for axis, matrices in enumerate(zip(*given))
+        ]
+        self._set_terms(Term(1.0, factors) for factors in zip(*factors_by_axis))
 
     @classmethod
     def from_terms(cls, shape: Sequence[int], terms: Iterable[tuple[complex, Mapping[int, MatrixLike]]]) -> Self:
-        """The operator on tensors of this `shape` that is the sum of `terms`, each (weight, {axis: matrix, ...}).
+        """Build an operator from terms that each act on a few axes, such as a spin Hamiltonian.
 
-        A term is the identity on the axes that it does not name.
+        Parameters
+        ----------
+        shape : sequence of int
+            That of the tensors on which it acts.
+        terms : iterable of (number, dict)
+            Each is ``(weight, {axis: matrix, ...})`` with square matrices, and is the identity on the other axes.
+
+        Returns
+        -------
+        KroneckerOperator
+            The sum of the terms.
+
+        Raises
+        ------
+        InputError
+            If a term names an axis twice or one that does not exist, or a matrix does not fit its axis.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lowrank as lr
+        >>> X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+        >>> couplings = [(-1, {k: X, k + 1: X}) for k in range(4)]
+        >>> field = [(-0.5, {k: Z}) for k in range(5)]
+        >>> H = lr.KroneckerOperator.from_terms([2] * 5, couplings + field)
+        >>> H.shape, H.to_tt().ranks
+        ((32, 32), (1, 3, 3, 3, 3, 1))
         """
-        checks.require_shape(shape)
+        shape = checks.as_shape(shape)
         given = list(terms)
-        if not given or not all(
-            isinstance(t, tuple | list) and len(t) == 2 and isinstance(t[1], Mapping) for t in given
-        ):
+        if not given or not all(map(_is_weight_and_mapping, given)):
             raise InputError("expected a list of terms, each a pair such as (0.5, {0: A, 3: B})")
-        named = ((f"factor {axis} of term {k}", m) for k, (_, term) in enumerate(given) for axis, m in term.items())
-        known = Factor.shared(named)
-        dtype = np.result_type(np.float32, *{factor.dtype for factor in known.values()} or {np.dtype(float)})
-        identities, made = [Factor.identity(n, dtype) for n in shape], []
-        for index, (weight, term) in enumerate(given):
-            factors = list(identities)
-            for axis, matrix in ((axis_number(axis, len(shape)), m) for axis, m in term.items() if m is not None):
-                if factors[axis] is not identities[axis]:
-                    raise InputError(f"term {index} names axis {axis} twice")
-                factors[axis] = known[id(matrix)]
-                if factors[axis].shape != identities[axis].shape:
-                    raise InputError(
-                        f"term {index} has shape {factors[axis].shape} on axis {axis}, of size {shape[axis]}"
-                    )
-            made.append(Term(checks.as_scalar(weight), tuple(factors)))
-        return cls._adopt(made)
+        factor_by_id = Factor.shared(
+            (f"factor {axis} of term {index}", matrix)
+            for index, (_, matrices) in enumerate(given)
+            for axis, matrix in matrices.items()
+        )
+        dtype = _common_dtype(factor_by_id.values())
+        require_memory(_NUMBERS_PER_SPARSE_ENTRY * max(shape), dtype, "the longest axis", "split it, as to_qtt does")
+        identities = [Factor.identity(size, dtype) for size in shape]
+        full_terms = []
+        for index, (weight, matrices) in enumerate(given):
+            named = [(axis, factor_by_id[id(matrix)]) for axis, matrix in matrices.items() if matrix is not None]
+            full_terms.append(Term(checks.as_scalar(weight), _placed(named, identities, f"term {index}")))
+        return cls._adopt(full_terms)
+
+    @classmethod
+    def _adopt(cls, terms: Iterable[Term]) -> Self:
+        """Take over terms whose shapes agree, without checking them."""
+        operator = cls.__new__(cls)
+        operator._set_terms(terms)
+        return operator
 
     def _set_terms(self, terms: Iterable[Term]) -> None:
-        given = tuple(terms)
-        self._set_shapes(*zip(*(factor.shape for factor in given[0].factors)))
-        factors = tuple(dict.fromkeys(factor for term in given for factor in term.factors))
-        self.dtype = np.result_type(*{factor.dtype for factor in factors}, *(term.weight for term in given))
-        self._parts = _Parts(given, factors, self.dtype)
+        terms = tuple(terms)
+        distinct_factors = tuple(dict.fromkeys(factor for term in terms for factor in term.factors))
+        self._set_shapes(factor.shape for factor in terms[0].factors)
+        self.dtype = np.result_type(*{factor.dtype for factor in distinct_factors}, *(term.weight for term in terms))
+        self._parts = _Parts(terms, distinct_factors, self.dtype)
 
     def _factors(self) -> Iterable[Factor]:
         return self._parts.factors
@@ -114,42 +187,64 @@ class KroneckerOperator(AxisOperator):
 
     @property
     def _terms(self) -> tuple[Term, ...]:
-        self._look()
+        self._refresh()
         return self._parts.terms
 
     @property
     def _cores(self) -> tuple[Core, ...]:
-        self._look()
+        self._refresh()
         return self._parts.cores
-
-    @classmethod
-    def _adopt(cls, terms: Iterable[Term]) -> Self:
-        operator = cls.__new__(cls)
-        operator._set_terms(terms)
-        return operator
 
     @property
     def terms(self) -> list[tuple[MatrixLike, ...]]:
-        """The factors of each term, with any scalar multiplied into the first. They are read-only."""
-        return [
-            (first.exposed() if weight == 1 else weight * first.matrix, *(factor.exposed() for factor in rest))
-            for weight, (first, *rest) in self._terms
-        ]
+        """The read-only factors of each term, with any scalar multiplied into the first."""
+        terms = []
+        for weight, (first, *rest) in self._terms:
+            weighted = first.exposed() if weight == 1 else weight * first.matrix
+            terms.append((weighted, *(factor.exposed() for factor in rest)))
+        return terms
 
     def to_tt(self) -> TTOperator:
-        """The same operator as a TTOperator of minimal ranks. Sparse factors stay sparse."""
-        return TTOperator._adopt(self._cores)._made_of(self, by_entries=True)
+        """Convert to tensor-train form, exactly.
+
+        Returns
+        -------
+        TTOperator
+            The same operator at minimal ranks. Sparse factors stay sparse.
+
+        Notes
+        -----
+        The ranks are lowered by removing linear dependence, not by an SVD. So a term is kept however small it is in
+        the Frobenius norm.
+
+        References
+        ----------
+        C. Hubig, I. P. McCulloch and U. Schollwöck, "Generic construction of efficient matrix product operators",
+        Phys. Rev. B 95, 2017.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lowrank as lr
+        >>> D = np.array([[2, -1], [-1, 2]])
+        >>> lr.KroneckerOperator.from_terms([2] * 5, [(1, {k: D}) for k in range(5)]).to_tt().ranks
+        (1, 2, 2, 2, 2, 1)
+        """
+        return TTOperator._adopt(self._cores)._computed_from(self)
 
     def _apply(self, x: Any) -> Any:
         if isinstance(x, np.ndarray):
             return self._times_array(x)
-        if not isinstance(x, LowRankMatrix):
-            return self._times_train(x)
+        if isinstance(x, LowRankMatrix):
+            return self._times_factored(x)
+        return self._times_train(x)
+
+    def _times_factored(self, x: LowRankMatrix) -> Sum:
         self._require_accepts(x.shape)
         terms = self._terms
-        what = f"the exact product, of rank {len(terms) * x.rank:,},"
-        entries = sum(self.row_shape) * len(terms) * x.rank
-        require_memory(entries, x.dtype, what, "truncate the operand, or solve by projection")
+        rank = len(terms) * x.rank
+        remedy = "truncate the operand, or solve by projection"
+        require_memory(sum(self.row_shape) * rank, x.dtype, f"the exact product, of rank {rank:,},", remedy)
         products = (LowRankMatrix._adopt(a.times(x.left), b.times(x.right)) for _, (a, b) in terms)
         return Sum(tuple(term.weight for term in terms), tuple(products))
 
@@ -159,73 +254,122 @@ class KroneckerOperator(AxisOperator):
         return out
 
     def _add_product(self, x: np.ndarray, out: np.ndarray) -> None:
-        """Add the product to the C-ordered `out`, touching only the filled rows of a nearly empty factor."""
-        for weight, (first, *rest) in self._terms:
-            if len(rest) == 1 and first.filled_rows:
-                rows, filled = first.filled_rows
-                out[rows] += rest[0].along(spmm.product(weight * filled, x), 1)
-            elif len(rest) == 1 and rest[0].filled_rows:
-                columns, filled = rest[0].filled_rows
-                spmm.add_to_columns(out, columns, first.times(spmm.times_transposed(x, weight * filled)))
-            else:
-                product = x
-                for axis, factor in enumerate(rest, 1):
-                    product = factor.along(product, axis)
-                if first.is_identity or weight != 1:
-                    dense.add_scaled(out, weight, first.along(product, 0))
-                elif out.size and product.size:
-                    first.times(product.reshape(len(product), -1), add_to=out.reshape(len(out), -1))
+        """Add the product with the array `x` to the C-ordered `out`."""
+        for term in self._terms:
+            _add_term(term, x, out)
 
     @property
     def T(self) -> Self:
-        return self._adopt(Term(weight, tuple(f.T for f in factors)) for weight, factors in self._parts.terms)._made_of(
-            self
-        )
+        """The transpose."""
+        terms = [Term(weight, tuple(f.T for f in factors)) for weight, factors in self._parts.terms]
+        return self._adopt(terms)._sharing_factors_with(self)
 
     def conj(self) -> Self:
-        return self._adopt(
-            Term(w.conjugate(), tuple(f.conj() for f in factors)) for w, factors in self._parts.terms
-        )._made_of(self)
-
-    def _plus(self, other: Operator) -> Operator:
-        if not isinstance(other, KroneckerOperator):
-            return self.to_tt() + other if isinstance(other, TTOperator) else super()._plus(other)
-        self._require_same_axes(other)
-        return self._adopt(self._parts.terms + other._parts.terms)._made_of(self, other)
+        """The complex conjugate."""
+        terms = [Term(weight.conjugate(), tuple(f.conj() for f in factors)) for weight, factors in self._parts.terms]
+        return self._adopt(terms)._sharing_factors_with(self)
 
     def _scaled(self, weight: complex) -> Self:
-        return self._adopt(Term(weight * term.weight, term.factors) for term in self._parts.terms)._made_of(self)
+        terms = [Term(weight * term.weight, term.factors) for term in self._parts.terms]
+        return self._adopt(terms)._sharing_factors_with(self)
+
+    def _plus(self, other: Operator) -> Operator:
+        if isinstance(other, TTOperator):
+            return self.to_tt() + other
+        if not isinstance(other, KroneckerOperator):
+            return super()._plus(other)
+        self._require_same_axes(other)
+        return self._adopt(self._parts.terms + other._parts.terms)._sharing_factors_with(self, other)
 
     def _after(self, other: Operator) -> Operator:
+        if isinstance(other, TTOperator):
+            return self.to_tt() @ other
         if not isinstance(other, KroneckerOperator):
-            return self.to_tt() @ other if isinstance(other, TTOperator) else super()._after(other)
+            return super()._after(other)
         self._require_accepts(other.row_shape)
-        return self._adopt(
-            Term(a.weight * b.weight, tuple(f.after(g) for f, g in zip(a.factors, b.factors)))
-            for a, b in itertools.product(self._terms, other._terms)
-        )._made_of(self, other, by_entries=True)
+        terms = [
+            Term(outer.weight * inner.weight, tuple(f.after(g) for f, g in zip(outer.factors, inner.factors)))
+            for outer, inner in itertools.product(self._terms, other._terms)
+        ]
+        return self._adopt(terms)._computed_from(self, other)
 
     def to_sparse(self) -> sp.csr_array:
+        """The sparse matrix that acts on ``x.to_dense().ravel()``."""
         terms = [(weight, [sp.coo_array(f.explicit()) for f in factors]) for weight, factors in self._terms]
-        entries = self.shape[0] + sum(math.prod(part.nnz for part in parts) for _, parts in terms)
-        require_memory(3 * entries, self.dtype, "the assembled matrix", "apply the operator instead")
-        return sp.csr_array(
-            sum(weight * reduce(lambda a, b: sp.kron(a, b, "csr"), parts).astype(self.dtype) for weight, parts in terms)
-        )
+        entries = self.shape[0] + sum(math.prod(matrix.nnz for matrix in matrices) for _, matrices in terms)
+        remedy = "apply the operator instead"
+        require_memory(_NUMBERS_PER_SPARSE_ENTRY * entries, self.dtype, "the assembled matrix", remedy)
+        return sp.csr_array(sum(weight * _sparse_kron(matrices).astype(self.dtype) for weight, matrices in terms))
 
     def __repr__(self) -> str:
         shapes = f"{abridged(self.column_shape)} -> {abridged(self.row_shape)}"
         return f"KroneckerOperator({shapes}, terms={len(self._parts.terms)}, dtype={self.dtype})"
 
 
+def _sparse_kron(matrices: Sequence[Any]) -> Any:
+    return reduce(lambda a, b: sp.kron(a, b, "csr"), matrices)
+
+
+def _add_term(term: Term, x: np.ndarray, out: np.ndarray) -> None:
+    """Add the product of one term with `x` to `out`.
+
+    On two axes, only the filled rows of a nearly empty factor are touched. Stochastic Galerkin systems have many such.
+    """
+    weight, (first, *rest) = term
+    if len(rest) == 1:
+        second = rest[0]
+        if first.filled_rows is not None:
+            rows, filled = first.filled_rows
+            out[rows] += second.along(spmm.product(weight * filled, x), 1)
+            return
+        if second.filled_rows is not None:
+            columns, filled = second.filled_rows
+            spmm.add_to_columns(out, columns, first.times(spmm.times_transposed(x, weight * filled)))
+            return
+    product = x
+    for axis, factor in enumerate(rest, 1):
+        product = factor.along(product, axis)
+    if first.is_identity or weight != 1:
+        dense.add_scaled(out, weight, first.along(product, 0))
+    elif out.size > 0 and product.size > 0:
+        first.times(product.reshape(len(product), -1), add_to=out.reshape(len(out), -1))
+
+
+def _common_dtype(factors: Iterable[Factor]) -> np.dtype:
+    dtypes = {factor.dtype for factor in factors}
+    return np.result_type(*dtypes) if dtypes else np.dtype(float)
+
+
+def _is_weight_and_mapping(term: object) -> bool:
+    return isinstance(term, tuple | list) and len(term) == 2 and isinstance(term[1], Mapping)
+
+
+def _placed(named: Iterable[tuple[int, Factor]], identities: Sequence[Factor], name: str) -> tuple[Factor, ...]:
+    """The factors of one term: the `named` ones on their axes, and `identities` on the others."""
+    factors = list(identities)
+    for given_axis, factor in named:
+        axis = axis_number(given_axis, len(identities))
+        identity = identities[axis]
+        if factors[axis] is not identity:
+            raise InputError(f"{name} names axis {axis} twice")
+        if factor.shape != identity.shape:
+            raise InputError(f"{name} has shape {factor.shape} on axis {axis}, of size {identity.shape[0]}")
+        factors[axis] = factor
+    return tuple(factors)
+
+
 def _with_identities(factors: list[Factor | None], axis: int, dtype: np.dtype) -> list[Factor]:
-    shapes = sorted({factor.shape for factor in factors if factor is not None})
+    """The factors of one axis, with an identity for each None."""
+    present = [factor for factor in factors if factor is not None]
+    shapes = sorted({factor.shape for factor in present})
     if not shapes:
         raise InputError(f"axis {axis} has only None, so its size is unknown: give scipy.sparse.eye_array(n) once")
     if len(shapes) > 1:
         raise InputError(f"the factors of axis {axis} differ in shape: {shapes[0]} and {shapes[1]}")
+    if len(present) == len(factors):
+        return present
     rows, columns = shapes[0]
-    if None in factors and rows != columns:
+    if rows != columns:
         raise InputError(f"axis {axis} has factors of shape {shapes[0]}, so None cannot stand for an identity there")
-    identity = Factor.identity(rows if None in factors else 0, dtype)
-    return [factor or identity for factor in factors]
+    identity = Factor.identity(rows, dtype)
+    return [identity if factor is None else factor for factor in factors]

@@ -20,30 +20,104 @@ from lowrank.runtime.memory import require_memory
 
 _Grid: TypeAlias = Sequence[Sequence[MatrixLike | None]]
 
+# Assembly holds several matrices, each with a pointer and a few entries for each row. Counting on so many numbers for
+# each row refuses a hopeless size before the first cores have filled the memory.
+_MIN_NUMBERS_PER_ASSEMBLED_ROW = 16
+# A sparse entry takes a value and an index.
+_NUMBERS_PER_CSR_ENTRY = 2
+
 
 class TTOperator(AxisOperator):
-    """An operator with cores of shape (r, rows, columns, r′).
+    """An operator in tensor-train form, also known as a TT matrix or a matrix product operator (MPO).
 
-    A core is a 4-D array, dense or sparse, or an r × r′ nested list of matrices in which None is zero. Dense arrays
-    are copied; the matrices of a nested list are shared with the caller and stay sparse or matrix-free.
-    Sums and products are exact, and have minimal ranks.
+    Its entry in row ``(i, j, ...)`` and column ``(p, q, ...)`` is the matrix product
+    ``cores[0][:, i, p, :] @ cores[1][:, j, q, :] @ ...``. It acts on arrays, factored matrices and tensor trains.
+
+    Parameters
+    ----------
+    cores : iterable
+        One for each axis. A core is a 4-D array of shape ``(ranks[k], rows, columns, ranks[k + 1])``, dense or sparse,
+        which is copied. Or it is a ``ranks[k]`` by ``ranks[k + 1]`` nested list of matrices, in which None is zero.
+        Those matrices are shared with the caller, and stay sparse or matrix-free. The first and the last rank are 1.
+
+    Attributes
+    ----------
+    row_shape, column_shape : tuple of int
+        The operator maps tensors of ``column_shape`` to tensors of ``row_shape``.
+    shape : tuple of two int
+        That of the assembled matrix.
+    dtype : numpy.dtype
+        The type of its entries.
+
+    Raises
+    ------
+    InputError
+        If a core has neither form, neighbouring ranks do not match, or an entry is masked or not finite.
+
+    Notes
+    -----
+    Sums and products with a ``TTOperator`` or a ``KroneckerOperator`` are exact, and have minimal ranks.
+
+    Examples
+    --------
+    The Laplacian on three axes has rank 2.
+
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> D, I = np.array([[2, -1], [-1, 2]]), np.eye(2)
+    >>> A = lr.TTOperator([[[D, I]], [[I, None], [D, I]], [[I], [D]]])
+    >>> A.shape, A.ranks, (A + A).ranks
+    ((8, 8), (1, 2, 2, 1), (1, 2, 2, 1))
+    >>> A @ np.ones(8)
+    array([3., 3., 3., 3., 3., 3., 3., 3.])
     """
 
     def __init__(self, cores: Iterable[MatrixLike | _Grid]) -> None:
-        parsed = [_core(core, f"core {k}") for k, core in enumerate(cores)]
+        parsed = [_as_core(core, f"core {k}") for k, core in enumerate(cores)]
         checks.require_chain([core.shape for core in parsed])
         self._set_cores(parsed)
 
     @classmethod
     def diagonal(cls, x: TensorTrain) -> Self:
-        """The operator that multiplies by `x`, entry by entry. It has the ranks of `x`."""
+        """The operator that multiplies by a train, entry by entry.
+
+        Parameters
+        ----------
+        x : TensorTrain
+            The diagonal.
+
+        Returns
+        -------
+        TTOperator
+            It has the ranks of ``x``, and stores no more than ``x`` does.
+
+        Raises
+        ------
+        InputTypeError
+            If ``x`` is not a train.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lowrank as lr
+        >>> x = lr.TensorTrain([np.array([1, 2]).reshape(1, 2, 1)] * 2)
+        >>> lr.TTOperator.diagonal(x).to_dense().diagonal()
+        array([1., 2., 2., 4.])
+        """
         if not isinstance(x, TensorTrain):
             raise InputTypeError(f"a diagonal operator is made from a TensorTrain, not from {type(x).__name__}")
         return cls._adopt([DiagonalCore(core) for core in x.cores])
 
+    @classmethod
+    def _adopt(cls, cores: Sequence[Core]) -> Self:
+        """Take over cores whose ranks match, without checking them."""
+        operator = cls.__new__(cls)
+        operator._set_cores(cores)
+        return operator
+
     def _set_cores(self, cores: Sequence[Core]) -> None:
         self._known_cores = tuple(cores)
-        self._set_shapes(*zip(*(core.shape[1:3] for core in cores)))
+        self._set_shapes(core.shape[1:3] for core in cores)
         self.dtype = np.result_type(*{core.dtype for core in cores})
 
     def _factors(self) -> Iterable[Factor]:
@@ -57,23 +131,17 @@ class TTOperator(AxisOperator):
 
     @property
     def _cores(self) -> tuple[Core, ...]:
-        self._look()
+        self._refresh()
         return self._known_cores
-
-    @classmethod
-    def _adopt(cls, cores: Sequence[Core]) -> Self:
-        operator = cls.__new__(cls)
-        operator._set_cores(cores)
-        return operator
 
     @property
     def cores(self) -> list[np.ndarray | _Grid]:
-        """Dense cores as arrays, and the others as nested lists."""
+        """Dense cores as 4-D arrays, and the others as nested lists of matrices."""
         return [core.public() for core in self._cores]
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        """One more than there are axes, starting and ending with 1."""
+        """The TT ranks, or bond dimensions: one more than there are axes, starting and ending with 1."""
         return (1, *(core.shape[3] for core in self._known_cores))
 
     def _apply(self, x: Any) -> Any:
@@ -84,96 +152,132 @@ class TTOperator(AxisOperator):
         return self._times_train(x)
 
     def _times_tensor(self, x: np.ndarray) -> np.ndarray:
-        block = x.reshape(1, -1)
-        for core in self._cores:  # each finished axis moves to the end
-            block = core.times(block.reshape(core.shape[0], core.shape[2], -1)).transpose(0, 2, 1)
+        block = x
+        for core in self._cores:
+            a, _, columns, _ = core.shape
+            # The finished axis moves to the end, which brings the next one to the front.
+            block = core.times(block.reshape(a, columns, -1)).transpose(0, 2, 1)
         return block.reshape(self.row_shape)
 
     @property
     def T(self) -> Self:
-        return self._adopt([core.mapped(transpose=True, conjugate=False) for core in self._cores])._made_of(self)
+        """The transpose."""
+        cores = [core.mapped(transpose=True, conjugate=False) for core in self._cores]
+        return self._adopt(cores)._sharing_factors_with(self)
 
     def conj(self) -> Self:
-        return self._adopt([core.mapped(transpose=False, conjugate=True) for core in self._cores])._made_of(self)
+        """The complex conjugate."""
+        cores = [core.mapped(transpose=False, conjugate=True) for core in self._cores]
+        return self._adopt(cores)._sharing_factors_with(self)
 
     def _scaled(self, weight: complex) -> Self:
         first, *rest = self._cores
         if isinstance(first, DenseCore):
-            return self._adopt([DenseCore(weight * first.to_dense().astype(self.dtype)), *rest])._made_of(self)
-        return self._adopt([SplitCore(first.factors, weight * first.coefficients.astype(self.dtype)), *rest])._made_of(
-            self
-        )
+            first = DenseCore(weight * first.to_dense().astype(self.dtype))
+        else:
+            first = SplitCore(first.factors, weight * first.coefficients.astype(self.dtype))
+        return self._adopt([first, *rest])._sharing_factors_with(self)
 
     def _plus(self, other: Operator) -> Operator:
         if not isinstance(other, AxisOperator):
             return super()._plus(other)
         self._require_same_axes(other)
-        cores = []
-        for k, (first, second) in enumerate(zip(self._cores, other._cores)):
-            a, b = first.coefficients, second.coefficients
-            both = np.zeros(np.add(a.shape, b.shape), np.result_type(a, b))
-            both[: len(a), : a.shape[1], : a.shape[2]], both[len(a) :, a.shape[1] :, a.shape[2] :] = a, b
-            ends = (0,) * (k == 0) + (2,) * (k == len(self.row_shape) - 1)
-            cores.append(SplitCore([*first.factors, *second.factors], both.sum(axis=ends, keepdims=True)))
-        return self._adopt(minimal.reduced(cores, np.result_type(self.dtype, other.dtype)))._made_of(
-            self, other, by_entries=True
-        )
+        factors = []
+        coefficients = []
+        for mine, theirs in zip(self._cores, other._cores):
+            factors.append([*mine.factors, *theirs.factors])
+            coefficients.append(_block_diagonal(mine.coefficients, theirs.coefficients))
+        # The outer bonds have rank 1, so the first core is a row of two blocks, and the last a column.
+        coefficients[0] = coefficients[0].sum(axis=0, keepdims=True)
+        coefficients[-1] = coefficients[-1].sum(axis=2, keepdims=True)
+        return self._at_minimal_rank(list(map(SplitCore, factors, coefficients)), other)
 
     def _after(self, other: Operator) -> Operator:
         if not isinstance(other, AxisOperator):
             return super()._after(other)
         self._require_accepts(other.row_shape)
-        cores = [
-            SplitCore([f.after(g) for f in a.factors for g in b.factors], np.kron(a.coefficients, b.coefficients))
-            for a, b in zip(self._cores, other._cores)
-        ]
-        return self._adopt(minimal.reduced(cores, np.result_type(self.dtype, other.dtype)))._made_of(
-            self, other, by_entries=True
-        )
+        cores = []
+        for outer, inner in zip(self._cores, other._cores):
+            products = [f.after(g) for f in outer.factors for g in inner.factors]
+            cores.append(SplitCore(products, np.kron(outer.coefficients, inner.coefficients)))
+        return self._at_minimal_rank(cores, other)
+
+    def _at_minimal_rank(self, cores: Sequence[Core], other: AxisOperator) -> Self:
+        """The sum or product with `other` that has these `cores`."""
+        dtype = np.result_type(self.dtype, other.dtype)
+        return self._adopt(minimal.reduced(cores, dtype))._computed_from(self, other)
 
     def to_sparse(self) -> sp.csr_array:
+        """The sparse matrix that acts on ``x.to_dense().ravel()``."""
+        what = "the assembled matrix"
         remedy = "apply the operator instead"
-        require_memory(16 * self.shape[0], self.dtype, "the assembled matrix", remedy)
-        partial = [sp.csr_array(np.ones((1, 1), self.dtype))]
+        require_memory(_MIN_NUMBERS_PER_ASSEMBLED_ROW * self.shape[0], self.dtype, what, remedy)
+        # For each state of the bond, the operator on the axes before it.
+        partials = [sp.csr_array(np.ones((1, 1), self.dtype))]
         for core in self._cores:
             matrices = [sp.csr_array(factor.explicit()) for factor in core.factors]
-            entries = sum(part.nnz for part in partial) * sum(matrix.nnz for matrix in matrices)
-            require_memory(2 * entries, self.dtype, "the assembled matrix", remedy)
-            partial = [
-                sum(
-                    sp.kron(sum(w * part for w, part in zip(weights, partial)), matrix, "csr")
-                    for weights, matrix in zip(table.T, matrices)
-                )
-                for table in core.coefficients.transpose(2, 0, 1)
-            ]
-        partial[0].eliminate_zeros()
-        return sp.csr_array(partial[0])
+            entries = sum(partial.nnz for partial in partials) * sum(matrix.nnz for matrix in matrices)
+            require_memory(_NUMBERS_PER_CSR_ENTRY * entries, self.dtype, what, remedy)
+            partials = [_kron_sum(partials, core.coefficients[:, :, b], matrices) for b in range(core.shape[3])]
+        (assembled,) = partials
+        assembled.eliminate_zeros()
+        return sp.csr_array(assembled)
 
     def __repr__(self) -> str:
         shapes = f"{abridged(self.column_shape)} -> {abridged(self.row_shape)}"
         return f"TTOperator({shapes}, ranks={abridged(self.ranks)}, dtype={self.dtype})"
 
 
-def _core(value: Any, name: str) -> Core:
+def _block_diagonal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of two arrays with three axes."""
+    a, t, b = first.shape
+    both = np.zeros(np.add(first.shape, second.shape), np.result_type(first, second))
+    both[:a, :t, :b] = first
+    both[a:, t:, b:] = second
+    return both
+
+
+def _kron_sum(lefts: Sequence[Any], weights: np.ndarray, rights: Sequence[Any]) -> Any:
+    """Σ weights[a, t]·kron(lefts[a], rights[t]), with one Kronecker product for each t."""
+    mixed_lefts = (sum(weight * left for weight, left in zip(column, lefts)) for column in weights.T)
+    return sum(sp.kron(left, right, "csr") for left, right in zip(mixed_lefts, rights))
+
+
+def _as_core(value: Any, name: str) -> Core:
     checks.require_unmasked(value, name)
     if sp.issparse(value):
         if value.ndim != 4:
             raise InputError(f"{name} has shape {value.shape}: give 4 dimensions, or a nested list like [[matrix]]")
-        return _core(_sparse_slices(value), name)
-    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = _sparse_slices(value)
+    elif isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
-    nested = isinstance(value, list | tuple) and all(isinstance(row, list | tuple) for row in value)
-    if not nested or all(isinstance(entry, list | tuple) for row in value for entry in row):  # numbers, four deep
-        return DenseCore(checks.as_array(value, name, ndim=4).copy())
-    matrices = Factor.shared((f"a matrix in {name}", entry) for row in value for entry in row)
-    factors = list(matrices.values())
-    if len({len(row) for row in value}) != 1 or len({factor.shape for factor in factors}) != 1:
+    if _is_grid_of_matrices(value):
+        return _core_from_grid(value, name)
+    return DenseCore(checks.as_array(value, name, ndim=4).copy())
+
+
+def _is_grid_of_matrices(value: Any) -> bool:
+    """Whether `value` is a list of lists, other than one of plain numbers four deep."""
+    if not isinstance(value, list | tuple) or not all(isinstance(row, list | tuple) for row in value):
+        return False
+    return not all(isinstance(entry, list | tuple) for row in value for entry in row)
+
+
+def _core_from_grid(grid: _Grid, name: str) -> Core:
+    factor_by_id = Factor.shared((f"a matrix in {name}", entry) for row in grid for entry in row)
+    factors = list(factor_by_id.values())
+    if len({len(row) for row in grid}) != 1 or len({factor.shape for factor in factors}) != 1:
         raise InputError(f"{name} needs equally long rows, and at least one matrix, all of one shape")
-    coefficients = [[[id(entry) == key for entry in row] for key in matrices] for row in value]
-    return SplitCore(factors, np.array(coefficients, np.float32))
+    occurs = [[[id(entry) == matrix_id for entry in row] for matrix_id in factor_by_id] for row in grid]
+    return SplitCore(factors, np.array(occurs, np.float32))  # single precision promotes no factor's type
 
 
 def _sparse_slices(core: Any) -> list[list[Any]]:
-    a, rows, columns, b = core.coords
-    masks = [[(a == i) & (b == j) for j in range(core.shape[3])] for i in range(core.shape[0])]
-    return [[sp.csr_array((core.data[m], (rows[m], columns[m])), core.shape[1:3]) for m in row] for row in masks]
+    """A 4-D sparse array as a nested list of sparse matrices."""
+    before, rows, columns, after = core.coords
+
+    def matrix_at(a: int, b: int) -> sp.csr_array:
+        chosen = (before == a) & (after == b)
+        return sp.csr_array((core.data[chosen], (rows[chosen], columns[chosen])), core.shape[1:3])
+
+    return [[matrix_at(a, b) for b in range(core.shape[3])] for a in range(core.shape[0])]

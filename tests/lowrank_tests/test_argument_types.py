@@ -104,8 +104,25 @@ def test_a_wrong_value_is_named(call, message):
 
 @pytest.mark.parametrize(
     ("call", "message"),
-    [(lambda: lr.qtt.laplacian(2**40), "logarithm"), (lambda: ones(3).sample(10**14), "draw fewer")],
+    [
+        (lambda: lr.qtt.laplacian(2**40), "logarithm"),
+        (lambda: lr.KroneckerOperator.from_terms([2, 2**40], [(1, {0: np.eye(2)})]), "longest axis"),
+        (lambda: ones(3).sample(10**14), "draw fewer"),
+    ],
 )
 def test_a_request_that_cannot_fit_is_refused_at_once(call, message):
     with pytest.raises(MemoryError, match=message):
         call()
+
+
+def test_an_operator_without_a_shape_has_no_matrix():
+    A = lr.BlockOperator([[lambda x: x]])
+    for convert in (A.to_dense, A.to_sparse, A.to_linear_operator):
+        with pytest.raises(lr.InputTypeError, match="no shape"):
+            convert()
+
+
+def test_a_block_that_writes_into_its_argument_changes_nothing_else():
+    A = lr.BlockOperator([[lambda x: np.multiply(x, 2, out=x), None], [np.eye(3), np.eye(3)]])
+    x = lr.solve(A, lr.BlockVector([[2, 4, 6], [1, 1, 1]]), "gmres").x
+    assert np.allclose(x.to_dense(), [1, 2, 3, 0, -1, -2])
