@@ -1,8 +1,17 @@
 import numpy as np
 import pytest
-from builders import random_train
+from builders import random_train, relative_error
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import lowrank as lr
+from lowrank.solvers.alternating.sweep import sweep
+from lowrank.solvers.fitting.als import StabilisedALS
+from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
+from lowrank.solvers.fitting.held_out import Samples, held_out_error, split
+from lowrank.solvers.fitting.start import constant_start, spectral_start
+
+SEEDS = st.integers(0, 10**6)
 
 
 def drawn(shape, rank, count, dtype=float, seed=0):
@@ -61,6 +70,111 @@ def test_bad_input_is_named():
         ((indices - 1, values, (5, 5)), "out of range"),
         ((indices, values, (5, 5, 5)), r"shape \(m, 3\)"),
         ((indices[:3], values[:3], (5, 5)), "at least 8"),
+        ((indices[:0], values[:0], (5, 5)), "at least 8"),
+        ((indices, np.ma.masked_greater(values, np.median(values)), (5, 5)), "values has masked"),
+        ((np.ma.masked_equal(indices, 2), values, (5, 5)), "indices has masked"),
     ]:
         with pytest.raises(lr.InputError, match=said):
             lr.fit(*arguments)
+
+
+def test_the_cost_does_not_depend_on_index_values_without_samples():
+    indices = np.random.default_rng(0).integers(0, 5, (300, 3))
+    spread = indices * [1, 1, 1000]
+    with pytest.warns(UserWarning, match="index 1, 2, 3, 4, 5 and 999,990 more on axis 2"):
+        x = lr.fit(spread, indices.sum(axis=1), [5, 5, 10**6]).x
+    assert x[1, 3, 4000] == pytest.approx(8) and x[1, 3, 77] == pytest.approx(6)
+
+
+@pytest.mark.filterwarnings("ignore:no sample has")
+@pytest.mark.parametrize("size", [1, 3])
+def test_ranks_pass_an_axis_on_which_all_samples_agree(size):
+    x, indices, values = drawn((8, 8, 8), 2, 600)
+    fitted = lr.fit(np.insert(indices, 1, 0, axis=1), values, (8, size, 8, 8)).x
+    assert relative_error(fitted[:, 0], x.to_dense()) < 1e-9
+
+
+def test_limits_and_degenerate_data():
+    _, indices, values = drawn((6, 6, 6), 2, 300)
+    unswept = lr.fit(indices, values, (6, 6, 6), 1e-3, maxiter=0, check=False)
+    assert unswept.status == "maxiter" and unswept.x.norm() == 0
+    assert lr.fit(indices, 0 * values, (6, 6, 6)).x.norm() == 0
+    assert lr.fit(indices, values.astype(np.float32), (6, 6, 6), 1e-3).x.dtype == np.float32
+    column = np.column_stack([np.arange(20), np.zeros(20, int)])
+    assert lr.fit(column, np.ones(20), (20, 1), 1e-3, check=False).x.shape == (20, 1)
+
+
+@settings(max_examples=12)
+@given(SEEDS, st.lists(st.integers(6, 9), min_size=3, max_size=4), st.sampled_from([float, complex]), st.booleans())
+def test_the_true_error_in_any_units_and_any_order_of_the_axes(seed, shape, dtype, has_trend):
+    rng = np.random.default_rng(seed)
+    array = random_train(rng, shape, 2, dtype).to_dense()
+    if has_trend:
+        array = array + 2 * array.std()
+    array = array.transpose(rng.permutation(len(shape)))
+    unit = rng.choice([1e-120, 1.0, -1e120])
+    indices = rng.integers(0, array.shape, (1500, len(shape)))
+    result = lr.fit(indices, unit * array[tuple(indices.T)], array.shape, 1e-6, seed=seed)
+    # The held-out entries are few, and also chose the sweep.
+    assert relative_error(result.x / unit, array) <= 2e-6
+
+
+def test_data_without_a_trend_need_the_spectral_start():
+    x, indices, _ = drawn((8,) * 5, 2, 2500)
+    centred = lr.TensorTrain([core - core.mean(axis=1, keepdims=True) for core in x.cores])
+    result = lr.fit(indices, centred.entries(indices), x.shape, 1e-3)
+    assert min(step.residual for step in result.history[:6]) > 0.6
+    assert (result.x - centred).norm() <= 2e-3 * centred.norm()
+
+
+def axes_of(indices, shape):
+    return [SampledAxis(column, size) for column, size in zip(indices.T, shape)]
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((8,) * 4, float), ((8,) * 4, complex), ((700, 60), float)])
+def test_the_spectral_start_is_near_the_tensor(shape, dtype):
+    x, indices, values = drawn(shape, 2, 30_000, dtype)
+    axes = axes_of(indices, shape)
+    cores = spectral_start(axes, values, 2, np.random.default_rng(0))
+    assert relative_error(SampledEnvironments(axes, cores, values.dtype).to_train(), x.to_dense()) < 0.5
+
+
+@pytest.mark.parametrize(("regularization", "low", "high"), [(1e-1, 0, 0.3), (1e-3, 0.95, 1.05)])
+def test_als_damps_only_the_directions_below_its_regularisation(regularization, low, high):
+    rng = np.random.default_rng(0)
+    wave = np.sqrt(2) * np.cos(2 * np.pi * np.arange(20) / 20)
+    matrix = 1 + 1e-2 * np.outer(wave, wave)
+    indices = rng.integers(0, 20, (1000, 2))
+    axes = axes_of(indices, matrix.shape)
+    environments = SampledEnvironments(axes, constant_start(axes), matrix.dtype)
+    als = StabilisedALS(environments, matrix[tuple(indices.T)], None, rng)
+    als.regularization = regularization
+    for _ in range(15):
+        sweep(als, 0.0, update_first=True)
+    singular_values = np.linalg.svd(environments.to_train().to_dense(), compute_uv=False) / 20
+    assert low <= singular_values[1] / 1e-2 < high
+
+
+@given(SEEDS)
+def test_held_out_samples_are_new_and_leave_every_index_value_fitted(seed):
+    rng = np.random.default_rng(seed)
+    indices = np.tile(rng.integers(0, (150, 5, 5), (300, 3)), (2, 1))
+    fitted, held_out = split(Samples(indices, np.arange(600)), rng)
+    assert sorted([*fitted.values, *held_out.values]) == list(range(600)) and 40 <= len(held_out.values) <= 120
+    assert np.array_equal(indices[held_out.values], held_out.indices)
+    assert not set(map(tuple, fitted.indices)) & set(map(tuple, held_out.indices))
+    assert set(fitted.indices[:, 0]) == set(indices[:, 0])
+
+
+def test_the_held_out_error_is_the_true_one():
+    exact, indices, values = drawn((12,) * 4, 5, 3000)
+    x = exact + 0.01 * random_train(np.random.default_rng(1), exact.shape, 5)
+    error = held_out_error(x, Samples(indices, values))
+    true_error = (x - exact).norm() / 144
+    assert error.value == pytest.approx(true_error, rel=0.1) and true_error < error.upper < 1.3 * true_error
+
+
+def test_a_fit_stops_only_when_the_bound_meets_rtol():
+    x, indices, values = drawn((8,) * 4, 2, 800)
+    for rtol in (1e-2, 3e-3, 1e-3, 3e-4):
+        assert lr.fit(indices, values, x.shape, rtol).residual < 0.9 * rtol

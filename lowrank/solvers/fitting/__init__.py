@@ -1,1 +1,4 @@
-"""A train from scattered entries."""
+"""A tensor train from scattered entries, by tensor completion.
+
+`als` is the sweep, `start` its spectral start, `held_out` the error estimator, and `solver` the loop that joins them.
+"""

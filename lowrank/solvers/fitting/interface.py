@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,18 +10,18 @@ from numpy.typing import ArrayLike
 from lowrank import checks
 from lowrank.errors import InputError
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.fitting.solver import Fit
+from lowrank.solvers.fitting.coverage import Coverage
+from lowrank.solvers.fitting.held_out import Samples, split
+from lowrank.solvers.fitting.solver import FitSolver
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
-# A tenth, within these limits: fifty entries give the error to a fifth, and more than the most add nothing.
-_HELD_SHARE, _HELD_LIMITS, _MOST_HELD_SHARE = 0.1, (50, 20_000), 0.25
-_FEWEST = 8  # distinct indices, so that two can be held out
-_USELESS = 0.9  # of the error of the zero train
+# A fit predicts nothing if its error is above this share of the error of the zero train.
+_USELESS_SHARE = 0.9
+
 _ADVICE = {
     "maxiter": "the limit of sweeps was reached: raise maxiter",
     "max_rank": "max_rank is too low for this tolerance: raise one of them",
@@ -42,66 +41,125 @@ def fit(
     max_rank: int | None = None,
     seed: int = 0,
 ) -> Result[TensorTrain]:
-    """A train of this `shape` that has about the `values` at the (m, d) `indices`, and predicts the other entries.
+    """Fit a tensor train to scattered entries, so that it predicts the others (tensor completion).
 
-    About a tenth of the entries, chosen by `seed`, is held out to choose the ranks and the regularisation. `residual`
-    is the relative error on those, so it includes their noise. Without `rtol` the result is the best that was found.
-    With it the fit stops there, and a miss raises. `check`, `maxiter`, `callback` and `max_rank` are as in `solve`.
+    Parameters
+    ----------
+    indices : array_like of int, shape (m, d)
+        The index of each known entry. Indices may repeat, but at least 8 must differ.
+    values : array_like, shape (m,)
+        The real or complex entries, which may be noisy.
+    shape : sequence of int
+        The size of each of the d axes, of which there must be at least two.
+    rtol : float, optional
+        The tolerance for the relative error on held-out entries. By default the fit goes on while that error falls,
+        and the best one counts as converged.
+    maxiter : int, optional
+        The greatest number of sweeps, 600 by default.
+    callback : callable, optional
+        Called with a `Step` after each sweep.
+    check : bool, optional
+        Whether to raise if ``rtol`` is missed. Otherwise the best fit is returned.
+    max_rank : int, optional
+        The greatest rank of the result.
+    seed : int, optional
+        Chooses the held-out entries, and seeds the search for new directions.
+
+    Returns
+    -------
+    Result
+        The train is ``x``. ``residual`` is its root mean square error on the held-out entries, relative to the root
+        mean square of ``values``.
+
+    Raises
+    ------
+    ConvergenceError
+        If ``check`` is set and ``rtol`` is missed. Its ``result`` holds the best fit.
+    InputError
+        If an index is out of range, a value is NaN, infinite or masked, or there are too few entries or axes.
+
+    Warns
+    -----
+    UserWarning
+        If no entry has some index value of an axis, whose slice is then the mean of the others. Without ``rtol``, also
+        if the fit predicts hardly better than zero.
+
+    See Also
+    --------
+    cross : A train from a function that can be called at any index.
+
+    Notes
+    -----
+    The method is alternating least squares, regularised by the train's own singular values as in SALSA. The
+    regularisation falls from sweep to sweep, and the ranks grow as it does. The first start is a constant. If that
+    finds no structure, spectral starts from second moments follow.
+
+    About a tenth of the entries is held out to steer the regularisation and to choose the best sweep. Their error plus
+    four standard errors must meet ``rtol``. That error includes the noise in the data, and speaks only for entries
+    that are spread as the given ones are. It does not cover a rare corner, or a block without samples.
+
+    Rank r needs several times r² entries for each index value of each axis.
+
+    References
+    ----------
+    L. Grasedyck and S. Krämer, "Stable ALS approximation in the TT-format for rank-adaptive tensor completion",
+    Numerische Mathematik 143 (2019).
+
+    J.-F. Cai, J. Li and D. Xia, "Provable tensor-train format tensor completion by Riemannian optimization", Journal
+    of Machine Learning Research 23 (2022).
+
+    Examples
+    --------
+    Recover the sum of four indices from a tenth of its entries.
+
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> indices = np.random.default_rng(0).integers(0, 10, (1000, 4))
+    >>> result = lr.fit(indices, indices.sum(axis=1), [10] * 4)
+    >>> result.x.rank, round(float(result.x[1, 2, 3, 4]), 6)
+    (2, 10.0)
     """
-    monitor, rng = Monitor(0.0 if rtol is None else rtol, maxiter, callback), generator(seed)
-    checks.require_shape(shape)
+    monitor = Monitor(0.0 if rtol is None else rtol, maxiter, callback)
+    monitor.method = "fit"
+    sizes = checks.as_shape(shape)
     if max_rank is not None:
-        checks.require_count(max_rank, "max_rank", 1)
-    sizes, monitor.method = tuple(map(operator.index, shape)), "fit"
-    if len(sizes) < 2:
-        raise InputError("fit needs two axes or more: along one, no entry says anything of another")
-    places, given = checks.as_indices(indices, sizes, "indices"), checks.as_array(values, "values")
-    if given.shape not in ((len(places),), (len(places), 1)):
-        raise InputError(f"need one value for each of {len(places)} indices, but values has shape {given.shape}")
-    order, fitted = _split(places, rng)
-    targets = given.ravel()[order].astype(np.result_type(given, float))
+        max_rank = checks.as_count(max_rank, "max_rank", 1)
+    rng = generator(checks.as_count(seed, "seed", 0))
+    given = _as_samples(indices, values, sizes)
+
+    coverage = Coverage(given.indices, sizes)
+    # The normal equations square the condition number, so they are solved in double precision.
+    precise = given.values.astype(np.result_type(given.values, float))
+    scale = _root_mean_square(precise) or 1.0
+    fitted, held_out = split(Samples(coverage.indices, precise / scale), rng)
     with monitor.running():
-        x, error, failure = Fit(places[order], targets, fitted, sizes, monitor, max_rank, rng).run()
-    x, gaps = _filled(x, places, given.dtype)
-    monitor.rtol = math.inf if rtol is None else rtol
+        (x, error), failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
+    x = coverage.expanded(scale * x, given.values.dtype)
+
+    if rtol is None:
+        monitor.rtol = math.inf
     result = monitor.concluded(x, error.value, error.upper, failure)
-    figures = f"error {error.value:.2e} on {len(order) - fitted:,} held-out entries, at most {error.upper:.2e}"
-    message = f"fit: {figures}" if result.converged else f"fit missed rtol {rtol:.2g} ({figures}); {_ADVICE[failure]}"
+    summary = f"error {error.value:.2e} on {len(held_out.values):,} held-out entries, at most {error.upper:.2e}"
+    message = f"fit: {summary}" if result.converged else f"fit missed rtol {rtol:.2g} ({summary}); {_ADVICE[failure]}"
+    gaps = coverage.describe_gaps()
     if gaps:
-        warn(gaps := f"no sample has {gaps}: the fit is a guess there, and its residual does not cover that")
-    if rtol is None and error.value > _USELESS * _root_mean_square(targets[fitted:]) / (
-        _root_mean_square(targets) or 1
-    ):
-        warn(f"the fit predicts nothing ({figures}): give more entries, or the data have no low rank")
-    return checked(dataclasses.replace(result, message="; ".join(filter(None, [message, gaps]))), check)
+        caveat = f"no sample has {gaps}: the fit is a guess there, and its residual does not cover that"
+        warn(caveat)
+        message = f"{message}; {caveat}"
+    if rtol is None and error.value > _USELESS_SHARE * _root_mean_square(held_out.values):
+        warn(f"the fit predicts nothing ({summary}): give more entries, or the data have no low rank")
+    return checked(dataclasses.replace(result, message=message), check)
 
 
 def _root_mean_square(values: np.ndarray) -> float:
-    return dense.frobenius(values) / math.sqrt(len(values))
+    return dense.frobenius(values) / math.sqrt(len(values) or 1)
 
 
-def _split(indices: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-    """An order with the held-out samples last. Repeats of an index stay together, and each index value stays fitted."""
-    labels = np.zeros(len(indices), np.int64)
-    for column in indices.T:
-        labels = np.unique(labels * (column.max(initial=0) + 1) + column, return_inverse=True)[1]
-    if (count := int(labels.max(initial=-1)) + 1) < _FEWEST:
-        raise InputError(f"fit needs at least {_FEWEST} different indices, but got {count}")
-    ranks = rng.permutation(count)[labels]
-    wanted = int(min(np.clip(_HELD_SHARE * count, *_HELD_LIMITS), _MOST_HELD_SHARE * count))
-    is_held = ranks < wanted
-    for column in indices.T:
-        is_held &= ~np.isin(ranks, ranks[~np.isin(column, column[~is_held])])
-    is_held = is_held if is_held.sum() >= 2 else ranks < wanted
-    return np.argsort(is_held, kind="stable"), int((~is_held).sum())
-
-
-def _filled(x: TensorTrain, indices: np.ndarray, dtype: np.dtype) -> tuple[TensorTrain, str]:
-    """With the mean of the other slices where no sample lies, and a description of those places."""
-    cores, gaps = [core.astype(dtype) for core in x.cores], []
-    for axis, (core, column) in enumerate(zip(cores, indices.T)):
-        if len(unseen := np.setdiff1d(np.arange(core.shape[1]), column)):
-            core[:, unseen] = np.delete(core, unseen, axis=1).mean(axis=1, keepdims=True)
-            more = f" and {len(unseen) - 5} more" * (len(unseen) > 5)
-            gaps.append(f"index {', '.join(map(str, unseen[:5]))}{more} on axis {axis}")
-    return adopt_train(cores), " or ".join(gaps)
+def _as_samples(indices: ArrayLike, values: ArrayLike, shape: tuple[int, ...]) -> Samples:
+    if len(shape) < 2:
+        raise InputError("fit needs two axes or more: along one, no entry says anything of another")
+    indices = checks.as_indices(indices, shape, "indices")
+    values = checks.as_array(values, "values")
+    if values.shape not in ((len(indices),), (len(indices), 1)):
+        raise InputError(f"need one value for each of {len(indices)} indices, but values has shape {values.shape}")
+    return Samples(indices, values.ravel())

@@ -1,109 +1,138 @@
-"""The run of a fit: the level falls from sweep to sweep, and held-out entries say when to stop."""
+"""The loop of `fit`: ALS sweeps under a falling regularisation, stopped by the error on held-out samples.
 
-import math
+The values have a root mean square of 1, so errors, singular values and the regularisation are all relative.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
-from lowrank.kernels import dense
-from lowrank.runtime.randomness import Measured, sampled_norm
+from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
-from lowrank.solvers.fitting.environments import Axis, SampledEnvironments
-from lowrank.solvers.fitting.start import spectral
-from lowrank.solvers.fitting.sweeps import LeastSquares
+from lowrank.solvers.fitting.als import StabilisedALS
+from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
+from lowrank.solvers.fitting.held_out import Samples, held_out_error
+from lowrank.solvers.fitting.start import constant_start, spectral_start
 from lowrank.solvers.monitor import Monitor, Trend
 from lowrank.solvers.result import Status
 
-_MOST_SWEEPS = 600  # recovery from few samples may gain only a tenth in a sweep, and has thirteen digits to go
-# The level falls by at least the first factor in a sweep, and is at most the second times the held-out error. A faster
-# fall fits chance, and a slower one only takes longer. It stays above the third times the error of the fitted entries.
-_COOLING, _HIGHEST, _LOWEST = 0.9, 0.2, 0.02
-_PATIENCE, _LEAST_GAIN = (
-    8,
-    0.93,
-)  # sweeps; by then the ranks have grown by a few, and each sweep costs their fourth power
-_CHEAP_RANK = 9  # up to here it waits thrice as long, as a direction that spans many axes takes long to emerge
-_LOST = 0.6  # a held-out error above this has found no structure yet
-_PATIENCE_IF_LOST = 6, 40  # from a constant, which helps at once or not at all, and from second moments
-_SPECTRAL_RANKS, _SPECTRAL_LEVEL = (4, 8), 0.1  # a start's directions are only partly right, and so come out small
-_ROUNDING = 500  # eps: the normal equations get no further
-_TIDY = 0.1  # of the held-out error, for the final rounding: it adds half a per cent
+# Recovery from few samples may gain only a tenth in a sweep, and has thirteen digits to go.
+_DEFAULT_MAXITER = 600
+# The regularisation falls by at least this factor in a sweep. A faster fall fits chance, and a slower one takes longer.
+_DECAY = 0.9
+# It is at most this share of the held-out error, so that it follows a fast convergence.
+_MAX_SHARE_OF_ERROR = 0.2
+# It stays above the rounding errors of the singular values.
+_MIN_REGULARIZATION = 1e-14
+# A sweep makes progress if it brings the held-out error below this share of that at the last progress.
+_MIN_PROGRESS = 0.93
+# A run ends after this many sweeps without progress. The ranks grow meanwhile, and a sweep costs their fourth power.
+_PATIENCE = 8
+# A held-out error above this has found no structure, and the next start is tried.
+_NO_STRUCTURE = 0.6
+# Until it finds some, a constant start gets few sweeps, as it helps at once or not at all. A spectral one gets many.
+_CONSTANT_PATIENCE = 6
+_SPECTRAL_PATIENCE = 40
+# The directions of a spectral start are only partly right, and so come out small. More than this would damp them all.
+_SPECTRAL_REGULARIZATION = 0.1
+# A low rank has less noise in it. The second start doubles it, for data that need more.
+_SPECTRAL_RANK = 4
+# The normal equations reach no smaller error than this, in double precision.
+_ERROR_FLOOR = 500 * float(np.finfo(float).eps)
+# The final truncation may use this share of the held-out error, which adds half a per cent to that.
+_TRUNCATION_SHARE = 0.1
+# It also removes the directions that only rounding errors support.
+_MIN_TRUNCATION = 10 * _ERROR_FLOOR
 
 
-def _train(environments: SampledEnvironments) -> TensorTrain:
-    return adopt_train([core * math.sqrt(core.shape[1]) for core in environments.blocks()[0].cores])
+class _Start(NamedTuple):
+    """`patience` is the number of sweeps without progress that it gets while it has found no structure."""
+
+    cores: list[np.ndarray]
+    regularization: float
+    patience: int
 
 
-class Fit:
-    """The first `fitted` samples are fitted, and the others held out."""
+class Candidate(NamedTuple):
+    x: TensorTrain
+    error: Measured
 
+
+class FitSolver:
     def __init__(
         self,
-        indices: np.ndarray,
-        targets: np.ndarray,
-        fitted: int,
+        fitted: Samples,
+        held_out: Samples,
         shape: tuple[int, ...],
         monitor: Monitor,
         max_rank: int | None,
         rng: np.random.Generator,
     ) -> None:
-        self._scale = dense.frobenius(targets) / math.sqrt(len(targets)) or 1.0
-        self._axes = [Axis(column, size, fitted) for column, size in zip(indices.T, shape)]
-        self._indices, self._targets, self._fitted = indices, targets / self._scale, fitted
-        self._monitor, self._max_rank, self._rng = monitor, max_rank, rng
-        self._best: tuple[Measured, TensorTrain] | None = None
+        self._axes = [SampledAxis(column, size) for column, size in zip(fitted.indices.T, shape)]
+        self._values = fitted.values
+        self._held_out = held_out
+        self._monitor = monitor
+        self._max_rank = max_rank
+        self._rng = rng
 
-    def run(self) -> tuple[TensorTrain, Measured, Status]:
-        constant = [np.ones((1, axis.size, 1)) / math.sqrt(axis.size) for axis in self._axes]
-        self._sweeps(constant, _HIGHEST, _PATIENCE_IF_LOST[0])
-        for turn, rank in enumerate(_SPECTRAL_RANKS):
-            if self._best and self._best[0].value > _LOST:
-                order = -1 if turn % 2 else 1  # the second start looks from the other end
-                cores = spectral(
-                    self._axes[::order], self._targets[: self._fitted], min(rank, self._max_rank or rank), self._rng
-                )
-                self._sweeps(
-                    [core.T for core in cores[::-1]] if turn % 2 else cores, _SPECTRAL_LEVEL, _PATIENCE_IF_LOST[1]
-                )
-        error, x = self._best or (Measured(1.0, 1.0), 0 * adopt_train(constant))
-        tidy = algebra.truncate(x, _TIDY * error.value + 10 * self._floor, max_rank=self._max_rank)
-        tidy_error = self._error(self._targets[self._fitted :] - tidy.entries(self._indices[self._fitted :]))
-        if tidy_error.upper <= self._monitor.rtol or error.upper > self._monitor.rtol:
-            error, x = tidy_error, tidy
-        is_capped = x.rank == self._max_rank
-        return (
-            self._scale * x,
-            error,
-            "maxiter" if self._monitor.exhausted(_MOST_SWEEPS) else "max_rank" if is_capped else "stagnation",
-        )
+    def run(self) -> tuple[Candidate, Status]:
+        """The best train, and the status that applies if it misses rtol."""
+        candidates = []
+        for start in self._starts():
+            candidates.append(self._sweep_from(start))
+            if candidates[-1].error.value <= _NO_STRUCTURE or self._monitor.exhausted(_DEFAULT_MAXITER):
+                break
+        best = self._truncated(min(candidates, key=lambda candidate: candidate.error.value))
+        if self._monitor.exhausted(_DEFAULT_MAXITER):
+            return best, "maxiter"
+        return best, "max_rank" if best.x.rank == self._max_rank else "stagnation"
 
-    @property
-    def _floor(self) -> float:
-        return _ROUNDING * dense.epsilon(self._targets.dtype)
+    def _starts(self) -> Iterator[_Start]:
+        """In the order in which they are tried: a constant, then second moments from each end of the train."""
+        yield _Start(constant_start(self._axes), _MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE)
+        cores = self._spectral_cores(self._axes, _SPECTRAL_RANK)
+        yield _Start(cores, _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE)
+        mirrored = self._spectral_cores(self._axes[::-1], 2 * _SPECTRAL_RANK)
+        yield _Start([core.T for core in reversed(mirrored)], _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE)
 
-    def _error(self, misses: np.ndarray) -> Measured:
-        return sampled_norm(np.abs(misses) ** 2 / len(misses))  # the targets' mean square is 1
+    def _spectral_cores(self, axes: list[SampledAxis], rank: int) -> list[np.ndarray]:
+        return spectral_start(axes, self._values, min(rank, self._max_rank or rank), self._rng)
 
-    def _sweeps(self, start: list[np.ndarray], level: float, patience_if_lost: int) -> None:
-        monitor, trend, least = self._monitor, Trend(_PATIENCE, _LEAST_GAIN), math.inf
-        environments = SampledEnvironments(self._axes, start, self._targets.dtype)
-        method = LeastSquares(environments, self._targets, self._fitted, self._max_rank, self._rng)
-        while not monitor.exhausted(_MOST_SWEEPS):
-            method.level = level
-            sweep(method, 0.0, update_first=least == math.inf)
-            misses, monitor.iterations = method.misses(), monitor.iterations + 1
-            error = self._error(misses[self._fitted :])
-            monitor.record(error.value, environments.rank, estimated=True)
-            if not self._best or error.value < self._best[0].value or error.upper <= monitor.rtol:
-                self._best = error, _train(environments)
-            least = min(least, error.value)
-            trend.stalled(error.value)
-            is_stalled = trend.idle >= (
-                patience_if_lost if least > _LOST else _PATIENCE * (1 + 2 * (environments.rank <= _CHEAP_RANK))
-            )
-            if is_stalled or error.upper <= monitor.rtol or error.value <= self._floor:
-                return
-            own = dense.frobenius(misses[: self._fitted]) / math.sqrt(self._fitted)
-            level = max(min(_COOLING * level, _HIGHEST * error.value), _LOWEST * own, self._floor / 10)
+    def _sweep_from(self, start: _Start) -> Candidate:
+        """The iterate that meets rtol, or else the one with the least held-out error. Without any sweep it is zero."""
+        monitor = self._monitor
+        environments = SampledEnvironments(self._axes, start.cores, self._values.dtype)
+        als = StabilisedALS(environments, self._values, self._max_rank, self._rng)
+        als.regularization = start.regularization
+        progress = Trend(_PATIENCE, _MIN_PROGRESS)
+        best: Candidate | None = None
+        while not monitor.exhausted(_DEFAULT_MAXITER):
+            sweep(als, 0.0, update_first=best is None)
+            x = environments.to_train()
+            error = held_out_error(x, self._held_out)
+            monitor.iterations += 1
+            monitor.record(error.value, x.rank, estimated=True)
+            if error.upper <= monitor.rtol or error.value <= _ERROR_FLOOR:
+                return Candidate(x, error)
+            if best is None or error.value < best.error.value:
+                best = Candidate(x, error)
+            progress.stalled(error.value)
+            patience = start.patience if best.error.value > _NO_STRUCTURE else _PATIENCE
+            if progress.idle >= patience:
+                break
+            lowered = min(_DECAY * als.regularization, _MAX_SHARE_OF_ERROR * error.value)
+            als.regularization = max(lowered, _MIN_REGULARIZATION)
+        return best or self._measured(0 * adopt_train(start.cores))
+
+    def _truncated(self, best: Candidate) -> Candidate:
+        """Without the directions that were still damped, unless that loses the tolerance."""
+        tolerance = _TRUNCATION_SHARE * best.error.value + _MIN_TRUNCATION
+        truncated = self._measured(algebra.truncate(best.x, tolerance, max_rank=self._max_rank))
+        return best if best.error.upper <= self._monitor.rtol < truncated.error.upper else truncated
+
+    def _measured(self, x: TensorTrain) -> Candidate:
+        return Candidate(x, held_out_error(x, self._held_out))

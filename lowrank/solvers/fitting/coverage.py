@@ -1,0 +1,52 @@
+"""The part of a tensor that the samples cover. Only that is fitted, so the cost does not depend on the rest."""
+
+import numpy as np
+
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train
+from lowrank.runtime.memory import require_memory
+
+# A message lists this many of an axis's missing index values.
+_LISTED = 5
+
+
+class Coverage:
+    """`indices` and `shape` are those of the subtensor on the index values that some sample has.
+
+    An axis with only one such value is left out, as no rank could grow across it.
+    """
+
+    def __init__(self, indices: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._full_shape = shape
+        self._seen = [np.unique(column) for column in indices.T]
+        self._axes = [axis for axis, seen in enumerate(self._seen) if len(seen) > 1]
+        # A sweep needs a bond.
+        if len(self._axes) < 2:
+            self._axes = list(range(len(shape)))
+        self.shape = tuple(len(self._seen[axis]) for axis in self._axes)
+        self.indices = np.column_stack([self._seen[axis].searchsorted(indices[:, axis]) for axis in self._axes])
+
+    def expanded(self, x: TensorTrain, dtype: np.dtype) -> TensorTrain:
+        """In the full shape. An index value that no sample has gets the mean of the other slices."""
+        fitted = dict(zip(self._axes, x.cores))
+        cores = []
+        rank = 1
+        for axis, (size, seen) in enumerate(zip(self._full_shape, self._seen)):
+            known = fitted.get(axis, np.eye(rank)[:, None])
+            rank = known.shape[2]
+            require_memory(len(known) * size * rank, dtype, f"the core for axis {axis}", "check shape")
+            core = np.repeat(known.mean(axis=1, keepdims=True).astype(dtype), size, axis=1)
+            core[:, seen] = known
+            cores.append(core)
+        return adopt_train(cores)
+
+    def describe_gaps(self) -> str:
+        """The index values that no sample has, or the empty string."""
+        gaps = []
+        for axis, (size, seen) in enumerate(zip(self._full_shape, self._seen)):
+            listed = np.setdiff1d(np.arange(min(len(seen) + _LISTED, size)), seen)[:_LISTED]
+            unlisted = size - len(seen) - len(listed)
+            if len(listed):
+                more = f" and {unlisted:,} more" if unlisted else ""
+                gaps.append(f"index {', '.join(map(str, listed))}{more} on axis {axis}")
+        return " or ".join(gaps)
