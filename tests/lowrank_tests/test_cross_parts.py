@@ -133,6 +133,15 @@ def test_importance_sampling_measures_an_error_that_uniform_samples_miss():
     assert estimate.sum_error == 0
 
 
+def test_proposals_with_unequal_shares_of_the_samples_give_no_bias():
+    first = bump([4] * 10, 1.5)
+    second = bump([16] * 10, 1.5)
+    mixture = [(TemperedTrain(first), 300), (TemperedTrain(second), 2700)]
+    x = 1.01 * first + second
+    estimate = sampled_error(x, boxed(first + second), mixture, np.random.default_rng(0), with_sum=False)
+    assert estimate.error == pytest.approx(0.01 / np.sqrt(2), rel=0.1)
+
+
 def test_a_missing_low_mode_shows_in_the_sum():
     x = bump([4] * 20, 0.7)
     low = bump([13] * 20, 3.0)
