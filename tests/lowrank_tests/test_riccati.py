@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lowrank as lr
-from lowrank.solvers.equations import direct
 
 UNSTABLE = {
     "real": np.diag([1.0, 3]),
@@ -20,9 +19,7 @@ UNSTABLE = {
 }
 
 
-@pytest.fixture(params=["dense", "iterative"])
-def either_method(request, monkeypatch):
-    monkeypatch.setattr(direct, "cost", lambda equation: 0 if request.param == "dense" else np.inf)
+each_method = pytest.mark.parametrize("method", ["Schur", "ADI"])
 
 
 def beside_a_rod(modes, coupled, seen=True, driven=True):
@@ -50,20 +47,22 @@ def test_riccati_agrees_with_scipy(seed, n, dtype, edge):
 @pytest.mark.parametrize("coupled", [False, True])
 @pytest.mark.parametrize("outputs", ["all", "the rod", "none"])
 @pytest.mark.parametrize("name", UNSTABLE)
-def test_the_feedback_stabilises_modes_whether_or_not_they_are_seen(either_method, name, outputs, coupled):
+@each_method
+def test_the_feedback_stabilises_modes_whether_or_not_they_are_seen(method, name, outputs, coupled):
     A, B, C = beside_a_rod(UNSTABLE[name], coupled, seen=outputs == "all")
     C *= outputs != "none"
-    feedback = lr.riccati(sp.csr_array(A), B, C).feedback
+    feedback = lr.riccati(sp.csr_array(A), B, C, method=method).feedback
     assert np.linalg.eigvals(A - B @ feedback).real.max() < 0
     assert relative_error(feedback, B.T @ scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(2))) < 1e-5
 
 
 @pytest.mark.parametrize("coupled", [False, True])
-def test_no_stabilising_solution_is_named(either_method, coupled):
+@each_method
+def test_no_stabilising_solution_is_named(method, coupled):
     with pytest.raises(lr.UnstableError, match="eigenvalue 3, and no input"):
-        lr.riccati(*beside_a_rod(np.diag([3.0, -1]), coupled, driven=False))
+        lr.riccati(*beside_a_rod(np.diag([3.0, -1]), coupled, driven=False), method=method)
     with pytest.raises(lr.UnstableError, match=r"eigenvalue -?2j on the imaginary axis"):
-        lr.riccati(*beside_a_rod(np.array([[0, 2.0], [-2, 0]]), coupled, seen=False))
+        lr.riccati(*beside_a_rod(np.array([[0, 2.0], [-2, 0]]), coupled, seen=False), method=method)
 
 
 def test_a_large_unstable_system():

@@ -1,120 +1,171 @@
-"""The one form of all our matrix equations, and the ways in which its residual is measured.
-
-With one pencil it is A X Eᴴ + E X Aᴴ − E X G Gᴴ X Eᴴ + B Bᴴ = 0, and X = Z Zᴴ.
-With two it is A₁ X E₂ᴴ + E₁ X A₂ᴴ + B₁ B₂ᴴ = 0, and X = Z₁ Z₂ᴴ. A list of `factors` has a Z for each pencil.
-"""
+"""The equations. Each brings the user's matrices to the form of `residual.py`, and words its own failures."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lowrank.kernels import dense, triangular
-from lowrank.solvers.equations.balancing import balance, power_of_two, scaled
-from lowrank.solvers.equations.pencil import Pencil, stored_well
-from lowrank.solvers.equations.units import Units, row_squares
+from lowrank.errors import SingularError, UnstableError
+from lowrank.kernels import dense
+from lowrank.operators.factor import Factor
+from lowrank.solvers.equations.pencil import Coefficients, balanced_pencils
+from lowrank.solvers.equations.residual import ResidualEstimator
+from lowrank.solvers.equations.stability import Mode, is_controllable
+from lowrank.sparse.protocol import Factorize
 
-_ROW_ALLOWANCE = 100  # times rtol, for the worst state: about what a well scaled problem gets from the norm alone
-_BADLY_SCALED = 100  # other units must lower the rounding error so many times before they count
-# Our bound on rounding adds up absolute values. Measured residuals lie between these multiples of it.
-_LEAST_ROUNDING, _MOST_ROUNDING = 0.003, 10
-_WITH_FEEDBACK = "the residual is relative to the feedback term, beside which Cᴴ C is lost in rounding"
-BALANCED = "the residual is in balanced units, as rounding swamps it in the given ones"
+# The worst state may be wrong by this multiple of rtol: about what a well scaled problem gets from the residual alone.
+_STATE_ALLOWANCE = 100
+# Rounding the factors to the user's type changes a state by a few times its precision.
+_STATE_ROUNDING = 4
+# A part of an eigenvalue is rounding below these shares of the eigenvalue itself, and of a typical one.
+_NEGLIGIBLE_PART = 1e-6
+_NEGLIGIBLE_EIGENVALUE = 1e-14
 
-
-class Measure(NamedTuple):
-    """‖diag(w₁) R diag(w₂)‖ / `size`, for the `weights` w. `rounding` bounds what rounding errors make of it."""
-
-    weights: list[np.ndarray]
-    size: float
-    rounding: float
-    remark: str
-
-    def relative(self, norm: Any) -> Any:
-        return norm / self.size if self.size else np.where(norm > 0, math.inf, 0.0)
-
-    def of_product(self, blocks: Sequence[np.ndarray]) -> float:
-        return float(self.relative(product_norm(blocks, self.weights)))
+_SINGULAR_MASS = "E is singular, and descriptor systems are not supported: eliminate the constraints first"
 
 
-def product_norm(blocks: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> float:
-    """Of W₁ W₂ᴴ with weighted rows."""
-    weighted = [block * weight[:, None] for block, weight in zip(blocks, weights)]
-    if len(blocks) == 1:
-        return dense.frobenius(dense.matmul(dense.adjoint(weighted[0]), weighted[0]))
-    return dense.frobenius(triangular.r_factor(weighted[0]) @ dense.adjoint(triangular.r_factor(weighted[1])))
+@dataclass(frozen=True)
+class Settings:
+    """The user's arguments that every method needs."""
+
+    rtol: float
+    max_rank: int | None = None
+    factorize: Factorize | None = None
 
 
 class Equation:
-    """Made from (A, E, B, G) for each side. `dtype` is that of the answer; the work is done in double precision.
+    """Balanced `pencils`, and the accuracy that is asked of their solution.
 
-    If `discrete`, the pencil is the Cayley transform of the user's.
+    `dtype` is that of the answer; the work is done in double precision. The user's eigenvalues are `rate` times ours.
     """
 
-    def __init__(
-        self, sides: Sequence[tuple[Any, Any, np.ndarray, np.ndarray]], dtype: np.dtype, rtol: float, discrete: bool
-    ) -> None:
-        self.dtype, self.rtol, self.discrete = dtype, rtol, discrete
-        self.row_rtol = max(min(_ROW_ALLOWANCE * rtol, math.sqrt(rtol)), 4 * dense.epsilon(dtype))
-        matrices = [[stored_well(M.astype(np.result_type(M.dtype, float))) for M in side[:2]] for side in sides]
-        scales = [balance(A, E, B, G) for (A, E), (*_, B, G) in zip(matrices, sides)]
-        root = power_of_two(math.prod(rate ** (0.5 / len(sides)) for *_, rate in scales))
-        self.rate, self.pencils, working = root**2, [], np.result_type(dtype, float)
-        for (A, E), (*_, B, G), (rows, columns, _) in zip(matrices, sides, scales):
-            B, G = (B * rows[:, None]).astype(working), (G * columns[:, None]).astype(working)
-            size = power_of_two(np.abs(B).max(initial=0) or 1 / (np.abs(G).max(initial=0) or 1))
-            A, E = scaled(A, rows, columns), scaled(E, self.rate * rows, columns)
-            self.pencils.append(Pencil(A, E, B / size, G * size, rows.min() / rows, columns * size * root))
-        self.is_sylvester, self.is_riccati = len(sides) == 2, bool(self.pencils[0].G.size)
+    def __init__(self, sides: Sequence[Coefficients], dtype: np.dtype, settings: Settings) -> None:
+        self.dtype = dtype
+        self.rtol = settings.rtol
+        self.max_rank = settings.max_rank
+        self.factorize = settings.factorize
+        allowed = min(_STATE_ALLOWANCE * self.rtol, math.sqrt(self.rtol))
+        self.state_rtol = max(allowed, _STATE_ROUNDING * dense.epsilon(dtype))
+        self.pencils, self.rate = balanced_pencils(sides, dtype, settings.factorize)
+        self.estimator = ResidualEstimator(self.pencils, dtype, self.rtol)
 
-    def eigenvalue(self, ours: complex) -> str:
-        """In the user's terms."""
-        value = ours * self.rate
-        value = (1 + value) / (1 - value) if self.discrete else value
-        least = 1e-6 * abs(value) + 1e-14 * (1 if self.discrete else self.rate)  # below it, a part is rounding
-        real, imaginary = (part if abs(part) > least else 0.0 for part in (value.real, value.imag))
-        return (
-            f"{complex(real, imaginary):.3g}"
-            if real and imaginary
-            else f"{real + imaginary:.3g}" + "j" * bool(imaginary)
+    def residual_of_zero(self) -> float:
+        """Of X = 0, where every solve starts."""
+        return 1.0 if all(pencil.B.any() for pencil in self.pencils) else 0.0
+
+    def is_solved_by_zero(self) -> bool:
+        return self.residual_of_zero() <= self.rtol
+
+    def in_users_units(self, factors: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [(z * pencil.state_scales[:, None]).astype(self.dtype) for pencil, z in zip(self.pencils, factors)]
+
+    def in_our_units(self, factors: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [z / pencil.state_scales[:, None] for pencil, z in zip(self.pencils, factors)]
+
+    def singular_mass_error(self) -> Exception:
+        return SingularError(_SINGULAR_MASS)
+
+
+class Lyapunov(Equation):
+    """A X Eᴴ + E X Aᴴ + B Bᴴ = 0. `dtype` defaults to the common type of the matrices."""
+
+    def __init__(self, A: Any, B: np.ndarray, E: Any, settings: Settings, dtype: np.dtype | None = None) -> None:
+        if dtype is None:
+            dtype = np.result_type(A.dtype, E.dtype, B)
+        super().__init__([Coefficients(A, E, B, B[:, :0])], dtype, settings)
+        self.pencil = self.pencils[0]
+
+    def unstable_error(self, mode: Mode) -> Exception:
+        rule = "have a negative real part; check the sign of A, give discrete=True in discrete time, or use sylvester"
+        return _not_stable(_eigenvalue_text(mode.value * self.rate, self.rate), rule)
+
+
+class Stein(Lyapunov):
+    """A X Aᴴ − E X Eᴴ + B Bᴴ = 0, as the Lyapunov equation of the Cayley transform (A − E, A + E).
+
+    The transform doubles the residual and the constant term alike, so the relative residual is the user's.
+    """
+
+    def __init__(self, A: Any, B: np.ndarray, E: Any, settings: Settings) -> None:
+        dtype = np.result_type(A.dtype, E.dtype, B)
+        A, B, E = (matrix.astype(np.result_type(matrix.dtype, float)) for matrix in (A, B, E))
+        super().__init__(A - E, math.sqrt(2) * B, A + E, settings, dtype)
+
+    def unstable_error(self, mode: Mode) -> Exception:
+        value = mode.value * self.rate
+        if abs(value - 1) < _NEGLIGIBLE_EIGENVALUE:
+            # This is the image of an infinite eigenvalue.
+            return SingularError(_SINGULAR_MASS)
+        return _not_stable(_eigenvalue_text((1 + value) / (1 - value), 1.0), "lie inside the unit circle")
+
+    def singular_mass_error(self) -> Exception:
+        """Our E is the user's A + E."""
+        return UnstableError("A is not stable: it has the eigenvalue -1, and all must lie inside the unit circle")
+
+
+class Riccati(Equation):
+    """Aᴴ X E + Eᴴ X A − Eᴴ X B Bᴴ X E + Cᴴ C = 0, from `outputs` = Cᴴ. Its pencil is the adjoint of the user's."""
+
+    def __init__(self, A: Any, B: np.ndarray, outputs: np.ndarray, E: Any, settings: Settings) -> None:
+        dtype = np.result_type(A.dtype, E.dtype, B, outputs)
+        super().__init__([Coefficients(A.conj().T, E.conj().T, outputs, B)], dtype, settings)
+        self.pencil = self.pencils[0]
+
+    def residual_of_zero(self) -> float:
+        """Even for C = 0, where it solves the equation, X = 0 is no answer until it is known to stabilise."""
+        return 1.0
+
+    def is_solved_by_zero(self) -> bool:
+        return False
+
+    def require_controllable(self, mode: Mode) -> None:
+        if not is_controllable(self.pencil, mode):
+            raise self.uncontrollable_error(mode)
+
+    def uncontrollable_error(self, mode: Mode) -> UnstableError:
+        value = _eigenvalue_text(mode.value * self.rate, self.rate)
+        return UnstableError(
+            f"there is no stabilising solution: A has the eigenvalue {value}, and no input acts on its mode; add a "
+            "column to B that does"
         )
 
-    def units(self, factors: Sequence[np.ndarray]) -> list[Units]:
-        return [Units(p, np.sqrt(row_squares(z)), p.gain(z)) for p, z in zip(self.pencils, factors)]
+    def unobservable_error(self, mode: Mode) -> UnstableError:
+        value = _eigenvalue_text(1j * mode.value.imag * self.rate, self.rate)
+        return UnstableError(
+            f"there is no stabilising solution: A has the eigenvalue {value} on the imaginary axis, and no output sees "
+            "its mode, so the best control leaves it there; add a row to C that does"
+        )
 
-    def measures(self, units: Sequence[Units], gains: Sequence[np.ndarray]) -> list[Measure]:
-        """The residual as the user would measure it; then in other ways, if rounding alone could spoil that."""
-        rows = [pencil.rows for pencil in self.pencils]
-        chosen = [self._measure(rows, [pencil.B for pencil in self.pencils], units, "")]
-        constant = [np.hstack([pencil.B, gain]) for pencil, gain in zip(self.pencils, gains)]
-        for remark in [_WITH_FEEDBACK] * self.is_riccati + [BALANCED]:
-            if _MOST_ROUNDING * chosen[-1].rounding > self.rtol:
-                weights = [1 / each.equations for each in units] if remark == BALANCED else rows
-                other = self._measure(weights, constant, units, remark)
-                chosen += [other] * (chosen[-1].rounding > _BADLY_SCALED * other.rounding)
-        return [each for each in chosen if each is chosen[-1] or _LEAST_ROUNDING * each.rounding < self.rtol]
 
-    def goal(self, measure: Measure) -> float:
-        return max(self.rtol, _LEAST_ROUNDING * measure.rounding)
+class Sylvester(Equation):
+    """A X + X B = L Rᴴ, with the pencils (A, I) and (Bᴴ, I). Its sign is chosen to put their spectra on the left."""
 
-    def _measure(self, weights: list, constant: list, units: Sequence[Units], remark: str) -> Measure:
-        size = product_norm(constant, weights)
-        a, e = ([dense.frobenius(w * getattr(u, name)) for w, u in zip(weights, units)] for name in ("of_A", "of_E"))
-        rounding = dense.epsilon(self.dtype) * (a[0] * e[-1] + e[0] * a[-1])
-        return Measure(weights, size, rounding / size if size else math.inf, remark)
+    def __init__(
+        self, A: Any, B: Any, left: np.ndarray, right: np.ndarray, dtype: np.dtype, settings: Settings
+    ) -> None:
+        # The mean of a diagonal is the mean of the eigenvalues.
+        means = [matrix.diagonal().real.mean() for matrix in (A, B)]
+        sign = -1 if sum(means) > 0 else 1
+        self.has_spectra_on_both_sides = any(sign * mean > 0 for mean in means)
+        sides = [
+            Coefficients(sign * matrix, Factor.identity(len(factor)).matrix, factor, factor[:, :0])
+            for matrix, factor in ((A, -sign * left), (B.conj().T, right))
+        ]
+        super().__init__(sides, dtype, settings)
 
-    def residual(self, factors: Sequence[np.ndarray], measure: Measure) -> float:
-        """Computed afresh."""
-        parts = []
-        for pencil, z, weights in zip(self.pencils, factors, measure.weights):
-            columns = np.hstack([pencil.A.times(z), pencil.E.times(z), pencil.B, pencil.gain(z)])
-            columns *= weights[:, None]
-            # With few rows, forming the residual is cheaper than a QR factorisation.
-            parts.append(triangular.r_factor(columns) if len(columns) > 2 * columns.shape[1] else columns)
-        rank, inputs = factors[0].shape[1], self.pencils[0].B.shape[1]
-        a, e, b, k = np.split(parts[-1], [rank, 2 * rank, 2 * rank + inputs], axis=1)
-        return float(measure.relative(dense.frobenius(dense.matmul(parts[0], dense.adjoint(np.hstack([e, a, b, -k]))))))
 
-    def is_rounding(self, residual: float, measure: Measure) -> bool:
-        return residual <= _MOST_ROUNDING * measure.rounding
+def _not_stable(eigenvalue: str, rule: str) -> UnstableError:
+    return UnstableError(
+        f"A is not stable: to within the rounding of its entries it has the eigenvalue {eigenvalue}, "
+        f"and all must {rule}"
+    )
+
+
+def _eigenvalue_text(value: complex, typical: float) -> str:
+    least = _NEGLIGIBLE_PART * abs(value) + _NEGLIGIBLE_EIGENVALUE * typical
+    real = value.real if abs(value.real) > least else 0.0
+    if abs(value.imag) <= least:
+        return f"{real:.3g}"
+    return f"{value:.3g}" if real else f"{value.imag:.3g}j"

@@ -9,8 +9,8 @@ from lowrank.formats.matrix import LowRankMatrix
 from lowrank.internal import cores_of, terms_of
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
-from lowrank.solvers.equations.galerkin import Galerkin
-from lowrank.solvers.equations.side import Side
+from lowrank.solvers.equations.krylov.galerkin import Galerkin
+from lowrank.solvers.equations.krylov.space import RationalKrylovSpace
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result
 from lowrank.solvers.system import System
@@ -33,29 +33,38 @@ def two_terms(system: System, monitor: Monitor) -> Result:
     """Solve with an operator that is, or reduces to, A ⊗ D + E ⊗ B."""
     operator = system.operator
     assert isinstance(operator, KroneckerOperator)
-    if len(terms_of(operator)) == 2:
-        terms = [(f, g if w == 1 else Factor(w * g.matrix.astype(operator.dtype))) for w, (f, g) in terms_of(operator)]
-    else:
-        first, second = cores_of(operator)
-        terms = [(first.entry(0, k), second.entry(k, 0)) for k in range(2)]
-    # E and D are inverted in the projection, so those roles go to the factors that are nearest to the identity.
-    (A, D), (E, B) = max(
-        [terms, terms[::-1]], key=lambda order: _definiteness(order[0][1]) * _definiteness(order[1][0])
-    )
     monitor.method = METHOD
-    monitor.offer(system.zero(), float(system.rhs_norm > 0))
+    monitor.offer(system.zero(), 1.0 if system.rhs_norm > 0 else 0.0)
     if monitor.converged:
         return monitor.result()
+
+    # E and D are inverted in the projection, so those roles go to the factors that are nearest to the identity.
+    (A, D), (E, B) = _terms(operator)
+    if _diagonal_share(A) * _diagonal_share(B) > _diagonal_share(E) * _diagonal_share(D):
+        (A, D), (E, B) = (E, B), (A, D)
     rhs = algebra.truncate(system.rhs, 0.0)
     dtype = np.result_type(operator.dtype, rhs.dtype)
-    sides = Side(A, E, rhs.left.astype(dtype)), Side(B, D, rhs.right.astype(dtype))
-    for x, ending in Galerkin(*sides, monitor, system.max_rank).candidates(monitor.rtol):
+    left = RationalKrylovSpace(A, E, rhs.left.astype(dtype))
+    right = RationalKrylovSpace(B, D, rhs.right.astype(dtype))
+    for x, failure in Galerkin(left, right, monitor, system.max_rank).candidates(monitor.rtol):
         monitor.offer(x, system.relative_residual(x))
-        if monitor.converged or ending:
+        if monitor.converged or failure:
             break
-    return monitor.result(ending or "stagnation", _UNDERFLOW if ending == "breakdown" else "")
+    return monitor.result(failure or "stagnation", _UNDERFLOW if failure == "breakdown" else "")
 
 
-def _definiteness(factor: Factor) -> float:
+def _terms(operator: KroneckerOperator) -> list[tuple[Factor, Factor]]:
+    """Two pairs of factors, without weights."""
+    if len(terms_of(operator)) != 2:
+        first, second = cores_of(operator)
+        return [(first.entry(0, k), second.entry(k, 0)) for k in range(2)]
+    return [
+        (left, right if weight == 1 else Factor(weight * right.matrix.astype(operator.dtype)))
+        for weight, (left, right) in terms_of(operator)
+    ]
+
+
+def _diagonal_share(factor: Factor) -> float:
+    """The trace beside the sum of all entries. It is 1 for a diagonal of one sign."""
     matrix = factor.matrix
     return float(abs(matrix.diagonal().sum()) / (abs(matrix).sum() or np.inf))

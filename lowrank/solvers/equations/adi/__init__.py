@@ -1,0 +1,1 @@
+"""The low-rank ADI iteration for Lyapunov and Sylvester equations, and RADI for Riccati equations."""

@@ -1,0 +1,96 @@
+"""The method "ADI" for each equation. `budget` is in rough seconds, as `AdiIteration` describes."""
+
+import math
+
+import numpy as np
+
+from lowrank.solvers.equations import stability
+from lowrank.solvers.equations.adi.certificate import certify
+from lowrank.solvers.equations.adi.cycles import DEFAULT_MAX_CYCLES, Cycles
+from lowrank.solvers.equations.adi.iteration import AdiIteration, Ending
+from lowrank.solvers.equations.answer import Outcome
+from lowrank.solvers.equations.equation import Equation, Lyapunov, Riccati, Sylvester
+from lowrank.solvers.monitor import Monitor
+
+# A Sylvester equation may be solvable with an unstable side, but not by ADI. Growth beyond this is no transient.
+_MAX_SYLVESTER_GROWTH = 1e4
+
+_OVER_BUDGET = 'ADI was stopped as too slow, and no other method found an answer: give method="ADI" to let it run on'
+
+
+def solve_lyapunov(equation: Lyapunov, monitor: Monitor, budget: float = math.inf) -> Outcome:
+    def diagnose(cycles: Cycles) -> None:
+        mode = None if equation.pencil.is_dissipative else cycles.unstable_mode()
+        if mode:
+            raise equation.unstable_error(mode)
+
+    iteration = AdiIteration(equation, monitor, budget, diagnose)
+    with np.errstate(over="ignore", under="ignore"):
+        ending = iteration.run()
+    return _outcome(equation, iteration, ending)
+
+
+def solve_sylvester(equation: Sylvester, monitor: Monitor, budget: float = math.inf) -> Outcome:
+    """Factored ADI (Benner, Li and Truhar, "On the ADI method for Sylvester equations", J. Comput. Appl. Math., 2009).
+
+    Both sides take the same shifts, so each is the Lyapunov recurrence of its own pencil.
+    """
+    iteration = AdiIteration(equation, monitor, budget, max_growth=_MAX_SYLVESTER_GROWTH)
+    with np.errstate(over="ignore", under="ignore"):
+        ending = iteration.run()
+    return _outcome(equation, iteration, ending)
+
+
+def solve_riccati(equation: Riccati, monitor: Monitor, budget: float = math.inf) -> Outcome:
+    """RADI, and then the certificate of its closed loop. An unstable mode that this finds goes back into RADI."""
+    pencil = equation.pencil
+
+    def diagnose(cycles: Cycles) -> None:
+        mode = None if pencil.is_dissipative else cycles.unstable_mode()
+        if mode:
+            equation.require_controllable(mode)
+
+    iteration = AdiIteration(equation, monitor, budget, diagnose)
+    with np.errstate(over="ignore", under="ignore"):
+        ending = iteration.run()
+        verdict: str | stability.Mode = "undecided"
+        while ending == "converged":
+            gain = iteration.iterates[0].gain
+            verdict = certify(pencil, gain, iteration.selector)
+            if not isinstance(verdict, stability.Mode):
+                break
+            equation.require_controllable(verdict)
+            if stability.is_marginal(pencil, gain, verdict):
+                if not stability.is_excited(pencil, verdict):
+                    raise equation.unobservable_error(verdict)
+                break
+            if monitor.exhausted(DEFAULT_MAX_CYCLES):
+                # The residual is small, but this feedback is known not to stabilise.
+                return Outcome(None, "maxiter")
+            iteration.excite(verdict)
+            ending = iteration.run()
+    outcome = _outcome(equation, iteration, "divergence" if verdict == "growing" else ending)
+    return outcome._replace(is_stability_unproven=verdict != "stable")
+
+
+def _outcome(equation: Equation, iteration: AdiIteration, ending: Ending) -> Outcome:
+    """With the answer, if there is one. If it misses the tolerance, a cause in the data is looked for and raised."""
+    for pencil in equation.pencils:
+        pencil.shifted.clear()
+    if ending == "over budget":
+        return Outcome(None, "stagnation", _OVER_BUDGET)
+    if ending == "divergence":
+        _require_regular_mass(equation)
+        return Outcome(None, "divergence")
+    answer = iteration.answer()
+    is_most_accurate = ending == "converged" and answer.at_rounding
+    if answer.residual > equation.rtol and not answer.capped and ending != "maxiter":
+        iteration.diagnose()
+        if not is_most_accurate:
+            _require_regular_mass(equation)
+    return Outcome(answer, "stagnation" if ending == "converged" else ending, is_most_accurate=is_most_accurate)
+
+
+def _require_regular_mass(equation: Equation) -> None:
+    if any(pencil.shifted.is_mass_singular() for pencil in equation.pencils):
+        raise equation.singular_mass_error()

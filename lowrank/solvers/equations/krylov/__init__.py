@@ -1,0 +1,1 @@
+"""Galerkin projection of a Sylvester equation on two rational Krylov spaces."""

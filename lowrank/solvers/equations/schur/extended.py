@@ -1,0 +1,66 @@
+"""Residuals of Lyapunov and Riccati equations in more than double precision.
+
+The rounding errors of a plain residual are no small change of A, and the equation of a filter can magnify them 1e14
+times. With more digits, the correction that a residual gives is the error of X itself.
+"""
+
+import math
+
+import numpy as np
+
+from lowrank.kernels import compensated, dense
+from lowrank.solvers.equations.balancing import power_of_two
+from lowrank.solvers.equations.magnitudes import TINY
+from lowrank.solvers.equations.pencil import Pencil
+
+_DOUBLE_BITS = 53
+
+
+def extended_residual(pencil: Pencil, X: np.ndarray, tail: np.ndarray | None = None) -> np.ndarray:
+    """Of the Hermitian matrix X + `tail`, where the tail lies below the last digit of X."""
+    product = compensated.product if pencil.is_small else split_product
+    A, E, B, G = pencil.A.dense(), pencil.E.dense(), pencil.B, pencil.G
+    ex, ex_tail = product(E, X)
+    if tail is not None:
+        ex_tail = ex_tail + pencil.E.times(tail)
+    gain, gain_tail = product(ex, G)
+    gain_tail = gain_tail + ex_tail @ G
+    large, _ = product(np.hstack([ex, A, B, -gain]), dense.adjoint(np.hstack([A, ex, B, gain])))
+    small = pencil.A.times(dense.adjoint(ex_tail)) - gain @ dense.adjoint(gain_tail)
+    return large + small + dense.adjoint(small)
+
+
+def extended_residual_of_factor(pencil: Pencil, factor: np.ndarray) -> np.ndarray:
+    product = compensated.product if pencil.is_small else split_product
+    return extended_residual(pencil, *product(factor, dense.adjoint(factor)))
+
+
+def split_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """a @ b as a rounded value and what that lacks, to about 20 more bits, at the cost of three matrix products.
+
+    The leading bits of a's rows and of b's columns multiply without rounding: Ozaki, Ogita, Oishi and Rump, "Error-free
+    transformations of matrix multiplication by using fast routines of matrix multiplication and its applications",
+    Numer. Algorithms, 2012.
+    """
+    # The leading bits are those of the largest entry, so the terms of each sum are first brought to like sizes.
+    inner = power_of_two(np.sqrt(_largest(a, axis=0).T) / np.sqrt(_largest(b, axis=1)))
+    a = a / inner.T
+    b = b * inner
+    # A complex product adds up twice as many real terms.
+    bits = (_DOUBLE_BITS - math.ceil(math.log2(2 * len(b) + 1))) // 2 - 1
+    a_head = _leading_bits(a, bits, axis=1)
+    b_head = _leading_bits(b, bits, axis=0)
+    exact = dense.matmul(a_head, b_head)
+    rest = dense.matmul(a_head, b - b_head) + dense.matmul(a - a_head, b)
+    total = exact + rest
+    taken = total - exact
+    return total, (exact - (total - taken)) + (rest - taken)
+
+
+def _largest(matrix: np.ndarray, axis: int) -> np.ndarray:
+    return np.abs(matrix).max(axis=axis, keepdims=True, initial=TINY)
+
+
+def _leading_bits(matrix: np.ndarray, bits: int, axis: int) -> np.ndarray:
+    unit = power_of_two(_largest(matrix, axis)) / 2.0**bits
+    return np.round(matrix / unit) * unit

@@ -1,0 +1,226 @@
+"""The method "Schur" for each equation: check the spectrum, solve, refine, and factorise.
+
+A Schur form is accurate only in norm. If the states differ widely, the solve is repeated in the units that it found.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lowrank.kernels import dense
+from lowrank.solvers.equations import stability
+from lowrank.solvers.equations.answer import Answer, Outcome, measured_answer, truncated_answer
+from lowrank.solvers.equations.balancing import power_of_two
+from lowrank.solvers.equations.equation import Equation, Lyapunov, Riccati, Sylvester
+from lowrank.solvers.equations.factors import general_factors, semidefinite_factor
+from lowrank.solvers.equations.schur import bartels_stewart, hamiltonian
+from lowrank.solvers.equations.schur.bartels_stewart import SchurForm
+from lowrank.solvers.equations.schur.extended import extended_residual_of_factor
+from lowrank.solvers.equations.schur.factor_refinement import refined_factor
+from lowrank.solvers.equations.schur.refinement import (
+    DenseSolution,
+    refine_hermitian,
+    refine_sylvester,
+    relative_change,
+)
+from lowrank.solvers.equations.schur.standard_form import StandardForm
+from lowrank.solvers.monitor import Monitor
+
+# Each pass works in the units that the one before found, and so resolves states 8 decades smaller.
+_MAX_PASSES = 3
+# A backward error that is not worth another pass.
+_RESOLVED = 1e-13
+# Rounding moves a double eigenvalue by about this share of the largest one.
+_NEAR_THE_AXIS = 1e-7
+# Eigenvalues near the axis that are verified. Each costs a few factorisations.
+_MAX_SUSPECTS = 4
+# A relative gap or distance that rounding alone can cause.
+_ROUNDING = 16 * float(np.finfo(float).eps)
+
+_UNEXCITED = "A has an unstable eigenvalue that B does not excite, which only ADI can pass over"
+_SHARED_EIGENVALUE = "A and −B share an eigenvalue to within rounding, so the equation may be singular"
+_NO_SUBSPACE = "no stabilising solution was found: a mode may be all but out of reach of the inputs or the outputs"
+_OVERFLOW = "the dense solve overflowed: the equation may be singular"
+_ERROR_OF_X = "that figure is the error of X itself, as rounding holds the residual at {:.0e}"
+
+# A solution, and the Schur form with which to correct it.
+_Solved = tuple[DenseSolution, SchurForm]
+_Sizes = list[np.ndarray] | list[None]
+
+
+def solve_lyapunov(equation: Lyapunov, monitor: Monitor) -> Outcome:
+    pencil = equation.pencil
+    with np.errstate(all="ignore"):
+        side = StandardForm(equation, pencil)
+        balanced_form = side.open_loop(None)
+        eigenvalues = balanced_form.values
+        mode = stability.find_unstable_mode(pencil, pencil.G, _suspects(eigenvalues, -eigenvalues.real))
+        if mode and (pencil.is_small or stability.is_excited(pencil, mode)):
+            raise equation.unstable_error(mode)
+        if mode:
+            return Outcome(None, "breakdown", _UNEXCITED)
+
+        def solve(sizes: _Sizes) -> _Solved | None:
+            form = balanced_form if sizes[0] is None else side.open_loop(sizes[0])
+            start = bartels_stewart.solve(form, form, dense.matmul(pencil.B, dense.adjoint(pencil.B)))
+            solution = refine_hermitian(side, start, lambda X: form)
+            return None if solution is None else (solution, form)
+
+        solved = _in_improving_units(solve, [None])
+    if solved is None:
+        return Outcome(None, "breakdown", _OVERFLOW)
+    return _recorded(_hermitian_answer(equation, *solved), monitor)
+
+
+def solve_riccati(equation: Riccati, monitor: Monitor) -> Outcome:
+    with np.errstate(all="ignore"):
+        side = StandardForm(equation, equation.pencil)
+        _require_no_hidden_marginal_mode(equation, side)
+        if (np.linalg.eigvals(side.F[side.unreached][:, side.unreached]).real >= 0).any():
+            # Feedback must act on an unstable state even if no output sees it.
+            side.unreached[:] = False
+
+        def solve(sizes: _Sizes) -> _Solved | None:
+            start = hamiltonian.stabilising_solution(side.F, side.B, equation.pencil.G, sizes[0])
+            solution = None if start is None else refine_hermitian(side, start, lambda X: side.closed_loop(X, sizes[0]))
+            if solution is None:
+                return None
+            # The eigenvalues of the closed loop are the certificate of stability.
+            form = side.closed_loop(solution.X, sizes[0])
+            return (solution, form) if (form.values.real < 0).all() else None
+
+        solved = _in_improving_units(solve, [None])
+        answer = None if solved is None else _hermitian_answer(equation, *solved)
+        if answer is None or (answer.residual > equation.rtol and not answer.capped):
+            _require_stabilisable(equation, side)
+    if answer is None:
+        return Outcome(None, "breakdown", _NO_SUBSPACE)
+    return _recorded(answer, monitor)
+
+
+def solve_sylvester(equation: Sylvester, monitor: Monitor) -> Outcome:
+    with np.errstate(all="ignore"):
+        sides = [StandardForm(equation, pencil) for pencil in equation.pencils]
+        balanced_forms = [side.open_loop(None) for side in sides]
+        if _share_an_eigenvalue(balanced_forms[0].values, balanced_forms[1].values):
+            return Outcome(None, "breakdown", _SHARED_EIGENVALUE)
+
+        def solve(sizes: _Sizes) -> _Solved | None:
+            forms = balanced_forms if sizes[0] is None else [side.open_loop(size) for side, size in zip(sides, sizes)]
+            solution = refine_sylvester(sides, forms)
+            return None if solution is None else (solution, forms[0])
+
+        solved = _in_improving_units(solve, [None, None])
+    if solved is None:
+        return Outcome(None, "breakdown", _OVERFLOW)
+    solution, _ = solved
+    factors = general_factors(solution.X, solution.sizes)
+    return _recorded(truncated_answer(equation, factors, _state_error(solution)), monitor)
+
+
+def _in_improving_units(solve: Callable[[_Sizes], _Solved | None], sizes: _Sizes) -> _Solved | None:
+    best = None
+    for _ in range(_MAX_PASSES):
+        latest = solve(sizes)
+        if latest is None:
+            break
+        if best is None or latest[0].error < best[0].error:
+            best = latest
+        if best[0].error <= _RESOLVED:
+            break
+        sizes = latest[0].sizes
+    return best
+
+
+def _suspects(eigenvalues: np.ndarray, distances: np.ndarray) -> list[complex]:
+    """The eigenvalues whose `distances` from the imaginary axis are negative, or may be rounding, the least first."""
+    relative = distances / (np.abs(eigenvalues).max() or 1)
+    order = [k for k in np.argsort(relative, kind="stable") if relative[k] < _NEAR_THE_AXIS]
+    return list(eigenvalues[order[:_MAX_SUSPECTS]])
+
+
+def _share_an_eigenvalue(left: np.ndarray, right: np.ndarray) -> bool:
+    both = np.concatenate([left, right])
+    if (both.real < 0).all() or (both.real > 0).all():
+        return False
+    return not np.abs(left[:, None] + right.conj()).min() > _ROUNDING * np.abs(both).max()
+
+
+def _require_no_hidden_marginal_mode(equation: Riccati, side: StandardForm) -> None:
+    """Raise for a mode on the imaginary axis that the inputs or the outputs miss.
+
+    Rounding would move it off the axis, and the Hamiltonian would give a solution that does not exist.
+    """
+    pencil = equation.pencil
+    no_gain = np.zeros_like(pencil.G)
+    eigenvalues = np.linalg.eigvals(side.F)
+    for guess in dict.fromkeys(1j * value.imag for value in _suspects(eigenvalues, np.abs(eigenvalues.real))):
+        mode = stability.find_unstable_mode(pencil, no_gain, [guess])
+        if mode is None or not stability.is_marginal(pencil, no_gain, mode):
+            continue
+        seen, moved = stability.hautus_distances(pencil, 1j * mode.value.imag)
+        # The error of the eigenvalue adds to these distances, so above rounding the eigenvectors must agree.
+        if moved < _ROUNDING or (moved < _NEAR_THE_AXIS and not stability.is_controllable(pencil, mode)):
+            raise equation.uncontrollable_error(mode)
+        if seen < _ROUNDING or (seen < _NEAR_THE_AXIS and not stability.is_excited(pencil, mode)):
+            raise equation.unobservable_error(mode)
+
+
+def _require_stabilisable(equation: Riccati, side: StandardForm) -> None:
+    """Raise if no input acts on one of the unstable modes. Those that the inputs move least are verified."""
+    pencil = equation.pencil
+    eigenvalues, vectors = np.linalg.eig(side.F)
+    unstable = np.flatnonzero(eigenvalues.real > 0)
+    influences = dense.column_norms(pencil.sensed(vectors[:, unstable]))
+    for k in unstable[np.argsort(influences)[:_MAX_SUSPECTS]]:
+        mode = stability.find_unstable_mode(pencil, np.zeros_like(pencil.G), [eigenvalues[k]])
+        if mode:
+            equation.require_controllable(mode)
+
+
+def _state_error(solution: DenseSolution) -> float:
+    """X holds the squares of the states."""
+    return 0.0 if solution.error <= _RESOLVED else math.sqrt(solution.error)
+
+
+def _hermitian_answer(equation: Equation, solution: DenseSolution, form: SchurForm) -> Answer:
+    """X in factored form. If that misses the tolerance the factor is refined, and then judged by its own error."""
+    pencil = equation.pencils[0]
+    sizes = solution.sizes[0]
+    state_error = _state_error(solution)
+    factor = semidefinite_factor(solution.X, sizes)
+    answers = [truncated_answer(equation, [factor], state_error)]
+
+    def remainder(Z: np.ndarray) -> np.ndarray:
+        return bartels_stewart.solve(form, form, extended_residual_of_factor(pencil, Z))
+
+    def misses(answer: Answer) -> bool:
+        return answer.residual > equation.rtol and not answer.capped
+
+    if not misses(answers[0]):
+        return answers[0]
+    refined = refined_factor(factor, power_of_two(sizes), remainder, pencil.size)
+    if refined is not None:
+        truncated = truncated_answer(equation, [refined], state_error)
+        answers.append(truncated)
+        if misses(truncated):
+            # Truncation gathers the weight in a few columns, whose rounding errors then do not average out.
+            spread = refined_factor(refined, power_of_two(sizes), remainder, truncated.factors[0].shape[1])
+            if spread is not None:
+                answers.append(measured_answer(equation, [spread], truncated.state_error))
+    best = min(answers, key=lambda answer: answer.residual)
+
+    # An output that cancels loses about as many digits as the residual does, so half of them must remain.
+    if misses(best) and best.at_rounding and best.residual <= math.sqrt(equation.rtol):
+        returned = equation.in_our_units(best.factors)[0]
+        error = max(relative_change(remainder(returned), sizes), solution.error, dense.epsilon(equation.dtype))
+        if error <= equation.rtol:
+            return best._replace(residual=error, remark=_ERROR_OF_X.format(best.residual))
+    return best
+
+
+def _recorded(answer: Answer, monitor: Monitor) -> Outcome:
+    monitor.iterations += 1
+    monitor.record(answer.residual, answer.factors[0].shape[1], estimated=False)
+    return Outcome(answer)
