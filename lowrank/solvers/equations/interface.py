@@ -85,7 +85,7 @@ def lyapunov(
         "auto" starts with the one of lower estimated cost, and tries the other if that falls short.
     factorize : callable, optional
         Replaces the LU of every shifted matrix, and makes "auto" start with ADI. ``factorize(M)`` returns a function
-        of one vector, or an object with ``solve``, ``matvec`` or ``solve_block``, as for `mean_based`. M is s·E − A,
+        of one vector, or an object with ``solve``, ``matvec`` or ``solve_block``, as for `inverse`. M is s·E − A,
         or (s + 1)·E + (s − 1)·A in discrete time. It is CSR if A is sparse and else an array, and s may be complex.
 
     Returns
@@ -351,10 +351,10 @@ def sylvester(
 
 def _settings(rtol: float, max_rank: int | None, factorize: Factorize | None) -> Settings:
     if max_rank is not None:
-        checks.require_count(max_rank, "max_rank", 1)
+        max_rank = checks.as_count(max_rank, "max_rank", 1)
     if factorize is not None and not callable(factorize):
         raise InputTypeError(f"factorize must be a function of one matrix, not {type(factorize).__name__}")
-    return Settings(rtol, max_rank, factorize)
+    return Settings(float(rtol), max_rank, factorize)
 
 
 def _square(matrix: Any, name: str) -> Any:

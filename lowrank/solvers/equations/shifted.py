@@ -10,7 +10,7 @@ from lowrank.errors import SingularError
 from lowrank.kernels import dense
 from lowrank.solvers.equations.balancing import scaled
 from lowrank.sparse import lu
-from lowrank.sparse.protocol import Factorize, solver_for
+from lowrank.sparse.protocol import Factorize, Solver, solver_for
 
 _EPSILON = float(np.finfo(float).eps)
 # Factorisations take most of the memory. A few shifts, used in turn, already cover many decades of a spectrum.
@@ -40,7 +40,7 @@ class UserFactorize:
         return UserFactorize(self.function, self.rows * rows, self.columns * columns)
 
 
-class _UserFactors:
+class _UserFactors(Solver):
     """Solves with a scaled matrix through a user's solver, and reports a singular one as our own LU does."""
 
     def __init__(self, factorize: UserFactorize, matrix: Any) -> None:
@@ -56,15 +56,14 @@ class _UserFactors:
         if not np.isfinite(self.solve(np.ones((matrix.shape[0], 1), matrix.dtype))).all():
             raise SingularError("the solver from factorize returned NaN or infinity")
 
-    def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+    def solve(self, block: np.ndarray, /, transposed: bool = False) -> np.ndarray:
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
-        if np.isfinite(block).all():
-            try:
-                return self._solver.solve(block * before[:, None], transposed) * after[:, None]
-            except (np.linalg.LinAlgError, RuntimeError) as error:
-                if not _means_singular(error):
-                    raise
-        return np.full_like(block, np.nan)
+        try:
+            return self._solver.solve(block * before[:, None], transposed) * after[:, None]
+        except (np.linalg.LinAlgError, RuntimeError) as error:
+            if not _means_singular(error):
+                raise
+            return np.full_like(block, np.nan)
 
 
 def _means_singular(error: Exception) -> bool:
@@ -79,7 +78,7 @@ class Factorization:
     making it and for solving with one column. They come from a model and not from a clock, so that runs repeat.
     """
 
-    def __init__(self, shift: complex, matrix: Any, factors: Any) -> None:
+    def __init__(self, shift: complex, matrix: Any, factors: Solver) -> None:
         self.shift = shift
         self._matrix = matrix
         self._factors = factors
@@ -200,7 +199,7 @@ class ShiftedSolver:
             return True
         return False
 
-    def _factors_of(self, matrix: Any, pivoting: bool) -> Any:
+    def _factors_of(self, matrix: Any, pivoting: bool) -> Solver:
         if self.user_factorize:
             return _UserFactors(self.user_factorize, matrix)
         return lu.factorize(matrix, pivoting, self._order)
