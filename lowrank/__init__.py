@@ -1,4 +1,12 @@
-"""Low-rank linear algebra: factored matrices, tensor trains, Kronecker operators, and solvers for all of them."""
+"""Low-rank linear algebra: factored matrices, tensor trains, Kronecker operators, and solvers for all of them.
+
+Vectors are arrays, ``LowRankMatrix``, ``TensorTrain`` and ``BlockVector``. Operators are ``KroneckerOperator``,
+``TTOperator`` and ``BlockOperator``. Their ``+``, ``-``, ``*`` and ``@`` are exact, and only a call that takes a
+tolerance, such as ``truncate``, loses accuracy.
+
+The solvers are ``solve``, ``eigsh``, ``evolve``, ``lyapunov``, ``riccati``, ``sylvester``, ``cross`` and ``fit``. Each
+returns a ``Result``, or raises ``ConvergenceError`` if it misses its tolerance.
+"""
 
 from lowrank import qtt
 from lowrank.algebra import Sum, Vector, combine, inner, multiply, norm, truncate

@@ -39,12 +39,15 @@ def adopt_cores(cores: Sequence[Core]) -> TTOperator:
 
 
 def chain_of(train: TensorTrain) -> Cores:
+    """The train as rounding sees it."""
     return train._chain
 
 
 def terms_of(operator: KroneckerOperator) -> tuple[Term, ...]:
+    """With any change that the user has made in place."""
     return operator._terms
 
 
 def cores_of(operator: AxisOperator) -> tuple[Core, ...]:
+    """The operator in TT form, with any change that the user has made in place."""
     return operator._cores

@@ -1,17 +1,43 @@
-"""QR factorisations, most of which never form Q."""
+"""QR factorisations, most of which never form Q.
+
+There are three ways to the R of a tall matrix:
+
+- Sequential TSQR is always accurate: Demmel, Grigori, Hoemmen and Langou, "Communication-optimal parallel and
+  sequential QR and LU factorizations", SIAM J. Sci. Comput. 34, 2012.
+- Cholesky QR takes half the time, but squares the condition number.
+- Randomised Cholesky QR first divides by the R of a sketch, which removes that limit: Balabanov, "Randomized Cholesky
+  QR factorizations", arXiv:2210.09953, 2022.
+"""
 
 import math
 
 import numpy as np
 
-from lowrank.kernels.dense import blas, column_norms, epsilon, gram, lapack, matmul
+from lowrank.kernels.dense import blas, column_norms, epsilon, gram, is_double, lapack, matmul
 from lowrank.runtime.randomness import generator
 
-_QR_PANEL = 32  # LAPACK's own block size
-_QR_BLOCK_ENTRIES = 1 << 20  # 8 MB, which stays in the last cache
-_GRAM_CONDITION = 3e4  # singular values then keep seven digits, which is ample for choosing a rank
-_GRAM_FROM_ENTRIES = 1 << 15  # on less, the checks cost what the Gram matrix saves
-_TALL = 4  # rows to a column: the Gram matrix then saves half the time, and a sketch keeps lengths to a factor of 3
+# LAPACK's own block size.
+_PANEL_WIDTH = 32
+# 8 MB of rows at a time, which stays in the last cache.
+_BLOCK_ENTRIES = 1 << 20
+# Rows to a column in one block of TSQR. With fewer, updating R would be a large part of each step.
+_MIN_BLOCK_ASPECT = 8
+
+# Up to this condition number, Cholesky QR keeps seven digits of each singular value, which is ample to choose a rank.
+_MAX_GRAM_CONDITION = 3e4
+# On fewer entries, the checks cost what the Gram matrix saves.
+_MIN_GRAM_ENTRIES = 1 << 15
+# Rows to a column. On a squarer matrix the Cholesky factorisation eats up the saving.
+_MIN_GRAM_ASPECT = 4
+
+# A sketch with four rows to a column stretches lengths by 1 ± ½, and so changes a condition number by a factor of 3.
+_SKETCH_ASPECT = 4
+_SKETCH_DISTORTION = 3
+# A sketch pays only for a matrix that is well out of cache, and has many times its rows.
+_MIN_ENTRIES_TO_SKETCH = 4 * _BLOCK_ENTRIES
+_MIN_ASPECT_TO_SKETCH = 8 * _SKETCH_ASPECT
+# A diagonal entry of R this small beside its column is rounding error, and dividing by it preconditions nothing.
+_PIVOT_NOISE_IN_EPSILONS = 16
 
 
 class HouseholderQR:
@@ -20,41 +46,44 @@ class HouseholderQR:
     def __init__(self, a: np.ndarray) -> None:
         self._width = min(a.shape)
         self._reflectors = np.array(a, order="F")
-        if self._width:
+        if self._width > 0:
             geqrt = lapack("geqrt", a.dtype)
-            self._reflectors, self._t, _ = geqrt(min(_QR_PANEL, self._width), self._reflectors, overwrite_a=True)
+            self._reflectors, self._t, _ = geqrt(min(_PANEL_WIDTH, self._width), self._reflectors, overwrite_a=True)
         self.r = np.triu(self._reflectors[: self._width])
 
     def q_times(self, small: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(self._reflectors), small.shape[1]), self.r.dtype, order="F")
         padded[: self._width] = small
-        if not small.size:
+        if small.size == 0:
             return padded
         gemqrt = lapack("gemqrt", padded.dtype)
-        return gemqrt(self._reflectors[:, : self._width], self._t, padded, overwrite_c=True)[0]
+        product, _ = gemqrt(self._reflectors[:, : self._width], self._t, padded, overwrite_c=True)
+        return product
 
 
 def q_factor(a: np.ndarray) -> np.ndarray:
-    """Orthonormal columns whose span holds those of `a`, with little overhead."""
+    """Orthonormal columns whose span holds those of `a`. For a small matrix it has less overhead than `qr`."""
     width = min(a.shape)
-    reflectors, t, _ = lapack("geqrt", a.dtype)(min(_QR_PANEL, width), a)
-    return lapack("gemqrt", a.dtype)(
-        reflectors[:, :width], t, np.eye(len(a), width, 0, a.dtype, "F"), overwrite_c=True
-    )[0]
+    reflectors, t, _ = lapack("geqrt", a.dtype)(min(_PANEL_WIDTH, width), a)
+    identity = np.eye(len(a), width, dtype=a.dtype, order="F")
+    q, _ = lapack("gemqrt", a.dtype)(reflectors[:, :width], t, identity, overwrite_c=True)
+    return q
 
 
 def qr(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The thin factorisation, with Q formed."""
     factored = HouseholderQR(a)
     return factored.q_times(np.eye(min(a.shape))), factored.r
 
 
 def r_factor(a: np.ndarray) -> np.ndarray:
-    """R of a QR factorisation, from blocks of rows that stay in cache. Q is never formed."""
-    rows = max(8 * a.shape[1], _QR_BLOCK_ENTRIES // max(a.shape[1], 1))
-    r = HouseholderQR(a[:rows]).r
-    for start in range(rows, len(a), rows):
-        block = np.array(a[start : start + rows], order="F")
-        r = lapack("tpqrt", a.dtype)(0, min(_QR_PANEL, len(r)), r, block, overwrite_a=True, overwrite_b=True)[0]
+    """R by sequential TSQR: each block of rows updates the R of those before it."""
+    columns = a.shape[1]
+    block_rows = max(_MIN_BLOCK_ASPECT * columns, _BLOCK_ENTRIES // max(columns, 1))
+    r = HouseholderQR(a[:block_rows]).r
+    for start in range(block_rows, len(a), block_rows):
+        block = np.array(a[start : start + block_rows], order="F")
+        r, *_ = lapack("tpqrt", a.dtype)(0, min(_PANEL_WIDTH, len(r)), r, block, overwrite_a=True, overwrite_b=True)
     return r
 
 
@@ -64,43 +93,57 @@ def cholesky_r_factor(square: np.ndarray, max_condition: float) -> np.ndarray | 
     The singular values of R, and of R times any matrix, then have a relative error of about eps·max_condition².
     """
     lengths = np.sqrt(square.diagonal().real)
-    safe = math.sqrt(np.finfo(square.dtype).tiny) / epsilon(square.dtype)
-    if not (lengths.min() > safe and lengths.max() < 1 / safe):
+    # Outside this range, the squares have lost digits to underflow or are near overflow.
+    min_length = math.sqrt(np.finfo(square.dtype).tiny) / epsilon(square.dtype)
+    if not (lengths.min() > min_length and lengths.max() < 1 / min_length):
         return None
     r, failed = lapack("potrf", square.dtype)(square / lengths / lengths[:, None], overwrite_a=True)
-    if failed or lapack("trcon", square.dtype)(r)[0] * max_condition < 1:
+    if failed:
+        return None
+    reciprocal_condition, _ = lapack("trcon", square.dtype)(r)
+    if reciprocal_condition * max_condition < 1:
         return None
     return r * lengths
 
 
 def gram_r_factor(a: np.ndarray) -> np.ndarray | None:
-    """R from the Gram matrix, if `a` is large and tall enough for that to pay, and conditioned well enough."""
-    worthwhile = a.dtype.char in "dD" and a.size > _GRAM_FROM_ENTRIES and len(a) > _TALL * a.shape[1]
-    return cholesky_r_factor(gram(a), _GRAM_CONDITION) if worthwhile else None
+    """R by Cholesky QR, if `a` is large and tall enough for that to pay, and conditioned well enough."""
+    pays = a.size > _MIN_GRAM_ENTRIES and len(a) > _MIN_GRAM_ASPECT * a.shape[1]
+    if not (pays and is_double(a.dtype)):
+        return None
+    return cholesky_r_factor(gram(a), _MAX_GRAM_CONDITION)
 
 
 def quick_r_factor(a: np.ndarray) -> np.ndarray:
     """R by the fastest way that keeps its singular values accurate enough to choose a rank."""
-    height = _TALL * a.shape[1]
-    # A sketch pays only for a matrix that is out of cache, and far taller than the sketch.
-    if a.dtype.char not in "dD" or a.size <= 4 * _QR_BLOCK_ENTRIES or len(a) < 8 * height:
-        r = gram_r_factor(a)
-        return r_factor(a) if r is None else r
-    sketch, signs = np.zeros((height, a.shape[1]), a.dtype), generator().choice([-1.0, 1.0], (len(a), 1))
-    for start in range(0, len(a), height):
-        sketch[: len(a) - start] += signs[start : start + height] * a[start : start + height]
-    if cholesky_r_factor(gram(sketch), 3 * _GRAM_CONDITION) is not None:  # the sketch's distortion
-        r = gram_r_factor(a)
-    else:
-        r = _preconditioned_r_factor(a, r_factor(sketch))
+    sketch_pays = a.size > _MIN_ENTRIES_TO_SKETCH and len(a) >= _MIN_ASPECT_TO_SKETCH * a.shape[1]
+    r = _sketched_r_factor(a) if sketch_pays and is_double(a.dtype) else gram_r_factor(a)
     return r_factor(a) if r is None else r
 
 
-def _preconditioned_r_factor(a: np.ndarray, rough: np.ndarray) -> np.ndarray | None:
-    """Dividing by the R of a sketch makes the Gram matrix safe: Balabanov, arXiv:2210.09953."""
-    if not (np.abs(rough.diagonal()) > 16 * epsilon(a.dtype) * column_norms(rough)).all():
+def _sketched_r_factor(a: np.ndarray) -> np.ndarray | None:
+    """Cholesky QR, which is preconditioned unless a sketch shows that it need not be."""
+    # Each row is added, with a random sign, to one row of the sketch.
+    height = _SKETCH_ASPECT * a.shape[1]
+    signs = generator().choice([-1.0, 1.0], (len(a), 1))
+    sketch = np.zeros((height, a.shape[1]), a.dtype)
+    for start in range(0, len(a), height):
+        block = signs[start : start + height] * a[start : start + height]
+        sketch[: len(block)] += block
+    if cholesky_r_factor(gram(sketch), _SKETCH_DISTORTION * _MAX_GRAM_CONDITION) is not None:
+        return gram_r_factor(a)
+    return _preconditioned_r_factor(a, r_factor(sketch))
+
+
+def _preconditioned_r_factor(a: np.ndarray, sketch_r: np.ndarray) -> np.ndarray | None:
+    """Randomised Cholesky QR: a·sketch_r⁻¹ is well conditioned, so its Gram matrix is safe."""
+    noise = _PIVOT_NOISE_IN_EPSILONS * epsilon(a.dtype) * column_norms(sketch_r)
+    if not (np.abs(sketch_r.diagonal()) > noise).all():
         return None
-    rows, rough = max(_QR_BLOCK_ENTRIES // a.shape[1], a.shape[1]), np.asfortranarray(rough)
-    blocks = (blas("trsm", a.dtype)(1.0, rough, a[start : start + rows], side=1) for start in range(0, len(a), rows))
-    r = cholesky_r_factor(sum(map(gram, blocks), np.zeros(rough.shape)), _GRAM_CONDITION)
-    return None if r is None else matmul(r, rough)
+    sketch_r = np.asfortranarray(sketch_r)
+    block_rows = max(_BLOCK_ENTRIES // a.shape[1], a.shape[1])
+    square = np.zeros(sketch_r.shape, a.dtype)
+    for start in range(0, len(a), block_rows):
+        square += gram(blas("trsm", a.dtype)(1.0, sketch_r, a[start : start + block_rows], side=1))
+    r = cholesky_r_factor(square, _MAX_GRAM_CONDITION)
+    return None if r is None else matmul(r, sketch_r)

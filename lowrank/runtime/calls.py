@@ -11,24 +11,26 @@ _call: ContextVar[object | None] = ContextVar("lowrank call", default=None)
 
 
 def current_call() -> object | None:
-    """A mark for what has been looked at in this call. Outside of one, everything needs a fresh look."""
+    """A token for the running call, to note that a matrix was checked in it. None outside of any call."""
     return _call.get()
 
 
 @contextlib.contextmanager
-def _marked(mark: object | None) -> Iterator[None]:
-    token = _call.set(mark)
+def _marked(call: object | None) -> Iterator[None]:
+    previous = _call.set(call)
     try:
         yield
     finally:
-        _call.reset(token)
+        _call.reset(previous)
 
 
 def new_call() -> contextlib.AbstractContextManager[None]:
+    """Begin a call, so that every shared matrix is checked again."""
     return _marked(object())
 
 
 def within_a_call() -> contextlib.AbstractContextManager[None]:
+    """Join the running call, or begin one."""
     return _marked(_call.get() or object())
 
 

@@ -31,16 +31,11 @@ def staged(folder: Path, outdates: Collection[str] = ()) -> Iterator[Path]:
         yield Path(scratch)
         written = sorted(Path(scratch).iterdir())
         for path in written:
-            with open(path, "rb+") as file:
-                os.fsync(file.fileno())
-            if (folder / path.name).is_dir():
-                raise IsADirectoryError(f"cannot write {folder / path.name}: it is a folder")
-            if (folder / path.name).exists():
-                shutil.copymode(folder / path.name, path)
+            _prepare_to_replace(folder / path.name, path)
         if len(written) == 1 and not outdates:
             written[0].replace(folder / written[0].name)
         else:
-            with _alone_in(folder), _signals_held_back():
+            with _locked(folder), _signals_deferred():
                 _exchange(folder, written, {*outdates, *(path.name for path in written)})
 
 
@@ -52,16 +47,28 @@ def staged_file(path: str | os.PathLike) -> Iterator[Path]:
         yield scratch / target.name
 
 
+def _prepare_to_replace(target: Path, written: Path) -> None:
+    """Flush `written` to the disk, and give it the permissions of `target`."""
+    with open(written, "rb+") as file:
+        os.fsync(file.fileno())
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {target}: it is a folder")
+    if target.exists():
+        shutil.copymode(target, written)
+
+
 def _exchange(folder: Path, written: list[Path], names: set[str]) -> None:
     """All earlier files leave before the first new one enters, so even a killed process leaves no mixture."""
-    aside, moves = Path(tempfile.mkdtemp(prefix=".earlier-", dir=folder)), []
-    earlier = [(folder / name, aside / name) for name in sorted(names) if (folder / name).is_file()]
+    aside = Path(tempfile.mkdtemp(prefix=".earlier-", dir=folder))
+    moves_out = [(folder / name, aside / name) for name in sorted(names) if (folder / name).is_file()]
+    moves_in = [(path, folder / path.name) for path in written]
+    done = []
     try:
-        for source, target in [*earlier, *((path, folder / path.name) for path in written)]:
+        for source, target in moves_out + moves_in:
             source.replace(target)
-            moves.append((source, target))
+            done.append((source, target))
     except BaseException:
-        for source, target in reversed(moves):
+        for source, target in reversed(done):
             shutil.move(target, source)  # if this fails too, the earlier files stay where they were put aside
         aside.rmdir()
         raise
@@ -69,28 +76,33 @@ def _exchange(folder: Path, written: list[Path], names: set[str]) -> None:
 
 
 @contextlib.contextmanager
-def _alone_in(folder: Path) -> Iterator[None]:
+def _locked(folder: Path) -> Iterator[None]:
     """Two programs that finish together take turns, where the system can lock a folder."""
     with contextlib.ExitStack() as stack:
         if sys.platform != "win32":
             import fcntl
 
             with contextlib.suppress(OSError):
-                stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                descriptor = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
 
 
 @contextlib.contextmanager
-def _signals_held_back() -> Iterator[None]:
-    held: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if is_main and signal.getsignal(n) is not None]
-    handlers = {number: signal.signal(number, lambda number, _: held.append(number)) for number in numbers}
+def _signals_deferred() -> Iterator[None]:
+    """Ctrl-C and SIGTERM take effect only after the block."""
+    received: list[int] = []
+    earlier_handlers = {}
+    # Only the main thread may set a handler, and one that was not set from Python cannot be put back.
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) is not None:
+                earlier_handlers[number] = signal.signal(number, lambda caught, _: received.append(caught))
     try:
         yield
     finally:
-        for number, handler in handlers.items():
+        for number, handler in earlier_handlers.items():
             signal.signal(number, handler)
-        if held:
-            signal.raise_signal(held[0])
+        if received:
+            signal.raise_signal(received[0])

@@ -24,13 +24,18 @@ class Measured(NamedTuple):
 
     @property
     def upper(self) -> float:
+        """The number to compare with a tolerance."""
         return self.value if self.bound is None else self.bound
 
 
 def sampled_norm(*strata: np.ndarray, certain: float = 0.0) -> Measured:
-    """The root of `certain` plus the sum of all these squares. Within a stratum, they are independent draws."""
+    """A norm by stratified Monte Carlo: the root of `certain` plus the sum of all the squares in `strata`.
+
+    Within a stratum the squares are independent draws, weighted so that their sum is unbiased.
+    """
     square = certain + sum(float(squares.sum()) for squares in strata)
     if not strata:
         return Measured(math.sqrt(square))
-    error = math.hypot(*(math.sqrt(len(squares)) * float(squares.std(ddof=1)) for squares in strata))
-    return Measured(math.sqrt(square), math.sqrt(square + _STANDARD_ERRORS * error))
+    stratum_errors = [math.sqrt(len(squares)) * float(squares.std(ddof=1)) for squares in strata]
+    standard_error = math.hypot(*stratum_errors)
+    return Measured(math.sqrt(square), math.sqrt(square + _STANDARD_ERRORS * standard_error))

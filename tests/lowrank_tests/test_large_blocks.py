@@ -57,6 +57,6 @@ def test_a_users_block_solver_gets_all_columns():
 @pytest.mark.parametrize("unit", [1, 1j])
 @pytest.mark.parametrize("form", [np.tril, np.array])
 def test_a_triangular_product_is_the_plain_one(form, unit, monkeypatch):
-    monkeypatch.setattr(dense, "_TRIANGULAR_FROM", 1)
+    monkeypatch.setattr(dense, "_MIN_TRIANGULAR_WORK", 1)
     a, b = RNG.random((50, 7)), unit * form(RNG.random((7, 7)))
     assert np.allclose(dense.times_maybe_lower(a, b), a @ b)

@@ -87,7 +87,7 @@ def test_arrays_longer_than_the_blas_can_count(dtype, monkeypatch):
 
         return checked
 
-    monkeypatch.setattr(dense, "_LONGEST", 100)
+    monkeypatch.setattr(dense, "_MAX_BLAS_LENGTH", 100)
     monkeypatch.setattr(dense, "blas", short_only)
     x, y = entries(np.random.default_rng(0), (2, 950, 40), dtype)
     assert lr.norm(x) == pytest.approx(np.linalg.norm(x), rel=1e-5)
