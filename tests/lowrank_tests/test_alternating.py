@@ -5,6 +5,9 @@ from builders import kronecker_sum, laplacian, ones, random_train, true_residual
 
 import lowrank as lr
 from lowrank.solvers.alternating import local_solve
+from lowrank.solvers.alternating.amen import amen
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.system import System
 
 
 def residual(A, x, b):
@@ -58,11 +61,11 @@ def test_a_harmful_local_preconditioner_is_dropped(monkeypatch):
 
     built = []
     monkeypatch.setattr(local_solve, "LocalPreconditioner", scrambling)
-    monkeypatch.setattr(local_solve, "_LARGEST_DIRECT", 0)
-    monkeypatch.setattr(local_solve, "_FEW_STEPS", 1)
+    options = local_solve.LocalOptions(max_direct_size=0, plain_steps=1)
     A, b = kronecker_sum([laplacian(40, 10) / 400 + sp.eye_array(40)] * 4), ones([40] * 4)
     b = b + random_train(np.random.default_rng(0), b.shape, 4) * 1600
-    assert residual(A, lr.solve(A, b, "amen", rtol=1e-6).x, b) <= 1e-6 and 2 <= len(built) <= 8
+    result = amen(System(A, b), None, Monitor(1e-6, None, None), options=options)
+    assert residual(A, result.x, b) <= 1e-6 and 2 <= len(built) <= 8
 
 
 @pytest.mark.parametrize(("points", "coupling"), [(24, 1.0), (28, 2.0)])

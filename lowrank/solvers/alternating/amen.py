@@ -1,7 +1,13 @@
-"""The alternating minimal energy method: Dolgov and Savostyanov, SISC 36 (2014).
+"""The alternating minimal energy method (AMEn) for linear systems of tensor trains.
 
-The blocks of a block system share their environments, so each local system keeps the block structure and a saddle point
-stays a saddle point: Benner, Dolgov, Onwunta and Stoll, CMAME 304 (2016).
+Dolgov and Savostyanov, "Alternating minimal energy methods for linear systems in higher dimensions", SIAM J. Sci.
+Comput. 36 (2014). At each core a sweep solves the Galerkin system, truncates, and enriches the basis with the leading
+directions of the residual. A second train of low rank, the residual basis, approximates that residual.
+
+The blocks of a block system share their bases, so each local system keeps the block structure and a saddle point stays
+a saddle point: Benner, Dolgov, Onwunta and Stoll, Comput. Methods Appl. Mech. Engrg. 304 (2016).
+
+Convergence is judged by the true residual, which `residual.py` measures.
 """
 
 import math
@@ -24,7 +30,7 @@ from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.runtime.randomness import Measured, generator
 from lowrank.solvers.alternating.environments import RESIDUAL, SOLUTION, Environments
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
-from lowrank.solvers.alternating.local_solve import LocalSolver, product
+from lowrank.solvers.alternating.local_solve import LocalOptions, LocalSolver, product
 from lowrank.solvers.alternating.residual import Residual
 from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
 from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate
@@ -33,161 +39,219 @@ from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result
 from lowrank.solvers.system import System, compress
 
-_FIRST_RANK = 5  # of the first guess and the first thin frame: one sweep's worth of new directions
-# One sweep may gain six digits. The local solves need the other half of the tolerance.
+# The rank of the first guess and of the first residual basis: one sweep's worth of new directions.
+_START_RANK = 5
+# A preconditioned right-hand side is a better guess, and so is worth more of its rank.
+_PRECONDITIONED_START_RANK = 10
+# The first residual basis comes from a guess of this rank, since the residual multiplies it by that of the operator.
+_RESIDUAL_GUESS_RANK = 2
+# The first sweep replaces the guess, so a few digits of it are enough.
+_GUESS_RTOL = 1e-3
+# The first residual basis should fill its rank, so it drops only what is negligible beside the guess's own error.
+_RESIDUAL_BASIS_RTOL = 1e-6
+# One sweep may gain six digits, so each truncates for the final tolerance. The local solves need half of that.
 _SCHEDULE = ScheduleOptions(best_rate=0.0, truncation_share=0.5)
-_ROUGH = 1e-3  # for the starts
-_DROWNED = 0.01  # if both the residual and its rounding error are above this, the iterate is worth nothing
-_LOCAL_SHARE = 0.3  # of a bond's tolerance, for the local solve; the truncation needs the rest
+# The share of a bond's tolerance for the local solve. The truncation needs the rest.
+_LOCAL_SHARE = 0.3
+# A truncation may exceed its tolerance by this factor after a poor local solve. More could empty the basis.
+_MAX_TRUNCATION_EXCESS = 10
+# If both the residual and its rounding error are above this, the residual says nothing about the iterate.
+_MAX_ROUNDING_ERROR = 0.01
+# The last compression first tries this share of what the residual has left of the tolerance.
+_COMPRESSION_SHARE = 0.3
 
 Blocks = list[tuple[int, int, AxisOperator]]
 
 
-def _blocks(operator: Operator) -> Blocks:
+def _nonzero_blocks(operator: Operator) -> Blocks:
     return [(i, j, block) for i, row in enumerate(grid_of(operator)) for j, block in enumerate(row) if block]
 
 
 def suits_amen(system: System) -> bool:
     rhs = blocks_of(system.rhs)
-    low_rank = any(all(isinstance(block, kind) for block in rhs) for kind in (TensorTrain, LowRankMatrix))
-    return low_rank and all(
+    is_low_rank = any(all(isinstance(block, kind) for block in rhs) for kind in (TensorTrain, LowRankMatrix))
+    return is_low_rank and all(
         isinstance(block, AxisOperator) and block.row_shape == block.column_shape == rhs[0].shape
-        for *_, block in _blocks(system.operator)
+        for _, _, block in _nonzero_blocks(system.operator)
     )
 
 
-def amen(system: System, x0: Any, monitor: Monitor, is_inner: bool = False) -> Result:
-    """An inner solve saves two residuals: its `x0` only suggests environments, and its caller rounds the result."""
+def amen(
+    system: System, x0: Any, monitor: Monitor, is_inner: bool = False, options: LocalOptions | None = None
+) -> Result:
+    """An inner solve saves two residuals: its `x0` only suggests the bases, and its caller truncates the result."""
     if not suits_amen(system):
         raise InputTypeError(
             "amen needs a square Kronecker or TT operator and a train or factored matrix, or blocks of them that all "
             f"have one shape; got {system.operator!r} and {system.rhs!r}"
         )
-    return _Amen(system, monitor).run(x0, is_inner)
+    return _Amen(system, monitor, options or LocalOptions()).run(x0, is_inner)
 
 
 class _Amen(SweepSolver):
-    """It works on b divided by a power of 2 near its norm, so that nothing overflows."""
+    """The sweeps work on b divided by a power of 2 near its norm, so that nothing overflows."""
 
-    def __init__(self, system: System, monitor: Monitor) -> None:
-        self._system, self._monitor, self._rhs = system, monitor, blocks_of(system.rhs)
-        self._blocks = _blocks(system.operator)
+    def __init__(self, system: System, monitor: Monitor, options: LocalOptions) -> None:
+        self._system = system
+        self._monitor = monitor
+        self._rhs = blocks_of(system.rhs)
+        self._blocks = _nonzero_blocks(system.operator)
         self._residual = Residual(system, self._blocks)
+        self._scale = 2.0 ** math.frexp(system.rhs_norm)[1]
+        self._scaled_rhs_norm = system.rhs_norm / self._scale
+        self._rng = generator()
+        # A mean-based preconditioner is the inverse of an operator, which can be projected like A itself.
         mean = system.preconditioner if isinstance(system.preconditioner, MeanBased) else None
-        self._mean_blocks = _blocks(mean.inverted()) if mean else []
-        self._local = LocalSolver(system.left, mean.factorize if mean else None)
-        self.truncation = Truncation(system.max_rank and len(self._rhs) * system.max_rank)
-        self._scale, self._rng = 2.0 ** math.frexp(system.rhs_norm)[1], generator()
-        self._rhs_norm = system.rhs_norm / self._scale
+        self._mean_blocks = _nonzero_blocks(mean.inverted()) if mean else []
+        self._local_solver = LocalSolver(system.left, mean.factorize if mean else None, options)
+        # The shared bases hold every block at its own rank.
+        self.truncation = Truncation(None if system.max_rank is None else len(self._rhs) * system.max_rank)
+        self._measured = Measured(1.0)
+        self._enrichment_rank = 0
+        self._unresolved_norm = 0.0
 
     def run(self, x0: Any, is_inner: bool) -> Result:
         monitor = self._monitor
-        is_zero = x0 is None or is_inner
-        self._last = Measured(1.0) if is_zero else self._residual.measure(blocks_of(x0))
-        monitor.offer(self._system.zero() if is_zero else x0, *self._last)
+        if x0 is None or is_inner:
+            monitor.offer(self._system.zero(), *self._measured)
+        else:
+            self._measured = self._residual.measure(blocks_of(x0))
+            monitor.offer(x0, *self._measured)
         if monitor.converged or monitor.exhausted(MAX_SWEEPS):
             return monitor.result("maxiter")
-        self.environments = self._first_frames(x0)
-        failure = alternate(self, Schedule(monitor.rtol, _SCHEDULE, self._last.value), monitor)
-        return self._compressed() if monitor.converged and not is_inner else monitor.result(failure)
+        self.environments = self._first_environments(x0)
+        failure = alternate(self, Schedule(monitor.rtol, _SCHEDULE, self._measured.value), monitor)
+        if monitor.converged and not is_inner:
+            self._compress()
+        return monitor.result(failure)
 
-    def _first_frames(self, x0: Any) -> Environments:
-        """Both starts are rough, as the first sweep replaces them."""
+    def _first_environments(self, x0: Any) -> Environments:
+        """The operators are the blocks of A, followed by those of the mean. The trains are the blocks of b."""
         system = self._system
         if x0 is None or not algebra.norm(x0) > 0:
-            guess = system.preconditioner.apply(system.rhs) if system.preconditioner else system.rhs
-            x0 = algebra.truncate(guess, _ROUGH, max_rank=_FIRST_RANK * (2 if system.preconditioner else 1))
-        # Random test vectors would be all but orthogonal to the residual in many dimensions.
-        chains = self._residual.chains([algebra.truncate(train, _ROUGH, max_rank=2) for train in blocks_of(x0)])
-        parts = [adopt_train(rounded(chain, _ROUGH**2, 0.0, _FIRST_RANK)) for chain in chains]
-        thin = algebra.combine(
-            [1 / (algebra.norm(part) or 1) for part in parts], parts, _ROUGH**2, max_rank=_FIRST_RANK
-        )
+            x0 = self._first_guess()
+        operators = [cores_of(block) for _, _, block in (*self._blocks, *self._mean_blocks)]
+        rhs = [train / self._scale for train in self._rhs]
+        start = [(train / self._scale).cores for train in blocks_of(x0)]
         dtype = np.result_type(system.operator.dtype, system.rhs.dtype, x0.dtype)
-        operators = [cores_of(block) for *_, block in (*self._blocks, *self._mean_blocks)]
-        rhs, start = ([train / self._scale for train in trains] for trains in (self._rhs, blocks_of(x0)))
-        return Environments(operators, rhs, [train.cores for train in start], dtype, thin)
+        return Environments(operators, rhs, start, dtype, self._first_residual_basis(x0))
 
-    def _terms(self, left: int = SOLUTION, right: int = SOLUTION) -> list[LocalTerm]:
+    def _first_guess(self) -> Any:
+        system = self._system
+        if system.preconditioner is None:
+            return algebra.truncate(system.rhs, _GUESS_RTOL, max_rank=_START_RANK)
+        guess = system.preconditioner.apply(system.rhs)
+        return algebra.truncate(guess, _GUESS_RTOL, max_rank=_PRECONDITIONED_START_RANK)
+
+    def _first_residual_basis(self, x0: Any) -> TensorTrain:
+        """A rough residual. A random train would be all but orthogonal to the true one in many dimensions."""
+        guess = [algebra.truncate(train, _GUESS_RTOL, max_rank=_RESIDUAL_GUESS_RANK) for train in blocks_of(x0)]
+        chains = self._residual.chains(guess)
+        blocks = [adopt_train(rounded(chain, _RESIDUAL_BASIS_RTOL, 0.0, _START_RANK)) for chain in chains]
+        weights = [1 / (algebra.norm(block) or 1) for block in blocks]
+        return algebra.combine(weights, blocks, _RESIDUAL_BASIS_RTOL, max_rank=_START_RANK)
+
+    def _local_terms(self, left: int = SOLUTION, right: int = SOLUTION) -> list[LocalTerm]:
+        """A on the active core, tested with the solution's basis or the residual's on each side."""
         return [
             LocalTerm(i, j, 1.0, self.environments.operator(k, left, right)) for k, (i, j, _) in enumerate(self._blocks)
         ]
 
+    def _local_mean_terms(self) -> list[LocalTerm]:
+        numbered = enumerate(self._mean_blocks, start=len(self._blocks))
+        return [LocalTerm(i, j, 1.0, self.environments.operator(k)) for k, (i, j, _) in numbered]
+
     def _local_residual(self, left: int = SOLUTION, right: int = SOLUTION) -> np.ndarray:
-        rhs = np.array(
-            [self.environments.train(k, left, right) for k in range(len(self._rhs))], self.environments.active.dtype
-        )
-        return rhs - product(self._terms(left, right), self.environments.active)
+        active = self.environments.active
+        rhs = np.array([self.environments.train(k, left, right) for k in range(len(self._rhs))], active.dtype)
+        return rhs - product(self._local_terms(left, right), active)
 
     def begin_sweep(self, plan: SweepPlan) -> None:
         self.truncation.reset()
-        self._kick = plan.enrichment_rank(self.environments.rank)  # the thin frame needs one width throughout
+        self._local_solver.begin_sweep()
+        # The residual basis needs one rank throughout the sweep.
+        self._enrichment_rank = plan.enrichment_rank(self.environments.rank)
 
     def update(self, tolerance: float) -> None:
-        terms, blocks = self._terms(), enumerate(self._mean_blocks, len(self._blocks))
-        rough = [LocalTerm(i, j, 1.0, self.environments.operator(k)) for k, (i, j, _) in blocks] or terms
-        goal = _LOCAL_SHARE * tolerance * self._rhs_norm
-        correction, self._achieved = self._local(terms, rough, self._local_residual(), goal)
-        self.environments.active = self.environments.active + correction
+        terms = self._local_terms()
+        atol = _LOCAL_SHARE * tolerance * self._scaled_rhs_norm
+        solution = self._local_solver.solve(terms, self._local_mean_terms() or terms, self._local_residual(), atol)
+        self.environments.active = self.environments.active + solution.x
+        self._unresolved_norm = solution.residual_norm
 
     def truncate(self, tolerance: float) -> np.ndarray:
-        # What a local solve has left unresolved is not worth keeping, but a failed one must not empty the frame.
-        allowed = float(np.clip(self._achieved, tolerance * self._rhs_norm, 10 * tolerance * self._rhs_norm))
+        """In the norm of the residual. What the local solve has left unresolved is not worth keeping."""
+        atol = tolerance * self._scaled_rhs_norm
+        atol = float(np.clip(self._unresolved_norm, atol, _MAX_TRUNCATION_EXCESS * atol))
         if self._system.left:  # the preconditioned residual is close to the error itself
-            return self.truncation.truncate(self.environments, allowed)
-        terms, active = self._terms(), self.environments.active
-        sizes = np.array([dense.frobenius(block) or 1.0 for block in active], active.real.dtype)[:, None, None, None]
-        return self.truncation.truncate(
-            self.environments, allowed, lambda lost: dense.frobenius(product(terms, lost)), sizes
-        )
+            return self.truncation.truncate(self.environments, atol)
+        terms = self._local_terms()
+
+        def residual_of(discarded: np.ndarray) -> float:
+            return dense.frobenius(product(terms, discarded))
+
+        active = self.environments.active
+        block_norms = np.array([dense.frobenius(block) or 1.0 for block in active], active.real.dtype)
+        return self.truncation.truncate(self.environments, atol, residual_of, block_norms[:, None, None, None])
 
     def enrichment(self, basis: np.ndarray) -> Enrichment:
-        kick = self._kick
-        directions, thin = (
-            _leading(self.environments.unfolded(self._local_residual(left, RESIDUAL)), kick)
-            for left in (SOLUTION, RESIDUAL)
-        )
-        padding = dense.gaussian(self._rng, (len(thin), kick - thin.shape[1]), thin.dtype)
-        return Enrichment(directions, triangular.qr(np.hstack([thin, padding]))[0])
+        directions = self._leading_residual_directions(left=SOLUTION)
+        residual_core = self._leading_residual_directions(left=RESIDUAL)
+        rows, rank = residual_core.shape
+        padding = dense.gaussian(self._rng, (rows, self._enrichment_rank - rank), residual_core.dtype)
+        return Enrichment(directions, triangular.qr(np.hstack([residual_core, padding]))[0])
+
+    def _leading_residual_directions(self, left: int) -> np.ndarray:
+        matrix = self.environments.unfolded(self._local_residual(left, RESIDUAL))
+        if matrix.shape[1] <= self._enrichment_rank:
+            return matrix
+        return ranges.svd(matrix)[0][:, : self._enrichment_rank]
 
     def measure(self, schedule: Schedule, is_last: bool) -> float:
-        lagging, self._local.largest = self._local.largest / self._rhs_norm, 0.0
-        if self._local.has_failed:
-            self._local.try_harder()
-        if schedule.is_far_from_goal(lagging) and not is_last:
-            self._monitor.record(lagging, self.environments.rank, estimated=True)
-            return lagging
+        # The local residuals come for free, but they are those from before the sweep.
+        lagging_residual = self._local_solver.largest_initial_residual / self._scaled_rhs_norm
+        if schedule.is_far_from_goal(lagging_residual) and not is_last:
+            self._monitor.record(lagging_residual, self.environments.rank, estimated=True)
+            return lagging_residual
+        x = self._iterate()
+        self._measured = self._residual.measure(blocks_of(x))
+        residual = self._measured.value
+        is_suspect = residual > _MAX_ROUNDING_ERROR and not self._system.left
+        rounding_error = self._rounding_error() if is_suspect else 0.0
+        if rounding_error > _MAX_ROUNDING_ERROR:
+            self._monitor.record(max(residual, rounding_error), self.environments.rank, estimated=True)
+        else:
+            self._monitor.offer(x, *self._measured)
+        return residual
+
+    def _iterate(self) -> Any:
         x = like(self._system.rhs, [self._scale * train for train in self.environments.blocks()])
         if self._system.max_rank is not None:
             x = algebra.truncate(x, 0.0, max_rank=self._system.max_rank)
-            self.truncation.is_capped |= x.rank == self._system.max_rank
-        self._last = self._residual.measure(blocks_of(x))
-        if self._last.value > _DROWNED and not self._system.left and (noise := self._rounding()) > _DROWNED:
-            self._monitor.record(max(self._last.value, noise), self.environments.rank, estimated=True)
-        else:
-            self._monitor.offer(x, *self._last)
-        return self._last.value
+            if x.rank == self._system.max_rank:
+                self.truncation.is_capped = True
+        return x
 
-    def _rounding(self) -> float:
-        """About the rounding error of A x, relative to b. A singular system lets x grow until that is all there is."""
+    def _rounding_error(self) -> float:
+        """About eps·‖A‖‖x‖/‖b‖. A singular system lets x grow until A x is nothing but rounding error."""
         active = self.environments.active
         probe = dense.gaussian(generator(), active.shape, active.dtype).astype(active.dtype)
-        gain = dense.frobenius(product(self._terms(), probe)) / dense.frobenius(probe)
-        return dense.epsilon(active.dtype) * gain * dense.frobenius(active) / self._rhs_norm
+        operator_norm = dense.frobenius(product(self._local_terms(), probe)) / dense.frobenius(probe)
+        return dense.epsilon(active.dtype) * operator_norm * dense.frobenius(active) / self._scaled_rhs_norm
 
-    def _compressed(self) -> Result:
-        """Remove what the last enrichment added in vain."""
-        monitor, x = self._monitor, self._monitor.best
-        room = _LOCAL_SHARE * (monitor.rtol - self._last.upper)
-        first_try = room if self._system.left else min(self.truncation.smallest_kept, monitor.rtol)
-        smaller, measured, _ = compress(
-            x, lambda trial: self._residual.measure(blocks_of(trial)), monitor.rtol, first_try, None
-        )
+    def _compress(self) -> None:
+        """Remove what the last enrichment added in vain, as far as the residual stays within the tolerance."""
+        monitor = self._monitor
+        x = monitor.best
+        if self._system.left:
+            first_rtol = _COMPRESSION_SHARE * (monitor.rtol - self._measured.upper)
+        else:
+            first_rtol = min(self.truncation.smallest_kept, monitor.rtol)
+
+        def residual_of(trial: Any) -> Measured:
+            return self._residual.measure(blocks_of(trial))
+
+        smaller, measured, _ = compress(x, residual_of, monitor.rtol, first_rtol, None)
         monitor.offer(smaller, *measured)
-        if monitor.best is x:
-            monitor.offer(x, *self._last)
-        return monitor.result()
-
-
-def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
-    return ranges.svd(matrix)[0][:, :count] if matrix.shape[1] > count else matrix
+        if monitor.best is x:  # the smaller one missed, and must not stay in the history
+            monitor.offer(x, *self._measured)

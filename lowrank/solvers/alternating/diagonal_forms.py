@@ -1,4 +1,7 @@
-"""One change of basis that brings several matrices to diagonal form, or as near to it as it can."""
+"""Simultaneous diagonalisation: one change of basis that makes several matrices diagonal, or as nearly so as it can.
+
+The matrices come as one array with axes (matrix, row, column).
+"""
 
 import math
 from typing import NamedTuple
@@ -9,80 +12,103 @@ import scipy.linalg
 from lowrank.kernels import dense, ranges
 from lowrank.sparse import lu
 
-_WORST_CONDITION = 1e6  # of a basis of eigenvectors; one that is worse is no longer an exact inverse
-_DRIFT = 0.2  # a skew part this large may need the true eigenvectors, although they are oblique and complex
-_MOST_OFF_DIAGONAL = 5.0  # an oblique basis inflates the other matrices a little, and that of a shift tenfold
+# A basis of eigenvectors with a larger condition number loses too many digits to give an exact inverse.
+_MAX_CONDITION = 1e6
+# A Gram matrix resolves eigenvalues down to about so many roundings of its largest.
+_GRAM_ROUNDINGS = 100
+# Relative differences below this are rounding errors of the projections that made the matrices.
+_NEGLIGIBLE = 1e-10
+# A skew part of this relative size may need the true eigenvectors, although they are oblique and complex.
+_MAX_IGNORED_SKEW = 0.2
+# An oblique basis may inflate the off-diagonal parts by this factor. That of a shift matrix does so tenfold.
+_MAX_OFF_DIAGONAL_GROWTH = 5.0
 
 
 class DiagonalForm(NamedTuple):
-    """into @ matrices[k] @ back has the diagonal `diagonals[k]`."""
+    """`left` @ matrices[k] @ `right` has the diagonal `diagonals[k]`."""
 
-    into: np.ndarray
-    back: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
     diagonals: np.ndarray
 
 
-def _form(matrices: np.ndarray, into: np.ndarray, back: np.ndarray) -> DiagonalForm:
-    images = dense.matmul(matrices.reshape(-1, len(back)), back).reshape(matrices.shape)
-    return DiagonalForm(into, back, np.einsum("ij,kji->ki", into, images))
-
-
-def _unit_rows(matrices: np.ndarray) -> np.ndarray:
-    flat = matrices.reshape(len(matrices), -1)
-    lengths = dense.column_norms(flat.T)
-    return flat / np.where(lengths > 0, lengths, 1)[:, None]
-
-
 def exact_form(matrices: np.ndarray) -> DiagonalForm | None:
-    """There is one if the matrices are diagonal, or span two dimensions at most."""
-    size, identity = matrices.shape[1], np.eye(matrices.shape[1], dtype=matrices.dtype)
+    """There is one if the matrices are diagonal, or are combinations of a pencil with well-conditioned eigenvectors."""
+    size = matrices.shape[1]
+    identity = np.eye(size, dtype=matrices.dtype)
     if not (matrices * (1 - identity)).any():
         return DiagonalForm(identity, identity, matrices.diagonal(0, 1, 2))
-    flat = _unit_rows(matrices)
-    squares = ranges.eigh(dense.gram(flat.T))[0]
-    if len(squares) > 2 and squares[-3] > 100 * dense.epsilon(flat.dtype) * squares[-1]:  # cheaper than the SVD
+    rows = _as_unit_rows(matrices)
+    # The Gram matrix shows a third dimension at less cost than the SVD.
+    squares = ranges.eigh(dense.gram(rows.T))[0]
+    if len(squares) > 2 and squares[-3] > _GRAM_ROUNDINGS * dense.epsilon(rows.dtype) * squares[-1]:
         return None
-    _, values, span = ranges.svd(flat)
-    bases = _pencil_bases(span[: 1 + (len(values) > 1 and values[1] > 1e-10 * values[0])], size)
-    return bases and _form(matrices, *bases)
-
-
-def rough_form(matrices: np.ndarray, importance: np.ndarray) -> DiagonalForm:
-    """In the eigenvectors of the combination that is most of all of them, once multiples of the identity are out."""
-    size, flat = matrices.shape[1], _unit_rows(matrices)
-    traceless = (flat - np.outer(flat[:, :: size + 1].mean(axis=1), np.eye(size, dtype=flat.dtype))) * importance[
-        :, None
-    ]
-    traceless /= np.abs(traceless).max() or 1
-    mix = ranges.eigh(dense.gram(dense.adjoint(traceless)))[1][:, -1]
-    main = ((mix / mix[np.abs(mix).argmax()]).conj() @ traceless).reshape(size, size).astype(flat.dtype)
-    if dense.frobenius(main - dense.adjoint(main)) > _DRIFT * dense.frobenius(main):
-        back = scipy.linalg.eig(main, check_finite=False)[1]
-        if np.linalg.cond(back) < _WORST_CONDITION:
-            rest = (into := np.linalg.inv(back)) @ traceless.reshape(matrices.shape) @ back * (1 - np.eye(size))
-            if dense.frobenius(rest) < _MOST_OFF_DIAGONAL * dense.frobenius(traceless):
-                return _form(matrices, into, back)
-    back = ranges.eigh(main + dense.adjoint(main))[1]
-    return _form(matrices, dense.adjoint(back), back)
-
-
-def _pencil_bases(span: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Bases that diagonalise two orthonormal matrices together, unless they are badly conditioned."""
-    overlap = span[:, :: size + 1].sum(axis=1).conj()
-    if not (length := dense.frobenius(overlap)) > 0:
-        return None
-    near_identity = (overlap @ span).reshape(size, size)
-    other = (overlap[::-1].conj() * [1, -1][: len(span)] @ span).reshape(size, size) / length
+    _, values, basis = ranges.svd(rows)
+    dimension = 2 if len(values) > 1 and values[1] > _NEGLIGIBLE * values[0] else 1
     try:
-        plain = abs(length**2 - size) < 1e-10 * size  # the identity itself lies in the span
-        ratio = other if plain else lu.DenseLU(near_identity).solve(other)
-        if np.abs(ratio - dense.adjoint(ratio)).max() <= 1e-10 * np.abs(ratio).max():
-            back = scipy.linalg.eigh(ratio, driver="evd", check_finite=False)[1]
-            if plain:
-                return dense.adjoint(back), back
-        else:
-            back = scipy.linalg.eig(ratio, check_finite=False)[1]
-        into = lu.DenseLU(dense.matmul(near_identity, back)).inverse
+        bases = _pencil_eigenvectors(basis[:dimension], size)
     except np.linalg.LinAlgError:
         return None
-    return (into, back) if dense.frobenius(into) < _WORST_CONDITION * math.sqrt(size) else None
+    return None if bases is None else _form_in(matrices, *bases)
+
+
+def approximate_form(matrices: np.ndarray, importance: np.ndarray) -> DiagonalForm:
+    """In the eigenvectors of the first principal component of the matrices, weighted by their `importance`."""
+    size = matrices.shape[1]
+    rows = _as_unit_rows(matrices)
+    # A multiple of the identity is diagonal in every basis, so it should not sway the choice.
+    traceless = rows - np.outer(_traces(rows, size) / size, np.eye(size, dtype=rows.dtype))
+    traceless = traceless * importance[:, None]
+    traceless /= np.abs(traceless).max() or 1
+    weights = ranges.eigh(dense.gram(dense.adjoint(traceless)))[1][:, -1]
+    weights = weights / weights[np.abs(weights).argmax()]  # this phase keeps a mix of Hermitian matrices Hermitian
+    principal = (weights.conj() @ traceless).reshape(size, size).astype(rows.dtype)
+    if dense.frobenius(principal - dense.adjoint(principal)) > _MAX_IGNORED_SKEW * dense.frobenius(principal):
+        right = scipy.linalg.eig(principal, check_finite=False)[1]
+        if np.linalg.cond(right) < _MAX_CONDITION:
+            left = np.linalg.inv(right)
+            off_diagonal = (left @ traceless.reshape(matrices.shape) @ right) * (1 - np.eye(size))
+            if dense.frobenius(off_diagonal) < _MAX_OFF_DIAGONAL_GROWTH * dense.frobenius(traceless):
+                return _form_in(matrices, left, right)
+    right = ranges.eigh(principal + dense.adjoint(principal))[1]
+    return _form_in(matrices, dense.adjoint(right), right)
+
+
+def _form_in(matrices: np.ndarray, left: np.ndarray, right: np.ndarray) -> DiagonalForm:
+    images = dense.matmul(matrices.reshape(-1, len(right)), right).reshape(matrices.shape)
+    return DiagonalForm(left, right, np.einsum("ij,kji->ki", left, images))
+
+
+def _as_unit_rows(matrices: np.ndarray) -> np.ndarray:
+    rows = matrices.reshape(len(matrices), -1)
+    norms = dense.column_norms(rows.T)
+    return rows / np.where(norms > 0, norms, 1)[:, None]
+
+
+def _traces(rows: np.ndarray, size: int) -> np.ndarray:
+    return rows[:, :: size + 1].sum(axis=1)
+
+
+def _pencil_eigenvectors(basis: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The left and right eigenvectors of the pencil that the one or two orthonormal rows of `basis` span.
+
+    The pencil is written as (K, M), where M is its member nearest to the identity and so likely to be invertible.
+    """
+    identity_coordinates = _traces(basis, size).conj()
+    mass_norm = dense.frobenius(identity_coordinates)
+    if not mass_norm > 0:
+        return None
+    mass = (identity_coordinates @ basis).reshape(size, size)
+    # These are orthogonal to the coordinates of M. With one row, K is a multiple of M.
+    other_coordinates = identity_coordinates[::-1].conj() * [1, -1][: len(basis)]
+    stiffness = (other_coordinates @ basis).reshape(size, size) / mass_norm
+    mass_is_identity = abs(mass_norm**2 - size) < _NEGLIGIBLE * size
+    quotient = stiffness if mass_is_identity else lu.DenseLU(mass).solve(stiffness)
+    if np.abs(quotient - dense.adjoint(quotient)).max() <= _NEGLIGIBLE * np.abs(quotient).max():
+        right = scipy.linalg.eigh(quotient, driver="evd", check_finite=False)[1]
+        if mass_is_identity:
+            return dense.adjoint(right), right
+    else:
+        right = scipy.linalg.eig(quotient, check_finite=False)[1]
+    left = lu.DenseLU(dense.matmul(mass, right)).inverse
+    return (left, right) if dense.frobenius(left) < _MAX_CONDITION * math.sqrt(size) else None
