@@ -6,40 +6,73 @@ import numpy as np
 import scipy.sparse as sp
 from skfem.quadrature import get_quadrature
 
+from discretization.arrays import unmasked
 from discretization.space.reference import ReferenceCell
 from discretization.space.space import Quadrature, Sites, Space
 
-_OFF_A_CURVE = 0.1  # of a facet's size: how far a curved one may lie from its chord
+# A point of a curved facet may lie this share of the facet's size from its chord.
+_MAX_DISTANCE_FROM_CHORD = 0.1
+# Facets whose distances from a point differ by less than this share of their size meet there.
+_SAME_DISTANCE_RTOL = 1e-8
 
 
 class BoundarySpace(Space):
-    """The traces of a `space` on some of its outer `facets`, which are the cells of this one.
+    """The traces of a space on some of its outer facets, which are the cells of this one.
 
-    `load` takes the coefficients of a flux into the domain to the load that it puts on the space.
+    Its basis is orthonormal in L² on those facets.
+
+    Parameters
+    ----------
+    space : Space
+        The space in the domain.
+    facets : ndarray of int
+        The numbers of the facets, such as ``mesh.boundaries[name]``.
+
+    Attributes
+    ----------
+    load : scipy.sparse.csr_array
+        The matrix from the coefficients of a flux into the domain to the load that it puts on ``space``. Its transpose
+        takes a function of ``space`` to its trace.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from discretization import BoundarySpace, Space, rectangle
+    >>> space = Space(rectangle([[0, 2], [0, 1]], [2, 2]))
+    >>> top = BoundarySpace(space, space.mesh.boundaries["top"])
+    >>> trace = top.load.T @ space.coefficients(space.nodes[0])
+    >>> np.allclose(top.nodal(trace), top.nodes[0])
+    True
     """
 
-    _WHERE = "this boundary"
+    _DOMAIN_NAME = "this boundary"
 
     def __init__(self, space: Space, facets: np.ndarray) -> None:
-        self._space, self.facet_numbers = space, np.asarray(facets)
-        self.mesh, self.degree, self.dimension = space.mesh, space.degree, space.dimension
+        self._space = space
+        self.facet_numbers = unmasked(facets, "facets")
+        self.mesh = space.mesh
+        self.degree = space.degree
+        self.dimension = space.dimension
         self.reference = ReferenceCell(space.mesh.brefdom, space.degree)
         self.local_size = self.reference.nodes.shape[1]
-        self.size, self._rule = len(facets) * self.local_size, get_quadrature(space.mesh.brefdom, space._order)
+        self.size = len(facets) * self.local_size
+        self._reference_points, _ = get_quadrature(space.mesh.brefdom, self._quadrature_order)
         self._traces = space.facets(self.facet_numbers)
-        self._weights, self.measures = self._traces.weights, self._traces.weights.sum(axis=1)
+        self._weights = self._traces.weights
+        self.measures = self._weights.sum(axis=1)
         self._orthonormalise()
         blocks = self.cells.values.transpose(0, 2, 1) @ (self._weights[..., None] * self._traces.values)
-        pattern = self._traces.sites.cells, np.arange(len(facets) + 1)
-        self.load: sp.csr_array = sp.bsr_array((blocks, *pattern), (self.size, space.size)).T.tocsr()
+        to_trace = sp.bsr_array((blocks, self._traces.sites.cells, np.arange(len(facets) + 1)), (self.size, space.size))
+        self.load: sp.csr_array = to_trace.T.tocsr()
 
     def __reduce__(self) -> tuple:
         return BoundarySpace, (self._space, self.facet_numbers)
 
     @cached_property
     def cells(self) -> Quadrature:
-        """Quadrature points, weights and basis functions on every facet. It has no gradients."""
-        return self._traces._replace(values=self.reference.values(self._rule[0]) @ self.to_nodal, gradients=np.zeros(0))
+        """The quadrature on every facet: its ``sites``, ``weights`` and the basis's ``values``, without gradients."""
+        values = self.reference.values(self._reference_points) @ self.to_nodal
+        return self._traces._replace(values=values, gradients=np.zeros(0))
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -49,25 +82,32 @@ class BoundarySpace(Space):
     @cached_property
     def nodes(self) -> np.ndarray:
         """The coordinates, of shape (dimension, size), of each facet's own Lagrange nodes."""
-        return self.mapped(self.reference.nodes)[0].points.reshape(self.dimension, -1)
+        sites, _ = self.mapped(self.reference.nodes)
+        return sites.points.reshape(self.dimension, -1)
 
     def mapped(self, points: np.ndarray) -> tuple[Sites, np.ndarray]:
-        """These reference `points` on every facet, and the size of the Jacobian there."""
-        return self._space._on_facets(self.facet_numbers, 0, points, np.ones(points.shape[1]))[:2]
+        """These reference ``points`` on every facet, and the size of the Jacobian there."""
+        quadrature = self._space._on_facets(self.facet_numbers, 0, points, np.ones(points.shape[1]))
+        return quadrature.sites, quadrature.weights
 
     @cached_property
     def node_sites(self) -> Sites:
-        """The `nodes`, moved into their facets."""
-        own = self.inside(Sites(self.nodes.reshape(self.dimension, -1, self.local_size), np.arange(len(self.measures))))
-        return Sites(own.points, self._traces.sites.cells)
+        """The `nodes`, moved into their facets, with the cells of the mesh that those belong to."""
+        by_facet = self.nodes.reshape(self.dimension, -1, self.local_size)
+        moved = self.inside(Sites(by_facet, np.arange(len(self.measures))))
+        return Sites(moved.points, self._traces.sites.cells)
 
-    def _holders(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The nearest facets, if they are near. Arrays run over (facet, coordinate, corner or point)."""
         corners = self.mesh.p[:, self.mesh.facets[:, self.facet_numbers]].transpose(2, 0, 1)
-        edges, offsets = corners[..., 1:] - corners[..., :1], points.T - corners[..., :1]
+        edges = corners[..., 1:] - corners[..., :1]
+        offsets = points.T - corners[..., :1]
         reference = np.clip(np.linalg.pinv(edges) @ offsets, 0, 1)
         reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)
-        gaps, sizes = np.linalg.norm(edges @ reference - offsets, axis=1), np.abs(edges).max(axis=(1, 2))[:, None]
-        facets, rows = np.nonzero(gaps <= np.minimum(gaps.min(axis=0) + 1e-8 * sizes, _OFF_A_CURVE * sizes))
+        distances = np.linalg.norm(edges @ reference - offsets, axis=1)
+        sizes = np.abs(edges).max(axis=(1, 2))[:, None]
+        is_nearest = distances <= distances.min(axis=0) + _SAME_DISTANCE_RTOL * sizes
+        facets, rows = np.nonzero(is_nearest & (distances <= _MAX_DISTANCE_FROM_CHORD * sizes))
         return rows, facets, reference[facets, :, rows].T
 
     def __repr__(self) -> str:

@@ -8,70 +8,122 @@ from numpy.typing import ArrayLike
 
 import lowrank as lr
 from discretization import validation
+from discretization.arrays import masked_as_nan
 from discretization.space import locating
 from discretization.space.mesh import cell_type
 from discretization.space.space import Sites, Space
 
-_INWARD = 1e-3  # of the way to the centre: a facet then reads its own side, even from a copy in single precision
-# Two meshes of one curved boundary miss each other by up to a tenth of a cell. Coarse data get no more room for that.
-_OF_A_CELL, _OF_THE_MESH = 0.1, 0.02
-_SYMMETRIC = [[0, 3, 5], [3, 1, 4], [5, 4, 2]]  # VTK's order
+# A point is looked up this share of the way to its cell's centre. A facet then reads its own side of a jump, even from
+# a copy of the mesh in single precision.
+_INWARD_SHIFT = 1e-3
+# Two meshes of one curved boundary miss each other by up to this share of a cell, so data reach that far beyond theirs.
+_REACH_IN_CELLS = 0.1
+# But no further than this share of the whole mesh, or coarse data would cover a domain that they do not describe.
+_REACH_IN_MESHES = 0.02
+# Where each entry of a symmetric tensor is among its six numbers, in VTK's order.
+_SYMMETRIC_ORDER = [[0, 3, 5], [3, 1, 4], [5, 4, 2]]
 
 
 def shaped(values: np.ndarray) -> np.ndarray:
     """Rows of 1, 4, 6 or 9 numbers as scalars or tensors."""
-    if values.ndim != 2:
-        return values
-    shape = {1: (), 4: (2, 2), 9: (3, 3)}.get(values.shape[1], values.shape[1:])
-    return values[:, _SYMMETRIC] if shape == (6,) else values.reshape(len(values), *shape)
+    match values.shape[1:]:
+        case (1,):
+            return values[:, 0]
+        case (4,):
+            return values.reshape(-1, 2, 2)
+        case (6,):
+            return values[:, _SYMMETRIC_ORDER]
+        case (9,):
+            return values.reshape(-1, 3, 3)
+    return values
 
 
 class MeshData:
-    """`values` on a scikit-fem `mesh`: a number, a vector or a tensor for each point of `mesh.p`, or each cell.
+    """A coefficient that is given by numbers on a mesh, which need not be that of the problem.
 
-    `on` says which, if their counts are equal. Values at points are interpolated within the cells.
+    Parameters
+    ----------
+    mesh : skfem.Mesh
+        The mesh of the data.
+    values : array_like
+        A number, a vector or a tensor for each point of ``mesh.p``, or for each cell. A row of 4 or 9 numbers is a
+        tensor, and one of 6 a symmetric tensor in the order xx, yy, zz, xy, yz, xz. They are copied.
+    on : {"points", "cells"}, optional
+        Where the values are. It is needed only if the mesh has as many points as cells.
+
+    Raises
+    ------
+    lowrank.InputError
+        If the values are not real, or their number fits neither the points nor the cells.
+
+    See Also
+    --------
+    read_data : Data from a file.
+
+    Notes
+    -----
+    Values at points are interpolated within the cells. Masked entries hold no data, and count as NaN. A coefficient
+    that needs such an entry, or a place that the mesh does not cover, is refused.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from discretization import MeshData, Space, rectangle
+    >>> coarse = rectangle([[0, 1], [0, 1]], [1, 1])
+    >>> data = MeshData(coarse, 1 + coarse.p[0])
+    >>> space = Space(rectangle([[0, 1], [0, 1]], [3, 3]))
+    >>> np.allclose(data.at(space, space.node_sites).ravel(), 1 + space.nodes[0])
+    True
     """
 
     def __init__(self, mesh: skfem.Mesh, values: ArrayLike, on: Literal["points", "cells"] | None = None) -> None:
         cell_type(mesh)
-        array = np.asarray(values)
+        array = np.asarray(masked_as_nan(values))
         if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 3:
             raise lr.InputError(f"data must be an array of real numbers, not {array.dtype} of shape {array.shape}")
         counts = {"points": mesh.p.shape[1], "cells": mesh.nelements}
         places = list(counts) if on is None else [validation.choice(on, "on", counts)]
-        if len(fitting := [place for place in places if counts[place] == len(array)]) != 1:
+        fitting = [place for place in places if counts[place] == len(array)]
+        if len(fitting) != 1:
+            hint = ': say which, by MeshData(mesh, values, on="cells")' if fitting else ""
             raise lr.InputError(
                 f"data of shape {array.shape} must have a row for each of {counts['points']} points, or for each of "
-                f"{counts['cells']} cells" + ': say which, by MeshData(mesh, values, on="cells")' * bool(fitting)
+                f"{counts['cells']} cells{hint}"
             )
-        self.mesh, self.values, self.on = (
-            mesh,
-            shaped(np.ma.filled(np.ma.asarray(values, float), np.nan).copy()),
-            fitting[0],
-        )
-        self.is_turned = False  # into the axes of an oblique plane
+        self.mesh = mesh
+        self.values = shaped(np.array(array, float, order="C"))
+        self.on = fitting[0]
+        self.is_turned = False  # whether rows of three numbers were turned, as vectors, into an oblique plane's axes
 
     def at(self, space: Space, sites: Sites) -> np.ndarray:
-        """The values at `sites` of a `space`, with the components first. They are NaN where the data do not reach."""
-        mesh, points = self.mesh, sites.points.reshape(space.dimension, -1)
+        """The values at ``sites`` of a ``space``, with the components first. They are NaN where there are no data."""
+        mesh = self.mesh
         if mesh.dim() != space.dimension:
             raise lr.InputError(f"they are on a mesh in {mesh.dim()} dimensions, and the problem has {space.dimension}")
-        if np.array_equal(mesh.t, space.mesh.t) and np.array_equal(mesh.p, space.mesh.p):
-            cells, distances = np.repeat(sites.cells, sites.points.shape[2]), np.zeros(points.shape[1])
-        else:
-            inner = sites.points + _INWARD * (space.centres[:, sites.cells, None] - sites.points)
-            cells, distances = locating.nearest_cells(mesh, inner.reshape(points.shape))
-        own = self.values[(slice(None), *[slice(space.dimension)] * (self.values.ndim - 1))]
+        cells, distances = self._locate(space, sites)
+        # A plane problem ignores a third component.
+        in_plane = [slice(space.dimension)] * (self.values.ndim - 1)
+        data = self.values[:, *in_plane]
         if self.on == "cells":
-            values = own[cells]
+            values = data[cells]
         else:
-            reference = locating.pull_back(mesh, points, cells)
+            reference = locating.pull_back(mesh, sites.points.reshape(space.dimension, -1), cells)
             reference = np.where(distances > 0, locating.clipped(mesh, reference), reference)
-            weights = locating.shape_functions(mesh, reference)[0]
-            values = np.einsum("kc,kc...->c...", weights, own[mesh.dofs.element_dofs[:, cells]])
-        sizes = np.ptp(mesh.p[:, mesh.t], axis=1).max(axis=0)[cells]
-        values[distances > np.minimum(_OF_A_CELL * sizes, _OF_THE_MESH * np.ptp(mesh.p, axis=1).max())] = np.nan
-        return np.moveaxis(values, 0, -1).reshape(*own.shape[1:], *sites.points.shape[1:])
+            weights, _ = locating.shape_functions(mesh, reference)
+            values = np.einsum("kc,kc...->c...", weights, data[mesh.dofs.element_dofs[:, cells]])
+        cell_sizes = np.ptp(mesh.p[:, mesh.t], axis=1).max(axis=0)
+        mesh_size = np.ptp(mesh.p, axis=1).max()
+        reach = np.minimum(_REACH_IN_CELLS * cell_sizes[cells], _REACH_IN_MESHES * mesh_size)
+        values[distances > reach] = np.nan
+        return np.moveaxis(values, 0, -1).reshape(*data.shape[1:], *sites.points.shape[1:])
+
+    def _locate(self, space: Space, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, a cell of the data's mesh and the distance from it."""
+        if np.array_equal(self.mesh.t, space.mesh.t) and np.array_equal(self.mesh.p, space.mesh.p):
+            cells = np.repeat(sites.cells, sites.points.shape[2])
+            return cells, np.zeros(len(cells))
+        moved = sites.points + _INWARD_SHIFT * (space.centres[:, sites.cells, None] - sites.points)
+        return locating.nearest_cells(self.mesh, moved.reshape(space.dimension, -1))
 
     def __repr__(self) -> str:
         return f"MeshData(shape {self.values.shape}, on {self.on})"

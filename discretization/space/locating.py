@@ -1,15 +1,24 @@
-"""Which cell a point lies in, and where in that cell."""
+"""Which cell a point lies in, and where: a k-d tree finds near cells, and Newton's method inverts their maps."""
 
 from typing import Any
 
 import numpy as np
 import skfem
 
-_INSIDE = 1e-8  # in reference coordinates: beyond the rounding error of a point on a facet
-_REACH = 1.3  # times the distance from a cell's centre to its corners, to take in a curved edge
-_NEWTON_STEPS = 12  # a cell that is not tangled needs about five
-_NEIGHBOURS = 6  # nearest centres, among which nearly every point finds its cell
-_CHUNK = 200_000  # pairs of a point and a cell, so that their arrays stay small
+# In reference coordinates. It is beyond the rounding error of a point on a facet.
+_INSIDE_ATOL = 1e-8
+# A cell is searched within this multiple of the distance from its centre to its corners, to take in a curved edge.
+_SEARCH_RADIUS = 1.3
+# A cell that is not tangled needs about five.
+_MAX_NEWTON_STEPS = 12
+# After so short a step in reference coordinates, the next would be its square.
+_NEWTON_ATOL = 1e-10
+# Iterates stay this near the reference cell, since far outside a curved cell's map folds over.
+_NEWTON_MARGIN = 0.25
+# Nearly every point finds its cell among those of so many nearest centres.
+_NEAREST_CENTRES = 6
+# Pairs of a point and a cell are taken so many at a time, so that their arrays stay small.
+_PAIRS_PER_BATCH = 200_000
 
 
 def shape_functions(mesh: Any, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,29 +31,34 @@ def shape_functions(mesh: Any, reference: np.ndarray) -> tuple[np.ndarray, np.nd
 def pull_back(mesh: Any, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The reference coordinates of each point in its cell. Unlike scikit-fem's `invF`, it allows points outside."""
     nodes = mesh.p[:, mesh.dofs.element_dofs[:, cells]]
-    nodes, points = nodes - nodes[:, :1], points - nodes[:, 0]
+    # Measured from a corner, the coordinates of a small cell far from the origin keep their digits.
+    points = points - nodes[:, 0]
+    nodes = nodes - nodes[:, :1]
     reference = np.zeros(points.shape) + mesh.refdom.p.mean(axis=1)[:, None]
-    for _ in range(1 if mesh.affine else _NEWTON_STEPS):
+    for _ in range(1 if mesh.affine else _MAX_NEWTON_STEPS):
         values, gradients = shape_functions(mesh, reference)
-        jacobians, miss = np.einsum("dkc,kec->cde", nodes, gradients), points - (nodes * values).sum(axis=1)
+        jacobians = np.einsum("dkc,kec->cde", nodes, gradients)
+        residuals = (points - (nodes * values).sum(axis=1)).T[..., None]
         try:
-            step = np.linalg.solve(jacobians, miss.T[..., None])
+            steps = np.linalg.solve(jacobians, residuals)
         except np.linalg.LinAlgError:
-            step = np.linalg.pinv(jacobians) @ miss.T[..., None]
-        before, reference = reference, np.clip(reference + step[..., 0].T, -0.25, 1.25)
-        if np.abs(reference - before).max(initial=0) < 1e-10:  # the next step would be its square
+            steps = np.linalg.pinv(jacobians) @ residuals
+        previous = reference
+        reference = np.clip(previous + steps[..., 0].T, -_NEWTON_MARGIN, 1 + _NEWTON_MARGIN)
+        if np.abs(reference - previous).max(initial=0) < _NEWTON_ATOL:
             break
     return reference
 
 
 def clipped(mesh: skfem.Mesh, reference: np.ndarray) -> np.ndarray:
     """A point of the reference cell that is near, or the same."""
-    reference = np.clip(reference, 0, 1)
-    return reference / np.maximum(reference.sum(axis=0), 1) if len(mesh.t) == len(reference) + 1 else reference
+    in_cube = np.clip(reference, 0, 1)
+    is_simplex = len(mesh.t) == len(reference) + 1
+    return in_cube / np.maximum(in_cube.sum(axis=0), 1) if is_simplex else in_cube
 
 
 def _is_inside(mesh: skfem.Mesh, reference: np.ndarray) -> np.ndarray:
-    return np.abs(clipped(mesh, reference) - reference).max(axis=0) < _INSIDE
+    return np.abs(clipped(mesh, reference) - reference).max(axis=0) < _INSIDE_ATOL
 
 
 def _candidates(mesh: skfem.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,42 +66,58 @@ def _candidates(mesh: skfem.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.nd
     from scipy.spatial import KDTree
 
     corners = mesh.p[:, mesh.t]
-    centres, tree = corners.mean(axis=1), KDTree(points.T)
-    radii = _REACH * np.linalg.norm(corners - centres[:, None], axis=0).max(axis=0)
+    centres = corners.mean(axis=1)
+    radii = _SEARCH_RADIUS * np.linalg.norm(corners - centres[:, None], axis=0).max(axis=0)
+    tree = KDTree(points.T)
+    # Counting first spares a Python list for each of the many cells that have no point.
     counts = tree.query_ball_point(centres.T, radii, return_length=True)
-    some = np.flatnonzero(counts)
-    cells = np.repeat(some, counts[some])
-    rows = np.concatenate([*tree.query_ball_point(centres.T[some], radii[some]), []]).astype(int)
-    parts = [
-        pull_back(mesh, points[:, rows[k : k + _CHUNK]], cells[k : k + _CHUNK]) for k in range(0, len(rows), _CHUNK)
-    ]
-    return rows, cells, np.hstack([points[:, :0], *parts])
+    near = np.flatnonzero(counts)
+    cells = np.repeat(near, counts[near])
+    rows = np.concatenate([*tree.query_ball_point(centres.T[near], radii[near]), []]).astype(int)
+    reference = np.empty((len(points), len(rows)))
+    for start in range(0, len(rows), _PAIRS_PER_BATCH):
+        batch = slice(start, start + _PAIRS_PER_BATCH)
+        reference[:, batch] = pull_back(mesh, points[:, rows[batch]], cells[batch])
+    return rows, cells, reference
 
 
 def containing(mesh: skfem.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every pair of a point and a cell that holds it, with the reference coordinates."""
     rows, cells, reference = _candidates(mesh, points)
-    hit = _is_inside(mesh, reference)
-    return rows[hit], cells[hit], reference[:, hit]
+    inside = _is_inside(mesh, reference)
+    return rows[inside], cells[inside], reference[:, inside]
 
 
 def nearest_cells(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For many points, a cell each and the distance from it. That is infinite if no cell is near."""
+    cells, is_inside = _among_nearest_centres(mesh, points)
+    distances = np.where(is_inside, 0.0, np.inf)
+    rest = np.flatnonzero(~is_inside)
+    if len(rest):
+        rows, candidates, reference = _candidates(mesh, points[:, rest])
+        nodes = mesh.p[:, mesh.dofs.element_dofs[:, candidates]]
+        weights, _ = shape_functions(mesh, clipped(mesh, reference))
+        gaps = np.linalg.norm((nodes * weights).sum(axis=1) - points[:, rest[rows]], axis=0)
+        by_gap = np.argsort(gaps)
+        best = by_gap[np.unique(rows[by_gap], return_index=True)[1]]
+        cells[rest[rows[best]]] = candidates[best]
+        distances[rest[rows[best]]] = gaps[best]
+    return cells, distances
+
+
+def _among_nearest_centres(mesh: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A near cell for each point, and whether it holds the point."""
     from scipy.spatial import KDTree
 
-    tree, count = KDTree(mesh.p[:, mesh.t].mean(axis=1).T), min(_NEIGHBOURS, mesh.nelements)
-    cells, distances = np.zeros(points.shape[1], int), np.full(points.shape[1], np.inf)
-    for start in range(0, len(cells), _CHUNK):
-        pending = np.arange(start, min(start + _CHUNK, len(cells)))
-        for trial in tree.query(points.T[pending], range(1, count + 1))[1].T:
+    tree = KDTree(mesh.p[:, mesh.t].mean(axis=1).T)
+    ranks = range(1, min(_NEAREST_CENTRES, mesh.nelements) + 1)
+    cells = np.zeros(points.shape[1], int)
+    is_inside = np.zeros(points.shape[1], bool)
+    for start in range(0, len(cells), _PAIRS_PER_BATCH):
+        pending = np.arange(start, min(start + _PAIRS_PER_BATCH, len(cells)))
+        _, nearest = tree.query(points.T[pending], ranks)
+        for trial in nearest.T:
             cells[pending] = trial[pending - start]
-            hit = _is_inside(mesh, pull_back(mesh, points[:, pending], cells[pending]))
-            distances[pending[hit]], pending = 0, pending[~hit]
-    if len(rest := np.flatnonzero(distances)):
-        rows, near, reference = _candidates(mesh, points[:, rest])
-        nodes, weights = mesh.p[:, mesh.dofs.element_dofs[:, near]], shape_functions(mesh, clipped(mesh, reference))[0]
-        gaps = np.linalg.norm((nodes * weights).sum(axis=1) - points[:, rest[rows]], axis=0)
-        order = np.argsort(gaps)
-        best = order[np.unique(rows[order], return_index=True)[1]]
-        cells[rest[rows[best]]], distances[rest[rows[best]]] = near[best], gaps[best]
-    return cells, distances
+            is_inside[pending] = _is_inside(mesh, pull_back(mesh, points[:, pending], cells[pending]))
+            pending = pending[~is_inside[pending]]
+    return cells, is_inside

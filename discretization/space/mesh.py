@@ -11,11 +11,16 @@ import skfem
 
 import lowrank as lr
 from discretization import validation
+from discretization.arrays import unmasked
 from discretization.space.locating import pull_back
 
 STRAIGHT = {"triangle": skfem.MeshTri1, "quad": skfem.MeshQuad1, "tetra": skfem.MeshTet1}
 CURVED = {"triangle6": skfem.MeshTri2, "quad9": skfem.MeshQuad2, "tetra10": skfem.MeshTet2}
-_NUMBERS_PER_CELL = 1000  # what the lowest degree needs for assembly and a factorisation
+
+# Even the lowest degree needs this many numbers for each cell, for assembly and a factorisation.
+_NUMBERS_PER_CELL = 1000
+# No memory holds a mesh that is refined more often. The bound keeps its count of cells a modest integer.
+_MAX_REFINEMENTS = 40
 
 
 def cell_type(mesh: Any) -> str:
@@ -26,37 +31,81 @@ def cell_type(mesh: Any) -> str:
     raise lr.InputError(f"need a scikit-fem mesh of triangles, quadrilaterals or tetrahedra, not {type(mesh).__name__}")
 
 
-def _require_room(cells: int, remedy: str) -> None:
+def _require_memory(cells: int, remedy: str) -> None:
     lr.require_memory(cells * _NUMBERS_PER_CELL, float, f"a mesh of {cells:,} cells", remedy)
 
 
 def rectangle(extent: Sequence[Sequence[float]], cells: Sequence[int]) -> skfem.MeshTri1:
-    """A mesh of `extent` = [[x₀, x₁], [y₀, y₁]] with `cells` = [nx, ny] rectangles, each cut into two triangles.
+    """A mesh of a rectangle, in a regular grid whose rectangles are each cut into two triangles.
 
-    Its sides are named left, right, bottom and top.
+    Parameters
+    ----------
+    extent : sequence
+        The ranges of the coordinates, ``[[x0, x1], [y0, y1]]``.
+    cells : sequence of int
+        The numbers of rectangles along the axes, ``[nx, ny]``.
+
+    Returns
+    -------
+    skfem.MeshTri
+        The mesh. Its ``boundaries`` are named left, right, bottom and top.
+
+    Raises
+    ------
+    lowrank.InputError
+        If a range is empty, or a count is not a positive integer.
+
+    Examples
+    --------
+    >>> from discretization import rectangle
+    >>> mesh = rectangle([[0, 2], [0, 1]], [4, 3])
+    >>> int(mesh.nelements), list(mesh.boundaries)
+    (24, ['left', 'right', 'bottom', 'top'])
     """
     return _grid(extent, cells, "rectangle", (("left", "right"), ("bottom", "top")))
 
 
 def box(extent: Sequence[Sequence[float]], cells: Sequence[int]) -> skfem.MeshTet1:
-    """A mesh of `extent` = [[x₀, x₁], [y₀, y₁], [z₀, z₁]] with `cells` = [nx, ny, nz] bricks of six tetrahedra.
+    """A mesh of a box, in a regular grid whose bricks are each cut into six tetrahedra.
 
-    Its sides are named left and right, front and back, and bottom and top.
+    Parameters
+    ----------
+    extent : sequence
+        The ranges of the coordinates, ``[[x0, x1], [y0, y1], [z0, z1]]``.
+    cells : sequence of int
+        The numbers of bricks along the axes, ``[nx, ny, nz]``.
+
+    Returns
+    -------
+    skfem.MeshTet
+        The mesh. Its ``boundaries`` are named left and right (x), front and back (y), and bottom and top (z).
+
+    Raises
+    ------
+    lowrank.InputError
+        If a range is empty, or a count is not a positive integer.
+
+    Examples
+    --------
+    >>> from discretization import box
+    >>> int(box([[0, 1], [0, 1], [0, 3]], [2, 2, 5]).nelements)
+    120
     """
     return _grid(extent, cells, "box", (("left", "right"), ("front", "back"), ("bottom", "top")))
 
 
 def _grid(extent: Any, cells: Any, name: str, sides: Sequence[tuple[str, str]]) -> Any:
-    kind, pieces, many = (skfem.MeshTri1, 2, "two") if len(sides) == 2 else (skfem.MeshTet1, 6, "three")
-    if np.array(extent, dtype=object).shape != (len(sides), 2):
-        ranges = ", ".join(f"[{axis}0, {axis}1]" for axis in "xyz"[: len(sides)])
+    dimension = len(sides)
+    if unmasked(extent, name, object).shape != (dimension, 2):
+        ranges = ", ".join(f"[{axis}0, {axis}1]" for axis in "xyz"[:dimension])
         raise lr.InputError(f"{name} must be [{ranges}], not {extent!r}")
-    if np.array(cells, dtype=object).shape != (len(sides),):
-        raise lr.InputError(f"cells must be {many} integers, not {cells!r}")
+    if unmasked(cells, "cells", object).shape != (dimension,):
+        raise lr.InputError(f"cells must be {'two' if dimension == 2 else 'three'} integers, not {cells!r}")
     counts = [validation.integer(count, "each entry of cells", 1) for count in cells]
     lows = [validation.number(low, f"each end of {name}") for low, _ in extent]
     highs = [validation.number(high, f"the upper end of {name}", above=low) for low, (_, high) in zip(lows, extent)]
-    _require_room(pieces * math.prod(counts), "use fewer cells")
+    _require_memory(math.factorial(dimension) * math.prod(counts), "use fewer cells")
+    kind = skfem.MeshTri1 if dimension == 2 else skfem.MeshTet1
     mesh = kind.init_tensor(*(np.linspace(a, b, count + 1) for a, b, count in zip(lows, highs, counts)))
     boundaries = {
         side: np.flatnonzero((mesh.p[axis, mesh.facets] == end).all(axis=0))
@@ -67,6 +116,7 @@ def _grid(extent: Any, cells: Any, name: str, sides: Sequence[tuple[str, str]]) 
 
 
 def with_parts(mesh: skfem.Mesh, boundaries: Mapping[str, np.ndarray], regions: Mapping[str, np.ndarray]) -> Any:
+    """`mesh` with just these named boundaries and regions."""
     return replace(mesh, _boundaries=dict(boundaries) or None, _subdomains=dict(regions) or None)
 
 
@@ -87,7 +137,8 @@ def incidence(entities: np.ndarray, vertex_count: int) -> sp.csr_array:
 
 def membership(groups: Sequence[np.ndarray], count: int) -> sp.csr_array:
     """One row for each of the `groups`, with ones at its members."""
-    starts, members = np.cumsum([0, *map(len, groups)]), np.concatenate([*groups, np.zeros(0, int)])
+    starts = np.cumsum([0, *map(len, groups)])
+    members = np.concatenate([*groups, np.zeros(0, int)])
     return sp.csr_array((np.ones(len(members)), members, starts), (len(groups), count))
 
 
@@ -101,16 +152,45 @@ def matching(vertex_sets: sp.csr_array, entities: np.ndarray) -> np.ndarray:
 
 
 def refine(mesh: skfem.Mesh, times: int = 1) -> skfem.Mesh:
-    """`mesh` with every edge halved, so many `times`. Unlike scikit-fem's `refined`, it keeps names and curves."""
-    validation.integer(times, "refine", 0, 40)
-    _require_room(mesh.nelements * 2 ** (mesh.dim() * times), "refine fewer times")
+    """Refine a mesh uniformly, by halving every edge.
+
+    Unlike scikit-fem's ``refined``, it keeps the named boundaries and regions, and the shape of curved cells.
+
+    Parameters
+    ----------
+    mesh : skfem.Mesh
+        The mesh. It is not changed.
+    times : int, optional
+        How often to refine it.
+
+    Returns
+    -------
+    skfem.Mesh
+        The finer mesh.
+
+    Raises
+    ------
+    MemoryError
+        If no problem on that mesh would fit into memory.
+
+    Examples
+    --------
+    >>> from discretization import rectangle, refine
+    >>> mesh = refine(rectangle([[0, 1], [0, 1]], [1, 1]), 2)
+    >>> int(mesh.nelements), len(mesh.boundaries["left"])
+    (32, 4)
+    """
+    validation.integer(times, "refine", 0, _MAX_REFINEMENTS)
+    _require_memory(mesh.nelements * 2 ** (mesh.dim() * times), "refine fewer times")
     for _ in range(times):
         mesh = _refine_once(mesh)
     return mesh
 
 
 def _refine_once(mesh: skfem.Mesh) -> Any:
-    name, count = cell_type(mesh), mesh.nvertices
+    """A fine cell or facet has as its parent the coarse one whose vertices its own are made from."""
+    name = cell_type(mesh)
+    count = mesh.nvertices
     straight = STRAIGHT[name.rstrip("0123456789")](np.ascontiguousarray(mesh.p[:, :count]), mesh.t, sort_t=False)
     fine = straight.refined()
     # scikit-fem numbers the old vertices first, then the midpoints of edges, then those of quadrilaterals.
@@ -118,6 +198,7 @@ def _refine_once(mesh: skfem.Mesh) -> Any:
     parents = sp.vstack([incidence(source, count) for source in sources], format="csr")[: fine.nvertices]
     parent_cell = matching(incidence(fine.t, fine.nvertices) @ parents, mesh.t)
     if name in CURVED:
+        # Each new node is placed by the map of its parent cell.
         fine = CURVED[name].from_mesh(fine)
         cells = np.empty(fine.p.shape[1], int)
         cells[fine.dofs.element_dofs] = parent_cell

@@ -21,6 +21,7 @@ class ReferenceCell:
         self._coefficients = np.linalg.inv(self._monomials(self.nodes, self._powers))
 
     def lattice(self, divisions: int) -> np.ndarray:
+        """The integer points of the cell when it is scaled by `divisions`, one to a row, with x running fastest."""
         points = np.array(list(itertools.product(range(divisions + 1), repeat=self.dimension)))[:, ::-1]
         return points[points.sum(axis=1) <= divisions] if self.is_simplex else points
 
@@ -49,30 +50,53 @@ class ReferenceCell:
     @property
     def bernstein(self) -> np.ndarray:
         """The map from nodal values to Bernstein coefficients, between whose extremes the polynomial lies."""
-        powers, nodes = self._powers, self.nodes.T
+        # Up to a factor, a Bernstein polynomial is a monomial in barycentric coordinates; on a square, in each axis's.
+        nodes = self.nodes.T
         if self.is_simplex:
-            powers, nodes = (
-                np.column_stack([x, total - x.sum(axis=1)]) for x, total in ((powers, self.degree), (nodes, 1))
-            )
+            powers = np.column_stack([self._powers, self.degree - self._powers.sum(axis=1)])
+            barycentric = np.column_stack([nodes, 1 - nodes.sum(axis=1)])
         else:
-            powers, nodes = np.hstack([powers, self.degree - powers]), np.hstack([nodes, 1 - nodes])
-        inverse = np.linalg.inv((nodes[:, None, :] ** powers).prod(axis=2))
-        return inverse / inverse.sum(axis=1, keepdims=True)  # the basis sums to 1
+            powers = np.hstack([self._powers, self.degree - self._powers])
+            barycentric = np.hstack([nodes, 1 - nodes])
+        inverse = np.linalg.inv((barycentric[:, None, :] ** powers).prod(axis=2))
+        # The factors follow from the basis summing to 1.
+        return inverse / inverse.sum(axis=1, keepdims=True)
+
+    def on_facets(self, corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `points` of a reference facet on each facet of this cell that has a column of `corners`, and its normal.
+
+        The normal points outward, and its length is the ratio of that facet's size to the reference facet's.
+        """
+        first = self.vertices[:, corners[0]]
+        edges = self.vertices[:, corners[1:]] - first[:, None]
+        placed = first[..., None] + np.einsum("dkf,kq->dfq", edges, points)
+        if self.dimension == 3:
+            normals = np.cross(edges[:, 0], edges[:, 1], axis=0)
+        else:
+            dx, dy = edges[:, 0]
+            normals = np.array([dy, -dx])
+        from_centre = first - self.vertices.mean(axis=1)[:, None]
+        return placed, normals * np.sign((normals * from_centre).sum(axis=0))
 
     def simplices(self) -> np.ndarray:
         """Kuhn's triangulation of the nodes. A simplex is a union of its pieces in cumulative coordinates."""
         lattice = self._powers.cumsum(axis=1) if self.is_simplex else self._powers
         number = {tuple(point): k for k, point in enumerate(lattice.tolist())}
-        paths = [
-            [number.get(tuple(point), -1) for point in np.cumsum([start, *steps], axis=0).tolist()]
-            for start in lattice
-            for steps in itertools.permutations(np.eye(self.dimension, dtype=int))
-        ]
-        return np.array([path for path in paths if min(path) >= 0])
+        simplices = []
+        for start in lattice:
+            for steps in itertools.permutations(np.eye(self.dimension, dtype=int)):
+                path = [tuple(point) for point in np.cumsum([start, *steps], axis=0).tolist()]
+                if all(point in number for point in path):
+                    simplices.append([number[point] for point in path])
+        return np.array(simplices)
 
     @property
     def trace_constant(self) -> float:
-        """C in ‖∇v‖²_E ≤ C·|E|/|K|·‖∇v‖²_K: Warburton and Hesthaven, CMAME 192 (2003)."""
+        """C in the trace inequality ‖∇v‖²_E ≤ C·|E|/|K|·‖∇v‖²_K, for a facet E of a cell K.
+
+        Warburton and Hesthaven, "On the constants in hp-finite element trace inverse inequalities", Comput. Methods
+        Appl. Mech. Engrg. 192 (2003). On a simplex the gradient has one degree less than v.
+        """
         if self.is_simplex:
             return self.degree * (self.degree + self.dimension - 1) / self.dimension
         return (self.degree + 1) ** 2
