@@ -1,27 +1,29 @@
 """Random convection–diffusion equations as `lowrank` systems: upwind SIPG in space, polynomial chaos in the inputs."""
 
 from discretization import validation
-from discretization.dg.sources import warn_if_unresolved
-from discretization.equation.inputs import Coefficient, Inputs
+from discretization.dg.resolution import warn_if_unresolved
+from discretization.equation.coefficients import Coefficient
+from discretization.equation.inputs import Inputs
 from discretization.equation.regions import with_boundaries, with_regions
 from discretization.equation.statement import Boundary, Dirichlet, Equation, Neumann, PointSource, Robin, flux_facets
 from discretization.files.meshes import read_data, read_mesh
-from discretization.random.chaos import Chaos, TotalDegreeChaos, standardised
+from discretization.random.chaos import Chaos, standardised
 from discretization.random.description import describe_basis, restore_basis
 from discretization.random.fields import KarhunenLoeve, RandomField
 from discretization.random.function import RandomFunction
-from discretization.random.indices import Modes
+from discretization.random.indices import Modes, polynomials
 from discretization.random.laws import LAWS, Beta, Law, Normal, Uniform
-from discretization.random.regression import polynomials
 from discretization.random.sampled_chaos import SampledChaos
 from discretization.random.tensor_chaos import TensorChaos
+from discretization.random.total_degree_chaos import TotalDegreeChaos
 from discretization.random.values import NotAffine
 from discretization.space.boundary import BoundarySpace
 from discretization.space.data import MeshData
 from discretization.space.mesh import box, rectangle, refine
 from discretization.space.space import Space
 from discretization.systems.ensemble import Ensemble
-from discretization.systems.galerkin import NegativeDiffusivityWarning, Sampler, StochasticGalerkin
+from discretization.systems.galerkin import NegativeDiffusivityWarning, StochasticGalerkin
+from discretization.systems.sampler import Sampler
 
 __all__ = [
     "LAWS",

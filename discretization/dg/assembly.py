@@ -11,12 +11,14 @@ from scipy.sparse.csgraph import connected_components
 import lowrank as lr
 from discretization.dg import forms
 from discretization.dg.diffusivity import Diffusivity, is_tensor
-from discretization.dg.facet_terms import DirichletPart, FluxPart, Side, stiffen
-from discretization.dg.sources import PointLoad
+from discretization.dg.facets import DirichletBoundary, FacetSide, FluxBoundary, facet_form
+from discretization.dg.pattern import BlockPattern, add_by_cell
+from discretization.dg.penalty import Penalty
+from discretization.dg.point_loads import PointLoad
 from discretization.equation.inputs import Inputs
 from discretization.equation.statement import Condition, Dirichlet, Equation, assign_facets
 from discretization.random.indices import Index, Modes
-from discretization.random.values import Expand, nonzero
+from discretization.random.values import Expand, RandomValues, nonzero
 
 
 class Assembler:
@@ -24,77 +26,110 @@ class Assembler:
 
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Mapping[Any, Condition]) -> None:
         self.space = space = inputs.space
-        self.skeleton, scope = forms.Skeleton(space), inputs.at(space.cells.sites)
-        tensor = space.dimension * is_tensor(scope, equation.diffusion)
+        scope = inputs.at(space.cells.sites)
+        tensor = is_tensor(scope, equation.diffusion)
         self.diffusivity = Diffusivity(scope, equation.diffusion, tensor)
         self.velocity = [scope.evaluate(each, "equation.velocity") for each in equation.components(space.dimension)]
         self.reaction = scope.evaluate(equation.reaction, "equation.reaction")
         self.source = scope.evaluate(equation.source, "equation.source")
         self.point_loads = [PointLoad(inputs, each) for each in equation.point_sources]
-        sizes, interior = self.diffusivity.size, self.skeleton.interior
-        # A constant gradient feels the mean over its cell; any other may hide where the diffusivity is least.
-        constant = space.degree == 1 and space.mesh.affine
-        in_cells = (sizes * space.cells.weights).sum(axis=1) / space.measures if constant else sizes.min(axis=1)
-        self.sides = [Side(inputs, equation, side, tensor) for side in interior.sides] if interior else []
-        if interior:
-            stiffen(interior, self.sides, in_cells)
-        self.parts: list[DirichletPart | FluxPart] = []
-        for key, facets in assign_facets(space.mesh, boundary).items():
-            condition, side = boundary[key], Side(inputs, equation, space.facets(facets), tensor)
-            if isinstance(condition, Dirichlet):
-                stiffen(form := forms.Facets([side.quadrature], self.skeleton.penalty(facets)), [side], in_cells)
-                self.parts.append(DirichletPart(inputs, facets, side, form, condition.value, f"boundary.{key}"))
-            else:
-                self.parts.append(FluxPart(inputs, facets, side, condition, f"boundary.{key}"))
-        self._require_anchors()
 
-    def _require_anchors(self) -> None:
+        interior = np.flatnonzero(space.mesh.f2t[1] >= 0)
+        self._pattern = BlockPattern(space, interior)
+        self.interior_sides = []
+        if len(interior):
+            self.interior_sides = [FacetSide(inputs, equation, tensor, interior, side) for side in (0, 1)]
+        outer_sides = {
+            key: FacetSide(inputs, equation, tensor, facets, 0)
+            for key, facets in assign_facets(space.mesh, boundary).items()
+        }
+        areas = np.empty(space.mesh.nfacets)
+        for side in [*self.interior_sides[:1], *outer_sides.values()]:
+            areas[side.facets] = side.quadrature.weights.sum(axis=1)
+        penalty = Penalty(space, areas, self.diffusivity.typical_trace)
+
+        self.interior_form = facet_form(self.interior_sides, penalty) if self.interior_sides else None
+        self.boundaries: list[DirichletBoundary | FluxBoundary] = []
+        for key, side in outer_sides.items():
+            condition = boundary[key]
+            if isinstance(condition, Dirichlet):
+                self.boundaries.append(DirichletBoundary(side, condition, penalty, f"boundary.{key}"))
+            else:
+                self.boundaries.append(FluxBoundary(side, condition, f"boundary.{key}"))
+        self._require_unique_solution(interior)
+
+    @property
+    def coefficients(self) -> list[RandomValues]:
+        """All that the equation and its boundary conditions were given."""
+        coefficients = [*self.diffusivity.entries.values(), *self.velocity, self.reaction, self.source]
+        for boundary in self.boundaries:
+            coefficients += boundary.coefficients
+        for point in self.point_loads:
+            coefficients += [point.strength, *point.coordinates]
+        return coefficients
+
+    def _require_unique_solution(self, interior: np.ndarray) -> None:
+        """A constant can be added on each connected piece of the mesh, unless a reaction or a boundary fixes it."""
         mesh = self.space.mesh
-        pairs = mesh.f2t[:, mesh.f2t[1] >= 0]
-        links = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (mesh.nelements,) * 2)
-        count, pieces = connected_components(links, directed=False)
-        anchored = np.concatenate([np.flatnonzero(self.reaction.filled_rows), *(each.anchored for each in self.parts)])
-        if (free := ~np.isin(pieces, pieces[anchored])).any():
-            where = f" in the separate piece of the mesh around {self.space.centres[:, free.argmax()]}" * (count > 1)
-            raise lr.InputError(
-                f"with only Neumann conditions and no reaction the solution is not unique{where}: "
-                "add a Dirichlet or Robin boundary, or a reaction term"
-            )
+        neighbours = sp.coo_array((np.ones(len(interior)), tuple(mesh.f2t[:, interior])), (mesh.nelements,) * 2)
+        piece_count, piece_of_cell = connected_components(neighbours, directed=False)
+        anchored = [np.flatnonzero(self.reaction.nonzero_rows), *(each.anchored_cells for each in self.boundaries)]
+        is_free = ~np.isin(piece_of_cell, piece_of_cell[np.concatenate(anchored)])
+        if not is_free.any():
+            return
+        where = ""
+        if piece_count > 1:
+            where = f" in the separate piece of the mesh around {self.space.centres[:, is_free.argmax()]}"
+        raise lr.InputError(
+            f"with only Neumann conditions and no reaction the solution is not unique{where}: "
+            "add a Dirichlet or Robin boundary, or a reaction term"
+        )
 
     def matrices(self, expand: Expand) -> dict[Index, sp.csr_array]:
-        space, skeleton = self.space, self.skeleton
-        a, c = nonzero(self.diffusivity.modes(expand)), nonzero(expand(self.reaction))
+        """The matrix of each mode into which `expand` splits the coefficients."""
+        space = self.space
+        a = nonzero(self.diffusivity.modes(expand))
         b = [nonzero(expand(component)) for component in self.velocity]
-        interior, outer = [side.faces(expand) for side in self.sides], [each.matrices(expand) for each in self.parts]
-        indices = sorted(set[Index]([()]).union(a, c, *b, *interior, *outer))
-        entries = len(indices) * space.size * space.local_size * (len(space.mesh.t2f) + 1)
-        lr.require_memory(2 * entries, float, f"storing {len(indices):,} matrices", "use fewer terms or a coarser mesh")
+        c = nonzero(expand(self.reaction))
+        on_sides = [side.modes(expand) for side in self.interior_sides]
+        on_boundaries = [boundary.matrices(expand) for boundary in self.boundaries]
+        indices = sorted(set[Index]([()]).union(a, *b, c, *on_sides, *on_boundaries))
+        self._require_memory(len(indices))
+
         matrices = {}
         for index in indices:
-            own = np.zeros((space.mesh.nelements, space.local_size, space.local_size))
+            in_cells = np.zeros((space.mesh.nelements, space.local_size, space.local_size))
+            velocity = {axis: modes[index] for axis, modes in enumerate(b) if index in modes}
             if index in a:
-                own += forms.diffusion(space.cells, a[index])
-            if any(index in component for component in b):
-                own += forms.convection(space.cells, [component.get(index, 0.0) for component in b])
+                in_cells += forms.diffusion(space.cells, a[index])
+            if velocity:
+                in_cells += forms.convection(space.cells, velocity)
             if index in c:
-                own += forms.mass(space.cells, c[index])
-            for each, local in zip(self.parts, outer):
+                in_cells += forms.mass(space.cells, c[index])
+            for boundary, local in zip(self.boundaries, on_boundaries):
                 if index in local:
-                    skeleton.add_by_cell(own, each.side.quadrature.sites.cells, local[index])
-            across = None
-            if skeleton.interior and any(index in faces for faces in interior):
-                across = skeleton.interior.matrices([faces[index] for faces in interior])
-            matrices[index] = skeleton.matrix(own, across)
+                    add_by_cell(in_cells, boundary.side.cells, local[index])
+            on_facets = None
+            if self.interior_form and any(index in modes for modes in on_sides):
+                on_facets = self.interior_form.matrices([modes.get(index, forms.SideMode()) for modes in on_sides])
+            matrices[index] = self._pattern.matrix(in_cells, on_facets)
         return matrices
 
+    def _require_memory(self, count: int) -> None:
+        blocks_per_row = len(self.space.mesh.t2f) + 1
+        entries = count * self.space.size * self.space.local_size * blocks_per_row
+        # Each entry has a value and a column index.
+        lr.require_memory(2 * entries, float, f"storing {count:,} matrices", "use fewer terms or a coarser mesh")
+
     def loads(self, expand: Expand) -> Modes:
-        shape = self.space.mesh.nelements, self.space.local_size
+        """The load of each mode."""
+        shape = (self.space.mesh.nelements, self.space.local_size)
         loads: Modes = defaultdict(lambda: np.zeros(shape))
-        for index, values in expand(self.source).items():
-            loads[index] += forms.moments(self.space.cells, values)
-        for each in self.parts:
-            for index, local in each.loads(expand).items():
-                np.add.at(loads[index], each.side.quadrature.sites.cells, local)
+        for index, f in expand(self.source).items():
+            loads[index] += forms.load(self.space.cells, f)
+        for boundary in self.boundaries:
+            for index, local in boundary.loads(expand).items():
+                np.add.at(loads[index], boundary.side.cells, local)
         for point in self.point_loads:
             for index, load in point.loads(expand).items():
                 loads[index] += load.reshape(shape)

@@ -1,4 +1,8 @@
-"""The flux through named boundaries. It is the scheme's own, so it balances the sources to the solver's tolerance."""
+"""The flux through named boundaries.
+
+It is the scheme's own numerical flux: a boundary's terms, tested with v = 1, and the convective flux ∫ (b·n) u. So it
+balances the sources to the solver's tolerance, which the gradient of the discrete solution would not.
+"""
 
 from typing import NamedTuple
 
@@ -22,27 +26,37 @@ class Fluxes(NamedTuple):
 
 
 def outer_boundaries(mesh: skfem.Mesh) -> dict[str, np.ndarray]:
-    return {str(name): each for name, each in (mesh.boundaries or {}).items() if (mesh.f2t[1, each] < 0).all()}
+    """The named sets of facets, without those that reach into the interior."""
+    return {str(name): facets for name, facets in (mesh.boundaries or {}).items() if (mesh.f2t[1, facets] < 0).all()}
 
 
 def boundary_fluxes(assembler: Assembler, expand: Expand) -> Fluxes:
-    space, mesh = assembler.space, assembler.space.mesh
-    named = outer_boundaries(mesh)
-    fluxes = Fluxes(list(named), {(): sp.csr_array((len(named), space.size))}, {(): np.zeros(len(named))})
-    one = space.coefficients(np.ones(space.size)).reshape(-1, space.local_size)
-    for part in assembler.parts:
-        quadrature, groups = part.side.quadrature, membership(list(named.values()), mesh.nfacets)[:, part.facets]
-        if not groups.nnz:
+    space = assembler.space
+    named = outer_boundaries(space.mesh)
+    facets_by_name = membership(list(named.values()), space.mesh.nfacets)
+    unknowns = np.arange(space.size).reshape(-1, space.local_size)
+    constant = space.coefficients(np.ones(space.size))
+    matrices: dict[Index, sp.csr_array] = {(): sp.csr_array((len(named), space.size))}
+    offsets: Modes = {(): np.zeros(len(named))}
+    for boundary in assembler.boundaries:
+        side = boundary.side
+        sum_by_name = facets_by_name[:, side.facets]
+        if not sum_by_name.nnz:
             continue
-        cells = quadrature.sites.cells
-        columns = (cells[:, None] * space.local_size + np.arange(space.local_size)).ravel()
-        starts = np.arange(len(cells) + 1) * space.local_size
-        rows = {index: forms.moments(quadrature, speed) for index, speed in nonzero(part.side.outward(expand)).items()}
-        for index, local in part.matrices(expand).items():
-            rows[index] = rows.get(index, 0.0) + (one[cells, None] @ local)[:, 0]
+        columns = unknowns[side.cells]
+        one = constant[columns]
+
+        # A row takes the coefficients in a facet's cell to the flux through that facet.
+        normal_velocity = nonzero(expand(side.normal_velocity))
+        rows = {index: forms.load(side.quadrature, speed) for index, speed in normal_velocity.items()}
+        for index, local in boundary.matrices(expand).items():
+            rows[index] = rows.get(index, 0.0) + (one[:, None] @ local)[:, 0]
+
+        starts = np.arange(len(columns) + 1) * space.local_size
         for index, values in rows.items():
-            matrix = groups @ sp.csr_array((values.ravel(), columns, starts), (len(cells), space.size))
-            fluxes.matrices[index] = fluxes.matrices[index] + matrix if index in fluxes.matrices else matrix
-        for index, load in part.loads(expand).items():
-            fluxes.offsets[index] = fluxes.offsets.get(index, 0.0) + groups @ (one[cells] * load).sum(axis=1)
-    return fluxes
+            by_facet = sp.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), space.size))
+            by_name = sum_by_name @ by_facet
+            matrices[index] = matrices[index] + by_name if index in matrices else by_name
+        for index, load in boundary.loads(expand).items():
+            offsets[index] = offsets.get(index, 0.0) + sum_by_name @ (one * load).sum(axis=1)
+    return Fluxes(list(named), matrices, offsets)

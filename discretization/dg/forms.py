@@ -1,138 +1,144 @@
-"""The upwind symmetric interior penalty form, for one mode of the coefficients at a time.
+"""The forms of the symmetric interior penalty (SIPG) method with upwinding, for −∇·(a∇u) + b·∇u + cu = f.
 
-Local matrices are indexed (row, test function, trial function). All that depends on geometry alone is set up once.
+The discrete solution u satisfies, for all test functions v,
+
+    Σ_cells  ∫ a∇u·∇v + (b·∇u) v + c u v
+  + Σ_facets ∫ σ {n·an} [u][v] − {a∇u·n} [v] − [u] {a∇v·n}
+  + Σ_sides  ∫ max(−b·n, 0) (u − u_outside) v                  =  ∫ f v.
+
+The normal n of a facet points out of its first cell, the jump [v] is the first side less the second, and {v} is the
+mean of both. A Dirichlet facet has one side: there {v} = [v] = v, and [u] = u − g for the boundary value g. In the last
+sum each side has its own outward normal.
+
+Each form is linear in its coefficients, so a random equation is assembled one mode of their chaos expansion at a time.
+Arrays run over (row, quadrature point, basis function), where a row is a cell or a facet. Local matrices run over
+(row, test function, trial function).
+
+Arnold, "An interior penalty finite element method with discontinuous elements", SIAM J. Numer. Anal. 19 (1982).
+Houston, Schwab and Süli, "Discontinuous hp-finite element methods for advection-diffusion-reaction problems",
+SIAM J. Numer. Anal. 39 (2002).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from discretization.space.space import Quadrature, Space
-
-_SAFETY = 0.75  # any factor above 1/2 makes the form coercive; this one gives 6 and 12 on the usual right triangles
+from discretization.space.space import Quadrature
 
 
-def _integral(test: np.ndarray, trial: np.ndarray) -> np.ndarray:
-    return test.transpose(0, 2, 1) @ trial
+def _integral(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The local matrices Σ u·v over the quadrature points. One of the two factors carries the weights."""
+    return v.transpose(0, 2, 1) @ u
 
 
-def moments(quadrature: Quadrature, values: np.ndarray) -> np.ndarray:
-    return np.einsum("rq,rqi->ri", quadrature.weights * values, quadrature.values)
+def load(quadrature: Quadrature, f: np.ndarray) -> np.ndarray:
+    """∫ f v, over cells or facets."""
+    v = quadrature.values
+    dx = quadrature.weights
+    return np.einsum("rq,rqi->ri", f * dx, v)
 
 
-def mass(quadrature: Quadrature, weight: np.ndarray) -> np.ndarray:
-    return _integral(quadrature.values, (quadrature.weights * weight)[..., None] * quadrature.values)
+def mass(quadrature: Quadrature, c: np.ndarray) -> np.ndarray:
+    """∫ c u v, over cells or facets."""
+    u = v = quadrature.values
+    dx = quadrature.weights
+    return _integral((c * dx)[..., None] * u, v)
 
 
 def diffusion(cells: Quadrature, a: np.ndarray) -> np.ndarray:
-    shape = len(a), -1, cells.values.shape[2]
-    if a.ndim == 4:
-        weighted = (cells.weights[..., None, None] * a) @ cells.gradients
-    else:
-        weighted = (cells.weights * a)[..., None, None] * cells.gradients
-    return _integral(cells.gradients.reshape(shape), weighted.reshape(shape))
+    """∫ a∇u·∇v. A tensor `a` has its two axes last."""
+    grad_u = grad_v = cells.gradients
+    dx = cells.weights
+    a_grad_u = (a * dx[..., None, None]) @ grad_u if _is_tensor(a) else (a * dx)[..., None, None] * grad_u
+    # With points and directions on one axis, the sum over the points also takes the dot product.
+    shape = (len(a), -1, grad_u.shape[-1])
+    return _integral(a_grad_u.reshape(shape), grad_v.reshape(shape))
 
 
-def convection(cells: Quadrature, b: list[np.ndarray | float]) -> np.ndarray:
-    along = sum((cells.weights * component)[..., None] * cells.gradients[:, :, k] for k, component in enumerate(b))
-    return _integral(cells.values, np.asarray(along))
+def convection(cells: Quadrature, b: dict[int, np.ndarray]) -> np.ndarray:
+    """∫ (b·∇u) v. `b` maps axes to the components that are not zero."""
+    grad_u = cells.gradients
+    v = cells.values
+    dx = cells.weights
+    b_grad_u = sum((b[axis] * dx)[..., None] * grad_u[:, :, axis] for axis in b)
+    return _integral(np.asarray(b_grad_u), v)
 
 
-class Face(NamedTuple):
-    """One side of some facets, with the coefficients of one mode there. None is zero."""
-
-    diffusivity: np.ndarray | None
-    inflow: np.ndarray | None
+def _is_tensor(a: np.ndarray) -> bool:
+    return a.ndim == 4
 
 
-class Facets:
-    """Interior facets with their two sides, or Dirichlet facets with one."""
+class SideMode(NamedTuple):
+    """One mode of the coefficients on one side of some facets: a, and max(−b·n, 0). None stands for zero."""
 
-    def __init__(self, sides: list[Quadrature], penalty: np.ndarray) -> None:
-        self.sides, self._weights, self._penalty = sides, sides[0].weights[..., None], penalty[:, None, None]
-        self._signed = [sign * side.values for sign, side in zip((1, -1), sides)]
-        self._jump = np.concatenate(self._signed, axis=2)
-        self._derivatives = [np.einsum("fqd,fqdi->fqi", np.asarray(sides[0].normals), side.gradients) for side in sides]
-
-    def stiffen(self, factors: np.ndarray) -> None:
-        self._penalty = self._penalty * factors[:, None, None]
-
-    def _diffusive(self, side: int, a: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """One side's share of the mean of n·a n, and of n·a∇v for each basis function."""
-        if a is None or a.ndim == 2:
-            share = np.zeros(self._weights.shape) if a is None else a[..., None] / len(self.sides)
-            return share, share * self._derivatives[side]
-        normals = np.asarray(self.sides[0].normals)[..., None]
-        conormals = (a @ normals).swapaxes(2, 3) / len(self.sides)
-        return (conormals @ normals)[..., 0], (conormals @ self.sides[side].gradients)[:, :, 0]
-
-    def _tests(self, faces: list[Face]) -> tuple[np.ndarray, np.ndarray | None]:
-        """What multiplies the jump of the solution, and the mean diffusive flux of each basis function."""
-        flux, tests = None, []
-        for face, signed in zip(faces, self._signed):
-            tests.append(signed * (0.0 if face.inflow is None else face.inflow[..., None]))
-        test = np.concatenate(tests, axis=2)
-        if any(face.diffusivity is not None for face in faces):
-            shares, fluxes = zip(*(self._diffusive(k, face.diffusivity) for k, face in enumerate(faces)))
-            flux = np.concatenate(fluxes, axis=2)
-            # Each mode's penalty carries its own diffusivity; a fixed one would turn negative for some outcomes.
-            test += self._penalty * sum(shares) * self._jump - flux
-        return test, flux
-
-    def matrices(self, faces: list[Face]) -> np.ndarray:
-        test, flux = self._tests(faces)
-        weighted_jump = self._weights * self._jump
-        matrices = _integral(test, weighted_jump)
-        return matrices if flux is None else matrices - _integral(weighted_jump, flux)
-
-    def upwinding(self, side: int, speed: np.ndarray, local: np.ndarray, value: np.ndarray | float) -> np.ndarray:
-        """The inflow term of one side, applied to `local` coefficients. All have a last axis over outcomes."""
-        return self._signed[side].transpose(0, 2, 1) @ (self._weights * speed * (self._jump @ local - value))
-
-    def load(self, face: Face, value: np.ndarray) -> np.ndarray:
-        return np.einsum("fq,fqi->fi", self._weights[..., 0] * value, self._tests([face])[0])
+    diffusivity: np.ndarray | None = None
+    inflow: np.ndarray | None = None
 
 
-class Skeleton:
-    """The facets of a space with their penalties, and the pattern that all its matrices share."""
+class FacetForm:
+    """The terms on interior facets, with two `sides`, or on Dirichlet facets, with one. `penalty` is σ on each.
 
-    def __init__(self, space: Space) -> None:
-        self._space, mesh = space, space.mesh
-        inner, outer = np.flatnonzero(mesh.f2t[1] >= 0), np.flatnonzero(mesh.f2t[1] < 0)
-        sides = [space.facets(inner, 0), space.facets(inner, 1)] if len(inner) else []
-        areas = np.empty(mesh.nfacets)
-        areas[outer] = space.facets(outer).weights.sum(axis=1)
-        areas[inner] = sides[0].weights.sum(axis=1) if sides else 0.0
-        self._diameters = areas ** (1 / (space.dimension - 1))
-        shape = (areas * self._diameters)[mesh.t2f].sum(axis=0) / space.measures
-        self._cell_penalty = _SAFETY * space.reference.trace_constant * shape
-        self.interior = Facets(sides, self.penalty(inner)) if sides else None
-        first, second, cells = mesh.f2t[0, inner], mesh.f2t[1, inner], np.arange(mesh.nelements)
-        rows, columns = np.concatenate([cells, first, second]), np.concatenate([cells, second, first])
-        self._order = np.lexsort([columns, rows])
-        self._pattern = columns[self._order].astype(np.int32), np.append(0, np.bincount(rows).cumsum()).astype(np.int32)
-        self._neighbours = first, second
+    The basis functions of a facet are those of its first cell, and then those of its second.
+    """
 
-    def penalty(self, facets: np.ndarray) -> np.ndarray:
-        """σ/h, from the worse of a facet's cells. A boundary facet has one cell to lean on, and needs twice as much."""
-        first, second = self._space.mesh.f2t[:, facets]
-        own, other = self._cell_penalty[first], self._cell_penalty[second]
-        return np.where(second < 0, 2 * own, np.maximum(own, other)) / self._diameters[facets]
+    def __init__(self, sides: Sequence[Quadrature], penalty: np.ndarray) -> None:
+        self.sides = sides
+        self._sigma = penalty[:, None, None]
+        self._ds = sides[0].weights[..., None]
+        self._n = np.asarray(sides[0].normals)
+        self._jump_by_side = [sign * side.values for sign, side in zip((1, -1), sides)]
+        self._jump = np.concatenate(self._jump_by_side, axis=2)
+        self._normal_derivatives = [np.einsum("fqd,fqdi->fqi", self._n, side.gradients) for side in sides]
 
-    @staticmethod
-    def add_by_cell(total: np.ndarray, cells: np.ndarray, parts: np.ndarray) -> None:
-        gather = sp.csc_array((np.ones(len(cells)), cells, np.arange(len(cells) + 1)), (len(total), len(cells)))
-        total += (gather @ parts.reshape(len(cells), -1)).reshape(total.shape)
+    def matrices(self, modes: Sequence[SideMode]) -> np.ndarray:
+        """The facets' local matrices, for these coefficients on each side."""
+        jump_u = jump_v = self._jump * self._ds
+        upwind = self._upwind(modes)
+        if all(mode.diffusivity is None for mode in modes):
+            return _integral(jump_u, upwind)
+        mean_a, mean_flux = self._diffusive_means(modes)
+        # Each mode's penalty carries its own diffusivity. A fixed one would be too weak for some outcomes.
+        penalty = self._sigma * mean_a * self._jump
+        return _integral(jump_u, penalty - mean_flux + upwind) - _integral(mean_flux, jump_v)
 
-    def matrix(self, own: np.ndarray, interior: np.ndarray | None) -> sp.csr_array:
-        """The global matrix from each cell's own block, which is overwritten, and the interior facets' matrices."""
-        if interior is None:
-            return self._space.block_diagonal(own)
-        size = self._space.local_size
-        self.add_by_cell(own, self._neighbours[0], interior[:, :size, :size])
-        self.add_by_cell(own, self._neighbours[1], interior[:, size:, size:])
-        blocks = np.concatenate([own, interior[:, :size, size:], interior[:, size:, :size]])[self._order]
-        matrix = sp.bsr_array((blocks, *self._pattern), (self._space.size,) * 2).tocsr()
-        matrix.eliminate_zeros()
-        return matrix.copy() if matrix.nnz < 0.9 * blocks.size else matrix
+    def load(self, mode: SideMode, g: np.ndarray) -> np.ndarray:
+        """∫ g (σ n·an v − a∇v·n + max(−b·n, 0) v): the known part of a Dirichlet facet's terms in [u] = u − g."""
+        test = self._upwind([mode])
+        if mode.diffusivity is not None:
+            a, flux = self._diffusive_means([mode])
+            penalty = self._sigma * a * self._jump
+            test = penalty - flux + test
+        return np.einsum("fq,fqi->fi", g * self._ds[..., 0], test)
+
+    def apply_upwind(self, side: int, inflow: np.ndarray, u: np.ndarray, g: np.ndarray | float) -> np.ndarray:
+        """The upwind term of one `side`, for local coefficients `u`. All arrays have a last axis over outcomes."""
+        jump_u = self._jump @ u - g
+        return _integral(inflow * self._ds * jump_u, self._jump_by_side[side])
+
+    def _upwind(self, modes: Sequence[SideMode]) -> np.ndarray:
+        """±max(−b·n, 0) v. Seen from the second side, u − u_outside is −[u], which gives the sign."""
+        parts = []
+        for mode, signed_v in zip(modes, self._jump_by_side):
+            inflow = 0.0 if mode.inflow is None else mode.inflow[..., None]
+            parts.append(inflow * signed_v)
+        return np.concatenate(parts, axis=2)
+
+    def _diffusive_means(self, modes: Sequence[SideMode]) -> tuple[np.ndarray, np.ndarray]:
+        """{n·an}, and {a∇v·n} for each basis function v."""
+        mean_a = np.zeros(self._ds.shape)
+        fluxes = []
+        for mode, side, normal_derivative in zip(modes, self.sides, self._normal_derivatives):
+            if mode.diffusivity is None:
+                fluxes.append(np.zeros(normal_derivative.shape))
+                continue
+            a = mode.diffusivity / len(self.sides)
+            if _is_tensor(a):
+                n = self._n[..., None]
+                conormal = (a @ n).swapaxes(2, 3)
+                mean_a += (conormal @ n)[..., 0]
+                fluxes.append((conormal @ side.gradients)[:, :, 0])
+            else:
+                mean_a += a[..., None]
+                fluxes.append(a[..., None] * normal_derivative)
+        return mean_a, np.concatenate(fluxes, axis=2)

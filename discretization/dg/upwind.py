@@ -1,26 +1,38 @@
-"""Upwinding under a random velocity."""
+"""Upwinding under a random velocity.
+
+The upwind term has the factor max(−t, 0), with the normal velocity t = b·n. Where t keeps its sign in all outcomes,
+that is linear in t. Where it does not, the factor is replaced by its chord over the range of t. The factor is convex,
+so the chord lies above it, and every outcome in that range gets at least the dissipation of true upwinding.
+"""
 
 import numpy as np
 
 from discretization.random.indices import Modes
 from discretization.random.values import RandomValues
 
-_STANDARD_DEVIATIONS = 3.0  # covers 99.7 % of a normal velocity; a wider range adds dissipation to every outcome
-_ROUNDING = 1e-9  # of the largest speed: a facet along the wind has a normal component of either sign below this
+# The range covers 99.7 % of a normal velocity. A wider one adds dissipation to every outcome.
+_RANGE_IN_STANDARD_DEVIATIONS = 3.0
+# Rounding gives a facet along the wind a normal velocity of either sign, below this share of the largest.
+_TANGENTIAL_RTOL = 1e-9
 
 
-def inflow(outward: RandomValues, modes: Modes) -> tuple[Modes, bool]:
-    """The modes of max(−t, 0) for the velocity t = b·n, kept linear in the `modes` of t, and whether that is exact.
-
-    It is where t keeps its sign. Elsewhere the function is replaced by its chord over the range of t, which lies above
-    it: every outcome in that range gets at least upwind dissipation.
-    """
-    mean, rest = modes[()], {index: values for index, values in modes.items() if index}
-    if not rest:
+def inflow(normal_velocity: RandomValues, modes: Modes) -> tuple[Modes, bool]:
+    """The modes of the chord of max(−t, 0), from the `modes` of t, and whether the chord is exact."""
+    mean = modes[()]
+    fluctuation = {index: values for index, values in modes.items() if index}
+    if not fluctuation:
         return {(): np.maximum(-mean, 0)}, True
-    spread = _STANDARD_DEVIATIONS * np.sqrt(sum(values**2 for values in rest.values()))
-    low, high = np.maximum(mean - spread, outward.least()), np.minimum(mean + spread, -(-outward).least())
-    crosses = (low < 0) & (high > 0)
-    slope = np.where(crosses, low / np.where(crosses, high - low, 1.0), np.where(low < 0, -1.0, 0.0))
-    chord = {(): slope * (mean - np.where(crosses, high, 0.0))} | {index: slope * t for index, t in rest.items()}
-    return chord, bool(np.minimum(-low, high).max() <= _ROUNDING * np.maximum(-low, high).max())
+    std = np.sqrt(sum(values**2 for values in fluctuation.values()))
+    low = np.maximum(mean - _RANGE_IN_STANDARD_DEVIATIONS * std, normal_velocity.lower_bound())
+    high = np.minimum(mean + _RANGE_IN_STANDARD_DEVIATIONS * std, normal_velocity.upper_bound())
+
+    # The chord is slope·(t − root). It is −t where the flow always enters, and 0 where it always leaves.
+    changes_sign = (low < 0) & (high > 0)
+    slope = np.where(low < 0, -1.0, 0.0)
+    np.divide(low, high - low, out=slope, where=changes_sign)
+    root = np.where(changes_sign, high, 0.0)
+    chord = {(): slope * (mean - root)} | {index: slope * values for index, values in fluctuation.items()}
+
+    largest_reversal = np.minimum(-low, high).max()
+    largest_speed = np.maximum(-low, high).max()
+    return chord, bool(largest_reversal <= _TANGENTIAL_RTOL * largest_speed)

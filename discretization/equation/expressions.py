@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+import sys
 import threading
 from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
@@ -14,11 +15,16 @@ import numpy as np
 import lowrank as lr
 from discretization import validation
 
-_LONGEST = 100_000  # characters: far beyond any formula, and still parsed in a moment
-_NUMBER_AT_A_WORD = re.compile(r"(?<!\w)((?:\d[\d_]*\.?[\d_]*|\.\d+)(?:[eE][+-]?\d+)?)(?=if|else|and|or|not|in|is|for)")
-_PARSING = threading.Lock()  # Python 3.11 counts the depth of a parse in one place for all threads
+# So many characters are far beyond any formula, and are still parsed in a moment.
+_MAX_LENGTH = 100_000
+_NUMBER = r"(?:\d[\d_]*\.?[\d_]*|\.\d+)(?:[eE][+-]?\d+)?"
+_NUMBER_BEFORE_A_KEYWORD = re.compile(rf"(?<!\w)({_NUMBER})(?=if|else|and|or|not|in|is|for)")
+# Python 3.11 counts the depth of a parse in one place for all threads.
+_PARSER_LOCK = threading.Lock()
+
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _ONE_ARGUMENT = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "sqrt", "abs", "sign", "floor")
+# Each function with its number of arguments.
 _FUNCTIONS: dict[str, tuple[Callable, int]] = {
     **{name: (getattr(np, name), 1) for name in _ONE_ARGUMENT},
     **{short + name: (getattr(np, "arc" + name), 1) for name in ("sin", "cos", "tan") for short in ("a", "arc")},
@@ -49,6 +55,7 @@ RESERVED = {*_FUNCTIONS, "x", "y", "z", "pi"}
 
 
 def _as_number(value: Any) -> Any:
+    """A comparison counts as 0 or 1. NumPy would add two booleans as "or", and refuse to subtract them."""
     return value * 1.0 if getattr(value, "dtype", None) == np.bool_ else value
 
 
@@ -60,22 +67,29 @@ def _entry(index: tuple[int, ...], array: Any) -> Any:
     return array[index]
 
 
+def _chained_comparison(tests: list[Callable], *values: Any) -> Any:
+    """As in 0 < x < 1."""
+    results = (test(left, right) for test, left, right in zip(tests, values, values[1:]))
+    return reduce(np.logical_and, results)
+
+
 class Expression:
     """Arithmetic, comparisons, and the functions above. `^` is a power. All numbers are floats, so nothing can hang."""
 
     def __init__(self, text: str) -> None:
-        if len(text) > _LONGEST:
-            raise lr.InputError(f"an expression may have at most {_LONGEST:,} characters")
+        if len(text) > _MAX_LENGTH:
+            raise lr.InputError(f"an expression may have at most {_MAX_LENGTH:,} characters")
         source = " ".join(text.split()).replace("^", "**").replace("−", "-")
         if "#" in source or "\\" in source:
             raise lr.InputError("an expression cannot hold a comment or a backslash")
         # Python warns of `1if`, and to silence a warning would change the filters of every thread.
-        source = _NUMBER_AT_A_WORD.sub(r"\1 ", source)
+        source = _NUMBER_BEFORE_A_KEYWORD.sub(r"\1 ", source)
         self._source = source.encode()
-        # Postfix order: (name or number, 0) pushes a value, and (function, count) replaces that many.
+        # The tree becomes a program in postfix order, so that a long sum needs no recursion.
+        # (name or number, 0) pushes a value on the stack, and (function, count) replaces that many by its result.
         self._program: list[tuple[Any, int]] = []
         try:
-            with _PARSING:
+            with _PARSER_LOCK:
                 pending: list[Any] = [ast.parse(source, mode="eval").body]
         except (SyntaxError, ValueError) as error:
             raise lr.InputError(f"not a valid expression ({getattr(error, 'msg', error)})") from None
@@ -88,10 +102,12 @@ class Expression:
         self._program.reverse()
 
     def _translate(self, node: ast.expr) -> tuple[Any, list[ast.expr]]:
+        """The step for this node, and its operands."""
         match node:
             case ast.Constant(value=int() | float() as value):
-                return np.float64(value if value < 1e308 else math.inf), []
-            case ast.Name():  # as it was typed: Python's own `id` makes the symbol ϕ into the letter φ
+                return np.float64(value if value <= sys.float_info.max else math.inf), []
+            case ast.Name():
+                # As it was typed: Python's own `id` makes the symbol ϕ into the letter φ.
                 return self._source[node.col_offset : node.end_col_offset].decode(), []
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return _OPERATORS[type(operator)], [left, right]
@@ -101,9 +117,10 @@ class Expression:
                 return lambda *values: reduce(_OPERATORS[type(operator)], values), operands
             case ast.Compare(left, operators, rest) if all(type(each) in _OPERATORS for each in operators):
                 tests = [_OPERATORS[type(each)] for each in operators]
-                return lambda *v: reduce(np.logical_and, (t(a, b) for t, a, b in zip(tests, v, v[1:]))), [left, *rest]
+                return partial(_chained_comparison, tests), [left, *rest]
             case ast.Subscript(ast.Name() as array, place):
-                index: list[Any] = [getattr(each, "value", None) for each in getattr(place, "elts", [place])]
+                entries = place.elts if isinstance(place, ast.Tuple) else [place]
+                index: list[Any] = [each.value if isinstance(each, ast.Constant) else None for each in entries]
                 if all(type(each) is int for each in index):
                     return partial(_entry, tuple(index)), [array]
             case ast.IfExp(test, body, orelse):
@@ -113,7 +130,8 @@ class Expression:
                     raise validation.unknown("function", name, _FUNCTIONS)
                 function, count = _FUNCTIONS[name]
                 if len(arguments) != count:
-                    raise lr.InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
+                    noun = "argument" if count == 1 else "arguments"
+                    raise lr.InputError(f"{name} takes {count} {noun}, not {len(arguments)}")
                 return function, arguments
         kind = type(getattr(node, "op", node)).__name__
         raise lr.InputError(f"only numbers, names, arithmetic, <, > and known functions are allowed (found {kind})")
@@ -133,11 +151,9 @@ class Expression:
 
 def resolve(name: str, known: Collection[str], kind: str) -> str:
     """`name` if it is known, or else the one known name that is another way to write it, as µ is of μ."""
-    alike = (
-        [name]
-        if name in known
-        else sorted({each for each in known if normalize("NFKC", each) == normalize("NFKC", name)})
-    )
+    if name in known:
+        return name
+    alike = {each for each in known if normalize("NFKC", each) == normalize("NFKC", name)}
     if len(alike) != 1:
         raise validation.unknown(kind, name, known)
-    return alike[0]
+    return alike.pop()

@@ -6,7 +6,8 @@ import numpy as np
 import skfem
 
 import lowrank as lr
-from discretization.equation.inputs import Coefficient, Inputs
+from discretization.equation.coefficients import Coefficient
+from discretization.equation.inputs import Inputs
 from discretization.space.data import MeshData
 from discretization.space.mesh import with_parts
 from discretization.space.space import Sites, Space
@@ -18,14 +19,41 @@ def with_regions(
     constants: Mapping[str, float] | None = None,
     data: Mapping[str, MeshData | np.ndarray] | None = None,
 ) -> skfem.Mesh:
-    """`mesh` with further named regions, each of the cells whose centres meet one of the `conditions`.
+    """Name further regions of a mesh, each by a condition on the centres of its cells.
 
-    A condition is like "x < 0.5", and may use the `constants` and the `data`.
+    Parameters
+    ----------
+    mesh : skfem.Mesh
+        The mesh. It is not changed.
+    conditions : mapping
+        For each new name a condition, such as ``"x < 0.5"``.
+    constants : mapping, optional
+        Numbers that the conditions may use by name.
+    data : mapping, optional
+        `MeshData` or arrays that the conditions may use by name.
+
+    Returns
+    -------
+    skfem.Mesh
+        The mesh, with the regions among its ``subdomains``.
+
+    Raises
+    ------
+    lowrank.InputError
+        If a name is taken, or a condition is invalid.
+
+    Examples
+    --------
+    >>> from discretization import rectangle, with_regions
+    >>> mesh = with_regions(rectangle([[0, 1], [0, 1]], [4, 4]), {"wall": "x < width"}, {"width": 0.25})
+    >>> len(mesh.subdomains["wall"])
+    8
     """
     if not conditions:
         return mesh
     space = Space(mesh)
-    scope = Inputs(space, {}, constants or {}, data).at(Sites(space.centres[..., None], np.arange(mesh.nelements)))
+    centres = Sites(space.centres[..., None], np.arange(mesh.nelements))
+    scope = Inputs(space, {}, constants or {}, data).at(centres)
     regions = dict(mesh.subdomains or {})
     for name, condition in conditions.items():
         if name in regions or name == "default":
@@ -37,20 +65,45 @@ def with_regions(
 def with_boundaries(
     mesh: skfem.Mesh, conditions: Mapping[str, Coefficient], constants: Mapping[str, float] | None = None
 ) -> skfem.Mesh:
-    """`mesh` with further named boundaries, each of the outer facets whose centres meet one of the `conditions`.
+    """Name further boundaries of a mesh, each by a condition on the centres of the outer facets.
 
-    A condition may use the `constants`. It replaces a boundary of the same name.
+    Parameters
+    ----------
+    mesh : skfem.Mesh
+        The mesh. It is not changed.
+    conditions : mapping
+        For each name a condition, such as ``"x < 1e-9 and y > 0.5"``. It replaces a boundary of the same name.
+    constants : mapping, optional
+        Numbers that the conditions may use by name.
+
+    Returns
+    -------
+    skfem.Mesh
+        The mesh, with the new ``boundaries``.
+
+    Raises
+    ------
+    lowrank.InputError
+        If a condition is invalid, or no facet meets it.
+
+    Examples
+    --------
+    >>> from discretization import rectangle, with_boundaries
+    >>> mesh = with_boundaries(rectangle([[0, 1], [0, 1]], [4, 4]), {"inlet": "x < 1e-9 and y > 0.5"})
+    >>> len(mesh.boundaries["inlet"])
+    2
     """
     if not conditions:
         return mesh
-    outer, boundaries = mesh.boundary_facets(), dict(mesh.boundaries or {})
-    centres = Sites(mesh.p[:, mesh.facets[:, outer]].mean(axis=1)[..., None], mesh.f2t[0, outer])
-    scope = Inputs(Space(mesh), {}, constants or {}).at(centres)
+    outer = mesh.boundary_facets()
+    centres = mesh.p[:, mesh.facets[:, outer]].mean(axis=1)
+    scope = Inputs(Space(mesh), {}, constants or {}).at(Sites(centres[..., None], mesh.f2t[0, outer]))
+    boundaries = dict(mesh.boundaries or {})
     for name, condition in conditions.items():
         if name == "default":
             raise lr.InputError("the name 'default' is taken, and cannot be given to a boundary")
-        boundaries[name] = outer[scope.deterministic(condition, f"mesh.boundaries.{name}")[:, 0] != 0]
+        boundaries[name] = outer[np.flatnonzero(scope.deterministic(condition, f"mesh.boundaries.{name}"))]
         if not len(boundaries[name]):
-            ranges = ", ".join(f"{axis} from {x.min():.8g} to {x.max():.8g}" for axis, x in zip("xyz", centres.points))
+            ranges = ", ".join(f"{axis} from {x.min():.8g} to {x.max():.8g}" for axis, x in zip("xyz", centres))
             raise lr.InputError(f"mesh.boundaries.{name} holds no facet: the centres of the outer ones have {ranges}")
     return with_parts(mesh, boundaries, mesh.subdomains or {})

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 import lowrank as lr
 from discretization import validation
+from discretization.arrays import unmasked
 from discretization.random.chaos import Chaos, Coefficients
 from discretization.space.space import Space
 
@@ -29,14 +30,49 @@ class Sobol(NamedTuple):
 
 
 class RandomFunction:
-    """A function in a `space` and a `chaos`. Arrays over space hold values at `space.nodes`.
+    """A function of space and of random inputs, such as a solved state or control.
 
-    `coefficients` is a LowRankMatrix, a TensorTrain or an array, and `variables` says which of the standardised
-    variables belong to each input. Statistics come from the factors, without forming the full array.
+    Arrays over space hold values at ``space.nodes``. Statistics come from the low-rank factors of the coefficients,
+    without forming the full array.
+
+    Parameters
+    ----------
+    space : Space
+        The basis in space.
+    chaos : Chaos
+        The basis in the random variables.
+    coefficients : ndarray, LowRankMatrix or TensorTrain
+        The coefficients, with space on the first axis.
+    variables : mapping
+        For each random input, the ``range`` of its standardised variables.
+
+    Examples
+    --------
+    The function 2 + a·x, for a normal input a of mean 0 and standard deviation 1:
+
+    >>> import numpy as np
+    >>> import discretization as d
+    >>> space = d.Space(d.rectangle([[0, 1], [0, 1]], [2, 2]))
+    >>> chaos = d.TotalDegreeChaos([d.Normal(0, 1)], 1)
+    >>> nodal = np.column_stack([np.full(space.size, 2.0), space.nodes[0]])
+    >>> y = d.RandomFunction(space, chaos, space.coefficients(nodal), {"a": range(1)})
+    >>> np.allclose(y.mean, 2), np.allclose(y.std, space.nodes[0])
+    (True, True)
+    >>> np.allclose(y.at({"a": 3}), 2 + 3 * space.nodes[0])
+    True
+    >>> y.probe([[0.25, 0.6]]).std.round(8)
+    array([0.25])
+    >>> y.sobol()
+    {'a': Sobol(first_order=1.0, total=1.0)}
     """
 
     def __init__(self, space: Space, chaos: Chaos, coefficients: Coefficients, variables: Mapping[str, range]) -> None:
-        self.space, self.chaos, self.coefficients, self.variables = space, chaos, coefficients, dict(variables)
+        self.space = space
+        self.chaos = chaos
+        self.coefficients = coefficients
+        if isinstance(coefficients, np.ndarray):
+            self.coefficients = unmasked(coefficients, "coefficients")
+        self.variables = dict(variables)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -55,13 +91,26 @@ class RandomFunction:
         return np.sqrt(self.variance)
 
     def at(self, xi: ArrayLike | Mapping[str, ArrayLike]) -> np.ndarray:
-        """The function at one outcome, or one row for each of several.
+        """Evaluate the function at outcomes of the random inputs.
 
-        An array `xi` holds standardised variables (mean 0, variance 1), in the order of the inputs. A mapping gives one
-        outcome by name: a scalar input by its own value, a field by its standardised variables. What it omits is at
-        its mean.
+        Parameters
+        ----------
+        xi : array_like or mapping
+            An array holds standardised variables (mean 0, variance 1) in the order of the inputs: one outcome, or a
+            row for each. A mapping gives one outcome by name: a scalar input by its own value, a field by its
+            standardised variables. What it omits is at its mean.
+
+        Returns
+        -------
+        ndarray
+            The value at each node, in a row for each outcome if there are several.
+
+        Raises
+        ------
+        lowrank.InputError
+            If a name is unknown, or the number of variables is wrong.
         """
-        points = np.asarray(self._standardised(xi) if isinstance(xi, Mapping) else xi, float)
+        points = self._standardised(xi) if isinstance(xi, Mapping) else unmasked(xi, "xi", float)
         if points.ndim not in (1, 2) or points.shape[-1] != len(self.chaos.laws) or not np.isfinite(points).all():
             raise lr.InputError(f"an outcome has {len(self.chaos.laws)} finite variables, but got shape {points.shape}")
         values = self.space.nodal(self.chaos.evaluate(self.coefficients, np.atleast_2d(points))).T
@@ -69,19 +118,24 @@ class RandomFunction:
 
     def _standardised(self, outcome: Mapping[str, ArrayLike]) -> np.ndarray:
         xi = np.zeros(len(self.chaos.laws))
-        for name, value in outcome.items():
+        for name, given in outcome.items():
             if name not in self.variables:
                 raise validation.unknown("random input", name, self.variables)
             variables = self.variables[name]
-            if np.size(value) != len(variables):
-                raise lr.InputError(f"'{name}' has {len(variables)} variables, but got {np.size(value)} values")
-            mean, std = self.chaos.laws[variables[0]].moments if np.ndim(value) == 0 else (0.0, 1.0)
-            xi[variables] = (np.asarray(value) - mean) / (std or np.inf)
+            value = unmasked(given, f"'{name}'")
+            if value.size != len(variables):
+                raise lr.InputError(f"'{name}' has {len(variables)} variables, but got {value.size} values")
+            if value.ndim:
+                xi[variables] = value
+            else:
+                mean, std = self.chaos.laws[variables[0]].moments
+                xi[variables] = (value - mean) / std if std else 0.0
         return xi
 
     def samples(self, count: int, seed: int = 0) -> np.ndarray:
-        """One row for each of `count` random outcomes, drawn from `seed`."""
-        return self.space.nodal(self.chaos.draws(self.coefficients, validation.integer(count, "count", 1), seed)).T
+        """The values at the nodes, in a row for each of ``count`` random outcomes that are drawn from ``seed``."""
+        count = validation.integer(count, "count", 1)
+        return self.space.nodal(self.chaos.draws(self.coefficients, count, seed)).T
 
     def _at_points(self, points: ArrayLike) -> Any:
         return self.chaos.weighting(self.space.evaluation(points)) @ self.coefficients
@@ -89,31 +143,74 @@ class RandomFunction:
     def probe(
         self, points: ArrayLike, quantiles: Sequence[float] = (0.05, 0.5, 0.95), samples: int = 20_000, seed: int = 0
     ) -> Probe:
-        """Statistics at `points`, one to a row. The `quantiles` are those of `samples` outcomes, drawn from `seed`."""
+        """Statistics at points of the domain.
+
+        Parameters
+        ----------
+        points : array_like of shape (points, dimension)
+            The coordinates. On a facet, the function is the mean of its sides.
+        quantiles : sequence of float, optional
+            The levels of the quantiles, between 0 and 1.
+        samples : int, optional
+            The number of random outcomes from which the quantiles are estimated.
+        seed : int, optional
+            The seed of those outcomes.
+
+        Returns
+        -------
+        Probe
+            A named tuple of ``mean`` and ``std``, with an entry for each point, and ``quantiles``, with a row for each
+            level and a column for each point. Only the quantiles have a sampling error.
+
+        Raises
+        ------
+        lowrank.InputError
+            If a point lies outside the mesh.
+        """
         values = self._at_points(points)
         outcomes = self.chaos.draws(values, validation.integer(samples, "samples", 1), seed)
         std = np.linalg.norm(self.chaos.fluctuation(values), axis=1)
-        return Probe(self.chaos.mean(values), std, np.quantile(outcomes, quantiles, axis=1))
+        return Probe(self.chaos.mean(values), std, np.quantile(outcomes, unmasked(quantiles, "quantiles"), axis=1))
 
     def sobol(self, point: ArrayLike | None = None, *, by_variable: bool = False) -> dict[str, Sobol]:
-        """Sobol indices of each input, for the variance integrated over the domain or at one `point`.
+        """Sobol indices: the share of the variance that is due to each random input.
 
-        `by_variable` splits a field into its variables, named like "eta[0]".
+        Parameters
+        ----------
+        point : array_like, optional
+            Where the variance is taken. The default is its integral over the domain.
+        by_variable : bool, optional
+            Whether to split a field into its variables, named like ``"eta[0]"``.
+
+        Returns
+        -------
+        dict
+            For each input a named tuple: ``first_order`` is the share of that input alone, and ``total`` includes all
+            its interactions. Both are 0 if there is no variance.
+
+        References
+        ----------
+        Sudret, "Global sensitivity analysis using polynomial chaos expansions", Reliab. Eng. Syst. Saf. 93 (2008).
         """
-        groups = {name: set(variables) for name, variables in self.variables.items()}
-        if by_variable:
-            groups = {
-                name if len(variables) == 1 else f"{name}[{k}]": {variable}
-                for name, variables in self.variables.items()
-                for k, variable in enumerate(variables)
-            }
+        groups: dict[str, set[int]] = {}
+        for name, variables in self.variables.items():
+            if by_variable and len(variables) != 1:
+                groups |= {f"{name}[{k}]": {variable} for k, variable in enumerate(variables)}
+            else:
+                groups[name] = set(variables)
         everything = set(range(len(self.chaos.laws)))
-        subsets = [everything, *groups.values(), *(everything - group for group in groups.values())]
+        complements = [everything - group for group in groups.values()]
         values = self.coefficients if point is None else self._at_points(point)
+        # One call serves all subsets, since a sampled function must be fitted first.
+        subsets = [everything, *groups.values(), *complements]
         variance, *explained = self.chaos.explained_variance(values, subsets).tolist()
+        if not variance:
+            return dict.fromkeys(groups, Sobol(0.0, 0.0))
+        by_group = explained[: len(groups)]
+        by_complement = explained[len(groups) :]
         return {
-            name: Sobol(alone / variance, max(1 - others / variance, 0.0)) if variance else Sobol(0.0, 0.0)
-            for name, alone, others in zip(groups, explained, explained[len(groups) :])
+            name: Sobol(first_order=alone / variance, total=max(1 - without / variance, 0.0))
+            for name, alone, without in zip(groups, by_group, by_complement)
         }
 
     def __repr__(self) -> str:

@@ -1,7 +1,10 @@
-"""Probability laws and their orthonormal polynomials.
+"""Probability laws and their orthonormal polynomials: the Legendre, Hermite and Jacobi members of the Askey scheme.
 
 Polynomials are those of the standardised variable ξ = (value − mean) / std, and come from the three-term recurrence.
 Moments, which lose all accuracy for a law like Normal(10, 0.1), are never used.
+
+Xiu and Karniadakis, "The Wiener–Askey polynomial chaos for stochastic differential equations", SIAM J. Sci. Comput. 24
+(2002). Gautschi, Orthogonal Polynomials: Computation and Approximation (2004).
 """
 
 import math
@@ -11,10 +14,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from discretization import validation
+from discretization.arrays import unmasked
+
+# Probabilities are kept this far from 0 and 1, the spacing of floats below 1, so that a normal quantile is finite.
+_MIN_TAIL_PROBABILITY = 1e-16
 
 
 class Law(ABC):
-    """A probability law, with the orthonormal polynomials of its standardised variable ξ."""
+    """A probability law, with the orthonormal polynomials ψₖ of its standardised variable ξ = (value − mean) / std.
+
+    See Also
+    --------
+    Uniform, Normal, Beta : The laws.
+
+    References
+    ----------
+    Golub and Welsch, "Calculation of Gauss quadrature rules", Math. Comp. 23 (1969).
+
+    Examples
+    --------
+    The eigenvalues of the Jacobi matrix, which multiplies by ξ, are the nodes of the Gauss rule. The first row of its
+    eigenvectors gives the weights (the Golub–Welsch algorithm).
+
+    >>> import numpy as np
+    >>> from discretization import Normal
+    >>> nodes, vectors = np.linalg.eigh(Normal().multiplication(1, 2))
+    >>> weights = vectors[0] ** 2
+    >>> round(float(weights @ nodes**4), 10)
+    3.0
+    """
 
     @property
     @abstractmethod
@@ -28,14 +56,15 @@ class Law(ABC):
 
     @abstractmethod
     def recurrence(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """a and b in ξψₖ = b[k−1]ψₖ₋₁ + a[k]ψₖ + b[k]ψₖ₊₁, for k below `size`."""
+        """The arrays a and b in ξψₖ = b[k−1]ψₖ₋₁ + a[k]ψₖ + b[k]ψₖ₊₁, for k below ``size``."""
 
     @abstractmethod
     def quantile(self, probability: np.ndarray) -> np.ndarray:
-        """The value of ξ that each `probability` of the outcomes lies below."""
+        """The value of ξ below which lies each ``probability`` of the outcomes."""
 
     def polynomials(self, xi: np.ndarray, degree: int) -> np.ndarray:
-        """The polynomials up to `degree` at `xi`. The last axis runs over the degrees."""
+        """The polynomials up to ``degree`` at ``xi``. The last axis runs over the degrees."""
+        xi = unmasked(xi, "xi")
         a, b = self.recurrence(degree + 1)
         values = [np.zeros_like(xi, float), np.ones_like(xi, float)]
         for k in range(degree):
@@ -43,26 +72,43 @@ class Law(ABC):
         return np.stack(values[1:], axis=-1)
 
     def multiplication(self, factor: int, degree: int) -> np.ndarray:
-        """The matrix of E[ψᵢ ψⱼ ψₖ] for i = `factor`, and j and k up to `degree`."""
+        """The matrix of E[ψᵢ ψⱼ ψₖ] for i = ``factor``, and j and k up to ``degree``."""
+        # It is ψᵢ of the Jacobi matrix, which must be large enough that its truncation is not felt.
         size = degree + factor + 1
         a, b = self.recurrence(size)
         jacobi = np.diag(a) + np.diag(b[:-1], 1) + np.diag(b[:-1], -1)
-        before, matrix = np.zeros_like(jacobi), np.eye(size)
+        previous = np.zeros_like(jacobi)
+        current = np.eye(size)
         for k in range(factor):
-            before, matrix = matrix, (jacobi @ matrix - a[k] * matrix - b[k - 1] * before) / b[k]
+            previous, current = current, (jacobi @ current - a[k] * current - b[k - 1] * previous) / b[k]
+        # By orthogonality the entries with j + k < i are zero, but rounding fills them.
         rows, columns = np.ogrid[: degree + 1, : degree + 1]
-        return np.where(rows + columns >= factor, matrix[: degree + 1, : degree + 1], 0.0)
+        return np.where(rows + columns >= factor, current[: degree + 1, : degree + 1], 0.0)
 
 
 @dataclass(frozen=True)
 class Uniform(Law):
-    """Uniform on [low, high], with Legendre polynomials."""
+    """The uniform law, with Legendre polynomials.
+
+    Parameters
+    ----------
+    low, high : float, optional
+        The ends of its range.
+
+    Examples
+    --------
+    >>> from discretization import Uniform
+    >>> mean, std = Uniform(1, 4).moments
+    >>> mean, round(std**2, 10)
+    (2.5, 0.75)
+    """
 
     low: float = -1.0
     high: float = 1.0
 
     def __post_init__(self) -> None:
-        validation.number(self.high, "high", least=validation.number(self.low, "low"))
+        low = validation.number(self.low, "low")
+        validation.number(self.high, "high", least=low)
 
     @property
     def moments(self) -> tuple[float, float]:
@@ -77,12 +123,28 @@ class Uniform(Law):
         return np.zeros(size), k * np.sqrt(3 / (4 * k**2 - 1))
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
-        return math.sqrt(3) * (2 * probability - 1)
+        return math.sqrt(3) * (2 * unmasked(probability, "probability") - 1)
 
 
 @dataclass(frozen=True)
 class Normal(Law):
-    """Normal with this `mean` and `std`, with Hermite polynomials."""
+    """The normal law, with Hermite polynomials.
+
+    Parameters
+    ----------
+    mean : float, optional
+        The mean.
+    std : float, optional
+        The standard deviation.
+
+    Examples
+    --------
+    Quantiles are those of the standardised variable.
+
+    >>> from discretization import Normal
+    >>> round(float(Normal(20, 5).quantile(0.975)), 2)
+    1.96
+    """
 
     mean: float = 0.0
     std: float = 1.0
@@ -105,12 +167,29 @@ class Normal(Law):
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         from scipy.special import ndtri
 
-        return ndtri(np.clip(probability, 1e-16, 1 - 1e-16))
+        probability = unmasked(probability, "probability")
+        return ndtri(np.clip(probability, _MIN_TAIL_PROBABILITY, 1 - _MIN_TAIL_PROBABILITY))
 
 
 @dataclass(frozen=True)
 class Beta(Law):
-    """On [low, high], with density proportional to (x − low)^(alpha − 1) (high − x)^(beta − 1). Jacobi polynomials."""
+    """The beta law, with Jacobi polynomials.
+
+    Its density is proportional to (x − low)^(alpha − 1) (high − x)^(beta − 1).
+
+    Parameters
+    ----------
+    alpha, beta : float
+        The shape parameters, both positive.
+    low, high : float, optional
+        The ends of its range.
+
+    Examples
+    --------
+    >>> from discretization import Beta
+    >>> [round(moment, 10) for moment in Beta(2, 3, low=0, high=10).moments]
+    [4.0, 2.0]
+    """
 
     alpha: float
     beta: float
@@ -120,17 +199,20 @@ class Beta(Law):
     def __post_init__(self) -> None:
         validation.number(self.alpha, "alpha", above=0)
         validation.number(self.beta, "beta", above=0)
-        validation.number(self.high, "high", least=validation.number(self.low, "low"))
+        low = validation.number(self.low, "low")
+        validation.number(self.high, "high", least=low)
 
     @property
     def _unit_moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation on [0, 1]."""
         total = self.alpha + self.beta
         return self.alpha / total, math.sqrt(self.alpha * self.beta / (total + 1)) / total
 
     @property
     def moments(self) -> tuple[float, float]:
         mean, std = self._unit_moments
-        return self.low + mean * (self.high - self.low), std * (self.high - self.low)
+        width = self.high - self.low
+        return self.low + mean * width, std * width
 
     @property
     def support(self) -> tuple[float, float]:
@@ -138,19 +220,22 @@ class Beta(Law):
         return -mean / std, (1 - mean) / std
 
     def recurrence(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        p, q, (mean, std) = self.alpha, self.beta, self._unit_moments
-        # The general formulas are 0/0 in their first entries for some shapes; those entries are the mean and std.
+        # The formulas on [0, 1], for k ≥ 1. At k = 0 they are 0/0 for some shapes, and a and b are the mean and std.
+        p = self.alpha
+        q = self.beta
         k = np.arange(1.0, size)
-        a = 0.5 + (p - q) * (p + q - 2) / (2 * (2 * k + p + q - 2) * (2 * k + p + q))
-        k, s = k + 1, 2 * k + p + q
-        b = np.sqrt(k * (k + p - 1) * (k + q - 1) * (k + p + q - 2) / (s**2 * (s**2 - 1)))
+        s = 2 * k + p + q
+        a = 0.5 + (p - q) * (p + q - 2) / (2 * (s - 2) * s)
+        b = np.sqrt((k + 1) * (k + p) * (k + q) * (k + p + q - 1) / (s**2 * (s**2 - 1)))
+        mean, std = self._unit_moments
         return np.append(0.0, (a - mean) / std), np.append(1.0, b / std)
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         from scipy.special import betaincinv
 
         mean, std = self._unit_moments
-        return (betaincinv(self.alpha, self.beta, probability) - mean) / std
+        return (betaincinv(self.alpha, self.beta, unmasked(probability, "probability")) - mean) / std
 
 
+#: The class of each law, by its name in problem files and stored solutions.
 LAWS: dict[str, type[Law]] = {"uniform": Uniform, "normal": Normal, "beta": Beta}

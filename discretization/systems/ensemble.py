@@ -1,200 +1,249 @@
-"""An equation at many outcomes at once.
+"""The linear systems of an equation at many outcomes at once, for collocation and Monte Carlo methods."""
 
-Every local matrix is linear in a coefficient's values at its quadrature points. Those maps are tabulated once, so
-a batch takes a few matrix products. Arrays have the outcomes on their last axis, of size 1 if nothing varies.
-"""
-
-import math
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from discretization.arrays import unmasked
 from discretization.dg import forms
 from discretization.dg.assembly import Assembler
-from discretization.dg.diffusivity import Diffusivity
-from discretization.dg.facet_terms import DirichletPart, FluxPart, Side
+from discretization.dg.facets import DirichletBoundary, FacetSide, FluxBoundary
 from discretization.dg.fluxes import outer_boundaries
-from discretization.dg.sources import warn_of_narrow_loads
+from discretization.dg.forms import SideMode
+from discretization.dg.resolution import warn_of_narrow_loads
 from discretization.equation.inputs import Inputs
 from discretization.equation.statement import Boundary, Equation
 from discretization.random.values import RandomValues
 from discretization.space.mesh import membership
-
-_LARGEST_TABLE = 2e7  # numbers; a larger map is applied to one outcome at a time
-
-
-class _Term:
-    """A linear `form` of a coefficient, or of the product of two."""
-
-    def __init__(self, form: Callable[[np.ndarray], np.ndarray], *factors: RandomValues) -> None:
-        self._form, self.factors = form, factors
-        self.is_random = any(each.is_random for each in factors)
-        self.is_zero = any(not each.is_random and not each.offset.any() for each in factors)
-
-    @cached_property
-    def _table(self) -> np.ndarray | None:
-        units = np.eye((shape := self.factors[0].offset.shape)[1])
-        if self._form(np.zeros(shape)).size * len(units) > _LARGEST_TABLE:
-            return None
-        return np.stack([self._form(np.broadcast_to(unit, shape)).reshape(shape[0], -1) for unit in units], axis=-1)
-
-    def __call__(self, values: Callable[[RandomValues], np.ndarray]) -> np.ndarray:
-        own = math.prod(map(values, self.factors[1:]), start=values(self.factors[0]))
-        if self.is_random and self._table is not None:
-            return self._table @ own
-        return np.stack([self._form(own[..., k]).reshape(len(own), -1) for k in range(own.shape[-1])], axis=-1)
-
-
-class _Sum:
-    """Of `terms` with the same rows. Each of their entries is added at its one of `places`, among `size`."""
-
-    def __init__(self, terms: list[_Term], places: np.ndarray, size: int) -> None:
-        self.terms, self._shape = [each for each in terms if not each.is_zero], (len(places), places[0].size, 1)
-        self.scatter = sp.csc_array(
-            (np.ones(places.size), places.ravel(), np.arange(places.size + 1)), (size, places.size)
-        )
-        fixed = (each(lambda values: values.offset[..., None]) for each in self.terms if not each.is_random)
-        self._fixed = sum(fixed, np.zeros(self._shape))
-
-    def local(self, values: Callable[[RandomValues], np.ndarray]) -> np.ndarray:
-        parts = [each(values) for each in self.terms if each.is_random]
-        for part in [*parts[1:], self._fixed] if parts else ():
-            parts[0] += part
-        return parts[0] if parts else self._fixed
-
-    def total(self, local: np.ndarray) -> np.ndarray:
-        return self.scatter @ local.reshape(-1, local.shape[-1])
-
-
-def _directions(diffusivity: Diffusivity, dimension: int) -> Iterator[tuple[Callable, RandomValues]]:
-    """Each entry, and the map from its values to a diffusivity that has no other."""
-    for index, entry in diffusivity.entries.items():
-        unit = np.outer(*np.eye(dimension)[list(index)]) if index else None
-        yield partial(lambda unit, a: a if unit is None else a[..., None, None] * unit, unit), entry
-
-
-def _faces(side: Side, dimension: int) -> Iterator[tuple[Callable[[np.ndarray], forms.Face], RandomValues]]:
-    diffusivity, outward = side.coefficients
-    for tensor, entry in _directions(diffusivity, dimension):
-        yield partial(lambda tensor, a: forms.Face(tensor(a), None), tensor), entry
-    yield (lambda speed: forms.Face(None, speed)), np.maximum(-outward, 0.0)  # type: ignore[misc]
+from discretization.systems.terms import Term, TermSum
 
 
 class Systems(NamedTuple):
-    """`values` has the entries of the ensemble's pattern. The flux is `flux_rows`, by facet, less `flux_offsets`."""
+    """The systems of a batch. Each array has the outcomes on its last axis, which may have size 1 if none differ."""
 
-    values: np.ndarray
+    values: np.ndarray  # the matrices' entries, in the order of the ensemble's pattern
     loads: np.ndarray
-    flux_rows: list[np.ndarray]
-    flux_offsets: np.ndarray
-    is_negative: np.ndarray
+    flux_rows: list[np.ndarray]  # for each boundary condition: from a cell's coefficients to its facet's flux
+    flux_offsets: np.ndarray  # to be subtracted from the flux through each named boundary
+    is_negative: np.ndarray  # whether the diffusivity has a negative diagonal entry somewhere
+
+
+class _Terms(NamedTuple):
+    """The terms on some cells or facets, and the unknowns of each of those."""
+
+    unknowns: np.ndarray
+    matrix: list[Term]
+    load: list[Term]
+
+
+def _cell_terms(assembler: Assembler, unknowns: np.ndarray) -> _Terms:
+    cells = assembler.space.cells
+
+    def diffusion(place: tuple, a: np.ndarray) -> np.ndarray:
+        return forms.diffusion(cells, assembler.diffusivity.with_one_entry(place, a))
+
+    def convection(axis: int, b: np.ndarray) -> np.ndarray:
+        return forms.convection(cells, {axis: b})
+
+    matrix = [Term(partial(forms.mass, cells), assembler.reaction)]
+    matrix += [Term(partial(diffusion, place), a) for place, a in assembler.diffusivity.entries.items()]
+    matrix += [Term(partial(convection, axis), b) for axis, b in enumerate(assembler.velocity)]
+    return _Terms(unknowns, matrix, [Term(partial(forms.load, cells), assembler.source)])
+
+
+def _side_terms(side: FacetSide, form: Callable[[SideMode], np.ndarray], *factors: RandomValues) -> list[Term]:
+    """A `form` of the coefficients on one `side`, as a term for each of them, times any further `factors`."""
+
+    def diffusion(place: tuple, a: np.ndarray) -> np.ndarray:
+        return form(SideMode(diffusivity=side.diffusivity.with_one_entry(place, a)))
+
+    def upwind(inflow: np.ndarray) -> np.ndarray:
+        return form(SideMode(inflow=inflow))
+
+    terms = [Term(partial(diffusion, place), a, *factors) for place, a in side.diffusivity.entries.items()]
+    inflow: RandomValues = np.maximum(-side.normal_velocity, 0.0)  # type: ignore[assignment]
+    return [*terms, Term(upwind, inflow, *factors)]
+
+
+def _interior_terms(assembler: Assembler, form: forms.FacetForm, unknowns: np.ndarray) -> _Terms:
+    first, second = assembler.interior_sides
+    matrix = _side_terms(first, lambda mode: form.matrices([mode, SideMode()]))
+    matrix += _side_terms(second, lambda mode: form.matrices([SideMode(), mode]))
+    return _Terms(np.hstack([unknowns[first.cells], unknowns[second.cells]]), matrix, [])
+
+
+def _boundary_terms(boundary: DirichletBoundary | FluxBoundary, unknowns: np.ndarray) -> _Terms:
+    side = boundary.side
+    if isinstance(boundary, FluxBoundary):
+        matrix = [Term(partial(forms.mass, side.quadrature), boundary.robin_coefficient)]
+        load = [Term(partial(forms.load, side.quadrature), boundary.value)]
+    else:
+        form = boundary.form
+        matrix = _side_terms(side, lambda mode: form.matrices([mode]))
+        # The load is linear in a coefficient times g, so g joins the coefficient, and the form gets 1 in its place.
+        load = _side_terms(side, lambda mode: form.load(mode, np.ones(1)), boundary.value)
+    return _Terms(unknowns[side.cells], matrix, load)
+
+
+class _BoundaryFlux:
+    """The numerical flux of one boundary condition, as in `discretization.dg.fluxes`."""
+
+    def __init__(self, side: FacetSide, unknowns: np.ndarray, constant: np.ndarray, by_name: sp.csr_array) -> None:
+        self._unknowns = unknowns[side.cells]
+        self._one = constant[self._unknowns]
+        self._sum_by_name = by_name[:, side.facets]
+        self.convection = Term(partial(forms.load, side.quadrature), side.normal_velocity)
+
+    def rows(self, local_matrices: np.ndarray) -> np.ndarray:
+        facets, size = self._one.shape
+        return np.einsum("fi,fijs->fjs", self._one, local_matrices.reshape(facets, size, size, -1))
+
+    def offsets(self, local_loads: np.ndarray) -> np.ndarray:
+        return self._sum_by_name @ np.einsum("fi,fis->fs", self._one, local_loads)
+
+    def apply(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return self._sum_by_name @ (rows * states[self._unknowns]).sum(axis=1)
 
 
 class Ensemble:
-    """An `equation` and its `boundary` conditions at batches of outcomes of the `inputs`, with the true upwind side.
+    """An equation at batches of outcomes of its random inputs.
 
-    All matrices share the `pattern`. `is_smooth` says that the random inputs meet only arithmetic, exp, sin and cos.
-    `boundaries` are the names of the rows of `fluxes`. With `warn`, a load that the mesh does not resolve is a warning.
+    Coefficients may depend on the inputs in any way. None is expanded, and each outcome has its true upwind side.
+
+    Parameters
+    ----------
+    inputs : Inputs
+        The space, and the names that coefficients may use.
+    equation : Equation
+        The equation.
+    boundary : mapping
+        A `Dirichlet`, `Neumann` or `Robin` condition for each named boundary, or for ``"default"``.
+    warn : bool, optional
+        Whether to warn of a load that the mesh does not resolve.
+
+    Attributes
+    ----------
+    pattern : scipy.sparse.csr_array
+        The sparsity pattern that all the matrices share.
+    boundaries : list of str
+        The names of the rows of `fluxes`.
+    is_smooth : bool
+        Whether the random inputs meet only arithmetic, exp, sin and cos, so that polynomials in them converge quickly.
+
+    Raises
+    ------
+    lowrank.InputError
+        If a coefficient is invalid, or the boundary conditions leave the solution undetermined.
+
+    See Also
+    --------
+    Sampler : One outcome at a time, with less to set up.
+    StochasticGalerkin : All outcomes in one coupled system.
+
+    Examples
+    --------
+    What a unit source puts into the unit square leaves it again, whatever the diffusivity.
+
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> from discretization import Dirichlet, Ensemble, Equation, Inputs, Space, Uniform, rectangle
+    >>> inputs = Inputs(Space(rectangle([[0, 1], [0, 1]], [3, 3])), {"a": Uniform(1, 2)}, {})
+    >>> ensemble = Ensemble(inputs, Equation(diffusion="sqrt(a)", source=1), {"default": Dirichlet(0)})
+    >>> systems = ensemble.systems(np.array([[-1.0, 0.0, 1.0]]))
+    >>> states = lr.BatchLU(ensemble.pattern, systems.values).solve(systems.loads)
+    >>> ensemble.fluxes(systems, states).sum(axis=0).round(8)
+    array([1., 1., 1.])
     """
 
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary, *, warn: bool = True) -> None:
         self._assembler = assembler = Assembler(inputs, equation, boundary)
-        space, named = inputs.space, outer_boundaries(inputs.space.mesh)
-        self._unknowns = unknowns = np.arange(space.size).reshape(-1, space.local_size)
-        self._one = space.coefficients(np.ones(space.size))[unknowns]
-        self.boundaries = list(named)
-        self._groups = [
-            membership(list(named.values()), space.mesh.nfacets)[:, part.facets] for part in assembler.parts
-        ]
-        rows = [unknowns[part.side.quadrature.sites.cells] for part in assembler.parts] + [unknowns]
-        terms = [*map(self._on_the_boundary, assembler.parts), self._in_cells()]
-        if assembler.sides:
-            rows.append(np.hstack([unknowns[side.quadrature.sites.cells] for side in assembler.sides]))
-            terms.append((self._between_cells(), []))
-        keys = [own[:, :, None] * space.size + own[:, None, :] for own in rows]
+        space = inputs.space
+        unknowns = np.arange(space.size).reshape(-1, space.local_size)
+
+        # The boundary conditions come first, in the order of their fluxes.
+        groups = [_boundary_terms(each, unknowns) for each in assembler.boundaries]
+        groups.append(_cell_terms(assembler, unknowns))
+        if assembler.interior_form:
+            groups.append(_interior_terms(assembler, assembler.interior_form, unknowns))
+
+        # Entry (i, j) of a matrix has the key i·size + j, so sorted keys are in the order of the CSR format.
+        keys = [group.unknowns[:, :, None] * space.size + group.unknowns[:, None, :] for group in groups]
         entries = np.unique(np.concatenate([each.ravel() for each in keys]))
-        starts = np.searchsorted(entries, np.arange(space.size + 1) * space.size)
-        self.pattern = sp.csr_array((np.ones(len(entries)), entries % space.size, starts), (space.size,) * 2)
-        self._matrices = [_Sum(t[0], np.searchsorted(entries, k), len(entries)) for t, k in zip(terms, keys)]
-        self._loads = [_Sum(t[1], own, space.size) for t, own in zip(terms, rows) if own.shape[1] == space.local_size]
-        self._carried = [
-            _Term(partial(forms.moments, p.side.quadrature), p.side.coefficients[1]) for p in assembler.parts
+        row_starts = np.searchsorted(entries, np.arange(space.size + 1) * space.size)
+        self.pattern = sp.csr_array((np.ones(len(entries)), entries % space.size, row_starts), (space.size, space.size))
+        self._matrix_sums = [
+            TermSum(group.matrix, np.searchsorted(entries, own), len(entries)) for group, own in zip(groups, keys)
         ]
-        given = [*assembler.diffusivity.entries.values(), *assembler.velocity, assembler.reaction, assembler.source]
-        given += [part.value for part in assembler.parts] + [point.strength for point in assembler.point_loads]
-        given += [part.coefficient for part in assembler.parts if isinstance(part, FluxPart)]
-        self.is_smooth = all(each.is_smooth for each in given) and not any(each.moves for each in assembler.point_loads)
+        self._load_sums = [TermSum(group.load, group.unknowns, space.size) for group in groups if group.load]
+
+        named = outer_boundaries(space.mesh)
+        self.boundaries = list(named)
+        by_name = membership(list(named.values()), space.mesh.nfacets)
+        constant = space.coefficients(np.ones(space.size))
+        self._fluxes = [_BoundaryFlux(each.side, unknowns, constant, by_name) for each in assembler.boundaries]
+
+        # A point source that crosses a facet changes its load by a jump.
+        has_moving_source = any(each.has_random_place for each in assembler.point_loads)
+        self.is_smooth = all(each.is_smooth for each in assembler.coefficients) and not has_moving_source
         if warn:
             warn_of_narrow_loads(inputs, equation, boundary)
 
-    def _in_cells(self) -> tuple[list[_Term], list[_Term]]:
-        assembler, (cells, dimension) = self._assembler, (self._assembler.space.cells, self._assembler.space.dimension)
-        terms = [_Term(partial(forms.mass, cells), assembler.reaction)]
-        for tensor, entry in _directions(assembler.diffusivity, dimension):
-            terms.append(_Term(partial(lambda tensor, a: forms.diffusion(cells, tensor(a)), tensor), entry))
-        for axis, component in enumerate(assembler.velocity):
-            terms.append(_Term(partial(lambda axis, b: forms.convection(cells, [*[0.0] * axis, b]), axis), component))
-        return terms, [_Term(partial(forms.moments, cells), assembler.source)]
-
-    def _between_cells(self) -> list[_Term]:
-        def form(position: int, face: Callable, values: np.ndarray) -> np.ndarray:
-            assert self._assembler.skeleton.interior
-            return self._assembler.skeleton.interior.matrices(
-                [face(values), forms.Face(None, None)][:: 1 - 2 * position]
-            )
-
-        sides, dimension = enumerate(self._assembler.sides), self._assembler.space.dimension
-        return [_Term(partial(form, k, face), values) for k, side in sides for face, values in _faces(side, dimension)]
-
-    def _on_the_boundary(self, part: DirichletPart | FluxPart) -> tuple[list[_Term], list[_Term]]:
-        if isinstance(part, FluxPart):
-            mass, moments = (partial(form, part.side.quadrature) for form in (forms.mass, forms.moments))
-            return [_Term(mass, part.coefficient)], [_Term(moments, part.value)]
-        faces, form = list(_faces(part.side, self._assembler.space.dimension)), part.form
-        return (
-            [_Term(partial(lambda face, a: form.matrices([face(a)]), face), values) for face, values in faces],
-            [
-                _Term(partial(lambda face, a: form.load(face(a), np.ones(1)), face), values, part.value)
-                for face, values in faces
-            ],
-        )
-
     def systems(self, xi: np.ndarray) -> Systems:
-        """At the columns of standardised variables `xi`."""
-        known: dict[int, np.ndarray] = {}
+        """Assemble a batch of outcomes.
 
-        def values(each: RandomValues) -> np.ndarray:
-            if id(each) not in known:
-                known[id(each)] = each.at(xi)
-            return known[id(each)]
+        Parameters
+        ----------
+        xi : ndarray of shape (variables, outcomes)
+            The standardised variables, a column for each outcome.
 
-        matrices, loads = ([each.local(values) for each in sums] for sums in (self._matrices, self._loads))
-        totals = sorted(map(_Sum.total, self._matrices, matrices), key=lambda total: -total.shape[1])
-        for total in totals[1:]:
-            totals[0] += total
-        load = sum([*map(_Sum.total, self._loads, loads), *(each.at(xi) for each in self._assembler.point_loads)])
-        rows, offsets = [], np.zeros((len(self.boundaries), 1))
-        for part, groups, carried, matrix, own in zip(
-            self._assembler.parts, self._groups, self._carried, matrices, loads
-        ):
-            one = self._one[part.side.quadrature.sites.cells]
-            tested = np.einsum("fi,fijs->fjs", one, matrix.reshape(*one.shape, one.shape[1], -1))
-            rows.append(tested + carried(values))
-            offsets = offsets + groups @ np.einsum("fi,fis->fs", one, own)
-        diagonal = [
-            values(entry) for index, entry in self._assembler.diffusivity.entries.items() if len(set(index)) < 2
-        ]
-        is_negative = sum(each.min(axis=(0, 1)) < 0 for each in diagonal) > np.zeros(xi.shape[1])
-        return Systems(
-            totals[0], np.broadcast_to(load, (self.pattern.shape[0], xi.shape[1])), rows, offsets, is_negative
-        )
+        Returns
+        -------
+        Systems
+            A named tuple. Its ``values`` are the entries of the matrices in the order of ``pattern``, with a column
+            for each outcome, or one for all if the matrix is not random. Its ``loads`` have a column for each outcome,
+            and ``is_negative`` says for each whether the diffusivity is negative somewhere.
+        """
+        xi = unmasked(xi, "xi")
+        outcomes = xi.shape[1]
+        evaluated: dict[int, np.ndarray] = {}
+
+        def evaluate(coefficient: RandomValues) -> np.ndarray:
+            if id(coefficient) not in evaluated:
+                evaluated[id(coefficient)] = coefficient.at(xi)
+            return evaluated[id(coefficient)]
+
+        local_matrices = [each.local(evaluate) for each in self._matrix_sums]
+        local_loads = [each.local(evaluate) for each in self._load_sums]
+        values = _sum_in_place([each.assembled(local) for each, local in zip(self._matrix_sums, local_matrices)])
+        loads = [each.assembled(local) for each, local in zip(self._load_sums, local_loads)]
+        load = _sum_in_place(loads + [each.at(xi) for each in self._assembler.point_loads])
+
+        flux_rows = []
+        flux_offsets = np.zeros((len(self.boundaries), 1))
+        for flux, matrices, own_loads in zip(self._fluxes, local_matrices, local_loads):
+            flux_rows.append(flux.rows(matrices) + flux.convection.local(evaluate))
+            flux_offsets = flux_offsets + flux.offsets(own_loads)
+
+        is_negative = np.zeros(outcomes, bool)
+        for entry in self._assembler.diffusivity.diagonal:
+            is_negative |= evaluate(entry).min(axis=(0, 1)) < 0
+        return Systems(values, np.broadcast_to(load, (len(load), outcomes)), flux_rows, flux_offsets, is_negative)
 
     def fluxes(self, systems: Systems, states: np.ndarray) -> np.ndarray:
-        """What leaves through each boundary, for the `states` of these `systems`."""
+        """What leaves through each named boundary, for the ``states`` of these ``systems``: a column for each."""
+        states = unmasked(states, "states")
         total = -systems.flux_offsets
-        for part, groups, rows in zip(self._assembler.parts, self._groups, systems.flux_rows):
-            total = total + groups @ (rows * states[self._unknowns[part.side.quadrature.sites.cells]]).sum(axis=1)
+        for flux, rows in zip(self._fluxes, systems.flux_rows):
+            total = total + flux.apply(rows, states)
         return total
+
+
+def _sum_in_place(arrays: list[np.ndarray]) -> np.ndarray:
+    """The sum, written into the array with the most columns. The others have as many, or one."""
+    total, *others = sorted(arrays, key=lambda array: array.shape[1], reverse=True)
+    for array in others:
+        total += array
+    return total

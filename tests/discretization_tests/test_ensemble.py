@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import discretization as d
-from discretization.systems import ensemble
+from discretization.dg import forms
+from discretization.systems.terms import Term
 
 RANDOM = {
     "g": d.Normal(0.1, 0.3),
@@ -28,11 +29,8 @@ def posed(dimension):
     return d.Space(d.with_regions(mesh, {"west": "x < 0.5"})), equation, boundary
 
 
-@pytest.mark.parametrize("table", [0, 1e9])
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_a_batch_equals_its_outcomes_with_the_inputs_as_constants(dimension, table, monkeypatch):
-    monkeypatch.setattr(ensemble, "_LARGEST_TABLE", table)
-    monkeypatch.setattr(d.dg.facet_terms, "_TOLERATED", 1e9)
+def test_a_batch_equals_its_outcomes_with_the_inputs_as_constants(dimension):
     space, equation, boundary = posed(dimension)
     inputs, xi = d.Inputs(space, RANDOM, {}), np.random.default_rng(0).uniform(-1.7, 1.7, (5, 4))
     xi[2:] = 0
@@ -44,6 +42,19 @@ def test_a_batch_equals_its_outcomes_with_the_inputs_as_constants(dimension, tab
         own = sp.csr_array((systems.values[:, k], batch.pattern.indices, batch.pattern.indptr))
         assert np.allclose(own.toarray(), matrix.toarray()) and np.allclose(systems.loads[:, k], load)
         assert np.allclose(d.Sampler(inputs, equation, boundary).system(xi[:, k])[1], load)
+
+
+@pytest.mark.parametrize("max_table_size", [0, 10**9])
+@pytest.mark.parametrize("form", [forms.mass, forms.diffusion, forms.load])
+def test_a_term_equals_its_form_at_each_outcome_with_or_without_a_table(form, max_table_size):
+    space = posed(3)[0]
+    scope = d.Inputs(space, RANDOM, {}).at(space.cells.sites)
+    first, second = scope.evaluate("max(k, x * g)", "first"), scope.evaluate("h + y", "second")
+    xi = np.random.default_rng(0).uniform(-1.7, 1.7, (5, 3))
+    term = Term(lambda values: form(space.cells, values), first, second, max_table_size=max_table_size)
+    local = term.local(lambda values: values.at(xi))
+    for k, outcome in enumerate(xi.T):
+        assert np.allclose(local[..., k].ravel(), form(space.cells, first.at(outcome) * second.at(outcome)).ravel())
 
 
 def test_an_outcome_that_is_not_finite_names_its_coefficient():
