@@ -27,7 +27,7 @@ def test_columns_that_do_not_matter_stay_zero():
 
 
 def test_a_sketched_residual_is_flagged_and_close(monkeypatch):
-    monkeypatch.setattr("lowrank.solvers.projection.sketch.Sketcher.exact", lambda *_: None)
+    monkeypatch.setattr("lowrank.solvers.projection.residual.ResidualEstimator.exact", lambda *_: None)
     A, b = stochastic_operator(150, 300), random_vector("matrix", np.random.default_rng(0), (150, 300), 1)
     result = lr.solve(A, b, rtol=1e-5)
     truth = true_residual(A, result.x, b)
@@ -109,3 +109,13 @@ def test_a_saddle_point_system_with_blocks_of_unequal_size():
     B = lr.KroneckerOperator([(sp.eye_array(9, 30) + sp.eye_array(9, 30, k=11), sp.eye_array(12))])
     system, b = lr.BlockOperator([[A, B.T], [B, None]]), lr.BlockVector([first_column(30, 12), first_column(9, 12)])
     assert true_residual(system, lr.solve(system, b).x, b) <= 1e-8
+
+
+def test_a_rank_limit_that_does_not_bind_changes_nothing():
+    A, b = stochastic_operator(200, 60), first_column(200, 60)
+    options = {"preconditioner": lr.mean_based(A), "preconditioned_residual": True, "rtol": 1e-6}
+    free = lr.solve(A, b, **options)
+    limited = lr.solve(A, b, max_rank=free.x.rank + 5, **options)
+    assert (limited.iterations, limited.residual, limited.x.rank) == (free.iterations, free.residual, free.x.rank)
+    too_low = lr.solve(A, b, max_rank=free.x.rank - 4, check=False, **options)
+    assert too_low.status == "max_rank" and too_low.x.rank == free.x.rank - 4

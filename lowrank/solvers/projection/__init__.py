@@ -1,1 +1,1 @@
-"""Galerkin projection for multi-term Kronecker and block systems on factored matrices."""
+"""Galerkin projection for multi-term Kronecker and block systems on factored matrices. `solver` has the algorithm."""

@@ -1,7 +1,8 @@
-"""The sum of many factors' images of combinations of one basis."""
+"""The sum Σ Aₜ V Sₜ, for many factors Aₜ, one tall basis V and small matrices Sₜ. Most of a sketch's time goes here."""
 
 import contextlib
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,33 +11,59 @@ from lowrank.operators.factor import Factor
 from lowrank.sparse import fused
 from lowrank.sparse.accelerator import LoopsFailed
 
-_LEAST_PRODUCT = 16  # columns: a narrower product takes as long as reading the basis
-_IDLE = 4  # picking columns costs more than carrying so many idle ones for each
+# A product with the basis that has fewer columns takes as long as reading the basis, so narrow ones are joined.
+_MIN_PRODUCT_COLUMNS = 16
+# With more than this share of nonzero columns in Sₜ, picking them out costs more than multiplying by the zeros.
+_MAX_PICKED_SHARE = 0.25
 
 
-def add_images(terms: list[tuple[Factor, np.ndarray]], basis: np.ndarray, out: np.ndarray) -> None:
+class _Term(NamedTuple):
+    factor: Factor
+    small: np.ndarray
+    columns: np.ndarray | None  # a mask of the columns that `small` stands for, or None if it has them all
+
+
+def add_images(terms: Sequence[tuple[Factor, np.ndarray]], basis: np.ndarray, out: np.ndarray) -> None:
     """out += Σ factor @ basis @ small."""
-    terms, done = [term for term in terms if term[1].any()], set()
-    matrices = [f.matrix if _IDLE * small.any(axis=0).sum() > out.shape[1] else None for f, small in terms]
-    with contextlib.suppress(LoopsFailed):
-        for batch in fused.batches(matrices, ["csr", "csc"], basis, out) if out.shape[1] >= _LEAST_PRODUCT else ():
-            fused.add_products([matrices[k] for k in batch], basis, [terms[k][1] for k in batch], out)
-            done.update(batch)
-    waiting: list[tuple[Factor, Any, np.ndarray]] = []
-    for k, (factor, small) in enumerate(terms):
+    nonzero = [_without_zero_columns(factor, small) for factor, small in terms if small.any()]
+    done = _add_fused(nonzero, basis, out) if out.shape[1] >= _MIN_PRODUCT_COLUMNS else set()
+    batch: list[_Term] = []
+    for k, term in enumerate(nonzero):
         if k not in done:
-            used = small.any(axis=0) if matrices[k] is None else None
-            waiting.append((factor, used, small if used is None else small[:, used]))
-        if waiting and (k == len(terms) - 1 or sum(each.shape[1] for *_, each in waiting) >= _LEAST_PRODUCT):
-            _add_together(waiting, basis, out)
-            waiting = []
+            batch.append(term)
+        if sum(member.small.shape[1] for member in batch) >= _MIN_PRODUCT_COLUMNS:
+            _add_batch(batch, basis, out)
+            batch = []
+    if batch:
+        _add_batch(batch, basis, out)
 
 
-def _add_together(terms: list[tuple[Factor, Any, np.ndarray]], basis: np.ndarray, out: np.ndarray) -> None:
-    whole, start = dense.matmul(basis, np.hstack([small for *_, small in terms])), 0
-    for factor, used, small in terms:
-        product = whole[:, start : (start := start + small.shape[1])]
-        if used is None:
+def _without_zero_columns(factor: Factor, small: np.ndarray) -> _Term:
+    is_nonzero = small.any(axis=0)
+    if np.count_nonzero(is_nonzero) > _MAX_PICKED_SHARE * small.shape[1]:
+        return _Term(factor, small, None)
+    return _Term(factor, small[:, is_nonzero], is_nonzero)
+
+
+def _add_fused(terms: Sequence[_Term], basis: np.ndarray, out: np.ndarray) -> set[int]:
+    """Add the terms that gain from the compiled loops, and return their numbers."""
+    matrices = [term.factor.matrix if term.columns is None else None for term in terms]
+    done: set[int] = set()
+    with contextlib.suppress(LoopsFailed):
+        for batch in fused.batches(matrices, ["csr", "csc"], basis, out):
+            fused.add_products([matrices[k] for k in batch], basis, [terms[k].small for k in batch], out)
+            done.update(batch)
+    return done
+
+
+def _add_batch(terms: Sequence[_Term], basis: np.ndarray, out: np.ndarray) -> None:
+    """Add terms that share one product with the basis."""
+    products = dense.matmul(basis, np.hstack([term.small for term in terms]))
+    start = 0
+    for factor, small, columns in terms:
+        product = products[:, start : start + small.shape[1]]
+        start += small.shape[1]
+        if columns is None:
             factor.times(product, add_to=out)
         else:
-            out[:, used] += factor.times(product)
+            out[:, columns] += factor.times(product)

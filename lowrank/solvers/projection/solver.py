@@ -1,67 +1,72 @@
-"""The outer loop: sketch the residual, precondition the sketch, add its leading directions, solve the small system.
+"""A reduced basis method for Σ Aₜ X Gₜᵀ = B: Galerkin projection of the first axis onto a growing basis.
+
+With X = V Zᵀ and an orthonormal V, each iteration
+
+1. sketches the residual, which gives its norm and the range of the preconditioned residual (`residual`);
+2. adds the leading directions of that range to V (`enrichment`);
+3. solves Σ (Vᴴ Aₜ V) Zᵀ Gₜᵀ = Vᴴ B for Z (`reduced`).
 
 A truncated Krylov step handles the rank times the number of terms. Here each vector of the basis meets each term once.
-Related: Powell, Silvester and Simoncini, SISC 39 (2017).
+A system of blocks has a basis for each set of coupled blocks (`bases`).
+
+The one-sided projection is that of Powell, Silvester and Simoncini, "An efficient reduced basis solver for stochastic
+Galerkin matrix equations", SIAM J. Sci. Comput. 39 (2017). Their basis is a rational Krylov space. This one grows by
+the preconditioned residual, as in Davidson's method.
 """
 
 import contextlib
 import dataclasses
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lowrank import algebra
-from lowrank.errors import InputError, InputTypeError
-from lowrank.formats.block import blocks_of, like
+from lowrank.formats.block import BlockVector, blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.internal import adopt_blocks, adopt_matrix, terms_of
+from lowrank.internal import adopt_blocks, adopt_matrix
 from lowrank.kernels import dense
 from lowrank.operators.block import kronecker_grid
-from lowrank.preconditioners.factorizations import coupled_blocks
 from lowrank.preconditioners.mean_based import MeanBased, mean_based
 from lowrank.preconditioners.mean_part import MeanPart
 from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.monitor import Monitor, Trend
-from lowrank.solvers.projection.bases import expressed, first_bases, joined_bases
+from lowrank.solvers.projection import enrichment
+from lowrank.solvers.projection.bases import groups_across_bases, in_bases, initial_bases, joined_bases
 from lowrank.solvers.projection.reduced import ReducedSystem
-from lowrank.solvers.projection.sketch import Sketch, Sketcher
+from lowrank.solvers.projection.residual import ResidualEstimator
 from lowrank.solvers.projection.support import Iterate, Support
 from lowrank.solvers.result import Result, Status
-from lowrank.solvers.subspace import Basis
 from lowrank.solvers.system import System, compress
 
-_DEFAULT_MAXITER = 300  # a step adds up to two dozen directions or more, so this is a rank of thousands
-_LEAST_WIDTH = 24  # probes: enough for a residual norm to within about a fifth
-_FINAL_WIDTH = 32  # a few more for the figure that the user gets
-_PATIENCE, _LEAST_GAIN = 8, 0.95  # Galerkin residuals of an indefinite system may rise for several steps
-_SHARE_OF_RTOL = 0.2  # for each of: directions left out, columns left out, and the small system's residual
-# A step is resolved to this share of the last one's gain, within these limits. Finer only adds directions that the
-# next step would find anyway, and coarser adds steps.
-_SHARE_OF_GAIN, _FINEST_SHARE, _COARSEST_SHARE = 0.15, 0.002, 0.03
-_SLOWDOWN = 4  # a step may gain so much less than the one before
-_SLOW_GAIN = 0.5  # a step that leaves more of the residual is a sign of a hard problem; most leave under a tenth
-_OVERSHOOT = 3  # a basis may be this many times `max_rank`: its best directions show only in the final truncation
+# An iteration adds up to two dozen directions or more, so this allows a rank of thousands.
+_DEFAULT_MAXITER = 300
+# Stagnation is eight iterations in a row that gain under 5 %. On an indefinite system the residual may rise for a few.
+_STAGNATION_ITERATIONS = 8
+_STAGNATION_FACTOR = 0.95
+# An iteration that leaves more of the residual is slow. Most leave under a tenth.
+_SLOW_RATE = 0.5
+# A basis may be this many times max_rank, as its best directions show only in the final truncation.
+_BASIS_PER_MAX_RANK = 3
+# The final truncation may use this share of the room between the residual and rtol.
+_TRUNCATION_SHARE = 0.5
+# If `compress` stops at a gap in the singular values, it starts again with a tolerance this much finer.
+_STEP_OVER_GAP = 0.01
+# A predicted residual is taken four times larger, since convergence may slow down, but leaves 30 % of rtol in any case.
+_PREDICTION_SAFETY = 4
+_MAX_PREDICTED_SHARE = 0.7
 
 
 def suits_projection(system: System) -> bool:
-    return kronecker_grid(system.operator) is not None and all(
-        isinstance(block, LowRankMatrix) for block in blocks_of(system.rhs)
-    )
+    is_factored = all(isinstance(block, LowRankMatrix) for block in blocks_of(system.rhs))
+    return is_factored and kronecker_grid(system.operator) is not None
 
 
 def projection(system: System, x0: Any, monitor: Monitor) -> Result:
-    if not suits_projection(system):
-        raise InputTypeError(
-            "projection needs a square KroneckerOperator and a LowRankMatrix, or blocks of them with equally many "
-            f"columns; got {system.operator!r} and {type(system.rhs).__name__}"
-        )
-    if system.left and not isinstance(system.preconditioner, MeanBased):
-        raise InputError("projection measures the preconditioned residual only with a mean_based preconditioner")
+    """Solve a system that `suits_projection`. A left preconditioner must be mean-based, which is also the default."""
     if system.preconditioner is None:
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError):  # a singular mean leaves the residual itself to enrich with
             system = dataclasses.replace(system, preconditioner=mean_based(system.operator))
             monitor.preconditioner = "mean_based"
     expect_large_temporaries()
@@ -71,140 +76,141 @@ def projection(system: System, x0: Any, monitor: Monitor) -> Result:
 
 class _Projection:
     def __init__(self, system: System, x0: Any, monitor: Monitor) -> None:
-        self._system, self._monitor = system, monitor
-        grid, rhs = kronecker_grid(system.operator) or (), blocks_of(system.rhs)
+        self._system = system
+        self._monitor = monitor
+        rhs = blocks_of(system.rhs)
         start = blocks_of(system.zero() if x0 is None else x0)
         dtype = np.result_type(system.operator.dtype, *(block.dtype for block in (*rhs, *start)))
-        self._part = system.preconditioner.part if isinstance(system.preconditioner, MeanBased) else MeanPart(grid)
-        self._grid = grid
-        self._bases = first_bases(self._part, [block.shape[0] for block in rhs], dtype)
-        self._split_groups = [
-            group
-            for group, (entries, columns) in enumerate(zip(self._part.entries, self._part.groups.columns))
-            if isinstance(system.preconditioner, MeanBased)
-            and len(columns) <= _LEAST_WIDTH
-            and any(len({self._bases[i] for i in members}) > 1 for members in coupled_blocks(entries, len(rhs)))
-        ]
-        self._sketcher = Sketcher(system, grid, dtype)
-        self._reduced = ReducedSystem(system, grid, self._part, self._bases)
-        seconds = (term.factors[1] for row in grid for block in row if block for term in terms_of(block))
-        support = Support.starting_with([*rhs, *start], seconds)
+        mean = system.preconditioner if isinstance(system.preconditioner, MeanBased) else None
+        self._mean_part = mean.part if mean else MeanPart(kronecker_grid(system.operator) or ())
+        self._bases = initial_bases(self._mean_part, [block.shape[0] for block in rhs], dtype)
+        # These are solved for in full after each Galerkin step, which must not cost more than a sketch does.
+        self._relaxed_groups = groups_across_bases(mean.part, self._bases, enrichment.MIN_PROBES) if mean else []
+        self._estimator = ResidualEstimator(system, dtype)
+        self._reduced = ReducedSystem(system, self._mean_part, self._bases)
         for basis, block in zip(self._bases, start):
             basis.extend(block.left / np.maximum(dense.column_norms(block.left), np.finfo(dtype).tiny))
-        self._iterate = Iterate(expressed(start, self._bases, support.active), support)
+        support = Support.starting_with([*rhs, *start], system.operator)
+        self._iterate = Iterate(in_bases(start, self._bases, support.active), support)
 
     def run(self) -> Result:
-        monitor, max_rank = self._monitor, self._system.max_rank
-        first = monitor.iterations
-        progress, width, before = Trend(_PATIENCE, _LEAST_GAIN), _LEAST_WIDTH, math.inf
-        expected = math.inf
+        monitor = self._monitor
+        trend = Trend(_STAGNATION_ITERATIONS, _STAGNATION_FACTOR)
+        probes = enrichment.MIN_PROBES
+        previous_residual = None
         while True:
-            if self._finished_early(expected):
-                return monitor.result()
-            sketch = (not self._iterate.rank and self._sketcher.of_zero()) or self._sketcher.sketch(
-                self._iterate, width
-            )
-            monitor.offer(self._iterate, *sketch.residual)
+            sketch = self._estimator.sketch(self._iterate, probes)
             residual = sketch.residual.value
-            if monitor.converged and (result := self._finish("max_rank")).status != "stagnation":
-                return result
-            if not math.isfinite(residual):
-                return self._finish("divergence")
-            if monitor.exhausted(_DEFAULT_MAXITER):
-                return self._finish("maxiter")
-            if max_rank is not None and self._iterate.rank > _OVERSHOOT * max_rank + _LEAST_WIDTH:
-                return self._finish("max_rank")
+            monitor.offer(self._iterate, *sketch.residual)
+            if monitor.converged and self._truncate_converged():
+                return monitor.result("max_rank")
+            failure = self._reason_to_stop(residual)
             # The first Galerkin residuals may lie far above that of the guess, so progress is counted from them.
-            if monitor.iterations > first and progress.stalled(residual):
-                return self._finish("stagnation")
-            is_slow = monitor.iterations > first and residual > _SLOW_GAIN * before
-            if is_slow and self._split_groups:
+            if failure is None and previous_residual is not None and trend.stalled(residual):
+                failure = "stagnation"
+            if failure is not None:
+                return self._failed(failure)
+
+            rate = residual / previous_residual if previous_residual else 0.0
+            previous_residual = residual
+            is_slow = rate > _SLOW_RATE
+            if is_slow and self._relaxed_groups:
                 self._join_bases()
-                progress = Trend(_PATIENCE, _LEAST_GAIN)
-            share = min(max(_SHARE_OF_GAIN * residual / before, _FINEST_SHARE), _COARSEST_SHARE)
-            expected = residual**2 / before or math.inf
-            share, before = max(share, _SHARE_OF_RTOL * monitor.rtol / residual), residual
-            # On a hard problem a few amplified directions hide the others, and steps cost more than directions do.
-            added = self._enrich(sketch, 0.0 if progress.idle or is_slow or self._reduced.is_hard else share)
+                trend = Trend(_STAGNATION_ITERATIONS, _STAGNATION_FACTOR)
+
+            tolerance = enrichment.forcing_term(rate, residual, monitor.rtol)
+            # On a hard problem a few amplified directions hide the others, and iterations cost more than directions.
+            is_hard = is_slow or trend.idle > 0 or self._reduced.is_hard
+            added = enrichment.enrich(self._bases, self._mean_part, sketch.samples, 0.0 if is_hard else tolerance)
             del sketch  # as large as the bases
-            # A sketch that was all used was too narrow; one much wider than the basis would mostly be truncated again.
-            width = max(_LEAST_WIDTH, min(2 * added, self._iterate.rank // 2 + 2 * _LEAST_WIDTH))
-            error = share * residual * self._system.rhs_norm
+            probes = enrichment.next_probe_count(added, self._iterate.rank)
+
             try:
-                self._iterate = self._reduced.solve(self._iterate, error)
+                self._iterate = self._reduced.solve(self._iterate, tolerance * residual * self._system.rhs_norm)
             except np.linalg.LinAlgError:
-                return self._finish("breakdown", "the projected system is singular, so use gmres")
-            for group in self._split_groups:
-                self._correct(group)
+                return self._failed("breakdown", "the projected system is singular, so use gmres")
+            for group in self._relaxed_groups:
+                self._relax(group)
             monitor.iterations += 1
+            if self._converges_as_predicted(rate * residual):
+                return monitor.result()
 
-    def _finished_early(self, expected: float) -> bool:
-        """If the last step's gain would end the solve, one measurement of the compressed iterate may save another."""
-        monitor, best = self._monitor, self._iterate
-        if not (self._system.left and self._system.max_rank is None and expected < monitor.rtol):
-            return False
-        margin = 0.5 * (monitor.rtol - min(_SLOWDOWN * expected, 0.7 * monitor.rtol))
-        short = Iterate(list(algebra.truncate(adopt_blocks(best.blocks), margin)), best.support)
-        if (measured := self._measure(short)).upper <= monitor.rtol:
-            monitor.offer(short, *measured)
-        return monitor.converged
+    def _reason_to_stop(self, residual: float) -> Status | None:
+        max_rank = self._system.max_rank
+        if not math.isfinite(residual):
+            return "divergence"
+        if self._monitor.exhausted(_DEFAULT_MAXITER):
+            return "maxiter"
+        if max_rank is not None and self._iterate.rank > _BASIS_PER_MAX_RANK * max_rank + enrichment.MIN_PROBES:
+            return "max_rank"
+        return None
 
-    def _enrich(self, sketch: Sketch, share: float) -> int:
-        """Extend the bases by all but `share` of the sketch, and return the most directions that one gained."""
-        candidates: dict[Basis, list[np.ndarray]] = {basis: [] for basis in self._bases}
-        for group, blocks in sketch.samples:
-            # Blocks that are coupled in this group need each other's directions, or their Galerkin system is unstable.
-            for members in coupled_blocks(self._part.entries[group], len(blocks)):
-                for basis in {self._bases[i] for i in members}:
-                    candidates[basis] += [blocks[i] for i in members if len(blocks[i]) == len(basis.vectors)]
-        size = math.hypot(*(algebra.norm(block) for sample in sketch.samples for block in sample.blocks))
-        added = [basis.extend(np.hstack(blocks), share * size) for basis, blocks in candidates.items()]
-        for basis in self._bases:
-            if not basis.rank:
-                basis.extend(np.hstack([*candidates[basis], np.ones((len(basis.vectors), 1))]), limit=1)
-        return max(added)
-
-    def _join_bases(self) -> None:
-        """Under a strong coupling, taking turns between Galerkin steps and `_correct` diverges."""
-        self._bases, self._split_groups = joined_bases(self._part, self._bases), []
-        self._reduced = ReducedSystem(self._system, self._grid, self._part, self._bases)
-        self._iterate = Iterate(expressed(self._iterate.blocks, self._bases, slice(None)), self._iterate.support)
-
-    def _correct(self, group: int) -> None:
-        """Solve for a few columns in full. Their blocks are coupled across two bases, where Galerkin is unstable."""
-        columns, changes = self._sketcher.corrections(self._iterate, group)
+    def _relax(self, group: int) -> None:
+        """A block Gauss–Seidel step on a few columns, whose coupling across two bases makes Galerkin unstable."""
+        columns, corrections = self._estimator.preconditioned_columns(self._iterate, group)
         for basis in dict.fromkeys(self._bases):
-            basis.extend(np.hstack([change for change, own in zip(changes, self._bases) if own is basis]))
+            basis.extend(np.hstack([block for block, own in zip(corrections, self._bases) if own is basis]))
         blocks = []
-        for x, change, basis in zip(self._iterate.blocks, changes, self._bases):
+        for x, correction, basis in zip(self._iterate.blocks, corrections, self._bases):
             right = np.pad(x.right, [(0, 0), (0, basis.rank - x.rank)])
-            right[columns] += basis.coordinates(change).T
+            right[columns] += basis.coordinates(correction).T
             blocks.append(adopt_matrix(basis.vectors, right))
         self._iterate = Iterate(blocks, self._iterate.support)
 
-    def _measure(self, iterate: Iterate) -> Measured:
-        exact = self._sketcher.exact(iterate)
-        return (
-            self._sketcher.sketch(iterate, _FINAL_WIDTH, directions=False).residual
-            if exact is None
-            else Measured(exact)
-        )
+    def _join_bases(self) -> None:
+        """Under a strong coupling, taking turns between Galerkin steps and `_relax` diverges."""
+        self._bases = joined_bases(self._mean_part, self._bases)
+        self._relaxed_groups = []
+        self._reduced = ReducedSystem(self._system, self._mean_part, self._bases)
+        self._iterate = Iterate(in_bases(self._iterate.blocks, self._bases, slice(None)), self._iterate.support)
 
-    def _finish(self, failure: Status, detail: str = "") -> Result:
-        """Compress the best iterate and measure it afresh."""
-        monitor, max_rank = self._monitor, self._system.max_rank
-        best, residual, was_converged = monitor.best, monitor.best_residual, monitor.converged
-        # Truncation may spend half of the room below rtol. After a failure it is lossless, but for `max_rank`.
-        goal, margin = (monitor.rtol, 0.5 * (monitor.rtol - residual)) if was_converged else (math.inf, 0.0)
-        shortened = partial(
-            compress, adopt_blocks(best.blocks), lambda x: self._measure(Iterate(list(x), best.support)), goal
-        )
-        blocks, measured, margin = shortened(margin, max_rank)
-        # `compress` gives up at a gap in the singular values, but here the whole is known to reach the goal.
-        while measured.value > goal and blocks.rank != max_rank and margin > dense.epsilon(best.blocks[0].dtype):
-            blocks, measured, margin = shortened(0.01 * margin, max_rank)
+    def _converges_as_predicted(self, predicted: float) -> bool:
+        """If the last rate predicts convergence, measure the truncated iterate at once, which saves a sketch.
+
+        This needs the preconditioned residual, which a truncation changes by about its own tolerance.
+        """
+        monitor = self._monitor
+        if not (self._system.left and 0 < predicted < monitor.rtol):
+            return False
+        room = monitor.rtol - min(_PREDICTION_SAFETY * predicted, _MAX_PREDICTED_SHARE * monitor.rtol)
+        blocks = algebra.truncate(adopt_blocks(self._iterate.blocks), _TRUNCATION_SHARE * room)
+        truncated = Iterate(list(blocks), self._iterate.support)
+        if self._system.max_rank is not None and truncated.rank > self._system.max_rank:
+            return False
+        measured = self._estimator.measure(truncated)
+        if measured.upper <= monitor.rtol:
+            monitor.offer(truncated, *measured)
+        return monitor.converged
+
+    def _truncate_converged(self) -> bool:
+        """Replace the best iterate by its truncation. True if that is within rtol, or if max_rank keeps it outside."""
+        monitor = self._monitor
+        max_rank = self._system.max_rank
+        best: Iterate = monitor.best
+        whole = adopt_blocks(best.blocks)
+
+        def measure(blocks: BlockVector) -> Measured:
+            return self._estimator.measure(Iterate(list(blocks), best.support))
+
+        tolerance = _TRUNCATION_SHARE * (monitor.rtol - monitor.best_residual)
+        while True:
+            blocks, measured, tolerance = compress(whole, measure, monitor.rtol, tolerance, max_rank)
+            is_capped = blocks.rank == max_rank
+            is_lossless = tolerance <= dense.epsilon(best.blocks[0].dtype)
+            # `compress` stops once a finer truncation gains little, but here the whole is known to be within rtol.
+            if not measured.value > monitor.rtol or is_capped or is_lossless:
+                break
+            tolerance *= _STEP_OVER_GAP
         monitor.forget_best()
         monitor.offer(Iterate(list(blocks), best.support), *measured)
-        if was_converged and not monitor.converged and blocks.rank != max_rank:
-            failure = "stagnation"
+        return monitor.converged or is_capped
+
+    def _failed(self, failure: Status, detail: str = "") -> Result:
+        """The best iterate, truncated only as far as max_rank demands, and measured afresh."""
+        monitor = self._monitor
+        best: Iterate = monitor.best
+        blocks = algebra.truncate(adopt_blocks(best.blocks), 0.0, max_rank=self._system.max_rank)
+        truncated = Iterate(list(blocks), best.support)
+        monitor.forget_best()
+        monitor.offer(truncated, *self._estimator.measure(truncated))
         return monitor.result(failure, detail)

@@ -4,59 +4,65 @@ Where the factors of the second axis are sparse, most columns of a solution may 
 keeps those at zero, so that its cost follows the columns that matter.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.internal import adopt_matrix
-from lowrank.operators.factor import Factor
-from lowrank.solvers.projection.stack import Stack
+from lowrank.internal import adopt_matrix, terms_of
+from lowrank.operators.base import Operator
+from lowrank.operators.block import grid_of
+from lowrank.solvers.projection.stack import FactorStack
 
-_ALWAYS_FULL = 128  # columns; with fewer, restricting the factors costs more than it saves
-_NEARLY_FULL = 0.8  # and so it does beyond this share of them
+# With so few columns, or with more than this share of them active, restricting the factors costs more than it saves.
+_FEW_COLUMNS = 128
+_NEARLY_FULL = 0.8
 
 
 class Support:
     """`active` columns may be nonzero in the iterate, and `reached` columns in its residual."""
 
-    def __init__(self, whole: Stack, size: int, active: np.ndarray) -> None:
-        self._whole, self.size, self.active = whole, size, active
+    def __init__(self, whole: FactorStack, size: int, active: np.ndarray) -> None:
+        self._whole = whole
+        self.size = size
+        self.active = active
 
     @property
     def is_full(self) -> bool:
         return len(self.active) == self.size
 
     @classmethod
-    def starting_with(cls, vectors: Sequence[LowRankMatrix], factors: Iterable[Factor]) -> "Support":
+    def starting_with(cls, vectors: Sequence[LowRankMatrix], operator: Operator) -> "Support":
+        """The nonzero columns of the vectors, for a Kronecker operator or blocks of them."""
         size = vectors[0].shape[1]
-        whole = Stack.of(factors, size)
-        if size <= _ALWAYS_FULL or not whole.is_sparse:
+        terms = [term for row in grid_of(operator) for block in row if block for term in terms_of(block)]
+        whole = FactorStack.of((term.factors[1] for term in terms), size)
+        if size <= _FEW_COLUMNS or not whole.is_sparse:
             return cls(whole, size, np.arange(size))
-        used = np.any([vector.right.any(axis=1) for vector in vectors], axis=0)
-        return cls(whole, size, np.zeros(0, int)).widened(np.flatnonzero(used))
+        is_nonzero = np.any([vector.right.any(axis=1) for vector in vectors], axis=0)
+        return cls(whole, size, np.zeros(0, int)).widened(np.flatnonzero(is_nonzero))
 
     def widened(self, columns: np.ndarray) -> "Support":
         active = np.union1d(self.active, columns)
         if len(active) == len(self.active):
             return self
-        return Support(
-            self._whole, self.size, np.arange(self.size) if len(active) > _NEARLY_FULL * self.size else active
-        )
+        if len(active) > _NEARLY_FULL * self.size:
+            active = np.arange(self.size)
+        return Support(self._whole, self.size, active)
 
     @cached_property
     def reached(self) -> np.ndarray:
         return self.active if self.is_full else self._whole.reach(self.active)
 
     @cached_property
-    def outward(self) -> Stack:
+    def to_reached(self) -> FactorStack:
         """The factors from the active to the reached columns."""
         return self._whole if self.is_full else self._whole.restricted(self.reached, self.active)
 
     @cached_property
-    def inward(self) -> Stack:
+    def among_active(self) -> FactorStack:
         """The factors among the active columns."""
         return self._whole if self.is_full else self._whole.restricted(self.active, self.active)
 
@@ -72,6 +78,7 @@ class Iterate(NamedTuple):
         return max(block.rank for block in self.blocks)
 
     def expanded(self) -> list[LowRankMatrix]:
+        """The blocks with all their columns."""
         blocks = []
         for block in self.blocks:
             right = np.zeros((self.support.size, block.rank), block.dtype)
