@@ -13,7 +13,7 @@ from lowrank.errors import IgnoredOptionWarning, InputError, InputTypeError
 from lowrank.formats.block import blocks_of, like
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
-from lowrank.operators.base import Function, Operator, common_dtype, shape_of
+from lowrank.operators.base import Operator, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
 from lowrank.operators.kinds import OperatorLike
 from lowrank.preconditioners.mean_based import MeanBased
@@ -149,9 +149,9 @@ def solve(
     """
     monitor = Monitor(rtol, maxiter, callback)
     _require_consistent_options(method, preconditioner, restart, preconditioned_residual)
-    inverse = None if preconditioner is None else _as_operator(preconditioner, "preconditioner")
+    inverse = None if preconditioner is None else as_operator(preconditioner, "preconditioner")
     with monitor.running():
-        system = System(_as_operator(A, "A"), b, inverse, left=preconditioned_residual, max_rank=max_rank)
+        system = System(as_operator(A, "A"), b, inverse, left=preconditioned_residual, max_rank=max_rank)
         system, x0 = checked_system(system, x0)
         result = _solve_checked(method, system, x0, monitor, None if restart is None else int(restart))
     if restart is not None and result.method not in ("auto", "gmres"):
@@ -172,14 +172,6 @@ def _require_consistent_options(
             raise InputError(f"restart belongs to gmres, not to {method}")
     if preconditioned_residual and (preconditioner is None or method in ("cg", "minres")):
         raise InputError("preconditioned_residual needs a preconditioner, and a method other than cg or minres")
-
-
-def _as_operator(value: OperatorLike, name: str) -> Operator:
-    """A plain function gets a copy of each array. If it wrote into its argument, it would change the iterate."""
-    operator = as_operator(value, name)
-    if not isinstance(operator, Function):
-        return operator
-    return Function(lambda x: operator.apply(x.copy() if isinstance(x, np.ndarray) else x))
 
 
 def _obstacles(system: System) -> dict[str, str | None]:
