@@ -80,6 +80,12 @@ def skip_tuple_fields(app, what, name, member, skip, options):
     return None
 
 
+def drop_borrowed_docstring(app, what, name, value, options, lines):
+    """A constant has no docstring of its own, and would show that of its type."""
+    if what == "data" and not inspect.isclass(value) and value.__doc__ == type(value).__doc__:
+        lines.clear()
+
+
 def unlink_folders(app, doctree):
     """A link to a file outside this folder becomes a download. A folder cannot, so its link becomes plain text."""
     for link in list(doctree.findall(addnodes.pending_xref)):
@@ -89,4 +95,5 @@ def unlink_folders(app, doctree):
 
 def setup(app):
     app.connect("autodoc-skip-member", skip_tuple_fields)
+    app.connect("autodoc-process-docstring", drop_borrowed_docstring)
     app.connect("doctree-read", unlink_folders)
