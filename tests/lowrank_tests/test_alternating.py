@@ -80,7 +80,7 @@ def test_an_implicit_fokker_planck_step(points, coupling):
     assert true_residual(A, lr.solve(A, b, rtol=1e-6).x, b) <= 1e-6
 
 
-@pytest.mark.parametrize(("n", "d"), [(10, 4), (8, 3), (5, 8)])
+@pytest.mark.parametrize(("n", "d"), [(10, 4), (8, 3), (5, 8), (4, 4), (4, 5), (3, 6)])
 def test_a_singular_system_reports_a_residual_that_is_true(n, d):
     insulated = laplacian(n).toarray()
     insulated[[0, -1], [0, -1]] /= 2
@@ -88,5 +88,5 @@ def test_a_singular_system_reports_a_residual_that_is_true(n, d):
     b = lr.TensorTrain([np.ones((1, n, 1))] * d)  # A's null vector, so no residual is below 1
     result = lr.solve(A, b, method="amen", check=False)
     assert not result.converged
-    assert result.residual > 0.99
+    assert result.residual > 1 - 1e-6
     assert result.x.norm() * np.abs(insulated).max() < 1e15 * b.norm()

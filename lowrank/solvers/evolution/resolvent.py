@@ -29,7 +29,7 @@ _MAX_STENCIL_WIDTH = 9
 def _is_sparse(factor: Factor) -> bool:
     if not factor.is_explicit:
         return False
-    return sp.issparse(factor.matrix) or np.count_nonzero(factor.matrix) <= _MAX_STENCIL_WIDTH * factor.shape[0]
+    return sp.issparse(factor.matrix) or int(np.count_nonzero(factor.matrix)) <= _MAX_STENCIL_WIDTH * factor.shape[0]
 
 
 def _matrix_to_factorise(A: KroneckerOperator) -> Any:

@@ -65,7 +65,8 @@ class _Sweep(SweepMethod):
     def update(self, tolerance: float) -> None:
         core = self.environments.active[0]
         self._tolerance = max(tolerance, _MIN_ROUNDINGS * dense.epsilon(core.dtype))
-        core = exponential(self.environments.operator(0), core, self._span, _EXPONENTIAL_SHARE * self._tolerance)
+        apply = self.environments.operator(0).__call__
+        core = exponential(apply, core, self._span, _EXPONENTIAL_SHARE * self._tolerance)
         self.environments.active = core[None]
 
     def truncate(self, tolerance: float) -> np.ndarray:
