@@ -159,7 +159,7 @@ def test_a_penalty_does_not_hide_a_slow_fall(penalty, value_rtol):
     assert result.values[0] == pytest.approx(lowest, rel=2 * value_rtol)
 
 
-def test_a_wall_that_drowns_the_rest_is_named():
+def test_a_potential_that_swamps_the_rest_is_named():
     with pytest.warns(UserWarning, match="lost in the rounding error"):
         lr.eigsh(kronecker_sum([laplacian(20).toarray() / 400 + np.diag(1e20 * (np.arange(20) > 15))] * 3))
 
@@ -169,3 +169,33 @@ def test_both_members_of_each_doublet_of_an_ordered_chain_are_found(seed):
     terms, lowest, quanta = long_chains.ising(np.random.default_rng(seed), 31, strengths=[0.05])
     result = lr.eigsh(lr.KroneckerOperator.from_terms([2] * 31, terms), 6, value_rtol=1e-6)
     assert result.values == pytest.approx(lowest + long_chains.lowest_sums(quanta, 6), rel=2e-6)
+
+
+def test_more_vectors_than_memory_holds_are_refused_at_once():
+    with pytest.raises(MemoryError, match="lower k"):
+        lr.eigsh(ising(40), np.int32(10**6))
+
+
+@pytest.mark.parametrize("x0", [5, np.ones((2,) * 4), [None]])
+def test_a_start_that_holds_no_trains_is_refused(x0):
+    with pytest.raises(lr.InputTypeError, match="x0 must be a train"):
+        lr.eigsh(ising(4), x0=x0)
+
+
+def test_masked_entries_are_refused():
+    masked = np.ma.masked_greater(np.diag([1.0, 9.0]), 5)
+    x = lr.TensorTrain([np.ones((1, 2, 1))])
+    for call in (
+        lambda: lr.eigsh(masked),
+        lambda: lr.eigsh(np.eye(2), M=masked),
+        lambda: lr.expectation(masked, x),
+        lambda: lr.expectation(np.eye(2), masked[1]),
+        lambda: lr.correlations(x, Z, masked),
+    ):
+        with pytest.raises(lr.InputError, match="masked"):
+            call()
+
+
+def test_a_tolerance_below_the_rounding_error_ends_soon():
+    result = lr.eigsh(lr.qtt.laplacian(22), value_rtol=1e-6, check=False)
+    assert result.status == "stagnation" and result.iterations < 9 and "rounding error" in result.message

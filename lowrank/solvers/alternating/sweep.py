@@ -86,20 +86,16 @@ class SweepSolver(SweepMethod):
     def measure(self, schedule: Schedule, is_last: bool) -> float:
         """Report the sweep to the monitor, and return the error that the schedule should steer by."""
 
-    @property
-    def is_spent(self) -> bool:
-        """Whether it already knows that further sweeps at its greatest rank would be in vain."""
-        return False
 
-
-def alternate(solver: SweepSolver, schedule: Schedule, monitor: Monitor, is_updated: bool = False) -> Status:
+def alternate(solver: SweepSolver, schedule: Schedule, monitor: Monitor) -> Status:
     """Sweep until the monitor reports convergence. Returns the status that applies if it does not."""
     expect_large_temporaries()
+    is_first = True
     while not monitor.exhausted(MAX_SWEEPS):
         plan = schedule.plan(solver.environments.rank)
         solver.begin_sweep(plan)
-        sweep(solver, plan.tolerance, update_first=not is_updated)
-        is_updated = True
+        sweep(solver, plan.tolerance, update_first=is_first)
+        is_first = False
         monitor.iterations += 1
         error = solver.measure(schedule, monitor.exhausted(MAX_SWEEPS))
         if monitor.converged:
@@ -107,7 +103,7 @@ def alternate(solver: SweepSolver, schedule: Schedule, monitor: Monitor, is_upda
         if not math.isfinite(error):
             return "divergence"
         has_stagnated = schedule.observe(error, solver.environments.rank)
-        if has_stagnated or solver.is_spent:
+        if has_stagnated:
             return "max_rank" if solver.truncation.is_capped else "stagnation"
     return "maxiter"
 

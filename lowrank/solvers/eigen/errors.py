@@ -1,62 +1,92 @@
-"""How far the values still are from their limits, and what that is relative to."""
+"""The error estimator for the eigenvalues. It sees only numbers, and knows nothing of trains.
+
+Ritz values approach the eigenvalues from above. The estimate of the distance has three parts:
+
+- The decrease that further sweeps would bring. Convergence is about linear, so this is the rest of a geometric series
+  whose ratio is that of the last two decreases, as in Aitken's Δ² method.
+- The truncation error. As is usual in DMRG, it is taken to be proportional to what the last sweep discarded.
+- The rounding error.
+
+No part can see a lower level to which the sweeps have found no way. The start and the guard vectors are for that.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-# Slow modes hide behind fast ones, so the pace of the last sweep is too hopeful: by about this factor on spin chains.
-_SAFETY = 1.3
-_FASTEST = 0.1  # a faster pace seldom lasts
-_SLOWEST, _SLOWEST_IF_CLEAR = 0.9, 0.99  # a slower one is more likely the doing of the cuts, unless it dwarfs them
-_TAIL = 3.0  # the directions that no frame holds are worth a few times those that a sweep found and cut again
-_ZERO_AFTER = 1e-3  # of its size after one sweep: a stiff operator's lowest value is far below ‖A‖, but stays put
+# Slow components hide behind fast ones, so the last rate is too hopeful: by about this factor on spin chains.
+_EXTRAPOLATION_SAFETY = 1.3
+# A faster rate than this seldom lasts.
+_MIN_RATE = 0.1
+# Truncation moves the values up and down, which can look like a rate near 1. So a slower rate than this is believed
+# only if the decrease is `_ABOVE_TRUNCATION` times the truncation error, and then up to the second limit.
+_MAX_RATE = 0.9
+_MAX_RATE_ABOVE_TRUNCATION = 0.99
+_ABOVE_TRUNCATION = 10
+# The directions that no basis holds are worth a few times those that a sweep found and discarded.
+_TRUNCATION_FACTOR = 3.0
+# ‖A‖ is known only from one random vector. The spectrum is taken to be at most this many times as wide.
+_SPECTRAL_WIDTH = 4
+# A value has no correct digit if it is within this many times the rounding error.
+_ROUNDING_MARGIN = 4
 
 
-class ValueErrors:
-    """The values fall about geometrically from sweep to sweep, so the rest of their fall follows from the last two.
+@dataclass(frozen=True)
+class ValueEstimate:
+    """Ritz `values` and their absolute `errors`, which include the `remaining_decrease` and the `rounding_error`.
 
-    A value within its noise counts as zero. If more digits are dear, so does one within its error that is falling fast.
-    Once the estimate is doubted, no pace but a slow one is believed.
+    `last_decrease` is that of the last sweep, and `first_values` are those after the first.
     """
 
-    def __init__(self, values: np.ndarray, size: float) -> None:
-        self._values, self._fall, self._size = values, np.zeros(len(values)), size or 1.0
-        self._first: np.ndarray | None = None
-        self.absolute = self.to_come = np.full(len(values), np.inf)
-        self.noise, self.is_dear, self.is_doubted = 0.0, False, False
+    values: np.ndarray
+    errors: np.ndarray
+    remaining_decrease: np.ndarray
+    rounding_error: float
+    last_decrease: np.ndarray
+    first_values: np.ndarray | None
 
-    def observe(self, values: np.ndarray, lost: float, noise: float) -> None:
-        """After a sweep whose cuts raised the values by `lost`. No value is known better than `noise`."""
-        fall = np.maximum(np.abs(self._values[: len(values)] - values) - noise, 0)
-        before = self._fall[: len(values)]
-        slowest = np.where((fall > 10 * lost) & (before > 0), _SLOWEST_IF_CLEAR, _SLOWEST)
-        paces = np.clip(
-            fall / np.maximum(before, fall + np.finfo(float).tiny), _SLOWEST if self.is_doubted else _FASTEST, slowest
+    @classmethod
+    def at_start(cls, values: np.ndarray, rounding_error: float) -> "ValueEstimate":
+        """Before the first sweep, nothing is known of the errors."""
+        unknown = np.full(len(values), np.inf)
+        return cls(values, unknown, unknown, rounding_error, np.zeros(len(values)), None)
+
+    @property
+    def resolution(self) -> float:
+        """Rounding alone keeps a smaller value from being told from zero."""
+        return _ROUNDING_MARGIN * self.rounding_error
+
+    def after_sweep(self, values: np.ndarray, truncation_error: float, rounding_error: float) -> "ValueEstimate":
+        """The estimate after one more sweep, whose truncations raised the values by `truncation_error`."""
+        decrease = np.maximum(np.abs(self.values - values) - rounding_error, 0)
+        rate = decrease / np.maximum(self.last_decrease, decrease + np.finfo(float).tiny)
+        is_rate_reliable = (decrease > _ABOVE_TRUNCATION * truncation_error) & (self.last_decrease > 0)
+        rate = np.clip(rate, _MIN_RATE, np.where(is_rate_reliable, _MAX_RATE_ABOVE_TRUNCATION, _MAX_RATE))
+
+        remaining_decrease = _EXTRAPOLATION_SAFETY * decrease * rate / (1 - rate)
+        errors = remaining_decrease + _TRUNCATION_FACTOR * truncation_error + rounding_error
+        first_values = values if self.first_values is None else self.first_values
+        return ValueEstimate(values, errors, remaining_decrease, rounding_error, decrease, first_values)
+
+    def after_compression(self, values: np.ndarray) -> "ValueEstimate":
+        """The estimate for vectors that were compressed on purpose. The rise of their values is known exactly."""
+        return replace(self, values=values, errors=self.errors + np.maximum(values - self.values, 0))
+
+    def with_residuals(self, residuals: np.ndarray, norm: float) -> "ValueEstimate":
+        """Raise the errors to the lower bound that the residual norms give. `norm` is about ‖A‖.
+
+        For the Rayleigh quotient θ of a unit vector, ‖r‖² ≤ (θ − λ_min)(λ_max − θ): the Bhatia–Davis inequality.
+        """
+        width = _SPECTRAL_WIDTH * max(norm, np.abs(self.values).max(), np.finfo(float).tiny)
+        return replace(self, errors=np.maximum(self.errors, residuals * (residuals / width)))
+
+    def lowest(self, count: int) -> "ValueEstimate":
+        """The estimate for the first `count` values alone."""
+        return ValueEstimate(
+            self.values[:count],
+            self.errors[:count],
+            self.remaining_decrease[:count],
+            self.rounding_error,
+            self.last_decrease[:count],
+            None if self.first_values is None else self.first_values[:count],
         )
-        self._values, self._fall, self.noise = values, fall, noise
-        self._first = values if self._first is None else self._first
-        self.to_come = _SAFETY * fall * paces / (1 - paces)
-        self.absolute = self.to_come + _TAIL * lost + noise
-
-    def add(self, values: np.ndarray) -> None:
-        """For values that were moved on purpose."""
-        count = len(values)
-        self.absolute = self.absolute[:count] + np.maximum(values - self._values[:count], 0)
-        self._values = values
-
-    def are_zero(self, value_rtol: float) -> np.ndarray:
-        sizes = np.abs(self._values)
-        if self._first is None or not self.is_dear:
-            return sizes <= 4 * self.noise
-        unresolved = np.minimum(3 * self.absolute, _ZERO_AFTER * np.abs(self._first[: len(sizes)]))
-        return sizes <= np.maximum(4 * self.noise, np.minimum(unresolved, value_rtol * self._size))
-
-    def scales(self, value_rtol: float) -> np.ndarray:
-        """What errors are relative to: each value, or ‖A‖ if it cannot be told from zero."""
-        return np.where(self.are_zero(value_rtol), self._size, np.abs(self._values))
-
-    def steering_scales(self, value_rtol: float) -> np.ndarray:
-        """The same, but a value that may yet turn out to be zero does not ask for ever finer sweeps."""
-        scales, is_open = self.scales(value_rtol), np.abs(self._values) <= self.absolute
-        if not value_rtol or self._first is None:
-            return np.where(is_open, np.maximum(scales, self._size), scales)
-        enough = np.maximum(self.noise, self.is_dear * _ZERO_AFTER * np.abs(self._first[: len(scales)])) / value_rtol
-        return np.where(is_open, np.maximum(scales, np.minimum(enough, self._size)), scales)

@@ -1,45 +1,50 @@
 """The entry point for eigenvalues."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from lowrank import algebra, checks
+from lowrank import checks
 from lowrank.errors import IgnoredOptionWarning, InputError, InputTypeError
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_cores, adopt_terms, cores_of, terms_of
-from lowrank.kernels import dense
-from lowrank.operators.axes import AxisOperator
-from lowrank.operators.convert import Matrix, as_operator
-from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import OperatorLike
-from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.runtime.notices import warn
-from lowrank.runtime.randomness import generator
-from lowrank.solvers.eigen.solver import Eigensolver, Pencil
-from lowrank.solvers.eigen.start import random_train
+from lowrank.solvers.eigen.local import LocalEigensolver
+from lowrank.solvers.eigen.pencil import Pencil, as_pencil
+from lowrank.solvers.eigen.solver import Eigensolver
+from lowrank.solvers.eigen.stopping import ResidualTest, ValueTest
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
-_DROWNED = 100  # times the rounding error: a term this weak has two digits at most
+# A term of A that is within this many times the resolution of the values has two correct digits at most.
+_MIN_TERM_RESOLUTIONS = 100
 
 
 @dataclass(frozen=True)
 class EigenResult(Result[BlockVector[TensorTrain]]):
-    """`values` ascend, and `x` holds their trains. `value_error` estimates the largest relative error of a value."""
+    """The eigenpairs that `eigsh` found.
+
+    It is a `Result` whose ``x`` holds the eigenvectors as blocks, and whose ``residual`` is the largest
+    ‖Av − λMv‖ / ‖λMv‖, measured from them.
+
+    Attributes
+    ----------
+    values : numpy.ndarray
+        The eigenvalues, in ascending order.
+    value_error : float
+        An estimate of the largest relative error of a value. See the notes of `eigsh`.
+    """
 
     values: np.ndarray
     value_error: float = float("nan")
 
     @property
     def vectors(self) -> list[TensorTrain]:
-        """The trains as a list. They are orthonormal, in the inner product of M if there is one."""
+        """The eigenvectors as a list. They are orthonormal, in the inner product of M if there is one."""
         return list(self.x)
 
 
@@ -56,85 +61,137 @@ def eigsh(
     value_rtol: float | None = None,
     M: OperatorLike | None = None,
 ) -> EigenResult:
-    """The `k` lowest eigenpairs of A v = λ M v, for a Hermitian Kronecker or TT operator `A` and a definite `M`.
+    """Find the `k` lowest eigenpairs of A v = λ M v as tensor trains, by DMRG.
 
-    With `value_rtol` it stops on the estimated relative error of the values, which needs far lower ranks. Otherwise it
-    stops when `residual`, the largest ‖Av − λMv‖ / ‖λMv‖, is within `rtol`. For a value that cannot be told from zero,
-    an estimate of ‖A‖ replaces |λ|. With `max_rank` it stops once the values settle, and says how far off they may be.
+    Parameters
+    ----------
+    A : KroneckerOperator, TTOperator or matrix
+        A Hermitian operator.
+    k : int, optional
+        The number of eigenpairs.
+    rtol : float, optional
+        Stop when the largest ‖Av − λMv‖ / ‖λMv‖ is within this. Use it if you need the vectors.
+    x0 : TensorTrain, LowRankMatrix or a list of them, optional
+        Guesses, such as the ``vectors`` of an earlier result. They are added to the solver's own start, so they do not
+        confine it to a symmetry sector.
+    maxiter : int, optional
+        The greatest number of sweeps, 100 by default. A sweep goes once from one end of the train to the other.
+    callback : callable, optional
+        Called with a `Step` after each sweep. The step also has ``values`` and ``value_error``.
+    check : bool, optional
+        Whether to raise if the tolerance is missed. Otherwise the result says so.
+    max_rank : int, optional
+        A limit on the ranks, of at least `k`. If it is too low for the tolerance, the solver stops once the values
+        have settled, and ``value_error`` says how far off they may be.
+    value_rtol : float, optional
+        Stop when the estimated relative error of every value is within this, in place of `rtol`. That error is about
+        the square of the residual, so this needs far lower ranks.
+    M : KroneckerOperator, TTOperator or matrix, optional
+        A Hermitian positive definite operator. The default is the identity.
 
-    `x0` is a train or a list of them. `maxiter`, `callback` and `check` are as in `solve`. An iteration is one sweep,
-    and its step also has `values` and `value_error`.
+    Returns
+    -------
+    EigenResult
+        With the ``values``, the ``vectors``, their ``residual`` and the estimated ``value_error``.
+
+    Raises
+    ------
+    ConvergenceError
+        If `check` is set and the tolerance is missed. Its ``result`` holds the last iterate.
+    InputError
+        If `A` or `M` is not Hermitian, `M` turns out not to be definite, or `k` exceeds the size of `A`.
+    InputTypeError
+        If an operator is not square or has no structure along axes, or `x0` holds no trains.
+    MemoryError
+        At once, if `k` vectors cannot fit in memory.
+
+    Notes
+    -----
+    The method is single-site block DMRG, also called state-averaged DMRG, with subspace expansion as in AMEn. The
+    vectors share all cores but one, and the ranks adapt to the tolerance. The local eigenproblems go to LAPACK if they
+    are small, and else to the Lanczos or the block Davidson method, which is preconditioned for stiff operators.
+
+    ``value_error`` extrapolates the decrease of the values from sweep to sweep, and adds the errors of truncation and
+    of rounding. It is an estimate and no bound, and can be short by a factor of 2. With `value_rtol`, the squared
+    residual must also be within three times that tolerance, which guards against sweeps that gain very little.
+
+    Neither test proves that no level lies lower. Against that risk, the start explores many symmetry sectors, and a
+    few more vectors than `k` are minimised during the first sweeps. A larger `k` is the check.
+
+    For a value that cannot be told from zero, an estimate of ‖A‖ replaces its size in all relative errors, and the
+    ``message`` says so.
+
+    References
+    ----------
+    S. R. White, Density matrix formulation for quantum renormalization groups, Phys. Rev. Lett. 69 (1992).
+
+    S. V. Dolgov, B. N. Khoromskij, I. V. Oseledets and D. V. Savostyanov, Computation of extreme eigenvalues in higher
+    dimensions using block tensor train format, Comput. Phys. Commun. 185 (2014).
+
+    C. Hubig, I. P. McCulloch, U. Schollwöck and F. A. Wolf, Strictly single-site DMRG algorithm with subspace
+    expansion, Phys. Rev. B 91 (2015).
+
+    Examples
+    --------
+    The critical Ising chain with 16 spins, whose ground energy is known:
+
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+    >>> terms = [(-1, {i: X, i + 1: X}) for i in range(15)] + [(-1, {i: Z}) for i in range(16)]
+    >>> H = lr.KroneckerOperator.from_terms([2] * 16, terms)
+    >>> result = lr.eigsh(H, k=2, value_rtol=1e-8)
+    >>> print(result.values.round(3))
+    [-20.016 -19.826]
+    >>> print(np.isclose(result.values[0], 1 - 1 / np.sin(np.pi / 66), rtol=2e-8))
+    True
     """
     if value_rtol is not None:
         checks.require_tolerance(value_rtol, "value_rtol")
         if rtol != checks.DEFAULT_RTOL:
             warn("rtol has no effect, as value_rtol replaces it", IgnoredOptionWarning)
     monitor = Monitor(rtol if value_rtol is None else value_rtol, maxiter, callback)
-    checks.require_count(k, "k", 1)
+    monitor.method = "eigsh"
+    k = checks.as_count(k, "k", 1)
     if max_rank is not None:
-        checks.require_count(max_rank, "max_rank" if k == 1 else f"max_rank, to hold {k} vectors,", k)
+        max_rank = checks.as_count(max_rank, "max_rank" if k == 1 else f"max_rank, to hold {k} vectors,", k)
+
     with monitor.running():
-        operator, size = _hermitian(A, "A")
-        mass, mass_size = (None, 1.0) if M is None else _hermitian(M, "M")
-        if mass:
-            checks.require_same_shape(operator.row_shape, mass.row_shape)
-        if k > operator.shape[0]:
-            raise InputError(f"an operator of size {operator.shape[0]} has fewer than {k} eigenvalues")
-        if not mass_size > 0:
-            raise InputError("M must be positive definite")
-        monitor.method = "eigsh"
-        pencil, guesses = Pencil(operator, mass, size / mass_size), _guesses(x0, operator.column_shape)
-        solver = Eigensolver(pencil, k, guesses, monitor, max_rank, value_rtol is not None)
+        pencil = as_pencil(A, M)
+        if k > pencil.A.shape[0]:
+            raise InputError(f"an operator of size {pencil.A.shape[0]} has fewer than {k} eigenvalues")
+        guesses = _guesses(x0, pencil.shape)
+        test_type = ResidualTest if value_rtol is None else ValueTest
+        test = test_type(float(monitor.rtol), pencil.norm)
+
+        solver = Eigensolver(pencil, k, test, LocalEigensolver.suited_to(pencil), monitor, guesses, max_rank)
         result = solver.run()
-        if (
-            solver.unresolved
-            and result.converged
-            and _weakest_term(operator) < _DROWNED * solver.unresolved * mass_size
-        ):
-            warn(
-                "parts of A are lost in the rounding error of its largest entries, so values within "
-                f"{solver.unresolved:.0e} of zero mean nothing: lower the wall or the penalty, or remove those points"
-            )
-    return checked(EigenResult(**vars(result), values=solver.values, value_error=solver.value_error), check)
+        if result.converged and solver.scales.is_zero.any():
+            _warn_of_lost_terms(pencil, solver.estimate.resolution)
+    return checked(EigenResult(**vars(result), values=solver.estimate.values, value_error=solver.value_error), check)
 
 
-def _weakest_term(operator: AxisOperator) -> float:
-    """Its size, counting a factor that is not diagonal by its weakest row."""
-
-    @cache
-    def size(factor: Factor) -> float:
-        rows = np.ravel(abs(factor.matrix).sum(axis=1)) if factor.is_explicit else np.ones(1)
-        return float(rows.max() if factor.diagonal is not None else rows.min(where=rows > 0, initial=np.inf))
-
-    terms = terms_of(operator) if isinstance(operator, KroneckerOperator) else ()
-    return min(filter(None, (abs(w) * math.prod(map(size, factors)) for w, factors in terms)), default=math.inf)
-
-
-def _hermitian(value: OperatorLike, name: str) -> tuple[AxisOperator, float]:
-    """The operator, and about its norm."""
-    operator = as_operator(value, name)
-    operator = adopt_terms(terms_of(operator)) if isinstance(operator, Matrix) else operator
-    if not isinstance(operator, AxisOperator) or operator.row_shape != operator.column_shape:
-        raise InputTypeError(f"eigsh needs a square KroneckerOperator or TTOperator, not {operator!r}")
-    probe = random_train(operator.row_shape, 1, operator.dtype, generator())
-    image = algebra.evaluate(operator.apply(probe))
-    size = algebra.norm(image)
-    try:
-        skew = algebra.norm(image - adopt_cores(cores_of(operator)).H @ probe)
-    except (NotImplementedError, TypeError):  # a matrix-free factor without a transpose; the residual will tell
-        skew = 0.0
-    if skew > dense.epsilon(operator.dtype) ** 0.5 * size:
-        raise InputError(
-            f"eigsh needs a Hermitian operator, but ‖({name} − {name}ᴴ)x‖ is {skew / size:.1e} of ‖{name}x‖"
+def _warn_of_lost_terms(pencil: Pencil, resolution: float) -> None:
+    """A value may look like zero only because a huge term has swamped those that decide it."""
+    if pencil.weakest_term() < _MIN_TERM_RESOLUTIONS * resolution:
+        warn(
+            "parts of A are lost in the rounding error of its largest entries, so values within "
+            f"{resolution:.0e} of zero mean nothing: lower the potential or the penalty, or remove those points"
         )
-    return operator, size
 
 
 def _guesses(x0: Any, shape: tuple[int, ...]) -> list[TensorTrain]:
-    given = [] if x0 is None else [x0] if isinstance(x0, TensorTrain | LowRankMatrix) else list(x0)
-    trains = [TensorTrain.from_matrix(x) if isinstance(x, LowRankMatrix) else x for x in given]
-    for train in trains:
+    """The trains of `x0` that are not zero, normalised."""
+    if x0 is None:
+        return []
+    is_list = isinstance(x0, Iterable) and not isinstance(x0, TensorTrain | LowRankMatrix | np.ndarray)
+    guesses = []
+    for guess in x0 if is_list else [x0]:
+        train = TensorTrain.from_matrix(guess) if isinstance(guess, LowRankMatrix) else guess
         if not isinstance(train, TensorTrain):
             raise InputTypeError(f"x0 must be a train or a list of trains, not {type(train).__name__}")
         checks.require_same_shape(shape, train.shape)
-    return [train / size for train in trains if (size := train.norm())]
+        norm = train.norm()
+        if norm > 0:
+            guesses.append(train / norm)
+    return guesses

@@ -1,4 +1,8 @@
-"""‖A v − λ M v‖ for trains that differ in their last core only, at the cost of one."""
+"""‖Av − λMv‖ for trains that differ in their last core only, at the cost of one such norm.
+
+There are two ways. The variance ‖Av‖² − λ² needs only products, but loses half the digits. Orthogonalising the trains
+Av and Mv together keeps all the digits, and takes several times as long.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,69 +14,111 @@ from lowrank.formats.train.chains import normalised, scaled
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.operators.cores import Core, DenseCore, half_product, identity_core
 
-_FORMED_UP_TO = 1 << 20  # entries: a vector of nearly full rank is cheaper to form than to compress
-_TRUSTED = 1e3  # a square this many times its rounding error has three digits
-_REDUCED_FROM_RANK = 40  # where a product with a core costs more than two small pivoted QRs
-_LARGEST_SQUARED_CORE = 1 << 16  # entries; beyond that the products with it cost more than a QR
+# A variance of this many times its rounding error has three digits.
+_MIN_VARIANCE_ROUNDINGS = 1e3
+# With more entries in a core of AᴴA, the products with it cost more than a QR.
+_MAX_SQUARED_CORE = 1 << 16
+# From this rank of the train, a product with a core of AᴴA costs more than the pivoted QRs that shrink that core.
+_COMPRESS_SQUARE_FROM_RANK = 40
+# A train whose rank is half the greatest possible or more is cheaper to form than to orthogonalise, up to this size.
+_MAX_FORMED_ENTRIES = 1 << 20
 
 
 def residual_norms(
     operators: Sequence[Sequence[Core]],
     shared: Sequence[np.ndarray],
-    lasts: np.ndarray,
+    last_cores: np.ndarray,
     values: np.ndarray,
-    size: float,
+    norm: float,
     expected: float,
 ) -> np.ndarray:
-    """Relative to ‖M v‖, for vectors of norm 1 in M and their Rayleigh quotients. `size` is about ‖A‖."""
-    A, scale = operators[0], max(size, np.abs(values).max())
-    floor = _TRUSTED * dense.epsilon(lasts.dtype) * math.sqrt(len(A)) * scale**2
-    is_small = max(math.prod(core.shape) * core.shape[0] * core.shape[3] for core in A) <= _LARGEST_SQUARED_CORE
-    is_formed = math.prod(core.shape[1] for core in A) <= min(_FORMED_UP_TO, 4 * max(map(len, shared), default=1) ** 2)
-    if (
-        len(operators) == 1
-        and is_small
-        and not is_formed
-        and expected**2 > floor
-        and scale < np.finfo(lasts.dtype).max ** 0.25
-    ):
-        squares = _image_squares(A, shared, lasts) - values**2  # several times faster, but it loses half the digits
-        if squares.max() > floor:
-            return np.sqrt(np.maximum(squares, floor))
+    """The norms, relative to ‖Mv‖, for vectors of norm 1 in M whose Rayleigh quotients are `values`.
+
+    `operators` has the cores of A, and those of M if there is one. `norm` is about ‖A‖. `expected` is a guess at the
+    answer, which only serves to choose the way.
+    """
+    A = operators[0]
+    entries = math.prod(core.shape[1] for core in A)
+    is_formed = entries <= min(_MAX_FORMED_ENTRIES, (2 * _rank(shared)) ** 2)
+
+    largest = max(norm, float(np.abs(values).max()))
+    if len(operators) == 1 and not is_formed and _can_square(A, largest, last_cores.dtype):
+        least_variance = _MIN_VARIANCE_ROUNDINGS * dense.epsilon(last_cores.dtype) * math.sqrt(len(A)) * largest**2
+        if expected > math.sqrt(least_variance):
+            variances = _squared_image_norms(A, shared, last_cores) - values**2
+            if variances.max() > least_variance:
+                return np.sqrt(np.maximum(variances, least_variance))
+
     M = operators[1] if len(operators) > 1 else [identity_core(core.shape[1]) for core in A]
-    lefts = [np.ones((1, 1, 1), lasts.dtype)] * 2
-    for own, *cores in zip(shared, A, M):
-        halves = [half_product(left, core, own) for left, core in zip(lefts, cores)]
-        r = normalised(np.hstack(halves) if is_formed else triangular.r_factor(np.hstack(halves)))[0]
-        lefts = [part.reshape(len(r), -1, own.shape[2]) for part in np.hsplit(r, [halves[0].shape[1]])]
-    images = ([half_product(left, cores[-1], last) for left, cores in zip(lefts, (A, M))] for last in lasts)
-    return np.array([dense.frobenius(a - value * m) / dense.frobenius(m) for (a, m), value in zip(images, values)])
+    return _by_orthogonalisation(A, M, shared, last_cores, values, is_formed)
 
 
-def _squared(A: Sequence[Core], rank: int) -> list[Core]:
-    """AᴴA. Beside a train of high `rank` it pays to drop dependent states: two in three, for a Heisenberg chain."""
+def _rank(cores: Sequence[np.ndarray]) -> int:
+    return max(map(len, cores), default=1)
+
+
+def _by_orthogonalisation(
+    A: Sequence[Core],
+    M: Sequence[Core],
+    shared: Sequence[np.ndarray],
+    last_cores: np.ndarray,
+    values: np.ndarray,
+    is_formed: bool,
+) -> np.ndarray:
+    """`A_left` and `M_left` hold the left parts of Av and Mv in one orthonormal basis: the full one if `is_formed`."""
+    A_left = M_left = np.ones((1, 1, 1), last_cores.dtype)
+    for core, A_core, M_core in zip(shared, A, M):
+        A_half = half_product(A_left, A_core, core)
+        both = np.hstack([A_half, half_product(M_left, M_core, core)])
+        both = normalised(both if is_formed else triangular.r_factor(both))[0]
+        A_left, M_left = (part.reshape(len(both), -1, core.shape[2]) for part in np.hsplit(both, [A_half.shape[1]]))
+
+    norms = []
+    for core, value in zip(last_cores, values):
+        image = half_product(A_left, A[-1], core)
+        mass_image = half_product(M_left, M[-1], core)
+        norms.append(dense.frobenius(image - value * mass_image) / dense.frobenius(mass_image))
+    return np.array(norms)
+
+
+def _can_square(A: Sequence[Core], largest: float, dtype: np.dtype) -> bool:
+    """Whether the cores of AᴴA are small, and the squares of its entries neither overflow nor underflow."""
+    squared_core = max(math.prod(core.shape) * core.shape[0] * core.shape[3] for core in A)
+    limit = float(np.finfo(dtype).max) ** 0.25
+    return squared_core <= _MAX_SQUARED_CORE and 1 / limit < largest < limit
+
+
+def _squared_image_norms(A: Sequence[Core], shared: Sequence[np.ndarray], last_cores: np.ndarray) -> np.ndarray:
+    """⟨v, AᴴA v⟩ for each vector. Powers of 2 are taken out on the way, as a long chain could overflow."""
+    squared = _squared_operator(A, is_compressed=_rank(shared) >= _COMPRESS_SQUARE_FROM_RANK)
+    environment = np.ones((1, 1, 1), last_cores.dtype)
+    total_exponent = 0
+    for operator_core, core in zip(squared, shared):
+        rank = core.shape[2]
+        half = half_product(environment, operator_core, core)
+        environment = dense.matmul(dense.adjoint(core.reshape(-1, rank)), half).reshape(rank, -1, rank)
+        exponent = math.frexp(dense.frobenius(environment))[1]
+        environment *= 0.5**exponent
+        total_exponent += exponent
+    squares = [np.vdot(core, half_product(environment, squared[-1], core)).real for core in last_cores]
+    return scaled(np.array(squares), total_exponent)
+
+
+def _squared_operator(A: Sequence[Core], is_compressed: bool) -> list[Core]:
+    """AᴴA. Compression drops its linearly dependent channels: two in three, for a Heisenberg chain."""
 
     @cache
     def squared(core: Core) -> np.ndarray:
-        (a, _, n, b), entries = core.shape, core.to_dense()
+        a, _, n, b = core.shape
+        entries = core.to_dense()
         return np.einsum("akib,ckjd->acijbd", entries.conj(), entries).reshape(a * a, n, n, b * b)
 
-    arrays = list(map(squared, A))
-    if rank >= _REDUCED_FROM_RANK:
-        for _ in range(2):
+    arrays = [squared(core) for core in A]
+    if is_compressed:
+        for _direction in ("right", "left"):
             for k in range(len(arrays) - 1):
-                chosen, mixing = ranges.independent_columns(arrays[k].reshape(-1, arrays[k].shape[3]))
-                arrays[k], arrays[k + 1] = arrays[k][..., chosen], np.tensordot(mixing, arrays[k + 1], 1)
+                chosen, coefficients = ranges.independent_columns(arrays[k].reshape(-1, arrays[k].shape[3]))
+                arrays[k] = arrays[k][..., chosen]
+                arrays[k + 1] = np.tensordot(coefficients, arrays[k + 1], 1)
             arrays = [array.swapaxes(0, 3) for array in reversed(arrays)]
-    return list(map(DenseCore, arrays))
-
-
-def _image_squares(A: Sequence[Core], shared: Sequence[np.ndarray], lasts: np.ndarray) -> np.ndarray:
-    left, total, squared = np.ones((1, 1, 1), lasts.dtype), 0, _squared(A, max(map(len, shared), default=1))
-    for core, own in zip(squared, shared):
-        rank = own.shape[2]
-        left = dense.matmul(dense.adjoint(own.reshape(-1, rank)), half_product(left, core, own))
-        exponent = math.frexp(dense.frobenius(left))[1]
-        left *= 0.5**exponent
-        left, total = left.reshape(rank, -1, rank), total + exponent
-    return scaled(np.array([np.vdot(last, half_product(left, squared[-1], last)).real for last in lasts]), total)
+    return [DenseCore(array) for array in arrays]

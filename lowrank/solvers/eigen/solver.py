@@ -1,47 +1,53 @@
-"""The run of the eigensolver: its start, its measure of each sweep, and its end.
+"""The loop of the eigensolver: sweep, estimate the errors, and test them.
 
-Sweeps can settle on an excited level, since no local change leads to another sector. So a few more vectors than were
-asked for, the guards, are minimised along with them until it is clear that they will not end below them.
+Sweeps can settle on an excited level, since no local change leads to another symmetry sector. So a few more vectors
+than were asked for, the guard vectors, are minimised too, until it is clear that they will not end below the others.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from lowrank.expectations import expectation
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_blocks, adopt_cores, adopt_train, cores_of
-from lowrank.kernels import dense
-from lowrank.operators.axes import AxisOperator
-from lowrank.operators.cores import Core
-from lowrank.runtime.randomness import generator
+from lowrank.internal import adopt_blocks
+from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
-from lowrank.solvers.alternating.sweep import SweepSolver, alternate, sweep
-from lowrank.solvers.eigen.errors import ValueErrors
+from lowrank.solvers.alternating.sweep import MAX_SWEEPS
+from lowrank.solvers.eigen.dmrg import BlockDMRG
+from lowrank.solvers.eigen.errors import ValueEstimate
 from lowrank.solvers.eigen.local import LocalEigensolver
+from lowrank.solvers.eigen.pencil import Pencil
 from lowrank.solvers.eigen.residual import residual_norms
-from lowrank.solvers.eigen.start import explored, random_train
-from lowrank.solvers.eigen.sweeps import Minimisation
+from lowrank.solvers.eigen.start import first_iterate
+from lowrank.solvers.eigen.stopping import Scales, StoppingTest
 from lowrank.solvers.monitor import Monitor
-from lowrank.solvers.result import Result, Step
+from lowrank.solvers.result import Result, Status, Step
 
-_FIRST_RANK = 8  # or more: each level needs a past for each state of the next axis, and room for its dressing
-# A sweep seldom gains more than this lead. The cuts count thrice in the estimate, and small ranks cost only overhead.
-_PACE = ScheduleOptions(best_rate=0.03, truncation_share=0.3, doubling_rank=32)
-_SHIFTS = 6  # each is a step of Newton's method
-_STIFF_FROM_SIZE = 16  # a longer axis is likely a grid, whose spectrum is too wide for a few Lanczos steps
-_MOSTLY = 0.3  # of the cores: if so many local solves run out of steps, they need a preconditioner
-_SINGLE_ABOVE = 1e-5  # a hundred roundings of single precision, for local residuals that the next sweep cuts tenfold
-_CONFIRMING = 3  # times value_rtol: the residual's square is usually well below the error of the value
-_QUIET_SWEEPS = 3  # two falls after the first that is small give its pace
-_FINER = 100  # cuts meanwhile, so that they do not undo the little that each sweep gains
-_DEAR_RANK = 12  # from here on, each further digit needs a higher rank
-_SETTLED = 0.1  # of their error: values that will fall by less are as good as max_rank allows
-_MOST_GUARDS = 4  # the start puts close levels in the wrong order, but seldom by more places
-_GUARD_MARGIN = 2.0  # times its estimated error, which the first sweeps may put too low
+_SCHEDULE = ScheduleOptions(
+    # A sweep seldom gains more.
+    best_rate=0.03,
+    # The estimator counts the truncation error several times over, and the remaining decrease needs room too.
+    truncation_share=0.3,
+    # Up to here a sweep's time is mostly overhead.
+    doubling_rank=32,
+)
+# The usual ratio of the residual after a sweep to the local residuals during it.
+_USUAL_RATE = 0.1
+# The start puts close levels in the wrong order, but seldom by more places than this.
+_MAX_GUARDS = 4
+# A guard vector may still fall by this many times its estimated error, which the first sweeps can put too low.
+_GUARD_MARGIN = 2.0
+# Values that will fall by less than this fraction of their error are as good as max_rank allows.
+_SETTLED_FRACTION = 0.1
+# Below this rank, sweeps are so cheap that a value near zero is resolved down to the rounding error.
+_EARLY_ZERO_FROM_RANK = 12
+# A value of this many times the resolution has a correct digit. A smaller one may yet fall to zero.
+_SURELY_NONZERO = 10
+# A step prints this many values.
+_VALUES_SHOWN = 3
+
 _ADVICE = {
     "maxiter": "the limit of sweeps was reached: raise maxiter, or go on with x0=result.vectors",
     "stagnation": "stagnation: the tolerance may be below the rounding error of A",
@@ -50,176 +56,219 @@ _ADVICE = {
 }
 
 
-class Pencil(NamedTuple):
-    A: AxisOperator
-    M: AxisOperator | None
-    size: float  # about the largest eigenvalue
-
-
 class EigenStep(Step):
-    """A step that also knows the `values`, and their estimated relative error."""
+    """A step that also knows the `values`, and their estimated relative error `value_error`."""
 
     values = np.zeros(0)
     value_error = math.nan
 
     def __str__(self) -> str:
-        values = " ".join(f"{value:.12g}" for value in self.values[:3]) + " ..." * (len(self.values) > 3)
+        values = " ".join(f"{value:.12g}" for value in self.values[:_VALUES_SHOWN])
+        if len(self.values) > _VALUES_SHOWN:
+            values += " ..."
         return f"{super().__str__()}  values {values} (error {self.value_error:.0e})"
 
 
-def _shifted(pencil: Pencil, dtype: np.dtype, rng: np.random.Generator) -> Sequence[Core]:
-    """A − σM for a σ near the lowest value, whose lowest vectors are the pencil's. Those of A may be its highest."""
-    A, M = (adopt_cores(cores_of(each)) for each in pencil[:2] if each)
-    x, shift = random_train(A.row_shape, 1, dtype, rng), math.inf
-    for _ in range(_SHIFTS):
-        before, shift = shift, expectation(A, x).real / (expectation(M, x).real or 1)
-        cores = cores_of(A - shift * M)
-        if before - shift < 0.1 * abs(shift):
-            break
-        x = adopt_train(explored(cores, 1, _FIRST_RANK, dtype, rng))
-    return cores
+class Eigensolver:
+    """One run, for the `count` lowest pairs. After `run`, `estimate` and `scales` describe the values."""
 
-
-class Eigensolver(Minimisation, SweepSolver):
     def __init__(
         self,
         pencil: Pencil,
         count: int,
-        guesses: Sequence[TensorTrain],
+        test: StoppingTest,
+        local_solver: LocalEigensolver,
         monitor: Monitor,
-        max_rank: int | None,
-        by_value: bool,
+        guesses: Sequence[TensorTrain] = (),
+        max_rank: int | None = None,
     ) -> None:
-        self._size, self._count, self._monitor = pencil.size, count, monitor
-        operators, shape, rng = [cores_of(each) for each in pencil[:2] if each], pencil.A.row_shape, generator()
-        dtype = np.result_type(*(each.dtype for each in (*pencil[:2], *guesses) if each))
-        has_room = max_rank is None or max_rank > 2 * count
-        guarded = min(count + has_room * min(1 + count // 2, _MOST_GUARDS), math.prod(shape))
-        rank = max(_FIRST_RANK, min(4 * guarded, 2 * guarded + 16))
-        start = explored(_shifted(pencil, dtype, rng) if pencil.M else operators[0], guarded, rank, dtype, rng)
-        others = [*guesses, *(random_train(shape, 2, dtype, rng) for _ in range(guarded - len(start[0])))]
-        is_stiff = max(shape) > _STIFF_FROM_SIZE or max(core.shape[3] for core in operators[0]) <= 2
-        super().__init__(
-            operators, [*(train.cores for train in others), start], guarded, dtype, LocalEigensolver(is_stiff)
-        )
-        self.by_value, self.truncation.max_rank = by_value, max_rank
-        self._errors, self._value_rtol = ValueErrors(self.values, pencil.size), monitor.rtol * by_value
-        self._errors.noise = self._noise
-        self.unit, self._lagging, self._streak = self._unit(), math.inf, 0
-        monitor.detailed = self._detailed
+        self._pencil = pencil
+        self._count = count
+        self._test = test
+        self._monitor = monitor
+        self._max_rank = max_rank
+        self._dtype = np.result_type(pencil.dtype, *(guess.dtype for guess in guesses))
+        monitor.detailed = self._with_values
+
+        block_size = min(count + _guard_count(count, max_rank), math.prod(pencil.shape))
+        start = first_iterate(pencil.A, pencil.M, block_size, guesses, self._dtype)
+        self._dmrg = BlockDMRG(pencil, start, block_size, self._dtype, test, local_solver, max_rank)
+        self.estimate = ValueEstimate.at_start(self._dmrg.values, self._rounding_error())
+        # The absolute residual norms of the wanted vectors, if they were measured since the last sweep.
+        self._residuals: np.ndarray | None = None
 
     def run(self) -> Result:
-        monitor, max_rank = self._monitor, self.truncation.max_rank
-        goal = math.sqrt(monitor.rtol) if self.by_value else monitor.rtol
-        failure = alternate(self, Schedule(goal, _PACE), monitor, is_updated=True)
-        is_guarded = len(self.values) > self._count
-        self.keep(self._count)
-        if max_rank and self.environments.rank > max_rank:  # the last enrichment went beyond it
-            failure = "max_rank" if monitor.converged else failure
-            self.begin_sweep(SweepPlan(0.0, 0.0))
-            sweep(self, 0.0)
-            monitor.forget_best()
-        self._errors.add(self.values)
-        if monitor.best is None:
-            self._offer()
-        result = monitor.result(failure)
-        self.unresolved = 4 * self._noise * bool(self._errors.are_zero(self._value_rtol).any())
-        return dataclasses.replace(result, estimated=False, message=self._message(result, is_guarded))
+        """Sweep until the stopping test is met, or cannot be."""
+        status = self._iterate()
+        has_guards = len(self._dmrg.values) > self._count
+        self._keep_lowest(self._count)
+
+        if self._max_rank is not None and self._dmrg.environments.rank > self._max_rank:
+            # The last expansion went beyond max_rank. A sweep without one removes the excess.
+            self._dmrg.sweep(SweepPlan(tolerance=0.0, growth=0.0), self._steering_scale())
+            self.estimate = self.estimate.after_compression(self._dmrg.values)
+            self._residuals = None
+            if status == "converged":
+                status = "max_rank"
+        return self._result(status, has_guards)
+
+    def _iterate(self) -> Status:
+        dmrg, test, monitor = self._dmrg, self._test, self._monitor
+        schedule = Schedule(test.as_distance(test.tolerance), _SCHEDULE)
+        expect_large_temporaries()
+
+        while not monitor.exhausted(MAX_SWEEPS):
+            dmrg.sweep(schedule.plan(dmrg.environments.rank), self._steering_scale())
+            monitor.iterations += 1
+            self.estimate = self.estimate.after_sweep(dmrg.values, dmrg.report.truncation_error, self._rounding_error())
+            self._release_guards()
+
+            if self._may_have_converged(schedule):
+                self._residuals = self._measure_residuals()
+                if self._error(self._residuals) <= test.tolerance:
+                    return "converged"
+            else:
+                self._residuals = None
+                monitor.record(self._local_residual(), dmrg.environments.rank, estimated=True)
+
+            distance = self._steering_distance()
+            if not math.isfinite(distance):
+                return "divergence"
+            has_stagnated = schedule.observe(distance, dmrg.environments.rank)
+            if dmrg.truncation.is_capped and (has_stagnated or self._have_values_settled()):
+                return "max_rank"
+            if has_stagnated or (schedule.is_slow and self._is_held_up_by_rounding()):
+                return "stagnation"
+            dmrg.adapt_local_solver(schedule.is_slow)
+        return "maxiter"
+
+    def _may_have_converged(self, schedule: Schedule) -> bool:
+        """Measuring the residuals costs as much as a sweep or more, so all cheaper evidence comes first."""
+        is_far = schedule.is_far_from_goal(self._local_residual())
+        has_guards = len(self._dmrg.values) > self._count
+        if is_far or has_guards:
+            return False
+        return self._test.is_within_reach(self._value_errors(), self._dmrg.report.truncation_distance)
+
+    # Errors
+
+    @property
+    def scales(self) -> Scales:
+        """What the errors are relative to."""
+        # A stiff operator's lowest value is far below ‖A‖ and falls a long way, just as a zero would.
+        is_stiff = self._dmrg.local_solver.is_preconditioned
+        accepts_early_zero = self._dmrg.environments.rank >= _EARLY_ZERO_FROM_RANK and not is_stiff
+        return self._test.scales(self.estimate, accepts_early_zero)
 
     @property
     def value_error(self) -> float:
-        return float((self._errors.absolute / self._errors.scales(self._value_rtol))[: self._count].max())
+        """The largest estimated relative error of a wanted value."""
+        return float(self._value_errors().max())
 
-    @property
-    def _noise(self) -> float:
-        epsilon = dense.epsilon(self.environments.active.dtype)
-        return 2 * epsilon * math.sqrt(self.environments.count) * max(self._size, np.abs(self.values).max())
+    def _value_errors(self) -> np.ndarray:
+        return (self.estimate.errors / self.scales.reported)[: self._count]
 
-    def _unit(self) -> float:
-        return float(
-            self._errors.steering_scales(self._value_rtol)[: self._count].min() / (1 + _FINER * self._errors.is_doubted)
-        ) ** (1 - self.by_value / 2)
+    def _error(self, residuals: np.ndarray) -> float:
+        return self._test.error(self._value_errors(), residuals / self.scales.reported)
 
-    def _detailed(self, step: Step) -> Step:
-        detailed = EigenStep(*step)
-        detailed.values, detailed.value_error = self.values[: self._count], self.value_error
-        return detailed
+    def _steering_scale(self) -> float:
+        return float(self.scales.steering[: self._count].min())
 
-    def measure(self, schedule: Schedule, is_last: bool) -> float:
-        monitor, errors = self._monitor, self._errors
-        errors.observe(self.values, self.lost, self._noise)
-        is_crawling = self.unsettled > _MOSTLY * self.environments.count and not self.local.is_stiff
-        self.local.is_stiff |= is_crawling and (schedule.is_slow or self.value_error <= self._value_rtol)
-        self._lagging, self.square_residuals, self.unsettled = math.sqrt(self.square_residuals), 0.0, 0
-        errors.is_dear = self.environments.rank >= _DEAR_RANK and not self.local.is_stiff
-        self._choose_precision(schedule)
-        self._release_guards()
-        self.unit = self._unit()
-        monitor.forget_best()
-        scales, steering = errors.scales(self._value_rtol), errors.steering_scales(self._value_rtol)
-        lagging = self._lagging / steering[: self._count].min()
-        if self.by_value:
-            self._streak = (self._streak + 1) * (self.value_error <= monitor.rtol and not is_crawling)
-            may_be_done = self._streak > 0
-        else:
-            cut = math.hypot(*(damage for damage, _ in self.truncation.discarded)) / scales[: self._count].max()
-            may_be_done = not schedule.is_far_from_goal(lagging) and cut <= 10 * monitor.rtol
-        if may_be_done and len(self.values) == self._count:
-            lagging = float((self._offer() / steering[: self._count]).max())
-            if self.by_value and monitor.best_residual**2 > _CONFIRMING * monitor.rtol and not is_last:
-                self._doubt()
-                self.unit = self._unit()
-        else:
-            monitor.record(lagging, self.environments.rank, estimated=True)
-        return math.sqrt((errors.absolute / steering).max()) if self.by_value else lagging
+    def _local_residual(self) -> float:
+        """A relative residual that comes free, but lags a sweep behind."""
+        return self._dmrg.report.local_residual / self._steering_scale()
 
-    def _doubt(self) -> None:
-        """A stiff part, such as a penalty, may hide a slow fall. So it takes a few quiet sweeps of thorough solves."""
-        if not self._errors.is_doubted:
-            self.local.is_stiff, self._errors.is_doubted, self._streak = True, True, 0
-        if self._streak < _QUIET_SWEEPS:
-            self._monitor.forget_best()
+    def _steering_distance(self) -> float:
+        """The error that the schedule works to lower. It includes the guard vectors' values."""
+        steering = self.scales.steering
+        residuals = np.array(self._local_residual()) if self._residuals is None else self._residuals / steering
+        return self._test.as_distance(self._test.error(self.estimate.errors / steering, residuals))
 
-    def _choose_precision(self, schedule: Schedule) -> None:
-        scale = max(self._size, np.abs(self.values).max())
-        is_coarse = self._lagging / math.sqrt(self.environments.count) > _SINGLE_ABOVE * scale > _SINGLE_ABOVE**3
-        self.is_rough = (
-            is_coarse and not self.local.is_stiff and not (self._monitor.iterations > 2 and schedule.is_slow)
-        )
+    def _rounding_error(self) -> float:
+        return self._pencil.rounding_error(self._dmrg.values, self._dtype)
 
-    def _release_guards(self) -> None:
-        errors, count = self._errors, self._count
-        lowest = self.values - _GUARD_MARGIN * (errors.absolute - errors.noise)
-        bar = self.values[count - 1] - self._monitor.rtol * errors.scales(self._value_rtol)[count - 1]
-        needed = [k + 1 for k in range(count, len(lowest)) if lowest[k] < bar and not self.truncation.is_capped]
-        if (kept := max(needed, default=count)) < len(self.values):
-            self.keep(kept)
-            errors.add(self.values)
-            self.truncation.is_capped = False  # without the guards, the rank may be enough
-
-    @property
-    def is_spent(self) -> bool:
-        errors = self._errors
-        return self.truncation.is_capped and bool((errors.to_come <= _SETTLED * errors.absolute).all())
-
-    def _offer(self) -> np.ndarray:
-        """Measure the residuals. Each also shows that its value is at least so far from an eigenvalue."""
-        errors, x = self._errors, adopt_blocks(self.environments.blocks())
-        expected = self._lagging / 10  # a sweep's usual gain
-        residuals = residual_norms(*self.environments.towards_active(), self.values, self._size, expected)
-        spread = 4 * max(self._size, np.abs(self.values).max(), np.finfo(float).tiny)
-        errors.absolute = np.maximum(errors.absolute, residuals * (residuals / spread))
-        residual = float((residuals / errors.scales(self._value_rtol)).max())
-        self._monitor.offer(x, residual, self.value_error if self.by_value else None)
-        self._monitor.record(residual, x.rank, estimated=False)
+    def _measure_residuals(self) -> np.ndarray:
+        """The absolute residual norms. They also go into the estimate, and to the monitor."""
+        environments = self._dmrg.environments
+        norm = self._pencil.norm
+        expected = _USUAL_RATE * self._dmrg.report.local_residual
+        residuals = residual_norms(*environments.towards_active(), self._dmrg.values, norm, expected)
+        self.estimate = self.estimate.with_residuals(residuals, norm)
+        self._monitor.record((residuals / self.scales.reported).max(), environments.rank, estimated=False)
         return residuals
 
-    def _message(self, result: Result, is_guarded: bool) -> str:
-        figures = f"residual {result.residual:.2e}, estimated error of the values {self.value_error:.1e}"
-        figures += f", after {result.iterations} sweeps"
-        if self._errors.are_zero(self._value_rtol).any():
-            figures += f"; a value cannot be told from zero, so its figures are relative to ‖A‖ ≈ {self._size:.1e}"
+    def _have_values_settled(self) -> bool:
+        return bool((self.estimate.remaining_decrease <= _SETTLED_FRACTION * self.estimate.errors).all())
+
+    def _is_held_up_by_rounding(self) -> bool:
+        """Whether the tolerance is below the rounding error, and the values are as good as that allows."""
+        estimate = self.estimate
+        is_too_fine = self._test.tolerance * self._steering_scale() < estimate.rounding_error
+        is_decided = self.scales.is_zero | (np.abs(estimate.values) > _SURELY_NONZERO * estimate.resolution)
+        return is_too_fine and bool((is_decided & (estimate.errors <= estimate.resolution)).all())
+
+    # Guard vectors
+
+    def _release_guards(self) -> None:
+        """Keep the guard vectors up to the last that might still end below a wanted value, while rank is to spare."""
+        truncation = self._dmrg.truncation
+        kept = self._count
+        if not truncation.is_capped:
+            tolerance = self._test.tolerance * self.scales.reported[self._count - 1]
+            kept = vectors_to_keep(self.estimate, self._count, tolerance)
+        if kept < len(self._dmrg.values):
+            self._keep_lowest(kept)
+            # The rank may be enough for fewer vectors.
+            truncation.is_capped = False
+
+    def _keep_lowest(self, count: int) -> None:
+        self._dmrg.keep_lowest(count)
+        self.estimate = self.estimate.lowest(count)
+
+    # Reporting
+
+    def _with_values(self, step: Step) -> Step:
+        detailed = EigenStep(*step)
+        detailed.values = self.estimate.values[: self._count]
+        detailed.value_error = self.value_error
+        return detailed
+
+    def _result(self, status: Status, had_guards: bool) -> Result:
+        residuals = self._residuals
+        if residuals is None:
+            residuals = self._measure_residuals()
+        vectors = adopt_blocks(self._dmrg.environments.blocks())
+        residual = float((residuals / self.scales.reported).max())
+        result = self._monitor.concluded(vectors, residual, self._error(residuals), status)
+        return dataclasses.replace(result, estimated=False, message=self._message(result, had_guards))
+
+    def _message(self, result: Result, had_guards: bool) -> str:
+        summary = (
+            f"residual {result.residual:.2e}, estimated error of the values {self.value_error:.1e}, "
+            f"after {result.iterations} sweeps"
+        )
+        if self.scales.is_zero.any():
+            summary += (
+                f"; a value cannot be told from zero, so its errors are relative to ‖A‖ ≈ {self._pencil.norm:.1e}"
+            )
         if result.converged:
-            return f"eigsh converged: {figures}" + "; it stopped before it had ruled out a lower level" * is_guarded
-        tolerance = f"{'value_rtol' if self.by_value else 'rtol'} {self._monitor.rtol:.2g}"
-        return f"eigsh did not converge to {tolerance} ({figures}); {_ADVICE[result.status]}"
+            caveat = "; it stopped before it had ruled out a lower level" if had_guards else ""
+            return f"eigsh converged: {summary}{caveat}"
+        if self._test.name == "value_rtol" and self.value_error <= self._test.tolerance:
+            summary += "; the residual is too large to confirm that estimate"
+        tolerance = f"{self._test.name} {self._test.tolerance:.2g}"
+        return f"eigsh did not converge to {tolerance} ({summary}); {_ADVICE[result.status]}"
+
+
+def _guard_count(count: int, max_rank: int | None) -> int:
+    """About half as many again, unless the wanted vectors need all of `max_rank`."""
+    if max_rank is not None and max_rank <= 2 * count:
+        return 0
+    return min(1 + count // 2, _MAX_GUARDS)
+
+
+def vectors_to_keep(estimate: ValueEstimate, count: int, tolerance: float) -> int:
+    """`count`, and the guard vectors up to the last whose value might end more than `tolerance` below a wanted one."""
+    lowest_possible = estimate.values - _GUARD_MARGIN * (estimate.errors - estimate.rounding_error)
+    might_end_below = lowest_possible < estimate.values[count - 1] - tolerance
+    return max((k + 1 for k in range(count, len(estimate.values)) if might_end_below[k]), default=count)

@@ -1,8 +1,12 @@
-"""A start that has looked along the whole chain, since local updates alone stay in the first valley that they find.
+"""The first iterate of DMRG. Local updates alone would stay in the first local minimum that they find.
 
-From one end, each basis keeps the lowest states of all that lies behind it, for each of several random product
-states ahead of it. For a classical chain that is dynamic programming, and exact. In general it keeps the sectors
-that compete, where a sweep would have settled on one.
+The start grows a block from one end, an axis at a time, and keeps its lowest states, as Wilson's numerical
+renormalisation group does. A block alone has the wrong boundary. So it is diagonalised under several boundary
+conditions and keeps the lowest states of them all, as in White and Noack, Phys. Rev. Lett. 68 (1992). Here a boundary
+condition is a product state on the remaining axes.
+
+For a classical chain this is dynamic programming, and exact. In general it keeps the symmetry sectors that compete,
+where a sweep would have settled on one.
 """
 
 import math
@@ -10,91 +14,212 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowrank.expectations import expectation
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_train
+from lowrank.internal import adopt_cores, adopt_train, cores_of
 from lowrank.kernels import dense, ranges, triangular
+from lowrank.operators.axes import AxisOperator
 from lowrank.operators.cores import Core, half_product
+from lowrank.runtime.memory import require_memory
+from lowrank.runtime.randomness import generator
 
-_FUTURES = 16  # half are basis states, which cover every setting of the next three binary axes
-_SHORT_AXIS = 8  # on one, the other half are extremes of its terms, for a chain that is diagonal in another basis
-_LARGEST = 400  # rows of a dense eigenproblem for each future; a larger axis starts from random vectors instead
-_ALL_FUTURES_BELOW = 64  # rows; larger eigenproblems would make the start dearer than the sweeps
-_COMFORTABLE = 48  # up to so many rows, the eigenproblems cost less than a sweep
+# The first sweeps cannot find a symmetry sector that the starting basis lacks.
+_MIN_RANK = 8
+# Each level needs a block state for each state of a binary next axis, and as many again for its fluctuations. Many
+# levels share the latter, so there are at most so many of them.
+_STATES_PER_LEVEL = 2
+_MAX_FLUCTUATION_STATES = 16
+# The weight of the first level that is not wanted. It only fills what rank is left.
+_SPARE_LEVEL_WEIGHT = 0.1
+# A direction with a smaller singular value is common to all boundary conditions up to rounding, and adds nothing.
+_NEGLIGIBLE_WEIGHT = 1e-6
+
+# Half of the product states are basis states, which cover every setting of the next three binary axes.
+_BOUNDARY_STATES = 16
+# On an axis up to this size, the other half are extreme eigenvectors of its terms. They serve a chain that is diagonal
+# in another basis. On a longer axis they are random.
+_MAX_SHORT_AXIS = 8
+# A block's eigenproblems get fewer boundary states for each so many rows, or they would cost more than the sweeps.
+_ROWS_FOR_ALL_BOUNDARIES = 64
+_MIN_BOUNDARY_PAIRS = 2
+
+# Eigenproblems of up to so many rows cost less than a sweep. A long axis is reduced to fit, but keeps a few modes.
+_CHEAP_ROWS = 48
+_MIN_MODES = 4
+# A longer axis is too costly to diagonalise, and is reduced to random modes.
+_MAX_DIAGONALISED_AXIS = 400
+# Each higher mode of an axis counts this much less than the one before it.
+_MODE_DECAY = 0.5
+
+# With M, Newton's method finds a shift near the lowest value. One digit is enough, and takes a few steps.
+_MAX_NEWTON_STEPS = 6
+_SHIFT_RTOL = 0.1
 
 
 def random_train(shape: Sequence[int], rank: int, dtype: np.dtype, rng: np.random.Generator) -> TensorTrain:
+    """A train of norm 1 with Gaussian cores."""
     ranks = [1, *[rank] * (len(shape) - 1), 1]
     cores = [dense.gaussian(rng, size, dtype) / math.sqrt(size[0] * size[1]) for size in zip(ranks, shape, ranks[1:])]
     train = adopt_train(cores)
     return train / train.norm()
 
 
-def _futures(cores: Sequence[Core], dtype: np.dtype, rng: np.random.Generator) -> list[np.ndarray]:
-    """For each bond, the expectation of each of the operator's right parts (rows) in each product state (columns).
+def first_iterate(
+    A: AxisOperator, M: AxisOperator | None, count: int, guesses: Sequence[TensorTrain], dtype: np.dtype
+) -> list[Sequence[np.ndarray]]:
+    """The cores of at least `count` trains, the `guesses` among them, in the form that `Environments` takes."""
+    shape = A.row_shape
+    rank = _starting_rank(count)
+    require_memory(
+        count * _largest_core(shape, rank), dtype, "the block core that holds all the eigenvectors", "lower k"
+    )
+    rng = generator()
+    operator = cores_of(A) if M is None else _shifted_cores(A, M, dtype, rng)
+    states = lowest_block_states(operator, count, rank, dtype, rng)
+    # The first axis and its neighbour's basis may have room for fewer states than are needed.
+    fillers = [random_train(shape, 2, dtype, rng) for _ in range(count - len(states[0]))]
+    return [*(train.cores for train in (*guesses, *fillers)), states]
 
-    They come in pairs that differ on the next axis, so that any first few pull the past in opposite directions.
+
+def _starting_rank(count: int) -> int:
+    states = _STATES_PER_LEVEL * count
+    return max(_MIN_RANK, states + min(states, _MAX_FLUCTUATION_STATES))
+
+
+def _largest_core(shape: Sequence[int], rank: int) -> int:
+    """The number of its entries, in a train of this rank."""
+
+    def ranks_from_end(sizes: Sequence[int]) -> list[int]:
+        ranks = [1]
+        for size in sizes[:-1]:
+            ranks.append(min(rank, ranks[-1] * size))
+        return ranks
+
+    left_ranks = ranks_from_end(shape)
+    right_ranks = ranks_from_end(shape[::-1])[::-1]
+    return max(map(math.prod, zip(left_ranks, shape, right_ranks)))
+
+
+def _shifted_cores(A: AxisOperator, M: AxisOperator, dtype: np.dtype, rng: np.random.Generator) -> Sequence[Core]:
+    """A − σM for a σ near the lowest value. Its lowest vectors are the pencil's, where those of A may be its highest.
+
+    Taking for σ the Rayleigh quotient of the lowest vector of A − σM is Newton's method for λ_min(A − σM) = 0.
     """
-    latest, period, half = np.ones((1, _FUTURES), dtype), 1, _FUTURES // 2
-    futures, counting = [latest], np.arange(half)
-    for core in cores[:0:-1]:
+    A = adopt_cores(cores_of(A))
+    M = adopt_cores(cores_of(M))
+    x = random_train(A.row_shape, 1, dtype, rng)
+    previous_shift = math.inf
+    for _ in range(_MAX_NEWTON_STEPS):
+        shift = expectation(A, x).real / (expectation(M, x).real or 1)
+        cores = cores_of(A - shift * M)
+        if previous_shift - shift < _SHIFT_RTOL * abs(shift):
+            break
+        previous_shift = shift
+        x = adopt_train(lowest_block_states(cores, 1, _MIN_RANK, dtype, rng))
+    return cores
+
+
+def lowest_block_states(
+    operator: Sequence[Core], count: int, rank: int, dtype: np.dtype, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Cores of ranks up to `rank`. The first has a row for each of up to `count` orthonormal trains."""
+    # The block grows from the last axis, so that the first sweep can start at the first.
+    mirrored = [core.flipped for core in reversed(operator)]
+    environment = np.ones((1, 1, 1), dtype)
+    cores = []
+    for core, boundaries in zip(mirrored, _boundary_environments(mirrored, dtype, rng)):
+        block_rank = len(environment)
         size = core.shape[1]
-        states = dense.gaussian(rng, (size, _FUTURES), dtype).astype(dtype)
-        if dtype.kind == "c":
-            states += 1j * dense.gaussian(rng, states.shape, dtype)
-        period = period if period * size <= half else 1
-        if size <= _SHORT_AXIS:
-            weights = rng.standard_cauchy((core.shape[0], half // 2)).astype(states.real.dtype)
-            matrices = np.einsum("am,aijb,bm->mij", weights, core.to_dense(), latest[:, half::2])
-            extremes = np.linalg.eigh(matrices + matrices.conj().swapaxes(1, 2))[1][:, :, [0, -1]]
-            states[:, half:] = np.hstack(list(extremes))
-        states[:, :half] = np.arange(size)[:, None] == rng.permutation(size)[counting // period % size]
-        states = states / dense.column_norms(states)
-        latest = np.einsum("aim,im->am", core.flipped.times(latest[:, None, :] * states), states.conj())
-        pairs = np.argsort(counting % period, kind="stable").reshape(-1, 2), half + counting.reshape(-1, 2)
-        futures.append(latest[:, np.hstack(pairs).ravel()])
-        period *= size
-    return futures[::-1]
+
+        # The block's states times the modes of the new axis span the enlarged block.
+        mode_count = max(_CHEAP_ROWS // block_rank, count + 1, _MIN_MODES)
+        modes = _axis_modes(core, environment, boundaries, mode_count, rng)
+        enlarged = np.kron(np.eye(block_rank, dtype=dtype), modes)
+        rows = enlarged.shape[1]
+        half = half_product(environment, core, enlarged.reshape(block_rank, size, rows))
+        enlarged_environment = dense.matmul(dense.adjoint(enlarged), half).reshape(rows, -1, rows)
+
+        if len(cores) == len(mirrored) - 1:
+            basis = np.linalg.eigh(enlarged_environment[:, 0])[1][:, :count]
+        else:
+            pairs = max(_BOUNDARY_STATES // 2 // (1 + rows // _ROWS_FOR_ALL_BOUNDARIES), _MIN_BOUNDARY_PAIRS)
+            matrices = np.einsum("sbr,bm->msr", enlarged_environment, boundaries[:, : 2 * pairs])
+            basis = _common_lowest_states(matrices, count, rank)
+        cores.append(dense.matmul(enlarged, basis).reshape(block_rank, size, -1))
+        environment = np.tensordot(basis.conj(), enlarged_environment @ basis, (0, 0))
+    return [core.T for core in reversed(cores)]
 
 
-def _lowest(matrices: np.ndarray, count: int, rank: int) -> np.ndarray:
+def _common_lowest_states(matrices: np.ndarray, count: int, rank: int) -> np.ndarray:
     """At most `rank` orthonormal columns that come nearest to holding the `count` lowest vectors of every matrix."""
     if matrices.shape[1] <= rank:
         return np.eye(matrices.shape[1], dtype=matrices.dtype)
     vectors = np.linalg.eigh(matrices)[1][:, :, : count + 1]
-    vectors[:, :, count:] *= 0.1  # one more level fills what room is left
-    u, values, _ = ranges.svd(np.hstack(list(vectors)))
-    return u[:, : min(rank, ranges.rank_for(values, 1e-6))]
+    vectors[:, :, count:] *= _SPARE_LEVEL_WEIGHT
+    states, weights, _ = ranges.svd(np.hstack(list(vectors)))
+    return states[:, : min(rank, ranges.rank_for(weights, _NEGLIGIBLE_WEIGHT))]
 
 
-def explored(
-    cores: Sequence[Core], count: int, rank: int, dtype: np.dtype, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Cores of ranks up to `rank`. The first has a row for each of up to `count` orthonormal trains."""
-    cores, made, left = [core.flipped for core in reversed(cores)], [], np.ones((1, 1, 1), dtype)
-    for position, (core, future) in enumerate(zip(cores, _futures(cores, dtype, rng))):
-        (before, _, _), size, is_last = left.shape, core.shape[1], position == len(cores) - 1
-        modes = _modes(core, left, future, max(_COMFORTABLE // before, count + 1, 4), rng)
-        trial = np.einsum("ab,ij->aibj", np.eye(before, dtype=dtype), modes).reshape(before * size, -1)
-        halves = dense.matmul(dense.adjoint(trial), half_product(left, core, trial.reshape(before, size, -1)))
-        halves = halves.reshape(len(halves), -1, len(halves))
-        afforded = 1 if is_last else 2 * max(_FUTURES // 2 // (1 + len(halves) // _ALL_FUTURES_BELOW), 2)
-        matrices = np.einsum("sbr,bm->msr", halves, future[:, :afforded])
-        basis = np.linalg.eigh(matrices[0])[1][:, :count] if is_last else _lowest(matrices, count, rank)
-        made.append(dense.matmul(trial, basis).reshape(before, size, -1))
-        left = np.tensordot(basis.conj(), halves @ basis, (0, 0))
-    return [core.T for core in reversed(made)]
+def _boundary_environments(operator: Sequence[Core], dtype: np.dtype, rng: np.random.Generator) -> list[np.ndarray]:
+    """For each bond, the right environments of the product states: a row for each channel and a column for each state.
+
+    The columns come in pairs that differ on the next axis, so that any first few pull the block in opposite directions.
+    """
+    half = _BOUNDARY_STATES // 2
+    numbers = np.arange(half)
+    environment = np.ones((1, _BOUNDARY_STATES), dtype)
+    by_bond = [environment]
+    # Basis state m takes the digits of m on successive axes. This is the place value of the next digit.
+    place = 1
+    for core in operator[:0:-1]:
+        size = core.shape[1]
+        if place * size > half:
+            place = 1
+
+        states = dense.gaussian(rng, (size, _BOUNDARY_STATES), dtype).astype(dtype)
+        if dtype.kind == "c":
+            states += 1j * dense.gaussian(rng, states.shape, dtype)
+        if size <= _MAX_SHORT_AXIS:
+            states[:, half:] = _extreme_states(core, environment[:, half::2], rng)
+        digits = numbers // place % size
+        states[:, :half] = np.arange(size)[:, None] == rng.permutation(size)[digits]
+        states = states / dense.column_norms(states)
+
+        images = core.flipped.times(environment[:, None, :] * states)
+        environment = np.einsum("aim,im->am", images, states.conj())
+        basis_pairs = np.argsort(numbers % place, kind="stable").reshape(-1, 2)
+        other_pairs = half + numbers.reshape(-1, 2)
+        by_bond.append(environment[:, np.hstack([basis_pairs, other_pairs]).ravel()])
+        place *= size
+    return by_bond[::-1]
 
 
-def _modes(core: Core, left: np.ndarray, future: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """At most so many vectors that stand for a large axis: its lowest states, between pasts and futures."""
-    size, dtype = core.shape[1], left.dtype
-    if size <= most:
+def _extreme_states(core: Core, environments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each right environment, the lowest and the highest eigenvector of a random mixture of the axis's terms."""
+    # With heavy-tailed weights, one term usually dominates.
+    weights = rng.standard_cauchy((core.shape[0], environments.shape[1])).astype(environments.real.dtype)
+    matrices = np.einsum("am,aijb,bm->mij", weights, core.to_dense(), environments)
+    vectors = np.linalg.eigh(matrices + matrices.conj().swapaxes(1, 2))[1]
+    return np.hstack(list(vectors[:, :, [0, -1]]))
+
+
+def _axis_modes(
+    core: Core, environment: np.ndarray, boundaries: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """At most `count` columns that stand for an axis: its lowest states between block states and boundary states."""
+    size = core.shape[1]
+    dtype = environment.dtype
+    if size <= count:
         return np.eye(size, dtype=dtype)
-    if size > _LARGEST:
-        return triangular.qr(np.hstack([np.ones((size, 1), dtype), dense.gaussian(rng, (size, most - 1), dtype)]))[0]
-    count = max(min(_FUTURES, _FUTURES * _COMFORTABLE // size // 2), 2)
-    pasts = np.einsum("sas->as", left)[:, rng.integers(len(left), size=count)]
-    weights = np.einsum("am,atb,bm->mt", pasts, core.coefficients, future[:, rng.permutation(_FUTURES)[:count]])
+    if size > _MAX_DIAGONALISED_AXIS:
+        columns = np.hstack([np.ones((size, 1), dtype), dense.gaussian(rng, (size, count - 1), dtype)])
+        return triangular.qr(columns)[0]
+
+    samples = max(min(_BOUNDARY_STATES, _BOUNDARY_STATES * _CHEAP_ROWS // size // 2), 2)
+    lefts = np.einsum("sas->as", environment)[:, rng.integers(len(environment), size=samples)]
+    rights = boundaries[:, rng.permutation(_BOUNDARY_STATES)[:samples]]
+    weights = np.einsum("am,atb,bm->mt", lefts, core.coefficients, rights)
     matrices = np.tensordot(weights, np.array([factor.dense() for factor in core.factors]), 1).astype(dtype)
-    vectors = np.linalg.eigh(matrices)[1][:, :, :most] * 0.5 ** np.arange(most, dtype=left.real.dtype)
-    return ranges.svd(np.hstack(list(vectors)))[0][:, :most]
+    vectors = np.linalg.eigh(matrices)[1][:, :, :count]
+    vectors = vectors * _MODE_DECAY ** np.arange(count, dtype=environment.real.dtype)
+    return ranges.svd(np.hstack(list(vectors)))[0][:, :count]

@@ -1,0 +1,105 @@
+"""The operators of A v = λ M v, checked, and the size of their rounding errors."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank import algebra, checks
+from lowrank.errors import InputError, InputTypeError
+from lowrank.internal import adopt_cores, adopt_terms, cores_of, terms_of
+from lowrank.kernels import dense
+from lowrank.operators.axes import AxisOperator
+from lowrank.operators.convert import Matrix, as_operator
+from lowrank.operators.cores import Core
+from lowrank.operators.factor import Factor
+from lowrank.operators.kinds import OperatorLike
+from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.runtime.randomness import generator
+from lowrank.solvers.eigen.start import random_train
+
+
+class Pencil(NamedTuple):
+    """`M` is None for the identity. `A_norm` and `M_norm` are their gains on a random vector."""
+
+    A: AxisOperator
+    M: AxisOperator | None
+    A_norm: float
+    M_norm: float
+
+    @property
+    def norm(self) -> float:
+        """The size of a typical eigenvalue, which stands in for the largest."""
+        return self.A_norm / self.M_norm
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.A.row_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.A.dtype if self.M is None else np.result_type(self.A.dtype, self.M.dtype)
+
+    @property
+    def cores(self) -> list[Sequence[Core]]:
+        """Those of A, and then those of M if there is one."""
+        return [cores_of(operator) for operator in (self.A, self.M) if operator is not None]
+
+    def rounding_error(self, values: np.ndarray, dtype: np.dtype) -> float:
+        """The absolute error of computed eigenvalues. Each core adds two roundings, and they add in squares."""
+        largest = max(self.norm, float(np.abs(values).max()))
+        return 2 * dense.epsilon(dtype) * math.sqrt(len(self.shape)) * largest
+
+    def weakest_term(self) -> float:
+        """The size of A's smallest Kronecker term, in the units of the eigenvalues. It is infinite for a TTOperator."""
+        if not isinstance(self.A, KroneckerOperator):
+            return math.inf
+        size_of = cache(_weakest_row)
+        sizes = [abs(weight) * math.prod(map(size_of, factors)) for weight, factors in terms_of(self.A)]
+        return min((size for size in sizes if size > 0), default=math.inf) / self.M_norm
+
+
+def _weakest_row(factor: Factor) -> float:
+    """A high potential may share a factor with the couplings that it swamps. A diagonal factor has no couplings."""
+    if not factor.is_explicit:
+        return 1.0
+    row_sums = np.ravel(abs(factor.matrix).sum(axis=1))
+    if factor.diagonal is not None:
+        return float(row_sums.max())
+    return float(row_sums.min(where=row_sums > 0, initial=np.inf))
+
+
+def as_pencil(A: OperatorLike, M: OperatorLike | None) -> Pencil:
+    """Refuses operators that are not Hermitian. An indefinite `M` shows only later, in a local problem."""
+    operator, norm = _hermitian(A, "A")
+    if M is None:
+        return Pencil(operator, None, norm, 1.0)
+    mass, mass_norm = _hermitian(M, "M")
+    checks.require_same_shape(operator.row_shape, mass.row_shape)
+    if not mass_norm > 0:
+        raise InputError("M must be positive definite")
+    return Pencil(operator, mass, norm, mass_norm)
+
+
+def _hermitian(value: OperatorLike, name: str) -> tuple[AxisOperator, float]:
+    """The operator, and its gain on a random vector."""
+    operator = as_operator(value, name)
+    if isinstance(operator, Matrix):
+        operator = adopt_terms(terms_of(operator))
+    if not isinstance(operator, AxisOperator) or operator.row_shape != operator.column_shape:
+        raise InputTypeError(f"eigsh needs a square KroneckerOperator or TTOperator, not {operator!r}")
+    probe = random_train(operator.row_shape, 1, operator.dtype, generator())
+    image = algebra.evaluate(operator.apply(probe))
+    norm = algebra.norm(image)
+    try:
+        skew = algebra.norm(image - adopt_cores(cores_of(operator)).H @ probe)
+    except (NotImplementedError, TypeError):
+        # A matrix-free factor may have no transpose. If it is not Hermitian, the residual will stay large.
+        return operator, norm
+    if skew > math.sqrt(dense.epsilon(operator.dtype)) * norm:
+        raise InputError(
+            f"eigsh needs a Hermitian operator, but ‖({name} − {name}ᴴ)x‖ is {skew / norm:.1e} of ‖{name}x‖"
+        )
+    return operator, norm
