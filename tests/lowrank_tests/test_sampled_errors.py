@@ -39,8 +39,7 @@ def test_the_global_generator_is_neither_read_nor_advanced():
 
 
 def test_amens_sampled_residual_is_the_true_one(monkeypatch):
-    monkeypatch.setattr(residual, "_EXACT_WORK", 0)
-    monkeypatch.setattr(residual, "_EXACT_OPERATOR_RANK", 0)
+    monkeypatch.setattr(residual.Residual, "measure", residual.Residual.sketched)
     D = 2.1 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
     A = lr.KroneckerOperator.from_terms([8] * 4, [(1, {k: D}) for k in range(4)])
     b = lr.TensorTrain([np.ones((1, 8, 1))] * 4)

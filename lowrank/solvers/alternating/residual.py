@@ -1,4 +1,4 @@
-"""The residual of a system of trains, without forming its cores."""
+"""The norm of the residual of a linear system of trains: exact where that is cheap, and else from random sketches."""
 
 import math
 from collections.abc import Sequence
@@ -18,25 +18,29 @@ from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.runtime.randomness import Measured, generator, sampled_norm
 from lowrank.solvers.system import System
 
-_EXACT_WORK = 2e9  # an exact norm of this many operations takes no noticeable time
-_EXACT_OPERATOR_RANK = 6  # up to here it costs no more than a few sweeps
-_REPLICATES = 6  # the fewest sketches whose spread says something about their error
-_PRECONDITIONED_COST = 16  # a preconditioned residual has to be formed, at twice the rank or more
+# An exact norm of this many operations takes no noticeable time.
+_MAX_EXACT_WORK = 2e9
+# Up to this rank of the operator, an exact norm costs no more than a few sweeps.
+_MAX_EXACT_OPERATOR_RANK = 6
+# A preconditioned residual has to be formed, at twice the rank or more, which costs this many times as much.
+_PRECONDITIONED_COST = 16
+# The fewest sketches whose spread says something about their error.
+_REPLICATES = 6
+# The variance of a sketch grows with the number of axes over its rank, so long trains need a higher rank.
+_MIN_SKETCH_RANK = 16
+_AXES_PER_SKETCH_RANK = 3
 
 
 class Residual:
+    """`blocks` lists the operator's nonzero blocks, each with its row and column."""
+
     def __init__(self, system: System, blocks: Sequence[tuple[int, int, AxisOperator]]) -> None:
-        self._system, self._blocks = system, blocks
+        self._system = system
+        self._blocks = blocks
         self._rng = generator()
 
-    @cached_property
-    def _masks(self) -> list[tuple[list[Core], bool]]:
-        """The projector onto each group of the mean-based preconditioner, and whether that is a single column."""
-        assert isinstance(self._system.preconditioner, MeanBased)
-        groups = self._system.preconditioner.part.groups
-        return [(groups.indicator(group), groups.size(group) == 1) for group in range(len(groups))]
-
     def chains(self, x: Sequence[TensorTrain]) -> list[Chain]:
+        """Each block of b − A x, with its cores unformed."""
         chains: list[Chain] = []
         for row, rhs in enumerate(blocks_of(self._system.rhs)):
             products = [Applied(cores_of(block), chain_of(x[j])) for i, j, block in self._blocks if i == row]
@@ -44,30 +48,56 @@ class Residual:
         return chains
 
     def measure(self, x: Sequence[TensorTrain]) -> Measured:
-        """The relative residual: exact where that is cheap, or where no sketch can follow the preconditioner."""
-        system, chains = self._system, self.chains(x)
-        work = sum(n * r * s * max(r, s) for c in chains for n, r, s in zip(c.shape, c.ranks, c.ranks[1:]))
-        operator_rank = max(core.shape[3] for *_, block in self._blocks for core in cores_of(block))
-        is_cheap = work * (_PRECONDITIONED_COST if system.left else 1) < _EXACT_WORK or len(chains[0].shape) == 1
-        if system.left and (is_cheap or not isinstance(system.preconditioner, MeanBased)):
+        """The relative residual, preconditioned if the system is so from the left."""
+        return self.sketched(x) if self._is_worth_sketching(self.chains(x)) else self.exact(x)
+
+    def exact(self, x: Sequence[TensorTrain]) -> Measured:
+        system = self._system
+        if system.left:
             return Measured(system.relative_residual(like(system.rhs, x)))
-        if not system.left and (is_cheap or operator_rank <= _EXACT_OPERATOR_RANK):
-            return Measured(math.hypot(*map(rounding.norm, chains)) / system.rhs_norm)
-        norms = np.array([self._sampled_norm(chains) / system.rhs_norm for _ in range(_REPLICATES)])
+        return Measured(math.hypot(*map(rounding.norm, self.chains(x))) / system.rhs_norm)
+
+    def sketched(self, x: Sequence[TensorTrain]) -> Measured:
+        """An estimate, with its upper confidence bound."""
+        chains = self.chains(x)
+        norms = np.array([self._norm_of_one_sketch(chains) / self._system.rhs_norm for _ in range(_REPLICATES)])
         return sampled_norm(norms**2 / _REPLICATES)
 
-    def _sampled_norm(self, chains: list[Chain]) -> float:
-        width, seed = max(16, len(chains[0].shape) // 3), int(self._rng.integers(2**63))
-        mean = self._system.preconditioner if self._system.left else None
+    def _is_worth_sketching(self, chains: Sequence[Chain]) -> bool:
+        if len(chains[0].shape) == 1:
+            return False
+        work = sum(n * r * s * max(r, s) for c in chains for n, r, s in zip(c.shape, c.ranks, c.ranks[1:]))
+        if self._system.left:
+            # No other preconditioner can be applied to a sketch.
+            return isinstance(self._system.preconditioner, MeanBased) and _PRECONDITIONED_COST * work >= _MAX_EXACT_WORK
+        operator_rank = max(core.shape[3] for *_, block in self._blocks for core in cores_of(block))
+        return work >= _MAX_EXACT_WORK and operator_rank > _MAX_EXACT_OPERATOR_RANK
 
-        def samples(masked: Sequence[Chain], width: int) -> list[np.ndarray]:  # all blocks must meet the same probes
-            return [sketching.sampled_first_core(chain, width, generator(seed)) for chain in masked]
+    def _norm_of_one_sketch(self, chains: Sequence[Chain]) -> float:
+        rank = max(_MIN_SKETCH_RANK, len(chains[0].shape) // _AXES_PER_SKETCH_RANK)
+        # The preconditioner mixes the blocks, so all must meet the same random vectors.
+        seed = int(self._rng.integers(2**63))
 
-        if not isinstance(mean, MeanBased):
-            return math.hypot(*map(dense.frobenius, samples(chains, width)))
+        def sketches(blocks: Sequence[Chain], rank: int) -> list[np.ndarray]:
+            return [sketching.sampled_first_core(chain, rank, generator(seed)) for chain in blocks]
+
+        if not self._system.left:
+            return math.hypot(*map(dense.frobenius, sketches(chains, rank)))
+
+        # The preconditioner has one solver on the first axis for each group of columns.
         solved = []
-        for group, solver in enumerate(mean.solvers):
-            mask, alone = self._masks[group]
-            masked: list[Chain] = [Applied([identity_core(chain.shape[0]), *mask], chain) for chain in chains]
-            solved += solver.solve(samples(masked, 1 if alone else width))
+        for solver, (projector, is_one_column) in zip(self._mean_based.solvers, self._group_projectors):
+            projected = [Applied([identity_core(chain.shape[0]), *projector], chain) for chain in chains]
+            solved += solver.solve(sketches(projected, 1 if is_one_column else rank))
         return math.hypot(*map(dense.frobenius, solved))
+
+    @property
+    def _mean_based(self) -> MeanBased:
+        assert isinstance(self._system.preconditioner, MeanBased)
+        return self._system.preconditioner
+
+    @cached_property
+    def _group_projectors(self) -> list[tuple[list[Core], bool]]:
+        """The projector onto each group of columns, and whether that is a single column."""
+        groups = self._mean_based.part.groups
+        return [(groups.indicator(group), groups.size(group) == 1) for group in range(len(groups))]
