@@ -1,6 +1,5 @@
 """Exact inverses, by factorisation."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,59 @@ from lowrank.operators.convert import as_operator
 from lowrank.operators.factor import Factor, Inverse
 from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.kronecker import KroneckerOperator, Term
-from lowrank.sparse.protocol import Factorize, solver_for
+from lowrank.sparse.protocol import Factorize, Solver, solver_for
 
 
 def inverse(operator: OperatorLike, *, factorize: Factorize | None = None) -> Operator:
-    """The inverse of a matrix or an operator, as an operator.
+    """The inverse of a matrix or an operator, by factorisation.
 
-    A single Kronecker product is inverted factor by factor, and the inverse keeps ranks. Anything else is assembled
-    and factorised as a whole, and the inverse acts on arrays only. `factorize` is as in `mean_based`.
+    Parameters
+    ----------
+    operator : Operator, sparse array or array_like
+        A square matrix or operator whose entries are known.
+    factorize : callable, optional
+        ``factorize(matrix)`` returns a solver for a matrix, in one of the forms under Notes. The default is an LU
+        factorisation.
+
+    Returns
+    -------
+    Operator
+        A single Kronecker product is inverted factor by factor, and its inverse keeps ranks. Anything else is
+        assembled and factorised as a whole, and its inverse acts on arrays only.
+
+    Raises
+    ------
+    InputError
+        If `operator` is not square.
+    SingularError
+        If a pivot is zero.
+    MemoryError
+        If the factors cannot fit.
+
+    Notes
+    -----
+    Every function that takes `factorize` uses it in the same way. It gets a CSR array, or a NumPy array if the matrix
+    is dense, and returns one of these:
+
+    - a `Multigrid`, or a `BatchLU` of one matrix;
+    - an object with ``solve_block(block, transposed)``, which gets all columns at once, and solves with the transpose,
+      not conjugated, if ``transposed`` is true;
+    - an object with ``matvec(vector)`` or ``solve(vector)``, or a function of one vector. For the transpose,
+      `factorize` is then called again.
+
+    The solver of a real matrix gets real right-hand sides only.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> import lowrank as lr
+    >>> A = sp.csr_array([[2.0, -1.0], [-1.0, 2.0]])
+    >>> (lr.inverse(A) @ np.array([3.0, 0.0])).round(6).tolist()
+    [2.0, 1.0]
+    >>> P = lr.inverse(A, factorize=lambda matrix: sp.linalg.splu(matrix.tocsc()))
+    >>> (P @ np.array([3.0, 0.0])).round(6).tolist()
+    [2.0, 1.0]
     """
     operator = as_operator(operator, "operator")
     if not shape_of(operator) or operator.shape[0] != operator.shape[1]:
@@ -42,9 +86,12 @@ def inverse_factor(factor: Factor, factorize: Factorize | None = None) -> Factor
 
 
 class Solve(Inverse):
-    def __init__(self, solver: Any, shape: tuple[int, int], dtype: np.dtype, transposed: bool = False) -> None:
+    """A solver as a matrix-free factor."""
+
+    def __init__(self, solver: Solver, shape: tuple[int, int], dtype: np.dtype, transposed: bool = False) -> None:
         super().__init__(dtype, shape)
-        self._solver, self._transposed = solver, transposed
+        self._solver = solver
+        self._transposed = transposed
 
     def __reduce__(self) -> tuple:
         return Solve, (self._solver, self.shape, self.dtype, self._transposed)
@@ -63,8 +110,12 @@ class Solve(Inverse):
 
 
 class _Assembled(Operator):
+    """The inverse of an assembled operator. It flattens its operand, and gives the result the same shape."""
+
     def __init__(self, solve: Solve) -> None:
-        self._solve, self.shape, self.dtype = solve, solve.shape, solve.dtype
+        self._solve = solve
+        self.shape = solve.shape
+        self.dtype = solve.dtype
 
     def apply(self, x: Any) -> Any:
         blocks = blocks_of(x)
@@ -75,7 +126,8 @@ class _Assembled(Operator):
         flat = adopt_blocks(blocks).to_dense()
         if len(flat) != self.shape[1]:
             raise InputError(f"the operator has shape {self.shape}, but the operand has shape {x.shape}")
-        parts = np.split(self._solve @ flat, np.cumsum([math.prod(block.shape) for block in blocks[:-1]], dtype=int))
+        ends = np.cumsum([block.size for block in blocks])
+        parts = np.split(self._solve @ flat, ends[:-1])
         return like(x, [part.reshape(block.shape) for part, block in zip(parts, blocks)])
 
     @property

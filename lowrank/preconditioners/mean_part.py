@@ -15,6 +15,13 @@ from lowrank.operators.kronecker import KroneckerOperator, Term
 from lowrank.preconditioners.factorizations import Entries
 from lowrank.runtime.randomness import generator
 
+# A mean that is smaller beside the largest entry is the rounding error of a zero.
+_NEGLIGIBLE_MEAN = 1e-14
+# Up to this size, the trace of a matrix-free factor is computed exactly.
+_MAX_EXACT_TRACE_SIZE = 256
+# Above that size, so many probes make Hutchinson's estimate of the trace good to a few per cent.
+_TRACE_PROBES = 16
+
 Diagonals = tuple[np.ndarray, ...]  # one for each axis after the first
 
 
@@ -23,11 +30,9 @@ def mean_diagonal(factor: Factor) -> complex:
     if factor.is_explicit:
         diagonal = factor.matrix.diagonal()
         mean = diagonal.mean().item()
-        return mean if abs(mean) > 1e-14 * np.abs(diagonal).max() else 0.0
-    # Hutchinson's estimate, which 16 probes of over 256 entries make good to a few per cent; else the exact trace.
-    probes = generator().choice([-1.0, 1.0], (factor.shape[0], 16))
-    if len(probes) <= 256:
-        probes = np.eye(len(probes))
+        return mean if abs(mean) > _NEGLIGIBLE_MEAN * np.abs(diagonal).max() else 0.0
+    size = factor.shape[0]
+    probes = np.eye(size) if size <= _MAX_EXACT_TRACE_SIZE else generator().choice([-1.0, 1.0], (size, _TRACE_PROBES))
     return (np.vdot(probes, factor.times(probes)) / np.vdot(probes, probes)).item()
 
 
@@ -73,6 +78,7 @@ class Groups:
         return labels
 
     def size(self, group: int) -> float:
+        """The number of indices in a group."""
         counts = np.arange(len(self)) == group
         for transition in self.transitions:
             counts = counts[transition].sum(axis=1, dtype=float)
@@ -85,9 +91,8 @@ class Groups:
         for transition in self.transitions:
             leads_to = transition == states[:, None, None]  # (state after, state before, index)
             states = np.flatnonzero(leads_to.any(axis=(0, 2)))
-            patterns, which = np.unique(
-                leads_to[:, states].reshape(-1, transition.shape[1]), axis=0, return_inverse=True
-            )
+            masks = leads_to[:, states].reshape(-1, transition.shape[1])
+            patterns, which = np.unique(masks, axis=0, return_inverse=True)
             factors = [Factor(sp.diags_array(pattern.astype(np.float32), format="csr")) for pattern in patterns]
             coefficients = which.reshape(-1, 1, len(states)) == np.arange(len(patterns))[:, None]
             cores.append(SplitCore(factors, coefficients.astype(np.float32)))
@@ -95,6 +100,7 @@ class Groups:
 
     @cached_property
     def columns(self) -> list[np.ndarray]:
+        """The flattened indices of each group."""
         return [np.flatnonzero(self.labels == group) for group in range(len(self))]
 
 
@@ -106,6 +112,7 @@ def _grouped(terms: list[tuple[Factor, ...]], shape: Sequence[int], max_groups: 
         diagonals = tuple(factor.diagonal for factor in factors if factor.diagonal is not None)
         if len(diagonals) == len(factors) and any((diagonal != diagonal[0]).any() for diagonal in diagonals):
             varying[factors] = diagonals
+    # The products are taken greedily, beginning with those that have the fewest distinct values.
     kept: list[tuple[Factor, ...]] = []
     groups = Groups([], shape)
     for factors in sorted(varying, key=lambda factors: len(Groups([varying[factors]], shape, max_groups))):
@@ -113,18 +120,23 @@ def _grouped(terms: list[tuple[Factor, ...]], shape: Sequence[int], max_groups: 
         if len(trial) <= max_groups:
             kept.append(factors)
             groups = trial
-    return (
-        groups,
-        np.array(
-            [
-                groups.values[:, kept.index(factors)]
-                if factors in kept
-                else np.full(len(groups), math.prod(means[factor] for factor in factors))
-                for factors in terms
-            ]
-        ),
-        kept,
-    )
+    coefficients = []
+    for factors in terms:
+        if factors in kept:
+            coefficients.append(groups.values[:, kept.index(factors)])
+        else:
+            coefficients.append(np.full(len(groups), math.prod(means[factor] for factor in factors)))
+    return groups, np.array(coefficients), kept
+
+
+def _entries(terms: Sequence[tuple[tuple[int, int], Term]], coefficients: Sequence[complex]) -> Entries:
+    """The sum of the terms' first factors, each in its block and with its coefficient. Zeros are left out."""
+    sums: Entries = {}
+    for (place, (weight, factors)), coefficient in zip(terms, coefficients):
+        block = sums.setdefault(place, {})
+        block[factors[0]] = block.get(factors[0], 0) + weight * coefficient
+    nonzero = {place: {f: w for f, w in block.items() if w and not f.is_zero} for place, block in sums.items()}
+    return {place: block for place, block in nonzero.items() if block}
 
 
 class MeanPart:
@@ -139,17 +151,9 @@ class MeanPart:
             (place, term if term.factors[1:] in kept else Term(term.weight * mean, (term.factors[0], *identities)))
             for (place, term), mean in zip(terms, coefficients[:, 0].tolist())
         ]
-        self.entries: list[Entries] = []
-        for column in coefficients.T.tolist():
-            entries: Entries = {}
-            for (place, (weight, factors)), coefficient in zip(terms, column):
-                block = entries.setdefault(place, {})
-                block[factors[0]] = block.get(factors[0], 0) + weight * coefficient
-            entries = {
-                place: {f: w for f, w in block.items() if w and not f.is_zero} for place, block in entries.items()
-            }
-            self.entries.append({place: block for place, block in entries.items() if block})
+        self.entries = [_entries(terms, column) for column in coefficients.T.tolist()]
 
     def block(self, row: int, column: int) -> KroneckerOperator | None:
+        """One block of the mean part as an operator, or None if it is zero."""
         terms = [term for place, term in self._terms if place == (row, column) and term.weight]
         return adopt_terms(terms) if terms else None

@@ -3,6 +3,8 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from builders import dense, entries, kronecker_sum, laplacian, ones, random_vector, relative_error, stochastic_operator
+from hypothesis import given
+from hypothesis import strategies as st
 
 import lowrank as lr
 from lowrank.sparse import lu
@@ -105,3 +107,28 @@ def test_compiled_products_equal_scipy(compiled_loops):
     assert relative_error(A @ x, A.to_sparse() @ x.ravel()) < 1e-14
     assert relative_error(A.T @ x, A.to_sparse().T @ x.ravel()) < 1e-14
     assert len(compiled_loops) == 4
+
+
+@given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from([1e-1, 1e-4, 1e-9]), st.sampled_from([1, -1]))
+def test_laplace_inverse_meets_rtol_on_every_eigenvalue_in_any_units(seed, axes, rtol, sign):
+    rng = np.random.default_rng(seed)
+    unit = sign * 10 ** rng.uniform(-30, 30)
+    spectra = [unit * 10 ** rng.uniform(0, 4, size) for size in rng.integers(2, 7, axes)]
+    A = lr.KroneckerOperator([[np.diag(s) if j == k else None for j in range(axes)] for k, s in enumerate(spectra)])
+    ones = np.ones(A.row_shape)
+    assert np.abs(lr.laplace_inverse(A, rtol) @ (A @ ones) - 1).max() <= rtol
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["array", "matrix", "train"]))
+def test_mean_based_inverts_an_operator_that_is_its_own_mean_part(seed, form):
+    """The blocks are one matrix, scaled and transposed, and so share a factorisation."""
+    rng = np.random.default_rng(seed)
+    K = sp.csr_array(rng.random((6, 6)) + 6 * np.eye(6))
+    scales = np.diag(rng.choice([-2.0, 1.0, 3.0], 5))
+    unit = 10 ** rng.uniform(-20, 20)
+    first, second = (lr.KroneckerOperator([(each, scales)]) * unit for each in (K, K.T))
+    A = lr.BlockOperator([[first, None], [lr.KroneckerOperator([(unit * rng.random((6, 6)), np.eye(5))]), second]])
+    convert = {"array": np.array, "matrix": lr.LowRankMatrix.from_dense, "train": lr.TensorTrain.from_dense}[form]
+    b = lr.BlockVector([convert(rng.random((6, 5))) for _ in range(2)])
+    expected = np.linalg.solve(A.to_sparse().toarray(), b.to_dense())
+    assert relative_error(lr.truncate(lr.mean_based(A) @ b, 1e-14), expected) < 1e-11

@@ -191,7 +191,7 @@ class Multigrid(Solver):
         return self.solve_block(b, transposed)
 
     def solve_block(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """As `solve`, for a `block` of shape (n, k). It is the method that the ``factorize`` protocol looks for."""
+        """As `solve`, for a `block` of shape (n, k) and the matrix or its `transposed` form; see `inverse`."""
         block = checks.as_array(block, "block")
         if block.ndim != 2 or len(block) != self._matrix.shape[0]:
             got = len(block) if block.ndim == 2 else f"shape {block.shape}"
