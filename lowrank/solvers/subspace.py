@@ -11,8 +11,13 @@ from lowrank.operators.factor import Factor
 from lowrank.sparse import fused
 from lowrank.sparse.accelerator import LoopsFailed
 
+# A full store doubles, and gains so many columns more, so that a small basis is not copied at every step.
+_SPARE_COLUMNS = 32
+
 
 class Basis:
+    """Orthonormal columns of length `size`, of which there are `rank`. Columns once added never change."""
+
     def __init__(self, size: int, dtype: np.dtype) -> None:
         self._store = np.empty((size, 0), dtype, order="F")
         self.rank = 0
@@ -22,17 +27,20 @@ class Basis:
         return self._store[:, : self.rank]
 
     def extend(self, block: np.ndarray, error: float = 0.0, limit: int | None = None) -> int:
-        """Add the leading new directions of `block`, down to `error`, and say how many there were."""
+        """Add the leading new directions of `block`, down to `error` and at most `limit`. Returns their number."""
         if not block.size:
             return 0
         new = ranges.new_directions(self.vectors, block.astype(self._store.dtype, copy=False), error, limit)
-        rank = self.rank + new.shape[1]
-        if rank > self._store.shape[1]:  # columns that are never written take no memory
-            store = np.empty((len(new), min(2 * rank + 32, len(new))), self._store.dtype, order="F")
+        size, added = new.shape
+        rank = self.rank + added
+        if rank > self._store.shape[1]:
+            # Columns that are never written take no memory.
+            store = np.empty((size, min(2 * rank + _SPARE_COLUMNS, size)), self._store.dtype, order="F")
             store[:, : self.rank] = self.vectors
             self._store = store
-        self._store[:, self.rank : rank], self.rank = new, rank
-        return new.shape[1]
+        self._store[:, self.rank : rank] = new
+        self.rank = rank
+        return added
 
     def coordinates(self, block: np.ndarray) -> np.ndarray:
         return dense.matmul(dense.adjoint(self.vectors), block)
@@ -48,45 +56,56 @@ class Projections:
         return self.of_all([factor], rows, columns)[0]
 
     def of_all(self, factors: Sequence[Factor], rows: Basis, columns: Basis) -> list[np.ndarray]:
-        shape = rows.rank, columns.rank
-        stale: dict[tuple[int, ...], list[Factor]] = defaultdict(list)
+        """Matrices that lack the same rows and columns are applied together."""
+        by_known_shape: dict[tuple[int, ...], list[Factor]] = defaultdict(list)
         for factor in dict.fromkeys(factors):
-            key, dtype = (factor, rows, columns), np.result_type(factor.dtype, columns.vectors)
-            mirror = self._known.get((factor.T, columns, rows)) if dtype.kind != "c" else None
-            if factor.is_identity and rows is columns:
-                self._known[key] = np.eye(rows.rank, dtype=dtype)
-            elif mirror is not None and mirror.T.shape == shape:
-                self._known[key] = mirror.T
-            elif (old := self._known.setdefault(key, np.empty((0, 0), dtype))).shape != shape:
-                stale[old.shape if factor.is_explicit else (0, 0)].append(factor)
-        for (height, width), group in stale.items():
-            self._update(group, rows, columns, height, width)
+            known = self._without_products(factor, rows, columns)
+            self._known[factor, rows, columns] = known
+            if known.shape != (rows.rank, columns.rank):
+                # New rows need the adjoint, which a matrix-free factor may not have. It is projected afresh.
+                by_known_shape[known.shape if factor.is_explicit else (0, 0)].append(factor)
+        for (height, width), group in by_known_shape.items():
+            self._complete(group, rows, columns, height, width)
         return [self._known[factor, rows, columns] for factor in factors]
 
-    def _update(self, factors: list[Factor], rows: Basis, columns: Basis, height: int, width: int) -> None:
-        sides = _coordinates_of_images(factors, columns.vectors[:, width:], rows.vectors)
-        general = [f for f in factors if not (rows is columns and f.is_hermitian)] if width else []
+    def _without_products(self, factor: Factor, rows: Basis, columns: Basis) -> np.ndarray:
+        """As much of the projection as is known, which is a leading block of it."""
+        dtype = np.result_type(factor.dtype, columns.vectors)
+        if factor.is_identity and rows is columns:
+            return np.eye(rows.rank, dtype=dtype)
+        if dtype.kind != "c":
+            transposed = self._known.get((factor.T, columns, rows))
+            if transposed is not None and transposed.shape == (columns.rank, rows.rank):
+                return transposed.T
+        return self._known.get((factor, rows, columns), np.empty((0, 0), dtype))
+
+    def _complete(self, factors: list[Factor], rows: Basis, columns: Basis, height: int, width: int) -> None:
+        """Add the new rows below, and the new columns beside, the leading `height` × `width` block."""
+        new_columns = _projected(factors, rows.vectors, columns.vectors[:, width:])
+        if not width:
+            for factor, whole in zip(factors, new_columns):
+                self._known[factor, rows, columns] = np.ascontiguousarray(whole)
+            return
+        # The new rows of a Hermitian projection mirror its new columns. The others are columns of the adjoint's.
+        general = [factor for factor in factors if not (rows is columns and factor.is_hermitian)]
         adjoints = [factor.T.conj() for factor in general]
-        bottoms = dict(
-            zip(general, _coordinates_of_images(adjoints, rows.vectors[:, height:], columns.vectors[:, :width]))
-        )
-        for factor, side in zip(factors, sides):
-            old = self._known[factor, rows, columns][:height, :width]
-            bottom = (
-                dense.adjoint(bottoms.get(factor, side[:width]))
-                if width
-                else np.empty((rows.rank - height, 0), side.dtype)
-            )
-            self._known[factor, rows, columns] = np.hstack([np.vstack([old, bottom]), side])
+        of_adjoint = dict(zip(general, _projected(adjoints, columns.vectors[:, :width], rows.vectors[:, height:])))
+        for factor, beside in zip(factors, new_columns):
+            below = dense.adjoint(of_adjoint.get(factor, beside[:width]))
+            known = self._known[factor, rows, columns]
+            self._known[factor, rows, columns] = np.hstack([np.vstack([known, below]), beside])
 
 
-def _coordinates_of_images(factors: list[Factor], block: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
-    """basisᴴ·factor·block for each factor."""
-    known: dict[int, np.ndarray] = {}
+def _projected(factors: list[Factor], left: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+    """leftᴴ · factor · right for each factor."""
+    matrices = [factor.matrix for factor in factors]
+    results: dict[int, np.ndarray] = {}
     with contextlib.suppress(LoopsFailed):
-        for batch in fused.batches(matrices := [factor.matrix for factor in factors], ["csr"], block, basis):
-            known |= zip(batch, fused.projections([matrices[k] for k in batch], basis, block))
-    block = np.ascontiguousarray(block) if len(known) < len(factors) else block
-    return [
-        known[k] if k in known else dense.matmul(dense.adjoint(basis), f.times(block)) for k, f in enumerate(factors)
-    ]
+        for batch in fused.batches(matrices, ["csr"], right, left):
+            results |= zip(batch, fused.projections([matrices[k] for k in batch], left, right))
+    remaining = [k for k in range(len(factors)) if k not in results]
+    if remaining:
+        right = np.ascontiguousarray(right)
+    for k in remaining:
+        results[k] = dense.matmul(dense.adjoint(left), factors[k].times(right))
+    return [results[k] for k in range(len(factors))]
