@@ -110,3 +110,25 @@ def test_an_undamped_oscillator_under_cheap_and_dear_control(weight):
 def test_a_double_integrator_without_a_solution(B, C, cause):
     with pytest.raises(lr.UnstableError, match=cause):
         lr.riccati(np.eye(2, k=1), B, C)
+
+
+def test_a_stiff_shaft_is_judged_by_its_own_error():
+    """Rounding holds the residual far above rtol, and there are too many outputs for RADI."""
+    m, rng = 30, np.random.default_rng(0)
+    inertia, spring = 10 ** rng.uniform(-0.4, 3.2, m), 10 ** rng.uniform(8.4, 11.9, m - 1)
+    twist, zero = np.eye(m - 1, m) - np.eye(m - 1, m, 1), np.zeros((m - 1, m - 1))
+    T = np.vstack([np.eye(1, m), twist])
+    drag = -(T / inertia) @ np.diag(rng.uniform(0.1, 200, m)) @ np.linalg.inv(T)
+    A = np.block([[drag, -(T / inertia) @ twist.T * spring], [np.eye(m - 1, m, 1), zero]])
+    B, C = np.vstack([T / inertia, np.zeros((m - 1, m))]), np.eye(2 * m - 1)[[0, *range(m, 2 * m - 1)]]
+    result = lr.riccati(A, B, C, rtol=1e-10)
+    assert result.method == "Schur" and "error of X itself" in result.message
+    assert np.linalg.eigvals(A - B @ result.feedback).real.max() < 0
+    assert not lr.riccati(A, B, C, rtol=1e-15, method="Schur", check=False).converged
+    # Powers of 2 change no digit of the data, but the order changes every rounding error.
+    order, units = rng.permutation(len(A)), 2.0 ** rng.integers(-9, 9, len(A))
+    again = lr.riccati(
+        (units[:, None] * A / units)[order][:, order], (units[:, None] * B)[order], (C / units)[:, order]
+    )
+    X, other = result.x.to_dense()[order][:, order], again.x.to_dense() * np.outer(units[order], units[order])
+    assert np.abs((X - other) / np.sqrt(np.outer(X.diagonal(), X.diagonal()))).max() < 1e-8

@@ -8,7 +8,7 @@ import numpy as np
 from lowrank.kernels import dense
 from lowrank.solvers.equations.equation import Equation
 from lowrank.solvers.equations.factors import ordered, truncation_errors
-from lowrank.solvers.equations.magnitudes import Magnitudes
+from lowrank.solvers.equations.magnitudes import Magnitudes, row_norms, state_sizes
 from lowrank.solvers.equations.residual import IN_BALANCED_UNITS, ResidualNorm
 from lowrank.solvers.result import Status
 
@@ -50,11 +50,11 @@ def truncated_answer(equation: Equation, factors: Sequence[np.ndarray], state_er
     """Keep the columns that the residual or any state needs. `state_error` is that of the `factors`."""
     pencils = equation.pencils
     gains = [pencil.gain(factor) for pencil, factor in zip(pencils, factors)]
-    magnitudes = [Magnitudes.of_factor(pencil, factor) for pencil, factor in zip(pencils, factors)]
+    magnitudes = [Magnitudes(pencil, row_norms(z), gain) for pencil, z, gain in zip(pencils, factors, gains)]
     norms = equation.estimator.norms(magnitudes, gains)
     sorted_factors = ordered(factors, [each.states for each in magnitudes])
     # With two factors, sorting moves weight from one to the other.
-    sizes = [Magnitudes.of_factor(pencil, factor).states for pencil, factor in zip(pencils, sorted_factors)]
+    sizes = [state_sizes(pencil, row_norms(factor)) for pencil, factor in zip(pencils, sorted_factors)]
     errors = truncation_errors(sorted_factors, sizes)
 
     if all(pencil.is_small for pencil in pencils):

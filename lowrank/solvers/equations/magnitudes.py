@@ -43,27 +43,29 @@ def neighbour_sizes(pencil: Pencil, sizes: np.ndarray) -> np.ndarray:
     return 1 / np.maximum(weights @ pencil.couplings, TINY)
 
 
+def state_sizes(pencil: Pencil, norms: np.ndarray) -> np.ndarray:
+    """The `norms` of the rows of a factor, raised where they are too small to be known."""
+    states = np.maximum(np.maximum(norms, _CANCELLED * neighbour_sizes(pencil, norms)), TINY)
+    if not pencil.is_small and states.min() < _DECAYED * states.max():
+        states = np.maximum(states, _DECAYED * _peaks_of_fields(pencil, states))
+    return states
+
+
 class Magnitudes:
     """From the `norms` of the rows of a factor Z, and the `gain` K that goes with it.
 
-    `states` are those norms, raised where they are too small to be known. `a_rows`, `e_rows` and `constant_rows` bound
-    the rows of (A − K Gᴴ) Z, E Z and [B, K] before cancellation, so rounding errors are in proportion to them.
+    `states` are the `state_sizes`. `a_rows`, `e_rows` and `constant_rows` bound the rows of (A − K Gᴴ) Z, E Z and
+    [B, K] before cancellation, so rounding errors are in proportion to them.
     """
 
     def __init__(self, pencil: Pencil, norms: np.ndarray, gain: np.ndarray) -> None:
-        states = np.maximum(np.maximum(norms, _CANCELLED * neighbour_sizes(pencil, norms)), TINY)
-        if not pencil.is_small and states.min() < _DECAYED * states.max():
-            states = np.maximum(states, _DECAYED * _peaks_of_fields(pencil, states))
+        states = state_sizes(pencil, norms)
         self.states = states
         self.a_rows = pencil.abs_A @ states + np.abs(gain) @ (states @ np.abs(pencil.G))
         self.e_rows = pencil.abs_E @ states
         self.constant_rows = np.sqrt(row_squares(pencil.B) + row_squares(gain))
         self._pencil = pencil
         self._raised_by = states - norms
-
-    @classmethod
-    def of_factor(cls, pencil: Pencil, factor: np.ndarray) -> "Magnitudes":
-        return cls(pencil, row_norms(factor), pencil.gain(factor))
 
     @property
     def equations(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowrank.kernels import dense, triangular
-from lowrank.solvers.equations.magnitudes import Magnitudes
+from lowrank.solvers.equations.magnitudes import Magnitudes, row_norms
 from lowrank.solvers.equations.pencil import Pencil
 
 # The bound on rounding adds up absolute values. Residuals that have stopped falling lie between these multiples of it.
@@ -80,8 +80,10 @@ class ResidualEstimator:
         return [norm for norm in chosen[:-1] if norm.attainable(self._rtol) == self._rtol] + chosen[-1:]
 
     def norms_for(self, factors: Sequence[np.ndarray]) -> list[ResidualNorm]:
-        magnitudes = [Magnitudes.of_factor(pencil, factor) for pencil, factor in zip(self._pencils, factors)]
-        return self.norms(magnitudes, [pencil.gain(factor) for pencil, factor in zip(self._pencils, factors)])
+        gains = [pencil.gain(factor) for pencil, factor in zip(self._pencils, factors)]
+        return self.norms(
+            [Magnitudes(p, row_norms(z), gain) for p, z, gain in zip(self._pencils, factors, gains)], gains
+        )
 
     def _norm(
         self, weights: list[np.ndarray], constant: list[np.ndarray], magnitudes: Sequence[Magnitudes], remark: str

@@ -12,7 +12,7 @@ from lowrank.solvers.equations.balancing import power_of_two, scaled
 from lowrank.solvers.equations.equation import Sylvester
 from lowrank.solvers.equations.krylov.galerkin import Galerkin
 from lowrank.solvers.equations.krylov.space import RationalKrylovSpace
-from lowrank.solvers.equations.magnitudes import Magnitudes
+from lowrank.solvers.equations.magnitudes import row_norms, state_sizes
 from lowrank.solvers.equations.pencil import Pencil
 from lowrank.solvers.monitor import Monitor
 
@@ -26,7 +26,7 @@ def solve_sylvester(equation: Sylvester, monitor: Monitor) -> Outcome:
     pencils = equation.pencils
     rtol = ITERATION_SHARE * equation.rtol
     sizes = [power_of_two(_masses(pencil) ** -0.5) for pencil in pencils]
-    answer = None
+    answers = []
     for _ in range(_MAX_PASSES):
         left = _space(equation, pencils[0], sizes[0], -equation.rate * pencils[0].B, conjugate=False)
         right = _space(equation, pencils[1], sizes[1], pencils[1].B, conjugate=True)
@@ -37,21 +37,24 @@ def solve_sylvester(equation: Sylvester, monitor: Monitor) -> Outcome:
 
         # An error of rtol in norm is larger, beside a small row, by the ratio of the largest row to that one.
         factors = equation.in_our_units(answer.factors)
-        ratios = [Magnitudes.of_factor(pencil, z).states / size for pencil, z, size in zip(pencils, factors, sizes)]
+        ratios = [state_sizes(pencil, row_norms(z)) / size for pencil, z, size in zip(pencils, factors, sizes)]
         ratios = [ratio / ratio.max() for ratio in ratios]
         smallest = min(ratio.min() for ratio in ratios)
         answer = answer._replace(state_error=answer.state_error + min(rtol / smallest, 1.0))
+        answers.append(answer)
 
-        if failure or answer.capped:
+        # Poor units can be the cause of stagnation, but of no other failure.
+        if answer.capped or failure not in (None, "stagnation"):
             break
         if answer.state_error > equation.state_rtol:
             sizes = [power_of_two(size * np.maximum(ratio, _KNOWN_ROW)) for size, ratio in zip(sizes, ratios)]
-        elif answer.residual > equation.rtol and not answer.at_rounding:
+        elif answer.residual > equation.rtol and not answer.at_rounding and not failure:
             # The user's norm is stricter than that of these units.
             rtol *= ITERATION_SHARE * equation.rtol / answer.residual
         else:
             break
-    return Outcome(answer, failure or "stagnation")
+    best = min(answers, key=lambda each: (max(each.residual, equation.rtol), each.state_error), default=None)
+    return Outcome(best, failure or "stagnation")
 
 
 def _masses(pencil: Pencil) -> np.ndarray:

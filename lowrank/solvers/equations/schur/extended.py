@@ -19,15 +19,18 @@ _DOUBLE_BITS = 53
 def extended_residual(pencil: Pencil, X: np.ndarray, tail: np.ndarray | None = None) -> np.ndarray:
     """Of the Hermitian matrix X + `tail`, where the tail lies below the last digit of X."""
     product = compensated.product if pencil.is_small else split_product
-    A, E, B, G = pencil.A.dense(), pencil.E.dense(), pencil.B, pencil.G
-    ex, ex_tail = product(E, X)
+    ex, ex_tail = product(pencil.E.dense(), X)
     if tail is not None:
         ex_tail = ex_tail + pencil.E.times(tail)
-    gain, gain_tail = product(ex, G)
-    gain_tail = gain_tail + ex_tail @ G
-    large, _ = product(np.hstack([ex, A, B, -gain]), dense.adjoint(np.hstack([A, ex, B, gain])))
-    small = pencil.A.times(dense.adjoint(ex_tail)) - gain @ dense.adjoint(gain_tail)
-    return large + small + dense.adjoint(small)
+    xe, xe_tail = dense.adjoint(ex), dense.adjoint(ex_tail)
+    half, half_tail = product(pencil.A.dense(), xe)
+    half_tail = half_tail + pencil.A.times(xe_tail)
+    feedback, feedback_tail = product(dense.adjoint(pencil.G), xe)
+    gain = dense.adjoint(feedback)
+    half_tail = half_tail - dense.matmul(gain, feedback_tail + pencil.sensed(xe_tail))
+    constant, constant_tail = product(np.hstack([pencil.B, -gain]), np.vstack([dense.adjoint(pencil.B), feedback]))
+    linear, linear_tail = _two_sum(half, dense.adjoint(half))
+    return (linear + constant) + (linear_tail + constant_tail + half_tail + dense.adjoint(half_tail))
 
 
 def extended_residual_of_factor(pencil: Pencil, factor: np.ndarray) -> np.ndarray:
@@ -42,19 +45,24 @@ def split_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     transformations of matrix multiplication by using fast routines of matrix multiplication and its applications",
     Numer. Algorithms, 2012.
     """
-    # The leading bits are those of the largest entry, so the terms of each sum are first brought to like sizes.
-    inner = power_of_two(np.sqrt(_largest(a, axis=0).T) / np.sqrt(_largest(b, axis=1)))
-    a = a / inner.T
-    b = b * inner
+    # The leading bits are those of the largest entry. With the rows of b at like sizes, that is the largest term.
+    inner = power_of_two(_largest(b, axis=1))
+    a = a * inner.T
+    b = b / inner
     # A complex product adds up twice as many real terms.
     bits = (_DOUBLE_BITS - math.ceil(math.log2(2 * len(b) + 1))) // 2 - 1
     a_head = _leading_bits(a, bits, axis=1)
     b_head = _leading_bits(b, bits, axis=0)
     exact = dense.matmul(a_head, b_head)
     rest = dense.matmul(a_head, b - b_head) + dense.matmul(a - a_head, b)
-    total = exact + rest
-    taken = total - exact
-    return total, (exact - (total - taken)) + (rest - taken)
+    return _two_sum(exact, rest)
+
+
+def _two_sum(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """a + b as a rounded value and its rounding error."""
+    total = a + b
+    taken = total - a
+    return total, (a - (total - taken)) + (b - taken)
 
 
 def _largest(matrix: np.ndarray, axis: int) -> np.ndarray:

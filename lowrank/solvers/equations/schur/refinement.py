@@ -22,12 +22,14 @@ from lowrank.solvers.equations.schur.standard_form import StandardForm
 _MAX_STEPS = 10
 # A backward error that the rounding of the residual alone can cause.
 _ROUNDING_LEVEL = 8 * float(np.finfo(float).eps)
+# A backward error that better units would hardly lower.
+_RESOLVED = 1e-13
 
 
 class DenseSolution(NamedTuple):
     """`X`, and the `sizes` of the states on each side.
 
-    `error` is the componentwise backward error. For a small Lyapunov or Riccati equation it also covers the error of
+    `error` is the componentwise backward error. After refinement in extended precision it also covers the error of
     each entry of X, relative to the sizes of its two states.
     """
 
@@ -35,11 +37,23 @@ class DenseSolution(NamedTuple):
     error: float
     sizes: list[np.ndarray]
 
+    @property
+    def is_resolved(self) -> bool:
+        return self.error <= _RESOLVED
+
+    @property
+    def state_error(self) -> float:
+        """X holds the squares of the states."""
+        return 0.0 if self.is_resolved else math.sqrt(self.error)
+
 
 def refine_hermitian(
-    side: StandardForm, start: np.ndarray, linearised: Callable[[np.ndarray], SchurForm]
+    side: StandardForm, start: np.ndarray, linearised: Callable[[np.ndarray], SchurForm], extended: bool
 ) -> DenseSolution | None:
-    """For a Lyapunov or Riccati equation. `linearised(X)` is the Schur form of the closed loop at X."""
+    """For a Lyapunov or Riccati equation. `linearised(X)` is the Schur form of the closed loop at X.
+
+    With `extended`, the corrections come from residuals in extended precision, and so also measure the error of X.
+    """
     pencil = side.pencil
     constant = dense.matmul(pencil.B, dense.adjoint(pencil.B))
 
@@ -57,7 +71,7 @@ def refine_hermitian(
             residual = half + dense.adjoint(half) + constant - gain @ dense.adjoint(gain)
             magnitudes = Magnitudes(pencil, np.sqrt(np.abs(X.diagonal())), gain)
             error = _backward_error(residual, magnitudes, magnitudes)
-            if pencil.is_small and np.isfinite(error):
+            if extended and np.isfinite(error):
                 change = correction(X, extended_residual(pencil, X))
                 yield DenseSolution(X, max(error, relative_change(change, magnitudes.states)), [magnitudes.states])
             else:

@@ -3,34 +3,28 @@
 A Schur form is accurate only in norm. If the states differ widely, the solve is repeated in the units that it found.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from lowrank.kernels import dense
 from lowrank.solvers.equations import stability
-from lowrank.solvers.equations.answer import Answer, Outcome, measured_answer, truncated_answer
-from lowrank.solvers.equations.balancing import power_of_two
-from lowrank.solvers.equations.equation import Equation, Lyapunov, Riccati, Sylvester
-from lowrank.solvers.equations.factors import general_factors, semidefinite_factor
+from lowrank.solvers.equations.answer import Answer, Outcome, truncated_answer
+from lowrank.solvers.equations.equation import Lyapunov, Riccati, Sylvester
+from lowrank.solvers.equations.factors import general_factors
 from lowrank.solvers.equations.schur import bartels_stewart, hamiltonian
 from lowrank.solvers.equations.schur.bartels_stewart import SchurForm
-from lowrank.solvers.equations.schur.extended import extended_residual_of_factor
-from lowrank.solvers.equations.schur.factor_refinement import refined_factor
+from lowrank.solvers.equations.schur.factored import hermitian_answer
 from lowrank.solvers.equations.schur.refinement import (
     DenseSolution,
     refine_hermitian,
     refine_sylvester,
-    relative_change,
 )
 from lowrank.solvers.equations.schur.standard_form import StandardForm
 from lowrank.solvers.monitor import Monitor
 
 # Each pass works in the units that the one before found, and so resolves states 8 decades smaller.
 _MAX_PASSES = 3
-# A backward error that is not worth another pass.
-_RESOLVED = 1e-13
 # Rounding moves a double eigenvalue by about this share of the largest one.
 _NEAR_THE_AXIS = 1e-7
 # Eigenvalues near the axis that are verified. Each costs a few factorisations.
@@ -42,7 +36,6 @@ _UNEXCITED = "A has an unstable eigenvalue that B does not excite, which only AD
 _SHARED_EIGENVALUE = "A and −B share an eigenvalue to within rounding, so the equation may be singular"
 _NO_SUBSPACE = "no stabilising solution was found: a mode may be all but out of reach of the inputs or the outputs"
 _OVERFLOW = "the dense solve overflowed: the equation may be singular"
-_ERROR_OF_X = "that figure is the error of X itself, as rounding holds the residual at {:.0e}"
 
 # A solution, and the Schur form with which to correct it.
 _Solved = tuple[DenseSolution, SchurForm]
@@ -64,13 +57,13 @@ def solve_lyapunov(equation: Lyapunov, monitor: Monitor) -> Outcome:
         def solve(sizes: _Sizes) -> _Solved | None:
             form = balanced_form if sizes[0] is None else side.open_loop(sizes[0])
             start = bartels_stewart.solve(form, form, dense.matmul(pencil.B, dense.adjoint(pencil.B)))
-            solution = refine_hermitian(side, start, lambda X: form)
+            solution = refine_hermitian(side, start, lambda X: form, extended=pencil.is_small)
             return None if solution is None else (solution, form)
 
         solved = _in_improving_units(solve, [None])
     if solved is None:
         return Outcome(None, "breakdown", _OVERFLOW)
-    return _recorded(_hermitian_answer(equation, *solved), monitor)
+    return _recorded(hermitian_answer(equation, side, *solved), monitor)
 
 
 def solve_riccati(equation: Riccati, monitor: Monitor) -> Outcome:
@@ -83,7 +76,9 @@ def solve_riccati(equation: Riccati, monitor: Monitor) -> Outcome:
 
         def solve(sizes: _Sizes) -> _Solved | None:
             start = hamiltonian.stabilising_solution(side.F, side.B, equation.pencil.G, sizes[0])
-            solution = None if start is None else refine_hermitian(side, start, lambda X: side.closed_loop(X, sizes[0]))
+            if start is None:
+                return None
+            solution = refine_hermitian(side, start, lambda X: side.closed_loop(X, sizes[0]), side.pencil.is_small)
             if solution is None:
                 return None
             # The eigenvalues of the closed loop are the certificate of stability.
@@ -91,7 +86,7 @@ def solve_riccati(equation: Riccati, monitor: Monitor) -> Outcome:
             return (solution, form) if (form.values.real < 0).all() else None
 
         solved = _in_improving_units(solve, [None])
-        answer = None if solved is None else _hermitian_answer(equation, *solved)
+        answer = None if solved is None else hermitian_answer(equation, side, *solved)
         if answer is None or (answer.residual > equation.rtol and not answer.capped):
             _require_stabilisable(equation, side)
     if answer is None:
@@ -116,7 +111,7 @@ def solve_sylvester(equation: Sylvester, monitor: Monitor) -> Outcome:
         return Outcome(None, "breakdown", _OVERFLOW)
     solution, _ = solved
     factors = general_factors(solution.X, solution.sizes)
-    return _recorded(truncated_answer(equation, factors, _state_error(solution)), monitor)
+    return _recorded(truncated_answer(equation, factors, solution.state_error), monitor)
 
 
 def _in_improving_units(solve: Callable[[_Sizes], _Solved | None], sizes: _Sizes) -> _Solved | None:
@@ -127,7 +122,7 @@ def _in_improving_units(solve: Callable[[_Sizes], _Solved | None], sizes: _Sizes
             break
         if best is None or latest[0].error < best[0].error:
             best = latest
-        if best[0].error <= _RESOLVED:
+        if best[0].is_resolved:
             break
         sizes = latest[0].sizes
     return best
@@ -177,47 +172,6 @@ def _require_stabilisable(equation: Riccati, side: StandardForm) -> None:
         mode = stability.find_unstable_mode(pencil, np.zeros_like(pencil.G), [eigenvalues[k]])
         if mode:
             equation.require_controllable(mode)
-
-
-def _state_error(solution: DenseSolution) -> float:
-    """X holds the squares of the states."""
-    return 0.0 if solution.error <= _RESOLVED else math.sqrt(solution.error)
-
-
-def _hermitian_answer(equation: Equation, solution: DenseSolution, form: SchurForm) -> Answer:
-    """X in factored form. If that misses the tolerance the factor is refined, and then judged by its own error."""
-    pencil = equation.pencils[0]
-    sizes = solution.sizes[0]
-    state_error = _state_error(solution)
-    factor = semidefinite_factor(solution.X, sizes)
-    answers = [truncated_answer(equation, [factor], state_error)]
-
-    def remainder(Z: np.ndarray) -> np.ndarray:
-        return bartels_stewart.solve(form, form, extended_residual_of_factor(pencil, Z))
-
-    def misses(answer: Answer) -> bool:
-        return answer.residual > equation.rtol and not answer.capped
-
-    if not misses(answers[0]):
-        return answers[0]
-    refined = refined_factor(factor, power_of_two(sizes), remainder, pencil.size)
-    if refined is not None:
-        truncated = truncated_answer(equation, [refined], state_error)
-        answers.append(truncated)
-        if misses(truncated):
-            # Truncation gathers the weight in a few columns, whose rounding errors then do not average out.
-            spread = refined_factor(refined, power_of_two(sizes), remainder, truncated.factors[0].shape[1])
-            if spread is not None:
-                answers.append(measured_answer(equation, [spread], truncated.state_error))
-    best = min(answers, key=lambda answer: answer.residual)
-
-    # An output that cancels loses about as many digits as the residual does, so half of them must remain.
-    if misses(best) and best.at_rounding and best.residual <= math.sqrt(equation.rtol):
-        returned = equation.in_our_units(best.factors)[0]
-        error = max(relative_change(remainder(returned), sizes), solution.error, dense.epsilon(equation.dtype))
-        if error <= equation.rtol:
-            return best._replace(residual=error, remark=_ERROR_OF_X.format(best.residual))
-    return best
 
 
 def _recorded(answer: Answer, monitor: Monitor) -> Outcome:
