@@ -95,24 +95,24 @@ def stored(rng, M):
     return M if M is None or rng.random() < 0.3 else sp.csr_array(M)
 
 
-def lyapunov(rng, model, units):
+def lyapunov(rng, model, units, **options):
     A, B, C, E = model.in_units(*units)
-    result = lr.lyapunov(stored(rng, A), B, stored(rng, E), check=False)
+    result = lr.lyapunov(stored(rng, A), B, stored(rng, E), check=False, **options)
     return result, C @ result.factor @ (C @ result.factor).conj().T, model.C @ gramian(model) @ model.C.T
 
 
-def stein(rng, model, units):
+def stein(rng, model, units, **options):
     """One step of the trapezoidal rule has the same Gramian."""
     mass = np.eye(len(model.A)) if model.E is None else model.E
     step = Model(mass + model.A, np.sqrt(2) * model.B, model.C, mass - model.A)
     A, B, C, E = (step if rng.random() < 0.5 or len(mass) > 99 else step.standard()).in_units(
         units[0], units[0] if units[1] is None else units[1]
     )
-    result = lr.lyapunov(stored(rng, A), B, stored(rng, E), discrete=True, check=False)
+    result = lr.lyapunov(stored(rng, A), B, stored(rng, E), discrete=True, check=False, **options)
     return result, C @ result.factor @ (C @ result.factor).conj().T, model.C @ gramian(model) @ model.C.T
 
 
-def sylvester(rng, model, units):
+def sylvester(rng, model, units, **options):
     """The covariance with a second system, which may be unstable."""
     model, other = model.standard(), transport(rng, 30).standard()
     other = other._replace(A=other.A if rng.random() < 0.7 else -other.A + 3j * np.eye(len(other.A)))
@@ -120,13 +120,15 @@ def sylvester(rng, model, units):
     others = 10 ** rng.uniform(-5, 5, len(other.A))
     first, second = model.in_units(*units), other.in_units(others, None, units[2])
     rhs = lr.LowRankMatrix(-first.B[:, :1], second.B[:, :1])
-    result = lr.sylvester(stored(rng, first.A), second.A.T, rhs if rng.random() < 0.7 else rhs.to_dense(), check=False)
+    result = lr.sylvester(
+        stored(rng, first.A), second.A.T, rhs if rng.random() < 0.7 else rhs.to_dense(), check=False, **options
+    )
     outputs = rng.standard_normal((2, len(model.A))), rng.standard_normal((len(other.A), 2))
     got = (outputs[0] / units[0]) @ result.x.to_dense() @ (outputs[1] / others[:, None])
     return result, got, outputs[0] @ right @ outputs[1]
 
 
-def riccati(rng, model, units):
+def riccati(rng, model, units, **options):
     """With up to a few unstable modes. It compares the least cost from a state that B can reach."""
     mass = np.eye(len(model.A)) if model.E is None else model.E
     real_parts = np.sort(scipy.linalg.eigvals(model.A, mass).real)[::-1]
@@ -140,18 +142,19 @@ def riccati(rng, model, units):
         residual = plain.A.conj().T @ X + X @ plain.A - gain.conj().T @ gain + plain.C.T @ plain.C
         X += scipy.linalg.solve_continuous_lyapunov((plain.A - plain.B @ gain).conj().T, -residual)
     A, B, C, E = model.in_units(*units)
-    result = lr.riccati(stored(rng, A), B, C * np.sqrt(units[2]), stored(rng, E), check=False)
+    result = lr.riccati(stored(rng, A), B, C * np.sqrt(units[2]), stored(rng, E), check=False, **options)
     return result, result.feedback * units[0] / np.sqrt(units[2]), plain.B.conj().T @ X
 
 
 EQUATIONS = [lyapunov, lyapunov, stein, sylvester, riccati]
 
 
-def outcome(seed, largest=500):
+def outcome(seed, largest=500, **options):
+    """The `options`, such as `method`, go to the solver."""
     rng = np.random.default_rng(seed)
     kind, equation = KINDS[seed % len(KINDS)], EQUATIONS[seed // len(KINDS) % len(EQUATIONS)]
     model = kind(rng, min(largest, 150) if equation is riccati else largest)
-    result, got, right = equation(rng, model, random_units(rng, model, kind))
+    result, got, right = equation(rng, model, random_units(rng, model, kind), **options)
     error = np.linalg.norm(got - right) / np.linalg.norm(right)
     line = f"{equation.__name__}, {kind.__name__}, {len(model.A)} states: error {error:.1e}; {result.message}"
     return "unsolved" if not result.converged else "solved" if error < 1e-5 else "wrong", line
