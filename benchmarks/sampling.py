@@ -13,8 +13,9 @@ from scipy.stats import qmc
 import lowrank as lr
 import ocp
 from discretization import TotalDegreeChaos, standardised
-from ocp.accuracy.polynomials import solve_discrete
-from ocp.models.galerkin.system import DiscreteProblem
+from ocp.accuracy.polynomials import solve_by_polynomials
+from ocp.models.galerkin.system import GalerkinSystem
+from ocp.setting import Setting
 
 ERROR, SCRAMBLINGS = 1e-4, 8
 
@@ -39,9 +40,9 @@ class SampleBasis(TotalDegreeChaos):
 
 
 def sample_average(problem, count, seed, method):
-    discrete = DiscreteProblem(dataclasses.replace(problem, solver=ocp.Solver(method=method, rtol=1e-3)))
-    discrete.chaos = SampleBasis(discrete.inputs.laws, count, seed)
-    return solve_discrete(discrete).cost
+    setting = Setting(dataclasses.replace(problem, solver=ocp.Solver(method=method, rtol=1e-3)))
+    system = GalerkinSystem(setting, SampleBasis(setting.inputs.laws, count, seed))
+    return solve_by_polynomials(system, estimate_chaos_error=False).cost
 
 
 def main():

@@ -76,19 +76,18 @@ def _size(value):
 
 
 def by_ocp(name, settings, jobs="0", state="new"):
-    from ocp.uncertainty import solve
-
     import ocp
+    from ocp.accuracy import polynomials
     from ocp.cli.workers import LocalWorkers
 
-    estimate, spent = solve.galerkin_error, [0.0]
+    estimate, spent = polynomials.chaos_error, [0.0]
 
     def timed(*arguments):
         start, error = time.perf_counter(), estimate(*arguments)
         spent[0] += time.perf_counter() - start
         return error
 
-    solve.galerkin_error, workers = timed, [Counting(LocalWorkers(1)) for _ in range(int(jobs))]
+    polynomials.chaos_error, workers = timed, [Counting(LocalWorkers(1)) for _ in range(int(jobs))]
     with warnings.catch_warnings(action="ignore"):
         if state == "running":  # as a cluster's are: they have imported the code, and loaded its compiled loops
             ocp.solve(load(name, '{"mesh.cells": [8, 8]}'), workers=[each.inner for each in workers])
@@ -114,8 +113,8 @@ def sampling_errors(count):
 
     import discretization as d
     import lowrank as lr
-    from ocp.models.galerkin.system import inputs_of
     from ocp.models.samples import rules
+    from ocp.setting import inputs_of
 
     problem = load("lognormal_field", '{"mesh.cells": [4, 4], "mesh.degree": 1, "equation.source": "x * (1 - x)"}')
     ensemble, found = d.Ensemble(inputs := inputs_of(problem), problem.equation, problem.boundary), {}
@@ -125,8 +124,8 @@ def sampling_errors(count):
         return np.hstack([lr.BatchLU(ensemble.pattern, each.values).solve(each.loads) for each in batches])
 
     for seed in range(16):
-        rules._SEED = 100 * seed  # noqa: SLF001
-        rules._sobol.cache_clear()  # noqa: SLF001
+        rules._FIRST_SEED = 100 * seed  # noqa: SLF001
+        rules._sobol_points.cache_clear()  # noqa: SLF001
         xi, weights = rules.outcomes(rules.Sobol.of(inputs, 256, int(count)))
         found.setdefault("ours", []).append(np.cov(states(xi), aweights=weights, ddof=0).trace())
         plain = states(d.standardised(inputs.laws, qmc.Sobol(len(inputs.laws), seed=seed).random(4 * int(count))))

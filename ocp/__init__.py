@@ -17,6 +17,7 @@ from discretization import (
     rectangle,
     refine,
 )
+from ocp.objective.least_squares import LeastSquares
 from ocp.output.picture import draw_field, write_picture
 from ocp.output.storage import load_solution, save_solution
 from ocp.output.vtu import write_vtu
@@ -32,6 +33,7 @@ __all__ = [
     "Control",
     "Dirichlet",
     "Equation",
+    "LeastSquares",
     "MeshData",
     "Neumann",
     "Normal",

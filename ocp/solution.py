@@ -9,19 +9,59 @@ import numpy as np
 import lowrank as lr
 from discretization import RandomFunction, SampledChaos, Space
 
+# The fields of a forward problem's solution that only a control problem fills.
+NO_CONTROL: dict[str, Any] = dict.fromkeys(["control", "adjoint", "target", "cost", "tracking", "control_norm_squared"])
+
 
 @dataclass(frozen=True, repr=False)
 class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
-    """A `lowrank.Result` whose `x` holds the state's coefficients.
+    """A `lowrank.Result` whose ``x`` holds the state's coefficients.
 
-    `control`, `adjoint`, `target`, `cost`, `tracking` and `control_norm_squared` are None for a forward problem.
-    `total_variance` is ‖std y‖² over the objective's region. The solve took `seconds`, and `active_set_steps` for its
-    bounds. Arrays over space hold values at `space.nodes`. `residual` is explained in docs/method.md.
+    Arrays over space hold values at ``space.nodes``. A control on a boundary has nodes of its own, at
+    ``control.space.nodes``.
 
-    `fluxes` has the mean and the std of what leaves through each named boundary, and `actuators` the value of each. A
-    control on a boundary has nodes of its own, at `control.space.nodes`. `stochastic_error` estimates the largest
-    relative error in cost, mean and variance that the chaos or the samples cause. `variance_kept` is the fraction that
-    each random field's terms hold.
+    Attributes
+    ----------
+    x : ndarray, LowRankMatrix or TensorTrain
+        The state's coefficients, with a row for each spatial unknown.
+    status : str
+        As in `lowrank.Result`. It is "budget" if ``chaos_rtol`` was missed.
+    residual : float
+        An estimate of the relative error that the solvers leave: the larger of the preconditioned residual and the
+        optimiser's last step. After a failure it also covers the measured error of the quantities of interest.
+    estimated : bool
+        Whether the residual comes from a sketch or from a subsample.
+    iterations : int
+        Of all linear solves, or the passes over all samples.
+    history : tuple of lowrank.Step
+        Those iterations.
+    method : str
+        The method of the last linear solve, or "collocation" for samples.
+    preconditioner : str or None
+        "mean_based", or "P0" for the paper's system.
+    message : str
+        The outcome in words, with advice after a failure.
+    state : RandomFunction
+        The state y.
+    control, adjoint, target : RandomFunction or None
+        The functions u and p, and the target. They are None for a forward problem.
+    total_variance : float
+        ‖std y‖² over the objective's region.
+    cost, tracking, control_norm_squared : float or None
+        The whole objective, E‖y − target‖² over its region, and E‖u‖². They are None for a forward problem.
+    active_set_steps : int
+        The steps that the bounds took.
+    seconds : float
+        The time of the solve.
+    fluxes : dict
+        For each named boundary, the "mean" and the "std" of what leaves through it.
+    actuators : dict
+        The value of each actuator.
+    stochastic_error : float or None
+        An estimate of the largest relative error that the chaos or the samples leave in the cost, the mean and the
+        variance.
+    variance_kept : dict
+        For each random field, the share of its variance that its terms hold.
     """
 
     state: RandomFunction
@@ -68,10 +108,11 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
         return float(one @ self.state.chaos.mean(self.x))
 
     def summary(self) -> dict[str, Any]:
-        """The figures that `ocp solve --json` prints."""
-        mesh, polynomials = self.space.mesh, math.prod(self.state.chaos.shape)
+        """The quantities that ``ocp solve --json`` prints."""
+        mesh = self.space.mesh
+        columns = math.prod(self.state.chaos.shape)
         is_sampled = isinstance(self.state.chaos, SampledChaos)
-        figures: dict[str, Any] = {
+        summary: dict[str, Any] = {
             "converged": self.converged,
             "status": self.status,
             "message": self.message,
@@ -80,9 +121,9 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
             "residual_is_estimate": self.estimated,
             "iterations": self.iterations,
             "rank": self.rank,
-            "unknowns": self.space.size * polynomials,
-            "polynomials": polynomials * (not is_sampled),
-            "samples": polynomials * is_sampled,
+            "unknowns": self.space.size * columns,
+            "polynomials": 0 if is_sampled else columns,
+            "samples": columns if is_sampled else 0,
             "random_variables": len(self.state.chaos.laws),
             "stochastic_error": self.stochastic_error,
             "variance_kept": self.variance_kept,
@@ -93,15 +134,17 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
         }
         if self.control is not None:
             names = ("cost", "tracking", "control_norm_squared", "active_set_steps")
-            figures |= {name: getattr(self, name) for name in names}
-        figures |= ({"actuators": self.actuators} if self.actuators else {}) | {"fluxes": self.fluxes}
-        figures["mesh"] = {
+            summary |= {name: getattr(self, name) for name in names}
+        if self.actuators:
+            summary["actuators"] = self.actuators
+        summary["fluxes"] = self.fluxes
+        summary["mesh"] = {
             "cells": int(mesh.nelements),
             "measure": float(self.space.measures.sum()),
             "boundaries": {str(name): len(facets) for name, facets in (mesh.boundaries or {}).items()},
             "regions": {str(name): len(cells) for name, cells in (mesh.subdomains or {}).items()},
         }
-        return figures
+        return summary
 
     def __repr__(self) -> str:
         cost = "" if self.cost is None else f", cost={self.cost:.6g}"

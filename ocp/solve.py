@@ -1,4 +1,4 @@
-"""From a problem to its solution: by the chaos that it names, or by whatever reaches its tolerance."""
+"""From a problem to its solution: the choice between polynomials and samples, and the warnings."""
 
 import contextlib
 import dataclasses
@@ -7,27 +7,24 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Unpack
 
-import numpy as np
-
 import lowrank as lr
 from discretization import NotAffine
 from lowrank.runtime.memory import claim_blas_buffers, expect_large_temporaries
 from lowrank.runtime.notices import warn
 from lowrank.runtime.threads import one_thread
-from ocp.accuracy.anisotropy import Anisotropy, as_start
-from ocp.accuracy.chaos_error import galerkin_error
-from ocp.accuracy.polynomials import solve_discrete
+from ocp.accuracy.polynomials import solve_by_polynomials
 from ocp.accuracy.samples import solve_by_samples
-from ocp.models.galerkin.factorizations import Factorizations
-from ocp.models.galerkin.system import DiscreteProblem, Setting
+from ocp.models.galerkin.model import Start
+from ocp.models.galerkin.system import GalerkinSystem, stated_chaos
+from ocp.models.history import Callback
 from ocp.problem.statement import Problem, SolverSettings
+from ocp.setting import Setting
 from ocp.solution import Solution
 
-Callback = Callable[[lr.Step], object] | None
-
-_DEFAULT_RTOL = 1e-2  # for a problem that no chaos of its degree can hold
-_LARGE = 0.05  # an estimate that is warned of: the true error may then be a tenth
-_LEAST_GAIN = 0.7  # a richer chaos that gains less is held up by upwinding or by outcomes near a singularity
+# For a problem that no chaos of its stated degree can hold. Samples reach it within thousands of solves.
+_DEFAULT_CHAOS_RTOL = 1e-2
+# A stochastic error above this is warned of, as the true one may then be a tenth.
+_LARGE_ERROR = 0.05
 
 
 def solve(
@@ -39,21 +36,74 @@ def solve(
     workers: Sequence[Executor] = (),
     **settings: Unpack[SolverSettings],
 ) -> Solution:
-    """Solve a forward or a control problem. `settings` replace those of `problem.solver`, as in `method="full"`.
+    """Solve a forward problem, or find the control that minimises the objective.
 
-    `start` is the solution of a similar problem; it is the first guess if its mesh and chaos have the same sizes.
-    `callback` receives each `lowrank.Step`. A solve that does not converge raises `lowrank.ConvergenceError`, whose
-    `result` is the best Solution found.
-    With `check=False` that is returned instead.
+    Parameters
+    ----------
+    problem : Problem
+        The equation and its random inputs, and for a control problem the objective and the control.
+    start : Solution, optional
+        The solution of a similar problem. It is the first guess if its mesh and its chaos have the same sizes.
+    callback : callable, optional
+        Receives a `lowrank.Step` after each iteration.
+    check : bool, optional
+        If False, a solve that does not converge returns its best solution and raises nothing.
+    workers : sequence of concurrent.futures.Executor, optional
+        Executors of one process each. Samples are spread over them.
+    **settings
+        Replace those of ``problem.solver``, as in ``method="full"`` or ``rtol=1e-6``.
 
-    Samples are spread over the `workers`, each an executor of one process.
+    Returns
+    -------
+    Solution
+        The state, the control and the adjoint, with the quantities of interest and the estimates of their errors.
+
+    Raises
+    ------
+    lowrank.ConvergenceError
+        If a tolerance is missed and `check` is set. Its ``result`` is the best solution found.
+    lowrank.InputError
+        If the problem cannot be posed as stated.
+    MemoryError
+        If it cannot fit in memory.
+
+    Notes
+    -----
+    The randomness is represented by stochastic Galerkin in a polynomial chaos, or by a sample average at Gauss or Sobol
+    points. Without ``chaos_rtol`` it is the stated chaos, if that can hold the coefficients. With it, an affine problem
+    gets ever richer polynomials, and samples take over where those fail.
+
+    The optimiser is Newton's method, with the primal-dual active set method for bounds and Mehrotra's interior-point
+    method as its safeguard.
+
+    ``rtol`` is the relative error that the solvers may leave in the cost, the variance and the control's norm. It is
+    estimated, not bounded. ``stochastic_error`` estimates what the chaos or the samples leave. Neither covers the mesh.
+
+    References
+    ----------
+    Hintermüller, Ito and Kunisch, The primal-dual active set strategy as a semismooth Newton method, SIAM J. Optim. 13
+    (2002).
+
+    Examples
+    --------
+    Keep a plate of uncertain conductivity near the temperature 1, with a source of at most 30:
+
+    >>> import ocp
+    >>> problem = ocp.Problem(
+    ...     mesh=ocp.rectangle([[0, 1], [0, 1]], [4, 4]),
+    ...     random={"k": ocp.Uniform(0.8, 1.2)},
+    ...     equation=ocp.Equation(diffusion="k"),
+    ...     objective=ocp.Objective(target=1, regularization=1e-4),
+    ...     control=ocp.Control(upper=30),
+    ... )
+    >>> solution = ocp.solve(problem)
+    >>> solution.converged, round(float(solution.control.mean.max()), 6)
+    (True, 30.0)
     """
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
     with callback if isinstance(callback, lr.ProgressBar) else contextlib.nullcontext():
         solution = solve_problem(problem, start, callback, workers)
-    if start is not None and (
-        problem.chaos_rtol or (type(start.x), start.x.shape) != (type(solution.x), solution.x.shape)
-    ):
+    if start is not None and (problem.chaos_rtol or not _have_same_format(start, solution)):
         warn("start has no effect: its mesh, chaos or method differs from this problem's", lr.IgnoredOptionWarning)
     if check and not solution.converged:
         raise lr.ConvergenceError(solution)
@@ -63,106 +113,121 @@ def solve(
 def solve_problem(
     problem: Problem, start: Solution | None = None, callback: Callback = None, workers: Sequence[Executor] = ()
 ) -> Solution:
+    """`solve` for a sweep, whose `start` is only an offer, and which records a failure itself."""
     began = time.perf_counter()
     claim_blas_buffers()
     expect_large_temporaries()
     with one_thread():
-        discrete = None if problem.chaos_rtol else _as_stated(problem)
-        setting: Setting
-        if discrete:
-            solution, setting = _estimated(discrete, start, callback, Factorizations(discrete)), discrete
+        setting = Setting(problem)
+        system = None if problem.chaos_rtol else _stated_system(setting)
+        if system is None:
+            solution = _solve_to_tolerance(setting, problem.chaos_rtol or _DEFAULT_CHAOS_RTOL, callback, workers)
         else:
-            solution, setting = _to_tolerance(problem, problem.chaos_rtol or _DEFAULT_RTOL, callback, workers)
-    if discrete and solution.converged and (error := solution.stochastic_error or 0) > _LARGE:
-        remedy = "raise chaos.degree, or set chaos.rtol" if discrete.galerkin.is_upwind else "set chaos.rtol"
-        if problem.control.kind == "stochastic":  # its own error shows in the outcomes too
-            remedy += ", or lower solver.rtol"
-        cause = "" if discrete.galerkin.is_upwind else ", in part since the wind changes its direction"
-        warn(f"the chaos may leave a relative error of {error:.2g} in the cost, mean or variance{cause}: {remedy}")
-    if workers and solution.method != "collocation":
-        warn("the workers had no effect, as only samples are spread over them", lr.IgnoredOptionWarning)
-    if solution.method == "collocation" and (problem.solver.method, problem.solver.system) != ("auto", "reduced"):
-        warn("solver.method and solver.system have no effect, as this problem is sampled", lr.IgnoredOptionWarning)
-    if problem.solver.max_rank is not None and isinstance(solution.x, np.ndarray):
-        warn(f"solver.max_rank has no effect, as method {solution.method} keeps full arrays", lr.IgnoredOptionWarning)
-    if problem.solver.maxiter is not None and problem.solver.method == "direct":
-        warn("solver.maxiter has no effect, as method direct does not iterate", lr.IgnoredOptionWarning)
-    if problem.control.projection == "nodal" and not problem.control.is_bounded:
-        warn("control.projection has no effect, as the control has no bounds", lr.IgnoredOptionWarning)
-    kept = {name: field.variance_kept for name, field in setting.inputs.fields.items()}
-    error = float(f"{solution.stochastic_error:.3g}")  # further digits of an estimate are noise
+            solution = solve_by_polynomials(system, start=_as_start(start, system), callback=callback)
+            _warn_of_a_poor_chaos(system, solution)
+    _warn_of_ignored_options(problem, solution, workers)
     return dataclasses.replace(
-        solution, stochastic_error=error, variance_kept=kept, seconds=time.perf_counter() - began
+        solution,
+        stochastic_error=float(f"{solution.stochastic_error:.3g}"),  # further digits of an estimate are noise
+        variance_kept={name: field.variance_kept for name, field in setting.inputs.fields.items()},
+        seconds=time.perf_counter() - began,
     )
 
 
-def _as_stated(problem: Problem) -> DiscreteProblem | None:
-    """None if its coefficients have no expansion, or one that is too large."""
-    try:
-        discrete = DiscreteProblem(problem)
-        return discrete if discrete.galerkin else None
-    except (NotAffine, MemoryError) as error:
-        if not problem.random or (isinstance(error, MemoryError) and problem.solver.method != "auto"):
-            raise
-        if problem.chaos_weights or problem.chaos_degree != Problem.chaos_degree:
-            cause = "is too large" if isinstance(error, MemoryError) else "cannot hold these coefficients"
-            warn(f"this chaos {cause}, so chaos.rtol = {_DEFAULT_RTOL} is used in its place", lr.IgnoredOptionWarning)
-    return None
+def _solve_to_tolerance(setting: Setting, rtol: float, callback: Callback, workers: Sequence[Executor]) -> Solution:
+    """Polynomials for an affine problem, then samples. The answer is the first to reach `rtol`, or the best."""
+    solver = setting.problem.solver
+    attempts = []
+    system = _affine_system(setting)
+    # A user who names a method or limits its iterations has asked for polynomials.
+    may_sample = solver.method == "auto" and solver.maxiter is None and bool(setting.inputs.laws)
+    if system:
+        with contextlib.suppress(MemoryError) if may_sample else contextlib.nullcontext():
+            attempts.append(solve_by_polynomials(system, rtol, callback=callback))
+    if not attempts or (may_sample and not _reaches(attempts[0], rtol)):
+        attempts.insert(0, solve_by_samples(setting, rtol, workers, callback))
 
-
-def _estimated(
-    discrete: DiscreteProblem, start: Solution | None, callback: Callback, factorizations: Factorizations
-) -> Solution:
-    solution = solve_discrete(discrete, start, callback, factorizations)
-    with np.errstate(over="ignore", invalid="ignore"):
-        error = galerkin_error(discrete, solution, factorizations) if np.isfinite(solution.total_variance) else np.inf
-    return dataclasses.replace(solution, stochastic_error=float(np.nan_to_num(error, nan=np.inf, posinf=np.inf)))
-
-
-def _linear(problem: Problem, rtol: float) -> DiscreteProblem | None:
-    """At degree 1, if it is affine."""
-    solver = dataclasses.replace(problem.solver, rtol=min(problem.solver.rtol, 0.3 * rtol))
-    try:
-        discrete = DiscreteProblem(dataclasses.replace(problem, chaos_degree=1, chaos_weights={}, solver=solver))
-        return discrete if not discrete.target_values.exponentials and discrete.assemble_if_affine() else None
-    except (NotAffine, MemoryError):
-        if not problem.random:
-            raise
-    return None
-
-
-def _by_polynomials(discrete: DiscreteProblem, rtol: float, callback: Callback) -> Solution:
-    """The last one that was tried."""
-    solution = _estimated(discrete, None, callback, factorizations := Factorizations(discrete))
-    anisotropy, before = None, np.inf
-    while solution.converged and rtol < (error := solution.stochastic_error or 0) < _LEAST_GAIN * before:
-        anisotropy, before = anisotropy or Anisotropy(discrete, solution, factorizations), error
-        try:
-            if (chaos := anisotropy.richer(discrete.chaos, error / rtol)) is None:
-                break
-            solution = _estimated(
-                discrete := discrete.with_chaos(chaos), as_start(solution, chaos), callback, factorizations
-            )
-        except MemoryError:
-            break
-    return solution
-
-
-def _to_tolerance(
-    problem: Problem, rtol: float, callback: Callback, workers: Sequence[Executor]
-) -> tuple[Solution, Setting]:
-    discrete = _linear(problem, rtol)
-    solution = _by_polynomials(discrete, rtol, callback) if discrete else None
-    setting = discrete or Setting(problem)
-    is_final = problem.solver.method != "auto" or problem.solver.maxiter is not None or not setting.inputs.laws
-    if not solution or not (is_final or (solution.converged and (solution.stochastic_error or 0) <= rtol)):
-        sampled = solve_by_samples(setting, rtol, workers, callback)
-        tried = [sampled, solution] if solution else [sampled]
-        solution = min(tried, key=lambda each: (not each.converged, each.stochastic_error))
-    if solution.converged and not (error := solution.stochastic_error or 0) <= rtol:
+    best = min(attempts, key=lambda attempt: (not attempt.converged, attempt.stochastic_error))
+    if best.converged and not _reaches(best, rtol):
         message = (
-            f"{solution.method} did not reach chaos.rtol = {rtol:.2g}: the stochastic error is about {error:.2g} "
-            "with the most that was tried; raise chaos.rtol, or narrow the inputs that matter most"
+            f"{best.method} did not reach chaos.rtol = {rtol:.2g}: the stochastic error is about "
+            f"{best.stochastic_error:.2g} with the most that was tried; raise chaos.rtol, or narrow the inputs that "
+            "matter most"
         )
-        solution = dataclasses.replace(solution, status="budget", message=message)
-    return solution, setting
+        return dataclasses.replace(best, status="budget", message=message)
+    return best
+
+
+def _reaches(solution: Solution, chaos_rtol: float) -> bool:
+    return solution.converged and (solution.stochastic_error or 0.0) <= chaos_rtol
+
+
+def _stated_system(setting: Setting) -> GalerkinSystem | None:
+    """In the chaos that the problem names. None if its coefficients have no expansion, or one that is too large."""
+    problem = setting.problem
+    try:
+        return GalerkinSystem(setting, stated_chaos(problem, setting.inputs))
+    except (NotAffine, MemoryError) as error:
+        is_too_large = isinstance(error, MemoryError)
+        if not problem.random or (is_too_large and problem.solver.method != "auto"):
+            raise
+    if problem.chaos_weights or problem.chaos_degree != Problem.chaos_degree:
+        cause = "is too large" if is_too_large else "cannot hold these coefficients"
+        message = f"this chaos {cause}, so chaos.rtol = {_DEFAULT_CHAOS_RTOL} is used in its place"
+        warn(message, lr.IgnoredOptionWarning)
+    return None
+
+
+def _affine_system(setting: Setting) -> GalerkinSystem | None:
+    """At degree 1. None if the problem is not affine in its random inputs."""
+    linear = dataclasses.replace(setting.problem, chaos_degree=1, chaos_weights={})
+    try:
+        # An exponential of many variables would be costly to expand even to degree 2, and is then sampled anyway.
+        system = GalerkinSystem(setting, stated_chaos(linear, setting.inputs), expansion_degree=0)
+    except (NotAffine, MemoryError):
+        if not setting.problem.random:
+            raise
+        return None
+    return system if system.is_affine else None
+
+
+def _as_start(solution: Solution | None, system: GalerkinSystem) -> Start | None:
+    if solution is None or type(solution.state.chaos) is not type(system.chaos):
+        return None
+    return Start(solution.x, solution.adjoint.coefficients if solution.adjoint else None)
+
+
+def _have_same_format(first: Solution, second: Solution) -> bool:
+    return type(first.x) is type(second.x) and first.x.shape == second.x.shape
+
+
+def _warn_of_a_poor_chaos(system: GalerkinSystem, solution: Solution) -> None:
+    error = solution.stochastic_error or 0.0
+    if not solution.converged or error <= _LARGE_ERROR:
+        return
+    message = f"the chaos may leave a relative error of {error:.2g} in the cost, mean or variance"
+    if system.equation.is_upwind:
+        message += ": raise chaos.degree, or set chaos.rtol"
+    else:
+        message += ", in part since the wind changes its direction: set chaos.rtol"
+    if system.setting.controls.is_random:  # the control's own error shows in the outcomes too
+        message += ", or lower solver.rtol"
+    warn(message)
+
+
+def _warn_of_ignored_options(problem: Problem, solution: Solution, workers: Sequence[Executor]) -> None:
+    solver = problem.solver
+    is_sampled = solution.method == "collocation"
+    messages = []
+    if workers and not is_sampled:
+        messages.append("the workers had no effect, as only samples are spread over them")
+    if is_sampled and (solver.method != "auto" or solver.system != "reduced"):
+        messages.append("solver.method and solver.system have no effect, as this problem is sampled")
+    if solver.max_rank is not None and not isinstance(solution.x, lr.LowRankMatrix | lr.TensorTrain):
+        messages.append(f"solver.max_rank has no effect, as method {solution.method} keeps full arrays")
+    if solver.maxiter is not None and solver.method == "direct":
+        messages.append("solver.maxiter has no effect, as method direct does not iterate")
+    if problem.control.projection == "nodal" and not problem.control.is_bounded:
+        messages.append("control.projection has no effect, as the control has no bounds")
+    for message in messages:
+        warn(message, lr.IgnoredOptionWarning)

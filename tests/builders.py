@@ -82,6 +82,14 @@ def example(name, cells=6, **overrides):
     return ocp.load_problem(ROOT / "examples" / f"{name}.toml", {"mesh.cells": [cells, cells]} | settings)
 
 
+def galerkin_system(problem):
+    from ocp.models.galerkin.system import GalerkinSystem, stated_chaos
+    from ocp.setting import Setting
+
+    setting = Setting(problem)
+    return GalerkinSystem(setting, stated_chaos(problem, setting.inputs))
+
+
 def output_of(script, *arguments, **environment):
     """What a script prints in a process of its own."""
     command = [sys.executable, "-c", script, *map(str, arguments)]

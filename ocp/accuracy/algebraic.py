@@ -1,103 +1,136 @@
-"""The check of a solve whose residual may understate its error: it goes on, until the figures stand still.
+"""The algebraic error of a Galerkin model: what the iterative solves leave in the quantities of interest.
 
-The preconditioned residual measures the error only while the mean problem resembles the whole. With a strong random
-wind, a high risk aversion or an almost bang-bang control, the error can be a thousand times larger.
+The preconditioned residual equals that error only while the mean problem resembles the whole, and while the quantities
+rest on a fair part of the solution. With a strong random wind, a high risk aversion, a small sensor or an almost
+bang-bang control, the error can be a thousand times the residual. There are two estimates of the factor.
+
+- `worst_case_error` costs nothing, and settles most solves.
+- `extrapolated_error` measures it, from how the quantities change when the solve goes on to a lower residual.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import norm as sparse_norm
 
-import lowrank as lr
-from ocp.models.galerkin.model import Driver
-from ocp.models.galerkin.results import functions_and_costs
-from ocp.models.galerkin.system import DiscreteProblem
+from ocp.accuracy.relative import above_rounding, relative_change
+from ocp.models.galerkin.model import GalerkinModel
+from ocp.objective.cost import Cost, Quantities
+from ocp.optimiser.newton import Newton
 
-# Signs of doubt. On the family of tests/regimes.py, solves without any were within a few times rtol.
-_STEPS_PER_DIGIT = {"projection": 3, "amen": 3, "gmres": 8, "full": 8}
-_LEAST_SIZE, _FEW_ACTIVE_SETS = 0.2, 3
-_FINER, _AGREEMENT, _PROMISE = 10, 3, 10  # the next solve's gain; and changes, in rtol, that confirm and that refute
-# The share of a block's error that reaches a tiny part of it, and of the adjoint's fluctuation its mean. On that family
-# it was at most 0.05, and 0.007 for both at once.
-_LEAK = 0.1
-_MOST_JUMP = 1e-3  # a block that is smaller still may be rounding
-_FINEST, _NOISE = 1e-11, 1e-12  # a residual that rounding allows; and the share of a square that is rounding
-
-
-class Answer(NamedTuple):
-    driver: Driver
-    fields: dict[str, Any]
-
-
-def _answer(discrete: DiscreteProblem, driver: Driver) -> Answer:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return Answer(driver, functions_and_costs(discrete, driver))
+# An answer is promised to lie within so many times rtol. So a worst case is accepted up to that, and a measured error
+# is driven to as far below rtol, where the solver can.
+_MARGIN = 10
+# Each further solve reduces the residual by at least this factor, and proportionality is trusted no further.
+_GAIN = 10
+# And by at most this factor: a large error may have saturated, and then says little of the residual that it needs.
+_MAX_GAIN = 1000
+# Two solves can be compared only if their residuals differ by this factor.
+_MIN_GAIN = 2
+# Rounding in the sparse solves allows no lower residual than the first, and moves the quantities by the second.
+_MIN_RESIDUAL = 1e-11
+_ROUNDING_CHANGE = 1e-9
 
 
-def _size(discrete: DiscreteProblem, answer: Answer) -> float:
-    """Of the smallest part that the figures rest on, in the units that perturbation theory gave it.
+class Measurement(NamedTuple):
+    residual: float
+    quantities: Quantities
 
-    The parts are the blocks of the correction, the observed fluctuation, and the control.
+
+def worst_case_error(
+    quantities: Quantities, cost: Cost, state_error: float, control_error: float, contraction: float
+) -> float:
+    """The relative error of the quantities, if the errors of the state and the control point the worst way.
+
+    Those two are L² norms, as the preconditioned residual shows them. An iteration that contracts by ρ in each step has
+    a spectrum that reaches down to about (1 − ρ)/(1 + ρ), by Chebyshev's bound, and the true errors are larger by the
+    inverse. By Cauchy–Schwarz, a square ‖z‖² then has a relative error of at most 2‖δz‖/‖z‖.
     """
-    (driver, fields), objective = answer, discrete.problem.objective
-    if objective is None or driver.scales is None:
-        return 1.0
-    ((_, state), (mean_adjoint, adjoint)), excess = driver.scales
-    blocks = [lr.norm(block) for block in driver.result.x]
-    parts = np.sqrt([fields["total_variance"], objective.regularization * fields["control_norm_squared"]])
-    # The residual was relative to the largest block, and `excess` times finer than rtol.
-    shares = parts * excess / max(1, *blocks) / [_LEAK * state, _LEAK * max(mean_adjoint, _LEAK * adjoint)]
-    return min([*blocks, *np.maximum(shares[shares > 0], _MOST_JUMP)])
+    variance, total, of_control = above_rounding(quantities, cost.regularization)
+    shares = [state_error / math.sqrt(variance)] if variance else []
+    if total and cost.regularization:
+        shares.append(state_error * math.sqrt(sparse_norm(cost.outcome_hessian, 1) / (2 * total)))
+    if quantities.control_norm_squared:
+        shares.append(control_error * math.sqrt(cost.regularization / of_control))
+    amplification = (1 + contraction) / (1 - contraction) if contraction < 1 else math.inf
+    return 2 * amplification * max(shares) if any(shares) else 0.0
 
 
-def _is_doubtful(discrete: DiscreteProblem, answer: Answer) -> bool:
-    driver = answer.driver
-    if driver.method == "direct" or driver.amplitudes is not None or not driver.history[-1].iteration:
-        return False  # actuators check their own gradient
-    return (
-        driver.longest_solve > _STEPS_PER_DIGIT[driver.method] * max(-np.log10(driver.solver.rtol), 2)
-        or _size(discrete, answer) < _LEAST_SIZE
-        or (driver.bounded is not None and driver.bounded.steps > _FEW_ACTIVE_SETS)
-    )
+def extrapolated_error(measurements: Sequence[Measurement], regularization: float) -> float | None:
+    """The relative error of the last of these solves, if the error is proportional to the residual.
+
+    None if no earlier solve was coarse enough to compare with.
+    """
+    last = measurements[-1]
+    for earlier in reversed(measurements[:-1]):
+        if earlier.residual > _MIN_GAIN * last.residual:
+            change = relative_change(earlier.quantities, last.quantities, regularization)
+            share_left = last.residual / (earlier.residual - last.residual)
+            return max(change - _ROUNDING_CHANGE, 0.0) * max(share_left, 1 / _GAIN)
+    return None
 
 
-def _figures(discrete: DiscreteProblem, answer: Answer) -> np.ndarray:
-    """The variance, the cost and the control's part of it, each no smaller than its rounding error."""
-    found, objective = answer.fields, discrete.problem.objective
-    noise = _NOISE * np.square(lr.norm(discrete.chaos.mean(found["x"])))
-    if objective is None:
-        return np.array([found["total_variance"] + noise])
-    effort = objective.regularization * found["control_norm_squared"] if found["cost"] > noise else 0.0
-    return np.array([found["total_variance"] + noise, found["cost"] + noise, effort + _NOISE * (found["cost"] + noise)])
+class AlgebraicError:
+    """The `ErrorSource` of the linear solves and the optimiser. A forward problem has no `optimiser`.
 
+    `likely_error` decides whether the last solve has converged. `possible_error` is what a failure reports.
+    """
 
-def confirmed(discrete: DiscreteProblem, driver: Driver) -> Answer:
-    """That of `driver`, or of one that went on from it. If the figures did not settle, that one has not converged."""
-    solver, answer = discrete.problem.solver, _answer(discrete, driver)
-    if not driver.succeeded or not _is_doubtful(discrete, answer):
-        return answer
-    while driver.solver.rtol >= _FINER * _FINEST:
-        reached = min(driver.solver.rtol, driver.result.residual)  # a goal that is met already would move nothing
-        goal = max(min(reached / _FINER, solver.rtol * max(_size(discrete, answer), _MOST_JUMP)), _FINEST)
-        driver = driver.continued(goal)
-        finer = _answer(discrete, driver)
-        before, after = _figures(discrete, answer), _figures(discrete, finer)
-        residual, size = driver.result.residual, _size(discrete, finer)
-        with np.errstate(all="ignore"):
-            change = float(np.nan_to_num(np.abs(after - before) / np.maximum(after, before)).max())
-        if driver.result.status == "max_rank":  # then the figures stand still, right or wrong
-            change = max(change, residual / max(size, residual))
-        if not driver.succeeded or driver.solver.rtol < _FINER * _FINEST:
-            return answer if change <= _PROMISE * solver.rtol else _refuted(finer, change)
-        if change <= _AGREEMENT * solver.rtol and residual <= _PROMISE * solver.rtol * size:
-            return answer if solver.system == "paper" else finer  # which shows the steps of P₀ alone, if they sufficed
-        answer = finer
-    return answer
+    def __init__(self, model: GalerkinModel, optimiser: Newton | None) -> None:
+        self._model = model
+        self._optimiser = optimiser
+        self.tolerance = model.rtol
+        self._min_residual = min(_MIN_RESIDUAL, self.tolerance)
+        self._measurements: list[Measurement] = []
+        self.likely_error = math.inf
+        self.possible_error = math.inf
+        self._estimate = math.inf
 
+    def restart(self) -> None:
+        """For a new discretisation, whose solves cannot be compared with those before."""
+        self._measurements = []
 
-def _refuted(answer: Answer, change: float) -> Answer:
-    driver = answer.driver
-    status = "stagnation" if driver.result.converged else driver.result.status
-    driver.result = dataclasses.replace(driver.result, status=status, residual=max(change, driver.result.residual))
-    return answer
+    def solve(self) -> bool:
+        model, optimiser = self._model, self._optimiser
+        if optimiser is None:
+            has_answer = model.solve_state()
+        else:
+            has_answer = model.find_target() and optimiser.minimise(self.tolerance)
+        step_length = optimiser.step_length if optimiser else 0.0
+        self.likely_error = max(model.result.residual, step_length)
+        self.possible_error = self.likely_error
+        self._estimate = self.likely_error
+        if has_answer and step_length <= self.tolerance and model.linear.method != "direct":
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._add_error_of_quantities()
+        return has_answer
+
+    def estimate(self) -> float:
+        return self._estimate
+
+    def refine(self) -> bool:
+        """A lower residual, or else the next method of the plan."""
+        linear, result = self._model.linear, self._model.result
+        reached = min(result.residual, linear.tolerance)
+        if linear.method == "direct" or not result.converged or reached <= self._min_residual:
+            return self.likely_error > self.tolerance and linear.next_method()
+        gain = min(max(self._estimate / self.tolerance, _GAIN), _MAX_GAIN)
+        linear.tolerance = max(reached / gain, self._min_residual)
+        return True
+
+    def _add_error_of_quantities(self) -> None:
+        model, cost = self._model, self._model.setting.cost
+        quantities = model.quantities()
+        self._measurements.append(Measurement(model.result.residual, quantities))
+        measured = extrapolated_error(self._measurements, cost.regularization)
+        if measured is not None:
+            possible = _MARGIN * measured
+        elif model.result.residual > _MIN_RESIDUAL:
+            possible = worst_case_error(quantities, cost, *model.residual_as_errors(), model.linear.contraction)
+        else:
+            return
+        self.possible_error = max(self.possible_error, possible)
+        self.likely_error = max(self.likely_error, possible / _MARGIN)
+        self._estimate = self.likely_error if measured is None else self.possible_error

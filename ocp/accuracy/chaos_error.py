@@ -1,4 +1,4 @@
-"""The error of a chaos, from the state equation's residual at a few outcomes.
+"""The error of a polynomial chaos, from the state equation's residual at a few outcomes.
 
 Galerkin's error e is orthogonal to the chaos, so moments are wrong only to second order in it. For 1/(1 + ρξ) at degree
 p, the variance is off by (2p + 3)·E[e²] and the mean by E[e²]/y. The estimate applies those factors to a sampled E[e²].
@@ -6,136 +6,207 @@ p, the variance is off by (2p + 3)·E[e²] and the mean by E[e²]/y. The estimat
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from discretization import Ensemble, Normal, TotalDegreeChaos, polynomials, standardised
-from ocp.accuracy.relative import Moments
-from ocp.models.galerkin.factorizations import Factorizations
-from ocp.models.galerkin.system import DiscreteProblem
-from ocp.solution import Solution
+from discretization import Chaos, Ensemble, Normal, TotalDegreeChaos, polynomials, standardised
+from ocp.accuracy.relative import Errors
+from ocp.models.galerkin.model import GalerkinModel
+from ocp.models.galerkin.system import GalerkinSystem
+from ocp.objective.chaos import sum_of_squares
 
-_OUTCOMES, _MOST_OUTCOMES, _CHEAP = 24, 384, 30_000  # more are taken while they hold fewer numbers than this
-_AT_ONCE, _LEAST_BATCH = 10_000_000, 8  # numbers in the states of one batch; narrower ones cost as much
-_FACTORISED = 10_000  # unknowns, up to which an outcome's own LU costs less than iterating with the mean's
-_STEPS, _ENOUGH = 10, 0.4  # of iteration, and the share of the residual at which the error's size is known
-_SAFETY = 1.3  # the sampled mean of a heavy-tailed square is more often too low than too high
-_WIDENINGS = (0, 2, 8)  # times the degree, added to the variance of normal inputs; a polynomial's square lives far out
+# So many outcomes tell the size of the error. A small mesh gets more, while their states hold few numbers.
+_MIN_OUTCOMES = 24
+_MAX_OUTCOMES = 384
+_FEW_NUMBERS = 30_000
+# The numbers in the states of one batch, to bound the memory. A batch of fewer outcomes than the second costs as much.
+_BATCH_NUMBERS = 10_000_000
+_MIN_BATCH = 8
+# Up to so many unknowns, an outcome's own LU costs less than iterating with that of the mean.
+_MAX_FACTORISED = 10_000
+# The iteration ends after so many steps, or when this share of the residual is left: the size of e is then known.
+_MAX_STEPS = 10
+_ENOUGH = 0.4
+# The sampled mean of a heavy-tailed square is more often too low than too high.
+_SAFETY = 1.3
+# The square of a Hermite polynomial lives far out. So normal inputs are drawn from a mixture, whose variances exceed 1
+# by these multiples of the degree, shared among the variables.
+_WIDENINGS = (0, 2, 8)
+# This part of the widening goes to all variables alike, and the rest by their share of the variance.
+_EVEN_SHARE = 0.1
 
 
-def first_order_sizes(solution: Solution) -> np.ndarray:
-    """The norm of each variable's linear term."""
-    chaos = solution.state.chaos
-    modes = chaos.modes(solution.x, indices := [((k, 1),) for k in range(len(chaos.laws))])
+def chaos_error(model: GalerkinModel) -> float:
+    """The largest relative error in the cost, the mean and the variance. Infinite if the moments may not exist."""
+    system, cost = model.system, model.setting.cost
+    if not system.chaos.laws:
+        return 0.0
+    quantities = model.quantities()
+    if not math.isfinite(quantities.variance):
+        return math.inf
+    try:
+        sample = _ErrorSample(model, quantities.mean)
+    except lr.SingularError:
+        return math.inf
+
+    amplification = _amplification(system)
+    mean_square = _SAFETY * sample.mean_square
+    of_mean = 0.0
+    if amplification > 1:  # a mere projection has the exact mean
+        state_size = math.sqrt(sum_of_squares(quantities.mean) + quantities.variance)
+        of_mean = min(mean_square / (state_size or 1), math.sqrt(mean_square))
+    # Where the wind changes direction, the chord that stands for upwinding is an error of the model, of first order.
+    if not system.equation.is_upwind:
+        of_mean += lr.norm(sample.mean)
+
+    of_cost = 0.0
+    of_variances = []
+    for k, (term, misfit, variance) in enumerate(zip(cost.terms, *system.cost.moments(system.chaos, model.state))):
+        observed_square = _SAFETY * sample.observed_squares[k]
+        of_variance = min(amplification * observed_square, 2 * math.sqrt(variance * observed_square) + observed_square)
+        if not system.equation.is_upwind:
+            of_variance += 2 * abs(sample.covariances[k])
+        of_variances.append(of_variance)
+        mean_misfit = math.sqrt(max(misfit - variance, 0))
+        of_observed_mean = of_mean * math.sqrt(observed_square / (mean_square or 1))
+        of_cost += (term.weight + term.risk_aversion) * of_variance / 2 + term.weight * mean_misfit * of_observed_mean
+    error = Errors(of_cost, of_mean, of_variances[0]).relative_to(quantities)
+    return math.inf if math.isnan(error) else error
+
+
+def linear_term_sizes(chaos: Chaos, x: Any) -> np.ndarray:
+    """The norm of each variable's linear term in the coefficients `x`."""
+    indices = [((variable, 1),) for variable in range(len(chaos.laws))]
+    modes = chaos.modes(x, indices)
     return np.array([lr.norm(modes[index]) if index in modes else 0.0 for index in indices])
 
 
-def _outcomes(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """A Latin hypercube, in a mixture of widths, with the weights that undo the widening."""
-    laws, rng = solution.state.chaos.laws, np.random.default_rng(0)
-    each = int(np.clip(_CHEAP // solution.space.size, _OUTCOMES, _MOST_OUTCOMES)) // len(_WIDENINGS)
-    energies = first_order_sizes(solution) ** 2
-    shares = 0.9 * energies / (energies.sum() or 1) + (0.1 if energies.any() else 1) / len(laws)
-    is_normal = np.array([isinstance(law, Normal) for law in laws])
-    widths = np.sqrt(1 + np.outer(_WIDENINGS, shares * is_normal) * (solution.state.chaos.degree + 1))
-    strata = (
-        rng.permuted(np.tile(np.arange(each), (len(widths), len(laws), 1)), axis=2) + rng.random((len(widths), 1, each))
-    ) / each
-    xi = np.vstack([standardised(laws, part.T) * width for part, width in zip(strata, widths)])
-    logarithms = (xi[:, None] ** 2 * (1 - widths**-2.0) / 2 - np.log(widths)).sum(axis=2)
-    return xi, 1 / np.exp(np.minimum(logarithms, 600)).sum(axis=1) / each
-
-
-class _Residuals:
-    def __init__(self, discrete: DiscreteProblem, factorizations: Factorizations) -> None:
-        self._discrete, self._factorizations, galerkin = discrete, factorizations, discrete.galerkin
-        self._ensemble: Ensemble | None = None
-        self._last: lr.BatchLU | None = None
-        if not galerkin.is_affine:
-            self._ensemble = Ensemble(discrete.inputs, discrete.problem.equation, discrete.problem.boundary, warn=False)
-
-    def errors(self, xi: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
-        galerkin, laws = self._discrete.galerkin, self._discrete.inputs.laws
-        if self._ensemble is None:
-            loads = np.column_stack(list(galerkin.loads.values())) @ polynomials(laws, list(galerkin.loads), xi)
-            weights = polynomials(laws, list(galerkin.matrices), xi)
-            terms = [(matrix, sp.diags_array(own)) for matrix, own in zip(galerkin.matrices.values(), weights)]
-            operator = lr.KroneckerOperator(terms)
-            return self._iterated(
-                operator.__matmul__, loads + controls - operator @ states + galerkin.excess_dissipation(xi.T, states)
-            )
-        systems, pattern = self._ensemble.systems(xi.T), self._ensemble.pattern
-        if len(states) <= _FACTORISED or systems.values.shape[1] == 1:
-            self._last = lr.BatchLU(pattern, systems.values, reuse=self._last)
-            return self._last.solve(systems.loads + controls) - states
-        matrices = [
-            sp.csr_array((own, pattern.indices, pattern.indptr)) for own in np.ascontiguousarray(systems.values.T)
-        ]
-
-        def times(block: np.ndarray) -> np.ndarray:
-            return np.column_stack([matrix @ column for matrix, column in zip(matrices, block.T)])
-
-        return self._iterated(times, systems.loads + controls - times(states))
-
-    def _iterated(self, times: Callable[[np.ndarray], np.ndarray], residuals: np.ndarray) -> np.ndarray:
-        """Minimal residual steps on each column, after the inverse of the mean matrix."""
-        mean = lr.KroneckerOperator([(self._discrete.galerkin.matrices[()], sp.eye_array(residuals.shape[1]))])
-        inverse = self._factorizations.mean_based(mean, keep=False)
-        rest = inverse @ residuals
-        errors, goal = np.zeros(rest.shape), _ENOUGH * lr.norm(rest)
-        for _ in range(_STEPS if len(self._discrete.galerkin.matrices) > 1 else 0):
-            images = inverse @ times(rest)
-            lengths = np.einsum("ij,ij->j", images, rest) / np.maximum(np.einsum("ij,ij->j", images, images), 1e-300)
-            errors, rest = errors + lengths * rest, rest - lengths * images
-            if lr.norm(rest) <= goal:
-                break
-        return errors + rest
-
-
-def _amplification(discrete: DiscreteProblem) -> float:
-    chaos = discrete.chaos
-    if len(discrete.galerkin.matrices) == 1:  # a projection: the variance lacks just E[e²]
+def _amplification(system: GalerkinSystem) -> float:
+    """The variance's error over E[e²], as in the model problems of one variable."""
+    chaos = system.chaos
+    if len(system.equation.matrices) == 1:  # a projection, whose variance lacks just E[e²]
         return 1.0
     if isinstance(chaos, TotalDegreeChaos) and len(set(chaos.weights)) > 1:
         return 2 * chaos.indices.degrees.sum(axis=1).mean() + 3
-    return 2 * chaos.degree + 3 if discrete.galerkin.is_affine else 2.0 ** (chaos.degree + 1) + 1  # as for exp(−ρξ)
+    if system.equation.is_affine:
+        return 2 * chaos.degree + 3
+    return 2.0 ** (chaos.degree + 1) + 1  # for exp(−ρξ)
 
 
-def galerkin_error(discrete: DiscreteProblem, solution: Solution, factorizations: Factorizations) -> float:
-    chaos, objective, observed = discrete.chaos, discrete.problem.objective, discrete.observed
-    if not chaos.laws:
-        return 0.0
-    (xi, weights), residuals, mean = _outcomes(solution), _Residuals(discrete, factorizations), chaos.mean(solution.x)
-    squares, changes, shift = [], [], np.zeros(len(mean))
-    for own in np.array_split(
-        np.arange(len(xi)), min(math.ceil(len(xi) * len(mean) / _AT_ONCE), len(xi) // _LEAST_BATCH)
-    ):
-        states, controls = chaos.evaluate(solution.x, xi[own]), np.zeros((1, 1))
-        if solution.control is not None:
-            is_random = discrete.problem.control.kind == "stochastic"
-            values = solution.control.coefficients
-            controls = discrete.controls.load @ (
-                chaos.evaluate(values, xi[own]) if is_random else chaos.mean(values)[:, None]
-            )
-        try:
-            errors = residuals.errors(xi[own], states, controls)
-        except lr.SingularError:  # the mean matrix alone, or an outcome: such moments are not finite
-            return math.inf
-        squares.append([observed @ errors**2, (errors**2).sum(axis=0)])
-        changes.append(2 * observed @ (errors * (states - mean[:, None])))
-        shift += errors @ weights[own]
-    inside, everywhere = _SAFETY * np.hstack(squares) @ weights
-    variance, size, factor = solution.total_variance, lr.norm(mean), _amplification(discrete)
-    of_variance = min(factor * inside, 2 * math.sqrt(variance * inside) + inside)
-    of_mean = min(everywhere / (math.sqrt(size**2 + variance) or 1), math.sqrt(everywhere)) * (factor > 1)
-    if not discrete.galerkin.is_upwind:  # the chord is an error of the model, which shows to first order
-        of_variance, of_mean = of_variance + abs(np.hstack(changes) @ weights), of_mean + lr.norm(shift)
-    of_cost = 0.0
-    if objective and solution.tracking is not None:
-        miss = math.sqrt(max(solution.tracking - variance, 0))
-        of_cost = (1 + objective.risk_aversion) * of_variance / 2 + miss * of_mean * math.sqrt(
-            inside / (everywhere or 1)
+class _ErrorSample:
+    """Sampled E[e] and E‖e‖², and for each term of the cost E‖C e‖² and E[C e · C (y − E y)]."""
+
+    def __init__(self, model: GalerkinModel, mean_state: np.ndarray) -> None:
+        chaos, terms = model.system.chaos, model.setting.cost.terms
+        self.mean = np.zeros(len(mean_state))
+        self.mean_square = 0.0
+        self.observed_squares = np.zeros(len(terms))
+        self.covariances = np.zeros(len(terms))
+
+        xi, weights = _outcomes(chaos, model.state)
+        solver = _ErrorEquations(model)
+        batches = min(math.ceil(len(xi) * len(mean_state) / _BATCH_NUMBERS), len(xi) // _MIN_BATCH)
+        for batch in np.array_split(np.arange(len(xi)), batches):
+            states = chaos.evaluate(model.state, xi[batch])
+            errors = solver.solve(xi[batch], states, _control_loads(model, xi[batch]))
+            self.mean += errors @ weights[batch]
+            self.mean_square += (errors**2).sum(axis=0) @ weights[batch]
+            for k, term in enumerate(terms):
+                observed = term.observation @ errors
+                deviations = term.observation @ (states - mean_state[:, None])
+                self.observed_squares[k] += (observed**2).sum(axis=0) @ weights[batch]
+                self.covariances[k] += (observed * deviations).sum(axis=0) @ weights[batch]
+
+
+def _control_loads(model: GalerkinModel, xi: np.ndarray) -> np.ndarray:
+    if model.adjoint is None:
+        return np.zeros((1, 1))
+    if model.setting.controls.is_random:
+        return model.setting.functions.load @ model.system.chaos.evaluate(model.control_function(), xi)
+    return (model.setting.controls.load @ model.control)[:, None]
+
+
+def _outcomes(chaos: Chaos, state: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A Latin hypercube for each width of the mixture, as rows, with their importance weights."""
+    laws = chaos.laws
+    unknowns = state.shape[0]
+    count = int(np.clip(_FEW_NUMBERS // unknowns, _MIN_OUTCOMES, _MAX_OUTCOMES)) // len(_WIDENINGS)
+    energies = linear_term_sizes(chaos, state) ** 2
+    shares = np.full(len(laws), 1 / len(laws))
+    if energies.any():
+        shares = _EVEN_SHARE * shares + (1 - _EVEN_SHARE) * energies / energies.sum()
+    is_normal = np.array([isinstance(law, Normal) for law in laws])
+    widths = np.sqrt(1 + np.outer(_WIDENINGS, shares * is_normal) * (chaos.degree + 1))
+
+    rng = np.random.default_rng(0)
+    strata = rng.permuted(np.tile(np.arange(count), (len(widths), len(laws), 1)), axis=2)
+    uniform = (strata + rng.random((len(widths), 1, count))) / count
+    xi = np.vstack([standardised(laws, part.T) * width for part, width in zip(uniform, widths)])
+    # The density of each width over the true one. The cap keeps their sum finite.
+    log_ratios = (xi[:, None] ** 2 * (1 - widths**-2.0) / 2 - np.log(widths)).sum(axis=2)
+    ratios = np.exp(np.minimum(log_ratios, np.log(np.finfo(float).max) - 10))
+    return xi, 1 / ratios.sum(axis=1) / count
+
+
+class _ErrorEquations:
+    """A(ξ) e = f(ξ) + B u − A(ξ) y at single outcomes, with unexpanded coefficients and the true upwind side."""
+
+    def __init__(self, model: GalerkinModel) -> None:
+        problem = model.setting.problem
+        self._equation = model.system.equation
+        self._laws = model.system.chaos.laws
+        self._factorizations = model.factorizations
+        self._last_factors: lr.BatchLU | None = None
+        self._ensemble: Ensemble | None = None
+        if not self._equation.is_affine:
+            self._ensemble = Ensemble(model.setting.inputs, problem.equation, problem.boundary, warn=False)
+
+    def solve(self, xi: np.ndarray, states: np.ndarray, control_loads: np.ndarray) -> np.ndarray:
+        if self._ensemble is None:
+            return self._from_expansion(xi, states, control_loads)
+        systems, pattern = self._ensemble.systems(xi.T), self._ensemble.pattern
+        loads = systems.loads + control_loads
+        if len(states) <= _MAX_FACTORISED or systems.values.shape[1] == 1:
+            self._last_factors = lr.BatchLU(pattern, systems.values, reuse=self._last_factors)
+            return self._last_factors.solve(loads) - states
+
+        entries = np.ascontiguousarray(systems.values.T)
+        matrices = [sp.csr_array((row, pattern.indices, pattern.indptr)) for row in entries]
+
+        def product(block: np.ndarray) -> np.ndarray:
+            return np.column_stack([matrix @ column for matrix, column in zip(matrices, block.T)])
+
+        return self._roughly(product, loads - product(states))
+
+    def _from_expansion(self, xi: np.ndarray, states: np.ndarray, control_loads: np.ndarray) -> np.ndarray:
+        """An affine equation equals its expansion, but for the upwinding."""
+        equation = self._equation
+        loads = np.column_stack(list(equation.loads.values())) @ polynomials(self._laws, list(equation.loads), xi)
+        factors = polynomials(self._laws, list(equation.matrices), xi)
+        operator = lr.KroneckerOperator(
+            [(matrix, sp.diags_array(factor)) for matrix, factor in zip(equation.matrices.values(), factors)]
         )
-    return Moments(of_cost, of_mean, of_variance).largest_share_of(Moments(solution.cost or 0.0, size, variance))
+        residuals = loads + control_loads - operator @ states + equation.excess_dissipation(xi.T, states)
+        return self._roughly(operator.__matmul__, residuals)
+
+    def _roughly(self, product: Callable[[np.ndarray], np.ndarray], residuals: np.ndarray) -> np.ndarray:
+        """The minimal residual iteration on each column, preconditioned by the mean matrix."""
+        mean = lr.KroneckerOperator([(self._equation.matrices[()], sp.eye_array(residuals.shape[1]))])
+        preconditioner = self._factorizations.mean_based(mean, keep=False)
+        remainder = preconditioner @ residuals
+        if len(self._equation.matrices) == 1:
+            return remainder
+        errors = np.zeros(remainder.shape)
+        goal = _ENOUGH * lr.norm(remainder)
+        for _ in range(_MAX_STEPS):
+            images = preconditioner @ product(remainder)
+            squares = np.maximum(np.einsum("ij,ij->j", images, images), np.finfo(float).tiny)
+            lengths = np.einsum("ij,ij->j", images, remainder) / squares
+            errors += lengths * remainder
+            remainder = remainder - lengths * images
+            if lr.norm(remainder) <= goal:
+                break
+        return errors + remainder

@@ -1,17 +1,27 @@
-"""The solution of a problem in a given chaos."""
+"""The accuracy loop on a Galerkin model, and its verdict."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
+import numpy as np
+
 import lowrank as lr
-from ocp.accuracy.algebraic import confirmed
-from ocp.models.galerkin import methods
-from ocp.models.galerkin.factorizations import Factorizations
-from ocp.models.galerkin.model import Driver
-from ocp.models.galerkin.system import DiscreteProblem
+from ocp.accuracy.algebraic import AlgebraicError
+from ocp.accuracy.anisotropy import Anisotropy, prolonged
+from ocp.accuracy.chaos_error import chaos_error
+from ocp.accuracy.loop import refine_until_accurate
+from ocp.controls.actuators import Actuators
+from ocp.models.galerkin.model import GalerkinModel, Start
+from ocp.models.galerkin.results import solution_fields
+from ocp.models.galerkin.system import GalerkinSystem
+from ocp.models.history import Callback, History
+from ocp.optimiser.newton import Newton
 from ocp.solution import Solution
+
+# The linear solves may take this share of a tolerance on the stochastic error.
+_ALGEBRAIC_SHARE = 0.3
+# A richer chaos that leaves more of the error is held up by upwinding, or by outcomes near a singularity.
+_MIN_PROGRESS = 0.7
 
 _ADVICE = {
     "maxiter": "the iteration limit was reached: raise solver.maxiter or solver.rtol",
@@ -20,96 +30,133 @@ _ADVICE = {
     "divergence": "divergence: check the coefficients and the boundary conditions",
     "max_rank": "stagnation at solver.max_rank, which is too low for solver.rtol: raise one of them",
 }
-_OTHER_METHODS = ", or set solver.method = 'auto', which tries several"
-_SAMPLES = ", or set chaos.rtol, which can solve by sampling"
-_ROUNDING = (
-    "rounding spoils even a factorisation, as with an extreme contrast or a nearly singular equation: "
-    "raise solver.rtol above that residual"
-)
-_UNSETTLED = "the active set had not settled after {} steps: raise objective.regularization or solver.rtol"
-_ALIKE = "some actuators have nearly the same effect: remove one, or raise objective.regularization"
-_ASTRAY = 100  # a residual from which projection takes longer to recover than a tiny problem takes to factorise
 
 
-class _Astray(Exception):
-    pass
+class ChaosError:
+    """The `ErrorSource` of the chaos, for an affine problem."""
 
+    def __init__(self, model: GalerkinModel, algebraic: AlgebraicError, tolerance: float) -> None:
+        self._model = model
+        self._algebraic = algebraic
+        self.tolerance = tolerance
+        self._anisotropy: Anisotropy | None = None
+        self._estimate: float | None = None
+        self._previous_estimate = math.inf
+        self._can_refine = True
 
-def _impatiently(
-    callback: Callable[[lr.Step], object] | None, discrete: DiscreteProblem, successor: str, step: lr.Step
-) -> None:
-    """Ends a projection that the next method would overtake."""
-    if callback:
-        callback(step)
-    rank = step.rank or 0
-    # With more vectors than state and adjoint have columns, a basis compresses nothing.
-    is_wide = rank > 2 * math.prod(discrete.chaos.shape)
-    if successor == "direct":
-        is_astray = is_wide or step.residual > _ASTRAY
-    else:  # a wide basis still saves work until its dense matrices have more entries than the sparse ones
-        is_astray = is_wide and rank**2 > discrete.galerkin.matrices[()].nnz
-    if is_astray:
-        raise _Astray
+    def estimate(self) -> float:
+        """It is of second order in the algebraic error, so the first solve in each chaos serves."""
+        if self._estimate is None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._estimate = chaos_error(self._model)
+        return self._estimate
 
+    def refine(self) -> bool:
+        self._can_refine = self._can_refine and self._use_richer_chaos()
+        return self._can_refine
 
-def solve_discrete(
-    discrete: DiscreteProblem,
-    start: Solution | None = None,
-    callback: Callable[[lr.Step], object] | None = None,
-    factorizations: Factorizations | None = None,
-) -> Solution:
-    waiting, is_limited = methods.candidates(discrete), discrete.problem.solver.maxiter is not None
-    while waiting:
-        method = waiting.pop(0)
-        watch = (
-            partial(_impatiently, callback, discrete, waiting[0]) if method == "projection" and waiting else callback
-        )
-        driver = Driver(discrete, method, start, watch, factorizations or Factorizations(discrete))
+    def _use_richer_chaos(self) -> bool:
+        model, error = self._model, self.estimate()
+        if not error < _MIN_PROGRESS * self._previous_estimate:
+            return False
+        self._anisotropy = self._anisotropy or Anisotropy(model)
         try:
-            driver.run()
-            driver, fields = confirmed(discrete, driver)
-        except _Astray:
-            continue
-        if driver.succeeded or (driver.result.status == "maxiter" and is_limited):
-            break
-        if driver.result.converged:  # the control did not settle, which only exact solves may mend
-            waiting = [method for method in waiting if method == "direct"]
-    if driver.result.converged and not math.isfinite(fields["total_variance"] + (fields["cost"] or 0)):
+            richer = self._anisotropy.richer(model.system.chaos, error / self.tolerance)
+            if richer is None:
+                return False
+            model.use(model.system.with_chaos(richer), prolonged(model, richer))
+        except MemoryError:  # refused before the work, so the model still has its solution
+            return False
+        self._algebraic.restart()
+        self._previous_estimate = error
+        self._estimate = None
+        return True
+
+
+def solve_by_polynomials(
+    system: GalerkinSystem,
+    chaos_rtol: float | None = None,
+    start: Start | None = None,
+    callback: Callback = None,
+    *,
+    estimate_chaos_error: bool = True,
+) -> Solution:
+    """In the system's chaos, or from it in richer ones until the stochastic error is below `chaos_rtol`."""
+    setting = system.setting
+    rtol = min(setting.problem.solver.rtol, _ALGEBRAIC_SHARE * (chaos_rtol or math.inf))
+    model = GalerkinModel(system, start, rtol, History(callback))
+    optimiser = Newton(model, setting.controls) if setting.has_control else None
+    algebraic = AlgebraicError(model, optimiser)
+    stochastic = ChaosError(model, algebraic, chaos_rtol or math.inf)
+    refine_until_accurate(algebraic.solve, [stochastic, algebraic] if chaos_rtol else [algebraic])
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        fields = solution_fields(model)
+    if model.result.converged and not math.isfinite(fields["total_variance"] + (fields["cost"] or 0)):
         raise lr.InputError("the cost or the variance overflows: state the problem in units that make it smaller")
-    return Solution(**_verdict(discrete, driver), **fields, seconds=driver.history[-1].seconds)
+    return Solution(
+        **fields,
+        **_verdict(model, optimiser, algebraic),
+        stochastic_error=stochastic.estimate() if estimate_chaos_error else None,
+        estimated=model.result.estimated,
+        iterations=model.history.iterations,
+        history=tuple(model.history.steps),
+        method=model.linear.method,
+        preconditioner="P0" if setting.problem.solver.system == "paper" else "mean_based",
+        active_set_steps=optimiser.active_set_steps if optimiser else 0,
+        seconds=model.history.seconds,
+    )
 
 
-def _verdict(discrete: DiscreteProblem, driver: Driver) -> dict[str, Any]:
-    result, bounded, rtol = driver.result, driver.bounded, discrete.problem.solver.rtol
-    status, residual, iterations = result.status, result.residual, driver.history[-1].iteration
-    cause, problem = _ADVICE.get(status, ""), discrete.problem
-    if driver.method == "direct" and status != "breakdown":
-        cause = _ROUNDING
-    elif status != "max_rank" and problem.solver.maxiter is None:
-        cause += _OTHER_METHODS if problem.solver.method != "auto" else _SAMPLES * (problem.chaos_rtol is None)
-    if result.converged:
-        residual = max(residual, driver.gap)
-        if residual > rtol:
-            status, cause = ("maxiter", _UNSETTLED.format(bounded.steps)) if bounded else ("stagnation", _ALIKE)
-    figures = f"residual {residual:.2e} after {iterations} iterations"
-    message = f"{driver.method} converged: {figures}"
-    if status != "converged":
-        message = f"{driver.method} did not converge ({figures}, rtol {rtol:.2g}); {cause}"
-        if bounded and not result.converged and max(residual, rtol) < driver.gap < math.inf:
-            residual = driver.gap
+def _verdict(model: GalerkinModel, optimiser: Newton | None, algebraic: AlgebraicError) -> dict[str, Any]:
+    """The status, the residual and the message."""
+    result, method, rtol = model.result, model.linear.method, model.rtol
+    step_length = optimiser.step_length if optimiser else 0.0
+    has_answer = model.linear.is_usable(result)
+    if has_answer and algebraic.likely_error <= rtol:
+        residual = max(result.residual, step_length)
+        message = f"{method} converged: residual {residual:.2e} after {model.history.iterations} iterations"
+        return {"status": "converged", "residual": residual, "message": message}
+
+    residual = algebraic.possible_error if has_answer else result.residual
+    if has_answer and optimiser and step_length > max(rtol, result.residual):
+        status, cause = _cause_in_optimiser(model, optimiser)
+    else:
+        status, cause = _cause_in_linear_solves(model)
+    figures = f"residual {residual:.2e} after {model.history.iterations} iterations, rtol {rtol:.2g}"
+    message = f"{method} did not converge ({figures}); {cause}"
+
+    if optimiser and model.setting.problem.control.is_bounded and not has_answer:
+        if max(residual, rtol) < step_length < math.inf:
+            residual = step_length
             message += f". The control is still a relative {residual:.1e} from the one that the adjoint asks for"
-        elif bounded and not bounded.steps:
+        elif not optimiser.active_set_steps:
             message += ". The active set is still a guess, so the control may be far off"
-        if discrete.galerkin.least_diffusivity < 0:
-            message += ". A likely cause is that the diffusivity is negative for some outcomes"
-    return {
-        "status": status,
-        "residual": residual,
-        "estimated": result.estimated,
-        "iterations": iterations,
-        "history": tuple(driver.history),
-        "method": driver.method,
-        "preconditioner": "P0" if discrete.problem.solver.system == "paper" else "mean_based",
-        "message": message,
-        "active_set_steps": bounded.steps if bounded else 0,
-    }
+    if model.system.equation.least_diffusivity < 0:
+        message += ". A likely cause is that the diffusivity is negative for some outcomes"
+    return {"status": status, "residual": residual, "message": message}
+
+
+def _cause_in_optimiser(model: GalerkinModel, optimiser: Newton) -> tuple[str, str]:
+    if isinstance(model.setting.controls, Actuators):
+        return "stagnation", "some actuators have nearly the same effect: remove one, or raise objective.regularization"
+    steps = optimiser.active_set_steps
+    advice = "raise objective.regularization or solver.rtol"
+    return "maxiter", f"the active set had not settled after {steps} steps: {advice}"
+
+
+def _cause_in_linear_solves(model: GalerkinModel) -> tuple[str, str]:
+    problem = model.setting.problem
+    status = "stagnation" if model.result.converged else model.result.status
+    if model.linear.method == "direct" and status != "breakdown":
+        return status, (
+            "rounding spoils even a factorisation, as with an extreme contrast or a nearly singular equation: "
+            "raise solver.rtol above that residual"
+        )
+    cause = _ADVICE[status]
+    if status != "max_rank" and problem.solver.maxiter is None:
+        if problem.solver.method != "auto":
+            cause += ", or set solver.method = 'auto', which tries several"
+        elif problem.chaos_rtol is None:
+            cause += ", or set chaos.rtol, which can solve by sampling"
+    return status, cause

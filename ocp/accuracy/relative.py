@@ -1,24 +1,54 @@
-"""What counts as the stochastic error."""
+"""How errors in the quantities of interest are made relative."""
 
 import math
 from typing import NamedTuple
 
-_LEAST_MEAN = 0.1  # of the standard deviation: a mean that is zero has no relative error
-_ROUNDING = 1e-9  # of the state: a fluctuation below this is what a sparse solve leaves
+import numpy as np
+
+import lowrank as lr
+from ocp.objective.cost import Quantities
+
+# A mean that is zero has no relative error. It is measured against at least this share of the standard deviation.
+_MIN_MEAN = 0.1
+# A fluctuation below this share of the state is what a sparse solve leaves.
+_SOLVE_ROUNDING = 1e-9
+# Relative errors stop here, so that they are finite for a quantity that is zero.
+_MAX_RELATIVE_ERROR = 1e6
+# A sum of squares below this share of ‖E y‖² has lost digits to cancellation.
+_CANCELLATION = 1e-12
 
 
-class Moments(NamedTuple):
-    """The cost, the norm of the mean and the variance, or their errors."""
+class Errors(NamedTuple):
+    """Absolute errors in the cost, in the mean (its L² norm) and in the variance."""
 
     cost: float
     mean: float
     variance: float
 
-    def largest_share_of(self, values: "Moments") -> float:
-        rounding = (_ROUNDING * values.mean) ** 2
-        sizes = (
-            max(values.cost, rounding),
-            max(values.mean, _LEAST_MEAN * math.sqrt(values.variance)),
-            max(values.variance, rounding),
+    def relative_to(self, quantities: Quantities) -> float:
+        """The largest of the three relative errors, which is what the stochastic error means."""
+        mean = lr.norm(quantities.mean)
+        rounding = np.square(_SOLVE_ROUNDING * mean)
+        sizes = Errors(
+            cost=max(quantities.cost, rounding),
+            mean=max(mean, _MIN_MEAN * math.sqrt(quantities.variance)),
+            variance=max(quantities.variance, rounding),
         )
-        return float(max(error / max(size, error * 1e-6) if error else 0.0 for error, size in zip(self, sizes)))
+        relative = [error / max(size, error / _MAX_RELATIVE_ERROR) for error, size in zip(self, sizes) if error]
+        return float(np.max(relative, initial=0.0))
+
+
+def above_rounding(quantities: Quantities, regularization: float) -> np.ndarray:
+    """The variance, the cost and μ‖u‖², each no smaller than its rounding error. The algebraic error is theirs."""
+    rounding = _CANCELLATION * np.square(lr.norm(quantities.mean))
+    cost = quantities.cost + rounding
+    of_control = regularization * quantities.control_norm_squared if quantities.cost > rounding else 0.0
+    return np.array([quantities.variance + rounding, cost, of_control + _CANCELLATION * cost])
+
+
+def relative_change(first: Quantities, second: Quantities, regularization: float) -> float:
+    """The largest in the variance, the cost and ‖u‖²."""
+    before = above_rounding(first, regularization)
+    after = above_rounding(second, regularization)
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.abs(after - before) / np.maximum(after, before)).max())

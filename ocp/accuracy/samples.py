@@ -1,155 +1,213 @@
-"""Solving at Gauss or Sobol points, with as many as the tolerance takes."""
+"""The accuracy loop on a sampled model, and its verdict."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
 import lowrank as lr
-from discretization import NegativeDiffusivityWarning, RandomFunction, SampledChaos, Space
 from lowrank.runtime.memory import fits_in_memory
-from lowrank.runtime.notices import warn
-from ocp.models.galerkin.results import inflow_of_control
-from ocp.models.galerkin.system import Setting
-from ocp.models.samples.model import Average
-from ocp.models.samples.pool import Team
-from ocp.models.samples.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
+from ocp.accuracy.loop import refine_until_accurate
+from ocp.accuracy.sampling_error import grid_errors, jackknife_error
+from ocp.models.history import Callback, History
+from ocp.models.samples.average import SampleAverage
+from ocp.models.samples.model import HESSIAN_SAMPLES, DeterministicControlModel, StochasticControlModel
+from ocp.models.samples.pool import WorkerPool
+from ocp.models.samples.results import solution_fields
+from ocp.models.samples.rules import REPLICATES, Gauss, Rule, Sobol
+from ocp.objective.cost import Quantities
+from ocp.optimiser.newton import Newton
+from ocp.setting import Setting
 from ocp.solution import Solution
 
-_FIRST_SIZE, _GRID_VARIABLES = 3, 3  # an error is known from the second grid on, and 5⁴ points would lose to Sobol's
-_LARGEST_GRID, _MOST_ON_AN_AXIS = 4096, 64
-_FIRST_SAMPLES, _MOST_SAMPLES = 128, 2**18
-_BEFORE_NO_VARIANCE = 2**13  # samples, before we believe that a kink is never reached
-_BATCH_NUMBERS = 50_000  # in the states of a batch: enough to hide Python's share of the time
-_ROUGHLY = 0.02  # a control this near to the best one has about the same sampling error
-_STATE_COPIES = 5  # states and adjoints, with the workers and in the solution, and a statistic's temporary
-_FILL = 120  # a rough count of the numbers in an LU for each unknown, to ask for memory by
-_UNFINISHED = "raise solver.maxiter or solver.rtol"
-_STUCK = "rounding spoils its steps: raise objective.regularization, or fix the level of a nearly singular equation"
+# A grid's error is known from the second grid on, which has 5 points on each axis. With more than three variables, 5⁴
+# points would lose to Sobol's.
+_FIRST_GRID_SIZE = 3
+_MAX_GRID_VARIABLES = 3
+# A function that needs a larger grid is not smooth enough for one.
+_MAX_GRID_POINTS = 4096
+_MAX_GRID_SIZE = 64
+# Sixteen points in each replicate give a first error bar, and a function with kinks gets twice as many.
+_FIRST_SAMPLES = 128
+_MAX_SAMPLES = 2**18
+# So many samples are taken before we believe that a kink is never reached, or that a tolerance is out of reach.
+_CONCLUSIVE_SAMPLES = 2**13
+# An error below this shows that no outcome has differed from the others.
+_NO_VARIATION = 1e-12
+# The states of a batch hold about so many numbers, which hides Python's share of the time,
+BATCH_NUMBERS = 50_000
+# and so many outcomes. Fewer would leave the vector registers empty, and more would overshoot the first rule.
+_BATCH_LIMITS = (16, 256)
+# States and adjoints, with the workers and in the solution, and a statistic's temporary.
+_STATE_COPIES = 5
+# The factors of half of the first samples should stay in memory. They take roughly so many bytes for each unknown.
+_FACTOR_BYTES = 960
+# The optimiser may take this share of the tolerance on the stochastic error.
+_ALGEBRAIC_SHARE = 0.1
+# A control this near to the best one has about the same sampling error.
+_ROUGH_RTOL = 0.02
 
 
-def _first_rule(setting: Setting, is_smooth: bool, on_a_grid: bool = True) -> Rule:
-    laws, size = tuple(setting.inputs.laws), setting.space.size
-    batch = int(np.clip(2 ** round(math.log2(_BATCH_NUMBERS / size)), 16 if size < _BATCH_NUMBERS else REPLICATES, 256))
-    if on_a_grid and is_smooth and len(laws) <= _GRID_VARIABLES:
-        return Gauss(laws, (_FIRST_SIZE,) * len(laws), batch)
-    return Sobol.of(setting.inputs, batch, _FIRST_SAMPLES * (1 if is_smooth else 2))
+class SamplingError:
+    """The `ErrorSource` of the quadrature rule. It gives the model its first rule."""
 
+    def __init__(self, model: SampleAverage, tolerance: float) -> None:
+        self._model = model
+        self.tolerance = tolerance
+        setting = model.setting
+        has_smooth_targets = all(term.target.is_smooth for term in setting.cost.terms)
+        self._is_smooth = model.pool.local.ensemble.is_smooth and has_smooth_targets
+        self._coarser: tuple[Gauss, Quantities] | None = None
+        self._errors = np.array([math.inf])
 
-def _finer(setting: Setting, rule: Rule, errors: np.ndarray, rtol: float) -> Rule | None:
-    """None if it would not fit, or could not reach rtol even at the rate 1/N."""
-    finer: Rule
-    if isinstance(rule, Gauss):
-        sizes = tuple(m + max(m // 2, 2) * bool(error > rtol / len(errors)) for m, error in zip(rule.sizes, errors))
-        finer = dataclasses.replace(rule, sizes=sizes)
-        if finer.count > _LARGEST_GRID or max(sizes) > _MOST_ON_AN_AXIS:
-            finer = _first_rule(setting, False, on_a_grid=False)
-    else:
-        finer = dataclasses.replace(rule, count=2 * rule.count)
-        is_hopeless = rule.count >= _BEFORE_NO_VARIANCE and errors[0] * rule.count / _MOST_SAMPLES > 10 * rtol
-        if finer.count > _MOST_SAMPLES or is_hopeless:
-            return None
-    return finer if fits_in_memory(_STATE_COPIES * finer.count * setting.space.size, float) else None
-
-
-def solve_by_samples(
-    setting: Setting, rtol: float, workers: Sequence[Executor], callback: Callable[[lr.Step], object] | None
-) -> Solution:
-    team = Team(setting, workers, least=8.0 * _FILL * setting.space.size * _FIRST_SAMPLES / 2)
-    is_smooth = team.own.ensemble.is_smooth and setting.target_values.is_smooth
-    rule: Rule | None = _first_rule(setting, is_smooth)
-    assert rule
-    what = f"sampling {rule.count} outcomes of {setting.space.size:,} unknowns"
-    lr.require_memory(_STATE_COPIES * rule.count * setting.space.size, float, what, "use a coarser mesh")
-    average, tolerance, error = Average(setting, team, callback), min(setting.problem.solver.rtol, 0.1 * rtol), math.inf
-    try:
-        while rule:
-            average.use(rule)
-            if average.is_cheap_to_improve or isinstance(rule, Gauss):
-                average.minimise(0.1 * rtol if isinstance(rule, Gauss) else max(_ROUGHLY, tolerance))
-            errors = average.errors()
-            finer = _finer(setting, rule, errors, rtol)
-            is_blind = not (is_smooth or errors.sum() > 1e-12) and rule.count < _BEFORE_NO_VARIANCE
-            if not finer or (errors.sum() <= rtol and not is_blind):
-                average.minimise(tolerance)
-                errors = average.errors()
-                finer = (
-                    _finer(setting, rule, errors, rtol) if errors.sum() > rtol and average.gap <= tolerance else None
-                )
-            rule, error = None if average.is_stuck else finer, float(errors.sum())
-        return _solution(setting, team, average, tolerance, error)
-    finally:
-        team.release()
-
-
-def _joined(parts: list, position: int) -> np.ndarray:
-    """Each part is freed as it is copied."""
-    whole, start = np.empty((len(parts[0][position]), sum(part[position].shape[1] for part in parts))), 0
-    for part in parts:
-        whole[:, start : (start := start + part[position].shape[1])] = part[position]
-        part[position] = None
-    return whole
-
-
-def _solution(setting: Setting, team: Team, average: Average, tolerance: float, error: float) -> Solution:
-    rule, objective, controls, figures = average.rule, setting.problem.objective, setting.controls, average.figures()
-    parts = [list(part) for part in team.gathered("results", rule, batch_count(rule), average.point)]
-    points = outcomes(rule, [part[3] for part in parts])
-    chaos = SampledChaos(rule.laws, *points, rule.sizes if isinstance(rule, Gauss) else None)
-    states, fluxes, names = _joined(parts, 0), _joined(parts, 2), team.own.ensemble.boundaries
-
-    def function(values: np.ndarray | lr.LowRankMatrix, space: Space = setting.space) -> RandomFunction:
-        return RandomFunction(space, chaos, values, setting.inputs.variables)
-
-    fields: dict = dict.fromkeys(["control", "adjoint", "target", "cost", "tracking", "control_norm_squared"])
-    if objective:
-        adjoints, given = _joined(parts, 1), setting.problem.control.actuators
-        if average.is_stochastic:
-            control = controls.controlled[:, None] * (controls.load.T @ adjoints) / -objective.regularization
+        rule: Rule
+        if self._is_smooth and len(setting.inputs.laws) <= _MAX_GRID_VARIABLES:
+            laws = tuple(setting.inputs.laws)
+            rule = Gauss(laws, (_FIRST_GRID_SIZE,) * len(laws), _batch_size(setting))
         else:
-            control = chaos.vector({(): controls.shapes @ average.control if given else average.control})
-        if names:
-            inflow = inflow_of_control(controls.space, names)
-            fluxes -= inflow @ (control if average.is_stochastic else chaos.mean(control)[:, None])
-        assert average.point.target is not None
-        targets = team.own.targets(chaos.points.T) + average.point.target[:, None]
-        fields = {
-            "control": function(control, controls.space),
-            "adjoint": function(adjoints),
-            "target": function(targets if targets.shape[1] > 1 else chaos.vector({(): targets[:, 0]})),
-            "cost": figures.cost,
-            "tracking": figures.tracking,
-            "control_norm_squared": figures.effort,
-            "actuators": dict(zip(given or (), average.control.tolist())),
-        }
-    if count := int(average.sums["negative"]):
-        message = (
-            f"the diffusivity is negative for {count} of {rule.count} outcomes: lower its std, or make it lognormal"
+            rule = _first_sobol_rule(setting, self._is_smooth)
+        what = f"sampling {rule.count} outcomes of {setting.space.size:,} unknowns"
+        lr.require_memory(self._stored_numbers(rule), float, what, "use a coarser mesh")
+        model.use(rule)
+
+    def measured_error(self) -> float:
+        rule = self._model.rule
+        if isinstance(rule, Sobol):
+            self._errors = np.array([jackknife_error(self._model)])
+        elif self._coarser is None:
+            self._errors = np.full(len(rule.sizes), math.inf)
+        else:
+            self._errors = grid_errors(self._model, *self._coarser)
+        return float(self._errors.sum())
+
+    def estimate(self) -> float:
+        error = self.measured_error()
+        may_miss_a_kink = not self._is_smooth and self._model.rule.count < _CONCLUSIVE_SAMPLES
+        return math.inf if may_miss_a_kink and error <= _NO_VARIATION else error
+
+    def refine(self) -> bool:
+        rule = self._model.rule
+        finer = self._finer_grid(rule) if isinstance(rule, Gauss) else self._more_points(rule)
+        if finer is None or not fits_in_memory(self._stored_numbers(finer), float):
+            return False
+        self._coarser = (rule, self._model.quantities()) if isinstance(rule, Gauss) else None
+        self._model.use(finer)
+        return True
+
+    def _finer_grid(self, rule: Gauss) -> Rule:
+        """Half as many points again on each axis that exceeds its share of the tolerance."""
+        share = self.tolerance / len(rule.sizes)
+        sizes = [size + max(size // 2, 2) if error > share else size for size, error in zip(rule.sizes, self._errors)]
+        if math.prod(sizes) > _MAX_GRID_POINTS or max(sizes) > _MAX_GRID_SIZE:
+            return _first_sobol_rule(self._model.setting, is_smooth=False)
+        return dataclasses.replace(rule, sizes=tuple(sizes))
+
+    def _more_points(self, rule: Sobol) -> Rule | None:
+        """Twice as many. None if even the rate 1/N would leave ten times the tolerance with the most samples."""
+        least_error = self._errors[0] * rule.count / _MAX_SAMPLES
+        is_hopeless = rule.count >= _CONCLUSIVE_SAMPLES and least_error > 10 * self.tolerance
+        if is_hopeless or rule.count >= _MAX_SAMPLES:
+            return None
+        return dataclasses.replace(rule, count=2 * rule.count)
+
+    def _stored_numbers(self, rule: Rule) -> int:
+        return _STATE_COPIES * rule.count * self._model.setting.space.size
+
+
+def _batch_size(setting: Setting) -> int:
+    if setting.space.size >= BATCH_NUMBERS:
+        return REPLICATES
+    return int(np.clip(2 ** round(math.log2(BATCH_NUMBERS / setting.space.size)), *_BATCH_LIMITS))
+
+
+def _first_sobol_rule(setting: Setting, is_smooth: bool) -> Sobol:
+    return Sobol.of(setting.inputs, _batch_size(setting), _FIRST_SAMPLES if is_smooth else 2 * _FIRST_SAMPLES)
+
+
+class OptimisationError:
+    """The algebraic `ErrorSource` of a sampled model. Its linear solves are direct, so it is the Newton step left."""
+
+    def __init__(self, model: Any, tolerance: float, chaos_rtol: float) -> None:
+        self._model = model
+        self.optimiser = Newton(model, model.setting.controls)
+        self.tolerance = tolerance
+        self._chaos_rtol = chaos_rtol
+        self._first_count = model.rule.count
+        self._is_final = False
+        self.solve_failed = False
+
+    def solve(self) -> bool:
+        rtol = self.tolerance if self._is_final else self._rtol_while_sampling()
+        if rtol is not None:
+            self.solve_failed = not self.optimiser.minimise(rtol)
+        is_unfinished = self._is_final and self.estimate() > self.tolerance
+        return not (self.solve_failed or is_unfinished)
+
+    def estimate(self) -> float:
+        return self.optimiser.step_length if self._is_final else math.inf
+
+    def refine(self) -> bool:
+        was_final = self._is_final
+        self._is_final = True
+        return not was_final
+
+    def _rtol_while_sampling(self) -> float | None:
+        """None leaves the control as it is, so that a longer Sobol rule needs to solve only its new outcomes."""
+        rule = self._model.rule
+        if isinstance(rule, Gauss):  # the change from grid to grid is part of their error
+            return _ALGEBRAIC_SHARE * self._chaos_rtol
+        if rule.count in (self._first_count, HESSIAN_SAMPLES):  # the first rule, and the last with an exact Hessian
+            return max(_ROUGH_RTOL, self.tolerance)
+        return None
+
+
+def solve_by_samples(setting: Setting, chaos_rtol: float, workers: Sequence[Executor], callback: Callback) -> Solution:
+    """At Gauss or Sobol points, with as many as it takes to bring the stochastic error below `chaos_rtol`."""
+    rtol = min(setting.problem.solver.rtol, _ALGEBRAIC_SHARE * chaos_rtol)
+    pool = WorkerPool(setting, rtol, workers, wanted_bytes=_FACTOR_BYTES * setting.space.size * _FIRST_SAMPLES / 2)
+    try:
+        if setting.has_control:
+            kind = StochasticControlModel if setting.controls.is_random else DeterministicControlModel
+            model: SampleAverage = kind(setting, pool, History(callback))
+            stochastic = SamplingError(model, chaos_rtol)
+            algebraic = OptimisationError(model, rtol, chaos_rtol)
+            refine_until_accurate(algebraic.solve, [stochastic, algebraic])
+        else:
+            model = SampleAverage(setting, pool, History(callback))
+            stochastic = SamplingError(model, chaos_rtol)
+            algebraic = None
+            refine_until_accurate(lambda: True, [stochastic])  # each new rule solves its own outcomes
+        return Solution(
+            stochastic_error=stochastic.measured_error(),
+            **solution_fields(model),
+            **_verdict(model, algebraic),
+            estimated=setting.has_control,
+            iterations=model.history.iterations,
+            method="collocation",
+            preconditioner=None,
+            active_set_steps=algebraic.optimiser.active_set_steps if algebraic else 0,
+            seconds=model.history.seconds,
         )
-        warn(message, NegativeDiffusivityWarning)
-    converged, passes = average.gap <= tolerance and not average.is_stuck, len(average.history) - 1
-    kind = f"{rule.count:,} {'Gauss' if isinstance(rule, Gauss) else 'Sobol'} points"
-    said = f"residual {average.gap:.2e} after {passes} iterations, at {kind}"
-    stds = np.linalg.norm(chaos.fluctuation(fluxes), axis=1).tolist()
-    return Solution(
-        x=states,
-        state=function(states),
-        status="converged" if converged else "maxiter",
-        residual=average.gap,
-        estimated=objective is not None,
-        iterations=passes,
-        history=tuple(average.history),
-        method="collocation",
-        preconditioner=None,
-        message=f"collocation converged: {said}"
-        if converged
-        else f"collocation did not converge ({said}); {_STUCK if average.is_stuck else _UNFINISHED}",
-        total_variance=figures.variance,
-        active_set_steps=average.active_set_steps,
-        seconds=0.0,
-        fluxes={name: {"mean": mean, "std": std} for name, mean, std in zip(names, chaos.mean(fluxes).tolist(), stds)},
-        stochastic_error=error,
-        **fields,
-    )
+    finally:
+        pool.release()
+
+
+def _verdict(model: SampleAverage, algebraic: OptimisationError | None) -> dict[str, Any]:
+    """The status, the residual, the message, and the history with that residual at its end."""
+    residual = 0.0
+    if algebraic:
+        residual = model.residual if algebraic.solve_failed else algebraic.optimiser.step_length
+    history = (*model.history.steps[:-1], model.history.steps[-1]._replace(residual=residual))
+    points = f"{model.rule.count:,} {'Gauss' if isinstance(model.rule, Gauss) else 'Sobol'} points"
+    figures = f"residual {residual:.2e} after {model.history.iterations} iterations, at {points}"
+    if algebraic is None or (residual <= algebraic.tolerance and not algebraic.solve_failed):
+        status, message = "converged", f"collocation converged: {figures}"
+    elif algebraic.solve_failed:
+        cause = "raise objective.regularization, or fix the level of a nearly singular equation"
+        status, message = "maxiter", f"collocation did not converge ({figures}); rounding spoils its steps: {cause}"
+    else:
+        status, message = "maxiter", f"collocation did not converge ({figures}); raise solver.maxiter or solver.rtol"
+    return {"status": status, "residual": residual, "message": message, "history": history}

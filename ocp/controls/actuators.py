@@ -1,68 +1,82 @@
-"""A few actuators: one solve for each gives the cost as a quadratic in their values.
+"""Controls Σ uₖ·shapeₖ over a few named shapes. The control is the vector of the uₖ, with the Euclidean norm."""
 
-Unlike u = −Bᵀp/μ, this loses no digits as μ goes to zero, which is a natural request when the actuators are few.
-"""
-
-from collections.abc import Callable
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+import discretization
 import lowrank as lr
-from discretization import Modes
-from ocp.models.galerkin.system import DiscreteProblem
-
-_ROUNDING = 1e-13  # beside the diagonal: it decides between shapes whose effects are the same
-
-
-def least_in_box(hessian: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The minimum of ½ uᵀ H u + gᵀ u between the bounds."""
-    from scipy.optimize import lsq_linear
-
-    best, free = np.where(lower == upper, lower, 0.0), lower < upper
-    if free.any():
-        units = 1 / np.sqrt(hessian.diagonal()[free])
-        root = np.linalg.cholesky(hessian[free][:, free] * units * units[:, None] + _ROUNDING * np.eye(len(units)))
-        goal = np.linalg.solve(root, -units * (gradient + hessian @ best)[free])
-        units *= (size := np.linalg.norm(goal) or 1.0)
-        limits = lower[free] / units, upper[free] / units
-        best[free] = units * lsq_linear(root.T, goal / size, limits, "bvls", 1e-15, max_iter=100 * len(units)).x
-    return np.clip(best, lower, upper)
+from discretization import Inputs, validation
+from ocp.controls.functions import FunctionControl
+from ocp.problem.statement import Control
 
 
 class Actuators:
-    def __init__(self, discrete: DiscreteProblem, solve: Callable[[lr.Operator, Any, float], lr.Result]) -> None:
-        assert discrete.problem.objective
-        self._discrete, self._solve, self._objective = discrete, solve, discrete.problem.objective
-        self._loads, self._bounds = (
-            discrete.controls.load @ discrete.controls.shapes,
-            discrete.controls.actuator_bounds(),
-        )
+    """The shapes lie in the space of `functions`."""
 
-    def best(self, rtol: float) -> np.ndarray:
-        """It stops at a solve that fails."""
-        discrete, chaos, responses = self._discrete, self._discrete.chaos, []
-        units: list[Modes] = [{(): load} for load in self._loads.T]
-        for modes in [discrete.galerkin.loads, *units]:
-            if not (result := self._solve(discrete.operators(chaos)[0], chaos.vector(modes), rtol)).converged:
-                self._hessian = np.eye(self._loads.shape[1])
-                return np.clip(0.0, *self._bounds)
-            responses.append(result.x[0])
-        images = [discrete.misfit(responses[0]), *(discrete.observation(chaos) @ each for each in responses[1:])]
-        products = np.array([[lr.inner(each, image) for image in images] for each in responses[1:]])
-        self._hessian = products[:, 1:] + self._objective.regularization * np.eye(len(products))
-        first, (lower, upper) = least_in_box(self._hessian, products[:, 0], *self._bounds), self._bounds
-        # A second step removes the bias of that function's small shift.
-        step = least_in_box(self._hessian, products[:, 0] + self._hessian @ first, lower - first, upper - first)
-        return np.clip(first + step, lower, upper)
+    is_random = False
 
-    def check(self, values: np.ndarray, state: Any, rtol: float) -> tuple[Any, float]:
-        """The adjoint, and the relative Newton step that it asks for. That shares no solve with `best`."""
-        discrete, (lower, upper) = self._discrete, self._bounds
-        adjoint = self._solve(discrete.operators(discrete.chaos)[1], discrete.misfit(state), rtol).x[0]
-        mean = discrete.chaos.mean(adjoint)
-        gradient = self._objective.regularization * values + self._loads.T @ mean
-        step = least_in_box(self._hessian, gradient, lower - values, upper - values)
-        # Where the best values are zero by symmetry, they have only the accuracy of the terms that cancel.
-        terms = np.abs(self._loads.T) @ np.abs(mean) / self._hessian.diagonal()
-        return adjoint, lr.norm(step) / (max(lr.norm(values), 1e-3 * lr.norm(terms)) or 1.0)
+    def __init__(self, stated: Control, inputs: Inputs, functions: FunctionControl) -> None:
+        self._stated = stated
+        self._inputs = inputs
+        self._functions = functions
+        self.names = list(stated.actuators or {})
+
+    @cached_property
+    def shapes(self) -> np.ndarray:
+        """A column of coefficients for each actuator."""
+        space = self._functions.space
+        scope = self._inputs.at(space.cells.sites)
+        columns = []
+        for name, shape in (self._stated.actuators or {}).items():
+            key = f"control.actuators.{name}"
+            column = self._functions.support * space.project(scope.deterministic(shape, key))
+            if not column.any():
+                raise lr.InputError(
+                    f"{key} is zero at every quadrature point where the control acts: move it, widen it or refine the "
+                    "mesh"
+                )
+            discretization.warn_if_unresolved(self._inputs, shape, key, space)
+            columns.append(column)
+        return np.column_stack(columns)
+
+    @cached_property
+    def load(self) -> np.ndarray:
+        """B, with the load of each actuator in a column."""
+        return self._functions.load @ self.shapes
+
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bound of each value."""
+        lower = self._one_side("lower", -np.inf)
+        upper = self._one_side("upper", np.inf)
+        if (lower > upper).any():
+            raise lr.InputError(f"control.lower exceeds control.upper for '{self.names[np.argmax(lower > upper)]}'")
+        return lower, upper
+
+    def project(self, control: np.ndarray) -> np.ndarray:
+        return np.clip(control, *self.limits)
+
+    def as_function(self, control: np.ndarray) -> np.ndarray:
+        return self.shapes @ control
+
+    def _one_side(self, side: str, unbounded: float) -> np.ndarray:
+        given: Any = getattr(self._stated, side)
+        by_name = given if isinstance(given, Mapping) else {"default": given}
+        for name in by_name.keys() - {*self.names, "default"}:
+            raise validation.unknown(f"actuator in control.{side}", name, self.names)
+
+        scope = self._inputs.at(self._functions.space.node_sites)
+        limits = []
+        for name in self.names:
+            bound = by_name.get(name, by_name.get("default"))
+            if bound is None or (isinstance(bound, float) and bound == unbounded):
+                limits.append(unbounded)
+                continue
+            values = scope.deterministic(bound, f"control.{side}")
+            if values.min() < values.max():
+                raise lr.InputError(f"control.{side} bounds the actuators' values, so it cannot vary in space")
+            limits.append(values.min())
+        return np.array(limits)

@@ -1,123 +1,120 @@
-"""The primal–dual active set method, as Newton's method for u = project(−E[p]/μ).
+"""The primal–dual active set method, which is the semismooth Newton method for u = project(−Bᵀ E[p]/μ).
 
-Hintermüller, Ito and Kunisch, SIOPT 13 (2002). It ends in a few steps from a good start, but otherwise moves the edge
-of the active set by about a cell at a time, or cycles. Continuation in μ usually finds a good start; where that fails
-too, as when the control is almost bang-bang, interior-point steps do.
+Hintermüller, Ito and Kunisch, The primal-dual active set strategy as a semismooth Newton method, SIOPT 13 (2002).
+
+It ends in a few steps from a good start. From a poor one it moves the edge of the active set by about a cell at a time,
+or cycles. Its one safeguard is an interior-point method, which leads it to a better start.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 import lowrank as lr
 from ocp.controls.bounds import Bounds
-from ocp.controls.functions import ControlLaw
+from ocp.controls.law import ControlLaw
 from ocp.optimiser.interior_point import InteriorPoint
 
-_MOST_STEPS = 150  # room for every fallback, each of which takes a few dozen
-_ROUGH_STEPS = 50  # interior-point steps that have not ended by then are led astray by the errors of the solves
-_PATIENCE, _CONTRACTION = 3, 0.7  # Newton's method, once close, contracts far faster than this
-# Dividing μ by 4 moves the edge of the active set by a few cells, and a rough set is enough to start the next level.
-_CONTINUATION_FACTOR, _CONTINUATION_GAP = 4.0, 0.3
-_EASY_DOMINANCE = 8  # up to this ratio of tracking to regularization, a cold start converges
-_HANDOVERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # complementarities at which to try Newton's method again
+# An interior-point method takes a few dozen steps. One that takes more is misled by the errors of the linear solves.
+MAX_STEPS = 60
+# Near the solution each step shrinks the gap far more than this. Newton's method is left after so many that do not.
+_CONTRACTION = 0.7
+_MAX_SLOW_STEPS = 3
+# Newton's method is tried again whenever the relative complementarity falls below one of these.
+_CROSSOVERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)
+# The share of w that rounding leaves in a control that should be zero.
+_ROUNDING = 1e-14
 
 
 class Outcome(NamedTuple):
-    """`gap` is the relative distance between the control that was applied and the admissible one that it asks for."""
+    """`gap` is the relative distance from the control of the last solve to `control`, which its adjoint asks for."""
 
     control: np.ndarray
     active: np.ndarray
     gap: float
     steps: int
+    solve_failed: bool
 
 
-class _Stop(Exception):
-    pass
-
-
-def _gap(admissible: np.ndarray, applied: np.ndarray, wanted: np.ndarray) -> float:
-    rounding = 1e-14 * lr.norm(wanted)  # all that is left where the control should be zero
-    return max(lr.norm(admissible - applied) - rounding, 0.0) / (max(lr.norm(admissible), lr.norm(applied)) or 1.0)
-
-
-def _typical(sizes: list[float]) -> float:
-    """Of the controls so far. Some may have been zero, or rounding, which says nothing of the units."""
-    return float(np.median([each for each in sizes if each >= 1e-12 * max(sizes)])) or 1.0
-
-
-def find_control(
-    solve: Callable[[ControlLaw], np.ndarray | None],
-    bounds: Bounds,
-    active: np.ndarray,
-    tolerance: float,
-    better_start: Callable[[], np.ndarray] | None = None,
-    sharpen: Callable[[], None] | None = None,
+def minimise_within_bounds(
+    solve_under: Callable[[ControlLaw], np.ndarray | None], bounds: Bounds, active: np.ndarray, rtol: float
 ) -> Outcome:
-    """`solve` gives −E[p]/μ under a control law, or None to stop. The outcome belongs to its last answer.
+    """Start from the `active` set, and go on until the gap is below `rtol`.
 
-    `sharpen` asks for finer solves: near a bang-bang control, the error of an ordinary one decides the active set.
+    `solve_under` gives w = −Bᵀ E[p]/μ under a control law, or None if it fails.
     """
-    last, sizes = Outcome(np.zeros(active.size), active, math.inf, 0), []
+    search = _Search(solve_under, bounds, active, rtol)
+    search.newton_steps(active)
+    if not search.is_finished:
+        search.interior_point_steps()
+    return search.outcome
 
-    def step(law: ControlLaw, counts: bool = True) -> np.ndarray:
-        nonlocal last
-        if (wanted := solve(law)) is None:
-            raise _Stop
-        control, active = bounds.project(wanted)
-        gap = _gap(control, applied := law(wanted), wanted)
-        # With a tiny μ and one bound, the control that is asked for overshoots by many orders.
-        sizes.append(min(filter(None, (np.abs(bounds.values(each)).max() for each in (control, applied))), default=0.0))
-        last = Outcome(control, active, gap, last.steps + counts)
-        if gap <= tolerance or last.steps >= _MOST_STEPS:
-            raise _Stop
-        return wanted
 
-    def from_inside(control: np.ndarray, size: float, most_steps: int) -> Iterator[tuple[np.ndarray, int]]:
-        interior = InteriorPoint(bounds, control, size, step)
-        for handover in _HANDOVERS:
-            while interior.complementarity > handover:
-                if last.steps >= most_steps:
+class _Search:
+    def __init__(
+        self, solve_under: Callable[[ControlLaw], np.ndarray | None], bounds: Bounds, active: np.ndarray, rtol: float
+    ) -> None:
+        self._solve_under = solve_under
+        self._bounds = bounds
+        self._rtol = rtol
+        self._control_sizes: list[float] = []
+        self.outcome = Outcome(np.zeros(active.size), active, math.inf, 0, False)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.outcome.solve_failed or self.outcome.gap <= self._rtol or self.outcome.steps >= MAX_STEPS
+
+    def newton_steps(self, active: np.ndarray) -> None:
+        self._solve(self._bounds.law(active))
+        least_gap = self.outcome.gap
+        slow_steps = 0
+        while not self.is_finished and slow_steps < _MAX_SLOW_STEPS:
+            self._solve(self._bounds.law(self.outcome.active))
+            if self.outcome.gap > _CONTRACTION * least_gap:
+                slow_steps += 1
+            least_gap = min(least_gap, self.outcome.gap)
+
+    def interior_point_steps(self) -> None:
+        interior = InteriorPoint(self._bounds, self.outcome.control, self._typical_size())
+        unconstrained = self._solve(interior.starting_law(), is_step=False)
+        if unconstrained is None:
+            return
+        interior.start(unconstrained)
+
+        for crossover in _CROSSOVERS:
+            while interior.complementarity > crossover:
+                predicted = self._solve(interior.predictor_law(), is_step=False)
+                if predicted is None:
                     return
-                interior.advance(step)
-            yield interior.active, _PATIENCE
+                corrected = self._solve(interior.corrector_law(predicted))
+                if corrected is None:
+                    return
+                interior.step(corrected)
+            self.newton_steps(interior.active)
+            if self.is_finished:
+                return
 
-    def starts() -> Iterator[tuple[np.ndarray, int]]:
-        yield active, 1 if better_start else _PATIENCE
-        if better_start:
-            yield better_start(), 3 * _PATIENCE
-        control, size = last.control, _typical(sizes)
-        if sharpen:
-            yield from from_inside(control, size, _ROUGH_STEPS)
-            sharpen()
-        yield from from_inside(control, size, _MOST_STEPS)
+    def _solve(self, law: ControlLaw, is_step: bool = True) -> np.ndarray | None:
+        """w under this law, or None if the search ends with it. A step is a solve with a new matrix."""
+        unconstrained = self._solve_under(law)
+        if unconstrained is None:
+            self.outcome = self.outcome._replace(solve_failed=True)
+            return None
 
-    try:
-        for start, patience in starts():
-            step(bounds.law(start))
-            least = last.gap
-            while patience:
-                step(bounds.law(last.active))
-                patience -= last.gap > _CONTRACTION * least
-                least = min(least, last.gap)
-    except _Stop:
-        pass
-    return last
+        applied = law(unconstrained)
+        admissible, active = self._bounds.project(unconstrained)
+        distance = max(lr.norm(admissible - applied) - _ROUNDING * lr.norm(unconstrained), 0.0)
+        gap = distance / (max(lr.norm(admissible), lr.norm(applied)) or 1.0)
+        self.outcome = Outcome(admissible, active, gap, self.outcome.steps + int(is_step), False)
 
+        # With a tiny μ and a single bound, one of the two overshoots by many orders.
+        sizes = [np.abs(self._bounds.values(control)).max() for control in (admissible, applied)]
+        self._control_sizes.append(min((size for size in sizes if size), default=0.0))
+        return None if self.is_finished else unconstrained
 
-def continuation(solve: Callable[[ControlLaw, float], np.ndarray], bounds: Bounds, regularization: float) -> np.ndarray:
-    """An active set from a few steps at each of a falling sequence of μ, from where the regularization dominates."""
-    unit = bounds.space.coefficients(bounds.controlled.ravel())
-    with_unit, without = (solve(bounds.fixed_law(control), regularization) for control in (unit, 0 * unit))
-    dominance = lr.norm((with_unit - without) * bounds.controlled.ravel()) / lr.norm(unit)
-    active = bounds.free
-    for level in range(int(math.log(max(dominance / _EASY_DOMINANCE, 1), _CONTINUATION_FACTOR)), 0, -1):
-        for _ in range(_PATIENCE):
-            law = bounds.law(active)
-            wanted = solve(law, regularization * _CONTINUATION_FACTOR**level)
-            control, active = bounds.project(wanted)
-            if _gap(control, law(wanted), wanted) <= _CONTINUATION_GAP:
-                break
-    return active
+    def _typical_size(self) -> float:
+        """Of the controls so far. Some may have been zero but for rounding, which says nothing of the units."""
+        floor = 100 * _ROUNDING * max(self._control_sizes)
+        return float(np.median([size for size in self._control_sizes if size >= floor])) or 1.0

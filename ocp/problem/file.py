@@ -71,7 +71,7 @@ def _table(
 
 
 def _fields(kind: type) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
+    return [field.name for field in dataclasses.fields(kind) if not field.metadata.get("python_only")]
 
 
 def _construct(kind: type, value: Any, path: str) -> Any:

@@ -1,6 +1,6 @@
 """A problem as a user states it. The tables of a problem file map onto these classes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
@@ -8,7 +8,7 @@ import numpy as np
 import skfem
 
 import lowrank as lr
-from discretization import Boundary, Coefficient, Dirichlet, Equation, Law, MeshData, RandomField, validation
+from discretization import Boundary, Coefficient, Dirichlet, Equation, Law, MeshData, RandomField, Space, validation
 
 Method = Literal["auto", "projection", "gmres", "full", "direct", "amen"]
 System = Literal["reduced", "paper"]
@@ -29,15 +29,31 @@ def _check_regions(regions: Regions, key: str = "region") -> None:
 class Objective:
     """½ E‖y − target‖² + risk_aversion/2 · ‖std y‖² + regularization/2 · E‖u‖², the first two over `region`.
 
-    The target "uncontrolled-mean" is the mean of the state without any control.
+    Parameters
+    ----------
+    target : coefficient or "uncontrolled-mean"
+        The state that is wanted. The second is the mean of the state without any control.
+    regularization : float
+        The weight μ of the control's squared norm, above 0.
+    risk_aversion : float, optional
+        The weight γ of the state's variance, at least 0.
+    region : str, int or sequence of them, optional
+        Where the state is observed. The default is the whole mesh.
+    terms : sequence of callable, optional
+        Further terms of the cost. Each is a function that takes the state's `discretization.Space` and returns a
+        `LeastSquares`. Workers need functions that can be pickled. A problem file has no such key.
     """
 
     target: Coefficient
     regularization: float
     risk_aversion: float = 0.0
     region: Regions = None
+    terms: Sequence[Callable[[Space], Any]] = field(default=(), metadata={"python_only": True})
 
     def __post_init__(self) -> None:
+        if not isinstance(self.terms, list | tuple) or not all(map(callable, self.terms)):
+            raise validation.BadValueError("terms", f"must be a list of functions of a space, not {self.terms!r}")
+        object.__setattr__(self, "terms", tuple(self.terms))
         validation.number(self.regularization, "regularization", above=0)
         validation.number(self.risk_aversion, "risk_aversion", least=0)
         _check_regions(self.region)

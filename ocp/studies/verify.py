@@ -1,26 +1,42 @@
-"""An independent check of a solution: deterministic solves at quasi-Monte Carlo points."""
+"""An independent check of a solution: deterministic solves at randomised quasi-Monte Carlo points.
+
+It assembles and solves each outcome on its own, and sums the cost itself. So it shares neither the chaos, nor the
+sampled model, nor the optimiser with the solution that it checks.
+"""
 
 import dataclasses
 import math
-from collections import Counter
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import lowrank as lr
-from discretization import NotAffine, RandomField, RandomFunction, Sampler, standardised, validation
+from discretization import (
+    NotAffine,
+    RandomField,
+    RandomFunction,
+    Sampler,
+    TotalDegreeChaos,
+    standardised,
+    validation,
+)
 from ocp import parallel
-from ocp.accuracy.polynomials import solve_discrete
-from ocp.controls.functions import Controls, indicator
-from ocp.models.galerkin.factorizations import FINE, factorize
-from ocp.models.galerkin.system import DiscreteProblem, inputs_of
-from ocp.problem.statement import UNCONTROLLED_MEAN, Problem, Solver
+from ocp.accuracy.polynomials import solve_by_polynomials
+from ocp.models.galerkin.factorizations import EXACT_RTOL, factorize_for
+from ocp.models.galerkin.system import GalerkinSystem
+from ocp.problem.statement import Problem, Solver
+from ocp.setting import Setting
 from ocp.solution import Solution
 
-_REPLICATES = 8  # enough for an interval; more would shorten each sequence, and so lose Sobol's faster rate
-_CONCLUSIVE, _ROUNDING = 0.1, 1e-9  # an interval's half-width, and a fluctuation that is none, both relative
-_STUDENT_95 = 2.3646  # for 7 degrees of freedom
+# Independent scramblings: enough for an interval. More would shorten each sequence, and so lose Sobol's faster rate.
+_REPLICATES = 8
+# The 97.5 % quantile of Student's distribution with 7 degrees of freedom.
+_STUDENT_95 = 2.3646
+# An interval of this relative half-width tells a right answer from a wrong one.
+_CONCLUSIVE = 0.1
+# A fluctuation below this share of the mean is what a sparse solve leaves.
+_ROUNDING = 1e-9
 
 
 class Estimate(NamedTuple):
@@ -34,10 +50,25 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Verification:
-    """`nominal_cost` belongs to the control that ignores uncertainty, and `gain` is its excess over `cost`.
+    """What `verify` has found.
 
-    `mean_integral`, `variance` and `cost` are as in the summary, from so many `samples`. The costs are None for a
-    forward problem. `negative_samples` counts outcomes with a negative diffusivity.
+    Each estimate has the ``sampled`` value, the ``low`` and ``high`` ends of its 95 % confidence interval, and as
+    ``galerkin`` the solution's own value, if it has one.
+
+    Attributes
+    ----------
+    samples : int
+        The number of outcomes.
+    negative_samples : int
+        Those of them with a negative diffusivity.
+    mean_integral, variance : estimate
+        As in the solution's summary.
+    cost : estimate or None
+        The cost of the solution's control. All three costs are None for a forward problem.
+    nominal_cost : estimate or None
+        The cost of the control that ignores uncertainty.
+    gain : estimate or None
+        The excess of `nominal_cost` over `cost`.
     """
 
     samples: int
@@ -51,133 +82,201 @@ class Verification:
     @property
     def is_conclusive(self) -> bool:
         """Whether the intervals of the cost and the variance are within a tenth of their values."""
-        floor = (_ROUNDING * self.mean_integral.sampled) ** 2
-        return all(
-            each.high - each.sampled <= _CONCLUSIVE * each.sampled + floor
-            for each in (self.variance, self.cost)
-            if each
-        )
+        rounding = (_ROUNDING * self.mean_integral.sampled) ** 2
+        estimates = [estimate for estimate in (self.variance, self.cost) if estimate]
+        return all(each.high - each.sampled <= _CONCLUSIVE * each.sampled + rounding for each in estimates)
 
     def summary(self) -> dict[str, Any]:
-        """The figures that `ocp verify --json` prints."""
-        figures = {name: value for name, value in vars(self).items() if value is not None}
-        figures["conclusive"] = self.is_conclusive
-        return {name: value._asdict() if isinstance(value, Estimate) else value for name, value in figures.items()}
+        """The quantities that ``ocp verify --json`` prints."""
+        summary = {name: value for name, value in vars(self).items() if value is not None}
+        summary["conclusive"] = self.is_conclusive
+        return {name: value._asdict() if isinstance(value, Estimate) else value for name, value in summary.items()}
+
+
+class _Means(NamedTuple):
+    """Over the outcomes of one replicate. The last axis runs over the controls: the solution's, and the nominal one.
+
+    Deviations are from the solution's mean, to avoid cancellation. The last two have a row for each term of the cost.
+    """
+
+    negative: Any
+    integral: Any
+    control_norm_squared: Any
+    deviation: Any
+    squared_deviations: Any
+    squared_misfits: Any
 
 
 def verify(
     problem: Problem, solution: Solution, samples: int = 256, *, executor: Executor | None = None
 ) -> Verification:
-    """Apply the solution's control at `samples` outcomes, rounded up to 8 scrambled Sobol sequences of a power of 2.
+    """Check a solution by applying its control at fresh outcomes, each assembled and solved on its own.
 
-    Each outcome of `problem` is assembled on its own, on the `executor` if given, so the check shares neither the chaos
-    nor the solver with the solution.
+    Parameters
+    ----------
+    problem : Problem
+        The problem that was solved.
+    solution : Solution
+        Its solution, perhaps loaded from a file.
+    samples : int, optional
+        The number of outcomes, at least 16. It is rounded up to 8 scrambled Sobol sequences of a power of 2.
+    executor : concurrent.futures.Executor, optional
+        Runs the sequences. The result does not depend on it.
+
+    Returns
+    -------
+    Verification
+        The sampled mean, variance and cost with their confidence intervals, and the gain over the control that ignores
+        uncertainty.
+
+    Raises
+    ------
+    lowrank.InputError
+        If the solution is not of this problem.
+
+    Examples
+    --------
+    >>> import ocp
+    >>> problem = ocp.Problem(
+    ...     mesh=ocp.rectangle([[0, 1], [0, 1]], [2, 2]),
+    ...     random={"k": ocp.Uniform(0.8, 1.2)},
+    ...     equation=ocp.Equation(diffusion="k"),
+    ...     objective=ocp.Objective(target=1, regularization=1e-3),
+    ... )
+    >>> solution = ocp.solve(problem)
+    >>> check = ocp.verify(problem, solution, samples=32)
+    >>> abs(check.cost.sampled / solution.cost - 1) < 0.01
+    True
     """
-    from scipy.stats import qmc
+    from scipy.stats import qmc  # its import is slow
 
     exponent = math.ceil(math.log2(validation.integer(samples, "samples", 2 * _REPLICATES) / _REPLICATES))
-    inputs, objective = inputs_of(problem), problem.objective
-    posed = inputs.space.size, tuple(inputs.laws), objective is None
-    stored = solution.space.size, solution.state.chaos.laws, solution.control is None
-    if posed != stored or not np.allclose(inputs.space.nodes, solution.space.nodes, rtol=1e-12, atol=0):
-        raise lr.InputError("the solution is not of this problem: its mesh, random inputs or objective differ")
-    if solution.control is not None:
-        nodes, own = Controls(problem, inputs).space.nodes, solution.control.space.nodes
-        if (
-            nodes.shape != own.shape
-            or not np.allclose(nodes, own)
-            or {*solution.actuators} != {*(problem.control.actuators or ())}
-        ):
-            raise lr.InputError("the solution is not of this problem: its control acts elsewhere")
-    nominal, nominal_effort = _nominal_control(problem, solution) if objective else (None, 0.0)
-    uncontrolled_mean = solution.target if objective and objective.target == UNCONTROLLED_MEAN else None
-    centre = solution.state.chaos.mean(solution.x)
+    setting = Setting(problem)
+    _require_same_problem(setting, solution)
+    laws, cost = setting.inputs.laws, setting.cost
+    nominal = _nominal_solution(problem, solution) if setting.has_control else None
+    nominal_control = _mean_of(nominal.control) if nominal else None
+    target_shift = _mean_of(solution.target) if cost.tracks_uncontrolled_mean else np.zeros(setting.space.size)
+
     tasks = []
     for seed in range(_REPLICATES):
-        points = qmc.Sobol(max(len(inputs.laws), 1), seed=seed).random_base2(exponent)[:, : len(inputs.laws)]
-        tasks.append((problem, standardised(inputs.laws, points), solution.control, nominal, uncontrolled_mean, centre))
-    parts = {k: parallel.result_of(outcome) for k, outcome in parallel.completed(_replicate, tasks, executor)}
-    means = {name: np.array([parts[k][name] for k in range(_REPLICATES)]) for name in parts[0]}
-    # Deviations were taken from the Galerkin mean to avoid cancellation; here they move to the sampled mean.
-    shift = means["deviation"].mean(axis=0)
-    variance = means["spread"] - 2 * (means["deviation"] * shift).sum(axis=1) + (shift**2).sum(axis=0)
+        uniform = qmc.Sobol(max(len(laws), 1), seed=seed).random_base2(exponent)[:, : len(laws)]
+        outcomes = standardised(laws, uniform)
+        tasks.append((problem, outcomes, solution.control, nominal_control, target_shift, _mean_of(solution.state)))
+    by_seed = {seed: parallel.result_of(done) for seed, done in parallel.completed(_replicate, tasks, executor)}
+    means = _Means(*map(np.array, zip(*(by_seed[seed] for seed in range(_REPLICATES)))))
+
+    # Move the deviations from the solution's mean to the sampled one.
+    variances = []
+    for k, term in enumerate(cost.terms):
+        deviations = np.array([term.observation @ deviation for deviation in means.deviation])
+        shift = deviations.mean(axis=0)
+        variances.append(means.squared_deviations[:, k] - 2 * (deviations * shift).sum(axis=1) + (shift**2).sum(axis=0))
     count = _REPLICATES * 2**exponent
     verification = Verification(
-        count,
-        round(means["negative"].mean() * count),
-        _estimate(means["integral"][:, 0], solution.mean_integral),
-        _estimate(variance[:, 0], solution.total_variance),
+        samples=count,
+        negative_samples=round(means.negative.mean() * count),
+        mean_integral=_estimate(means.integral[:, 0], solution.mean_integral),
+        variance=_estimate(variances[0][:, 0], solution.total_variance),
     )
-    if objective is None:
+    if nominal is None:
         return verification
-    if solution.actuators:
-        means["effort"] = np.array([solution.control_norm_squared, nominal_effort])
-    own, other = (
-        means["tracking"] + objective.risk_aversion * variance + objective.regularization * means["effort"]
-    ).T / 2
+
+    norms_squared = means.control_norm_squared
+    if solution.actuators:  # whose norm is that of their values
+        norms_squared = np.array([solution.control_norm_squared, nominal.control_norm_squared])
+    costs = cost.regularization * norms_squared / 2
+    for k, term in enumerate(cost.terms):
+        costs = costs + (term.weight * means.squared_misfits[:, k] + term.risk_aversion * variances[k]) / 2
+    own, other = costs.T
     return dataclasses.replace(
         verification, cost=_estimate(own, solution.cost), nominal_cost=_estimate(other), gain=_estimate(other - own)
     )
 
 
+def _mean_of(function: RandomFunction | None) -> np.ndarray:
+    assert function is not None
+    return function.chaos.mean(function.coefficients)
+
+
+def _require_same_problem(setting: Setting, solution: Solution) -> None:
+    posed = setting.space.size, tuple(setting.inputs.laws), setting.has_control
+    stored = solution.space.size, solution.state.chaos.laws, solution.control is not None
+    if posed != stored or not np.allclose(setting.space.nodes, solution.space.nodes, rtol=1e-12, atol=0):
+        raise lr.InputError("the solution is not of this problem: its mesh, random inputs or objective differ")
+    if solution.control is None:
+        return
+    posed_nodes, stored_nodes = setting.functions.space.nodes, solution.control.space.nodes
+    has_same_nodes = posed_nodes.shape == stored_nodes.shape and np.allclose(posed_nodes, stored_nodes)
+    if not has_same_nodes or set(solution.actuators) != set(setting.problem.control.actuators or ()):
+        raise lr.InputError("the solution is not of this problem: its control acts elsewhere")
+
+
 def _estimate(replicates: np.ndarray, galerkin: float | None = None) -> Estimate:
-    mean, half_width = (
-        float(replicates.mean()),
-        float(_STUDENT_95 * replicates.std(ddof=1) / math.sqrt(len(replicates))),
-    )
+    mean = float(replicates.mean())
+    half_width = float(_STUDENT_95 * replicates.std(ddof=1) / math.sqrt(len(replicates)))
     return Estimate(mean, mean - half_width, mean + half_width, galerkin)
 
 
-def _nominal_control(problem: Problem, solution: Solution) -> tuple[np.ndarray, float | None]:
-    """The best control for the same target if every coefficient were at its mean, and its squared norm."""
-    assert problem.objective and solution.target
-    objective = dataclasses.replace(problem.objective, target=0.0)
-    plain = dataclasses.replace(problem, chaos_degree=0, chaos_weights={}, objective=objective, solver=Solver())
+def _nominal_solution(problem: Problem, solution: Solution) -> Solution:
+    """The best control for the same mean target, if every coefficient were at its mean."""
+
+    def mean_system(posed: Problem) -> GalerkinSystem:
+        setting = Setting(posed)
+        return GalerkinSystem(setting, TotalDegreeChaos(setting.inputs.laws, 0))
+
+    assert problem.objective
+    problem = dataclasses.replace(problem, objective=dataclasses.replace(problem.objective, target=0), solver=Solver())
     try:
-        (discrete := DiscreteProblem(plain)).galerkin  # noqa: B018
+        system = mean_system(problem)
     except NotAffine:  # the coefficients' means are not known, so each input is put at its own
         means = {
-            name: each.mean if isinstance(each, RandomField) else each.moments[0]
-            for name, each in problem.random.items()
+            name: law.mean if isinstance(law, RandomField) else law.moments[0] for name, law in problem.random.items()
         }
-        discrete = DiscreteProblem(dataclasses.replace(plain, random={}, constants={**problem.constants, **means}))
-    discrete.target = {(): solution.target.chaos.mean(solution.target.coefficients)}
-    nominal = solve_discrete(discrete)
-    if not nominal.converged or nominal.control is None:
+        system = mean_system(dataclasses.replace(problem, random={}, constants={**problem.constants, **means}))
+    system.cost.shift_target(_mean_of(solution.target))
+    nominal = solve_by_polynomials(system, estimate_chaos_error=False)
+    if not nominal.converged:
         message = f"for the control that ignores uncertainty, {nominal.message}"
         raise lr.ConvergenceError(dataclasses.replace(nominal, message=message))
-    return discrete.chaos.mean(nominal.control.coefficients), nominal.control_norm_squared
+    return nominal
 
 
 def _replicate(
     problem: Problem,
     outcomes: np.ndarray,
     control: RandomFunction | None,
-    nominal: np.ndarray | None,
-    fixed_target: RandomFunction | None,
-    centre: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """Means over the outcomes. The last axis runs over the controls: the solution's, and the nominal one."""
-    inputs, objective = inputs_of(problem), problem.objective
-    space, sampler = inputs.space, Sampler(inputs, problem.equation, problem.boundary)
-    observed = indicator(space, objective.region if objective else None, "objective.region")[:, None]
-    one, target = space.coefficients(np.ones(space.size)), objective.target if objective and not fixed_target else 0.0
-    random_target = inputs.at(space.cells.sites).evaluate(target, "objective.target")
-    offset = fixed_target.chaos.mean(fixed_target.coefficients) if fixed_target else 0.0
-    totals: dict[str, Any] = Counter()
-    effect = Controls(problem, inputs).load
-    applied = control.chaos.evaluate(control.coefficients, outcomes).T if control is not None else ()
+    nominal_control: np.ndarray | None,
+    target_shift: np.ndarray,
+    mean_state: np.ndarray,
+) -> _Means:
+    setting = Setting(problem)
+    space, terms = setting.space, setting.cost.with_target_shift(target_shift).terms
+    sampler = Sampler(setting.inputs, problem.equation, problem.boundary)
+    one = space.coefficients(np.ones(space.size))
+    own_controls = None if control is None else control.chaos.evaluate(control.coefficients, outcomes)
+
+    totals = _Means(0, 0, 0, 0, 0, 0)
     for k, xi in enumerate(outcomes):
+        controls = np.zeros((space.size, 1))
+        if own_controls is not None and nominal_control is not None:
+            controls = np.column_stack([own_controls[:, k], nominal_control])
         matrix, load = sampler.system(xi)
-        controls, wanted = np.zeros((space.size, 1)), offset + space.project(random_target.at(xi))
-        if control is not None and nominal is not None:
-            controls = np.column_stack([applied[k], nominal])
-        states = lr.inverse(matrix, factorize=factorize(space, FINE)) @ (load[:, None] + effect @ controls)
-        deviation = observed * (states - centre[:, None])
-        totals["negative"] += sampler.least_diffusivity(xi) < 0
-        totals["integral"] += one @ states
-        totals["deviation"] += deviation
-        totals["spread"] += (deviation**2).sum(axis=0)
-        totals["tracking"] += (observed * (states - wanted[:, None]) ** 2).sum(axis=0)
-        totals["effort"] += (controls**2).sum(axis=0)
-    return {name: total / len(outcomes) for name, total in totals.items()}
+        inverse = lr.inverse(matrix, factorize=factorize_for(space, EXACT_RTOL))
+        states = inverse @ (load[:, None] + setting.functions.load @ controls)
+
+        deviation = states - mean_state[:, None]
+        misfits = [
+            term.observation @ (states - space.project(term.target.at(xi))[:, None]) - term.data[:, None]
+            for term in terms
+        ]
+        values = _Means(
+            negative=int(sampler.least_diffusivity(xi) < 0),
+            integral=one @ states,
+            control_norm_squared=(controls**2).sum(axis=0),
+            deviation=deviation,
+            squared_deviations=np.array([((term.observation @ deviation) ** 2).sum(axis=0) for term in terms]),
+            squared_misfits=np.array([(misfit**2).sum(axis=0) for misfit in misfits]),
+        )
+        totals = _Means(*(total + value for total, value in zip(totals, values)))
+    return _Means(*(total / len(outcomes) for total in totals))

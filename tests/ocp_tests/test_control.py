@@ -6,12 +6,12 @@ import pytest
 import regimes
 import scipy.optimize
 import skfem
-from builders import example
+from builders import example, galerkin_system
 
 import lowrank as lr
 import ocp
-from ocp.models.galerkin import correction, methods
-from ocp.models.galerkin.system import DiscreteProblem
+from ocp.models.galerkin.linear import LinearSolver
+from ocp.regions import indicator
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "random__eta__std": 0.3, "objective__risk_aversion": 2}
@@ -63,12 +63,12 @@ class ReducedCost:
     """The cost of a deterministic control and its gradient, by dense algebra."""
 
     def __init__(self, problem):
-        discrete = DiscreteProblem(problem)
-        self.objective, self.space, self.observed = problem.objective, discrete.space, discrete.observed[:, None]
-        self.inverse = np.linalg.inv(discrete.operators(discrete.chaos)[0].to_dense())
-        self.load, self.target = (
-            discrete.chaos.vector(m).to_dense() for m in (discrete.galerkin.loads, discrete.target)
-        )
+        system = galerkin_system(problem)
+        self.objective, self.space = problem.objective, system.space
+        self.observed = indicator(self.space, problem.objective.region, "region")[:, None]
+        self.inverse = np.linalg.inv(system.operators(system.chaos)[0].to_dense())
+        self.load = system.chaos.vector(system.equation.loads).to_dense()
+        self.target = system.chaos.vector(system.cost.tracking_target()).to_dense()
         self.is_mean = np.arange(self.load.shape[1]) == 0
 
     def __call__(self, control):
@@ -98,7 +98,7 @@ def test_one_bound_and_a_tiny_price_give_the_dense_optimum(seed, rtol):
     """A multiplier dwarfs its slack here, even off the bound. At 1e-13, rounding keeps some solves from rtol."""
     problem = dataclasses.replace(regimes.member(seed)[0], chaos_degree=1)
     solution, cost = ocp.solve(problem, method="direct", rtol=rtol, check=False), ReducedCost(problem)
-    controlled = DiscreteProblem(problem).controls.controlled > 0
+    controlled = galerkin_system(problem).setting.functions.support > 0
     downwards = -cost.space.coefficients(np.eye(len(controlled))[:, controlled])
     step, slope = np.sqrt(solution.control_norm_squared), cost(0 * downwards[:, 0])[1]
     hessian = downwards.T @ np.transpose([cost(step * each)[1] - slope for each in downwards.T]) / step
@@ -110,13 +110,13 @@ def test_one_bound_and_a_tiny_price_give_the_dense_optimum(seed, rtol):
 
 @pytest.mark.filterwarnings("ignore:the chaos may leave")
 def test_a_near_miss_of_one_solve_does_not_hide_an_unsettled_control(monkeypatch):
-    solve, calls = methods.solve_reduced, itertools.count()
+    solve, calls = LinearSolver.solve, itertools.count()
 
     def missing_the_third(*arguments, **options):
         result = solve(*arguments, **options)
         return dataclasses.replace(result, status="stagnation", residual=2e-4) if next(calls) == 2 else result
 
-    monkeypatch.setattr(methods, "solve_reduced", missing_the_third)
+    monkeypatch.setattr(LinearSolver, "solve", missing_the_third)
     solution = ocp.solve(dataclasses.replace(regimes.member(130)[0], chaos_degree=1), method="full", check=False)
     assert solution.residual > 0.5 and "2.00e-04" in solution.message and "The control is still" in solution.message
 
@@ -220,7 +220,7 @@ def test_extreme_risk_aversion():
 
 
 def test_an_active_set_that_has_not_settled_is_no_convergence(monkeypatch):
-    monkeypatch.setattr("ocp.optimiser.active_set._MOST_STEPS", 1)
+    monkeypatch.setattr("ocp.optimiser.active_set.MAX_STEPS", 1)
     with pytest.raises(lr.ConvergenceError, match="active set had not settled") as caught:
         ocp.solve(example("bounded_control", control__lower=0))
     assert caught.value.result.residual > 1e-4
@@ -232,9 +232,3 @@ def test_the_papers_system_is_judged_by_the_shared_residual_alone():
     for maxiter in range(max(steps - 8, 1), steps + 1):
         cut = ocp.solve(VARIANTS["diffusion"], system="paper", method="full", rtol=1e-2, maxiter=maxiter, check=False)
         assert cut.converged == (cut.residual <= 1e-2)
-
-
-def test_a_scaled_system_is_solved_as_much_finer_as_its_residual_is_magnified(monkeypatch):
-    monkeypatch.setattr(correction.Scales, "excess", 1e3)
-    solution = ocp.solve(VARIANTS["diffusion"], method="full", rtol=1e-3)
-    assert solution.residual <= 1e-3

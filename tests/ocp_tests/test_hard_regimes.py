@@ -5,10 +5,10 @@ import dataclasses
 import iterated_regimes
 import pytest
 import regimes
+from builders import galerkin_system
 
 import ocp
-from ocp.models.galerkin import methods
-from ocp.models.galerkin.system import DiscreteProblem
+from ocp.models.galerkin.plan import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chaos may leave")
 
@@ -52,25 +52,19 @@ def test_solves_get_finer_where_their_errors_decide_the_active_set(seed):
     assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
 
 
-def test_full_takes_over_once_the_projected_system_is_no_smaller(monkeypatch):
-    monkeypatch.setattr(methods, "_TINY_FACTORS", 0)
+def test_full_takes_over_once_the_projected_system_is_no_smaller():
     problem, steps = regimes.member(162)[0], []
     solution = ocp.solve(problem, callback=steps.append)
     assert solution.method == "full" and 0 < sum(step.rank is not None for step in steps) < 8
     assert figures(solution) == pytest.approx(figures(ocp.solve(problem, method="direct")), rel=1e-3, abs=0)
 
 
-def test_a_tiny_problem_is_factorised_once_projection_goes_astray():
-    steps = []
-    solution = ocp.solve(regimes.member(14)[0], callback=steps.append)
-    assert solution.method == "direct" and len(steps) < 6
-
-
-@pytest.mark.slow
-def test_a_tiny_problem_is_factorised_once_its_basis_compresses_nothing():
-    steps = []
-    solution = ocp.solve(regimes.member(63)[0], callback=steps.append)
-    assert solution.method == "direct" and max(step.residual for step in steps) < 100
+@pytest.mark.parametrize("seed", [14, pytest.param(63, marks=pytest.mark.slow)])
+def test_projection_hands_over_once_its_basis_compresses_nothing(seed):
+    problem, steps = regimes.member(seed)[0], []
+    solution = ocp.solve(problem, callback=steps.append)
+    assert solution.method != "projection" and 0 < sum(step.rank is not None for step in steps) < 8
+    assert figures(solution) == pytest.approx(figures(ocp.solve(problem, method="direct")), rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize("seed", [114, 298])
@@ -96,11 +90,12 @@ def test_the_papers_system_is_checked_too(seed):
     assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
 
 
-def test_with_bounds_full_comes_before_direct_sooner():
-    free = regimes.member(14)[0]
-    bounded = dataclasses.replace(free, control=ocp.Control(upper=0))
-    assert methods.candidates(DiscreteProblem(free)) == ["projection", "direct"]
-    assert methods.candidates(DiscreteProblem(bounded)) == ["projection", "full", "direct"]
+def test_auto_is_a_list_that_ends_with_what_fits():
+    problem = regimes.member(14)[0]
+    assert plan(galerkin_system(problem)) == ["projection", "full", "direct"]
+    assert plan(galerkin_system(dataclasses.replace(problem, chaos_degree=1))) == ["full", "direct"]
+    assert plan(galerkin_system(dataclasses.replace(problem, chaos_degree=12))) == ["projection", "full"]
+    assert plan(galerkin_system(dataclasses.replace(problem, solver=ocp.Solver(max_rank=9)))) == ["projection"]
 
 
 def test_a_failure_on_the_first_active_set_says_that_the_control_may_be_far_off():

@@ -13,7 +13,7 @@ import lowrank as lr
 import ocp
 from ocp.cli import main
 from ocp.cli.workers import open_workers
-from ocp.models.samples import pool as team
+from ocp.models.samples import pool
 
 MESH = ocp.rectangle([[0, 1], [0, 1]], [3, 3])
 
@@ -56,8 +56,8 @@ CONTROLS = {
 @pytest.mark.parametrize("name", CONTROLS)
 @pytest.mark.parametrize("budget", [2.4e9, 8e5])
 def test_collocation_agrees_with_a_rich_chaos(name, budget, monkeypatch):
-    monkeypatch.setattr(team, "budget", lambda _: budget)
-    monkeypatch.setattr("ocp.accuracy.samples._BATCH_NUMBERS", 800)
+    monkeypatch.setattr(pool, "budget", lambda _: budget)
+    monkeypatch.setattr("ocp.accuracy.samples.BATCH_NUMBERS", 800)
     right = ocp.solve(plate("exp(g)", chaos_degree=6, **CONTROLS[name]), method="full", rtol=1e-7)
     solution = ocp.solve(plate("2^(g / log(2))", chaos_rtol=1e-5, **CONTROLS[name]), rtol=1e-7)
     assert solution.method == "collocation" and solution.stochastic_error <= 1e-5
@@ -67,7 +67,7 @@ def test_collocation_agrees_with_a_rich_chaos(name, budget, monkeypatch):
 
 
 def test_sobol_points_give_statistics_and_survive_storage(tmp_path, monkeypatch):
-    monkeypatch.setattr(team, "budget", lambda _: 2e6)
+    monkeypatch.setattr(pool, "budget", lambda _: 2e6)
     right = ocp.solve(plate("exp(g)", chaos_degree=6), rtol=1e-7)
     problem = plate(lambda g: math.exp(g), chaos_rtol=2e-3)
     ocp.save_solution(tmp_path / "s.npz", solution := ocp.solve(problem))

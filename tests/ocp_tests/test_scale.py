@@ -10,7 +10,7 @@ import ocp
 from discretization import Space
 from lowrank.runtime import memory
 from lowrank.sparse.multigrid import interface
-from ocp.models.galerkin import factorizations as inverses
+from ocp.models.galerkin import factorizations
 
 pytestmark = pytest.mark.filterwarnings("ignore::discretization.NegativeDiffusivityWarning")
 SMALL = {"random__eta__terms": 2, "chaos__degree": 2, "objective__risk_aversion": 2}
@@ -26,11 +26,11 @@ PROBLEMS = {
 @pytest.fixture
 def use_multigrid(monkeypatch):
     """Call it to switch over. The list that it returns collects the solvers."""
-    made, make = [], inverses._solver
+    made, make = [], factorizations.multigrid
 
     def switch():
-        monkeypatch.setattr(inverses, "_ITERATIVE_FROM", 0)
-        monkeypatch.setattr(inverses, "_solver", lambda *arguments: made.append(make(*arguments)) or made[-1])
+        monkeypatch.setattr(factorizations, "MULTIGRID_FROM", 0)
+        monkeypatch.setattr(factorizations, "multigrid", lambda *arguments: made.append(make(*arguments)) or made[-1])
         monkeypatch.setattr(interface, "_steps_that_pay", lambda *_: 20.0)
         return made
 
@@ -71,6 +71,6 @@ def test_hat_functions_reproduce_a_plane(mesh, degree):
 def test_a_solve_that_cannot_fit_is_refused_before_it_starts(monkeypatch):
     problem = example("random_convection", 64, random__eta__terms=6)
     monkeypatch.setattr(memory, "_limits", lambda: [(1e8, "this machine has")])
-    monkeypatch.setattr(inverses.Factorizations, "mean_based", None)
+    monkeypatch.setattr(factorizations.Factorizations, "mean_based", None)
     with pytest.raises(MemoryError, match=r"method projection .* use a coarser mesh"):
         ocp.solve(problem)

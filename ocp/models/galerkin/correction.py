@@ -1,11 +1,10 @@
-"""A system restated so that one relative tolerance means something for the state, the control and the variance.
+"""A system shifted and scaled, so that one relative residual speaks for the state, the control and the variance.
 
-The raw residual is dominated by boundary penalties, and the solution by its mean. So we solve the mean problem first,
-and take the rest of the solution as the unknown; divide its parts by their expected sizes; and measure the residual
-after the mean-based preconditioner, where it approximates the error in L².
+The raw residual is dominated by boundary penalties, and the solution by its mean. So the mean problem is solved first,
+and the unknown is the correction to it. The parts of the correction are divided by their expected sizes. The residual
+is measured after the mean-based preconditioner, where it approximates the error in L².
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,126 +12,111 @@ import numpy as np
 import lowrank as lr
 from discretization import Chaos, Modes
 from ocp.models.galerkin.equations import OptimalitySystem, StateEquation
-from ocp.models.galerkin.factorizations import FINE, Factorizations
+from ocp.models.galerkin.factorizations import Factorizations
+from ocp.models.galerkin.mean_problem import MeanProblem
+
+# Where the state meets its target, the adjoint is rounding noise, and has no relative accuracy to reach. So its unit is
+# at least this share of the size that the state's correction could give it,
+_MIN_ADJOINT_SHARE = 1e-6
+# and large enough that rtol asks for no less than this error, which a sparse solve leaves.
+_SOLVE_ROUNDING = 1e-11
+# The unit of the mean adjoint is at least this share of its fluctuation's. The scaling multiplies their coupling by the
+# ratio of the two, and a larger one stalls the linear solvers.
+_MIN_MEAN_SHARE = 1e-3
 
 
-class Scales(NamedTuple):
-    """`blocks` holds the units of each block's mean and fluctuation. In those, the largest part has size `excess`."""
+class Units(NamedTuple):
+    """Of one block."""
 
-    blocks: list[tuple[float, float]]
-    excess: float = 1.0
-
-
-# The adjoint is taken as no smaller than this share of the size that it could have, nor so small that rtol would ask
-# for less than the rounding error of a sparse solve.
-_LEAST_SHARE, _ROUNDING = 1e-6, 1e-11
-_LEFT = 0.03  # of a correction by the preconditioner, as error
-_MOST_FLUCTUATION = 1000  # times the mean adjoint; up to a thousandth of the fluctuation's error reaches the mean
-
-
-def _arrays(chaos: Chaos, blocks: list[Modes]) -> lr.BlockVector:
-    return lr.BlockVector(chaos.vector(modes).to_dense() for modes in blocks)
-
-
-class MeanProblem:
-    def __init__(self, equations: StateEquation, factorizations: Factorizations, keep: bool = True) -> None:
-        self._equations, self._operator = equations, equations.operator(equations.discrete.mean_chaos)
-        self._inverse, self._is_exact = factorizations.mean_based(self._operator, keep), factorizations.is_exact
-
-    def roughly(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The preconditioner's answer to other `loads`."""
-        return [block[:, 0] for block in self._inverse @ lr.BlockVector(load[:, None] for load in loads)]
-
-    def solve(
-        self, couplings: Sequence[Any] = (0.0, 0.0), guess: Sequence[np.ndarray] = (), rtol: float = FINE
-    ) -> list[np.ndarray]:
-        """`couplings` is what the fluctuation adds to the left side of each block."""
-        loads = lr.BlockVector(
-            (modes[()] - more)[:, None] for modes, more in zip(self._equations.remainder(), couplings)
-        )
-        x = lr.BlockVector(each[:, None] for each in guess) if guess and not self._is_exact else self._inverse @ loads
-        before = np.inf
-        while not self._is_exact:
-            x += (change := self._inverse @ (loads - self._operator @ x))
-            size = max(lr.norm(step) / (lr.norm(block) or 1) for step, block in zip(change, x))
-            if not rtol < _LEFT * size < 0.5 * before:  # or rounding has ended the gains
-                break
-            before = _LEFT * size
-        return [block[:, 0] for block in x]
+    mean: float
+    fluctuation: float
 
 
 class Correction:
-    """`operator @ x = rhs`, where the solution of `equations` is `mean + scaling @ x`."""
+    """`operator @ x = rhs`, where the `equations` are solved by the mean problem's solution plus x in its `units`."""
 
-    def __init__(self, equations: StateEquation, factorizations: Factorizations, scales: Scales | None = None) -> None:
-        self.equations, discrete = equations, equations.discrete
-        self.chaos, self._factorizations = discrete.chaos, factorizations
-        factorizations.mean_based(equations.operator(discrete.pilot_chaos))
+    def __init__(
+        self, equations: StateEquation, factorizations: Factorizations, rtol: float, units: list[Units] | None = None
+    ) -> None:
+        self.equations = equations
+        self._system = equations.system
+        self._chaos = equations.system.chaos
+        self._factorizations = factorizations
+        factorizations.mean_based(equations.operator(self._system.linear_chaos))  # all that follows reuses its solvers
         self._mean_problem = MeanProblem(equations, factorizations, keep=False)
-        self.mean = self._mean_problem.solve()
-        remainder = equations.remainder(self.mean)
-        self.scales = scales or self._estimate_scales(remainder)
-        self.scaling = self._diagonal(self.scales.blocks)
-        self.operator = equations.operator(self.chaos) @ self.scaling
+        self._mean_solution = self._mean_problem.solve()
+
+        residual = equations.residual(self._mean_solution)
+        self.units = units or self._expected_sizes(residual, rtol)
+        self._scaling = self._diagonal(self.units)
+        self.operator = equations.operator(self._chaos) @ self._scaling
         self.preconditioner = factorizations.mean_based(self.operator)
-        self.rhs = lr.BlockVector(self.chaos.vector(modes) for modes in remainder)
+        self.rhs = lr.BlockVector(self._chaos.vector(modes) for modes in residual)
 
-    def _diagonal(self, scales: list[tuple[float, float]]) -> lr.BlockOperator:
-        identity = self.equations.discrete.identity
-        return lr.block_diagonal([mean * self.chaos.weighting(identity, 1.0, rest / mean) for mean, rest in scales])
+    def in_units(self, correction: lr.BlockVector) -> lr.BlockVector:
+        """The x that stands for this `correction`."""
+        return self._diagonal([Units(1 / unit.mean, 1 / unit.fluctuation) for unit in self.units]) @ correction
 
-    def unscaled(self, correction: lr.BlockVector) -> lr.BlockVector:
-        """The x that stands for `correction`."""
-        return self._diagonal([(1 / mean, 1 / rest) for mean, rest in self.scales.blocks]) @ correction
+    def solution(self, x: lr.BlockVector) -> list[Any]:
+        """The blocks that solve the equations, if x solves this system."""
+        corrections = self._scaling @ x
+        shifts = self._mean_solution
+        if isinstance(self.equations, OptimalitySystem) and not self.equations.has_random_control:
+            shifts = self._shifts_to_consistent_means(corrections)
+        blocks = []
+        for shift, correction in zip(shifts, corrections):
+            constant = self._chaos.vector({(): shift})
+            blocks.append(correction + (constant.to_dense() if isinstance(correction, np.ndarray) else constant))
+        return blocks
 
-    def _estimate_scales(self, remainder: list[Modes]) -> Scales:
-        """From perturbation theory: the fluctuation to first order, and its effect on the mean to second."""
+    def _diagonal(self, units: list[Units]) -> lr.BlockOperator:
+        identity = self._system.identity
+        return lr.block_diagonal(
+            [unit.mean * self._chaos.weighting(identity, 1.0, unit.fluctuation / unit.mean) for unit in units]
+        )
+
+    def _expected_sizes(self, residual: list[Modes], rtol: float) -> list[Units]:
+        """By perturbation theory: the fluctuation to first order, and its effect on the mean to second."""
         if not isinstance(self.equations, OptimalitySystem):
-            return Scales([(1.0, 1.0)])
-        chaos = self.equations.discrete.pilot_chaos
+            return [Units(1.0, 1.0)]
+        chaos = self._system.linear_chaos
         inverse = self._factorizations.mean_based(self.equations.operator(chaos))
-        state, adjoint = first = inverse @ _arrays(chaos, remainder)
-        on_mean = np.arange(chaos.shape[0]) == 0
-        second = self._mean_problem.roughly(self._couplings(chaos, first))
-        state[:, 0] -= second[0]
-        adjoint[:, 0] += self.mean[1] - second[1]
-        # Where the state meets its target the adjoint is rounding noise, which has no relative accuracy to reach.
-        load = np.outer(state.sum(axis=1) / self.equations.root, on_mean[::-1])
-        potential = max(lr.norm(adjoint), lr.norm((inverse @ lr.BlockVector([0 * load, load]))[1]))
-        floor = potential * min(max(_LEAST_SHARE, _ROUNDING / self.equations.discrete.problem.solver.rtol), 1) or 1.0
-        size, state_size = max(lr.norm(adjoint), floor), lr.norm(state) or 1e-16 * lr.norm(self.mean[0]) or 1.0
-        # A deterministic control is the mean adjoint, which may be far smaller than the whole.
-        mean_size = size if self.equations.is_stochastic else max(lr.norm(adjoint[:, 0]), floor)
-        unit = min(size, _MOST_FLUCTUATION * mean_size)
-        excess = size / unit
-        if self.equations.is_stochastic:  # and a control on a small part may see little of it
-            gain = self.equations.law.gain
-            excess = max(size / max(lr.norm(gain @ adjoint) / gain.max(), floor), 1)
-        return Scales([(state_size, state_size), (mean_size, unit)], excess)
+        first_order = inverse @ lr.BlockVector(chaos.vector(modes).to_dense() for modes in residual)
+        second_order = self._mean_problem.precondition(self._couplings(chaos, first_order))
+        state, adjoint = first_order
+        state[:, 0] -= second_order[0]
+        adjoint[:, 0] += self._mean_solution[1] - second_order[1]  # the whole adjoint, as it gives the control
 
-    def _couplings(self, chaos: Chaos, parts: lr.BlockVector) -> list[np.ndarray]:
-        """What the fluctuation adds to the left side of the mean's equations."""
-        matrices = {index: matrix for index, matrix in self.equations.discrete.galerkin.matrices.items() if index}
-        state, adjoint = (chaos.modes(part, list(matrices)) if matrices else {} for part in parts)
-        zero = np.zeros(self.equations.discrete.space.size)
-        return [
-            sum((matrices[k] @ state[k] for k in state), zero),
-            sum((matrices[k].T @ adjoint[k] for k in adjoint), zero),
-        ]
+        load = np.zeros(state.shape)
+        load[:, -1] = state.sum(axis=1) / self.equations.root_mu
+        response = inverse @ lr.BlockVector([np.zeros(state.shape), load])
+        possible_size = max(lr.norm(adjoint), lr.norm(response[1]))
+        floor = possible_size * min(max(_MIN_ADJOINT_SHARE, _SOLVE_ROUNDING / rtol), 1) or 1.0
 
-    def _means(self, parts: lr.BlockVector) -> list[np.ndarray]:
-        """The mean problem once more, given the fluctuation.
+        state_size = lr.norm(state) or np.finfo(float).eps * lr.norm(self._mean_solution[0]) or 1.0
+        adjoint_size = max(lr.norm(adjoint), floor)
+        mean_size = adjoint_size
+        if not self.equations.has_random_control:  # the control is the mean adjoint, which may be far smaller
+            mean_size = max(lr.norm(adjoint[:, 0]), floor, _MIN_MEAN_SHARE * adjoint_size)
+        return [Units(state_size, state_size), Units(mean_size, adjoint_size)]
+
+    def _couplings(self, chaos: Chaos, blocks: lr.BlockVector) -> list[np.ndarray]:
+        """What the fluctuations of the state and the adjoint add to the left side of the mean's equations."""
+        matrices = {index: matrix for index, matrix in self._system.equation.matrices.items() if index}
+        couplings = [np.zeros(self._system.space.size), np.zeros(self._system.space.size)]
+        if matrices:
+            for index, mode in chaos.modes(blocks[0], list(matrices)).items():
+                couplings[0] += matrices[index] @ mode
+            for index, mode in chaos.modes(blocks[1], list(matrices)).items():
+                couplings[1] += matrices[index].T @ mode
+        return couplings
+
+    def _shifts_to_consistent_means(self, corrections: lr.BlockVector) -> list[np.ndarray]:
+        """Solve the mean's equations once more, given the fluctuation.
 
         A control that acts on a small part sees only a tiny share of the adjoint, which truncation does not respect.
         """
-        couplings, means = self._couplings(self.chaos, parts), [self.chaos.mean(part) for part in parts]
-        solved = self._mean_problem.solve(couplings, [first + more for first, more in zip(self.mean, means)])
-        return [new - old for new, old in zip(solved, means)]
-
-    def solution(self, x: lr.BlockVector) -> list[Any]:
-        blocks, parts = [], self.scaling @ x
-        on_the_mean = isinstance(self.equations, OptimalitySystem) and not self.equations.is_stochastic
-        for mean, block in zip(self._means(parts) if on_the_mean else self.mean, parts):
-            shift = self.chaos.vector({(): mean})
-            blocks.append(block + (shift.to_dense() if isinstance(block, np.ndarray) else shift))
-        return blocks
+        means = [self._chaos.mean(correction) for correction in corrections]
+        guess = [first + mean for first, mean in zip(self._mean_solution, means)]
+        consistent = self._mean_problem.solve(self._couplings(self._chaos, corrections), guess)
+        return [whole - mean for whole, mean in zip(consistent, means)]

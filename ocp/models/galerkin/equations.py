@@ -1,68 +1,77 @@
 """The linear systems: the state equation alone, and the optimality system with the control eliminated."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 import lowrank as lr
 from discretization import Chaos, Modes
-from ocp.controls.functions import ControlLaw
-from ocp.models.galerkin.system import DiscreteProblem
+from ocp.controls.law import ControlLaw
+from ocp.models.galerkin.system import GalerkinSystem
 
 
-def _added(modes: Modes, changes: Modes) -> Modes:
-    return modes | {index: modes[index] + change if index in modes else change for index, change in changes.items()}
+def _sum(*expansions: Modes) -> Modes:
+    total: Modes = {}
+    for modes in expansions:
+        for index, mode in modes.items():
+            total[index] = total[index] + mode if index in total else mode
+    return total
 
 
 class StateEquation:
     """A y = f + load, as a system of one block."""
 
-    def __init__(self, discrete: DiscreteProblem, load: np.ndarray | None = None) -> None:
-        self.discrete = discrete
+    def __init__(self, system: GalerkinSystem, load: np.ndarray | None = None) -> None:
+        self.system = system
         self._load: Modes = {} if load is None else {(): load}
 
     def operator(self, chaos: Chaos) -> lr.BlockOperator:
-        return lr.BlockOperator([[self.discrete.operators(chaos)[0]]])
+        return lr.BlockOperator([[self.system.operators(chaos)[0]]])
 
-    def remainder(self, guess: list[np.ndarray] | None = None) -> list[Modes]:
-        """The right-hand side, less the operator's image of a deterministic `guess`."""
-        galerkin = self.discrete.galerkin
-        images = {index: -(matrix @ guess[0]) for index, matrix in galerkin.matrices.items()} if guess else {}
-        return [_added(_added(galerkin.loads, self._load), images)]
+    def residual(self, guess: Sequence[np.ndarray] = ()) -> list[Modes]:
+        """For each block, at a `guess` that is not random. Without one it is the right-hand side."""
+        equation = self.system.equation
+        images = {index: -(matrix @ guess[0]) for index, matrix in equation.matrices.items()} if guess else {}
+        return [_sum(equation.loads, self._load, images)]
 
 
 class OptimalitySystem(StateEquation):
-    """For the state y and the scaled adjoint q = p/√μ:
+    """For the state y and the scaled adjoint q = p/√μ, under a control law:
 
-        A y + gain·q E/√μ = f + offset,        Aᵀ q − O y G/√μ = −O target/√μ.
+        A y + gain·E[q]/√μ = f + offset,        Aᵀ q − H y/√μ = g/√μ.
 
-    O is 1 where the state is observed. G is 1 on the mean and 1 + γ on the rest. E keeps the mean alone if the control
-    is deterministic, and everything if it is stochastic.
+    H is the cost's Hessian in the state, and g its gradient at y = 0. A stochastic control has q in place of E[q].
+    Dividing by √μ gives the two couplings equal weight.
     """
 
-    def __init__(self, discrete: DiscreteProblem, law: ControlLaw, regularization: float) -> None:
-        super().__init__(discrete)
-        self.law = discrete.controls.on_the_state(law)
-        self.root = math.sqrt(regularization)
-        self.is_stochastic = discrete.problem.control.kind == "stochastic"
-
-    def wanted(self, adjoint: np.ndarray) -> np.ndarray:
-        return self.discrete.controls.load.T @ adjoint / -self.root
+    def __init__(self, system: GalerkinSystem, law: ControlLaw) -> None:
+        super().__init__(system)
+        self.law = system.setting.functions.load_law(law)
+        self.root_mu = math.sqrt(system.setting.cost.regularization)
+        self.has_random_control = system.setting.functions.is_random
 
     def control_block(self, chaos: Chaos) -> lr.Operator:
-        return chaos.weighting(self.law.gain, 1.0, float(self.is_stochastic))
+        return chaos.weighting(self.law.gain, 1.0, 1.0 if self.has_random_control else 0.0)
 
     def operator(self, chaos: Chaos) -> lr.BlockOperator:
-        state, adjoint = self.discrete.operators(chaos)
+        state, adjoint = self.system.operators(chaos)
         return lr.BlockOperator(
-            [[state, self.control_block(chaos) / self.root], [self.discrete.observation(chaos) / -self.root, adjoint]]
+            [
+                [state, self.control_block(chaos) / self.root_mu],
+                [self.system.cost.hessian(chaos) / -self.root_mu, adjoint],
+            ]
         )
 
-    def remainder(self, guess: list[np.ndarray] | None = None) -> list[Modes]:
-        observed, matrices = self.discrete.observed / self.root, self.discrete.galerkin.matrices
-        state = _added(super().remainder(guess)[0], {(): self.law(-guess[1] / self.root) if guess else self.law.offset})
-        adjoint = {index: -observed * mode for index, mode in self.discrete.target.items()}
+    def residual(self, guess: Sequence[np.ndarray] = ()) -> list[Modes]:
+        (of_state,) = super().residual(guess)
+        gradient = self.system.cost.gradient_at_zero()
+        control = self.law.offset
+        images: Modes = {}
         if guess:
-            images = {index: -(matrix.T @ guess[1]) for index, matrix in matrices.items()}
-            adjoint = _added(_added(adjoint, {(): observed * guess[0]}), images)
-        return [state, adjoint]
+            state, adjoint = guess
+            gradient[()] = gradient[()] + self.system.setting.cost.misfit_hessian @ state
+            control = self.law(adjoint / -self.root_mu)
+            images = {index: -(matrix.T @ adjoint) for index, matrix in self.system.equation.matrices.items()}
+        of_adjoint = {index: mode / self.root_mu for index, mode in gradient.items()}
+        return [_sum(of_state, {(): control}), _sum(of_adjoint, images)]

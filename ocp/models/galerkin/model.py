@@ -1,215 +1,222 @@
-"""The sequence of linear solves that answers a problem."""
+"""The Galerkin model: state and adjoint as chaos coefficients, in full or in low-rank form.
 
-import copy
-import dataclasses
+For a control function, a Newton step solves the coupled optimality system all at once, which moves the state and the
+adjoint with it. For a few actuators, one solve for each gives the Hessian. Unlike u = −Bᵀ E[p]/μ, that loses no digits
+as μ goes to zero, which is a natural request when the actuators are few.
+"""
+
 import math
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import lowrank as lr
 from ocp.controls.actuators import Actuators
-from ocp.controls.bounds import Bounds
-from ocp.controls.functions import ControlLaw
-from ocp.models.galerkin import methods
-from ocp.models.galerkin.correction import Correction, MeanProblem, Scales
+from ocp.controls.law import ControlLaw
+from ocp.models.galerkin.correction import Correction
 from ocp.models.galerkin.equations import OptimalitySystem, StateEquation
 from ocp.models.galerkin.factorizations import Factorizations
+from ocp.models.galerkin.linear import LinearSolver, LinearSystem, dense
+from ocp.models.galerkin.mean_problem import MeanProblem
 from ocp.models.galerkin.paper import solve_paper_system
-from ocp.models.galerkin.system import DiscreteProblem
-from ocp.optimiser import active_set
-from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
-from ocp.solution import Solution
+from ocp.models.galerkin.system import GalerkinSystem
+from ocp.models.history import History
+from ocp.objective.chaos import sum_of_squares
+from ocp.objective.cost import Quantities
 
-_MEAN_TOLERANCE = 1e-3  # the mean problem gives only a start, which the full one moves by more than this
-_USABLE = 1e-3  # a factorisation that rounding keeps from rtol still leads towards the active set
-_SHARP = 1e-3  # of rtol; a tenth of what almost bang-bang controls with γ = 1000 needed
-_ATTEMPTS, _FINEST = 3, 1e-12  # to set actuators, each with finer solves, down to where rounding ends that
+# The error of the solves that find a first active set. Bounds can magnify it a thousandfold.
+_MEAN_SOLVE_RTOL = 1e-6
+# With an exact Hessian, one step sets the actuators and one removes rounding. Further ones only follow the errors of
+# the linear solves, which the accuracy loop then tightens.
+_ACTUATOR_STEPS = 2
+# Values that are zero by symmetry are measured against this share of the terms that cancel in them.
+_CANCELLATION = 1e-3
 
 
-class Driver:
-    """After `run`: `blocks` holds y and, for a control problem, p/√μ; `result` is the last linear solve.
+class Start(NamedTuple):
+    """The coefficients of a similar problem's solution."""
 
-    `gap` is the relative distance between the control and the one that the adjoint asks for.
-    """
+    state: Any
+    adjoint: Any | None
 
+
+class GalerkinModel:
+    """`result` is that of the least accurate linear solve behind the `state` and the `adjoint`."""
+
+    state: Any
     result: lr.Result
-    blocks: list[Any]
 
-    def __init__(
-        self,
-        discrete: DiscreteProblem,
-        method: str,
-        start: Solution | None,
-        callback: Callable[[lr.Step], object] | None,
-        factorizations: Factorizations,
-    ) -> None:
-        self._discrete, self.solver, self._callback = discrete, discrete.problem.solver, callback
-        self.method = method
-        self.factorizations, self._began = factorizations, time.perf_counter()
-        self.scales: Scales | None = None
-        self._x: lr.BlockVector | None = None
-        self._start = start if start and self._fits(start) else None
-        self.history: list[lr.Step] = []
-        self.bounded: active_set.Outcome | None = None
-        self.law: ControlLaw | None = None
-        self.amplitudes: np.ndarray | None = None
-        self.gap, self.longest_solve, self._share_of_rtol = 0.0, 0, 1.0
+    def __init__(self, system: GalerkinSystem, start: Start | None, rtol: float, history: History) -> None:
+        self.setting = system.setting
+        self.rtol = rtol
+        self.history = history
+        self.factorizations = Factorizations(system.space, self.setting.problem.solver.method)
+        self.use(system, start)
+        self.control = self.setting.controls.project(np.zeros(self.setting.controls.load.shape[1]))
+        self.max_newton_steps = _ACTUATOR_STEPS if isinstance(self.setting.controls, Actuators) else 0
 
-    def _fits(self, start: Solution) -> bool:
-        same_form = isinstance(start.x, np.ndarray) == (self.method in ("full", "direct"))
-        same_form = same_form and type(start.state.chaos) is type(self._discrete.chaos)
-        return same_form and start.x.shape == (self._discrete.space.size, *self._discrete.chaos.shape)
+    def use(self, system: GalerkinSystem, start: Start | None) -> None:
+        """Solve in the chaos of this `system` from now on. A `start` is ignored unless it has the right format."""
+        # The history of the paper's system has the steps with P₀ alone, so that they can be compared with the paper's.
+        self._uses_paper_system = self.setting.problem.solver.system == "paper"
+        self.linear = LinearSolver(system, self.rtol, History(None) if self._uses_paper_system else self.history)
+        self.system = system
+        self.adjoint: Any = None
+        self._needs_target = self.setting.cost.tracks_uncontrolled_mean
+        self._start = start if start and self._has_format(start.state) else None
+        # The last correction, the law that it belongs to, and the last solution of each of the other systems.
+        self._correction: Correction | None = None
+        self._law: ControlLaw | None = None
+        self._solutions: dict[object, lr.BlockVector] = {}
 
-    def run(self) -> None:
-        discrete, objective = self._discrete, self._discrete.problem.objective
-        actuators = Actuators(discrete, self._solve_plainly) if discrete.problem.control.actuators else None
-        bounds = Bounds(discrete) if discrete.problem.control.is_bounded and not actuators else None
-        if objective is None or objective.target == UNCONTROLLED_MEAN:
-            self._solve(StateEquation(discrete))
-            if objective is None or not self.result.converged:
-                return
-            discrete.target = {(): discrete.chaos.mean(self.blocks[0])}
-        if actuators:
-            self._set(actuators, objective)
-            return
-        if bounds is None:
-            self._solve_under(discrete.controls.unbounded, objective)
-            return
-        self._bound(bounds, self._mean_active_set(bounds, objective), objective)
+    def solve_state(self) -> bool:
+        """For a forward problem. False if the linear solve fails."""
+        if self._correction is None:
+            self._correction = Correction(StateEquation(self.system), self.factorizations, self.rtol)
+        (self.state,) = self._solve_correction(self._correction, "state")
+        return self.linear.is_usable(self.result)
 
-    @property
-    def succeeded(self) -> bool:
-        return self.result.converged and self.gap <= self.solver.rtol
+    def find_target(self) -> bool:
+        """Solve for the uncontrolled mean if that is the target, once and to rtol. False if the linear solve fails."""
+        if not self._needs_target:
+            return True
+        correction = Correction(StateEquation(self.system), self.factorizations, self.rtol)
+        (self.state,) = self._solve_correction(correction, "state")
+        self.system.cost.shift_target(self.system.chaos.mean(self.state))
+        self._start = self._start or Start(self.state, None)
+        self._needs_target = False
+        return self.linear.is_usable(self.result)
 
-    def continued(self, rtol: float) -> "Driver":
-        """A copy that has gone on to a finer tolerance, on the reduced system. Not for actuators."""
-        finer = copy.copy(self)
-        finer.solver = dataclasses.replace(self.solver, rtol=rtol, system="reduced")
-        finer.history = list(self.history)
-        finer.go_on()
-        return finer
-
-    def go_on(self) -> None:
-        objective = self._discrete.problem.objective
-        if objective is None or self.law is None:
-            self._solve(StateEquation(self._discrete), guess=self._x)
-        elif self.bounded is None:
-            self._solve_under(self.law, objective)
+    def quantities(self) -> Quantities:
+        chaos = self.system.chaos
+        if self.adjoint is not None and self.setting.controls.is_random:
+            control = self.control_function()
+            norm_squared = sum_of_squares(chaos.mean(control)) + sum_of_squares(chaos.fluctuation(control))
         else:
-            self._bound(Bounds(self._discrete), self.bounded.active, objective)
+            norm_squared = sum_of_squares(self.control)
+        return self.system.cost.quantities(chaos, self.state, norm_squared)
 
-    def _bound(self, bounds: Bounds, start: np.ndarray, objective: Objective) -> None:
-        tolerance = 0.1 * self.solver.rtol  # so that the gap adds little to the linear solve's error
-        solve = partial(self._solve_under, objective=objective)
-        sharpen = None if self.method == "direct" else self._sharpen
-        found = active_set.find_control(solve, bounds, start, tolerance, sharpen=sharpen)
-        self.bounded = found._replace(steps=found.steps + self.bounded.steps) if self.bounded else found
-        self.gap = found.gap
+    def control_function(self) -> Any:
+        """The chaos coefficients of the control."""
+        chaos, functions = self.system.chaos, self.setting.functions
+        if functions.is_random:
+            gain = functions.law_without_bounds.gain @ functions.load.T / -self.setting.cost.regularization
+            return chaos.weighting(gain) @ self.adjoint
+        return chaos.vector({(): self.setting.controls.as_function(self.control)})
 
-    def _sharpen(self) -> None:
-        self._share_of_rtol = _SHARP
+    def residual_as_errors(self) -> tuple[float, float]:
+        """The L² errors of the state and of the control, if the preconditioner were exact."""
+        residual = self.result.residual
+        if isinstance(self.setting.controls, Actuators):
+            return residual * lr.norm(self._solutions["state"]), residual * self._control_per_residual
+        assert self._correction is not None
+        error = residual * lr.norm(self.result.x)
+        if not self.setting.has_control:
+            return error, 0.0
+        state_units, adjoint_units = self._correction.units
+        # The projection onto the bounds lengthens no error.
+        control_unit = self.setting.functions.load_norm * adjoint_units.mean
+        return error * state_units.fluctuation, error * control_unit / math.sqrt(self.setting.cost.regularization)
 
-    def control(self) -> Any:
-        chaos, objective = self._discrete.chaos, self._discrete.problem.objective
-        assert objective and self.law
-        load, root = self._discrete.controls.load, math.sqrt(objective.regularization)
-        if self._discrete.problem.control.kind == "stochastic":
-            return chaos.weighting(self.law.gain @ load.T / -root) @ self.blocks[1]
-        if self.bounded is not None and self.bounded.steps > 0:
-            return chaos.vector({(): self.bounded.control})
-        return chaos.vector({(): self.law(load.T @ chaos.mean(self.blocks[1]) / -root)})
+    # What the optimiser asks for.
 
-    def _solve_under(self, law: ControlLaw, objective: Objective) -> np.ndarray | None:
-        self.law = law
-        equations, rtol = OptimalitySystem(self._discrete, law, objective.regularization), self.solver.rtol
-        self._solve(equations, min(max(self._share_of_rtol * rtol, _FINEST), rtol))
-        if self._share_of_rtol < 1 and self.result.residual <= 0.5 * rtol:  # half, as it may be an estimate
-            self.result = dataclasses.replace(self.result, status="converged")
-        is_usable = self.result.converged or (self.method == "direct" and self.result.residual <= _USABLE)
-        return equations.wanted(self._discrete.chaos.mean(self.blocks[1])) if is_usable else None
+    def solve_under(self, law: ControlLaw, rtol: float) -> np.ndarray | None:
+        """The accuracy loop sets the tolerance of this solve, so `rtol` is not used."""
+        if self._correction is None or law is not self._law:
+            # The first law's units are kept, so that each solution is a start for the next.
+            units = self._correction.units if self._correction else None
+            self._correction = Correction(OptimalitySystem(self.system, law), self.factorizations, self.rtol, units)
+            self._law = law
+        self.state, scaled_adjoint = self._solve_correction(self._correction, "coupled")
+        self.adjoint = math.sqrt(self.setting.cost.regularization) * scaled_adjoint
+        unconstrained = self._unconstrained(self.system.chaos.mean(self.adjoint))
+        self.control = self.setting.controls.project(unconstrained)
+        return unconstrained if self.linear.is_usable(self.result) else None
 
-    def _set(self, actuators: Actuators, objective: Objective) -> None:
-        controls, self._start, rtol = self._discrete.controls, None, self.solver.rtol
-        for _ in range(_ATTEMPTS):
-            self.amplitudes = actuators.best(rtol)
-            control, responded = controls.shapes @ self.amplitudes, self.result
-            self.law = ControlLaw(0 * controls.unbounded.gain, control)
-            self._solve(StateEquation(self._discrete, controls.load @ control), rtol)
-            results, (adjoint, self.gap) = (
-                [responded, self.result],
-                actuators.check(self.amplitudes, self.blocks[0], rtol),
-            )
-            self.blocks.append(adjoint / math.sqrt(objective.regularization))
-            self.result = next((each for each in [*results, self.result] if not each.converged), results[1])
-            if self.gap <= self.solver.rtol or not self.result.converged:
-                return
-            rtol = max(0.3 * rtol * self.solver.rtol / self.gap, _FINEST)
+    def solve_mean_under(self, law: ControlLaw) -> np.ndarray:
+        equations = OptimalitySystem(self.system, law)
+        _, scaled_adjoint = MeanProblem(equations, self.factorizations).solve(rtol=_MEAN_SOLVE_RTOL)
+        return self._unconstrained(equations.root_mu * scaled_adjoint)
 
-    def _solve_plainly(self, operator: lr.Operator, rhs: Any, rtol: float) -> lr.Result:
+    def first_guess(self) -> np.ndarray | None:
+        if self._start is None or self._start.adjoint is None:
+            return None
+        return self._unconstrained(self.system.chaos.mean(self._start.adjoint))
+
+    def dense_expansion(self) -> tuple[np.ndarray, np.ndarray] | None:
+        chaos, cost, loads = self.system.chaos, self.system.cost, self.setting.controls.load
+        state_operator, adjoint_operator = self.system.operators(chaos)
+
+        equation = StateEquation(self.system, loads @ self.control)
+        (self.state,) = self._solve_correction(Correction(equation, self.factorizations, self.rtol), "state")
+        results = [self.result, self._solve_plainly(adjoint_operator, cost.gradient(chaos, self.state), "adjoint")]
+        self.adjoint = results[-1].x[0]
+        for number, load in enumerate(loads.T):
+            if all(map(self.linear.is_usable, results)):
+                results.append(self._solve_plainly(state_operator, chaos.vector({(): load}), number))
+        self.result = max(results, key=lambda result: (not result.converged, result.residual))
+        if not self.linear.is_usable(self.result):
+            return None
+
+        responses = lr.BlockVector(result.x[0] for result in results[2:])
+        if self.linear.keeps_full_arrays:  # the method may have changed on the way
+            responses = dense(responses)
+        images = [cost.hessian(chaos) @ response for response in responses]
+        hessian = np.array([[lr.inner(response, image) for image in images] for response in responses])
+        hessian += self.setting.cost.regularization * np.eye(len(hessian))
+        mean_adjoint = chaos.mean(self.adjoint)
+        self._cancelling_terms = lr.norm(np.abs(loads.T) @ np.abs(mean_adjoint) / hessian.diagonal())
+        self._control_per_residual = np.linalg.norm(np.linalg.pinv(hessian) @ loads.T, 2) * lr.norm(self.adjoint)
+        return hessian, self.setting.cost.regularization * self.control + loads.T @ mean_adjoint
+
+    def step_length(self, control: np.ndarray) -> float:
+        if not isinstance(self.setting.controls, Actuators):
+            return 0.0  # the coupled solve has taken the step
+        size = max(lr.norm(control), lr.norm(self.control), _CANCELLATION * self._cancelling_terms)
+        return lr.norm(control - self.control) / (size or 1.0)
+
+    def step_to(self, control: np.ndarray) -> None:
+        self.control = control
+
+    # The linear solves.
+
+    def _unconstrained(self, mean_adjoint: np.ndarray) -> np.ndarray:
+        return self.setting.functions.load.T @ mean_adjoint / -self.setting.cost.regularization
+
+    def _solve_correction(self, correction: Correction, name: str) -> list[Any]:
+        # The paper's system reaches rtol. The steps beyond it, which measure the error, take the quicker way.
+        if self._uses_paper_system and name == "coupled" and self.linear.tolerance == self.rtol:
+            self.result = self.history.run(partial(solve_paper_system, correction, self.linear))
+            self.linear.record_contraction(self.result)
+        else:
+            x0 = self._solutions[name] if name in self._solutions else self._from_start(correction)
+            self.result = self.linear.solve(correction, x0)
+        self._solutions[name] = self.result.x
+        return correction.solution(self.result.x)
+
+    def _solve_plainly(self, operator: lr.Operator, rhs: Any, name: object) -> lr.Result:
         grid = lr.BlockOperator([[operator]])
-        system = methods.System(grid, lr.BlockVector([rhs]), self.factorizations.mean_based(grid))
-        self._run(partial(methods.solve_reduced, system, self.method, x0=None), rtol)
-        return self.result
+        system = LinearSystem(grid, lr.BlockVector([rhs]), self.factorizations.mean_based(grid))
+        result = self.linear.solve(system, self._solutions.get(name))
+        self._solutions[name] = result.x
+        return result
 
-    def _run(self, solve: Callable[..., lr.Result], rtol: float, excess: float = 1.0) -> None:
-        """One linear solve, whose steps go on from those before it."""
-        done, elapsed = self.history[-1].iteration if self.history else 0, time.perf_counter() - self._began
+    def _has_format(self, x: Any) -> bool:
+        is_full = isinstance(x, np.ndarray)
+        is_train = isinstance(x, lr.TensorTrain)
+        suits_method = is_full == self.linear.keeps_full_arrays and is_train == (self.linear.method == "amen")
+        return suits_method and x.shape == (self.system.space.size, *self.system.chaos.shape)
 
-        def overall(step: lr.Step) -> lr.Step:
-            return step._replace(
-                iteration=done + step.iteration, residual=excess * step.residual, seconds=elapsed + step.seconds
-            )
-
-        def report(step: lr.Step) -> None:
-            if self._callback:
-                self._callback(overall(step))
-
-        result = solve(solver=dataclasses.replace(self.solver, rtol=rtol / excess), callback=report)
-        self.result = dataclasses.replace(result, residual=excess * result.residual)
-        self.history += map(overall, result.history)
-        self.longest_solve = max(self.longest_solve, result.iterations)
-
-    def _solve(self, equations: StateEquation, rtol: float | None = None, guess: Any = None) -> None:
-        is_control = isinstance(equations, OptimalitySystem)
-        system = Correction(equations, self.factorizations, self.scales)
-        if is_control and self.solver.system == "paper":
-            solve = partial(solve_paper_system, system, self.method)
-        else:
-            if guess is None:
-                guess = self._first_guess(system) if self.scales is None else self._x
-            solve = partial(methods.solve_reduced, system, self.method, x0=guess)
-        self._run(solve, rtol or self.solver.rtol, system.scales.excess)
-        self._x, self.scales = self.result.x, system.scales if is_control else None
-        self.blocks = system.solution(self.result.x)
-
-    def _first_guess(self, system: Correction) -> lr.BlockVector | None:
-        """The fluctuation of an earlier solution, or else the uncontrolled state."""
-        start, equations = self._start, system.equations
-        fluctuation = self._discrete.chaos.weighting(self._discrete.identity, 0.0, 1.0)
-        if not isinstance(equations, OptimalitySystem):
-            return system.unscaled(lr.BlockVector([fluctuation @ start.x])) if start else None
-        if start and start.adjoint:
-            blocks = [fluctuation @ start.x, fluctuation @ start.adjoint.coefficients / equations.root]
-            return system.unscaled(lr.BlockVector(blocks))
-        state = fluctuation @ self.blocks[0] if self._x else None
-        return None if state is None else system.unscaled(lr.BlockVector([state, 0.0 * state]))
-
-    def _mean_active_set(self, bounds: Bounds, objective: Objective) -> np.ndarray:
-        """The active set of the mean problem, whose steps cost a single solve each."""
-
-        def solve(law: ControlLaw, regularization: float = objective.regularization) -> np.ndarray:
-            equations = OptimalitySystem(self._discrete, law, regularization)
-            return equations.wanted(MeanProblem(equations, self.factorizations).solve(rtol=_MEAN_TOLERANCE**2)[1])
-
-        earlier, load = self._start and self._start.adjoint, self._discrete.controls.load
-        active = (
-            bounds.project(load.T @ earlier.chaos.mean(earlier.coefficients) / -objective.regularization)[1]
-            if earlier
-            else bounds.free
-        )
-        better_start = partial(active_set.continuation, solve, bounds, objective.regularization)
-        return active_set.find_control(solve, bounds, active, _MEAN_TOLERANCE, better_start).active
+    def _from_start(self, correction: Correction) -> lr.BlockVector | None:
+        """The fluctuation of the start, as a first guess."""
+        if self._start is None:
+            return None
+        fluctuation = self.system.chaos.weighting(self.system.identity, 0.0, 1.0)
+        blocks = [fluctuation @ self._start.state]
+        if isinstance(correction.equations, OptimalitySystem):
+            if self._start.adjoint is None:
+                blocks.append(0.0 * blocks[0])
+            else:
+                blocks.append(fluctuation @ self._start.adjoint / correction.equations.root_mu)
+        return correction.in_units(lr.BlockVector(blocks))

@@ -1,188 +1,205 @@
-"""The sample average of the cost: its figures at a control, their error, and Newton's method on it."""
+"""The sampled models of a control problem: the gradient from all outcomes, and the Hessian from a subsample.
+
+Newton's method then ends at the minimum of the whole sample average, and each step costs one pass over the outcomes.
+"""
 
 import math
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
 import lowrank as lr
-from discretization import polynomials
-from ocp.accuracy.relative import Moments
-from ocp.models.galerkin.system import Setting
-from ocp.models.samples.hessian import Model, Response, centre_step
-from ocp.models.samples.pool import Team
-from ocp.models.samples.rules import REPLICATES, Gauss, Rule, Sobol, batch_count, outcomes
-from ocp.models.samples.shard import Point
-from ocp.problem.statement import UNCONTROLLED_MEAN
+from ocp.controls.law import ControlLaw
+from ocp.models.history import History
+from ocp.models.samples.average import SampleAverage
+from ocp.models.samples.hessian import MeanPreconditioner, SubsampledHessian
+from ocp.models.samples.pool import WorkerPool
+from ocp.models.samples.rules import Rule, Sobol, batch_count
+from ocp.models.samples.shard import Shard, Survey
+from ocp.setting import Setting
 
-_STANDARD_ERRORS = 1.6  # with 7 degrees of freedom, the true error is below this 5 times in 6, and twice it 98 in 100
-_IN_THE_MODEL, _OF_ALL = 512, 4  # samples, or this part of all: more would cost more than the passes that they save
-_MOST_PASSES = 30  # each gains a digit or more, unless the model's samples miss what matters
-_MOST_FAILURES = 3  # of the model's solves: one may be bad luck, and each takes hundreds of steps
-_PARTIAL, _WHOLE = 0.02, 1e-9  # residuals worth asking of a model from some of the samples, and from all
-_OVERSHOT = 0.7  # a step whose best length is below this shows that the model is too soft
-_OF_THE_CHANGE = 2  # if the error falls only as 1/m, half as many points again remove a third of it
-_NOISE, _FOR_THE_MEAN = 1e-12, 0.1  # a cost that is rounding; and the mean is asked only for chaos.rtol
-_SLOW = 0.25  # the energy of the last two degrees over that of the two before: the function is not analytic
-
-
-class Figures(NamedTuple):
-    mean: np.ndarray
-    variance: float
-    tracking: float
-    effort: float
-    cost: float
-
-
-def _effect(decrement: float, figures: Figures) -> float:
-    """Of a step on the cost and on the mean, where a nearly singular equation magnifies a tiny one."""
-    whole = lr.norm(figures.mean) ** 2 + 2 * figures.cost or 1.0
-    return max(decrement / (2 * figures.cost + _NOISE * whole), _FOR_THE_MEAN * math.sqrt(decrement / whole))
+# The subsample has so many Sobol points, or this share of all. More would cost more than the passes that they save.
+HESSIAN_SAMPLES = 512
+_HESSIAN_SHARE = 0.25
+# Each pass gains a digit or more, unless the subsample misses what matters.
+_DEFAULT_MAXITER = 30
+# The forcing term of the inexact Newton method: the share of rtol that a linear solve may leave in the control, and the
+# largest relative residual that still gives a useful step.
+_FORCING = 0.3
+# A linear solve that leaves more of its residual has failed. Its tiny step must not pass for convergence.
+_FAILED_RESIDUAL = 0.9
+# If the best length of a step turns out to be below this, the subsample has missed outcomes that respond strongly.
+_SHORT_STEP = 0.7
+# A cost below this share of ‖E y‖² is rounding.
+_ROUNDING = 1e-12
+# The mean state need only be as accurate as the samples make it, and rtol is at most this share of their error.
+_MEAN_SHARE = 0.1
+# A state without fluctuation has its mean measured against this share of itself.
+_MIN_FLUCTUATION = 1e-3
 
 
-class Average:
-    """`gap` is the relative length of the step that Newton's method would still take from `control`."""
+class _ControlledAverage(SampleAverage):
+    hessian: SubsampledHessian
 
-    sums: dict[str, Any]
-    rule: Rule
-
-    def __init__(self, setting: Setting, team: Team, callback: Callable[[lr.Step], object] | None) -> None:
-        self._setting, self._team, self._callback, self._began = setting, team, callback, time.perf_counter()
-        self._objective, zero = setting.problem.objective, np.zeros(setting.space.size)
-        self.is_stochastic = setting.problem.control.kind == "stochastic"
-        self.point = Point(None if self.is_stochastic else zero, zero, None if self._objective is None else zero)
-        self.control, self.gap, self.active_set_steps = np.zeros(0), math.inf if self._objective else 0.0, 0
-        self.history: list[lr.Step] = []
-        self._survey: dict[str, Any] = {}
-        self._coarser: Figures | None = None
-        self._model: Model | None = None
+    def __init__(self, setting: Setting, pool: WorkerPool, history: History) -> None:
+        super().__init__(setting, pool, history)
+        maxiter = setting.problem.solver.maxiter
+        self.max_newton_steps = _DEFAULT_MAXITER if maxiter is None else maxiter
+        self._survey: Survey | None = None
 
     def use(self, rule: Rule) -> None:
-        """Evaluate the same control with other samples."""
-        if isinstance(rule, Gauss) and self.history and isinstance(self.rule, Gauss):
-            self._coarser, self._refined = self.figures(), np.not_equal(rule.sizes, self.rule.sizes)
-        team, self.rule, self._count = self._team, rule, batch_count(rule)
-        if self._objective:
-            self._survey = self._survey or team.survey(rule, self._count, self.is_stochastic)
-            wanted = (
-                max(_IN_THE_MODEL // rule.batch_size, self._count // _OF_ALL) if isinstance(rule, Sobol) else math.inf
-            )
-            self._kept = int(min(max(team.budget // self._survey["bytes"] - 1, 1), self._count, wanted))
-            self._finest, self.gap = _WHOLE if self._kept == self._count else _PARTIAL, math.inf
-            self._response = Response(team, rule, self._kept)
-            self._model = Model(self._setting, self._survey["matrix"], self._response, self._finest, self._model)
-            if not (self.is_stochastic or len(self.control)):
-                self.control = self._model.first()
-                self.point = self.point._replace(load=self._model.load @ self.control)
-        if not self.history:  # from the mean of a few, the variance is summed without cancellation
-            first = team.total("sums", rule, 1, self.point)
-            self.point = self.point._replace(centre=first["shift"].sum(axis=1) / first["weight"].sum())
-        if self._objective and self._objective.target == UNCONTROLLED_MEAN:
-            free = team.total("sums", rule, self._count, Point(0 * self.point.centre, 0 * self.point.centre, None))
-            self.point = self.point._replace(target=free["shift"].sum(axis=1) / free["weight"].sum())
-        self._evaluate()
+        batches = batch_count(rule)
+        if self._survey is None:  # of the first batch; the other shards factorise their own first one meanwhile
+            self._survey = self.pool.by_batch(Shard.survey, rule, min(batches, self.pool.shard_count))[0]
+        if isinstance(rule, Sobol):
+            batches = min(batches, max(HESSIAN_SAMPLES // rule.batch_size, int(_HESSIAN_SHARE * batches)))
+        fitting = max(int(self.pool.budget // self._survey.nbytes) - 1, 1)
+        self.hessian = SubsampledHessian(self.setting, self.pool, rule, min(batches, fitting))
+        self.residual = 1.0
+        super().use(rule)
 
-    @property
-    def is_cheap_to_improve(self) -> bool:
-        """At the first samples, and at the last that are all in the model."""
-        return len(self.history) == 1 or self.rule.count == _IN_THE_MODEL
+    def first_guess(self) -> None:
+        return None
 
-    @property
-    def is_stuck(self) -> bool:
-        """Rounding keeps spoiling the steps, and more samples would not help."""
-        return self._model is not None and self._model.failures >= _MOST_FAILURES
+    def _mean_lag(self) -> np.ndarray:
+        """The mean state less the provisional one."""
+        return self.sums.mean_shift.sum(axis=1) / self.sums.weight.sum()
 
-    def _evaluate(self) -> None:
-        self.sums = self._team.total("sums", self.rule, self._count, self.point)
-        residual = min(self.gap, 1.0)
-        self.history.append(lr.Step(len(self.history), residual, None, time.perf_counter() - self._began, True))
-        if self._callback:
-            self._callback(self.history[-1])
 
-    def figures(self, without: int | None = None) -> Figures:
-        """`without` leaves out one replicate."""
-        shares = (np.arange(REPLICATES) != without) / np.sum(self.sums["weight"] * (np.arange(REPLICATES) != without))
-        shift, spread, tracking, effort = (self.sums[name] @ shares for name in ("shift", "spread", "miss", "effort"))
-        variance, effort = max(spread - self._setting.observed @ shift**2, 0.0), effort + self.control @ self.control
-        risk, price = (self._objective.risk_aversion, self._objective.regularization) if self._objective else (0, 0)
-        cost = (tracking + risk * variance + price * effort) / 2 if self._objective else 0.0
-        return Figures(self.point.centre + shift, float(variance), float(tracking), float(effort), float(cost))
+class DeterministicControlModel(_ControlledAverage):
+    def __init__(self, setting: Setting, pool: WorkerPool, history: History) -> None:
+        super().__init__(setting, pool, history)
+        self.control = setting.controls.project(np.zeros(setting.controls.load.shape[1]))
+        self.iterate = self.iterate._replace(load=setting.controls.load @ self.control)
+        self._preconditioner: MeanPreconditioner | None = None
+        self._unconstrained: np.ndarray | None = None
 
-    def errors(self) -> np.ndarray:
-        """One for Sobol points, by the jackknife. For a grid, one for each axis.
+    def use(self, rule: Rule) -> None:
+        self._dense_hessian: np.ndarray | None = None
+        super().use(rule)
 
-        A grid's last coefficients can miss a peak between its points, so the change from the grid before counts too.
+    def evaluate(self) -> None:
+        self._state_gradient: np.ndarray | None = None
+        super().evaluate()
+
+    def solve_under(self, law: ControlLaw, rtol: float) -> np.ndarray | None:
+        """Solves w = −(Bᵀ E[p] + T (law(w) − control))/μ for a correction to the last w."""
+        support, mu = self.setting.functions.support, self.setting.cost.regularization
+        preconditioner = self._mean_preconditioner()
+        if self.setting.functions.bounds is None:
+            start = self.control
+        else:
+            start = support * (self.solve_mean_under(law) if self._unconstrained is None else self._unconstrained)
+
+        gradient = self._gradient_of_state_terms() + self.hessian @ (law(start) - self.control)
+        residual = support * preconditioner.solve(law, support * gradient / -mu - start)
+        if not residual.any():
+            return start
+
+        def product(x: np.ndarray) -> np.ndarray:
+            return support * preconditioner.solve(law, x + support * (self.hessian @ (law.gain @ x)) / mu)
+
+        control_size = max(lr.norm(self.control), lr.norm(law(start + residual)))
+        step = self.hessian.gmres(product, residual, _FORCING * min(rtol * control_size / lr.norm(residual), 1.0))
+        if not step.residual < _FAILED_RESIDUAL:
+            return None
+        self._unconstrained = start + step.x
+        return self._unconstrained
+
+    def solve_mean_under(self, law: ControlLaw) -> np.ndarray:
+        unconstrained = self._gradient_of_state_terms() / -self.setting.cost.regularization
+        return self._mean_preconditioner().solve(law, unconstrained, law.offset - self.control)
+
+    def dense_expansion(self) -> tuple[np.ndarray, np.ndarray]:
+        identity = np.eye(len(self.control))
+        if self._dense_hessian is None:
+            columns = np.array([self.hessian @ unit for unit in identity]) / self.hessian.scale
+            self._dense_hessian = (columns + columns.T) / 2
+        hessian = self.hessian.scale * self._dense_hessian + self.setting.cost.regularization * identity
+        return hessian, self._gradient()
+
+    def step_length(self, control: np.ndarray) -> float:
+        """The largest of its relative effects on the control, the cost and the mean state, and of the provisional
+        mean's error on the adjoint. A nearly singular equation magnifies a tiny step in the mean state.
         """
-        whole = self.figures()
-        values = Moments(whole.cost, lr.norm(whole.mean), whole.variance)
-        if isinstance(self.rule, Gauss):
-            if not self._coarser:
-                return np.full(len(self.rule.sizes), math.inf)
-            tails = self._tails(self.rule, whole.variance)
-            errors = np.array([Moments(0, 0, each).largest_share_of(values) for each in tails])
-            cost, mean, variance = (
-                _OF_THE_CHANGE * np.linalg.norm(getattr(whole, name) - getattr(self._coarser, name))
-                for name in Moments._fields
-            )
-            change = Moments(float(cost), float(mean), float(variance)).largest_share_of(values)
-            shares = (errors + 1e-3 * errors.max() + 1e-300) * self._refined
-            return np.maximum(errors, change * shares / shares.sum())
-        parts = [self.figures(k) for k in range(REPLICATES)]
-        spreads = (
-            np.var([getattr(each, name) for each in parts], axis=0).sum() for name in ("cost", "mean", "variance")
-        )
-        return np.array(
-            [Moments(*(_STANDARD_ERRORS * math.sqrt((REPLICATES - 1) * s) for s in spreads)).largest_share_of(values)]
-        )
+        step = control - self.control
+        on_control = lr.norm(step) / (max(lr.norm(control), lr.norm(self.control)) or 1.0)
 
-    def _tails(self, rule: Gauss, variance: float) -> list[float]:
-        """A rule of m points misses about 2m + 1 times the energy of degree m, or its root if that decays slowly."""
-        (xi, weights), degrees = outcomes(rule), np.array(list(np.ndindex(*rule.sizes)))
-        indices = [tuple((k, d) for k, d in enumerate(own) if d) for own in degrees.tolist()]
-        sketches = np.hstack(self._team.gathered("sketches", rule, self._count, self.point))
-        sketches -= (sketches @ weights)[:, None]
-        energies = ((polynomials(rule.laws, indices, xi) @ (sketches * weights).T) ** 2).sum(axis=1)
-        shares, tails = energies / (energies.sum() or 1), []
-        for own, size in zip(degrees.T, rule.sizes):
-            last, before = shares[own >= size - 2].sum(), shares[(own >= size - 4) & (own < size - 2)].sum()
-            tails.append(variance * max((2 * size + 1) * last, math.sqrt(last) * (last > _SLOW * before)))
-        return tails
+        quantities = self.quantities()
+        decrement = abs(self._gradient() @ step)  # the squared Newton decrement, which bounds ‖δy‖² too
+        scale = lr.norm(quantities.mean) ** 2 + 2 * quantities.cost or 1.0
+        on_cost = decrement / (2 * quantities.cost + _ROUNDING * scale)
+        on_mean = _MEAN_SHARE * math.sqrt(decrement / scale)
 
-    def minimise(self, rtol: float) -> None:
-        limit = self._setting.problem.solver.maxiter
-        earlier: tuple[np.ndarray, np.ndarray] | None = None
-        for passes in range((_MOST_PASSES if limit is None else limit) + 1 if self._objective else 0):
-            assert self._model and self._objective
-            figures, model, weight = self.figures(), self._model, self.sums["weight"].sum()
-            lag, risk = figures.mean - self.point.centre, self._objective.risk_aversion
-            if self.is_stochastic:
-                step, control = (
-                    centre_step(self._response, self._setting, lag, max(self._finest, 0.1 * rtol)),
-                    self.control,
-                )
-                self.gap = lr.norm(step) / (max(math.sqrt(figures.variance), 1e-3 * lr.norm(figures.mean)) or 1)
-            else:
-                adjoint = self.sums["adjoint"] / weight + model.pull(lag)
-                gradient = self._objective.regularization * self.control + model.load.T @ adjoint
-                if earlier and self._finest == _PARTIAL:
-                    moved, before = self.control - earlier[0], earlier[1]
-                    if 0 < (length := moved @ before / (moved @ (before - gradient) or 1)) < _OVERSHOT:
-                        model.stiffness /= length
-                earlier, control = (self.control, gradient), model.best(self.control, adjoint, rtol)
-                self.gap = lr.norm(control - self.control) / (max(lr.norm(control), lr.norm(self.control)) or 1)
-                # The adjoints were solved with the centre in place of the mean.
-                misfit = math.sqrt(figures.tracking + risk**2 * figures.variance)
-                self.gap = max(self.gap, risk * lr.norm(self._setting.observed * lag) / (misfit or 1))
-                self.gap = max(self.gap, _effect(abs(gradient @ (control - self.control)), figures))
-                self.active_set_steps = model.steps
-            self.history[-1] = self.history[-1]._replace(residual=self.gap)
-            if self.gap <= rtol or self.is_stuck or passes == (_MOST_PASSES if limit is None else limit):
-                return
-            if self.is_stochastic:
-                self.point = self.point._replace(centre=self.point.centre + step)
-            else:
-                centre = figures.mean + model.mean_state(control - self.control)
-                self.control, self.point = control, self.point._replace(load=model.load @ control, centre=centre)
-            self._evaluate()
+        adjoint_load = math.sqrt(self.sums.gradient_norm_squared / self.sums.weight.sum())
+        on_adjoint = lr.norm(self.setting.cost.variance_hessian @ self._mean_lag()) / (adjoint_load or 1.0)
+        self.residual = max(on_control, on_cost, on_mean, on_adjoint)
+        return self.residual
+
+    def step_to(self, control: np.ndarray) -> None:
+        load = self.setting.controls.load
+        step = control - self.control
+        slope_before = step @ self._gradient()
+        mean = self.iterate.mean + self._mean_lag() + self.hessian.mean_state(load @ step)
+        self.control = control
+        self.iterate = self.iterate._replace(load=load @ control, mean=mean)
+        self.evaluate()
+
+        # The secant condition along the step tells how much curvature the subsample lacks.
+        curvature = step @ self._gradient() - slope_before
+        if not self.hessian.is_exact and 0 < -slope_before < _SHORT_STEP * curvature:
+            self.hessian.scale *= curvature / -slope_before
+
+    def _gradient(self) -> np.ndarray:
+        return self.setting.cost.regularization * self.control + self._gradient_of_state_terms()
+
+    def _gradient_of_state_terms(self) -> np.ndarray:
+        """Bᵀ E[p], corrected for the provisional mean that the adjoints were solved with."""
+        if self._state_gradient is None:
+            adjoint = self.sums.adjoint / self.sums.weight.sum()
+            lag = self._mean_lag()
+            if (self.setting.cost.variance_hessian @ lag).any():
+                adjoint = adjoint + self.hessian.mean_adjoint(None, lag)
+            self._state_gradient = self.setting.controls.load.T @ adjoint
+        return self._state_gradient
+
+    def _mean_preconditioner(self) -> MeanPreconditioner:
+        if self._preconditioner is None:
+            assert self._survey is not None
+            direction = self.setting.functions.support * self._gradient_of_state_terms()
+            self._preconditioner = MeanPreconditioner(self.setting, self._survey.mean_matrix, self.hessian, direction)
+        return self._preconditioner
+
+
+class StochasticControlModel(_ControlledAverage):
+    """Each pass gives every outcome its best control for the provisional mean. What is left for Newton's method is the
+    mean state that reproduces itself.
+    """
+
+    def __init__(self, setting: Setting, pool: WorkerPool, history: History) -> None:
+        super().__init__(setting, pool, history)
+        self.iterate = self.iterate._replace(load=None)
+
+    def solve_under(self, law: ControlLaw, rtol: float) -> np.ndarray | None:
+        cost = self.setting.cost
+        root_mu = math.sqrt(cost.regularization)
+
+        def product(mean: np.ndarray) -> np.ndarray:
+            return mean - self.hessian.mean_state(cost.variance_hessian @ mean / -root_mu)
+
+        self._mean_step = self._mean_lag()
+        if cost.variance_hessian.nnz and self._mean_step.any():
+            step = self.hessian.gmres(product, self._mean_step, _FORCING * rtol)
+            if not step.residual < _FAILED_RESIDUAL:
+                return None
+            self._mean_step = step.x
+        return law.offset  # the outcomes share no part of the control
+
+    def step_length(self, control: np.ndarray) -> float:
+        quantities = self.quantities()
+        size = max(math.sqrt(quantities.variance), _MIN_FLUCTUATION * lr.norm(quantities.mean))
+        self.residual = lr.norm(self._mean_step) / (size or 1.0)
+        return self.residual
+
+    def step_to(self, control: np.ndarray) -> None:
+        self.iterate = self.iterate._replace(mean=self.iterate.mean + self._mean_step)
+        self.evaluate()

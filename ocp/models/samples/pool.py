@@ -1,98 +1,125 @@
-"""The samples of one solve, here or spread over workers.
+"""The shards of one solve: a single one in this process, or one in each worker.
 
-A request names everything that its answer depends on. What a worker holds is only a cache, so a worker that is lost, or
-one that gets another's request, builds the share again.
+A shard is only a cache, so a worker that is lost, or that gets another's request, builds it again.
 """
 
 import operator
 import socket
 import time
 import uuid
-from collections.abc import Sequence
-from concurrent.futures import Executor, wait
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future, wait
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import lowrank as lr
 from lowrank.runtime.memory import expect_large_temporaries, fits_in_memory
 from lowrank.runtime.threads import as_task
-from ocp.models.galerkin.system import Setting
 from ocp.models.samples.rules import Rule
-from ocp.models.samples.shard import Share
+from ocp.models.samples.shard import Shard
 from ocp.parallel import result_of
 from ocp.problem.statement import Problem
+from ocp.setting import Setting
 
-_BUDGET, _OF_THE_MACHINE = 2.4e9, 4  # bytes of factors on one machine, and at most this part of its memory
-_ABANDONED = 3600  # seconds after which a share whose solve never said goodbye is dropped
-_shares: dict[tuple[str, int], tuple[Share, float]] = {}
+# The bytes of factors that one machine keeps. More would only spare samples that the Hessian does not use.
+_USUAL_BUDGET = 2.4e9
+# The memory must hold so many times the budget, which leaves room for the states and for other programs.
+_MEMORY_PER_BUDGET = 4
+# A worker drops a shard that was neither used nor released for so many seconds: its solve has died.
+_IDLE_SECONDS = 3600
+# A solve that is done does not wait longer for a busy or lost worker to release its shard.
+_RELEASE_SECONDS = 5
 
 
-def budget(least: float = 0.0) -> float:
-    size = max(_BUDGET, least)
-    while not fits_in_memory(int(_OF_THE_MACHINE * size), "u1"):
+def budget(wanted: float) -> float:
+    """The bytes for factors on this machine: the usual or the `wanted` amount, as far as memory allows."""
+    size = max(_USUAL_BUDGET, wanted)
+    while not fits_in_memory(int(_MEMORY_PER_BUDGET * size), "u1"):
         size /= 2
     return size
 
 
-def _serve(key: tuple[str, int], recipe: tuple[Problem, float, str, int] | None, name: str, *arguments: Any) -> Any:
-    """In a worker. None asks for the recipe."""
-    if key not in _shares:
-        if recipe is None:
-            return None
-        for old in [old for old, (_, used) in list(_shares.items()) if time.monotonic() - used > _ABANDONED]:
-            _shares.pop(old, None)
+class _Recipe(NamedTuple):
+    """All that a worker needs to build a shard. The `workers` on the solve's own `host` share one budget."""
+
+    problem: Problem
+    rtol: float
+    wanted_bytes: float
+    host: str
+    workers: int
+
+    def shard(self) -> Shard:
         expect_large_temporaries()
-        problem, least, host, count = recipe
-        _shares[key] = Share(Setting(problem), budget(least) / (count if host == socket.gethostname() else 1)), 0.0
-    share = _shares[key][0]
-    _shares[key] = share, time.monotonic()
-    return getattr(share, name)(*arguments)
+        sharing = self.workers if self.host == socket.gethostname() else 1
+        return Shard(Setting(self.problem), self.rtol, budget(self.wanted_bytes) / sharing)
+
+
+# In a worker: each shard and the time of its last use, by the token of its solve and its number.
+_shards: dict[tuple[str, int], tuple[Shard, float]] = {}
+
+
+def _serve(key: tuple[str, int], recipe: _Recipe | None, method: Callable, *arguments: Any) -> Any:
+    """In a worker. It returns None if it needs the recipe."""
+    if key in _shards:
+        shard = _shards[key][0]
+    elif recipe is None:
+        return None
+    else:
+        for other, (_, last_used) in list(_shards.items()):
+            if time.monotonic() - last_used > _IDLE_SECONDS:
+                _shards.pop(other, None)
+        shard = recipe.shard()
+    _shards[key] = shard, time.monotonic()
+    return method(shard, *arguments)
 
 
 def _release(token: str) -> None:
-    for key in [key for key in list(_shares) if key[0] == token]:
-        _shares.pop(key, None)
+    for key in list(_shards):
+        if key[0] == token:
+            _shards.pop(key, None)
 
 
-class Team:
-    """`own` serves alone if there are no `workers`. `least` is the memory that the solve asks for, for its factors."""
+class WorkerPool:
+    """Calls a method of `Shard` on the first batches of a rule. The `local` shard serves if there are no `workers`."""
 
-    def __init__(self, setting: Setting, workers: Sequence[Executor], least: float) -> None:
-        if not all(isinstance(each, Executor) for each in workers):
+    def __init__(self, setting: Setting, rtol: float, workers: Sequence[Executor], wanted_bytes: float) -> None:
+        if not all(isinstance(worker, Executor) for worker in workers):
             raise lr.InputError("workers must be a list of concurrent.futures.Executor, one for each process")
-        self.budget, self._workers, self._token = budget(least), workers, uuid.uuid4().hex
-        self.own = Share(setting, 0 if workers else self.budget, warn=True)
-        self._recipe = setting.problem, least, socket.gethostname(), len(workers)
-        self._started: set[int] = set()
+        self.budget = budget(wanted_bytes)
+        self.local = Shard(setting, rtol, 0 if workers else self.budget, warn=True)
+        self.shard_count = len(workers) or 1
+        self._workers = workers
+        self._token = uuid.uuid4().hex
+        self._recipe = _Recipe(setting.problem, rtol, wanted_bytes, socket.gethostname(), len(workers))
+        self._has_recipe: set[int] = set()
 
-    def _answers(self, name: str, rule: Rule, count: int, *arguments: Any) -> list[dict]:
-        if not self._workers:
-            return [getattr(self.own, name)(rule, range(count), *arguments)]
+    def total(self, method: Callable, rule: Rule, batches: int, *arguments: Any) -> Any:
+        """The sum of the shards' answers."""
+        return reduce(operator.add, self._answers(method, rule, batches, *arguments))
 
-        def submit(k: int, recipe: Any) -> Any:
-            numbers = range(k, count, len(self._workers))
-            return self._workers[k].submit(as_task, _serve, (self._token, k), recipe, name, rule, numbers, *arguments)
-
-        busy = range(min(count, len(self._workers)))
-        futures = [submit(k, None if k in self._started else self._recipe) for k in busy]
-        self._started.update(busy)
-        return [
-            result_of(submit(k, self._recipe)) if (own := result_of(f)) is None else own for k, f in enumerate(futures)
-        ]
-
-    def total(self, name: str, rule: Rule, count: int, *arguments: Any) -> dict[str, Any]:
-        """The sum of a method of `Share` over the first `count` batches."""
-        answers = self._answers(name, rule, count, *arguments)
-        return {key: reduce(operator.add, (each[key] for each in answers)) for key in answers[0]}
-
-    def survey(self, rule: Rule, count: int, coupled: bool) -> dict[str, Any]:
-        """Of the first batch. The other workers prepare their own first one meanwhile."""
-        return self._answers("survey", rule, min(count, len(self._workers) or 1), coupled)[0]
-
-    def gathered(self, name: str, rule: Rule, count: int, *arguments: Any) -> list[Any]:
-        """Its results, in the order of the batches."""
-        found = reduce(operator.or_, self._answers(name, rule, count, *arguments))
-        return [found.pop(number) for number in range(count)]
+    def by_batch(self, method: Callable, rule: Rule, batches: int, *arguments: Any) -> list[Any]:
+        """For a method that answers with a dict over its batches: the values, in the order of the batches."""
+        answers = reduce(operator.or_, self._answers(method, rule, batches, *arguments))
+        return [answers.pop(number) for number in range(batches)]
 
     def release(self) -> None:
-        wait([self._workers[k].submit(_release, self._token) for k in self._started], timeout=5)
+        futures = [self._workers[shard].submit(_release, self._token) for shard in self._has_recipe]
+        wait(futures, timeout=_RELEASE_SECONDS)
+
+    def _answers(self, method: Callable, rule: Rule, batches: int, *arguments: Any) -> list[Any]:
+        if not self._workers:
+            return [method(self.local, rule, range(batches), *arguments)]
+
+        def submit(shard: int, recipe: _Recipe | None) -> Future:
+            numbers = range(shard, batches, self.shard_count)
+            key = self._token, shard
+            return self._workers[shard].submit(as_task, _serve, key, recipe, method, rule, numbers, *arguments)
+
+        shards = range(min(batches, self.shard_count))
+        futures = [submit(shard, None if shard in self._has_recipe else self._recipe) for shard in shards]
+        self._has_recipe.update(shards)
+        answers = []
+        for shard, future in enumerate(futures):
+            answer = result_of(future)
+            answers.append(result_of(submit(shard, self._recipe)) if answer is None else answer)
+        return answers

@@ -1,4 +1,4 @@
-"""The outcomes at which an equation is solved, in batches that any worker can work out for itself."""
+"""Quadrature rules over the random inputs, in batches that any worker can compute for itself."""
 
 import dataclasses
 import math
@@ -10,22 +10,34 @@ import numpy as np
 
 from discretization import Inputs, Law, Normal, standardised
 
-REPLICATES = 8  # enough for an error bar; more would shorten each sequence, and so lose Sobol's faster rate
-_SEED = 1000  # other than those of `verify`, which has to be independent
-_WIDENED = 12  # normal inputs, up to which their tails get more points; with more, the weights cost more than that
-# Added to the variance of a normal number, and of a field's leading variable. It halves a lognormal field's error.
-_WIDENING, _FIELD_WIDENING = 3.0, 0.8
+# Independent scramblings: enough for an error bar. More would shorten each sequence, and so lose Sobol's faster rate.
+REPLICATES = 8
+# The scramblings differ from those of `verify`, which has to be independent.
+_FIRST_SEED = 1000
+# Importance sampling adds this much variance, shared among the normal inputs, so that their tails get more points. It
+# halves the error for a lognormal field. Of a field, only the leading variable is widened, and by less.
+_EXTRA_VARIANCE = 3.0
+_EXTRA_FIELD_VARIANCE = 0.8
+# With more normal inputs, the spread of the weights costs more than the tails gain.
+_MAX_WIDENED = 12
 
 
 class Batch(NamedTuple):
-    xi: np.ndarray  # a column for each outcome
+    """`xi` has a column of standardised variables for each outcome."""
+
+    xi: np.ndarray
     weights: np.ndarray
     replicates: np.ndarray
+
+    @property
+    def weights_by_replicate(self) -> np.ndarray:
+        """A row for each outcome, with its weight in the column of its replicate."""
+        return (self.replicates[:, None] == np.arange(REPLICATES)) * self.weights[:, None]
 
 
 @dataclasses.dataclass(frozen=True)
 class Sobol:
-    """Scrambled sequences, interleaved. Variable k takes coordinate `order`[k], and is widened by `widths`[k]."""
+    """Scrambled Sobol sequences, interleaved. Variable k takes coordinate `order`[k], and is widened by `widths`[k]."""
 
     laws: tuple[Law, ...]
     order: tuple[int, ...]
@@ -35,34 +47,42 @@ class Sobol:
 
     @classmethod
     def of(cls, inputs: Inputs, batch_size: int, count: int) -> "Sobol":
-        places = [position for own in inputs.variables.values() for position in range(len(own))]
-        firsts = {own[0]: name in inputs.fields for name, own in inputs.variables.items() if own}
-        normal = {k: is_field for k, is_field in firsts.items() if isinstance(inputs.laws[k], Normal)}
-        widths = [1.0] * len(places)
-        for k, is_field in normal.items() if len(normal) <= _WIDENED else ():
-            widths[k] = math.sqrt(1 + (_FIELD_WIDENING if is_field else _WIDENING) / len(normal))
-        order = np.argsort(np.argsort(places, kind="stable")).tolist()  # the first coordinates are the most even
+        # The first coordinates are the most even, so they go to the leading variable of every input.
+        positions = [position for variables in inputs.variables.values() for position in range(len(variables))]
+        order = np.argsort(np.argsort(positions, kind="stable")).tolist()
+
+        extra_variances = {
+            variables[0]: _EXTRA_FIELD_VARIANCE if name in inputs.fields else _EXTRA_VARIANCE
+            for name, variables in inputs.variables.items()
+            if variables and isinstance(inputs.laws[variables[0]], Normal)
+        }
+        widths = [1.0] * len(positions)
+        if len(extra_variances) <= _MAX_WIDENED:
+            for variable, extra in extra_variances.items():
+                widths[variable] = math.sqrt(1 + extra / len(extra_variances))
         return cls(tuple(inputs.laws), tuple(order), tuple(widths), batch_size, max(count, batch_size))
 
     def batch(self, number: int) -> Batch:
-        xi, weights = _sobol(self, self.count)
-        own = slice(number * self.batch_size, (number + 1) * self.batch_size)
-        return Batch(xi[:, own], weights[own], np.arange(self.batch_size) % REPLICATES)
+        xi, weights = _sobol_points(self, self.count)
+        part = slice(number * self.batch_size, (number + 1) * self.batch_size)
+        return Batch(xi[:, part], weights[part], np.arange(self.batch_size) % REPLICATES)
 
 
 @lru_cache(maxsize=2)
-def _sobol(rule: Sobol, count: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.stats import qmc
+def _sobol_points(rule: Sobol, count: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.stats import qmc  # its import is slow
 
-    sequences = [qmc.Sobol(len(rule.laws), seed=_SEED + k).random(count // REPLICATES) for k in range(REPLICATES)]
+    sequences = [qmc.Sobol(len(rule.laws), seed=_FIRST_SEED + k).random(count // REPLICATES) for k in range(REPLICATES)]
+    uniform = np.stack(sequences, axis=1).reshape(count, -1)[:, rule.order]
     widths = np.array(rule.widths)
-    xi = widths * standardised(rule.laws, np.stack(sequences, axis=1).reshape(count, -1)[:, rule.order])
-    return np.ascontiguousarray(xi.T), np.exp(xi**2 @ (widths**-2 - 1) / 2) * widths.prod()
+    xi = widths * standardised(rule.laws, uniform)
+    likelihood_ratios = np.exp(xi**2 @ (widths**-2 - 1) / 2) * widths.prod()
+    return np.ascontiguousarray(xi.T), likelihood_ratios
 
 
 @dataclasses.dataclass(frozen=True)
 class Gauss:
-    """A tensor grid of these `sizes`, with the heaviest points first."""
+    """A tensor grid of Gauss rules of these `sizes`, with the heaviest points first."""
 
     laws: tuple[Law, ...]
     sizes: tuple[int, ...]
@@ -73,20 +93,23 @@ class Gauss:
         return math.prod(self.sizes)
 
     def batch(self, number: int) -> Batch:
-        xi, weights = _grid(self.laws, self.sizes)
-        own = slice(number * self.batch_size, (number + 1) * self.batch_size)
-        return Batch(xi[:, own], weights[own], np.zeros(len(weights[own]), int))
+        xi, weights = _gauss_points(self.laws, self.sizes)
+        part = slice(number * self.batch_size, (number + 1) * self.batch_size)
+        return Batch(xi[:, part], weights[part], np.zeros(len(weights[part]), int))
 
 
 @lru_cache(maxsize=2)
-def _grid(laws: Sequence[Law], sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = [], np.ones(())
+def _gauss_points(laws: Sequence[Law], sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes as in Golub–Welsch, and weights from the Christoffel function, which keeps tiny ones accurate."""
+    nodes = []
+    weights = np.ones(())
     for law, size in zip(laws, sizes):
-        a, b = law.recurrence(size)
-        nodes.append(np.linalg.eigvalsh(np.diag(a) + np.diag(b[:-1], -1)))
+        diagonal, off_diagonal = law.recurrence(size)
+        nodes.append(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(off_diagonal[:-1], -1)))
         weights = np.multiply.outer(weights, 1 / (law.polynomials(nodes[-1], size - 1) ** 2).sum(axis=1))
     order = np.argsort(-weights.ravel(), kind="stable")
-    return np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(laws), -1))[:, order], weights.ravel()[order]
+    points = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(laws), -1))
+    return points[:, order], weights.ravel()[order]
 
 
 Rule = Sobol | Gauss
@@ -99,5 +122,5 @@ def batch_count(rule: Rule) -> int:
 def outcomes(rule: Rule, batches: Sequence[Batch] = ()) -> tuple[np.ndarray, np.ndarray]:
     """All of them as rows, with weights that sum to 1. The rule's `batches` may be at hand."""
     batches = batches or [rule.batch(number) for number in range(batch_count(rule))]
-    weights = np.concatenate([each.weights for each in batches])
-    return np.hstack([each.xi for each in batches]).T, weights / weights.sum()
+    weights = np.concatenate([batch.weights for batch in batches])
+    return np.hstack([batch.xi for batch in batches]).T, weights / weights.sum()

@@ -1,222 +1,227 @@
-"""One worker's samples. It keeps their factors and states, but can work out any of them again from a request alone."""
+"""One worker's part of the samples.
+
+Each public method takes a rule and the numbers of some of its batches. A request names all that its answer depends on,
+so what a shard keeps is only a cache.
+"""
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from discretization import Ensemble
-from ocp.models.galerkin.system import Setting
-from ocp.models.samples.rules import REPLICATES, Batch, Rule
+from ocp.models.samples.batches import Batches, Factorised
+from ocp.models.samples.rules import Batch, Rule
+from ocp.objective.cost import Cost
+from ocp.setting import Setting
 
-_SKETCH = 8  # random mixtures of each state, from which the decay of its polynomial coefficients is read
-_FOR_ROUNDING = 0.3  # of the tolerance, for the worst outcome of a batch; the errors of the outcomes then average out
-_NEGLIGIBLE = 1e-6  # the weight of an outcome so far out that its diffusivity's sign is of no concern
+# So many random combinations of each state show how its polynomial coefficients decay.
+_SKETCH_ROWS = 8
+# An outcome of less weight lies so far out that the sign of its diffusivity is of no concern.
+_NEGLIGIBLE_WEIGHT = 1e-6
 
 
-class Point(NamedTuple):
-    """Where the cost is evaluated. `centre` stands for the mean state, and `target` adds to the problem's own.
+class Iterate(NamedTuple):
+    """Where the cost is evaluated. `mean` is a provisional mean of the state, from which deviations are measured.
 
-    A stochastic control has no `load`: each outcome finds its own. Without a `target` no adjoint is solved.
+    A stochastic control has no `load`, as each outcome finds its own. `target_shift` adds to the tracking target.
     """
 
     load: np.ndarray | None
-    centre: np.ndarray
-    target: np.ndarray | None
+    mean: np.ndarray
+    target_shift: np.ndarray
+    needs_adjoint: bool
+
+    def equals(self, other: "Iterate | None") -> bool:
+        return other is not None and all(np.array_equal(own, theirs) for own, theirs in zip(self, other))  # type: ignore[arg-type]
 
 
-class _Prepared(NamedTuple):
-    batch: Batch
-    factors: lr.BatchLU
-    systems: Any
-    targets: np.ndarray
+class Sums(NamedTuple):
+    """Weighted sums over outcomes. The first five have a last axis over the replicates.
+
+    `misfits` and `deviations` are squared norms, with a row for each term of the cost. `gradient_norm_squared` is that
+    of the adjoint's right-hand side. `negative` counts the outcomes with a negative diffusivity.
+    """
+
+    weight: np.ndarray
+    mean_shift: np.ndarray
+    misfits: np.ndarray
+    deviations: np.ndarray
+    control_norm_squared: np.ndarray
+    adjoint: np.ndarray
+    gradient_norm_squared: float
+    negative: int
+
+    def __add__(self, other: Any) -> "Sums":  # type: ignore[override]
+        return Sums(*(own + theirs for own, theirs in zip(self, other)))
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
     batch: Batch
     states: np.ndarray
     adjoints: np.ndarray | None
     fluxes: np.ndarray
-    sums: dict[str, np.ndarray]
 
 
-def _same(first: Any, second: Any) -> bool:
-    return np.array_equal(first, second)
+class _Scalars(NamedTuple):
+    """The summands of `Sums` that are no arrays over space, with a last axis over the outcomes of a batch."""
+
+    misfits: np.ndarray
+    deviations: np.ndarray
+    control_norms: np.ndarray
+    gradient_norms: np.ndarray
+    is_negative: np.ndarray
 
 
-class Share:
-    """Every result is a dict of arrays that add up over the workers. `budget` is in bytes, for factors."""
+class Survey(NamedTuple):
+    """Of one batch."""
 
-    def __init__(self, setting: Setting, budget: float, warn: bool = False) -> None:
-        self.setting, self._budget, problem = setting, budget, setting.problem
-        self.ensemble = Ensemble(setting.inputs, problem.equation, problem.boundary, warn=warn)
-        self._observed, self._objective = setting.observed[:, None], problem.objective
-        wanted = min(problem.solver.rtol, 0.1 * (problem.chaos_rtol or 1))
-        self._rounding = _FOR_ROUNDING * wanted if problem.objective else 0.0  # a forward solve keeps no factors
-        self._sketch = np.random.default_rng(0).standard_normal((_SKETCH, setting.space.size))
-        self._rule: Rule | None = None
-        self._point: Point | None = None
-        self._prepared: dict[tuple[int, bool], _Prepared] = {}
-        self._solved: dict[int, _Solved] = {}
+    mean_matrix: sp.csr_array
+    nbytes: int
+
+
+def _column_squares(block: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", block, block)
+
+
+class Shard:
+    def __init__(self, setting: Setting, rtol: float, budget: float, warn: bool = False) -> None:
+        self._setting = setting
+        self._batches = Batches(setting, rtol, budget, warn)
+        self.ensemble = self._batches.ensemble
+        # The solutions at the last iterate, and the responses to the last load, by the number of their batch.
+        self._solved_at: tuple[Rule, Iterate] | None = None
+        self._solved: dict[int, tuple[Solved, _Scalars]] = {}
+        self._responded_to: tuple[Rule, np.ndarray] | None = None
         self._responses: dict[int, np.ndarray] = {}
-        self._load: np.ndarray | None = None
-        self._analysed: dict[bool, lr.BatchLU] = {}
 
-    @cached_property
-    def _coupled(self) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-        """An outcome's own optimality system: its pattern, where it has which entry of A, and the other entries."""
-        assert self._objective
-        controls, own, root = self.setting.controls, self.ensemble.pattern, math.sqrt(self._objective.regularization)
-        numbers = sp.csr_array((1j * np.arange(1, own.nnz + 1), own.indices, own.indptr))
-        observation = sp.diags_array(self.setting.observed * (1 + self._objective.risk_aversion) / -root)
-        gain = controls.on_the_state(controls.unbounded).gain / root
-        whole = sp.block_array([[numbers, gain], [observation, numbers.T]], format="csr")
-        whole.sum_duplicates()
-        return whole, whole.data.imag.astype(int) - 1, whole.data.real[:, None]
-
-    def _factorised(self, values: np.ndarray, coupled: bool) -> lr.BatchLU:
-        pattern, earlier = self.ensemble.pattern, self._analysed.get(coupled)
-        if earlier and values.shape[1] == 1 and self._is_fixed:
-            return earlier
-        if coupled:
-            pattern, places, rest = self._coupled
-            values = np.where(places[:, None] < 0, rest, values[places])
-        try:
-            self._analysed[coupled] = lr.BatchLU(pattern, values, reuse=earlier, rtol=self._rounding)
-        except lr.SingularError:
-            raise lr.SingularError(
-                "the equation is singular for some outcomes: check the range of its coefficients"
-            ) from None
-
-        return self._analysed[coupled]
-
-    @cached_property
-    def _is_fixed(self) -> bool:
-        """Whether only the loads are random."""
-        return self.ensemble.systems(np.full((len(self.setting.inputs.laws), 2), 0.1)).values.shape[1] == 1
-
-    def _prepare(self, rule: Rule, number: int, coupled: bool, keep: bool) -> _Prepared:
-        if rule != self._rule:
-            self._rule, self._prepared, self._solved, self._load = rule, {}, {}, None
-        if (known := self._prepared.get((number, coupled))) is not None:
-            return known
-        batch = rule.batch(number)
-        systems, targets = self.ensemble.systems(batch.xi), self.targets(batch.xi)
-        made = _Prepared(
-            batch, self._factorised(systems.values, coupled), systems._replace(values=np.zeros(0)), targets
-        )
-        if keep and (len(self._prepared) + 1) * self.bytes_of(made) <= self._budget:
-            self._prepared[number, coupled] = made
-        return made
-
-    def targets(self, xi: np.ndarray) -> np.ndarray:
-        """One column, if the target is not random."""
-        cells, given = self.setting.space.cells, self.setting.target_values.at(xi)
-        return (cells.values.transpose(0, 2, 1) @ (cells.weights[..., None] * given)).reshape(-1, given.shape[-1])
-
-    def bytes_of(self, made: _Prepared) -> int:
-        return made.factors.nbytes * (not self._is_fixed) + made.systems.loads.nbytes
-
-    def _solve(self, rule: Rule, number: int, point: Point) -> _Solved:
-        made = self._prepare(rule, number, point.load is None, keep=self._objective is not None)
-        batch, factors, systems, _ = made
-        risk, centre = self._objective.risk_aversion if self._objective else 0.0, point.centre[:, None]
-        targets, adjoints, effort = made.targets + (0.0 if point.target is None else point.target[:, None]), None, 0.0
-        if point.load is None:
-            assert self._objective
-            root, controls = math.sqrt(self._objective.regularization), self.setting.controls
-            pulls = np.broadcast_to(self._observed * (targets + risk * centre) / -root, systems.loads.shape)
-            states, adjoints = np.split(factors.solve(np.vstack([systems.loads, pulls])), 2)
-            adjoints, effort = root * adjoints, controls.controlled @ (controls.load.T @ adjoints / root) ** 2
-        else:
-            states = factors.solve(systems.loads + point.load[:, None])
-            if point.target is not None:
-                adjoints = factors.solve(
-                    self._observed * (states - targets + risk * (states - centre)), transposed=True
-                )
-        if not np.isfinite(states).all():
-            raise lr.InputError("the state overflows for some outcomes: check the range of the coefficients")
-        weights = (batch.replicates[:, None] == np.arange(REPLICATES)) * batch.weights[:, None]
-        squares = {"spread": (states - centre) ** 2, "miss": (states - targets) ** 2}
-        sums = {name: self.setting.observed @ each @ weights for name, each in squares.items()}
-        sums |= {"weight": weights.sum(axis=0), "effort": (effort * np.ones(len(weights))) @ weights}
-        sums["negative"] = np.count_nonzero(systems.is_negative & (batch.weights > _NEGLIGIBLE))  # type: ignore[assignment]
-        return _Solved(batch, states, adjoints, self.ensemble.fluxes(systems, states), sums)
-
-    def _solutions(self, rule: Rule, numbers: Sequence[int], point: Point) -> list[_Solved]:
-        if rule != self._rule or not (self._point and all(map(_same, point, self._point))):
-            self._solved, self._point = {}, point
+    def sums(self, rule: Rule, numbers: Sequence[int], iterate: Iterate) -> Sums:
+        total = None
         for number in numbers:
-            if number not in self._solved:
-                solved = self._solve(rule, number, point)  # which may begin a new dict
-                self._solved[number] = solved
-        return [self._solved[number] for number in numbers]
+            sums = self._sums_of(*self._solution(rule, number, iterate), iterate)
+            total = sums if total is None else total + sums
+        assert total is not None
+        return total
 
-    def sums(self, rule: Rule, numbers: Sequence[int], point: Point) -> dict[str, Any]:
-        """Weighted sums. All but the adjoint have a last axis over the replicates."""
-        totals: dict[str, Any] = {"shift": 0.0, "adjoint": 0.0}
-        for batch, states, adjoints, _, sums in self._solutions(rule, numbers, point):
-            weights = (batch.replicates[:, None] == np.arange(REPLICATES)) * batch.weights[:, None]
-            more = {
-                "shift": (states - point.centre[:, None]) @ weights,
-                "adjoint": 0.0 if adjoints is None else adjoints @ batch.weights,
-            }
-            totals |= {name: totals.get(name, 0.0) + value for name, value in (sums | more).items()}
-        return totals
+    def sketches(self, rule: Rule, numbers: Sequence[int], iterate: Iterate) -> dict[int, np.ndarray]:
+        """The same few random combinations of each observed state."""
+        observation = self._setting.cost.terms[0].observation
+        sketch = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, observation.shape[0])) @ observation
+        return {number: sketch @ self._solution(rule, number, iterate)[0].states for number in numbers}
 
-    def sketches(self, rule: Rule, numbers: Sequence[int], point: Point) -> dict[int, Any]:
-        return {
-            k: self._sketch @ (self._observed * each.states)
-            for k, each in zip(numbers, self._solutions(rule, numbers, point))
-        }
+    def solutions(self, rule: Rule, numbers: Sequence[int], iterate: Iterate) -> dict[int, Solved]:
+        """The shard lets go of them and of its factors, as they are large."""
+        solutions = {number: self._solution(rule, number, iterate)[0] for number in numbers}
+        self._batches.clear()
+        self._solved = {}
+        return solutions
 
-    def results(self, rule: Rule, numbers: Sequence[int], point: Point) -> dict[int, Any]:
-        """It lets go of them, as they are large."""
-        found = {k: (*each[1:4], each.batch) for k, each in zip(numbers, self._solutions(rule, numbers, point))}
-        self._prepared, self._solved = {}, {}
-        return found
-
-    def forward(self, rule: Rule, numbers: Sequence[int], load: np.ndarray, coupled: bool) -> dict[str, Any]:
-        """The weighted sum of the states under a `load`, which goes into the second block if `coupled`."""
-        self._responses, totals = {}, {"weight": 0.0, "sum": 0.0}
-        for number in numbers:
-            batch, factors, *_ = self._prepare(rule, number, coupled, keep=True)
-            block = np.repeat(load[:, None], len(weights := self._weights(batch)), axis=1)
-            self._responses[number] = factors.solve(np.vstack([0 * block, block]) if coupled else block)[: len(load)]
-            totals = {
-                "weight": totals["weight"] + weights.sum(),
-                "sum": totals["sum"] + self._responses[number] @ weights,
-            }
-        self._load = load
-        return totals
-
-    def backward(self, rule: Rule, numbers: Sequence[int], load: np.ndarray | None, mean: np.ndarray) -> dict[str, Any]:
-        """Likewise of the adjoints that those states drive, if their variance is measured from this `mean`."""
-        assert self._objective
-        if load is not None and not (
-            rule == self._rule and _same(load, self._load) and {*numbers} <= {*self._responses}
-        ):
-            self.forward(rule, numbers, load, False)
-        risk, totals = self._objective.risk_aversion, {"weight": 0.0, "sum": 0.0}
-        for number in numbers:
-            batch, factors, *_ = self._prepare(rule, number, False, keep=True)
-            weights = self._weights(batch)
-            states = np.zeros(len(weights)) if load is None else self._responses[number]
-            adjoints = factors.solve(self._observed * ((1 + risk) * states - risk * mean[:, None]), transposed=True)
-            totals = {"weight": totals["weight"] + weights.sum(), "sum": totals["sum"] + adjoints @ weights}
-        return totals
-
-    def _weights(self, batch: Batch) -> np.ndarray:
-        return batch.weights.sum(keepdims=True) if self._is_fixed else batch.weights
-
-    def survey(self, rule: Rule, numbers: Sequence[int], coupled: bool) -> dict[str, Any]:
-        """The bytes that a batch takes, and its mean matrix."""
+    def survey(self, rule: Rule, numbers: Sequence[int]) -> dict[int, Survey]:
         batch = rule.batch(numbers[0])
         values = self.ensemble.systems(batch.xi).values
         mean = values[:, 0] if values.shape[1] == 1 else values @ batch.weights / batch.weights.sum()
         matrix = sp.csr_array((mean, self.ensemble.pattern.indices, self.ensemble.pattern.indptr))
-        return {"matrix": matrix, "bytes": self.bytes_of(self._prepare(rule, numbers[0], coupled, keep=True))}
+        return {numbers[0]: Survey(matrix, self._batches.bytes_of(self._batches.get(rule, numbers[0])))}
+
+    def state_response(self, rule: Rule, numbers: Sequence[int], load: np.ndarray) -> np.ndarray:
+        """The weighted sum of the states under this `load` alone.
+
+        For a stochastic control, the load is one on the adjoint's block of each outcome's optimality system.
+        """
+        self._responded_to = rule, load
+        self._responses = {}
+        total = np.zeros(len(load))
+        for number in numbers:
+            made = self._batches.get(rule, number)
+            weights = self._distinct_weights(made.batch)
+            loads = np.repeat(load[:, None], len(weights), axis=1)
+            if self._setting.controls.is_random:
+                loads = np.vstack([np.zeros(loads.shape), loads])
+            self._responses[number] = made.factors.solve(loads)[: len(load)]
+            total += self._responses[number] @ weights
+        return total
+
+    def adjoint_response(
+        self, rule: Rule, numbers: Sequence[int], load: np.ndarray | None, mean: np.ndarray
+    ) -> np.ndarray:
+        """The weighted sum of the adjoints that those states drive, if their deviations are taken from this `mean`."""
+        if load is not None and not self._has_responses(rule, numbers, load):
+            self.state_response(rule, numbers, load)
+        total = np.zeros(len(mean))
+        for number in numbers:
+            made = self._batches.get(rule, number)
+            weights = self._distinct_weights(made.batch)
+            states = np.zeros((len(mean), len(weights))) if load is None else self._responses[number]
+            total += made.factors.solve(self._setting.cost.hessian_product(states, mean), transposed=True) @ weights
+        return total
+
+    def _has_responses(self, rule: Rule, numbers: Sequence[int], load: np.ndarray) -> bool:
+        if self._responded_to is None or self._responded_to[0] != rule:
+            return False
+        return np.array_equal(self._responded_to[1], load) and all(number in self._responses for number in numbers)
+
+    def _distinct_weights(self, batch: Batch) -> np.ndarray:
+        """With a fixed matrix all outcomes respond alike, and one stands for them."""
+        return batch.weights.sum(keepdims=True) if self._batches.has_fixed_matrix else batch.weights
+
+    def _solution(self, rule: Rule, number: int, iterate: Iterate) -> tuple[Solved, _Scalars]:
+        if self._solved_at is None or self._solved_at[0] != rule or not iterate.equals(self._solved_at[1]):
+            self._solved_at = rule, iterate
+            self._solved = {}
+        if number not in self._solved:
+            self._solved[number] = self._solve(self._batches.get(rule, number), iterate)
+        return self._solved[number]
+
+    def _solve(self, made: Factorised, iterate: Iterate) -> tuple[Solved, _Scalars]:
+        cost = self._setting.cost.with_target_shift(iterate.target_shift)
+        adjoints = None
+        control_norms = np.zeros(len(made.batch.weights))
+        if iterate.load is None:
+            states, adjoints = self._solve_coupled(made, cost, iterate.mean)
+            functions = self._setting.functions
+            control_norms = functions.support @ (functions.load.T @ adjoints / cost.regularization) ** 2
+        else:
+            states = made.factors.solve(made.systems.loads + iterate.load[:, None])
+        if not np.isfinite(states).all():
+            raise lr.InputError("the state overflows for some outcomes: check the range of the coefficients")
+
+        misfits, deviations = cost.residuals(states, iterate.mean, made.targets)
+        gradient_norms = np.zeros(len(made.batch.weights))
+        if iterate.needs_adjoint and adjoints is None:
+            gradients = cost.gradient(misfits, deviations)
+            gradient_norms = _column_squares(gradients)
+            adjoints = made.factors.solve(gradients, transposed=True)
+
+        scalars = _Scalars(
+            misfits=np.array([_column_squares(misfit) for misfit in misfits]),
+            deviations=np.array([_column_squares(deviation) for deviation in deviations]),
+            control_norms=control_norms,
+            gradient_norms=gradient_norms,
+            is_negative=made.systems.is_negative & (made.batch.weights > _NEGLIGIBLE_WEIGHT),
+        )
+        return Solved(made.batch, states, adjoints, self.ensemble.fluxes(made.systems, states)), scalars
+
+    def _solve_coupled(self, made: Factorised, cost: Cost, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states and the adjoints, where each outcome has the control that is best for it."""
+        root_mu = math.sqrt(cost.regularization)
+        loads = made.systems.loads
+        gradient_at_zero = cost.gradient(*cost.residuals(np.zeros((len(mean), 1)), mean, made.targets))
+        solved = made.factors.solve(np.vstack([loads, np.broadcast_to(gradient_at_zero / root_mu, loads.shape)]))
+        states, scaled_adjoints = np.split(solved, 2)
+        return states, root_mu * scaled_adjoints
+
+    def _sums_of(self, solved: Solved, scalars: _Scalars, iterate: Iterate) -> Sums:
+        weights = solved.batch.weights
+        by_replicate = solved.batch.weights_by_replicate
+        return Sums(
+            weight=by_replicate.sum(axis=0),
+            mean_shift=(solved.states - iterate.mean[:, None]) @ by_replicate,
+            misfits=scalars.misfits @ by_replicate,
+            deviations=scalars.deviations @ by_replicate,
+            control_norm_squared=scalars.control_norms @ by_replicate,
+            adjoint=np.zeros(1) if solved.adjoints is None else solved.adjoints @ weights,
+            gradient_norm_squared=scalars.gradient_norms @ weights,
+            negative=np.count_nonzero(scalars.is_negative),
+        )

@@ -1,0 +1,98 @@
+"""The factorised equations of batches of outcomes, kept within a budget of memory."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+import lowrank as lr
+from discretization import Ensemble
+from ocp.models.samples.rules import Batch, Rule
+from ocp.setting import Setting
+
+# The share of the tolerance that single-precision factors may take, at the worst outcome of a batch. The errors of the
+# outcomes then average out.
+_ROUNDING_SHARE = 0.3
+
+
+class Factorised(NamedTuple):
+    """`systems` has the loads and the fluxes, and `targets` the coefficients of each term's target."""
+
+    batch: Batch
+    factors: lr.BatchLU
+    systems: Any
+    targets: list[np.ndarray]
+
+
+class Batches:
+    """For a stochastic control, the factors are those of each outcome's own optimality system. `budget` is in bytes."""
+
+    def __init__(self, setting: Setting, rtol: float, budget: float, warn: bool) -> None:
+        problem = setting.problem
+        self._setting = setting
+        self.ensemble = Ensemble(setting.inputs, problem.equation, problem.boundary, warn=warn)
+        # A forward problem uses each factorisation once, so it keeps none, and need not shrink them.
+        self._budget = budget if setting.has_control else 0.0
+        self._factor_rtol = _ROUNDING_SHARE * rtol if setting.has_control else 0.0
+        self._rule: Rule | None = None
+        self._kept: dict[int, Factorised] = {}
+        self._last_factors: lr.BatchLU | None = None
+
+    @cached_property
+    def has_fixed_matrix(self) -> bool:
+        """Whether only the loads are random. Then any two outcomes give a single column of matrix entries."""
+        two_outcomes = np.full((len(self._setting.inputs.laws), 2), 0.1)
+        return self.ensemble.systems(two_outcomes).values.shape[1] == 1
+
+    def get(self, rule: Rule, number: int) -> Factorised:
+        if rule != self._rule:
+            self._rule = rule
+            self._kept = {}
+        if number in self._kept:
+            return self._kept[number]
+        batch = rule.batch(number)
+        systems = self.ensemble.systems(batch.xi)
+        targets = [term.target_at(batch.xi) for term in self._setting.cost.terms]
+        made = Factorised(batch, self._factorise(systems.values), systems._replace(values=np.zeros(0)), targets)
+        if (len(self._kept) + 1) * self.bytes_of(made) <= self._budget:
+            self._kept[number] = made
+        return made
+
+    def bytes_of(self, made: Factorised) -> int:
+        return made.systems.loads.nbytes + (0 if self.has_fixed_matrix else made.factors.nbytes)
+
+    def clear(self) -> None:
+        self._kept = {}
+
+    def _factorise(self, values: np.ndarray) -> lr.BatchLU:
+        if self._last_factors and self.has_fixed_matrix:
+            return self._last_factors
+        pattern = self.ensemble.pattern
+        if self._setting.controls.is_random:
+            pattern, sources, constants = self._optimality_system
+            values = np.where(sources[:, None] < 0, constants[:, None], values[sources])
+        try:
+            self._last_factors = lr.BatchLU(pattern, values, reuse=self._last_factors, rtol=self._factor_rtol)
+        except lr.SingularError:
+            raise lr.SingularError(
+                "the equation is singular for some outcomes: check the range of its coefficients"
+            ) from None
+        return self._last_factors
+
+    @cached_property
+    def _optimality_system(self) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+        """The pattern of [[A, B Bᵀ/√μ], [−(M + V)/√μ, Aᵀ]], and for each of its entries the number of the entry of A
+        that it is, or else −1 and its constant value.
+        """
+        functions, cost, pattern = self._setting.functions, self._setting.cost, self.ensemble.pattern
+        root_mu = math.sqrt(cost.regularization)
+        gain = functions.load_law(functions.law_without_bounds).gain
+        # Imaginary parts carry the numbers of A's entries through the assembly.
+        numbered = sp.csr_array((1j * np.arange(1, pattern.nnz + 1), pattern.indices, pattern.indptr))
+        whole = sp.block_array(
+            [[numbered, gain / root_mu], [cost.outcome_hessian / -root_mu, numbered.T]], format="csr"
+        )
+        whole.sum_duplicates()
+        return whole, whole.data.imag.astype(int) - 1, whole.data.real

@@ -1,0 +1,35 @@
+"""A problem on its mesh: all that does not depend on how the randomness is represented."""
+
+import discretization
+from discretization import Inputs, Space
+from ocp.controls.actuators import Actuators
+from ocp.controls.functions import BoundaryControl, FieldControl, FunctionControl
+from ocp.objective.cost import Cost
+from ocp.problem.statement import Problem
+
+
+def inputs_of(problem: Problem) -> Inputs:
+    mesh = discretization.with_regions(problem.mesh, problem.regions, problem.constants, problem.data)
+    mesh = discretization.with_boundaries(mesh, problem.boundaries, problem.constants)
+    return Inputs(Space(mesh, problem.degree), problem.random, problem.constants, problem.data)
+
+
+class Setting:
+    """`functions` is the space of the control as a function. `controls` is what the optimiser varies: the same, or the
+    values of actuators in it.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.inputs = inputs_of(problem)
+        self.space = self.inputs.space
+        kind = FieldControl if problem.control.boundary is None else BoundaryControl
+        self.functions: FunctionControl = kind(problem, self.inputs)
+        self.controls: FunctionControl | Actuators = self.functions
+        if problem.control.actuators:
+            self.controls = Actuators(problem.control, self.inputs, self.functions)
+        self.cost = Cost(problem.objective, self.inputs)
+
+    @property
+    def has_control(self) -> bool:
+        return self.problem.objective is not None
