@@ -93,7 +93,14 @@ def unlink_folders(app, doctree):
             link.replace_self(link.children)
 
 
+def link_types_exactly(app, doctree):
+    """Types are given in words, as in "array of shape (n,)". Sphinx would link each word to any name that ends so."""
+    for link in doctree.findall(addnodes.pending_xref):
+        link.attributes.pop("refspecific", None)
+
+
 def setup(app):
     app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("autodoc-process-docstring", drop_borrowed_docstring)
     app.connect("doctree-read", unlink_folders)
+    app.connect("doctree-read", link_types_exactly)

@@ -39,7 +39,7 @@ def add_images(terms: Sequence[tuple[Factor, np.ndarray]], basis: np.ndarray, ou
 
 
 def _without_zero_columns(factor: Factor, small: np.ndarray) -> _Term:
-    is_nonzero = small.any(axis=0)
+    is_nonzero = np.asarray(small.any(axis=0))
     if np.count_nonzero(is_nonzero) > _MAX_PICKED_SHARE * small.shape[1]:
         return _Term(factor, small, None)
     return _Term(factor, small[:, is_nonzero], is_nonzero)
