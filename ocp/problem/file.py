@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +20,48 @@ _CONDITIONS = ("dirichlet", "neumann", "robin")
 
 
 def load_problem(path: str | os.PathLike, overrides: Mapping[str, object] | None = None) -> Problem:
-    """The problem in the file at `path`. `overrides` maps dotted keys to values, as `--set` does."""
+    """Read a problem file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A TOML file. The paths of meshes and data in it are relative to its folder.
+    overrides : mapping, optional
+        New values for dotted keys, as ``--set`` gives them. A key removes those that it replaces, as ``mesh.file``
+        does ``mesh.rectangle``.
+
+    Returns
+    -------
+    Problem
+        The problem, with its mesh and data read.
+
+    Raises
+    ------
+    lowrank.InputError
+        If a file cannot be read, or a key is unknown, missing or has a wrong value. The message names the key.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import ocp
+    >>> text = '''
+    ... mesh = { rectangle = [[0, 1], [0, 1]], cells = [4, 4] }
+    ... random.a = { distribution = "uniform", low = 1, high = 2 }
+    ... equation = { diffusion = "a", source = 1 }
+    ... boundary.default.dirichlet = 0
+    ... '''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "problem.toml")
+    ...     _ = path.write_text(text)
+    ...     problem = ocp.load_problem(path, {"random.a.high": 3})
+    >>> problem.random
+    {'a': Uniform(low=1, high=3)}
+    """
     return build_problem(with_overrides(read_document(path), overrides or {}), Path(path).parent)
 
 
 def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
+    """From the tables of a file in this `folder`."""
     _table(document, "", _SECTIONS, required=["mesh", "equation", "boundary"])
     mesh = _table(document["mesh"], "mesh", _MESH_KEYS)
     chaos = _table(document.get("chaos", {}), "chaos", ["degree", "weights", "rtol"])
@@ -32,12 +69,8 @@ def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
         warn("chaos.degree and chaos.weights have no effect beside chaos.rtol", lr.IgnoredOptionWarning)
     return Problem(
         equation=_equation(_table(document["equation"], "equation")),
-        boundary={
-            key: _condition(each, f"boundary.{key}") for key, each in _table(document["boundary"], "boundary").items()
-        },
-        random={
-            key: _random(each, f"random.{key}") for key, each in _table(document.get("random", {}), "random").items()
-        },
+        boundary=_named_entries(document, "boundary", _condition),
+        random=_named_entries(document, "random", _random),
         constants=_table(document.get("constants", {}), "constants"),
         regions=_table(mesh.get("regions", {}), "mesh.regions"),
         degree=mesh.get("degree", Problem.degree),
@@ -49,15 +82,20 @@ def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
         solver=_construct(Solver, document.get("solver", {}), "solver"),
         mesh=_mesh(mesh, folder),
         boundaries=_table(mesh.get("boundaries", {}), "mesh.boundaries"),
-        data={
-            key: _data(each, f"data.{key}", folder) for key, each in _table(document.get("data", {}), "data").items()
-        },
+        data=_named_entries(document, "data", lambda value, path: _data(value, path, folder)),
     )
+
+
+def _named_entries(document: Mapping[str, Any], section: str, build: Callable[[Any, str], Any]) -> dict[str, Any]:
+    """Each entry of a `section` whose keys are the user's names, built from its value and its dotted path."""
+    table = _table(document.get(section, {}), section)
+    return {name: build(value, f"{section}.{name}") for name, value in table.items()}
 
 
 def _table(
     value: Any, path: str, known: Collection[str] | None = None, required: Collection[str] = ()
 ) -> dict[str, Any]:
+    """A copy of the table at this dotted `path`, which has only `known` keys and all the `required` ones."""
     if not isinstance(value, Mapping):
         raise lr.InputError(f"{path} must be a table, not {value!r}")
     prefix = f"{path}." if path else ""
@@ -75,13 +113,17 @@ def _fields(kind: type) -> list[str]:
 
 
 def _construct(kind: type, value: Any, path: str) -> Any:
-    required = [f.name for f in dataclasses.fields(kind) if f.default is f.default_factory is dataclasses.MISSING]
+    required = [field.name for field in dataclasses.fields(kind) if _has_no_default(field)]
     table = _table(value, path, _fields(kind), required)
     try:
         return kind(**table)
     except lr.InputError as error:
-        joint = "." if isinstance(error, validation.BadValueError) and error.name in table else ": "
-        raise lr.InputError(f"{path}{joint}{error}") from None
+        starts_with_a_key = isinstance(error, validation.BadValueError) and error.name in table
+        raise lr.InputError(f"{path}.{error}" if starts_with_a_key else f"{path}: {error}") from None
+
+
+def _has_no_default(field: dataclasses.Field) -> bool:
+    return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
 
 
 def _path(table: dict[str, Any], key: str, section: str, folder: Path) -> Path:
@@ -94,23 +136,30 @@ def _mesh(table: dict[str, Any], folder: Path) -> Any:
     kinds = [key for key in ("file", "box", "rectangle") if key in table]
     if not kinds:
         raise lr.InputError("mesh.rectangle is missing: give that, mesh.box or mesh.file")
-    others = ["box", "rectangle", "cells"] if kinds[0] == "file" else [*kinds[1:], "facets", "merge"]
-    if extra := [f"mesh.{key}" for key in others if key in table]:
-        raise lr.InputError(f"mesh.{kinds[0]} replaces {' and '.join(extra)}: remove those")
-    if kinds == ["file"]:
-        if not isinstance(merge := table.get("merge", False), bool):
-            raise lr.InputError(f"mesh.merge must be true or false, not {merge!r}")
-        facets = _path(table, "facets", "mesh", folder) if "facets" in table else None
-        mesh = discretization.read_mesh(_path(table, "file", "mesh", folder), facets=facets, merge=merge)
+    kind = kinds[0]
+    excluded = ["box", "rectangle", "cells"] if kind == "file" else [*kinds[1:], "facets", "merge"]
+    extra = [f"mesh.{key}" for key in excluded if key in table]
+    if extra:
+        raise lr.InputError(f"mesh.{kind} replaces {' and '.join(extra)}: remove those")
+    if kind == "file":
+        mesh = _mesh_from_file(table, folder)
     else:
         _table(table, "mesh", required=["cells"])
     try:
-        grid = discretization.box if kinds == ["box"] else discretization.rectangle
-        return discretization.refine(
-            mesh if "file" in table else grid(table[kinds[0]], table["cells"]), table.get("refine", 0)
-        )
+        if kind != "file":
+            grid = discretization.box if kind == "box" else discretization.rectangle
+            mesh = grid(table[kind], table["cells"])
+        return discretization.refine(mesh, table.get("refine", 0))
     except lr.InputError as error:
         raise lr.InputError(f"mesh: {error}") from None
+
+
+def _mesh_from_file(table: dict[str, Any], folder: Path) -> Any:
+    merge = table.get("merge", False)
+    if not isinstance(merge, bool):
+        raise lr.InputError(f"mesh.merge must be true or false, not {merge!r}")
+    facets = _path(table, "facets", "mesh", folder) if "facets" in table else None
+    return discretization.read_mesh(_path(table, "file", "mesh", folder), facets=facets, merge=merge)
 
 
 def _data(value: Any, path: str, folder: Path) -> discretization.MeshData:
@@ -123,7 +172,8 @@ def _data(value: Any, path: str, folder: Path) -> discretization.MeshData:
 
 
 def _equation(table: dict[str, Any]) -> Equation:
-    if isinstance(sources := table.get("point_sources"), list):
+    sources = table.get("point_sources")
+    if isinstance(sources, list):
         table["point_sources"] = [_construct(PointSource, each, "equation.point_sources") for each in sources]
     return _construct(Equation, table, "equation")
 

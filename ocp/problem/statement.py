@@ -63,14 +63,40 @@ class Objective:
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
-    """A source in `region`, or a flux into the domain through `boundary`, between `lower` and `upper`.
+    """Where and how the control u acts, and its bounds.
 
-    With `actuators`, it is Σ uₖ·shapeₖ over these named shapes, and ‖u‖² is Σ uₖ². The bounds then act on the uₖ, and
-    may be mappings from the names.
+    Parameters
+    ----------
+    kind : {"deterministic", "stochastic"}, optional
+        Whether u is chosen before the outcome of the random inputs is known, or after.
+    lower, upper : coefficient, optional
+        Pointwise bounds on a deterministic control. With actuators they bound the amplitudes, and may be mappings
+        from the actuators' names.
+    projection : {"exact", "nodal"}, optional
+        The first finds the best control within the bounds. The second clips the unconstrained formula node by node,
+        as the paper does, which is feasible but not optimal.
+    region : str, int or sequence of them, optional
+        The regions in which u is a source. The default is the whole mesh.
+    boundary : str, int or sequence of them, optional
+        Boundaries through which u is a flux into the domain, in place of a region. They must have Neumann or Robin
+        conditions.
+    actuators : mapping, optional
+        A shape for each name. The control is then Σ uₖ·shapeₖ with amplitudes uₖ, and ‖u‖² is Σ uₖ².
 
-    Its `kind` says if it is chosen before the outcome is known ("deterministic") or after ("stochastic"). `projection`
-    "exact" finds the best control within the bounds; "nodal" clips the unbounded formula node by node, as the paper
-    does, which is feasible but not optimal.
+    Raises
+    ------
+    lowrank.InputError
+        If a value is invalid, or does not go with the others.
+
+    Examples
+    --------
+    >>> import ocp
+    >>> mesh = ocp.rectangle([[0, 1], [0, 1]], [4, 4])
+    >>> objective = ocp.Objective(target=1, regularization=1e-3)
+    >>> control = ocp.Control(actuators={"west": "x < 0.5", "east": "x > 0.5"}, upper={"west": 2})
+    >>> solution = ocp.solve(ocp.Problem(mesh=mesh, equation=ocp.Equation(), objective=objective, control=control))
+    >>> round(solution.actuators["west"], 6)
+    2.0
     """
 
     kind: Kind = "deterministic"
@@ -85,7 +111,8 @@ class Control:
         object.__setattr__(self, "kind", validation.choice(self.kind, "kind", get_args(Kind)))
         object.__setattr__(self, "projection", validation.choice(self.projection, "projection", get_args(Projection)))
         for name, infinite in (("lower", -float("inf")), ("upper", float("inf"))):
-            if isinstance(bound := getattr(self, name), float) and bound == infinite:
+            bound = getattr(self, name)
+            if isinstance(bound, float) and bound == infinite:
                 object.__setattr__(self, name, None)
         if self.is_bounded and self.kind == "stochastic":
             raise lr.InputError(
@@ -96,7 +123,7 @@ class Control:
             raise lr.InputError("a control acts in a region or on a boundary: give one of them")
         if self.actuators is not None and not (isinstance(self.actuators, Mapping) and self.actuators):
             raise validation.BadValueError("actuators", f"must map names to shapes, not {self.actuators!r}")
-        if self.actuators and (self.kind, self.projection) != ("deterministic", "exact"):
+        if self.actuators and (self.kind != "deterministic" or self.projection != "exact"):
             raise lr.InputError(
                 "actuators are set before the outcome is known, and exactly: remove kind and projection"
             )
@@ -110,9 +137,37 @@ class Control:
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    """The `method`, and the tolerance `rtol` that docs/method.md explains.
+    """How the discrete problem is solved.
 
-    `maxiter` and `max_rank` limit each linear solve. `system` "paper" is the paper's 3×3 system with P₀.
+    Parameters
+    ----------
+    method : {"auto", "projection", "gmres", "full", "direct", "amen"}, optional
+        The solver of the stochastic Galerkin systems: projection onto a low-rank basis, GMRES with low-rank
+        truncation, GMRES on full arrays, sparse LU of the whole system, or AMEn on tensor trains. The
+        default chooses among them by the size of the problem.
+    rtol : float, optional
+        The relative tolerance of the algebraic solve, below 1. It covers neither the error of the mesh nor that of the
+        chaos: for the latter, see ``chaos_rtol`` of `Problem`.
+    maxiter : int, optional
+        The most iterations of each linear solve.
+    max_rank : int, optional
+        The highest rank in each linear solve.
+    system : {"reduced", "paper"}, optional
+        The optimality system: that of the state and the adjoint, with the control eliminated, or the paper's 3×3
+        system with its preconditioner P₀. The second is solved by ``"gmres"`` or ``"full"``.
+
+    Raises
+    ------
+    lowrank.InputError
+        If a value is invalid, or the method cannot solve that system.
+
+    Examples
+    --------
+    >>> import ocp
+    >>> mesh = ocp.rectangle([[0, 1], [0, 1]], [4, 4])
+    >>> solver = ocp.Solver(method="direct", rtol=1e-8)
+    >>> ocp.solve(ocp.Problem(mesh=mesh, equation=ocp.Equation(source=1), solver=solver)).method
+    'direct'
     """
 
     method: Method = "auto"
@@ -134,6 +189,8 @@ class Solver:
 
 
 class SolverSettings(TypedDict, total=False):
+    """The fields of `Solver`, as keywords that replace them."""
+
     method: Method
     rtol: float
     maxiter: int | None
@@ -143,16 +200,69 @@ class SolverSettings(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """An `equation` with `boundary` conditions on a scikit-fem `mesh`, in terms of `constants` and `random` inputs.
+    """A convection–diffusion equation with random inputs, and optionally a cost that a control minimises.
 
-    With an `objective`, the `control` minimises it. `degree` is that of the polynomials in space, and `chaos_degree`
-    that in the random inputs. `chaos_weights` gives each random input a weight of at least 1, or one for each of its
-    variables; a higher weight means a lower degree. `regions` names further regions, each by a condition on the cells'
-    centres, and `boundaries` does so for the outer facets. `data` names arrays for use in coefficients. `solver`
-    says how to solve it.
+    Parameters
+    ----------
+    mesh : skfem.Mesh
+        The mesh, as from `rectangle`, `box` or `read_mesh`.
+    equation : Equation
+        The equation of the state.
+    boundary : mapping, optional
+        A `Dirichlet`, `Neumann` or `Robin` condition for each named boundary, or for ``"default"``. The default is a
+        state of zero on the whole boundary.
+    random : mapping, optional
+        For each name that coefficients may use, a `Uniform`, `Normal`, `Beta` or `RandomField`. All are independent.
+    constants : mapping, optional
+        For each name that coefficients may use, a number.
+    regions : mapping, optional
+        Further named regions, each by a condition on the centres of the cells, such as ``"x < 0.5"``.
+    degree : {1, 2, 3}, optional
+        The degree of the polynomials in space.
+    chaos_degree : int, optional
+        The degree of the polynomials in the random inputs.
+    chaos_weights : mapping, optional
+        For a random input, a weight of at least 1, or one for each of its variables. A higher weight means a lower
+        degree in it.
+    objective : Objective, optional
+        The cost. Without one, the equation is solved with no control.
+    control : Control, optional
+        Where and how the control acts. The default is a deterministic source in the whole domain, without bounds.
+    solver : Solver, optional
+        The method and its tolerance.
+    boundaries : mapping, optional
+        Further named boundaries, each by a condition on the centres of the outer facets.
+    data : mapping, optional
+        For each name that coefficients may use, a `MeshData`, or an array with a row for each point or each cell.
+    chaos_rtol : float, optional
+        The relative error wanted in the cost, the mean and the variance, from the treatment of the random inputs.
+        Polynomials or samples are chosen to reach it, in place of ``chaos_degree`` and ``chaos_weights``.
 
-    `chaos_rtol` replaces the degree and the weights: it is the relative error wanted in the cost, the mean and the
-    variance, and polynomials or samples are chosen to reach it.
+    Raises
+    ------
+    lowrank.InputError
+        If a value is invalid, or does not go with the others. Coefficients are checked when the problem is solved.
+
+    See Also
+    --------
+    solve : Solve it.
+    load_problem : The same, from a problem file.
+
+    Examples
+    --------
+    With insulated walls, the state is constant in space, and its mean is that of the source.
+
+    >>> import numpy as np
+    >>> import ocp
+    >>> problem = ocp.Problem(
+    ...     mesh=ocp.rectangle([[0, 1], [0, 1]], [4, 4]),
+    ...     equation=ocp.Equation(reaction=1, source="f"),
+    ...     boundary={"default": ocp.Neumann(0)},
+    ...     random={"f": ocp.Normal(3, 0.5)},
+    ... )
+    >>> solution = ocp.solve(problem)
+    >>> np.allclose(solution.mean, 3, rtol=1e-3), np.allclose(solution.state.std, 0.5, rtol=1e-3)
+    (True, True)
     """
 
     mesh: skfem.Mesh
@@ -176,7 +286,9 @@ class Problem:
         kinds |= dict.fromkeys(
             ["boundary", "random", "constants", "regions", "chaos_weights", "boundaries", "data"], Mapping
         )
-        for name, kind in (kinds | ({"objective": Objective} if self.objective is not None else {})).items():
+        if self.objective is not None:
+            kinds["objective"] = Objective
+        for name, kind in kinds.items():
             if not isinstance(getattr(self, name), kind):
                 raise lr.InputError(f"{name} must be of type {kind.__name__}, not {getattr(self, name)!r}")
         validation.integer(self.degree, "mesh.degree", 1, 3)
