@@ -24,10 +24,11 @@ def flattened(row: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
     """With an entry for each number in the tables under these `keys`, such as fluxes.inlet.mean."""
     cells: dict[str, Any] = {}
     for key, value in row.items():
-        inner = (
-            {f"{key}.{name}": each for name, each in value.items()} if key in keys and isinstance(value, dict) else None
-        )
-        cells |= {key: value} if inner is None else flattened(inner, inner)
+        if key in keys and isinstance(value, dict):
+            inner = {f"{key}.{name}": each for name, each in value.items()}
+            cells |= flattened(inner, inner.keys())
+        else:
+            cells[key] = value
     return cells
 
 
@@ -35,7 +36,10 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     rows = [flattened(row, ["actuators"]) for row in rows]
     columns = list(dict.fromkeys(key for row in rows for key in row))
     with staged_file(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(map(_cell, line) for line in [columns, *(map(row.get, columns) for row in rows)])
+        writer = csv.writer(file)
+        writer.writerow([_cell(column) for column in columns])
+        for row in rows:
+            writer.writerow([_cell(row.get(column)) for column in columns])
 
 
 def to_json(value: Any) -> str:

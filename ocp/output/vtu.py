@@ -13,19 +13,43 @@ def _on_cells(space: Space, own: Space, values: np.ndarray) -> np.ndarray:
     """Values on a boundary go to the same nodes of the cells behind it. At a corner the larger one shows."""
     if not isinstance(own, BoundarySpace):
         return values
-    first = np.repeat(own.node_sites.cells, own.local_size) * space.local_size
-    distances = np.linalg.norm(
-        space.nodes[:, first[:, None] + np.arange(space.local_size)] - own.nodes[..., None], axis=0
-    )
-    embedded, order = np.zeros(space.size), np.argsort(np.abs(values))
-    embedded[(first + distances.argmin(axis=1))[order]] = values[order]
+    first_in_cell = np.repeat(own.node_sites.cells, own.local_size) * space.local_size
+    candidates = space.nodes[:, first_in_cell[:, None] + np.arange(space.local_size)]
+    same_nodes = first_in_cell + np.linalg.norm(candidates - own.nodes[..., None], axis=0).argmin(axis=1)
+    by_size = np.argsort(np.abs(values))
+    embedded = np.zeros(space.size)
+    embedded[same_nodes[by_size]] = values[by_size]
     return embedded
 
 
 def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
-    """Write `solution` to `path` for ParaView.
+    """Write the fields of a solution to a VTU file, for ParaView.
 
-    Each cell has its own points, so jumps are kept. Cells are cut into linear simplices between their nodes.
+    Parameters
+    ----------
+    path : str or path-like
+        The file. An earlier one is replaced atomically.
+    solution : Solution
+        What `solve` returned.
+
+    Notes
+    -----
+    The point data are ``mean``, ``variance`` and ``std`` of the state, and with a control also ``control``,
+    ``control_std`` and ``adjoint``. Each cell has its own points, so jumps are kept. Cells are cut into linear
+    simplices between their nodes.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import meshio
+    >>> import ocp
+    >>> mesh = ocp.rectangle([[0, 1], [0, 1]], [2, 2])
+    >>> solution = ocp.solve(ocp.Problem(mesh=mesh, equation=ocp.Equation(source=1)))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "solution.vtu")
+    ...     ocp.write_vtu(path, solution)
+    ...     sorted(meshio.read(path).point_data)
+    ['mean', 'std', 'variance']
     """
     import meshio
 
