@@ -1,7 +1,6 @@
 """The `ocp` command: a thin shell around the public functions."""
 
 import argparse
-import re
 import sys
 import traceback
 import warnings
@@ -15,24 +14,18 @@ import lowrank as lr
 import ocp
 from lowrank.runtime.files import require_writable, staged_file
 from ocp.cli import terminal
+from ocp.cli.arguments import parse_grid, parse_overrides
 from ocp.cli.folder import write_results
 from ocp.cli.workers import open_executor, open_workers
 from ocp.output.text import to_json
 from ocp.parallel import WorkerLostError
-from ocp.problem.document import parse_value
 
-SOLVED, NOT_CONVERGED, BAD_INPUT, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
-
-
-def _assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
-    for text in texts:
-        if "=" not in text.lstrip("=") or text.startswith("="):
-            raise lr.InputError(f"{flag} needs KEY=VALUE, not '{text}'")
-    return {key.strip(): value for key, _, value in (text.partition("=") for text in texts)}
-
-
-def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {key: parse_value(text) for key, text in _assignments(arguments.set, "--set").items()}
+# The exit statuses.
+SOLVED = 0
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+FAILED = 3
+INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def _solved(problem: ocp.Problem, workers: Sequence[Executor] = ()) -> ocp.Solution:
@@ -44,7 +37,7 @@ def _solved(problem: ocp.Problem, workers: Sequence[Executor] = ()) -> ocp.Solut
 
 
 def _solve(arguments: argparse.Namespace) -> int:
-    problem = ocp.load_problem(arguments.problem, _overrides(arguments))
+    problem = ocp.load_problem(arguments.problem, parse_overrides(arguments.set))
     if arguments.out:
         require_writable(arguments.out)
     with open_workers(arguments.jobs, arguments.scheduler) as workers:
@@ -59,53 +52,28 @@ def _solve(arguments: argparse.Namespace) -> int:
 
 
 def _verify(arguments: argparse.Namespace) -> int:
-    problem = ocp.load_problem(arguments.problem, _overrides(arguments))
+    problem = ocp.load_problem(arguments.problem, parse_overrides(arguments.set))
     with open_executor(arguments.jobs, arguments.scheduler) as executor:
         solution = ocp.load_solution(arguments.solution) if arguments.solution else _solved(problem)
         if not solution.converged:
             terminal.note("error: there is nothing to verify, as the solve did not converge")
-            print(to_json(solution.summary()) if arguments.json else "", end="")
+            if arguments.json:
+                print(to_json(solution.summary()), end="")
             return NOT_CONVERGED
         verification = ocp.verify(problem, solution, arguments.samples, executor=executor)
     print(to_json(verification.summary()).rstrip() if arguments.json else terminal.verify_report(verification))
     return SOLVED
 
 
-def _values(text: str) -> list[Any]:
-    for candidate in (parse_value(text), parse_value(f"[{text}]")):
-        if isinstance(candidate, list):
-            return candidate
-    text = text.strip()
-    return [parse_value(word) for word in _split_at_commas(text[1:-1] if _is_one_list(text) else text)]
-
-
-def _is_one_list(text: str) -> bool:
-    return text.startswith("[") and text.endswith("]") and len(_split_at_commas(text)) == 1
-
-
-def _split_at_commas(text: str) -> list[str]:
-    """Not at those in brackets or quotes, as in max(x, y)."""
-    words, depth = [""], 0
-    for token in re.findall(r"""\"[^\"]*\"|'[^']*'|.""", text, re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
-        if token == "," and depth <= 0:
-            words.append("")
-        else:
-            words[-1] += token
-    return words
-
-
 def _sweep(arguments: argparse.Namespace) -> int:
-    varied = _assignments(arguments.vary, "--vary")
-    if len(varied) < len(arguments.vary):
-        raise lr.InputError("--vary names a key twice: give all its values at once, as KEY=V1,V2")
-    grid = {key: _values(text) for key, text in varied.items()}
+    grid = parse_grid(arguments.vary)
 
     def report(row: dict[str, Any]) -> None:
-        terminal.note(f"{', '.join(f'{key}={row[key]}' for key in grid)}: {row['message']}")
+        settings = ", ".join(f"{key}={row[key]}" for key in grid)
+        terminal.note(f"{settings}: {row['message']}")
 
     with open_executor(arguments.jobs, arguments.scheduler) as executor:
-        overrides = _overrides(arguments)
+        overrides = parse_overrides(arguments.set)
         rows = ocp.sweep(arguments.problem, grid, overrides, out=arguments.out, executor=executor, callback=report)
     print(to_json({"cases": rows}).rstrip() if arguments.json else terminal.sweep_report(rows, list(grid)))
     if any("worker_lost" in row for row in rows):
@@ -160,8 +128,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    terminal.tolerate_any_character()
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
     # One --set may be followed by several assignments, before or after the problem file.
@@ -169,6 +136,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.set = [*arguments.set, *rest]
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or with those of the process, and return its exit status."""
+    terminal.tolerate_any_character()
+    arguments = _parse(argv)
     shown: set[str] = set()
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -19,15 +19,20 @@ def write_results(folder: Path, solution: ocp.Solution) -> str:
         return _write(folder, solution)
     except OSError as error:
         for parent in (folder, Path.cwd()):
-            spare = next(path for k in itertools.count(1) if not (path := parent / f"rescued-{k}").exists())
+            spare = _unused_folder(parent)
             try:
-                said = _write(spare, solution)
+                report = _write(spare, solution)
             except OSError:
                 with contextlib.suppress(OSError):
                     spare.rmdir()
                 continue
-            raise OSError(f"could not write to {folder}, which is as it was ({error}); {said} instead") from error
+            raise OSError(f"could not write to {folder}, which is as it was ({error}); {report} instead") from error
         raise OSError(f"could not write to {folder} or {Path.cwd()} ({error}): the solution is not saved") from error
+
+
+def _unused_folder(parent: Path) -> Path:
+    candidates = (parent / f"rescued-{k}" for k in itertools.count(1))
+    return next(path for path in candidates if not path.exists())
 
 
 def _write(folder: Path, solution: ocp.Solution) -> str:

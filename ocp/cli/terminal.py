@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 from ocp.studies.verify import Estimate, Verification
 
-_SOLVE_FIGURES = (
+_SOLVE_QUANTITIES = (
     "cost",
     "tracking",
     "control_norm_squared",
@@ -18,7 +18,7 @@ _SOLVE_FIGURES = (
     "peak_variance",
     "stochastic_error",
 )
-_SWEEP_FIGURES = (
+_SWEEP_QUANTITIES = (
     "status",
     "iterations",
     "rank",
@@ -29,14 +29,20 @@ _SWEEP_FIGURES = (
     "stochastic_error",
     "seconds",
 )
-_NOTABLE, _NOISE = 0.01, 1e-18  # a relative difference that is remarked on, and a variance that is rounding
-_ESTIMATES = {"nominal_cost": "cost, ignoring uncertainty", "gain": "gain from robustness"}
+# A difference from the samples below this share of their value is not worth a remark, however narrow their interval.
+_NOTABLE_RTOL = 0.01
+# A cost or a variance below this share of the squared mean is rounding.
+_ROUNDING_RTOL = 1e-18
+# A larger count is shown by its order of magnitude. A tensor train may stand for hundreds of digits.
+_MAX_COUNT_IN_FULL = 10**15
+_ESTIMATE_LABELS = {"nominal_cost": "cost, ignoring uncertainty", "gain": "gain from robustness"}
 
 
 def note(message: str) -> None:
     """One line on standard error, in place of any progress line."""
     try:
-        print("\r\x1b[K" * sys.stderr.isatty() + " ".join(message.split()), file=sys.stderr, flush=True)
+        erase_line = "\r\x1b[K" if sys.stderr.isatty() else ""
+        print(erase_line + " ".join(message.split()), file=sys.stderr, flush=True)
     except OSError:  # a full log must not end the work
         discard(sys.stderr)
 
@@ -48,7 +54,9 @@ def discard(stream: TextIO) -> None:
 
 
 def _cell(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
+    if value is None:
+        return ""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _table(rows: Sequence[Sequence[Any]]) -> str:
@@ -58,47 +66,49 @@ def _table(rows: Sequence[Sequence[Any]]) -> str:
 
 
 def solve_report(summary: Mapping[str, Any]) -> str:
-    unknowns = summary["unknowns"]
-    count = f"{unknowns:,}" if unknowns < 1e15 else f"about 1e{len(str(unknowns)) - 1}"
-    sizes = f"{count} state unknowns, rank {summary['rank']}, {summary['seconds']:.2f} s"
-    figures = [(name.replace("_", " "), summary[name]) for name in _SOLVE_FIGURES if name in summary]
     verdict = summary["message"] if summary["converged"] else "NOT CONVERGED: do not rely on these figures"
-    figures += [(f"actuator {name}", value) for name, value in summary.get("actuators", {}).items()]
-    figures += [(f"variance kept of {name}", f"{share:.1%}") for name, share in summary["variance_kept"].items()]
-    fluxes = summary["fluxes"]
-    for name, flux in fluxes.items():  # a number that stands for a name is shown once
-        if not (name.lstrip("-").isdigit() and any(fluxes[key] == flux for key in fluxes if key[:1].isalpha())):
-            figures.append((f"flux out of {name}", f"{flux['mean']:.6g}, std {flux['std']:.3g}"))
-    return "\n".join([verdict, sizes, _table(figures)])
+    unknowns = summary["unknowns"]
+    count = f"{unknowns:,}" if unknowns < _MAX_COUNT_IN_FULL else f"about 1e{len(str(unknowns)) - 1}"
+    sizes = f"{count} state unknowns, rank {summary['rank']}, {summary['seconds']:.2f} s"
+    rows = [(name.replace("_", " "), summary[name]) for name in _SOLVE_QUANTITIES if name in summary]
+    rows += [(f"actuator {name}", value) for name, value in summary.get("actuators", {}).items()]
+    rows += [(f"variance kept of {name}", f"{share:.1%}") for name, share in summary["variance_kept"].items()]
+    # A mesh file may give one boundary both a name and a number. It is shown once, by its name.
+    named_fluxes = [flux for name, flux in summary["fluxes"].items() if name[:1].isalpha()]
+    for name, flux in summary["fluxes"].items():
+        is_number = name.lstrip("-").isdigit()
+        if not (is_number and flux in named_fluxes):
+            rows.append((f"flux out of {name}", f"{flux['mean']:.6g}, std {flux['std']:.3g}"))
+    return "\n".join([verdict, sizes, _table(rows)])
 
 
 def verify_report(verification: Verification) -> str:
-    rows = [
-        (_ESTIMATES.get(name, name.replace("_", " ")), each.galerkin, each.sampled, f"± {each.high - each.sampled:.2g}")
-        for name, each in vars(verification).items()
-        if isinstance(each, Estimate)
-    ]
-    table = _table([("", "solution", f"{verification.samples} samples", "95 % interval"), *rows])
-    for name, each in vars(verification).items():
-        is_compared = name in ("cost", "variance") and each is not None
-        if (
-            is_compared
-            and abs(each.galerkin - each.sampled)
-            > 2 * (each.high - each.sampled) + _NOTABLE * each.sampled
-            > _NOISE * verification.mean_integral.sampled**2
-        ):
-            table += f"\nthe samples contradict the solution's {name}: set chaos.rtol, or lower it"
+    estimates = {name: each for name, each in vars(verification).items() if isinstance(each, Estimate)}
+    rows: list[Sequence[Any]] = [("", "solution", f"{verification.samples} samples", "95 % interval")]
+    for name, each in estimates.items():
+        label = _ESTIMATE_LABELS.get(name, name.replace("_", " "))
+        rows.append((label, each.galerkin, each.sampled, f"± {each.high - each.sampled:.2g}"))
+    lines = [_table(rows)]
+    for name, each in estimates.items():
+        if name in ("cost", "variance") and _is_contradicted(each, verification.mean_integral.sampled):
+            lines.append(f"the samples contradict the solution's {name}: set chaos.rtol, or lower it")
     if not verification.is_conclusive:
-        table += "\nthe intervals are too wide to confirm the solution: raise --samples"
+        lines.append("the intervals are too wide to confirm the solution: raise --samples")
     if verification.negative_samples:
-        table += (
-            f"\n{verification.negative_samples} samples have a negative diffusivity: the sampled values are unreliable"
-        )
-    return table
+        count = verification.negative_samples
+        lines.append(f"{count} samples have a negative diffusivity: the sampled values are unreliable")
+    return "\n".join(lines)
+
+
+def _is_contradicted(estimate: Estimate, mean: float) -> bool:
+    """One right answer in twenty lies outside the interval itself, so twice its width is allowed."""
+    allowed = 2 * (estimate.high - estimate.sampled) + _NOTABLE_RTOL * estimate.sampled
+    is_rounding = allowed <= _ROUNDING_RTOL * mean**2
+    return abs(estimate.galerkin - estimate.sampled) > allowed and not is_rounding
 
 
 def sweep_report(rows: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> str:
-    columns = [*keys, *(name for name in _SWEEP_FIGURES if any(name in row for row in rows))]
+    columns = [*keys, *(name for name in _SWEEP_QUANTITIES if any(name in row for row in rows))]
     return _table([columns, *([row.get(name) for name in columns] for row in rows)])
 
 

@@ -1,4 +1,4 @@
-"""The executors behind `--jobs` and `--scheduler`."""
+"""The worker pools behind `--jobs` and `--scheduler`."""
 
 import contextlib
 import multiprocessing
@@ -14,16 +14,18 @@ import lowrank as lr
 from ocp.cli import terminal
 from ocp.parallel import WorkerLostError
 
-_CONNECT_SECONDS = 15  # a scheduler that is starting up answers within a few
-_ATTEMPTS = 2  # one kill may be bad luck; a second says that the task itself takes too much
+# A scheduler that is starting up answers within a few seconds.
+_CONNECT_SECONDS = 15
+# One killed worker may be bad luck. A second says that the task itself takes too much memory.
+_ATTEMPTS_PER_TASK = 2
 
 
-def _follow(lifeline: Connection) -> None:
-    """In a worker: leave Ctrl-C to the parent, and end as soon as that lets go of the lifeline, or dies."""
+def _exit_with_parent(pipe: Connection) -> None:
+    """In a worker: leave Ctrl-C to the parent, and end as soon as that closes its end of the pipe, or dies."""
 
     def wait() -> None:
         with contextlib.suppress(EOFError, OSError):
-            lifeline.recv()
+            pipe.recv()
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -35,35 +37,37 @@ class LocalWorkers(Executor):
 
     def __init__(self, count: int) -> None:
         self._context = multiprocessing.get_context("spawn")
-        self._their_end, self._lifeline = self._context.Pipe(duplex=False)
-        self._drivers = ThreadPoolExecutor(count)
+        self._worker_end, self._parent_end = self._context.Pipe(duplex=False)
+        # Each thread hands tasks to one process, and replaces it if it is killed.
+        self._threads = ThreadPoolExecutor(count)
         self._pools: dict[int, ProcessPoolExecutor] = {}
 
     def submit(self, function: Callable, /, *arguments: Any, **keywords: Any) -> Future:
-        return self._drivers.submit(self._run, function, arguments, keywords)
+        return self._threads.submit(self._run, function, arguments, keywords)
 
     def _run(self, function: Callable, arguments: tuple, keywords: dict[str, Any]) -> Any:
-        driver = threading.get_ident()
-        for attempt in range(1, _ATTEMPTS + 1):
-            if driver not in self._pools:
-                self._pools[driver] = ProcessPoolExecutor(1, self._context, _follow, (self._their_end,))
-                if os.name == "posix":  # a worker inherits this mask, and so is deaf to Ctrl-C while it starts
+        thread = threading.get_ident()
+        for attempt in range(1, _ATTEMPTS_PER_TASK + 1):
+            if thread not in self._pools:
+                self._pools[thread] = ProcessPoolExecutor(1, self._context, _exit_with_parent, (self._worker_end,))
+                if os.name == "posix":
+                    # A worker inherits this mask, and so ignores Ctrl-C while it starts.
                     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             try:
-                return self._pools[driver].submit(function, *arguments, **keywords).result()
+                return self._pools[thread].submit(function, *arguments, **keywords).result()
             except BrokenExecutor:
-                self._pools.pop(driver).shutdown()
-                if self._lifeline.closed:
+                self._pools.pop(thread).shutdown()
+                if self._parent_end.closed:
                     break
-                if attempt < _ATTEMPTS:
+                if attempt < _ATTEMPTS_PER_TASK:
                     terminal.note("warning: a worker was killed, and its task starts again")
         raise WorkerLostError
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """At once: whoever wanted results has collected them."""
-        self._drivers.shutdown(wait=False, cancel_futures=True)
-        self._lifeline.close()
-        self._drivers.shutdown()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._parent_end.close()
+        self._threads.shutdown()
         for pool in self._pools.values():
             pool.shutdown()
 
@@ -90,27 +94,29 @@ def _on_dask(address: str) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
 
 
-def _check(jobs: int) -> None:
+def _warn_if_ignored(jobs: int) -> None:
     if jobs < 1:
         terminal.note(f"warning: --jobs {jobs} has no effect: give the number of processes")
 
 
 def open_executor(jobs: int, scheduler: str | None) -> contextlib.AbstractContextManager[Executor | None]:
+    """One executor for independent tasks, or None to run them in this process."""
     if scheduler is not None:
         return _on_dask(scheduler)
-    _check(jobs)
+    _warn_if_ignored(jobs)
     return LocalWorkers(jobs) if jobs > 1 else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def open_workers(jobs: int, scheduler: str | None) -> Iterator[list[Executor]]:
-    """An executor for each process, so that a share of the samples stays where its factors are."""
+    """An executor for each process, so that a shard of the samples stays where its factors are."""
     with contextlib.ExitStack() as stack:
         if scheduler is not None:
-            (client := stack.enter_context(_client(scheduler))).wait_for_workers(1)
+            client = stack.enter_context(_client(scheduler))
+            client.wait_for_workers(1)
             yield [
                 client.get_executor(pure=False, workers=[each], allow_other_workers=True) for each in client.nthreads()
             ]
         else:
-            _check(jobs)
-            yield [stack.enter_context(LocalWorkers(1)) for _ in range(jobs if jobs > 1 else 0)]
+            _warn_if_ignored(jobs)
+            yield [stack.enter_context(LocalWorkers(1)) for _ in range(jobs)] if jobs > 1 else []

@@ -21,10 +21,10 @@ _VERSION = 1
 class Case(NamedTuple):
     settings: Row
     problem: Problem
-    name: str  # follows from the problem's tables and its mesh file, so that an edited problem is solved afresh
-    family: str  # equal for cases whose unknowns have the same shape
-    data: str  # follows from all that was read from files
-    name_covers_data: bool  # then a record without `data`, as release 40507bc wrote it, can be trusted
+    name: str  # a digest of the problem's tables and its mesh file, so that an edited problem is solved afresh
+    group: str  # equal for cases whose unknowns have the same shape, so that one can warm-start the others
+    data_digest: str  # of all that was read from files
+    name_covers_data: bool  # then a record without that digest, as release 40507bc wrote it, can be trusted
 
 
 def digest(value: object) -> str:
@@ -35,7 +35,8 @@ class Store:
     """A file that cannot be written is a warning: the sweep goes on, and returns its rows all the same."""
 
     def __init__(self, folder: Path | None, cases: list[Case]) -> None:
-        self._folder, self._cases = folder, cases
+        self._folder = folder
+        self._cases = cases
         self._summaries: dict[str, Row] = {}
         if folder:
             require_writable(folder)
@@ -45,24 +46,31 @@ class Store:
     def _read(self, case: Case, path: Path) -> None:
         try:
             record = json.loads(path.read_text())
-            is_newer, summary, status = record["version"] > _VERSION, record["summary"], record["summary"]["status"]
-        except (OSError, ValueError, KeyError, TypeError):  # missing or damaged: it is solved again
+            is_newer = record["version"] > _VERSION
+            summary = record["summary"]
+            status = summary["status"]
+        except (OSError, ValueError, KeyError, TypeError):
+            # A case whose record is missing or damaged is solved again.
             return
         if is_newer:
             raise lr.FileFormatError(f"{path} is of version {record['version']}, newer than {_VERSION}: upgrade")
         if record.keys() == {"version", "settings", "summary"}:
             is_current = case.name_covers_data
         else:
-            is_current = (record.get("data"), record.get("checksum")) == (case.data, digest(summary))
-        if is_current and status != "error":  # lack of memory, for one, may not recur
+            is_current = record.get("data") == case.data_digest and record.get("checksum") == digest(summary)
+        # So is one that ended in an error, since lack of memory, for one, may not recur.
+        if is_current and status != "error":
             self._summaries[case.name] = summary
 
     def has(self, case: Case) -> bool:
         return case.name in self._summaries
 
-    def start(self, case: Case) -> Solution | None:
+    def solution(self, case: Case) -> Solution | None:
+        """The stored solution of a case that warm-starts others, if there is one."""
+        if not self._folder:
+            return None
         try:
-            return load_solution(self._folder / "cases" / f"{case.name}.npz") if self._folder else None
+            return load_solution(self._folder / "cases" / f"{case.name}.npz")
         except (OSError, lr.FileFormatError):
             return None
 
@@ -70,8 +78,13 @@ class Store:
         self._summaries[case.name] = summary
         if not self._folder:
             return
-        record = {"version": _VERSION, "settings": case.settings, "summary": summary, "data": case.data}
-        record["checksum"] = digest(json.loads(to_json(summary)))
+        record = {
+            "version": _VERSION,
+            "settings": case.settings,
+            "summary": summary,
+            "data": case.data_digest,
+            "checksum": digest(json.loads(to_json(summary))),  # of the summary as it will be read back
+        }
         try:
             with staged(self._folder / "cases", outdates=[f"{case.name}.npz"]) as scratch:
                 (scratch / f"{case.name}.json").write_text(to_json(record))
@@ -85,8 +98,9 @@ class Store:
         return [case.settings | self._summaries[case.name] for case in self._cases if self.has(case)]
 
     def write_table(self) -> None:
+        if not self._folder:
+            return
         try:
-            if self._folder:
-                write_csv(self._folder / "table.csv", self.rows())
+            write_csv(self._folder / "table.csv", self.rows())
         except OSError as error:
             warn(f"table.csv is out of date ({error}): close it if it is open, and repeat the sweep to renew it")

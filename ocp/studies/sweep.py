@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,11 @@ from ocp.solution import Solution
 from ocp.solve import solve_problem
 from ocp.studies.store import Case, Row, Store, digest
 
-_WITH_SIDE_FILES = (".xdmf", ".xmf", ".node", ".ele", ".inp")  # meshio reads further files for these
+# A mesh in one of these formats may be spread over further files.
+_WITH_SIDE_FILES = (".xdmf", ".xmf", ".node", ".ele", ".inp")
+
+# A problem, its warm start, and whether its solution is needed afterwards.
+_Task = tuple[Problem, Solution | None, bool]
 
 
 def sweep(
@@ -34,36 +38,95 @@ def sweep(
     executor: Executor | None = None,
     callback: Callable[[Row], object] | None = None,
 ) -> list[Row]:
-    """Solve the problem file at `path` for every combination in `grid`, which maps dotted keys to lists of values.
+    """Solve a problem file for every combination of some settings.
 
-    `overrides` are as in `load_problem`, and `callback` receives each row as it is finished. Each row holds the
-    settings and the summary; a case that fails has `converged` false and says why. With `out`, finished cases are kept
-    there beside table.csv, and a later call solves only the missing ones. The first case of each shape warm-starts the
-    others, whatever the executor, so the table does not depend on the order of work.
+    Parameters
+    ----------
+    path : str or path-like
+        The problem file.
+    grid : mapping
+        For each dotted key, such as ``"objective.risk_aversion"``, a list of values.
+    overrides : mapping, optional
+        Settings for all cases, as in `load_problem`.
+    out : str or path-like, optional
+        A folder for ``table.csv`` and the finished cases. A later call with it solves only the missing ones.
+    executor : concurrent.futures.Executor, optional
+        A worker pool that solves the cases. By default they are solved in this process.
+    callback : callable, optional
+        It receives each row as its case is finished.
+
+    Returns
+    -------
+    list of dict
+        A row for each combination, with the last key varying fastest. It holds the settings and the summary of the
+        solution. A case that fails has ``converged`` false, and its ``message`` says why.
+
+    Raises
+    ------
+    lowrank.InputError
+        If the file or a combination of settings is invalid. Nothing is solved then.
+
+    Notes
+    -----
+    Among cases whose unknowns have the same shape, the first warm-starts all the others, whatever the executor. So the
+    table does not depend on the order of the work.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import ocp
+    >>> text = '''
+    ... mesh = { rectangle = [[0, 1], [0, 1]], cells = [2, 2] }
+    ... equation = { reaction = 1, source = 1 }
+    ... boundary.default.neumann = 0
+    ... '''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "problem.toml")
+    ...     _ = path.write_text(text)
+    ...     rows = ocp.sweep(path, {"equation.reaction": [1, 2, 4]})
+    >>> [round(row["mean_integral"], 3) for row in rows]
+    [1.0, 0.5, 0.25]
     """
     cases = _cases(Path(path), grid, overrides or {})
     store = Store(None if out is None else Path(out), cases)
-    leaders = {case.family: case for case in reversed(cases)}
-    followed = {case.family for case in cases if leaders[case.family] is not case}
-    starts: dict[str, Solution | None] = {}
-    for leading in (True, False):
-        pending = [case for case in cases if (leaders[case.family] is case) == leading and not store.has(case)]
-        if not leading:
-            starts |= {family: store.start(leaders[family]) for family in {c.family for c in pending} - starts.keys()}
-        tasks = [(case.problem, starts.get(case.family), leading and case.family in followed) for case in pending]
-        for position, outcome in parallel.completed(_solve_case, tasks, executor):
-            case = pending[position]
-            try:
-                summary, solution = parallel.result_of(outcome)
-            except parallel.WorkerLostError as error:
-                summary, solution = _failure(error) | {"worker_lost": True}, None
-            if leading:
-                starts[case.family] = solution
-            store.add(case, summary, solution)
-            if callback:
-                callback(case.settings | summary)
+    first_of_group: dict[str, Case] = {}
+    for case in cases:
+        first_of_group.setdefault(case.group, case)
+    others = [case for case in cases if first_of_group[case.group] is not case]
+    groups_with_others = {case.group for case in others}
+
+    def finish(case: Case, summary: Row, solution: Solution | None) -> None:
+        store.add(case, summary, solution)
+        if callback:
+            callback(case.settings | summary)
+
+    warm_starts: dict[str, Solution | None] = {}
+    pending = [case for case in first_of_group.values() if not store.has(case)]
+    tasks: list[_Task] = [(case.problem, None, case.group in groups_with_others) for case in pending]
+    for position, summary, solution in _solve_all(tasks, executor):
+        warm_starts[pending[position].group] = solution
+        finish(pending[position], summary, solution)
+
+    pending = [case for case in others if not store.has(case)]
+    for group in {case.group for case in pending} - warm_starts.keys():
+        warm_starts[group] = store.solution(first_of_group[group])
+    tasks = [(case.problem, warm_starts[case.group], False) for case in pending]
+    for position, summary, solution in _solve_all(tasks, executor):
+        finish(pending[position], summary, solution)
+
     store.write_table()
     return store.rows()
+
+
+def _solve_all(tasks: list[_Task], executor: Executor | None) -> Iterator[tuple[int, Row, Solution | None]]:
+    """The position, the summary and any kept solution of each task, as it ends."""
+    for position, outcome in parallel.completed(_solve_case, tasks, executor):
+        try:
+            summary, solution = parallel.result_of(outcome)
+        except parallel.WorkerLostError as error:
+            summary = _failure(error) | {"worker_lost": True}
+            solution = None
+        yield position, summary, solution
 
 
 def _failure(error: Exception) -> Row:
@@ -75,9 +138,8 @@ def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[R
         solution = solve_problem(problem, start)
     except (lr.InputError, MemoryError, FloatingPointError) as error:
         return _failure(error), None
-    summary = {
-        key: value for key, value in flattened(solution.summary(), ["fluxes", "variance_kept"]).items() if key != "mesh"
-    }
+    summary = flattened(solution.summary(), ["fluxes", "variance_kept"])
+    summary.pop("mesh", None)
     return summary, solution if keep and solution.converged else None
 
 
@@ -87,21 +149,30 @@ def _cases(path: Path, grid: Mapping[str, Any], overrides: Mapping[str, Any]) ->
             raise lr.InputError(f"{key} needs a list of at least one value, not {values!r}")
         if key in overrides:
             warn(f"setting {key} has no effect, as the sweep varies it", lr.IgnoredOptionWarning)
-    base, cases = read_document(path), []
+    base = read_document(path)
+    cases = []
     for values in itertools.product(*grid.values()):
         settings = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in zip(grid, values)}
-        document = with_overrides(base, {**overrides, **settings})
-        problem = build_problem(document, path.parent)
-        mesh_file = document["mesh"].get("file")
-        mesh_bytes = mesh_file and hashlib.sha256((path.parent / mesh_file).read_bytes()).hexdigest()
-        sizes = [[each.get("terms"), each.get("variance_kept")] for each in document.get("random", {}).values()]
-        family = digest([document["mesh"], document.get("chaos"), sizes, problem.solver.method])
-        stands_alone = not mesh_file or Path(mesh_file).suffix.lower() not in _WITH_SIDE_FILES
-        cases.append(Case(settings, problem, digest([document, mesh_bytes]), family, _data_read(problem), stands_alone))
+        cases.append(_case(with_overrides(base, {**overrides, **settings}), settings, path.parent))
     return cases
 
 
-def _data_read(problem: Problem) -> str:
+def _case(document: dict[str, Any], settings: Row, folder: Path) -> Case:
+    problem = build_problem(document, folder)
+    mesh_file = document["mesh"].get("file")
+    mesh_digest = hashlib.sha256((folder / mesh_file).read_bytes()).hexdigest() if mesh_file else None
+    field_sizes = [[each.get("terms"), each.get("variance_kept")] for each in document.get("random", {}).values()]
+    return Case(
+        settings=settings,
+        problem=problem,
+        name=digest([document, mesh_digest]),
+        group=digest([document["mesh"], document.get("chaos"), field_sizes, problem.solver.method]),
+        data_digest=_data_digest(problem),
+        name_covers_data=not mesh_file or Path(mesh_file).suffix.lower() not in _WITH_SIDE_FILES,
+    )
+
+
+def _data_digest(problem: Problem) -> str:
     """A digest of the mesh and the data as they were read, whichever files they came from."""
     mesh = problem.mesh
     arrays = {"points": mesh.p, "cells": mesh.dofs.element_dofs}
