@@ -15,8 +15,8 @@ from types import ModuleType
 
 # The work on which the loops save the time that numba takes to load.
 _LOADING_WORK = 1.5e9
-# A solver repeats its calls some dozens of times, and so many calls of this size repay the loading.
-_LARGE_WORK = _LOADING_WORK / 30
+# Even a short solve repeats its calls about 15 times, and so many calls of this size repay the loading.
+_LARGE_WORK = _LOADING_WORK / 15
 # Below this, numba's dispatch takes longer than the loop.
 MIN_WORK = 20_000
 

@@ -61,7 +61,7 @@ def calibrate(matrix: sp.csr_array, cycle: Cycle, constant: np.ndarray, max_step
 def _manufactured_solution(cycle: Cycle, constant: np.ndarray) -> np.ndarray:
     """One column, in which each field has the size that the cycle gives it."""
     random = generator()
-    load = random.uniform(0, 1, (len(constant), 1)).astype(cycle.dtype)
+    load: np.ndarray = random.uniform(0, 1, (len(constant), 1)).astype(cycle.dtype)
     slow = cycle.apply(load).reshape(-1, cycle.fields)
     sizes = dense.column_norms(slow.astype(float))
     constant = constant.reshape(-1, cycle.fields)

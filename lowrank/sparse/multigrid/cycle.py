@@ -80,7 +80,7 @@ class Cycle:
         inverse_pivots = np.empty((size // block_size, block_size, block_size))
         accelerator.require("incomplete_pivots", _csr_arrays(matrix, float), self._splits, inverse_pivots)
         columns_in_block = np.tile(np.arange(block_size, dtype=np.uint16), size)
-        self._inverse_pivots = (columns_in_block, inverse_pivots.astype(dtype).ravel())
+        self._inverse_pivots: tuple = (columns_in_block, inverse_pivots.astype(dtype).ravel())
 
         self._coarse: Cycle | lu.SparseLU | None = None
         if prolongation is None:

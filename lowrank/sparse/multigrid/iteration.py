@@ -3,8 +3,8 @@
 A block counts as one long vector, so all its columns share one polynomial. The preconditioned residual is close to
 the error, and `calibration` measures how close.
 
-This loop is separate from the general GMRES and from SciPy's because a solve has only a few steps. Those two spend
-further cycles on their first or last residual, and copy the block in every update.
+This loop is separate from the general GMRES, which minimises the plain residual and works on immutable vectors. It
+updates its blocks in place, and needs no cycle for the last residual. SciPy's GMRES takes about a sixth longer.
 """
 
 import math
