@@ -31,8 +31,6 @@ _BASIS_ENTRIES = 1_000_000
 # Within these limits. What is left after so many steps is cheaper to leave to the next sweep.
 _MIN_STEPS = 30
 _MAX_STEPS = 100
-# Cycles grow up to this many times as long while solves fail. They then cost about as much as the largest LU.
-_MAX_STEP_FACTOR = 8
 # Singular values below so many roundings of the largest are those of a singular matrix.
 _SINGULAR_ROUNDINGS = 16
 
@@ -74,7 +72,6 @@ class LocalSolver:
         self._options = options
         self._caches: dict[tuple, ModeCache] = defaultdict(lambda: ModeCache(factorize))
         self._direct_size = options.direct_size
-        self._step_factor = 1
         self._too_hard_for_plain_steps: set[_CoreKind] = set()
         self._harmed_by_preconditioner: set[_CoreKind] = set()
         self._has_failed = False
@@ -82,9 +79,7 @@ class LocalSolver:
         self.largest_initial_residual = 0.0
 
     def begin_sweep(self) -> None:
-        if self._has_failed:
-            # An indefinite system may make no progress on rough local solutions.
-            self._step_factor = min(2 * self._step_factor, _MAX_STEP_FACTOR)
+        if self._has_failed:  # the bases have changed, so the preconditioner gets another chance
             self._harmed_by_preconditioner.clear()
         self._has_failed = False
         self.largest_initial_residual = 0.0
@@ -111,12 +106,12 @@ class LocalSolver:
 
         goal = max(atol, _REDUCTION * rhs_norm)
         if self._left:
-            solution = gmres_cycle(apply, None, measured_rhs, goal, self._cycle_length(rhs))
+            solution = gmres_cycle(apply, None, measured_rhs, goal, _cycle_length(rhs))
         else:
             solution = self._gmres_preconditioned_if_useful(apply, approximate_terms, rhs, goal)
         if solution.residual_norm > goal:
             self._direct_size = self._options.direct_size_if_slow
-        if solution.residual_norm > max(goal, _FAILED_REDUCTION * rhs_norm / self._step_factor):
+        if solution.residual_norm > max(goal, _FAILED_REDUCTION * rhs_norm):
             if rhs.size <= self._options.max_direct_size:
                 return self._solve_directly(terms, rhs)
             self._has_failed = True
@@ -133,7 +128,7 @@ class LocalSolver:
                 return plain
             self._too_hard_for_plain_steps.add(kind)
 
-        steps = self._cycle_length(rhs)
+        steps = _cycle_length(rhs)
         is_harmed = kind in self._harmed_by_preconditioner
         precondition = None if is_harmed else self._preconditioner(approximate_terms, len(rhs))
         solution = gmres_cycle(apply, precondition, rhs, goal, steps)
@@ -145,10 +140,6 @@ class LocalSolver:
             self._harmed_by_preconditioner.add(kind)
         return plain if plain.residual_norm < solution.residual_norm else solution
 
-    def _cycle_length(self, rhs: np.ndarray) -> int:
-        steps = _BASIS_ENTRIES * self._step_factor**2 // rhs.size
-        return min(max(steps, _MIN_STEPS), _MAX_STEPS * self._step_factor)
-
     def _preconditioner(self, terms: Sequence[LocalTerm], blocks: int) -> Map | None:
         try:
             return LocalPreconditioner(terms, blocks, self._caches[mode_key(terms)])
@@ -158,6 +149,10 @@ class LocalSolver:
     def _solve_directly(self, terms: Sequence[LocalTerm], rhs: np.ndarray) -> LocalSolution:
         x = _dense_solution(terms, rhs)
         return LocalSolution(x, 0.0 if self._left else dense.frobenius(rhs - product(terms, x)))
+
+
+def _cycle_length(rhs: np.ndarray) -> int:
+    return min(max(_BASIS_ENTRIES // rhs.size, _MIN_STEPS), _MAX_STEPS)
 
 
 def _composed(second: Map, first: Map) -> Map:

@@ -43,8 +43,8 @@ class ForcingPolynomial:
         self._lagrange_coefficients = np.linalg.inv(np.vander(nodes, increasing=True)).T
         self.initial_powers = (-1.0) ** self._degrees
         self.derivative = (2 / span) * self._degrees[:, None] * np.eye(len(nodes), k=-1)
-        self.largest_value: Any = max(self._values, key=algebra.norm, default=None)
-        self.norm = algebra.norm(self.largest_value) if self._values else 0.0
+        self.largest_value = max(self._values, key=algebra.norm, default=None)
+        self.norm = algebra.norm(self.largest_value) if self.largest_value is not None else 0.0
         self.error = self._misfit(forcing_at) if callable(forcing) else 0.0
 
     def __call__(self, powers: np.ndarray) -> Sum:
