@@ -136,3 +136,17 @@ def test_digital_filters_have_the_energy_of_their_impulse_response(design, dual)
     A, B, C = (A.T, C.T, B.T) if dual else (A, B, C)
     energy = np.sum(scipy.signal.lfilter(b, a, np.eye(1, 20_000)[0])[1:] ** 2)
     assert np.sum((C @ lr.lyapunov(A, B, discrete=True).factor) ** 2) == pytest.approx(energy, rel=1e-7)
+
+
+def test_the_error_of_x_that_stands_in_for_the_residual_is_true():
+    """The square of a second difference has exact entries and known eigenvectors."""
+    n = 100
+    second = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    vectors, rates = np.sqrt(2 / (n + 1)) * np.sin(np.outer(np.arange(1, n + 1), angles)), 16 * np.sin(angles / 2) ** 4
+    modes = vectors * vectors.sum(axis=0)
+    X = modes @ (1 / np.add.outer(rates, rates)) @ modes.T
+    result = lr.lyapunov(-second @ second, np.ones(n), rtol=1e-12)
+    assert "error of X itself" in result.message
+    error = np.abs((result.x.to_dense() - X) / np.sqrt(np.outer(X.diagonal(), X.diagonal()))).max()
+    assert result.residual == pytest.approx(error, abs=5e-14)

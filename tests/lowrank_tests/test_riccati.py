@@ -65,6 +65,13 @@ def test_no_stabilising_solution_is_named(method, coupled):
         lr.riccati(*beside_a_rod(np.array([[0, 2.0], [-2, 0]]), coupled, seen=False), method=method)
 
 
+def test_a_faintly_seen_mode_on_the_axis_is_not_called_unseen():
+    A, B, C = beside_a_rod(np.array([[0, 2.0], [-2, 0]]), coupled=False)
+    C[:, :2] *= 1e-7
+    T = np.eye(72) + np.random.default_rng(0).normal(size=(72, 72)) / 30
+    assert lr.riccati(T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T), method="Schur").converged
+
+
 def test_a_large_unstable_system():
     A = 60 * sp.eye_array(3600) - sp.kronsum(laplacian(60), laplacian(60))  # three modes grow
     rng = np.random.default_rng(0)

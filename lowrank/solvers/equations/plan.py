@@ -35,6 +35,9 @@ _WIDE = 0.1
 # Where Schur has failed, ADI gets at least this long: some thousand steps on a small system.
 _LEAST_ADI_BUDGET = 1.0
 
+# It takes the monitor. That of ADI also takes a budget.
+Solver = Callable[..., Outcome]
+
 
 class Attempt(NamedTuple):
     method: MethodName
@@ -44,9 +47,9 @@ class Attempt(NamedTuple):
 class Methods(NamedTuple):
     """The solvers of one equation. A method that cannot serve it has the reason in place of a solver."""
 
-    schur: Callable[[Monitor], Outcome] | str
-    adi: Callable[..., Outcome] | str
-    krylov: Callable[[Monitor], Outcome] | str
+    schur: Solver | str
+    adi: Solver | str
+    krylov: Solver | str
     schur_seconds: float
 
 
@@ -84,13 +87,17 @@ def sylvester_methods(equation: Sylvester) -> Methods:
 
 def plan(equation: Equation, methods: Methods, method: str) -> list[Attempt]:
     """What to try, in order. Each method comes at most once, and runs only if those before it fall short."""
-    solvers = {"Schur": methods.schur, "ADI": methods.adi, "rational Krylov": methods.krylov}
+    solvers: dict[MethodName, Solver | str] = {
+        "Schur": methods.schur,
+        "ADI": methods.adi,
+        "rational Krylov": methods.krylov,
+    }
     require_suitable_method(method, {name: each if isinstance(each, str) else None for name, each in solvers.items()})
 
     order: list[MethodName]
     adi_budget = math.inf
     if method != "auto":
-        order = [name for name in ("Schur", "ADI", "rational Krylov") if name == method]
+        order = [name for name in solvers if name == method]
     elif methods.schur == _NO_MEMORY or methods.schur_seconds > _SLOWEST_SCHUR:
         order = ["ADI", "rational Krylov"]
     elif equation.factorize is not None:

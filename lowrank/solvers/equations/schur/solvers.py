@@ -31,6 +31,8 @@ _NEAR_THE_AXIS = 1e-7
 _MAX_SUSPECTS = 4
 # A relative gap or distance that rounding alone can cause.
 _ROUNDING = 16 * float(np.finfo(float).eps)
+# The same after an eigenvalue's condition number, up to some hundreds, has magnified it.
+_HIDDEN = 1e-12
 
 _UNEXCITED = "A has an unstable eigenvalue that B does not excite, which only ADI can pass over"
 _SHARED_EIGENVALUE = "A and −B share an eigenvalue to within rounding, so the equation may be singular"
@@ -156,9 +158,9 @@ def _require_no_hidden_marginal_mode(equation: Riccati, side: StandardForm) -> N
             continue
         seen, moved = stability.hautus_distances(pencil, 1j * mode.value.imag)
         # The error of the eigenvalue adds to these distances, so above rounding the eigenvectors must agree.
-        if moved < _ROUNDING or (moved < _NEAR_THE_AXIS and not stability.is_controllable(pencil, mode)):
+        if moved < _ROUNDING or (moved < _HIDDEN and not stability.is_controllable(pencil, mode)):
             raise equation.uncontrollable_error(mode)
-        if seen < _ROUNDING or (seen < _NEAR_THE_AXIS and not stability.is_excited(pencil, mode)):
+        if seen < _ROUNDING or (seen < _HIDDEN and not stability.is_excited(pencil, mode)):
             raise equation.unobservable_error(mode)
 
 

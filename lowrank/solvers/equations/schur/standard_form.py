@@ -33,10 +33,10 @@ class StandardForm:
     def _unreached_states(self) -> np.ndarray:
         driven = self.B.any(axis=1)
         if not driven.any():
-            return np.ones(len(driven), bool)
+            return np.ones(self.pencil.size, bool)
         is_connected = not self.pencil.components.any()
         if driven.all() or is_connected:
-            return np.zeros(len(driven), bool)
+            return np.zeros(self.pencil.size, bool)
         return np.isinf(dijkstra(sp.csr_array(self.F.T != 0), indices=np.flatnonzero(driven), min_only=True))
 
     def open_loop(self, sizes: np.ndarray | None) -> SchurForm:
