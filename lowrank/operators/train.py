@@ -56,7 +56,8 @@ class TTOperator(AxisOperator):
 
     Notes
     -----
-    Sums and products with a ``TTOperator`` or a ``KroneckerOperator`` are exact, and have minimal ranks.
+    Sums and products with a ``TTOperator`` or a ``KroneckerOperator`` are exact. Their ranks are lowered by removing
+    linear dependence, and are minimal unless rounding error hides one.
 
     Examples
     --------

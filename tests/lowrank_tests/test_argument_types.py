@@ -70,6 +70,16 @@ def test_samples_do_not_depend_on_the_scale(dtype, scale, squared, axis):
     assert np.array_equal(lr.TensorTrain(cores).sample(100, squared=squared), expected)
 
 
+@pytest.mark.parametrize(("dtype", "scale"), SCALES[:-1])
+def test_a_tiny_or_huge_train_can_be_normalised_and_then_multiplied(dtype, scale):
+    core = np.array([3, 4], dtype).reshape(1, 2, 1)
+    x = lr.TensorTrain([scale * core, core, core])
+    unit = x / lr.norm(x)
+    assert lr.inner(unit, unit) == pytest.approx(1, rel=1e-5)
+    assert lr.multiply(unit, unit).sum() == pytest.approx(1, rel=1e-5)
+    assert (unit * unit).sum() == pytest.approx(1, rel=1e-5)
+
+
 @pytest.mark.parametrize(
     "call",
     [

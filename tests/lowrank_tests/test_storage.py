@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from builders import ROOT, kronecker_sum, laplacian
 from scipy.sparse.linalg import aslinearoperator
 
 import lowrank as lr
+from lowrank.runtime.files import staged
 
 
 def one_of_each():
@@ -113,3 +115,20 @@ def test_a_link_and_permissions_are_kept(tmp_path):
     (link := tmp_path / "link").symlink_to(path)
     lr.save(link, 2)
     assert link.is_symlink() and lr.load(path) == 2 and path.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_failed_exchange_of_several_files_puts_the_earlier_ones_back(tmp_path, monkeypatch):
+    replace = Path.replace
+
+    def failing_on_the_last(source, target):
+        if source.name == "b" and source.read_text() == "new":
+            raise OSError("the disk is full")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", failing_on_the_last)
+    for name in "ab":
+        (tmp_path / name).write_text("old")
+    with pytest.raises(OSError, match="disk is full"), staged(tmp_path) as scratch:
+        for name in "ab":
+            (scratch / name).write_text("new")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}

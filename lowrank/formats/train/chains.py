@@ -8,11 +8,12 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lowrank.kernels.dense import matmul, times_maybe_lower
+from lowrank.kernels.dense import frobenius, matmul, times_maybe_lower
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.threads import SMALL
 
@@ -22,6 +23,8 @@ _HARMLESS_EXPONENT = 8
 _MAX_EXPONENT = 4000
 # One core may hold this fraction of the exponent range. The rest is room for the size of its own entries.
 _USABLE_EXPONENT_RANGE = 0.9
+# Two cores within this fraction of the exponent range have a product that is within half of it.
+_MULTIPLIABLE_EXPONENT_RANGE = 0.25
 
 
 class Chain(ABC):
@@ -81,6 +84,22 @@ class Cores(Chain):
     def core(self, k: int) -> np.ndarray:
         return self.cores[k]
 
+    def balanced(self) -> "Cores":
+        """The same train, with cores that can be multiplied by another's without overflow or underflow.
+
+        A tiny train that was divided by its norm has one tiny core and one huge one.
+        """
+        exponents = self._exponents
+        if max(map(abs, exponents)) < _MULTIPLIABLE_EXPONENT_RANGE * np.finfo(self.dtype).maxexp:
+            return self
+        shares = _equal_shares(sum(exponents), len(exponents))
+        return Cores([scaled(core, share - own) for core, own, share in zip(self.cores, exponents, shares)])
+
+    @cached_property
+    def _exponents(self) -> list[int]:
+        """The binary exponent of each core's norm."""
+        return [math.frexp(frobenius(core))[1] for core in self.cores]
+
 
 class Combination(Chain):
     """A weighted sum. Its cores are block diagonal, but for a row at the start and a column at the end."""
@@ -130,8 +149,8 @@ class Entrywise(Chain):
     """A Hadamard product. Each slice of a core is the Kronecker product of the two trains' slices."""
 
     def __init__(self, first: Cores, second: Cores) -> None:
-        self._first = first
-        self._second = second
+        self._first = first.balanced()
+        self._second = second.balanced()
         self.shape = first.shape
         self.ranks = tuple(a * b for a, b in zip(first.ranks, second.ranks))
         self.dtype = np.result_type(first.dtype, second.dtype)
@@ -195,5 +214,9 @@ def with_scale(cores: list[np.ndarray], exponent: int, home: int = -1) -> list[n
     if abs(exponent) < _USABLE_EXPONENT_RANGE * np.finfo(cores[home].dtype).maxexp:
         cores[home] = scaled(cores[home], exponent)
         return cores
-    shares = np.diff(np.linspace(0, exponent, len(cores) + 1).round().astype(int))
-    return [scaled(core, share) for core, share in zip(cores, shares.tolist())]
+    return [scaled(core, share) for core, share in zip(cores, _equal_shares(exponent, len(cores)))]
+
+
+def _equal_shares(total: int, count: int) -> list[int]:
+    """Integers that add up to `total`, and differ by at most 1."""
+    return np.diff(np.linspace(0, total, count + 1).round().astype(int)).tolist()

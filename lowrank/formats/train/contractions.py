@@ -43,6 +43,8 @@ def balanced_split(shape: Sequence[int]) -> int:
 
 def inner(first: Cores, second: Cores) -> complex:
     """Σ conj(first)·second, by carrying the product of the two left interface matrices along the train."""
+    first = first.balanced()
+    second = second.balanced()
     environment = np.ones((1, 1), first.dtype)
     total_exponent = 0
     for k, core in enumerate(first.cores):
