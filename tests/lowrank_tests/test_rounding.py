@@ -13,7 +13,7 @@ import lowrank as lr
 from lowrank.formats.train import rounding, sketching
 from lowrank.formats.train.chains import Combination
 from lowrank.internal import chain_of
-from lowrank.kernels import compensated, ranges
+from lowrank.kernels import compensated, ranges, triangular
 
 seeds = st.integers(0, 2**32)
 dtypes = st.sampled_from([float, complex])
@@ -75,3 +75,12 @@ def test_a_compensated_product_has_twice_the_digits(seed):
     value, rest = compensated.product(a, b)
     exact = sum(Fraction(p) * Fraction(q) for p, q in zip(a.ravel(), b.ravel()))
     assert abs(Fraction(value.item()) + Fraction(rest.item()) - exact) < 1e-28
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e4, 1e6, 1e7, 1e9])
+def test_a_quick_r_factor_keeps_six_digits_of_each_singular_value(condition):
+    rng = np.random.default_rng(0)
+    values = np.geomspace(1, 1 / condition, 40)
+    left, right = (np.linalg.qr(entries(rng, shape))[0] for shape in ((900, 40), (40, 40)))
+    r = triangular.quick_r_factor(left * values @ right)
+    assert np.linalg.svd(r, compute_uv=False) == pytest.approx(values, rel=1e-6, abs=0)
