@@ -231,7 +231,7 @@ class SplitCore(Core):
         is_dense = [isinstance(factor.matrix, np.ndarray) for factor in self.factors]
         if any(is_dense) and all(flag or factor.is_identity for flag, factor in zip(is_dense, self.factors)):
             return self.to_dense()
-        is_nonzero = self.coefficients.any(axis=1)
+        is_nonzero = np.count_nonzero(self.coefficients, axis=1) > 0
         if not is_nonzero.any():  # a nested list needs one matrix, to show its shape
             is_nonzero[0, 0] = True
         a, b = is_nonzero.shape
