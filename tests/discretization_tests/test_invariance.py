@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import discretization as d
@@ -15,8 +15,8 @@ OUTCOME = np.array([0.8, -1.3])
 kinds = st.sampled_from(list(KINDS))
 degrees = st.integers(1, 2)
 seeds = st.integers(0, 2**32 - 1)
-# Each example assembles six systems.
-fewer = settings(max_examples=settings().max_examples // 5)
+# Each example assembles six systems, and a smaller seed is no simpler.
+fewer = settings(max_examples=settings().max_examples // 5, phases=[Phase.generate])
 
 
 def distorted_mesh(kind, rng):
