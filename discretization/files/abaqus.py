@@ -18,10 +18,12 @@ _PLANE = re.compile(r"(?:(?:[AD]|DC|EM)?C(?:2D|G?AX)|CP[ES]G?|M3D|SFM3D|R3D|DS|S
 _LINE = re.compile(r"(?:T[23]D|DC1D|R2D)([23])|B[23]([123])")
 _SOLIDS = {count: shape for shape in ("tetra", "pyramid", "wedge", "hexahedron") for count in WIDTHS[shape]}
 _PLANES = {count: shape for shape in ("triangle", "quad") for count in WIDTHS[shape]}
+# For the faces S1, S2, ... of each shape, their places in `SIDES`.
 _FACES = {"tetra": [3, 0, 1, 2], "pyramid": [4, 0, 1, 2, 3], "wedge": [3, 4, 0, 1, 2], "hexahedron": [4, 5, 0, 1, 2, 3]}
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 _INPUT = re.compile(r'(?i)\*(?:include|node|element|nset|elset)\s*(?:,.*)?,\s*input\s*=\s*"?([^,"]+)')
-_DEEPEST = 20  # levels of *Include; more is a file that includes itself
+# Files that include others more deeply than this include themselves.
+_MAX_INCLUDE_DEPTH = 20
 
 
 class _Card(NamedTuple):
@@ -35,15 +37,18 @@ class _Card(NamedTuple):
 
 
 def _lines(path: Path, depth: int = 0) -> Iterator[str]:
-    if depth > _DEEPEST:
+    if depth > _MAX_INCLUDE_DEPTH:
         raise lr.InputError(f"{path} includes itself")
-    for line in re.sub(
-        r"(?m)^(\*[^*].*,)\s*\n(?=.*=)(?!\*)", r"\1", path.read_text("utf-8-sig", "replace")
-    ).splitlines():
-        if (line := line.strip()) and not line.startswith("**"):
-            yield line
-            if line[0] == "*" and (other := _INPUT.match(line)):
-                yield from _lines(path.parent / other[1].strip(), depth + 1)
+    text = path.read_text("utf-8-sig", "replace")
+    # A keyword's line that ends in a comma goes on in the next.
+    text = re.sub(r"(?m)^(\*[^*].*,)\s*\n(?=.*=)(?!\*)", r"\1", text)
+    for line in map(str.strip, text.splitlines()):
+        if not line or line.startswith("**"):
+            continue
+        yield line
+        included = _INPUT.match(line)
+        if included:
+            yield from _lines(path.parent / included[1].strip(), depth + 1)
 
 
 def _cards(path: Path) -> list[_Card]:
@@ -61,20 +66,30 @@ def _cards(path: Path) -> list[_Card]:
 
 
 def _kind(name: str) -> tuple[str, int] | None:
-    if (found := _SOLID.match(name)) and int(found[1]) in _SOLIDS:
-        return _SOLIDS[int(found[1])], int(found[1])
-    if (found := _PLANE.match(name)) and (count := int(found[1][0])) in _PLANES:
+    """The shape and the number of nodes of an element type, if it is known."""
+    solid = _SOLID.match(name)
+    if solid and int(solid[1]) in _SOLIDS:
+        count = int(solid[1])
+        return _SOLIDS[count], count
+    plane = _PLANE.match(name)
+    if plane and int(plane[1][0]) in _PLANES:
+        count = int(plane[1][0])
         return _PLANES[count], count
-    if found := _LINE.match(name):
-        return "line", int(found[1]) if found[1] else 3 if found[2] == "2" else 2
-    return None
+    line = _LINE.match(name)
+    if not line:
+        return None
+    truss_nodes, beam_order = line.groups()
+    if truss_nodes:
+        return "line", int(truss_nodes)
+    return "line", 3 if beam_order == "2" else 2
 
 
 class _Part:
     """Nodes, elements and sets under their own numbers. A set's key is its kind and its name in capitals."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.placement = path, list[list[str]]()
+        self._path = path
+        self.placement: list[list[str]] = []
         self.nodes: dict[int, list[float]] = {}
         self.elements: list[tuple[np.ndarray, Block]] = []
         self.sets: dict[tuple[str, str], list[int]] = defaultdict(list)
@@ -101,7 +116,8 @@ class _Part:
             self.add("NSET", card.options.get("NSET"), list(nodes))
         elif card.keyword == "ELEMENT" and card.lines:
             name = card.options["TYPE"].upper()
-            if (kind := _kind(name)) is None:
+            kind = _kind(name)
+            if kind is None:
                 warn(f"the elements of type {name} in {self._path} are left out, as they are no solid or plane cells")
                 return self.add("ELSET", card.options.get("ELSET"), [])
             if "AX" in name:
@@ -129,7 +145,7 @@ class _Part:
             return [block.chosen(np.isin(own, members)) for (own, _), block in zip(self.elements, blocks)]
 
         for (kind, key), name in self.names.items():
-            for alias in [name, f"{prefix}.{name}"][: 1 + bool(prefix)]:
+            for alias in [name, f"{prefix}.{name}"] if prefix else [name]:
                 if kind == "NSET":
                     contents.point_sets.append((alias, index(np.array(self.sets[kind, key], np.int64))))
                 else:
@@ -166,7 +182,9 @@ def _apply(card: _Card, own: _Part, instances: dict[str, _Part]) -> None:
         known = [part for part in instances.values() if (kind, word.upper()) in part.sets]
         return [(part, part.members(kind, word)) for part in known or [own]]
 
-    kind, hidden = card.keyword, "INTERNAL" in card.options
+    kind = card.keyword
+    hidden = "INTERNAL" in card.options
+    surface_type = card.options.get("TYPE", "ELEMENT").upper()
     if kind in _GENERATORS or (kind == "SYSTEM" and card.lines):
         raise lr.InputError(f"it makes or moves nodes by *{kind}: import it into Abaqus/CAE and write it out again")
     if kind in ("NSET", "ELSET"):
@@ -182,10 +200,10 @@ def _apply(card: _Card, own: _Part, instances: dict[str, _Part]) -> None:
                 continue
             for part, members in (each for word in row if word for each in owners(kind, word)):
                 part.add(kind, card.options[kind], members, hidden)
-    elif kind == "SURFACE" and (of := card.options.get("TYPE", "ELEMENT").upper()) in ("ELEMENT", "NODE"):
+    elif kind == "SURFACE" and surface_type in ("ELEMENT", "NODE"):
         for word, *side in card.rows:
-            for part, members in owners("NSET" if of == "NODE" else "ELSET", word):
-                if of == "NODE":
+            for part, members in owners("NSET" if surface_type == "NODE" else "ELSET", word):
+                if surface_type == "NODE":
                     part.add("NSET", card.options["NAME"], members)
                 elif side and side[0][1:].isdigit():
                     part.faces.append((card.options["NAME"], members, int(side[0][1:]) - 1))
@@ -196,22 +214,30 @@ def _apply(card: _Card, own: _Part, instances: dict[str, _Part]) -> None:
 
 
 def read(path: Path, with_arrays: bool) -> Contents:
-    top, parts, instances = list[_Card](), dict[str, list[_Card]](), list[tuple[_Card, list[_Card]]]()
-    current, depth = top, 0
+    top: list[_Card] = []
+    parts: dict[str, list[_Card]] = {}
+    instances: list[tuple[_Card, list[_Card]]] = []
+    current = top
+    depth = 0
     for card in _cards(path):
         if card.keyword == "PART":
             current = parts[card.options["NAME"].upper()] = []
         elif card.keyword == "INSTANCE":
-            instances.append((card, current := list(parts[card.options["PART"].upper()])))
+            current = list(parts[card.options["PART"].upper()])
+            instances.append((card, current))
         else:
             current = top if card.keyword in ("ENDPART", "ENDINSTANCE") else current
             current.append(card)
-        depth += (card.keyword in ("PART", "ASSEMBLY")) - (card.keyword in ("ENDPART", "ENDASSEMBLY"))
+        if card.keyword in ("PART", "ASSEMBLY"):
+            depth += 1
+        elif card.keyword in ("ENDPART", "ENDASSEMBLY"):
+            depth -= 1
     if depth > 0:
         raise EOFError("a *Part or the *Assembly has no end")
     placed: dict[str, tuple[str, _Part]] = {}
     for card, cards in instances or [(_Card("", {"NAME": name}, []), cards) for name, cards in parts.items()]:
-        placed[card.options["NAME"].upper()] = card.options["NAME"], (part := _Part(path))
+        part = _Part(path)
+        placed[card.options["NAME"].upper()] = card.options["NAME"], part
         part.placement = card.rows
         for each in cards:
             _apply(each, part, {})

@@ -88,6 +88,7 @@ class Contents:
 
 
 def in_space(points: np.ndarray) -> np.ndarray:
+    """With exactly three coordinates."""
     return np.pad(points[:, :3], [(0, 0), (0, max(3 - points.shape[1], 0))])
 
 
@@ -95,9 +96,11 @@ def joined(parts: Sequence[Contents]) -> Contents:
     """Side by side, with the arrays that all of them have."""
     if len(parts) == 1:
         return parts[0]
-    whole, start = Contents(np.vstack([in_space(part.points) for part in parts]), []), 0
+    whole = Contents(np.vstack([in_space(part.points) for part in parts]), [])
+    start = 0
     for part in parts:
-        moved, start = part.renumbered(start + np.arange(len(part.points))), start + len(part.points)
+        moved = part.renumbered(start + np.arange(len(part.points)))
+        start += len(part.points)
         whole.blocks += moved.blocks
         whole.groups += moved.groups
         whole.point_sets += moved.point_sets

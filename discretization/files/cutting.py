@@ -1,4 +1,8 @@
-"""From the cells of a file to cells of one kind that scikit-fem has."""
+"""From the cells of a file to cells of one kind that scikit-fem has.
+
+Solids are cut into tetrahedra by the pulling triangulation, in the order of the nodes' numbers. It needs no new
+vertices, and neighbours agree on the diagonal of their common face.
+"""
 
 from typing import NamedTuple
 
@@ -8,10 +12,19 @@ import scipy.sparse as sp
 from discretization.files.contents import SIDES, Block
 from discretization.space.mesh import CURVED, STRAIGHT
 
-WIDTHS = {"triangle": (3, 6), "quad": (4, 8, 9), "tetra": (4, 10), "pyramid": (5, 13, 14), "wedge": (6, 15, 18)}
-WIDTHS["hexahedron"] = (8, 20, 27)
-_EDGES = {2: [(0, 1), (1, 2), (0, 2)], 3: [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]}  # in the order of VTK
-_SAMPLE = 500  # cells, from which the order of a format's nodes is read
+# The numbers of nodes that each shape may have, with that of the first order first.
+WIDTHS = {
+    "triangle": (3, 6),
+    "quad": (4, 8, 9),
+    "tetra": (4, 10),
+    "pyramid": (5, 13, 14),
+    "wedge": (6, 15, 18),
+    "hexahedron": (8, 20, 27),
+}
+# The edges of a simplex in each dimension, in the order of VTK.
+_EDGES = {2: [(0, 1), (1, 2), (0, 2)], 3: [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]}
+# The order of a format's nodes is read from so many cells, among which a few distorted ones are outvoted.
+_SAMPLED_CELLS = 500
 
 
 class Cells(NamedTuple):
@@ -24,22 +37,38 @@ class Cells(NamedTuple):
 
 
 def usable_cells(blocks: list[Block], points: np.ndarray) -> Cells:
-    names = {shape + (str(nodes.shape[1]) if nodes.shape[1] > WIDTHS[shape][0] else "") for shape, nodes in blocks}
-    parents, added = np.arange(sum(len(block.nodes) for block in blocks)), sp.csr_array((0, len(points)))
-    collapsed = any(block.shape == "quad" and _repeats(block.corners).any() for block in blocks)
-    if len(names) == 1 and names <= {*STRAIGHT, *CURVED} and not collapsed:
-        return Cells(names.pop(), np.vstack([block.nodes for block in blocks]), parents, added)
-    if names <= {"quad8", "quad9"} and not collapsed:
-        added = sp.vstack([_centres(block, (0, 1, 2, 3), points) for block in blocks], format="csr")
-        return Cells("quad9", np.c_[np.vstack([b.nodes[:, :8] for b in blocks]), len(points) + parents], parents, added)
-    pieces = [_halved(block.corners, points) if block.dimension == 2 else _pulled(block) for block in blocks]
+    kinds = {_kind(block) for block in blocks}
+    parents = np.arange(sum(len(block.nodes) for block in blocks))
+    if any(block.shape == "quad" and _repeats(block.corners).any() for block in blocks):
+        return _simplices(blocks, points)
+    if len(kinds) == 1 and kinds <= {*STRAIGHT, *CURVED}:
+        return Cells(kinds.pop(), np.vstack([block.nodes for block in blocks]), parents, sp.csr_array((0, len(points))))
+    if kinds <= {"quad8", "quad9"}:
+        centres = sp.vstack([_centres(block, (0, 1, 2, 3), points) for block in blocks], format="csr")
+        outer_nodes = np.vstack([block.nodes[:, :8] for block in blocks])
+        return Cells("quad9", np.c_[outer_nodes, len(points) + parents], parents, centres)
+    return _simplices(blocks, points)
+
+
+def _kind(block: Block) -> str:
+    """meshio's name, such as triangle or triangle6."""
+    width = block.nodes.shape[1]
+    return f"{block.shape}{width}" if width > WIDTHS[block.shape][0] else block.shape
+
+
+def _simplices(blocks: list[Block], points: np.ndarray) -> Cells:
+    """They are of second order if any of the cells is."""
+    dimension = blocks[0].dimension
+    pieces = [_halved(block.corners, points) if dimension == 2 else _pulled(block) for block in blocks]
     starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     parents = np.concatenate([start + np.arange(len(p)) % len(b.nodes) for start, p, b in zip(starts, pieces, blocks)])
-    nodes, dimension = np.vstack(pieces), blocks[0].dimension
-    nodes, parents = nodes[kept := ~_repeats(nodes)], parents[kept]
+    nodes = np.vstack(pieces)
+    is_proper = ~_repeats(nodes)
+    nodes = nodes[is_proper]
+    parents = parents[is_proper]
     curved = [block for block in blocks if block.nodes.shape != block.corners.shape]
     if not curved:
-        return Cells("triangle" if dimension == 2 else "tetra", nodes, parents, added)
+        return Cells("triangle" if dimension == 2 else "tetra", nodes, parents, sp.csr_array((0, len(points))))
     edges, which = np.unique(_keys(nodes[:, _EDGES[dimension]], len(points)), return_inverse=True)
     nodes = np.c_[nodes, len(points) + which.reshape(len(nodes), -1)]
     return Cells("triangle6" if dimension == 2 else "tetra10", nodes, parents, _middles(edges, curved, points))
@@ -66,7 +95,8 @@ def _pulled(block: Block) -> np.ndarray:
     """
     if block.shape == "tetra":
         return block.corners
-    apex, pieces = block.corners.min(axis=1), []
+    apex = block.corners.min(axis=1)
+    pieces = []
     for side in SIDES[block.shape]:
         face = block.nodes[:, side]
         face = np.take_along_axis(face, (face.argmin(axis=1)[:, None] + np.arange(len(side))) % len(side), axis=1)
@@ -85,7 +115,8 @@ def _combinations(nodes: np.ndarray, weights: list[float], count: int) -> sp.csr
 
 def _middle_columns(block: Block, points: np.ndarray) -> dict[tuple[int, ...], int]:
     """Formats disagree on the order of these nodes, so each edge takes the one that lies most often nearest."""
-    sample, first = points[block.nodes[:: len(block.nodes) // _SAMPLE + 1]], block.corners.shape[1]
+    sample = points[block.nodes[:: len(block.nodes) // _SAMPLED_CELLS + 1]]
+    first = block.corners.shape[1]
     columns: dict[tuple[int, ...], int] = {}
     for a, b in block.edges:
         distances = np.linalg.norm(sample[:, first:] - (sample[:, [a]] + sample[:, [b]]) / 2, axis=2)
@@ -104,13 +135,13 @@ def _centres(block: Block, corners: tuple[int, ...], points: np.ndarray) -> sp.c
 
 def _middles(edges: np.ndarray, blocks: list[Block], points: np.ndarray) -> sp.csr_array:
     """For each of the `edges`: its own node, else the centre of what it is a diagonal of, else its midpoint."""
-    count, known = len(points), []
+    count = len(points)
+    known = []
     for block in blocks:
         for edge, column in _middle_columns(block, points).items():
             known.append((block.nodes[:, edge], _combinations(block.nodes[:, [column]], [1.0], count)))
-        for face in (
-            face for face in [*SIDES[block.shape], *[(0, 1, 2, 3)] * (block.shape == "quad")] if len(face) == 4
-        ):
+        quadrilaterals = [side for side in SIDES[block.shape] if len(side) == 4]
+        for face in [(0, 1, 2, 3)] if block.shape == "quad" else quadrilaterals:
             known += [(block.nodes[:, face[k::2]], _centres(block, face, points)) for k in (0, 1)]
         if block.shape == "hexahedron":
             centres = _centres(block, tuple(range(8)), points)

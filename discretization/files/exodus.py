@@ -26,7 +26,8 @@ def _keys(variables: Any, kind: str) -> Iterator[tuple[int, str]]:
     for position, number in enumerate(variables[f"{kind}_prop1"][:] if f"{kind}_prop1" in variables else (), 1):
         yield position, str(number)
     for position, letters in enumerate(variables[f"{kind}_names"][:] if f"{kind}_names" in variables else (), 1):
-        if name := letters.tobytes().split(b"\0")[0].decode(errors="replace").strip():
+        name = letters.tobytes().split(b"\0")[0].decode(errors="replace").strip()
+        if name:
             yield position, name
 
 
@@ -47,12 +48,15 @@ def read(path: Path, with_arrays: bool) -> Contents:
         sets = ((key, variables.get(f"node_ns{k}")) for k, key in _keys(variables, "ns"))
         contents.point_sets = [(key, nodes[:] - 1) for key, nodes in sets if nodes is not None]
         for k, key in ((k, key) for k, key in _keys(variables, "ss") if f"elem_ss{k}" in variables):
-            cells, sides, start = variables[f"elem_ss{k}"][:] - 1, variables[f"side_ss{k}"][:] - 1, 0
+            cells = variables[f"elem_ss{k}"][:] - 1
+            sides = variables[f"side_ss{k}"][:] - 1
+            start = 0
             for number, block in sorted(blocks.items()):
                 own = (cells >= start) & (cells < start + len(block.nodes))
                 # A shell's first two sides are its faces, and a triangle in space counts as one.
                 in_space = block.shape == "triangle" and len(file.dimensions["num_dim"]) == 3
-                faces = 2 * (in_space or "SHELL" in variables[f"connect{number}"].elem_type.upper())
+                is_shell = in_space or "SHELL" in variables[f"connect{number}"].elem_type.upper()
+                faces = 2 if is_shell else 0
                 for side in np.unique(sides[own]).tolist():
                     members = block.chosen(cells[own & (sides == side)] - start)
                     contents.groups.append((key, members if side < faces else members.side(side - faces)))

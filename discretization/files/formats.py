@@ -1,5 +1,6 @@
 """The reader for each ending, and the formats that need only a small repair."""
 
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -14,29 +15,36 @@ from discretization.files.through_meshio import contents_of, parsed
 from lowrank.runtime.notices import warn
 
 _NASTRAN_NODES = {b"CTRIA3": 3, b"CTRIAR": 3, b"CQUAD4": 4, b"CQUADR": 4}
+# Files that include others more deeply than this include themselves.
+_MAX_INCLUDE_DEPTH = 20
 
 
 def _med(path: Path, with_arrays: bool) -> Contents:
     """A family is the set of cells or points that lie in the same groups."""
-    contents = contents_of(mesh := parsed("med", path))
+    mesh = parsed("med", path)
+    contents = contents_of(mesh)
     for number, block in list(contents.groups):
         contents.groups += [(name, block) for name in mesh.cell_tags.get(int(number), ())]
-    for family, names in mesh.point_tags.items() if "point_tags" in mesh.point_data else ():
-        contents.point_sets += [(name, np.flatnonzero(mesh.point_data["point_tags"] == family)) for name in names]
+    if "point_tags" in mesh.point_data:
+        for family, names in mesh.point_tags.items():
+            contents.point_sets += [(name, np.flatnonzero(mesh.point_data["point_tags"] == family)) for name in names]
     return contents
 
 
 def _su2(path: Path, with_arrays: bool) -> Contents:
-    data, marker = re.sub(rb"%.*", b"", path.read_bytes()), re.compile(rb"(?m)^\s*MARKER_TAG\s*=(.*)")
+    """meshio drops the names of markers, so it gets their positions instead."""
+    data = re.sub(rb"%.*", b"", path.read_bytes())
+    marker = re.compile(rb"(?m)^\s*MARKER_TAG\s*=(.*)")
     if len(re.findall(rb"NPOIN", data)) > 1:
         raise lr.InputError("it has several zones: save each in a file of its own")
-    names, numbers = [name.decode(errors="replace").strip() for name in marker.findall(data)], iter(range(1, len(data)))
+    names = [name.decode(errors="replace").strip() for name in marker.findall(data)]
+    numbers = itertools.count(1)
     contents = contents_of(parsed("su2", path, marker.sub(lambda _: b"MARKER_TAG= %d" % next(numbers), data)))
-    if sum(map(int, re.findall(rb"(?:NELEM|MARKER_ELEMS)\s*=\s*(\d+)", data))) != sum(
-        len(b.nodes) for b in contents.blocks
-    ):
+    announced = sum(map(int, re.findall(rb"(?:NELEM|MARKER_ELEMS)\s*=\s*(\d+)", data)))
+    if announced != sum(len(block.nodes) for block in contents.blocks):
         raise EOFError("it has fewer elements than it announces")
-    keys, count = {"0": ["0"]}, 0
+    keys = {"0": ["0"]}
+    count = 0
     for position, name in enumerate(names, 1):  # a marker with a name also goes by the number after the last one
         count = int(name) if name.isdigit() else count + 1
         keys[str(position)] = [name, *{str(count)}.difference(names)]
@@ -58,14 +66,15 @@ def _medit(path: Path, with_arrays: bool) -> Contents:
 def _nastran_lines(path: Path, depth: int = 0) -> list[bytes]:
     lines = []
     for line in path.read_bytes().splitlines():
-        if (other := re.match(rb"(?i)INCLUDE\s+['\"]?([^'\"]+)", line)) and depth < 20:
-            lines += [
-                each
-                for each in _nastran_lines(path.parent / other[1].decode().strip(), depth + 1)
-                if each[:7] != b"ENDDATA"
-            ]
-        elif count := _NASTRAN_NODES.get(line[:6]) if line[6:7] != b"*" else None:  # an angle or an offset may follow
-            lines.append(b",".join(line.split(b",")[: 3 + count]) if b"," in line else line[: 8 * (3 + count)])
+        include = re.match(rb"(?i)INCLUDE\s+['\"]?([^'\"]+)", line)
+        is_large_field = line[6:7] == b"*"
+        if include and depth < _MAX_INCLUDE_DEPTH:
+            included = _nastran_lines(path.parent / include[1].decode().strip(), depth + 1)
+            lines += [each for each in included if not each.startswith(b"ENDDATA")]
+        elif line[:6] in _NASTRAN_NODES and not is_large_field:
+            # A name, two numbers and the nodes, in fields of 8 characters. meshio would take what follows for nodes.
+            fields = 3 + _NASTRAN_NODES[line[:6]]
+            lines.append(b",".join(line.split(b",")[:fields]) if b"," in line else line[: 8 * fields])
         else:
             lines.append(line)
     return lines
@@ -76,8 +85,10 @@ def _nastran(path: Path, with_arrays: bool) -> Contents:
     mesh = parsed("nastran", path, data if b"BEGIN BULK" in data else b"BEGIN BULK\n" + data)
     if np.any(mesh.point_data.pop("nastran:ref", 0)) and re.search(rb"(?m)^CORD", data):
         raise lr.InputError("some grid points are in local coordinate systems: export them in the basic one")
-    contents, cards = contents_of(mesh), len(re.findall(rb"(?m)^C(?:TRIA|TRAX|QUAD|SHEAR|TETRA|HEXA|PENTA|PYRA)", data))
-    if missed := cards - sum(len(block.nodes) for block in contents.blocks if block.dimension > 1):
+    contents = contents_of(mesh)
+    cards = len(re.findall(rb"(?m)^C(?:TRIA|TRAX|QUAD|SHEAR|TETRA|HEXA|PENTA|PYRA)", data))
+    missed = cards - sum(len(block.nodes) for block in contents.blocks if block.dimension > 1)
+    if missed:
         raise lr.InputError(
             f"{missed} element cards are in a form that meshio passes over: export small or free fields"
         )
@@ -92,7 +103,8 @@ def _tetgen(path: Path, with_arrays: bool) -> Contents:
 
 
 def _vtk(path: Path, with_arrays: bool) -> Contents:
-    contents, announced = contents_of(parsed("vtk", path)), re.search(rb"CELL_TYPES\s+(\d+)", path.read_bytes())
+    contents = contents_of(parsed("vtk", path))
+    announced = re.search(rb"CELL_TYPES\s+(\d+)", path.read_bytes())
     if announced and int(announced[1]) != sum(len(block.nodes) for block in contents.blocks):
         raise EOFError("it has fewer cells than it announces")
     return contents

@@ -25,13 +25,18 @@ def _section(name: str) -> re.Pattern:
 
 
 class _Numbers:
+    """The numbers of a section, in text or binary. `size` is the number of bytes in a count."""
+
     def __init__(self, data: bytes, binary: bool, size: int) -> None:
         self._data: Any = data if binary else data.split()
-        self._binary, self._size, self._at = binary, f"u{size}", 0
+        self._binary = binary
+        self._size = f"u{size}"
+        self._at = 0
 
     def take(self, kind: str, count: int = 1) -> list:
         dtype = np.dtype(self._size if kind == "size" else kind)
-        start, self._at = self._at, self._at + count * (dtype.itemsize if self._binary else 1)
+        start = self._at
+        self._at += count * dtype.itemsize if self._binary else count
         return (np.frombuffer if self._binary else np.array)(self._data[start : self._at], dtype).tolist()
 
     def counted(self, width: int = 1) -> list[int]:
@@ -40,16 +45,21 @@ class _Numbers:
 
 def _entities(numbers: _Numbers, partitioned: bool, version: bytes) -> tuple[dict[Entity, list[int]], set[int]]:
     """The physical groups of each entity, and the partitions that hold no entity here."""
-    groups, missing = {}, set()
+    groups = {}
+    missing = set()
     if partitioned:
         missing = set(range(1, numbers.take("size")[0] + 1))
         numbers.counted(2)
-    for dimension, count in enumerate(counts := numbers.take("size", 4)):
+    counts = numbers.take("size", 4)
+    for dimension, count in enumerate(counts):
         for _ in range(count):
-            tag, parent = numbers.take("i4")[0], dimension
+            tag = numbers.take("i4")[0]
+            parent = dimension
             if partitioned:
-                parent, owners = numbers.take("i4", 2)[0], numbers.counted()
-                missing -= set() if any(counts[dimension + 1 :]) else set(owners)
+                parent = numbers.take("i4", 2)[0]
+                owners = numbers.counted()
+                if not any(counts[dimension + 1 :]):
+                    missing -= set(owners)
             numbers.take("f8", 6 if dimension or version == b"4.0" else 3)
             # A cut between partitions inherits the groups of the entity that it runs through.
             groups[dimension, tag] = [abs(group) for group in numbers.counted() if parent == dimension]
@@ -66,9 +76,12 @@ def _names(data: bytes) -> dict[Entity, str]:
 
 def read(path: Path, with_arrays: bool) -> Contents:
     data = path.read_bytes()
-    if not (header := re.search(rb"\$MeshFormat\s+(\S+) (\d) (\d+)", data)):
+    header = re.search(rb"\$MeshFormat\s+(\S+) (\d) (\d+)", data)
+    if not header:
         raise ValueError("it has no $MeshFormat")
-    names, version, binary = _names(data), b"4.0" if header[1] == b"4" else header[1], header[2] == b"1"
+    names = _names(data)
+    version = b"4.0" if header[1] == b"4" else header[1]
+    binary = header[2] == b"1"
     entities: dict[Entity, list[int]] = {}
     for name in ("Entities", "PartitionedEntities"):
         if found := _section(name).search(data):
@@ -79,9 +92,11 @@ def read(path: Path, with_arrays: bool) -> Contents:
     if with_arrays:
         _require_arrays_in_order(data, version, binary, int(header[3]))
     arrays = _section("ElementData").findall(data) if with_arrays else []
-    for name in ["Entities", "PhysicalNames", "Periodic", "ElementData"] + ["NodeData"] * (not with_arrays):
+    # meshio gets none of the sections that are read here, or not needed, but those in which scikit-fem saves its parts.
+    withheld = ["Entities", "PhysicalNames", "Periodic", "ElementData"]
+    for name in withheld if with_arrays else [*withheld, "NodeData"]:
         if f"${name}".encode() in data:
-            data = _section(name).sub(lambda found: found[0] * (b'"skfem:' in found[0][:40]), data)
+            data = _section(name).sub(lambda found: found[0] if b'"skfem:' in found[0][:40] else b"", data)
     mesh = parsed("gmsh", path, data)
     contents = contents_of(mesh)
     for array in arrays:
@@ -120,7 +135,7 @@ def _add_cell_array(contents: Contents, section: bytes, binary: bool) -> None:
         meshio.gmsh.common._read_data(file, "ElementData", found, 8, not binary)
     ((name, values),) = found.items()
     for least in (0, contents.dimension):
-        counts = [len(block.nodes) * (block.dimension >= least) for block in contents.blocks]
+        counts = [len(block.nodes) if block.dimension >= least else 0 for block in contents.blocks]
         if sum(counts) == len(values):
             contents.cell_data[name] = np.split(values, np.cumsum(counts)[:-1])
             return
@@ -130,12 +145,14 @@ def _add_cell_array(contents: Contents, section: bytes, binary: bool) -> None:
 def _require_arrays_in_order(data: bytes, version: bytes, binary: bool, size: int) -> None:
     """meshio takes the values of an array as they come, whichever nodes or elements they name."""
     is_sorted = b"$PartitionedEntities" not in data
-    if b"$NodeData" in data and (nodes := _section("Nodes").search(data)) and version != b"4.0":
+    nodes = _section("Nodes").search(data) if b"$NodeData" in data else None
+    if nodes and version != b"4.0":
         with _as_file(nodes[1] + b"$EndNodes\n") as file:
             parser, more = (meshio.gmsh._gmsh41, [size]) if version == b"4.1" else (meshio.gmsh._gmsh22, [])
             is_sorted &= bool((np.diff(parser._read_nodes(file, not binary, *more)[1]) > 0).all())
     for array in [] if binary else _section("NodeData").findall(data) + _section("ElementData").findall(data):
-        tags = [int(words[0]) for line in array.splitlines() if len(words := line.split()) > 1 and words[0].isdigit()]
+        rows = (line.split() for line in array.splitlines())
+        tags = [int(words[0]) for words in rows if len(words) > 1 and words[0].isdigit()]
         is_sorted &= tags == sorted(tags)
     if not is_sorted:
         raise lr.InputError("its arrays are not in the order of its nodes or elements: export them as VTU")

@@ -21,70 +21,154 @@ from discretization.space.data import MeshData, shaped
 from discretization.space.mesh import CURVED, STRAIGHT, incidence, with_parts
 from lowrank.runtime.notices import warn
 
-_SAME_NODE = 1e-6  # of the largest coordinate, which allows a second file in single precision
+# Nodes of two files are the same within this share of the largest coordinate, so one may be in single precision.
+_SAME_NODE_RTOL = 1e-6
+# A smaller component of a unit vector is rounding, and is left out of a message.
+_NEGLIGIBLE_COMPONENT = 1e-9
 
 
 def read_mesh(path: str | os.PathLike, *, facets: str | os.PathLike | None = None, merge: bool = False) -> skfem.Mesh:
-    """A scikit-fem mesh from the file at `path`, in any format that meshio reads.
+    """Read a mesh file, with its named boundaries and regions.
 
-    Each tagged boundary and region is known by its name, and by its number as a string. `facets` is a second file with
-    tagged facets of this mesh. `merge` joins nodes that coincide. Cells of mixed kinds, hexahedra, prisms and pyramids
-    are cut into triangles or tetrahedra.
+    Parameters
+    ----------
+    path : str or path-like
+        A file in any format that meshio reads, such as Gmsh, VTU, XDMF, Abaqus, Exodus or MED.
+    facets : str or path-like, optional
+        A second file, with tagged facets of this mesh.
+    merge : bool, optional
+        Whether to join nodes that coincide.
+
+    Returns
+    -------
+    skfem.Mesh
+        The mesh. Each of its ``boundaries`` and ``subdomains`` is known by its name, and by its number as a string.
+
+    Raises
+    ------
+    lowrank.InputError
+        If the file cannot be read, or its cells overlap or are of a kind that is not supported.
+
+    Warns
+    -----
+    UserWarning
+        If the mesh may not be what was meant: it has a slit, hanging nodes, or coarsely rounded coordinates.
+
+    Notes
+    -----
+    Hexahedra, prisms, pyramids and cells of mixed kinds are cut into tetrahedra or triangles. A plane mesh may lie
+    anywhere in space.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from discretization import read_mesh, rectangle
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "square.vtu")
+    ...     rectangle([[0, 1], [0, 1]], [2, 2]).save(path)
+    ...     mesh = read_mesh(path)
+    >>> int(mesh.nelements), sorted(mesh.boundaries)
+    (8, ['bottom', 'left', 'right', 'top'])
     """
+    # These import meshio and SciPy's trees, which a program that reads no file should not wait for.
     from discretization.files import soundness
     from discretization.files.formats import read_contents
 
-    contents = read_contents(path := Path(path))
+    path = Path(path)
+    contents = read_contents(path)
     used = _used_nodes(contents, path)
     soundness.warn_if_rounded(contents, used, path)
-    contents = soundness.merged(contents, used) if merge else contents
+    if merge:
+        contents = soundness.merged(contents, used)
     if facets is not None:
         contents.groups += _second_groups(contents, read_contents(Path(facets)), Path(facets))
-    built = _Built(contents, path)
+    built = _FileMesh(contents, path)
     if not np.array_equal(built.axes, np.eye(3)[:, : contents.dimension]):
-        x, y = (
-            " + ".join(f"{c:.6g}·{n}".removeprefix("1·") for c, n in zip(a, "XYZ") if abs(c) > 1e-9)
-            for a in built.axes.T
-        )
+        x, y = (_linear_combination(axis) for axis in built.axes.T)
         warn(f"{path} is a plane in 3-D. From its coordinates X, Y, Z, the problem has x = {x} and y = {y}")
     soundness.check_joints(built.mesh, built.cells.kind in CURVED, merge, path)
     return built.with_groups()
 
 
+def _linear_combination(axis: np.ndarray) -> str:
+    terms = [f"{factor:.6g}·{name}" for factor, name in zip(axis, "XYZ") if abs(factor) > _NEGLIGIBLE_COMPONENT]
+    return " + ".join(term.removeprefix("1·") for term in terms)
+
+
 def read_data(path: str | os.PathLike, array: str, on: Literal["points", "cells"] | None = None) -> MeshData:
-    """The point or cell `array` in the mesh file at `path`. If both have that name, `on` chooses."""
+    """Read an array from a mesh file, as a coefficient.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file in any format that `read_mesh` reads.
+    array : str
+        The name of an array of numbers, vectors or tensors on its points or its cells.
+    on : {"points", "cells"}, optional
+        Which is meant, if both have an array of that name.
+
+    Returns
+    -------
+    MeshData
+        The values, on the file's own mesh. On a plane in space, vectors and tensors are turned into its axes.
+
+    Raises
+    ------
+    lowrank.InputError
+        If the file cannot be read, or has no such array.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from discretization import read_data, rectangle
+    >>> mesh = rectangle([[0, 1], [0, 1]], [2, 2])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "square.vtu")
+    ...     mesh.save(path, point_data={"k": 1 + mesh.p[0]})
+    ...     read_data(path, "k")
+    MeshData(shape (9,), on points)
+    """
     from discretization.files.formats import read_contents
 
-    contents = read_contents(path := Path(path), with_arrays=True)
+    path = Path(path)
+    contents = read_contents(path, with_arrays=True)
     arrays: dict[str, dict] = {"points": contents.point_data, "cells": contents.cell_data}
     places = list(arrays) if on is None else [validation.choice(on, "on", arrays)]
-    if not (found := [place for place in places if array in arrays[place]]):
+    found = [place for place in places if array in arrays[place]]
+    if not found:
         raise validation.unknown(f"array in {path}", array, [name for place in places for name in arrays[place]])
     if len(found) > 1:
         warn(f"{path} has '{array}' on points and on cells. The first is used: choose by on = 'points' or 'cells'")
     _used_nodes(contents, path)
-    built = _Built(contents, path, lenient=True)
+    built = _FileMesh(contents, path, drop_flat_cells=True)
     if found[0] == "points":
-        values = built.at_nodes(np.asarray(contents.point_data[array], float))
+        values = shaped(built.at_nodes(np.asarray(contents.point_data[array], float)))
     else:
-        parts = zip(contents.blocks, contents.cell_data[array])
-        own = [(block, part) for block, part in parts if block.dimension == contents.dimension and len(block.nodes)]
-        shape = next((np.shape(part)[1:] for _, part in own if part is not None), ())
-        filled = [np.full((len(block.nodes), *shape), np.nan) if part is None else part for block, part in own]
-        values = np.concatenate(filled).astype(float)[built.cells.parents]
-    values = shaped(values)
-    for axis in range(1, values.ndim) if values.shape[-1] == 3 else ():
-        values = np.moveaxis(np.moveaxis(values, axis, -1) @ built.axes, -1, axis)
+        values = shaped(_cell_values(contents, array)[built.cells.parents])
+    if values.shape[-1] == 3:
+        for axis in range(1, values.ndim):
+            values = np.moveaxis(np.moveaxis(values, axis, -1) @ built.axes, -1, axis)
     data = MeshData(built.mesh, values, "points" if found[0] == "points" else "cells")
     data.is_turned = values.ndim == 2 and not np.isin(built.axes, (0, 1)).all()
     return data
 
 
+def _cell_values(contents: Contents, array: str) -> np.ndarray:
+    """A row for each cell of the file. Blocks that lack the array get NaN."""
+    pairs = zip(contents.blocks, contents.cell_data[array])
+    of_cells = [(block, part) for block, part in pairs if block.dimension == contents.dimension and len(block.nodes)]
+    shape = next((np.shape(part)[1:] for _, part in of_cells if part is not None), ())
+    parts = [np.full((len(block.nodes), *shape), np.nan) if part is None else part for block, part in of_cells]
+    return np.concatenate(parts).astype(float)
+
+
 def _used_nodes(contents: Contents, path: Path) -> np.ndarray:
+    """The nodes that cells have. Cells and nodes that cannot make a mesh are refused."""
     if contents.dimension < 2:
         found = " and ".join(sorted({block.shape for block in contents.cells}))
+        cells = f"only cells of type {found}" if found else "no cells"
         raise lr.InputError(
-            f"{path} has {f'only cells of type {found}' if found else 'no cells'}: mesh the inside too, and in Gmsh "
+            f"{path} has {cells}: mesh the inside too, and in Gmsh "
             "give it a Physical Surface or Volume. A file of facets belongs in mesh.facets"
         )
     for shape, nodes in contents.cells:
@@ -107,9 +191,10 @@ def _second_groups(contents: Contents, second: Contents, path: Path) -> list[tup
     """The second file may number its points in its own way, so they are matched by position."""
     from scipy.spatial import KDTree
 
-    used, points = _used_nodes(contents, path), in_space(contents.points)
-    distances, nearest = KDTree(points[used]).query(in_space(second.points))
-    matched = second.renumbered(np.where(distances <= _SAME_NODE * np.abs(points[used]).max(), used[nearest], -1))
+    used = _used_nodes(contents, path)
+    points = in_space(contents.points)[used]
+    distances, nearest = KDTree(points).query(in_space(second.points))
+    matched = second.renumbered(np.where(distances <= _SAME_NODE_RTOL * np.abs(points).max(), used[nearest], -1))
     groups = [(name, block) for name, block in matched.groups if block.dimension == contents.dimension - 1]
     if not groups:
         raise lr.InputError(f"{path} holds no tagged facets for a mesh in {contents.dimension} dimensions")
@@ -118,24 +203,26 @@ def _second_groups(contents: Contents, second: Contents, path: Path) -> list[tup
     return groups
 
 
-class _Built:
-    """`lenient` leaves out cells without a volume, which do no harm to data."""
+class _FileMesh:
+    """The scikit-fem `mesh` of a file, with the maps from the file's nodes and cells. Flat cells do no harm to data."""
 
-    def __init__(self, contents: Contents, path: Path, lenient: bool = False) -> None:
+    def __init__(self, contents: Contents, path: Path, drop_flat_cells: bool = False) -> None:
         from discretization.files.soundness import plane_axes
 
-        self._contents, self._path = contents, path
-        self.axes = (
-            plane_axes(contents.points[_used_nodes(contents, path)], path) if contents.dimension == 2 else np.eye(3)
-        )
+        self._contents = contents
+        self._path = path
+        self.axes = np.eye(3)
+        if contents.dimension == 2:
+            self.axes = plane_axes(contents.points[_used_nodes(contents, path)], path)
         points = np.nan_to_num(in_space(contents.points).astype(float)) @ self.axes
         cells = usable_cells(contents.cells, points)
         corners = Block(cells.kind.rstrip("0123456789"), cells.nodes).corners
         # Gmsh 2 lists a cell once for each group that it belongs to.
         kept = np.sort(np.unique(np.sort(corners, axis=1), axis=0, return_index=True)[1])
-        if lenient and corners.shape[1] == contents.dimension + 1:
+        if drop_flat_cells and corners.shape[1] == contents.dimension + 1:
             kept = kept[np.linalg.det(points[corners[kept, 1:]] - points[corners[kept, :1]]) != 0]
         self.cells = cells._replace(nodes=cells.nodes[kept], parents=cells.parents[kept])
+        # scikit-fem wants the vertices first. Nodes that no cell uses, and the node -1, get the number after the last.
         vertices = np.unique(corners[kept])
         self._used = np.concatenate([vertices, np.setdiff1d(self.cells.nodes, vertices)])
         self._numbers = np.full(len(points) + cells.added.shape[0] + 1, len(self._used))
@@ -149,6 +236,7 @@ class _Built:
             self.mesh = replace(self.mesh, doflocs=np.ascontiguousarray(self.mesh.p[:, : self.mesh.dofs.N]))
 
     def _extended(self, values: np.ndarray) -> np.ndarray:
+        """Values at the file's nodes, and then at those that cutting has added."""
         added = self.cells.added @ values.reshape(len(values), -1)
         return np.concatenate([values, added.reshape(-1, *values.shape[1:])])
 
@@ -167,27 +255,37 @@ class _Built:
         return shared.col[inside], int(exists.any(axis=1).sum()) - len(np.unique(shared.row[inside]))
 
     def with_groups(self) -> skfem.Mesh:
-        mesh, dimension = self.mesh, self._contents.dimension
-        entities = {dimension: mesh.t, dimension - 1: mesh.facets}
+        """The mesh, with the file's groups as regions and boundaries, and its node sets as further boundaries."""
+        mesh = self.mesh
+        cell_dimension = self._contents.dimension
+        facet_dimension = cell_dimension - 1
+        entities = {cell_dimension: mesh.t, facet_dimension: mesh.facets}
         by_vertex = {key: incidence(each, len(self._used) + 1).T.tocsr() for key, each in entities.items()}
-        parts: dict[int, dict[str, list]] = {key: defaultdict(list) for key in entities}
-        strays: dict[str, int] = defaultdict(int)
+        regions: dict[str, list] = defaultdict(list)
+        boundaries: dict[str, list] = defaultdict(list)
+        unmatched: dict[str, int] = defaultdict(int)
         for name, block in self._contents.groups:
             if block.dimension in entities and len(block.nodes):
                 found, count = self._within(block.corners, by_vertex[block.dimension], len(entities[block.dimension]))
-                parts[block.dimension][name] += [found] if len(found) else []
-                strays[name] += count
-        if lost := [f"{count} of '{name}'" for name, count in strays.items() if count]:
+                parts = regions if block.dimension == cell_dimension else boundaries
+                parts[name].append(found)
+                unmatched[name] += count
+        lost = [f"{count} of '{name}'" for name, count in unmatched.items() if count]
+        if lost:
             warn(
                 f"members of groups in {self._path} are no facets of its cells, and are left out: {', '.join(lost)}. "
                 "In Gmsh, a Physical Surface or Volume may be missing"
             )
-        taken, outer = {name for name, found in parts[dimension - 1].items() if found}, mesh.f2t[1] < 0
+        named_by_facets = _united(boundaries).keys()
+        is_outer = mesh.f2t[1] < 0
         for name, nodes in self._contents.point_sets:
-            found = self._within(nodes[None], by_vertex[dimension - 1], len(mesh.facets))[0]
-            parts[dimension - 1][name] += [found[outer[found]]] if name not in taken and outer[found].any() else []
-        regions, boundaries = (
-            {name: np.unique(np.concatenate(found)).astype(np.int64) for name, found in each.items() if found}
-            for each in parts.values()
-        )
-        return with_parts(mesh, boundaries, regions)
+            if name not in named_by_facets:
+                found, _ = self._within(nodes[None], by_vertex[facet_dimension], len(mesh.facets))
+                boundaries[name].append(found[is_outer[found]])
+        return with_parts(mesh, _united(boundaries), _united(regions))
+
+
+def _united(parts: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
+    """The members under each name that has any."""
+    members = {name: np.unique(np.concatenate(found)).astype(np.int64) for name, found in parts.items()}
+    return {name: found for name, found in members.items() if len(found)}

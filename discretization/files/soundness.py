@@ -14,11 +14,22 @@ from discretization.space.locating import containing
 from discretization.space.space import Space
 from lowrank.runtime.notices import warn
 
-_SAME_POINT = 1e-3  # of the shortest edge: parts that were placed by six digits lie so far apart
-_FLAT = 1e-5  # of the extent, again for six digits; the areas then change by its square
-_BEYOND = 1e-4  # of a facet's size: a gap narrower than this was not meant
-_COARSE = 0.01  # of the shortest edge: rounding then changes the smallest cells by as much
-_FEW_DIGITS = 1e5  # a grid whose step is this far below its coordinates comes from rounding
+# Points coincide within this share of the shortest edge. Parts that were placed by six digits lie so far apart.
+_SAME_POINT_RTOL = 1e-3
+# A surface is plane within this share of its extent, again for six digits. The areas then change by its square.
+_PLANE_RTOL = 1e-5
+# A gap narrower than this share of a facet's size was not meant.
+_GAP_RTOL = 1e-4
+# Rounding to more than this share of the shortest edge changes the smallest cells noticeably.
+_MAX_ROUNDING_PER_EDGE = 0.01
+# Coordinates on a lattice come from rounding if they are this many times its step,
+_MIN_COORDINATE_IN_STEPS = 1e5
+# if their gaps are whole numbers of steps to within this,
+_LATTICE_ATOL = 1e-3
+# and if no gap has more steps than this, as it would where two nodes merely lie close together.
+_MAX_GAP_IN_STEPS = 1e3
+# Gaps that agree this closely are those of a regular grid, which rounding has not disturbed.
+_REGULAR_GRID_RTOL = 1e-9
 
 
 def _place(point: np.ndarray) -> str:
@@ -35,20 +46,25 @@ def _resolution(points: np.ndarray) -> float:
     """The step to which coordinates were rounded, where that shows."""
     steps = [0.0]
     for values in map(np.unique, points.T):
-        gaps, largest = np.diff(values.astype(float)), float(np.abs(values).max())
-        if len(gaps) < 2 or np.ptp(gaps) < 1e-9 * gaps.min():
+        gaps = np.diff(values.astype(float))
+        largest = float(np.abs(values).max())
+        if len(gaps) < 2 or np.ptp(gaps) < _REGULAR_GRID_RTOL * gaps.min():
             continue
         if points.dtype == np.float32:
             steps.append(float(np.spacing(np.float32(largest))))
-        elif (
-            largest > _FEW_DIGITS * gaps.min() and np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() < 1e-3
-        ):
-            steps.append(gaps.min() * (gaps.max() < 1e3 * gaps.min()))
+            continue
+        step = gaps.min()
+        multiples = gaps / step
+        is_lattice = np.abs(multiples - np.round(multiples)).max() < _LATTICE_ATOL
+        if is_lattice and largest > _MIN_COORDINATE_IN_STEPS * step and multiples.max() < _MAX_GAP_IN_STEPS:
+            steps.append(step)
     return max(steps)
 
 
 def warn_if_rounded(contents: Contents, used: np.ndarray, path: Path) -> None:
-    if (step := _resolution(contents.points[used])) > _COARSE * (edge := _shortest_edge(contents)):
+    step = _resolution(contents.points[used])
+    edge = _shortest_edge(contents)
+    if step > _MAX_ROUNDING_PER_EDGE * edge:
         warn(
             f"the coordinates in {path} are rounded to steps of {step:.2g}, and its shortest edge is {edge:.2g}: "
             "save them in double precision, or move the origin to the mesh"
@@ -57,7 +73,7 @@ def warn_if_rounded(contents: Contents, used: np.ndarray, path: Path) -> None:
 
 def plane_axes(points: np.ndarray, path: Path) -> np.ndarray:
     """Two columns: the level direction in the plane of the points, and the one up its slope."""
-    tolerance = _FLAT * np.ptp(points, axis=0).max() + 2 * float(np.spacing(np.abs(points).max()))
+    tolerance = _PLANE_RTOL * np.ptp(points, axis=0).max() + 2 * float(np.spacing(np.abs(points).max()))
     points = in_space(points).astype(float)
     for axis in (2, 1, 0):
         if np.ptp(points[:, axis]) <= tolerance:
@@ -71,12 +87,15 @@ def plane_axes(points: np.ndarray, path: Path) -> np.ndarray:
     level = np.array([normal[1], -normal[0], 0]) / np.hypot(*normal[:2])
     slope = np.cross(normal, level)
     return np.column_stack(
-        [level * np.sign(level[0] if abs(level[0]) > _FLAT else level[1]), slope * np.sign(slope[2])]
+        [level * np.sign(level[0] if abs(level[0]) > _PLANE_RTOL else level[1]), slope * np.sign(slope[2])]
     )
 
 
 def merged(contents: Contents, used: np.ndarray) -> Contents:
-    pairs = KDTree(contents.points[used]).query_pairs(_SAME_POINT * _shortest_edge(contents), output_type="ndarray")
+    """With the first of any nodes that coincide in place of the others."""
+    pairs = KDTree(contents.points[used]).query_pairs(
+        _SAME_POINT_RTOL * _shortest_edge(contents), output_type="ndarray"
+    )
     links = sp.coo_array((np.ones(len(pairs)), tuple(used[pairs].T)), (len(contents.points),) * 2)
     labels = connected_components(links, directed=False)[1]
     return contents.renumbered(np.unique(labels, return_index=True)[1][labels])
@@ -90,8 +109,12 @@ def _normals(corners: np.ndarray) -> np.ndarray:
 
 def check_joints(mesh: skfem.Mesh, is_curved: bool, merge: bool, path: Path) -> None:
     """Cells must lie on both sides of an inner facet, and none just beyond an outer one."""
-    corners, centres = mesh.p[:, mesh.facets], mesh.p[:, mesh.t].mean(axis=1)
-    normals, middles, outer = _normals(corners), corners.mean(axis=1), mesh.f2t[1] < 0
+    corners = mesh.p[:, mesh.facets]
+    centres = mesh.p[:, mesh.t].mean(axis=1)
+    normals = _normals(corners)
+    middles = corners.mean(axis=1)
+    outer = mesh.f2t[1] < 0
+    # Those of the centres of its two cells above each facet.
     heights = (normals[:, None] * (centres[:, mesh.f2t] - middles[:, None])).sum(axis=0)
     folded = ~outer & (heights[0] * heights[1] > 0)
     if is_curved and folded.any():  # the corners of a thin curved cell may lie on the wrong side
@@ -105,14 +128,19 @@ def check_joints(mesh: skfem.Mesh, is_curved: bool, merge: bool, path: Path) -> 
     if is_curved:
         extra = mesh.dofs.facet_dofs[0] if mesh.dim() == 2 else mesh.dofs.edge_dofs[0][mesh.f2e]
         bulge = mesh.p[:, np.atleast_2d(extra)].mean(axis=1) - middles
+        # On a quadratic triangle, the centre is displaced by 4/3 of the mean displacement of the edges' midpoints.
         middles = middles + bulge * (1 if mesh.dim() == 2 else 4 / 3)
     sizes = np.ptp(corners[..., outer], axis=1).max(axis=0)
-    beyond = middles[:, outer] - _BEYOND * sizes * (np.sign(heights[0]) * normals)[:, outer]
-    if not len(touching := np.flatnonzero(outer)[np.unique(containing(mesh, beyond)[0])]):
+    beyond = middles[:, outer] - _GAP_RTOL * sizes * (np.sign(heights[0]) * normals)[:, outer]
+    touching = np.flatnonzero(outer)[np.unique(containing(mesh, beyond)[0])]
+    if not len(touching):
         return
-    twins = KDTree(middles[:, outer].T).query(middles[:, touching].T, 2)[0][:, 1] < _SAME_POINT * sizes.min()
+    # A facet of a slit has a twin at the same place, or each of its vertices has.
+    twins = KDTree(middles[:, outer].T).query(middles[:, touching].T, 2)[0][:, 1] < _SAME_POINT_RTOL * sizes.min()
     vertices = mesh.p[:, mesh.facets[:, touching]].transpose(1, 2, 0)  # two parts may cut a face in different ways
-    twins |= (KDTree(mesh.p.T[: mesh.nvertices]).query(vertices, 2)[0][..., 1] < _SAME_POINT * sizes.min()).all(axis=0)
+    twins |= (KDTree(mesh.p.T[: mesh.nvertices]).query(vertices, 2)[0][..., 1] < _SAME_POINT_RTOL * sizes.min()).all(
+        axis=0
+    )
     if twins.all():
         warn(
             f"{path} has a slit of {len(touching)} facets, first near {_place(middles[:, touching[0]])}, where cells "

@@ -17,8 +17,10 @@ from discretization.files.contents import Block, Contents
 from lowrank.runtime.notices import warn
 
 _TAG_ARRAYS = ("gmsh:physical", "medit:ref", "MaterialIDs", "CellEntityIds", "cell_tags", "netgen:index", "su2:tag")
-_MOST_TAGS = 256  # an unknown array of integers with more values than this numbers the cells themselves
-_MOST_EMPTY_READS = 1000  # a reader that has met the end of the file so often is in a loop
+# An unknown array of integers with more values than this numbers the cells themselves.
+_MAX_TAGS = 256
+# A reader that has met the end of the file so often is in a loop.
+_MAX_EMPTY_READS = 1000
 # These readers may loop, and take an open file.
 _MODES = dict.fromkeys(["ansys", "mdpa", "ply"], "rb") | dict.fromkeys(
     ["avsucd", "nastran", "netgen", "off", "permas", "su2", "tecplot"], "r"
@@ -36,13 +38,16 @@ meshio.med._med._read_families = lambda known: _families({key: each for key, eac
 meshio._mesh.topological_dimension.update(dict.fromkeys(["tetra4", "wedge15", "pyramid13"], 3))
 
 
-class _Ending(io.FileIO):
+class _LoopGuardedFile(io.FileIO):
+    """A file that raises an error at a reader which keeps reading beyond its end."""
+
     empty_reads = 0
 
     def readinto(self, buffer: Any) -> int | None:
         count = super().readinto(buffer)
-        self.empty_reads += not count
-        if self.empty_reads > _MOST_EMPTY_READS:
+        if not count:
+            self.empty_reads += 1
+        if self.empty_reads > _MAX_EMPTY_READS:
             raise EOFError("it ends too soon")
         return count
 
@@ -56,19 +61,21 @@ def parsed(name: str, path: Path, edited: bytes | None = None) -> Any:
             source = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
             source.write_bytes(edited)
         if name in _MODES and path.suffix != ".gz":
-            source = stack.enter_context(io.BufferedReader(_Ending(source)))
+            source = stack.enter_context(io.BufferedReader(_LoopGuardedFile(source)))
             source = source if _MODES[name] == "rb" else stack.enter_context(io.TextIOWrapper(source, "latin-1"))
-        return heeding(lambda: reader(source), path)
+        return with_remarks_as_warnings(lambda: reader(source), path)
 
 
-def heeding(read: Callable[[], Any], path: Path) -> Any:
-    """meshio only prints that it has passed over a part of a file."""
-    token = _remarks.set(printed := io.StringIO())
+def with_remarks_as_warnings(read: Callable[[], Any], path: Path) -> Any:
+    """The result of `read`. meshio only prints that it has passed over a part of a file: that becomes a warning."""
+    printed = io.StringIO()
+    token = _remarks.set(printed)
     try:
         mesh = read()
     finally:
         _remarks.reset(token)
-    for remark in " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split()).split("Warning: ")[1:]:
+    without_colours = re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue())
+    for remark in " ".join(without_colours.split()).split("Warning: ")[1:]:
         if _CUT_SHORT.search(remark):
             raise EOFError(remark)
         if "cannot handle" in remark:
@@ -86,29 +93,34 @@ def contents_of(mesh: Any) -> Contents:
         nodes = np.asarray(block.data).astype(np.int64).reshape(len(block.data), -1 if len(block.data) else 1)
         shape = block.type.rstrip("0123456789")
         if shape == "pixel":
-            shape, nodes = "polygon", nodes[:, [0, 1, 3, 2]]
+            shape = "polygon"
+            nodes = nodes[:, [0, 1, 3, 2]]
         blocks.append(Block.flat(nodes) if shape == "polygon" else Block(shape, nodes))
     contents = Contents(np.asarray(mesh.points), blocks, point_data=mesh.point_data, cell_data=mesh.cell_data)
     contents.point_sets = [(name, np.asarray(nodes, np.int64)) for name, nodes in mesh.point_sets.items() if name]
     contents.groups = [*_tagged(mesh, blocks), *_saved_by_skfem(mesh, blocks)]
     for name, sets in mesh.cell_sets.items():
-        for block, rows in zip(blocks, () if name.startswith("gmsh:") else sets):
-            contents.groups += [] if rows is None else [(name, block.chosen(np.asarray(rows, int)))]
+        if name.startswith("gmsh:"):
+            continue
+        for block, rows in zip(blocks, sets):
+            if rows is not None:
+                contents.groups.append((name, block.chosen(np.asarray(rows, int))))
     return contents
 
 
 def _tag_arrays(cell_data: dict[str, list]) -> dict[str, str]:
     """Each array of tags, with what its numbers get in front. Only several unknown arrays need a prefix."""
-    if known := [name for name in (*_TAG_ARRAYS, "nastran:ref", "subdomains", "material") if name in cell_data]:
+    known = [name for name in (*_TAG_ARRAYS, "nastran:ref", "subdomains", "material") if name in cell_data]
+    if known:
         return {known[0]: ""}
     likely = [
         name
         for name, parts in cell_data.items()
         if not name.startswith(("gmsh:", "skfem:", "vtk"))
         and all(np.asarray(part).dtype.kind in "iu" or name == "name_to_read" for part in parts)
-        and all(np.size(part) == len(part) and len(np.unique(part)) <= _MOST_TAGS for part in parts)
+        and all(np.size(part) == len(part) and len(np.unique(part)) <= _MAX_TAGS for part in parts)
     ]
-    return {name: f"{name}:" * (len(likely) > 1) for name in likely}
+    return {name: f"{name}:" if len(likely) > 1 else "" for name in likely}
 
 
 def _tagged(mesh: Any, blocks: list[Block]) -> Iterator[tuple[str, Block]]:
@@ -117,7 +129,8 @@ def _tagged(mesh: Any, blocks: list[Block]) -> Iterator[tuple[str, Block]]:
         for block, tags in zip(blocks, mesh.cell_data[array], strict=True):
             for tag in np.unique(tags).tolist():
                 if tag or array != "gmsh:physical":
-                    members, number = block.chosen(np.ravel(tags) == tag), str(int(tag))
+                    members = block.chosen(np.ravel(tags) == tag)
+                    number = str(int(tag))
                     keys = [names.get((tag, block.dimension)), None if number in names.values() else prefix + number]
                     yield from ((key, members) for key in keys if key is not None)
 

@@ -1,6 +1,7 @@
 """XDMF files with several grids, as FEniCS writes its tags and functions. meshio reads one grid."""
 
 import re
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -8,8 +9,9 @@ import meshio
 import numpy as np
 
 from discretization.files.contents import Contents, joined
-from discretization.files.through_meshio import contents_of, heeding
+from discretization.files.through_meshio import contents_of, with_remarks_as_warnings
 
+# XDMF stores a symmetric tensor by rows, and VTK has the diagonal first.
 _AS_IN_VTK = [0, 3, 5, 1, 4, 2]
 _PARTS = ("Topology", "Geometry")
 
@@ -47,12 +49,14 @@ def _completed(grid: ElementTree.Element, root: ElementTree.Element) -> ElementT
 
 
 def read(path: Path, with_arrays: bool) -> Contents:
-    root, reader = ElementTree.parse(path).getroot(), meshio.xdmf.main.XdmfReader(path)
+    root = ElementTree.parse(path).getroot()
+    reader = meshio.xdmf.main.XdmfReader(path)
     parts: list[Contents] = []
     for grid in (grid for domain in root.findall("Domain") for grid in _grids(domain)):
-        new = contents_of(heeding(lambda: reader.read_xdmf3(_completed(grid, root)), path))  # noqa: B023
-        for array in grid.findall("Attribute[@AttributeType='Tensor6']"):  # by rows, where VTK has the diagonal first
-            if (name := array.attrib["Name"]) in new.point_data:
+        new = contents_of(with_remarks_as_warnings(partial(reader.read_xdmf3, _completed(grid, root)), path))
+        for array in grid.findall("Attribute[@AttributeType='Tensor6']"):
+            name = array.attrib["Name"]
+            if name in new.point_data:
                 new.point_data[name] = new.point_data[name][:, _AS_IN_VTK]
             elif name in new.cell_data:
                 new.cell_data[name] = [values[:, _AS_IN_VTK] for values in new.cell_data[name]]
