@@ -44,7 +44,8 @@ _MAX_DRIFT = 10
 # Their product is below 1.
 _TARGET_SHARE = 0.7
 _TRUNCATION_GROWTH = 1.3
-# First guesses at two truncation tolerances, as shares of the residual that is wanted. Each cycle corrects them.
+# First guesses at two truncation tolerances, as shares of the residual that is wanted. Each cycle corrects them,
+# since the operator magnifies a truncation error by an unknown factor that changes little from cycle to cycle.
 _FIRST_WORK_VECTOR_SHARE = 0.1
 _FIRST_ITERATE_SHARE = 0.3
 # A cycle that misses its goal tightens the first by twice the gap, but by three digits at most: one cycle may mislead.
