@@ -2,6 +2,7 @@
 
 import inspect
 import shutil
+import typing
 from pathlib import Path
 
 from sphinx import addnodes
@@ -26,7 +27,6 @@ napoleon_google_docstring = False
 napoleon_use_ivar = True  # else a property that is also listed under Attributes is described twice
 napoleon_use_rtype = False
 autodoc_typehints = "none"  # the docstrings give the types, in words
-autodoc_preserve_defaults = True
 
 
 def subclasses(base):
@@ -81,8 +81,9 @@ def skip_tuple_fields(app, what, name, member, skip, options):
 
 
 def drop_borrowed_docstring(app, what, name, value, options, lines):
-    """A constant has no docstring of its own, and would show that of its type."""
-    if what == "data" and not inspect.isclass(value) and value.__doc__ == type(value).__doc__:
+    """A constant or a type alias has no docstring of its own, and would show that of its type."""
+    kind = typing.get_origin(value) or type(value)
+    if what == "data" and value.__doc__ == kind.__doc__:
         lines.clear()
 
 
