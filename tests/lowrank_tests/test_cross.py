@@ -209,3 +209,12 @@ def test_limits_hold_for_a_small_tensor():
     assert lr.cross(reciprocal, [2, 2], max_evaluations=3, check=False).status == "budget"
     assert lr.cross(lambda i: np.zeros(len(i)), [3, 3, 3]).x.norm() == 0
     assert lr.cross(reciprocal, [1] * 70 + [3]).residual < 1e-15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 8, 9])
+def test_a_density_that_couples_its_first_and_last_axis(seed):
+    x = np.ix_(*[np.linspace(-5, 5, 20)] * 5)
+    density = np.exp(-sum(each**2 for each in x) / 2 - (x[0] - x[4]) ** 2 - (x[1] + x[3]) ** 2 / 4)
+    result = lr.cross(lambda i: density[tuple(i.T)], density.shape, 1e-5, seed=seed)
+    assert relative_error(result.x, density) <= 1e-5

@@ -67,7 +67,7 @@ class CrossSolver:
         indices = all_indices(self._f.shape)
         values = self._f(indices)
         rtol = _TRUNCATION_SHARE * monitor.rtol
-        x = adopt_train(tt_svd([values[None, :, None].copy()], self._f.shape, rtol, 0.0, self._max_rank))
+        x = adopt_train(tt_svd([values[None, :, None]], self._f.shape, rtol, 0.0, self._max_rank))
         monitor.iterations += 1
         monitor.offer(x, dense.frobenius(x.entries(indices) - values) / (dense.frobenius(values) or 1.0))
         return "max_rank" if x.rank == self._max_rank else "stagnation"

@@ -245,11 +245,12 @@ def _right_index_sets(train: TensorTrain) -> list[IndexSet]:
 def _superblock_sample(outer: IndexSet, core: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Right indices (a pivot of `outer`, an index on the axis of `core`), and their log weights.
 
-    Two-site cross would take every such pair. This sample is stratified along the axis, and pairs each index with one
+    Two-site cross would take every such pair. This sample is stratified along the axis, and pairs each index with a
     pivot, drawn by its leverage score.
     """
     pivot_count, size, rank = core.shape
-    count = min(size, rank + _SUPERBLOCK_OVERSAMPLING)
+    # One pivot for each index serves a chain of neighbours. A rank above the size shows that distant axes are coupled.
+    count = min(max(size, rank), rank + _SUPERBLOCK_OVERSAMPLING)
     on_axis = ((np.arange(count) + rng.random()) * size / count).astype(np.int64)
     # What a value at each pivot contributes to the norm of the interpolant.
     pivot_weights = dense.column_norms(outer.interpolate(np.eye(pivot_count)))
