@@ -39,22 +39,34 @@ def ours(f, exact):
     return {"seconds": seconds, "how": f"{result.evaluations:,} entries"}
 
 
+class Watch:
+    """teneva's callback. It stops a run that is accurate or too slow, and does not count the time of its own check."""
+
+    def __init__(self, exact, time_limit):
+        self.exact = exact
+        self.time_limit = time_limit
+        self.sweeps = 0
+        self.seconds = 0.0
+        self.error = np.inf
+        self.resumed = time.perf_counter()
+
+    def __call__(self, cores, *_):
+        self.seconds += time.perf_counter() - self.resumed
+        self.sweeps += 1
+        self.error = relative_distance(cores, self.exact)
+        self.resumed = time.perf_counter()
+        return bool(self.error <= RTOL or self.seconds > self.time_limit)
+
+
 def peer(f, exact):
     import teneva
 
     best = {"seconds": 30.0, "how": "none within 30 s"}
     for rank, growth in itertools.product((20, 12, 24, 4), (2, 0, 5)):
-        sweeps, start = [], time.perf_counter()
-
-        def watch(cores, *_, sweeps=sweeps, start=start, limit=best["seconds"]):
-            now = time.perf_counter()
-            sweeps.append((now - start - sum(spent for *_, spent in sweeps), relative_distance(cores, exact)))
-            sweeps[-1] += (time.perf_counter() - now,)
-            return bool(sweeps[-1][1] <= RTOL or sweeps[-1][0] > limit)
-
+        watch = Watch(exact, best["seconds"])
         teneva.cross(f, teneva.rand([POINTS] * AXES, rank, seed=0), nswp=12, dr_min=growth, dr_max=growth, cb=watch)
-        if sweeps[-1][1] <= RTOL and sweeps[-1][0] < best["seconds"]:
-            best |= {"seconds": sweeps[-1][0], "how": f"rank {rank} + {growth} a pass, {len(sweeps)} sweeps"}
+        if watch.error <= RTOL and watch.seconds < best["seconds"]:
+            best = {"seconds": watch.seconds, "how": f"rank {rank} + {growth} a pass, {watch.sweeps} sweeps"}
     return best
 
 
