@@ -76,6 +76,11 @@ def test_a_sample_of_long_chains(seed):
     assert verdict == "solved", line
 
 
+def test_close_levels_that_need_a_guard_vector():
+    verdict, line = hamiltonians.outcome(89, longest=9)
+    assert verdict == "solved", line
+
+
 def critical_energy(sites):
     return 1 - 1 / np.sin(np.pi / (4 * sites + 2))
 

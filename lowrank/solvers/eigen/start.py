@@ -126,7 +126,7 @@ def lowest_block_states(
     # The block grows from the last axis, so that the first sweep can start at the first.
     mirrored = [core.flipped for core in reversed(operator)]
     environment = np.ones((1, 1, 1), dtype)
-    cores = []
+    cores: list[np.ndarray] = []
     for core, boundaries in zip(mirrored, _boundary_environments(mirrored, dtype, rng)):
         block_rank = len(environment)
         size = core.shape[1]
