@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from builders import entries, random_train
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import lowrank as lr
@@ -52,6 +52,8 @@ def test_the_range_finders_estimate_is_the_true_error_on_average(rank):
 
 
 @settings(max_examples=20)
+@example(0, float, 1e-6, [126, 300, 300, 300])
+@example(0, float, 1e-6, [-200, -300, -300, -300])
 @given(seeds, dtypes, st.sampled_from([1e-6, 1e-2]), st.lists(st.integers(-300, 300), min_size=4, max_size=4))
 @pytest.mark.parametrize("method", [rounding.round_chain, sketching.sketched_round])
 def test_each_method_keeps_its_bound_in_any_units(method, seed, dtype, rtol, exponents):

@@ -21,7 +21,7 @@ from lowrank.runtime.threads import SMALL
 _HARMLESS_EXPONENT = 8
 # A power of 2 that takes any float to infinity or zero, and still fits the C int that ldexp needs.
 _MAX_EXPONENT = 4000
-# One core may hold this fraction of the exponent range. The rest is room for the size of its own entries.
+# One core may hold this fraction of the exponent range. The rest is room for the sums and products that use it.
 _USABLE_EXPONENT_RANGE = 0.9
 # Two cores within this fraction of the exponent range have a product that is within half of it.
 _MULTIPLIABLE_EXPONENT_RANGE = 0.25
@@ -211,6 +211,8 @@ def with_scale(cores: list[np.ndarray], exponent: int, home: int = -1) -> list[n
     """The train times 2^exponent. The factor goes into core `home` if it fits there, and is otherwise shared by all."""
     if exponent == 0:
         return cores
+    cores[home], own_exponent = normalised(cores[home])
+    exponent += own_exponent
     if abs(exponent) < _USABLE_EXPONENT_RANGE * np.finfo(cores[home].dtype).maxexp:
         cores[home] = scaled(cores[home], exponent)
         return cores
