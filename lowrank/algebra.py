@@ -46,7 +46,18 @@ class Vector(Protocol):
     """
 
     def inner(self, other: Self) -> complex:
-        """The inner product with ``other``, conjugating ``self``."""
+        """The inner product, which conjugates ``self``.
+
+        Parameters
+        ----------
+        other : Vector
+            Of the same type.
+
+        Returns
+        -------
+        float or complex
+            It is linear in ``other``.
+        """
 
     def norm(self) -> float:
         """The norm that belongs to ``inner``."""

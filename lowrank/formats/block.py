@@ -101,7 +101,18 @@ class BlockVector(Format, Generic[V]):
         return np.concatenate([array.ravel() for array in arrays])
 
     def inner(self, other: Self) -> Number:
-        """The inner product with the block vector ``other``, as ``lowrank.inner(self, other)``."""
+        """The Frobenius inner product, as ``lowrank.inner(self, other)``.
+
+        Parameters
+        ----------
+        other : BlockVector
+            Of the same shape.
+
+        Returns
+        -------
+        float or complex
+            The sum of ``conj(self) * other`` over all entries.
+        """
         checks.require_instance(other, BlockVector, "other")
         checks.require_same_shape(self.shape, other.shape)
         return sum(algebra.inner(mine, theirs) for mine, theirs in zip(self, other))

@@ -199,7 +199,18 @@ class LowRankMatrix(Format):
         return (checks.unmasked(other, "the left operand") @ self.left) @ self.right.T
 
     def inner(self, other: Self) -> Number:
-        """The inner product with the factored matrix ``other``, as ``lowrank.inner(self, other)``."""
+        """The Frobenius inner product, as ``lowrank.inner(self, other)``.
+
+        Parameters
+        ----------
+        other : LowRankMatrix
+            Of the same shape.
+
+        Returns
+        -------
+        float or complex
+            The sum of ``conj(self) * other`` over all entries.
+        """
         checks.require_instance(other, LowRankMatrix, "other")
         checks.require_same_shape(self.shape, other.shape)
         left_products = dense.matmul(dense.adjoint(self.left), other.left)

@@ -127,11 +127,33 @@ class Operator(ABC):
         return self._scaled(1 / checks.as_scalar(weight)) if checks.is_scalar(weight) else NotImplemented
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
-        """The product with the flat array ``x``, under the name that SciPy looks for."""
+        """The product with a flat array, under the name that SciPy looks for.
+
+        Parameters
+        ----------
+        x : ndarray
+            With one entry for each column.
+
+        Returns
+        -------
+        ndarray
+            With one entry for each row.
+        """
         return self @ checks.unmasked(x, "x").reshape(-1)
 
     def rmatvec(self, x: np.ndarray) -> np.ndarray:
-        """The product of the conjugate transpose with the flat array ``x``."""
+        """The product of the conjugate transpose with a flat array.
+
+        Parameters
+        ----------
+        x : ndarray
+            With one entry for each row.
+
+        Returns
+        -------
+        ndarray
+            With one entry for each column.
+        """
         return self.H.matvec(x)
 
     def to_linear_operator(self) -> LinearOperator:

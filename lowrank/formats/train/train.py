@@ -126,7 +126,18 @@ class TensorTrain(Format):
 
     @classmethod
     def from_matrix(cls, matrix: LowRankMatrix) -> Self:
-        """The train of two cores that equals ``matrix``, a ``LowRankMatrix``."""
+        """Convert a factored matrix, exactly.
+
+        Parameters
+        ----------
+        matrix : LowRankMatrix
+            Its factors are copied.
+
+        Returns
+        -------
+        TensorTrain
+            With two axes, and the rank of ``matrix``.
+        """
         checks.require_instance(matrix, LowRankMatrix, "matrix")
         return cls([matrix.left[None], matrix.right.T[:, :, None]])
 
@@ -537,7 +548,18 @@ class TensorTrain(Format):
         return self._adopt(value) if isinstance(value, list) else value
 
     def inner(self, other: Self) -> Number:
-        """The inner product with the train ``other``, as ``lowrank.inner(self, other)``."""
+        """The Frobenius inner product, as ``lowrank.inner(self, other)``.
+
+        Parameters
+        ----------
+        other : TensorTrain
+            Of the same shape.
+
+        Returns
+        -------
+        float or complex
+            The sum of ``conj(self) * other`` over all entries.
+        """
         checks.require_instance(other, TensorTrain, "other")
         checks.require_same_shape(self.shape, other.shape)
         with threads_for(math.sqrt(self._chain.work * other._chain.work)):
