@@ -190,3 +190,12 @@ def test_every_form_of_factorize_gives_a_solver(name, columns):
 
 def test_an_overflow_in_an_iteration_is_not_blamed_on_the_input():
     assert np.isnan(solver_for(sp.eye_array(2), lr.Multigrid).solve(np.full((2, 1), np.inf))).all()
+
+
+def test_one_matrix_with_tiny_pivots_makes_the_batch_exchange_rows(compiled_loops):
+    pattern = sp.csr_array(np.ones((2, 2)))
+    values = np.tile([[2.0], [1.0], [1.0], [2.0]], 8)
+    values[[0, 3], -1] = 1e-20
+    b = np.tile([[1.0], [2.0]], 8)
+    assert lr.BatchLU(pattern, values).solve(b)[:, -1] == pytest.approx([2, 1])
+    assert "factorize_lanes" in compiled_loops
