@@ -103,10 +103,10 @@ def test_a_shift_moves_from_one_side_of_a_sylvester_equation_to_the_other(method
 
 @pytest.mark.parametrize("method", ["Schur", "ADI"])
 def test_a_faint_state_is_resolved(method):
-    """Its input is too weak to show in the norm of the residual, and it needs a shift of its own."""
-    rates, inputs = np.r_[1e-6, np.linspace(1, 2, 60)], np.r_[1e-12, np.ones(60)]
+    """The second input is too weak to show in the norm of the residual, and its states need shifts of their own."""
+    rates, inputs = np.r_[1, np.logspace(-6, 0, 60)], scipy.linalg.block_diag(1, np.full((60, 1), 1e-12))
     Z = lr.lyapunov(sp.diags_array(-rates), inputs, method=method).factor
-    assert (Z**2).sum(axis=1) == pytest.approx(inputs**2 / (2 * rates), rel=1e-5, abs=0)
+    assert (Z**2).sum(axis=1) == pytest.approx(inputs.sum(axis=1) ** 2 / (2 * rates), rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("method", ["Schur", "ADI"])

@@ -53,8 +53,8 @@ class Galerkin:
         if monitor.exhausted(_DEFAULT_MAXITER):
             yield self._zero(), "maxiter"
             return
-        for space, other in (left, right), (right, left):
-            space.grow(-other.ritz_values, np.ones(len(other.ritz_values)), new_pole=True)
+        for space, poles in (left, -right.ritz_values), (right, -left.ritz_values):
+            space.grow(poles, np.ones(len(poles)), new_pole=True)
         if not left.basis.rank or not right.basis.rank:
             yield self._zero(), "breakdown"
             return
