@@ -28,7 +28,7 @@ def masked_as_nan(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
         if values.dtype.kind not in "biuf" or not has_masked_entries(values):
             return values.data
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, list | tuple) and has_masked_entries(values):
         return [masked_as_nan(each) for each in values]
     return values

@@ -84,7 +84,8 @@ def read(path: Path, with_arrays: bool) -> Contents:
     binary = header[2] == b"1"
     entities: dict[Entity, list[int]] = {}
     for name in ("Entities", "PartitionedEntities"):
-        if found := _section(name).search(data):
+        found = _section(name).search(data)
+        if found:
             entities, missing = _entities(_Numbers(found[1], binary, int(header[3])), name != "Entities", version)
             if missing:
                 raise lr.InputError(f"it lacks the partitions {sorted(missing)}: set Mesh.PartitionSplitMeshFiles = 0")

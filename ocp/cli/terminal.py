@@ -101,7 +101,9 @@ def verify_report(verification: Verification) -> str:
 
 
 def _is_contradicted(estimate: Estimate, mean: float) -> bool:
-    """One right answer in twenty lies outside the interval itself, so twice its width is allowed."""
+    """One right answer in twenty lies outside the interval itself, so twice that distance is allowed."""
+    if estimate.galerkin is None:
+        return False
     allowed = 2 * (estimate.high - estimate.sampled) + _NOTABLE_RTOL * estimate.sampled
     is_rounding = allowed <= _ROUNDING_RTOL * mean**2
     return abs(estimate.galerkin - estimate.sampled) > allowed and not is_rounding
