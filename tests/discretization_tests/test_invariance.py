@@ -110,12 +110,21 @@ def test_units_and_the_origin_only_scale_the_answer(kind, degree, is_tensor, see
 
 
 @given(kinds, degrees, seeds, st.floats(0, 12))
-def test_diffusion_is_symmetric_and_coercive_at_any_contrast(kind, degree, seed, steepness):
+def test_diffusion_is_symmetric_and_coercive_for_a_steep_diffusivity(kind, degree, seed, steepness):
     inputs = d.Inputs(d.Space(distorted_mesh(kind, np.random.default_rng(seed)), degree), {}, {"s": steepness})
     sampler = d.Sampler(inputs, d.Equation(diffusion="exp(s * x)"), {"default": d.Dirichlet()})
     matrix = sampler.system(np.zeros(0))[0].toarray()
     assert_close(matrix.T, matrix)
     assert np.linalg.eigvalsh(matrix)[0] > 0
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("side", [0, 0.5])
+def test_diffusion_is_coercive_with_a_conducting_layer_along_facets(side, degree):
+    inputs = d.Inputs(d.Space(d.rectangle([[0, 1], [0, 1]], [2, 2]), degree), {}, {"side": side})
+    equation = d.Equation(diffusion="1 + 1000 * exp(-200 * abs(x - side))")
+    matrix, _ = d.Sampler(inputs, equation, {"default": d.Dirichlet()}).system(np.zeros(0))
+    assert np.linalg.eigvalsh(matrix.toarray())[0] > 0
 
 
 @pytest.mark.parametrize("kind", KINDS)
