@@ -51,8 +51,9 @@ class ChaosCost:
         return sum(parts[1:], parts[0])
 
     def gradient_at_zero(self) -> Modes:
-        modes: Modes = {(): -sum(term.weight * (term.observation.T @ term.data) for term in self._cost.terms)}
+        modes: Modes = {}
         for term, target in zip(self._cost.terms, self._targets):
+            modes[()] = modes.get((), 0.0) - term.weight * (term.observation.T @ term.data)
             for index, mode in target.items():
                 modes[index] = modes.get(index, 0.0) - term.weight * (term.normal_matrix @ mode)
         return modes

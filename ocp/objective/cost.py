@@ -34,7 +34,7 @@ class Term:
 
     def __init__(self, stated: LeastSquares, inputs: Inputs, key: str) -> None:
         self.space = inputs.space
-        self.observation: sp.csr_array = stated.observation
+        self.observation = sp.csr_array(stated.observation)
         if self.observation.shape[1] != self.space.size:
             raise lr.InputError(
                 f"{key}: its observation needs a column for each of the {self.space.size} unknowns, "

@@ -52,7 +52,7 @@ class LeastSquares:
     [0.5]
     """
 
-    observation: Any
+    observation: sp.sparray | sp.spmatrix | ArrayLike
     target: Coefficient = 0.0
     data: ArrayLike = 0.0
     weight: float = 1.0

@@ -52,7 +52,8 @@ def test_solves_get_finer_where_their_errors_decide_the_active_set(seed):
     assert figures(found) == pytest.approx(figures(right), rel=1e-3, abs=0)
 
 
-def test_full_takes_over_once_the_projected_system_is_no_smaller():
+def test_full_takes_over_once_the_projected_system_is_no_smaller(monkeypatch):
+    monkeypatch.setattr("ocp.models.galerkin.plan.MAX_DIRECT_NUMBERS", 0)
     problem, steps = regimes.member(162)[0], []
     solution = ocp.solve(problem, callback=steps.append)
     assert solution.method == "full" and 0 < sum(step.rank is not None for step in steps) < 8
@@ -92,7 +93,8 @@ def test_the_papers_system_is_checked_too(seed):
 
 def test_auto_is_a_list_that_ends_with_what_fits():
     problem = regimes.member(14)[0]
-    assert plan(galerkin_system(problem)) == ["projection", "full", "direct"]
+    assert plan(galerkin_system(problem)) == ["projection", "direct"]
+    assert plan(galerkin_system(dataclasses.replace(problem, chaos_degree=4))) == ["projection", "full", "direct"]
     assert plan(galerkin_system(dataclasses.replace(problem, chaos_degree=1))) == ["full", "direct"]
     assert plan(galerkin_system(dataclasses.replace(problem, chaos_degree=12))) == ["projection", "full"]
     assert plan(galerkin_system(dataclasses.replace(problem, solver=ocp.Solver(max_rank=9)))) == ["projection"]

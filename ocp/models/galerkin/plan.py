@@ -11,7 +11,8 @@ from ocp.problem.statement import Method
 
 # With fewer polynomials, a low-rank basis costs more than it saves.
 _LOW_RANK_FROM = 16
-# Factors of more numbers take minutes.
+# Factors of fewer numbers than the first take less time than a hard solve by `full`. More than the second take minutes.
+_QUICK_DIRECT_NUMBERS = 10_000_000
 MAX_DIRECT_NUMBERS = 100_000_000
 
 # The peak memory, as measured in 2-D and 3-D and rounded down: copies of a basis of the usual rank, and numbers for
@@ -46,12 +47,14 @@ def plan(system: GalerkinSystem) -> list[Method]:
         first = "full"
     _require_memory(system, first)
 
-    methods = [first]
+    methods: list[Method] = [first]
     if solver.method == "auto" and solver.system == "reduced" and solver.max_rank is None:
-        if first != "full" and fits_in_memory(_stored_numbers(system, "full"), float):
-            methods.append("full")
         factors = _stored_numbers(system, "direct")
-        if factors <= MAX_DIRECT_NUMBERS and fits_in_memory(factors, float):
+        can_factorise = factors <= MAX_DIRECT_NUMBERS and fits_in_memory(factors, float)
+        is_direct_quicker = can_factorise and factors <= _QUICK_DIRECT_NUMBERS
+        if first != "full" and not is_direct_quicker and fits_in_memory(_stored_numbers(system, "full"), float):
+            methods.append("full")
+        if can_factorise:
             methods.append("direct")
     return methods
 

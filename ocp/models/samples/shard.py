@@ -223,5 +223,5 @@ class Shard:
             control_norm_squared=scalars.control_norms @ by_replicate,
             adjoint=np.zeros(1) if solved.adjoints is None else solved.adjoints @ weights,
             gradient_norm_squared=scalars.gradient_norms @ weights,
-            negative=np.count_nonzero(scalars.is_negative),
+            negative=int(scalars.is_negative.sum()),
         )
