@@ -132,7 +132,11 @@ class ErrorEstimator:
         if with_sum:
             proposals.append(TemperedTrain(x, squared=False))
         estimate = sampled_error(x, self._f, self._mixture(proposals, modes), self._rng, with_sum)
-        if estimate.bound <= _NEAR_CONVERGENCE * self._rtol:
+        unseen_error = _UNSEEN_SHARE * _norm_ratio(change, interpolant)
+        rounding_error = _ROUNDING_EPSILONS * dense.epsilon(x.dtype) * x.ndim
+        # The known entries can only raise the error, so they matter only if this sweep could be the last.
+        could_be_last = unseen_error <= self._rtol or estimate.error <= rounding_error
+        if could_be_last and estimate.bound <= _NEAR_CONVERGENCE * self._rtol:
             self._evaluate_neighbours(x)
             estimate = self._with_known_entries(x, estimate)
 
@@ -140,8 +144,8 @@ class ErrorEstimator:
         truncation_error = _norm_ratio(interpolant - x, interpolant)
         error = max(estimate.error, truncation_error)
         bound = math.hypot(estimate.bound, truncation_error)
-        if error > _ROUNDING_EPSILONS * dense.epsilon(x.dtype) * x.ndim:
-            bound = max(bound, _UNSEEN_SHARE * _norm_ratio(change, interpolant))
+        if error > rounding_error:
+            bound = max(bound, unseen_error)
         return estimate._replace(error=error, bound=bound)
 
     def _mixture(self, proposals: list[Proposal], modes: Sequence[Mode]) -> list[tuple[Proposal, int]]:
