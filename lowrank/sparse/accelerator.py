@@ -6,6 +6,8 @@ whatever ran before. So there are two rules:
 - A loop that rounds differently from SciPy is chosen by `is_large`, from the size of the call alone.
 - A loop that gives SciPy's bits is chosen by `has_paid_off`, once the process has done enough such work.
 
+The exception is a process in which numba has failed: SciPy then does all work, with its own rounding.
+
 Work is counted in the multiply-adds of SciPy's sparse product that take as long.
 """
 

@@ -8,6 +8,7 @@ Both functions take the symmetric pattern of a graph's links, without a diagonal
 
 import importlib.util
 import logging
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -21,12 +22,23 @@ _MAX_LEAF_NODES = 8
 
 # It needs no NumPy, whose import would double the time that the process takes to start.
 _METIS_PROGRAM = """
-import array, sys
-sys.path.append(sys.argv[1])
+import array, contextlib, sys
+
+if sys.platform == "linux":
+    with contextlib.suppress(ImportError):
+        import ctypes
+        PR_SET_PDEATHSIG, SIGKILL = 1, 9
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(SIGKILL))  # end with the parent
+
+# Read first: a failure before this would send SIGPIPE to the parent.
+# Read by count: a fork of the parent may hold the pipe open.
+starts, neighbours = array.array("q"), array.array("q")
+starts.fromfile(sys.stdin.buffer, int(sys.argv[1]) + 1)
+neighbours.fromfile(sys.stdin.buffer, starts[-1])
+
+sys.path += sys.argv[2:]
 import pymetis
-split = int(sys.argv[2]) + 1
-numbers = array.array("q", sys.stdin.buffer.read())
-order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(numbers[:split], numbers[split:]))
+order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))
 sys.stdout.buffer.write(array.array("q", order).tobytes())
 """
 
@@ -38,23 +50,33 @@ def by_metis(links: sp.csr_array) -> np.ndarray | None:
     one that crashes in any thread but its own. It also reseeds C's `rand`, and does not notice Ctrl-C.
     """
     package = importlib.util.find_spec("pymetis")
-    # In a frozen application, `sys.executable` is the application itself.
-    if package is None or package.origin is None or not sys.executable or getattr(sys, "frozen", False):
+    if package is None or package.origin is None or not _has_interpreter():
         return None
     size = links.shape[0]
-    folder = Path(package.origin).parents[1]
+    # The process is isolated from the environment and the working directory. The standard library comes first, then
+    # the folder of pymetis, and then this program's path, for what pymetis imports.
+    folders = [str(Path(package.origin).parents[1]), *filter(os.path.isabs, map(str, sys.path))]
     try:
         done = subprocess.run(
-            [sys.executable, "-P", "-S", "-c", _METIS_PROGRAM, str(folder), str(size)],
-            input=np.concatenate([links.indptr, links.indices], dtype=np.int64).tobytes(),
+            [sys.executable, "-I", "-S", "-B", "-c", _METIS_PROGRAM, str(size), *folders],
+            input=np.concatenate([links.indptr, links.indices[: links.nnz]], dtype=np.int64).tobytes(),
             capture_output=True,
             check=True,
             start_new_session=True,  # a signal to the process group is for the program to handle
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),  # the same on Windows, and no console opens
         )
         return np.frombuffer(done.stdout, np.int64).reshape(size)
-    except (OSError, ValueError, subprocess.CalledProcessError) as error:
-        logging.getLogger("lowrank").info("METIS failed, so level structures give the order: %r", error)
-        return None
+    except subprocess.CalledProcessError as error:
+        reason = f"exit status {error.returncode}, {error.stderr.decode(errors='replace')}"
+    except (OSError, ValueError) as error:
+        reason = repr(error)
+    logging.getLogger("lowrank").info("METIS failed, so level structures give the order: %s", reason)
+    return None
+
+
+def _has_interpreter() -> bool:
+    """In an application that is frozen or that embeds Python, `sys.executable` is the application itself."""
+    return not getattr(sys, "frozen", False) and "python" in Path(sys.executable or "").name.lower()
 
 
 def by_level_structures(links: sp.csr_array) -> np.ndarray:

@@ -2,9 +2,12 @@
 
 import importlib.util
 import os
+import select
 import signal
+import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -63,10 +66,67 @@ def test_on_a_grid_level_structures_fill_in_under_half_more_than_metis():
     assert by_levels.entries < 1.5 * lu.factorize(A, order=order).entries
 
 
-@pytest.mark.parametrize("executable", ["", os.devnull])
+@pytest.mark.parametrize("executable", ["", None, os.devnull, "no-such-folder/python"])
 def test_without_an_interpreter_to_start_metis_is_passed_over(executable, monkeypatch):
     monkeypatch.setattr(sys, "executable", executable)
     assert dissection.by_metis(links_of(cube(3))) is None
+
+
+@needs_metis
+def test_an_application_that_embeds_python_is_not_started_again(monkeypatch):
+    monkeypatch.setattr(sys, "executable", "/opt/editor/bin/editor")
+    monkeypatch.setattr(subprocess, "run", lambda command, **_: pytest.fail(f"{command[0]} was started"))
+    assert dissection.by_metis(links_of(cube(3))) is None
+
+
+@needs_metis
+def test_modules_in_the_working_directory_do_not_reach_metis(monkeypatch, tmp_path):
+    links = links_of(cube(3))
+    expected = dissection.by_metis(links)
+    for name in ("array", "dataclasses", "typing_extensions"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit(1)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", os.curdir)
+    assert np.array_equal(dissection.by_metis(links), expected)
+
+
+@needs_metis
+def test_metis_finds_its_dependencies_in_another_folder(monkeypatch, tmp_path):
+    (tmp_path / "pymetis").symlink_to(Path(importlib.util.find_spec("pymetis").origin).parent)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "pymetis", raising=False)
+    assert dissection.by_metis(links_of(cube(3))) is not None
+
+
+WITH_ANOTHER_METIS = """
+import signal, sys, scipy.sparse as sp
+from lowrank.sparse.dissection import by_metis
+signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+sys.path.insert(0, sys.argv[1])
+print(by_metis(sp.csr_array(sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(100_000, 100_000)))))
+"""
+
+
+def install_as_pymetis(source, folder):
+    (folder / "pymetis").mkdir()
+    (folder / "pymetis" / "__init__.py").write_text(source)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGPIPE"), reason="it needs POSIX signals")
+def test_a_metis_that_is_killed_does_not_take_the_program_with_it(tmp_path):
+    install_as_pymetis("import os; os.kill(os.getpid(), 9)", tmp_path)
+    assert output_of(WITH_ANOTHER_METIS, tmp_path) == "None\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux ends a process with its parent")
+def test_metis_does_not_outlive_a_program_that_is_killed(tmp_path):
+    pipe = tmp_path / "pipe"
+    os.mkfifo(pipe)
+    install_as_pymetis(f"import time; held = open({str(pipe)!r}, 'w'); time.sleep(20)", tmp_path)
+    with subprocess.Popen([sys.executable, "-c", WITH_ANOTHER_METIS, str(tmp_path)]) as program, pipe.open() as end:
+        program.kill()
+        has_closed, _, _ = select.select([end], [], [], 10)
+    assert has_closed
 
 
 SIGNALS_DURING_METIS = """
