@@ -227,3 +227,14 @@ def test_a_system_without_a_solution_is_refused_and_one_with_is_solved(kind, rto
 def test_bad_right_hand_sides_are_named(method, b, cause):
     with pytest.raises(lr.InputError, match=cause):
         getattr(lr.Multigrid(sp.eye_array(2)), method)(b)
+
+
+@pytest.mark.parametrize("scale", [0.1, 1, 100])
+def test_a_long_run_of_gmres_in_single_precision_reports_its_true_residual(scale):
+    """The lengths of a basis that is not normalised change by a factor in each step, and could leave the range."""
+    diagonal = (scale * np.linspace(1e-3, 1, 2000)).astype(np.float32)[:, None]
+    b = np.ones_like(diagonal)
+    run = iteration.gmres(lambda x: diagonal * x, b.copy(), 1e-6, 40)
+    exact = iteration.gmres(lambda x: diagonal * x, b.astype(float), 1e-6, 40)
+    assert run.steps == 40
+    assert run.residual == pytest.approx(exact.residual, rel=1e-2)

@@ -4,7 +4,8 @@ A block counts as one long vector, so all its columns share one polynomial. The 
 the error, and `calibration` measures how close.
 
 This loop is separate from the general GMRES, which minimises the plain residual and works on immutable vectors. It
-updates its blocks in place, and needs no cycle for the last residual. SciPy's GMRES takes about a sixth longer.
+updates its blocks in place, and needs no cycle for the last residual. SciPy's GMRES takes about a sixth longer. So does
+that of AMEn's local systems, which is made for many steps on small vectors.
 """
 
 import math
@@ -26,6 +27,8 @@ _MAX_RESTART = 40
 _MIN_FIELD_SHARE = 1e-4
 # The first digit takes more steps than later ones, so even a rough solve gets the steps for so many.
 _MIN_DIGITS = 2
+# A basis vector is rescaled beyond this length or its inverse, so that its squares stay within single precision.
+_MAX_LENGTH = 1e9
 
 
 class NotConverging(ArithmeticError):
@@ -93,6 +96,10 @@ def gmres(times: Callable[[np.ndarray], np.ndarray], residual: np.ndarray, atol:
         basis.append(image)
         lengths.append(_norm(image))
         hessenberg[step + 1, step] = lengths[-1] / lengths[step]
+        if not 1 / _MAX_LENGTH < lengths[-1] < _MAX_LENGTH:
+            # A power of two adds no rounding error.
+            lengths[-1], exponent = math.frexp(lengths[-1])
+            image *= 2.0**-exponent
 
         projected = hessenberg[: step + 2, : step + 1]
         if not np.isfinite(projected).all():
