@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from builders import dense, entries, kronecker_sum, laplacian, random_vector, stochastic_operator, true_residual
 
 import lowrank as lr
+from lowrank.solvers.krylov import gmres
 
 METHODS = ["cg", "minres", "gmres", "bicgstab"]
 
@@ -146,3 +147,10 @@ def test_inner_solve_refuses_bad_options_before_it_is_applied():
         lr.inner_solve(np.eye(2), tolerance=0.1)
     with pytest.raises(lr.InputError, match="unknown method"):
         lr.inner_solve(np.eye(2), method="lu")
+
+
+def test_gmres_does_not_check_each_inner_product_of_arrays(monkeypatch):
+    calls = []
+    monkeypatch.setattr(gmres, "inner", lambda x, y: calls.append(1) or lr.inner(x, y))
+    assert lr.solve(laplacian(20), np.arange(20.0), "gmres").converged
+    assert not calls

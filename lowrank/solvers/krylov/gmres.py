@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from lowrank.algebra import Sum, inner, norm
+from lowrank import checks
+from lowrank.algebra import Sum, inner, norm, require_compatible
+from lowrank.kernels import dense
 from lowrank.solvers.krylov.arithmetic import Breakdown, Steps, TruncatedArithmetic
 
 # In machine epsilons. If a projection leaves no more of a vector, what is left is its own rounding error.
@@ -70,8 +72,16 @@ class _Arnoldi:
 
     def _coordinates(self, vector: Any) -> np.ndarray:
         """Qᴴ times the vector."""
-        products = [inner(member, vector) for member in self.basis]
-        return solve_triangular(self._cholesky, products, trans="C", check_finite=False)
+        return solve_triangular(self._cholesky, _inner_products(self.basis, vector), trans="C", check_finite=False)
+
+
+def _inner_products(basis: list[Any], vector: Any) -> list[complex]:
+    """An array is checked once for the whole basis, since on a small one the checks take longer than the products."""
+    if not isinstance(vector, np.ndarray):
+        return [inner(member, vector) for member in basis]
+    require_compatible([basis[0], vector])
+    vector = checks.floating(vector, "the operator's result")
+    return [dense.vdot(member, vector) for member in basis]
 
 
 class _HessenbergLeastSquares:
