@@ -150,6 +150,30 @@ def test_a_state_that_underflows_becomes_zero():
     assert not lr.evolve(-np.eye(2), [1e-300, 0], 1, check=False).converged
 
 
+@pytest.mark.parametrize("rates", [[-900, 300, 300, 300], [800, -400, -400], [-400, -400, 700], [-800, 700]])
+def test_axes_may_grow_and_decay_beyond_the_floats_while_the_state_does_not(rates):
+    result = lr.evolve(kronecker_sum([np.diag([rate, rate - 1.0]) for rate in rates]), ones([2] * len(rates)), 1)
+    exact = np.exp(sum(rates)) * product([[1, np.exp(-1)]] * len(rates)).to_dense()
+    assert result.method == "expm"
+    assert result.x.to_dense() == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("form", [np.diag, sp.diags_array])
+def test_an_eigenvalue_at_the_pole_of_rational_krylov(form):
+    rates = np.array([16, -1, -1e6])
+    result = lr.evolve(form(rates), np.ones(3), 1)
+    assert result.method == "rational Krylov"
+    assert relative_error(result.x, np.exp(rates)) < 1e-6
+
+
+@pytest.mark.parametrize("distance", [0, 1e-13, 1e-10])
+def test_an_eigenvalue_near_the_pole_of_rational_krylov(distance):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
+    rates = np.array([16 + distance, 15, 10, *-np.geomspace(1, 1e4, 27)])
+    result = lr.evolve(basis * rates @ basis.T, basis.sum(axis=1), 1, method="rational Krylov")
+    assert relative_error(result.x, basis @ np.exp(rates)) < 1e-6
+
+
 def chain(length, reach=1, weight=-1j):
     terms = [(1, {k: X, k + reach: X}) for k in range(length - reach)] + [(1, {k: Z}) for k in range(length)]
     return weight * lr.KroneckerOperator.from_terms([2] * length, terms), product([[1.0, 0]] * length)

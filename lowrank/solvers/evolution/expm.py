@@ -21,6 +21,8 @@ from lowrank.solvers.evolution.states import truncated
 
 # The share of the error that is allowed for the whole run, for truncating a state. The rest is for rounding errors.
 _TRUNCATION_SHARE = 0.15
+# A flow whose largest entry lies beyond this or its inverse is about to overflow, or to lose digits by underflow.
+_MAX_FLOW_ENTRY = 1e280
 
 
 def _axis_generators(A: KroneckerOperator) -> list[np.ndarray]:
@@ -30,6 +32,22 @@ def _axis_generators(A: KroneckerOperator) -> list[np.ndarray]:
         axis = next((axis for axis, factor in enumerate(factors) if not factor.is_identity), 0)
         generators[axis] += weight * factors[axis].dense()
     return generators
+
+
+def _flows(generators: list[np.ndarray], span: float) -> list[np.ndarray]:
+    """A matrix for each axis, whose Kronecker product is exp(span·A).
+
+    One axis may underflow or overflow where the product does not. Multiples of the identity that add up to zero then
+    give all axes the same rate of growth.
+    """
+    flows = [scipy.linalg.expm(span * generator) for generator in generators]
+    sizes = [np.abs(flow).max() for flow in flows]
+    if (np.abs(np.log([*sizes, *np.cumprod(sizes)])) < math.log(_MAX_FLOW_ENTRY)).all():
+        return flows
+    rates = np.array([np.linalg.eigvals(generator).real.max() for generator in generators])
+    shifts = rates - rates.mean()
+    balanced = [generator - shift * np.eye(len(generator)) for generator, shift in zip(generators, shifts)]
+    return [scipy.linalg.expm(span * generator) for generator in balanced]
 
 
 class AxisExponentials(Integrator):
@@ -45,7 +63,7 @@ class AxisExponentials(Integrator):
 
     def step(self, request: Request) -> Trial:
         with np.errstate(all="ignore"):
-            flows = [scipy.linalg.expm(request.span * generator) for generator in self._generators]
+            flows = _flows(self._generators, request.span)
             largest_entry = np.prod([np.abs(flow).max() for flow in flows])
             overflows = not np.isfinite(largest_entry * algebra.norm(request.state))
         if overflows:

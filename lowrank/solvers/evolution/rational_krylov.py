@@ -14,14 +14,17 @@ import numpy as np
 from lowrank import algebra
 from lowrank.solvers.evolution.arnoldi import ArnoldiSpace
 from lowrank.solvers.evolution.forcing import ForcingPolynomial
+from lowrank.solvers.evolution.integrator import Request, Trial
 from lowrank.solvers.evolution.krylov import Krylov, Product
 from lowrank.solvers.evolution.problem import Problem
-from lowrank.solvers.evolution.resolvent import Resolvent
+from lowrank.solvers.evolution.resolvent import PoleAtEigenvalue, Resolvent
 
 # The span over γ. This is near the best for six to ten digits, and the solves stay easy.
 _SPAN_OVER_SHIFT = 16
 # The response to the forcing only sets a unit, so it needs one digit.
 _RESPONSE_RTOL = 0.1
+# If Z magnifies a unit vector by more, 1/γ is nearly an eigenvalue, and the other modes lose six digits beside it.
+_MAX_MAGNIFICATION = 1e6
 
 
 class RationalKrylov(Krylov):
@@ -30,6 +33,13 @@ class RationalKrylov(Krylov):
         self.max_span = math.inf
         self._shift = math.nan
         self._resolvent: Resolvent
+
+    def step(self, request: Request) -> Trial:
+        try:
+            return super().step(request)
+        except PoleAtEigenvalue:
+            self._expansion = None
+            return Trial(math.inf, None)  # a shorter step has another γ
 
     def _new_space(self, x: Any, forcing: ForcingPolynomial, span: float) -> ArnoldiSpace:
         # A power of two, so that steps of similar spans share a factorisation.
@@ -53,4 +63,6 @@ class RationalKrylov(Krylov):
             powers = np.linalg.solve(np.eye(len(powers)) - self._shift * space.forcing.derivative, powers)
             rhs = algebra.truncate(space.plus_forcing(rhs, self._shift * powers), rtol)
         image, residual = self._resolvent.solve(rhs, rtol)
+        if algebra.norm(image) > _MAX_MAGNIFICATION * max(algebra.norm(rhs), 1):
+            raise PoleAtEigenvalue
         return Product(image, powers, residual)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank.algebra import Sum
+from lowrank.errors import SingularError
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import terms_of
 from lowrank.operators.axes import AxisOperator
@@ -26,6 +27,10 @@ _MAX_DENSE_LU_SIZE = 4000
 _MAX_STENCIL_WIDTH = 9
 
 
+class PoleAtEigenvalue(ArithmeticError):
+    """1/γ is an eigenvalue of A, or so near one that solves with I − γA are of no use."""
+
+
 def _is_sparse(factor: Factor) -> bool:
     if not factor.is_explicit:
         return False
@@ -41,7 +46,12 @@ def _matrix_to_factorise(A: KroneckerOperator) -> Any:
         if A.shape[0] > _MAX_DENSE_LU_SIZE and not all(factor.is_explicit for factor in factors):
             return None
         return sum(weight * factor.explicit().astype(dtype) for weight, (factor,) in terms_of(A))
-    max_size = _MAX_LU_SIZE_TWO_AXES if axes == 2 else _MAX_LU_SIZE_FOUR_AXES if axes <= 4 else _MAX_DENSE_LU_SIZE
+    if axes == 2:
+        max_size = _MAX_LU_SIZE_TWO_AXES
+    elif axes <= 4:
+        max_size = _MAX_LU_SIZE_FOUR_AXES
+    else:
+        max_size = _MAX_DENSE_LU_SIZE
     if A.shape[0] > max_size or not all(_is_sparse(factor) for factor in factors):
         return None
     return A.to_sparse().astype(dtype)
@@ -57,7 +67,10 @@ class Resolvent:
         matrix = _matrix_to_factorise(A) if isinstance(x, np.ndarray) and isinstance(A, KroneckerOperator) else None
         if matrix is not None:
             self._size = matrix.shape[0]
-            self._factors = lu.factorize(sp.eye_array(self._size, dtype=matrix.dtype) - shift * matrix)
+            try:
+                self._factors = lu.factorize(sp.eye_array(self._size, dtype=matrix.dtype) - shift * matrix)
+            except SingularError as error:
+                raise PoleAtEigenvalue from error
         elif isinstance(A, AxisOperator):
             self._shifted = KroneckerOperator([[sp.eye_array(n) for n in A.row_shape]]) - shift * A
         else:
