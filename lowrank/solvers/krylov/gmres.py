@@ -68,7 +68,7 @@ class _Arnoldi:
         self.is_exhausted = sine < _MIN_SINE
         self._cholesky = _with_column(self._cholesky, np.append(overlaps, sine))
         self.basis.append(new)
-        return (column + remainder_norm * self._cholesky[:, -1]).tolist()
+        return (np.array(column) + remainder_norm * self._cholesky[:, -1]).tolist()
 
     def _coordinates(self, vector: Any) -> np.ndarray:
         """Qᴴ times the vector."""
