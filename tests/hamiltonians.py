@@ -83,14 +83,21 @@ def matrix_of(terms, L):
     )
 
 
-def spectrum(matrix):
+def refined_values(matrix):
+    """LAPACK's values are off by tens of roundings, so a shift by one leaves no zero. Rayleigh quotients mend that."""
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    return values + np.einsum("ij,ij->j", vectors.conj(), matrix @ vectors - vectors * values).real
+
+
+def spectrum(matrix, is_refined):
     """Block by block, which is faster and no less exact."""
     matrix.eliminate_zeros()
     count, labels = connected_components(abs(matrix))
     if count == len(labels):
         return np.sort(matrix.diagonal().real)
     blocks = (np.flatnonzero(labels == label) for label in range(count))
-    return np.sort(np.concatenate([np.linalg.eigvalsh(matrix[rows][:, rows].toarray()) for rows in blocks]))
+    values_of = refined_values if is_refined else lambda block: np.linalg.eigvalsh(block.toarray())
+    return np.sort(np.concatenate([values_of(matrix[rows][:, rows]) for rows in blocks]))
 
 
 def outcome(seed, longest=11):
@@ -98,8 +105,9 @@ def outcome(seed, longest=11):
     rng = np.random.default_rng(seed)
     kind, L, k = KINDS[seed % len(KINDS)], int(rng.integers(5, longest + 1)), int(rng.choice([1, 1, 1, 2, 3, 5]))
     terms = kind(rng, L)
-    levels = spectrum(matrix_of(terms, L))
-    shift = rng.choice([0, 0, -levels[0], 100, -2 * levels[0]])
+    constant, multiple = rng.choice([(0, 0), (0, 0), (0, -1), (100, 0), (0, -2)])
+    levels = spectrum(matrix_of(terms, L), is_refined=multiple == -1)
+    shift = constant + multiple * levels[0]
     options = [{}, {"rtol": 1e-6}, {"value_rtol": 1e-6}, {"value_rtol": 1e-10}][rng.integers(4)]
     start = lr.TensorTrain([np.eye(2)[rng.integers(2)][None, :, None] for _ in range(L)]) if seed % 4 == 0 else None
     H, right = lr.KroneckerOperator.from_terms([2] * L, [*terms, (shift, {})]), levels[:k] + shift
