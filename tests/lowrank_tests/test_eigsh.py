@@ -204,3 +204,8 @@ def test_masked_entries_are_refused():
 def test_a_tolerance_below_the_rounding_error_ends_soon():
     result = lr.eigsh(lr.qtt.laplacian(22), value_rtol=1e-6, check=False)
     assert result.status == "stagnation" and result.iterations < 9 and "rounding error" in result.message
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_an_operator_whose_square_is_out_of_range(unit):
+    assert lr.eigsh(unit * ising(14), rtol=1e-6).values[0] / unit == pytest.approx(critical_energy(14), rel=1e-9)

@@ -5,7 +5,6 @@ Davidson, J. Comput. Phys. 17 (1975); and for a general preconditioner Morgan an
 (1986).
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,7 +65,7 @@ def lanczos(apply: Map, start: np.ndarray, accuracy: Accuracy) -> RitzPairs:
         alphas.append(np.vdot(known[-1], image).real.item())
         image -= alphas[-1] * known[-1]
         image -= (known @ image.conj()).conj() @ known
-        betas.append(math.sqrt(np.vdot(image, image).real))
+        betas.append(dense.frobenius(image))
 
         if size == 1:
             values, coefficients = np.array(alphas), np.ones((1, 1))
