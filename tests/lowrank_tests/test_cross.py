@@ -218,3 +218,15 @@ def test_a_density_that_couples_its_first_and_last_axis(seed):
     density = np.exp(-sum(each**2 for each in x) / 2 - (x[0] - x[4]) ** 2 - (x[1] + x[3]) ** 2 / 4)
     result = lr.cross(lambda i: density[tuple(i.T)], density.shape, 1e-5, seed=seed)
     assert relative_error(result.x, density) <= 1e-5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_complex_x0_guides_a_real_function():
+    x0 = random_train(np.random.default_rng(0), (16,) * 4, 2, complex)
+    x = lr.cross(reciprocal, x0.shape, x0=x0).x
+    assert x.dtype == float and sampled_error(x, reciprocal) <= 1e-8
+
+
+def test_a_budget_that_covers_a_small_tensor_is_enough():
+    result = lr.cross(lambda i: np.sin(i.prod(axis=1)), [9] * 3, max_evaluations=9**3)
+    assert result.converged and not result.estimated

@@ -53,7 +53,7 @@ class CrossSolver:
     def run(self, pivots: np.ndarray, x0: TensorTrain | None) -> Result:
         self._monitor.offer(adopt_train(zero_cores(self._f.shape, np.dtype(float))), 1.0)
         # The pilot sample and one error estimate would cost as much as every entry.
-        is_small = math.prod(self._f.shape) <= 2 * self._sample_count
+        is_small = math.prod(self._f.shape) <= min(2 * _TEST_SAMPLES, self._f.remaining)
         try:
             status = self._compress_whole() if is_small else self._sweep_until_converged(pivots, x0)
         except BudgetSpent:
@@ -77,6 +77,9 @@ class CrossSolver:
         monitor = self._monitor
         schedule = self._schedule
         uniform_values, starts = self._pilot_sample(pivots, x0)
+        if x0 is not None and x0.dtype.kind == "c" and f.dtype.kind != "c":
+            # Complex index sets would give f complex cores. The moduli of the cores are large wherever x0 is.
+            x0 = adopt_train([np.abs(core) for core in x0.cores])
         estimator = ErrorEstimator(f, self._sample_count, monitor.rtol, self._rng)
         guide: Guide | None = None
         previous = x0
