@@ -178,3 +178,11 @@ def test_a_fit_stops_only_when_the_bound_meets_rtol():
     x, indices, values = drawn((8,) * 4, 2, 800)
     for rtol in (1e-2, 3e-3, 1e-3, 3e-4):
         assert lr.fit(indices, values, x.shape, rtol).residual < 0.9 * rtol
+
+
+def test_the_error_includes_the_rounding_to_single_precision():
+    indices = np.random.default_rng(0).integers(0, 6, (1500, 4))
+    values = (1 + indices.sum(axis=1)).astype(np.float32)
+    result = lr.fit(indices, values, [6] * 4, rtol=1e-10, check=False)
+    error = np.linalg.norm(result.x.entries(indices) - values) / np.linalg.norm(values)
+    assert not result.converged and error / 4 < result.residual < 1e-6

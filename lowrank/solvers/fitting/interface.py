@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from lowrank import checks
 from lowrank.errors import InputError
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.fitting.coverage import Coverage
-from lowrank.solvers.fitting.held_out import Samples, split
+from lowrank.solvers.fitting.held_out import Samples, held_out_error, split
 from lowrank.solvers.fitting.solver import FitSolver
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
@@ -134,7 +135,12 @@ def fit(
     fitted, held_out = split(Samples(coverage.indices, precise / scale), rng)
     with monitor.running():
         (x, error), failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
-    x = coverage.expanded(scale * x, given.values.dtype)
+    x = scale * x
+    if given.values.dtype != precise.dtype:
+        # The cores are returned in the precision of the data, and that rounding is part of the error.
+        rounded = adopt_train([core.astype(given.values.dtype).astype(precise.dtype) for core in x.cores])
+        error = held_out_error(rounded / scale, held_out)
+    x = coverage.expanded(x, given.values.dtype)
 
     if rtol is None:
         monitor.rtol = math.inf
