@@ -9,6 +9,7 @@ import numpy as np
 
 from lowrank import algebra, checks
 from lowrank.errors import InputError, InputTypeError
+from lowrank.formats.train.gaussian import random_train
 from lowrank.internal import adopt_cores, adopt_terms, cores_of, terms_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
@@ -18,7 +19,6 @@ from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.eigen.start import random_train
 
 
 class Pencil(NamedTuple):

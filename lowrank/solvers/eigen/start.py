@@ -15,6 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowrank.expectations import expectation
+from lowrank.formats.train.gaussian import random_train
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_cores, adopt_train, cores_of
 from lowrank.kernels import dense, ranges, triangular
@@ -54,14 +55,6 @@ _MODE_DECAY = 0.5
 # With M, Newton's method finds a shift near the lowest value. One digit is enough, and takes a few steps.
 _MAX_NEWTON_STEPS = 6
 _SHIFT_RTOL = 0.1
-
-
-def random_train(shape: Sequence[int], rank: int, dtype: np.dtype, rng: np.random.Generator) -> TensorTrain:
-    """A train of norm 1 with Gaussian cores."""
-    ranks = [1, *[rank] * (len(shape) - 1), 1]
-    cores = [dense.gaussian(rng, size, dtype) / math.sqrt(size[0] * size[1]) for size in zip(ranks, shape, ranks[1:])]
-    train = adopt_train(cores)
-    return train / train.norm()
 
 
 def first_iterate(

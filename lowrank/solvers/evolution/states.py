@@ -10,10 +10,10 @@ from lowrank import algebra, checks
 from lowrank.algebra import Deferred, Exact, Sum
 from lowrank.formats.block import BlockVector, like
 from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.gaussian import random_train
 from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.eigen.start import random_train
 
 
 class Approximation(NamedTuple):

@@ -4,13 +4,13 @@ from functools import cached_property
 
 from lowrank import algebra
 from lowrank.algebra import Sum
+from lowrank.formats.train.gaussian import random_train
 from lowrank.internal import adopt_cores, cores_of, terms_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.eigen.start import random_train
 from lowrank.solvers.evolution.problem import Problem
 from lowrank.solvers.evolution.states import is_low_rank, random_like
 from lowrank.solvers.evolution.tebd import SKEW_TOLERANCE, Gate, gates_of
