@@ -21,6 +21,12 @@ _LOADING_WORK = 1.5e9
 _LARGE_WORK = _LOADING_WORK / 15
 # Below this, numba's dispatch takes longer than the loop.
 MIN_WORK = 20_000
+# Doubles in a vector register.
+LANES = 4
+# The loops gain by vector instructions along a row of a block, so that row should fill two registers.
+MIN_COLUMNS = 2 * LANES
+# Columns that are solved together. So many stay in the registers, and the loops gain little from more.
+STRIP_COLUMNS = 8 * LANES
 
 
 class LoopsFailed(RuntimeError):

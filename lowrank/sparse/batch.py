@@ -15,11 +15,9 @@ from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.runtime.memory import require_memory
 from lowrank.sparse import lu
-from lowrank.sparse.accelerator import accelerator
+from lowrank.sparse.accelerator import MIN_COLUMNS, accelerator
 from lowrank.sparse.protocol import Solver
 
-# With fewer matrices, the loops across them are too short for vector instructions.
-_MIN_LANES = 8
 # With more entries than this in a mean column of L, SuperLU's dense kernels are faster.
 _MAX_COLUMN_ENTRIES = 150
 # If the updates of a pivot exceed its first value by more, a third of the digits may be lost.
@@ -87,8 +85,10 @@ class BatchLU(Solver):
             raise InputTypeError(f"reuse must be a BatchLU, not {type(reuse).__name__}")
         checks.require_tolerance(rtol, "rtol")
         pattern, values = _by_rows(pattern, values)
-        is_analysed = reuse is not None and reuse._analysis.is_for(pattern)
-        self._analysis: _Analysis = reuse._analysis if reuse is not None and is_analysed else _Analysis(pattern)
+        if reuse is not None and reuse._analysis.is_for(pattern):
+            self._analysis: _Analysis = reuse._analysis
+        else:
+            self._analysis = _Analysis(pattern)
         self._count = values.shape[1]
         entries = self._analysis.entries * self._count
         require_memory(
@@ -96,7 +96,7 @@ class BatchLU(Solver):
         )
 
         lanes = None
-        if self._count >= _MIN_LANES and self._analysis.is_narrow and accelerator.is_large(_WORK_PER_ENTRY * entries):
+        if self._count >= MIN_COLUMNS and self._analysis.is_narrow and accelerator.is_large(_WORK_PER_ENTRY * entries):
             lanes = _factorized_in_lanes(self._analysis, values)
         if lanes is not None and rtol:
             lanes = _single_if_accurate(lanes, rtol)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank.kernels import dense
-from lowrank.sparse.accelerator import accelerator
+from lowrank.sparse.accelerator import LANES, accelerator
 
 # A block with fewer entries stays in the cache anyway.
 _MIN_BLOCK_ENTRIES = 500_000
@@ -21,8 +21,6 @@ _CACHED_ENTRIES = 250_000
 _MIN_SPAN_ROWS = 128
 # With so few entries in a row, a matrix is nearly diagonal, and its product costs no more than a copy.
 _NEARLY_DIAGONAL = 2
-# Doubles in a vector register.
-_LANES = 4
 # A transposed copy is quicker in pieces of so many rows, which stay in the cache.
 _COPIED_ROWS = 1024
 
@@ -62,7 +60,7 @@ def _add_product(matrix: Any, span: slice, x: np.ndarray, out: np.ndarray, step:
 def _padded(block: np.ndarray) -> np.ndarray:
     """A C-ordered copy, with zero columns that fill the last register."""
     width = block.shape[1]
-    padded = np.zeros((len(block), width + -width % _LANES))
+    padded = np.zeros((len(block), width + -width % LANES))
     for start in range(0, len(block), _COPIED_ROWS):
         padded[start : start + _COPIED_ROWS, :width] = block[start : start + _COPIED_ROWS]
     return padded

@@ -18,7 +18,7 @@ from lowrank.kernels import dense
 from lowrank.runtime.memory import claim_blas_buffers
 from lowrank.runtime.randomness import generator
 from lowrank.runtime.threads import threads_for
-from lowrank.sparse.accelerator import LoopsFailed, accelerator
+from lowrank.sparse.accelerator import LANES, STRIP_COLUMNS, LoopsFailed, accelerator
 from lowrank.sparse.ordering import Graph
 from lowrank.sparse.ownership import ThreadOwned
 
@@ -27,10 +27,6 @@ from lowrank.sparse.ownership import ThreadOwned
 _COLUMNS_PER_ROW_TO_INVERT = 4
 # The compiled solve needs a copy of the factors, which takes as long as solving about so many columns.
 _MIN_COMPILED_COLUMNS = 16
-# The compiled solve takes as many columns together as stay in registers.
-_STRIP_COLUMNS = 32
-# Doubles in a vector register.
-_LANES = 4
 # SuperLU's solve takes about so many times as long as SciPy's sparse product with as many entries.
 _SOLVE_WORK_PER_ENTRY = 3
 # A smaller factorisation takes a fraction of a second in any order.
@@ -155,9 +151,9 @@ class SparseLU:
             forward, backward = backward, forward
             row_places, column_places = column_places, row_places
         out = np.empty(block.shape)
-        for start in range(0, block.shape[1], _STRIP_COLUMNS):
-            width = min(_STRIP_COLUMNS, block.shape[1] - start)
-            x = np.zeros((len(block), width + -width % _LANES))
+        for start in range(0, block.shape[1], STRIP_COLUMNS):
+            width = min(STRIP_COLUMNS, block.shape[1] - start)
+            x = np.zeros((len(block), width + -width % LANES))
             x[row_places, :width] = block[:, start : start + width]
             accelerator.require("solve_triangle", forward, True, not transposed, x)
             accelerator.require("solve_triangle", backward, False, not transposed, x)

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank.sparse.accelerator import MIN_WORK, accelerator
+from lowrank.sparse.accelerator import MIN_COLUMNS, MIN_WORK, accelerator
 
-# The loops gain by vector instructions along a row of the block, so the row must fill a few registers.
-_MIN_COLUMNS = 8
 # The work, for each entry of a block, of SciPy's transposed copy.
 _TRANSPOSING_WORK = 12
 # The work, for each entry of a block, of NumPy's indexed addition.
@@ -25,7 +23,7 @@ def _scipy_fuses_multiply_adds() -> bool:
     """Compilers for ARM round a·x + y once, where the loops round twice."""
     small = 2.0**-30
     row = sp.csr_array([[-1.0, 1 + small]])
-    block = np.outer([1.0, 1 - small], np.ones(_MIN_COLUMNS))
+    block = np.outer([1.0, 1 - small], np.ones(MIN_COLUMNS))
     return bool((row @ block).any())  # −1 + (1 − small²), which is 0 if the product is rounded first
 
 
@@ -47,7 +45,7 @@ def _add_by_loop(matrix: Any, block: np.ndarray, out: np.ndarray) -> bool:
 def product(matrix: Any, block: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
     """matrix @ block for a CSR or CSC matrix, added in place to `add_to` if that is given."""
     width = block.shape[1]
-    uses_loop = width >= _MIN_COLUMNS and _are_double(matrix, block) and _uses_loop(matrix.nnz * width)
+    uses_loop = width >= MIN_COLUMNS and _are_double(matrix, block) and _uses_loop(matrix.nnz * width)
     # Only the CSR loop completes a row of the product before it adds it, as the sum below does.
     can_add = add_to is not None and matrix.format == "csr" and _are_double(add_to) and add_to.flags.c_contiguous
     if uses_loop and add_to is not None and can_add and _add_by_loop(matrix, block, add_to):

@@ -15,15 +15,12 @@ from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.kernels import dense
 from lowrank.solvers.evolution.forcing import ForcingPolynomial
+from lowrank.solvers.evolution.states import VECTOR_ROUNDINGS
 
 # The vectors' errors are relative to the first vector, so one space follows a decay only down to this factor.
 _MIN_GROWTH = 1e-4
 # More growth than this is more likely a spurious Ritz value than the solution, and is followed in several steps.
 _MAX_GROWTH = 1e8
-# A norm that comes from a difference of squares has half the digits, and is not trusted below this fraction.
-_MIN_STATE_FRACTION = 1e-7
-# A remainder of so many roundings is the error of the orthogonalisation itself: the space is invariant.
-_INVARIANCE_ROUNDINGS = 4
 # The vectors' errors are bounds at the end of the span. Their mean effect over it is taken as this fraction.
 _VECTOR_ERROR_WEIGHT = 0.25
 
@@ -83,7 +80,8 @@ class ArnoldiSpace:
             powers = powers - overlaps @ self._powers
             column = column + overlaps
         remainder = math.hypot(algebra.norm(image), np.linalg.norm(powers))
-        self.is_invariant = remainder <= _INVARIANCE_ROUNDINGS * dense.epsilon(algebra.precision_of(image)) * norm
+        # So small a remainder is the error of the orthogonalisation itself.
+        self.is_invariant = remainder <= VECTOR_ROUNDINGS * dense.epsilon(algebra.precision_of(image)) * norm
         padded = np.pad(self._hessenberg, ((0, 1), (0, 0)))
         self._hessenberg = np.column_stack([padded, np.append(column, remainder)])
         self._vectors.append(algebra.combine([1 / (remainder or 1)], [image], 0.0))
@@ -120,7 +118,9 @@ class ArnoldiSpace:
             error = min(error, float(np.maximum(last_change, earlier_change / 4)))
         vector_error = _VECTOR_ERROR_WEIGHT * duration * float(np.linalg.norm(coefficients * self._product_errors))
         norm_of_powers = np.linalg.norm(coefficients @ self._powers[: self.dimension])
-        norm_of_state = math.sqrt(max(growth**2 - norm_of_powers**2, (_MIN_STATE_FRACTION * growth) ** 2))
+        # A difference of squares says nothing below its own rounding error.
+        min_square = VECTOR_ROUNDINGS * dense.epsilon(coefficients.dtype) * growth**2
+        norm_of_state = math.sqrt(max(growth**2 - norm_of_powers**2, min_square))
         return Projected(coefficients, error / norm_of_state, vector_error / norm_of_state)
 
     def _coefficients(self, span: float, dimension: int) -> np.ndarray:

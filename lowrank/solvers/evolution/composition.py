@@ -18,7 +18,14 @@ from lowrank.algebra import Sum
 from lowrank.formats.train.train import TensorTrain
 from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
 from lowrank.solvers.evolution.problem import Problem
-from lowrank.solvers.evolution.states import Approximation, as_train, in_format_of, relative_distance, truncated
+from lowrank.solvers.evolution.states import (
+    STEP_ROUNDINGS,
+    Approximation,
+    as_train,
+    in_format_of,
+    relative_distance,
+    truncated,
+)
 
 _BLANES_MOAN = [
     0.0792036964311957,
@@ -34,8 +41,6 @@ SWEEP_WEIGHTS = {2: np.array([0.5, 0.5]), 4: np.array(_BLANES_MOAN + _BLANES_MOA
 _FIRST_SPANS = {2: 1, 4: 4}
 # The share of a step's error for truncation. The rest is for the splitting.
 _TRUNCATION_SHARE = 0.4
-# Two trains cannot be told apart below so many roundings for each core.
-_ROUNDINGS_PER_CORE = 8
 
 
 class Swept(NamedTuple):
@@ -93,7 +98,7 @@ class Composition(Integrator):
         error = splitting_error(difference, halves.discarded_weight + whole.discarded_weight, self._order)
         truncation_error = math.sqrt(halves.discarded_weight)
         # Shorter steps are in vain once `max_rank` or rounding makes the larger error.
-        limit = max((1 - _TRUNCATION_SHARE) * allowed, truncation_error, _ROUNDINGS_PER_CORE * x.ndim * self.epsilon)
+        limit = max((1 - _TRUNCATION_SHARE) * allowed, truncation_error, STEP_ROUNDINGS * x.ndim * self.epsilon)
         total_error = math.hypot(error, truncation_error)
         return Trial(error / limit, self._order, halves.state, self._norm, total_error, halves.is_capped)
 

@@ -8,11 +8,11 @@ import math
 from typing import Any, NamedTuple
 
 from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
-from lowrank.solvers.evolution.states import Approximation
+from lowrank.solvers.evolution.states import MAX_NORM, STEP_ROUNDINGS, Approximation
 from lowrank.solvers.result import Status
 
 # A step aims a little below the longest span that would pass, since a rejection wastes a whole step.
-_SAFETY = 0.85
+SAFETY = 0.85
 # The law for the error is asymptotic, so it is trusted only for changes of the span within these factors.
 _MIN_FACTOR = 0.2
 _MAX_FACTOR = 3.0
@@ -25,15 +25,11 @@ _SHARE_BY_TIME = 0.5
 # nothing. That sum grows as a logarithm, and reaches the other half after 500 steps.
 _SHARE_BY_COUNT = 0.1
 _COUNT_OFFSET = 4
-# A step makes a few rounding errors however short it is. In units of the machine epsilon.
-_MIN_STEP_ERROR = 8
 # Compressing an output may cost as much as stepping through this fraction of the run.
-_OUTPUT_FRACTION = 0.1
+OUTPUT_FRACTION = 0.1
 
 # Times that differ by less than this fraction differ by a few roundings.
 _TIME_RESOLUTION = 1e-15
-# This leaves room for one more step to magnify the state within the range of the floats.
-_MAX_NORM = 1e280
 
 
 class IntegrationError(Exception):
@@ -56,12 +52,12 @@ class _Point(NamedTuple):
 def span_factor(error_ratio: float, order: int | None) -> float:
     """By how much to change a span whose error was `error_ratio` times the allowed one."""
     if order is None:
-        return _MAX_FACTOR if error_ratio <= 1 else _SAFETY
+        return _MAX_FACTOR if error_ratio <= 1 else SAFETY
     if not math.isfinite(error_ratio):
         return _MIN_FACTOR
     if error_ratio == 0:
         return _MAX_FACTOR
-    factor = _SAFETY * error_ratio ** (-1 / (order + 1))
+    factor = SAFETY * error_ratio ** (-1 / (order + 1))
     return min(max(factor, _MIN_FACTOR), _MAX_FACTOR)
 
 
@@ -88,7 +84,7 @@ class StepController:
     def allowed_error(self, span: float) -> float:
         """The relative error that the current step may make, if it has this span."""
         share = _SHARE_BY_TIME * span / self._end + _SHARE_BY_COUNT / (self._completed_steps + _COUNT_OFFSET)
-        return max(share * self._tolerance, _MIN_STEP_ERROR * self._integrator.epsilon)
+        return max(share * self._tolerance, STEP_ROUNDINGS * self._integrator.epsilon)
 
     def advance_to(self, t: float) -> Approximation:
         """The state at time `t`, with the sum of the local errors so far."""
@@ -104,7 +100,7 @@ class StepController:
                 self._accept(request, trial)
             else:
                 self._reject(request, trial)
-        output = self._integrator.output(self._latest.state, self.allowed_error(_OUTPUT_FRACTION * self._end))
+        output = self._integrator.output(self._latest.state, self.allowed_error(OUTPUT_FRACTION * self._end))
         return Approximation(output.x, self._latest.error + output.error, self._is_capped or output.is_capped)
 
     def _next_request(self, next_output: float) -> Request:
@@ -119,7 +115,7 @@ class StepController:
         return Request(t, self._start.state, min(planned, remaining), planned, next_output, self.allowed_error)
 
     def _accept(self, request: Request, trial: Trial) -> None:
-        if not trial.norm < _MAX_NORM:
+        if not trial.norm < MAX_NORM:
             advice = f"the solution overflows after t = {self._latest.t:.6g}: shift A by a multiple of I"
             raise IntegrationError("divergence", advice)
         is_at_output = request.span == request.next_output - request.t

@@ -15,14 +15,10 @@ from lowrank import algebra
 from lowrank.internal import terms_of
 from lowrank.operators.convert import Matrix, as_operator
 from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.solvers.evolution.controller import OUTPUT_FRACTION
 from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
 from lowrank.solvers.evolution.problem import Problem
-from lowrank.solvers.evolution.states import truncated
-
-# The share of the error that is allowed for the whole run, for truncating a state. The rest is for rounding errors.
-_TRUNCATION_SHARE = 0.15
-# A flow whose largest entry lies beyond this or its inverse is about to overflow, or to lose digits by underflow.
-_MAX_FLOW_ENTRY = 1e280
+from lowrank.solvers.evolution.states import MAX_NORM, truncated
 
 
 def _axis_generators(A: KroneckerOperator) -> list[np.ndarray]:
@@ -42,7 +38,7 @@ def _flows(generators: list[np.ndarray], span: float) -> list[np.ndarray]:
     """
     flows = [scipy.linalg.expm(span * generator) for generator in generators]
     sizes = [np.abs(flow).max() for flow in flows]
-    if (np.abs(np.log([*sizes, *np.cumprod(sizes)])) < math.log(_MAX_FLOW_ENTRY)).all():
+    if (np.abs(np.log([*sizes, *np.cumprod(sizes)])) < math.log(MAX_NORM)).all():
         return flows
     rates = np.array([np.linalg.eigvals(generator).real.max() for generator in generators])
     shifts = rates - rates.mean()
@@ -68,7 +64,7 @@ class AxisExponentials(Integrator):
             overflows = not np.isfinite(largest_entry * algebra.norm(request.state))
         if overflows:
             return Trial(0.0, None, norm=math.inf)
-        rtol = _TRUNCATION_SHARE * request.allowed(request.planned_span)
+        rtol = request.allowed(OUTPUT_FRACTION * self.problem.end)
         final = truncated(self._product(flows, request.state), rtol, self.problem.max_rank)
         norm = algebra.norm(final.x)
         rounding_error = self._rounding_error(request, flows, final.error * norm) / norm if norm else 0.0

@@ -14,7 +14,7 @@ from lowrank.solvers.evolution.arnoldi import ArnoldiSpace
 from lowrank.solvers.evolution.forcing import NODES, ForcingPolynomial
 from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
 from lowrank.solvers.evolution.problem import NormFloor, Problem
-from lowrank.solvers.evolution.states import truncated
+from lowrank.solvers.evolution.states import VECTOR_ROUNDINGS, truncated
 
 # Orthogonalising costs the square of the dimension, and much more where every sum is truncated.
 _MAX_DIMENSION_OF_ARRAYS = 36
@@ -23,8 +23,6 @@ _MAX_DIMENSION_WITH_RANKS = 20
 _SHARE = 0.25
 # A coarser vector could push a Ritz value across zero, and so make it unstable.
 _MAX_VECTOR_RTOL = 1e-3
-# No vector is more accurate than a few roundings.
-_MIN_VECTOR_ROUNDINGS = 4
 # Krylov vectors have higher ranks than the state that they add up to.
 _VECTOR_RANK_FACTOR = 3
 # The first step covers a few output times. A longer one would resolve the first of them badly.
@@ -121,7 +119,7 @@ class Krylov(Integrator):
         errors = [expansion.space.projected(span).projection_error for span in (request.span, expansion.span)]
         weight = max(min(1.0, max(errors)), self.epsilon)
         rtol = request.allowed(expansion.span) / (weight * self._error_magnification(expansion.span))
-        return max(min(rtol, _MAX_VECTOR_RTOL), _MIN_VECTOR_ROUNDINGS * self.epsilon)
+        return max(min(rtol, _MAX_VECTOR_RTOL), VECTOR_ROUNDINGS * self.epsilon)
 
     # The rest depends on Z, which is A here.
 

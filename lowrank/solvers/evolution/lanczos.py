@@ -10,17 +10,17 @@ from collections.abc import Callable
 import numpy as np
 
 from lowrank.kernels import dense
+from lowrank.solvers.evolution.controller import SAFETY
 
 # The vectors are stored but not reorthogonalised, which the exponential does not need. Longer spans are divided.
 _MAX_DIMENSION = 30
-# The parts of a divided span each get a smaller tolerance, so they are made this much shorter than the first.
-_DIVISION_MARGIN = 1.2
 
 
 def exponential(apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, span: float, rtol: float) -> np.ndarray:
     """exp(span·A) x, where `apply` multiplies by A and returns a new array."""
     x, fraction = _longest_step(apply, x, span, rtol)
-    parts = math.ceil(_DIVISION_MARGIN * (1 - fraction) / fraction)
+    # Each part gets a smaller tolerance, so it is made a little shorter than the first.
+    parts = math.ceil((1 - fraction) / (SAFETY * fraction))
     for _ in range(parts):
         x = exponential(apply, x, span * (1 - fraction) / parts, rtol / parts)
     return x

@@ -11,6 +11,7 @@ from lowrank.solvers.evolution.integrator import Integrator
 from lowrank.solvers.evolution.krylov import Krylov
 from lowrank.solvers.evolution.problem import Problem
 from lowrank.solvers.evolution.rational_krylov import RationalKrylov
+from lowrank.solvers.evolution.resolvent import MAX_DENSE_SIZE
 from lowrank.solvers.evolution.runge_kutta import RungeKutta
 from lowrank.solvers.evolution.structure import Structure
 from lowrank.solvers.evolution.tdvp import TDVP
@@ -22,8 +23,6 @@ EvolutionMethod = Literal["auto", "expm", "TEBD", "TDVP", "Krylov", "rational Kr
 
 # A dense exponential of this size takes a twentieth of a second, and one is needed for each axis and each time.
 _MAX_CHEAP_EXPM_SIZE = 400
-# One of this size takes about a minute and a gigabyte.
-_MAX_EXPM_SIZE = 4000
 
 # The stiffness ‖A‖·t is about the number of products that explicit steps need. Beyond these, linear solves cost less.
 # A truncated product is nearer in cost to a solve than a plain one is, and a product with one core is the cheapest.
@@ -31,12 +30,10 @@ _MAX_STIFFNESS_WITH_RANKS = 60
 _MAX_STIFFNESS_OF_ARRAY = 1000
 _MAX_STIFFNESS_OF_SWEEPS = 30_000
 
-# Up to these numbers of entries a full array is faster than ranks. Entanglement soon fills the ranks of a short spin
-# chain, unless cheap gates move it. In three dimensions or more, a stiff array needs a costly factorisation.
+# Up to this number of entries a full array is faster than ranks.
+_MAX_FULL_SIZE = 2**16
+# Entanglement soon fills the ranks of a short spin chain, so without cheap gates its array may be larger.
 _MAX_FULL_SPIN_CHAIN = 2**18
-_MAX_FULL_SPIN_CHAIN_WITH_GATES = 2**16
-_MAX_FULL_MATRIX = 2**16
-_MAX_FULL_TENSOR = 4000
 # The number of states of a site of the Hubbard model. Longer axes are taken for grids.
 _MAX_SPIN_STATES = 4
 
@@ -50,7 +47,7 @@ _OPERATOR = Need("an operator or a matrix for A, not a function", lambda s: s.is
 _NO_FORCING = Need("a problem without forcing", lambda s: s.problem.forcing is None)
 _LOW_RANK = Need("a nonzero TensorTrain or LowRankMatrix for x0", lambda s: s.has_low_rank_start)
 _SEPARABLE = Need("a matrix, or a KroneckerOperator whose terms each act on one axis", lambda s: s.is_separable)
-_SHORT_AXES = Need(f"axes of at most {_MAX_EXPM_SIZE} points", lambda s: s.longest_axis <= _MAX_EXPM_SIZE)
+_SHORT_AXES = Need(f"axes of at most {MAX_DENSE_SIZE} points", lambda s: s.longest_axis <= MAX_DENSE_SIZE)
 _SKEW = Need("a skew-Hermitian KroneckerOperator or TTOperator, such as -1j * H", lambda s: s.is_skew_hermitian)
 _GATES = Need(
     "a KroneckerOperator on three axes or more, whose terms are skew-Hermitian on each pair of neighbouring axes and "
@@ -134,7 +131,8 @@ def _prefers_full_array(structure: Structure) -> bool:
     shape = structure.problem.x0.shape
     if max(shape) <= _MAX_SPIN_STATES and structure.is_skew_hermitian:
         suits_gates = _obstacle("TEBD", structure) is None
-        limit = _MAX_FULL_SPIN_CHAIN_WITH_GATES if suits_gates else _MAX_FULL_SPIN_CHAIN
+        limit = _MAX_FULL_SIZE if suits_gates else _MAX_FULL_SPIN_CHAIN
     else:
-        limit = _MAX_FULL_MATRIX if len(shape) <= 2 else _MAX_FULL_TENSOR
+        # In three dimensions or more, the factors of a stiff array are nearly dense.
+        limit = _MAX_FULL_SIZE if len(shape) <= 2 else MAX_DENSE_SIZE
     return math.prod(shape) <= limit

@@ -7,11 +7,10 @@ import numpy as np
 from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.operators.base import Operator
+from lowrank.solvers.evolution.forcing import NODES
 
 # The fraction of its expected norm below which the errors of a state that starts from zero count as absolute.
 _NORM_FLOOR_FRACTION = 0.01
-# As many as the forcing gets in one Krylov step, so that the floor sees a pulse that such a step would see.
-_NORM_FLOOR_SAMPLES = 11
 
 
 class Problem(NamedTuple):
@@ -54,7 +53,8 @@ class NormFloor:
         if not self._starts_from_zero:
             return 0.0
         if next_output not in self._floors:
-            times = np.linspace(0, next_output, _NORM_FLOOR_SAMPLES).tolist()
+            # As many as in one Krylov step, so that the floor sees a pulse that such a step would see.
+            times = np.linspace(0, next_output, NODES).tolist()
             speed = max(algebra.norm(self._problem.slope(t, self._problem.x0)) for t in times)
             self._floors[next_output] = _NORM_FLOOR_FRACTION * speed * min(next_output, self._response_time)
         return self._floors[next_output]

@@ -18,11 +18,10 @@ from lowrank.solvers.evolution.integrator import Request, Trial
 from lowrank.solvers.evolution.krylov import Krylov, Product
 from lowrank.solvers.evolution.problem import Problem
 from lowrank.solvers.evolution.resolvent import PoleAtEigenvalue, Resolvent
+from lowrank.solvers.evolution.states import ROUGH_RTOL
 
 # The span over γ. This is near the best for six to ten digits, and the solves stay easy.
 _SPAN_OVER_SHIFT = 16
-# The response to the forcing only sets a unit, so it needs one digit.
-_RESPONSE_RTOL = 0.1
 # If Z magnifies a unit vector by more, 1/γ is nearly an eigenvalue, and the other modes lose six digits beside it.
 _MAX_MAGNIFICATION = 1e6
 
@@ -49,7 +48,7 @@ class RationalKrylov(Krylov):
             self._shift = shift
         response = 0.0
         if forcing.norm:
-            solution, _ = self._resolvent.solve(forcing.largest_value, _RESPONSE_RTOL)
+            solution, _ = self._resolvent.solve(forcing.largest_value, ROUGH_RTOL)
             response = shift * algebra.norm(solution)
         return ArnoldiSpace(x, forcing, response, shift)
 

@@ -22,7 +22,8 @@ from lowrank.sparse import lu
 # The numbers of unknowns whose LU takes a few seconds at most. Its fill grows with the number of axes.
 _MAX_LU_SIZE_TWO_AXES = 1_000_000
 _MAX_LU_SIZE_FOUR_AXES = 20_000
-_MAX_DENSE_LU_SIZE = 4000
+# The largest matrix that is treated as dense. Its LU takes seconds, and its exponential a minute and a gigabyte.
+MAX_DENSE_SIZE = 4000
 # A dense factor counts as sparse with up to this many entries to a row, as in a difference stencil of order 8.
 _MAX_STENCIL_WIDTH = 9
 
@@ -43,7 +44,7 @@ def _matrix_to_factorise(A: KroneckerOperator) -> Any:
     factors = [factor for term in terms_of(A) for factor in term.factors]
     axes = len(A.row_shape)
     if axes == 1:
-        if A.shape[0] > _MAX_DENSE_LU_SIZE and not all(factor.is_explicit for factor in factors):
+        if A.shape[0] > MAX_DENSE_SIZE and not all(factor.is_explicit for factor in factors):
             return None
         return sum(weight * factor.explicit().astype(dtype) for weight, (factor,) in terms_of(A))
     if axes == 2:
@@ -51,7 +52,7 @@ def _matrix_to_factorise(A: KroneckerOperator) -> Any:
     elif axes <= 4:
         max_size = _MAX_LU_SIZE_FOUR_AXES
     else:
-        max_size = _MAX_DENSE_LU_SIZE
+        max_size = MAX_DENSE_SIZE
     if A.shape[0] > max_size or not all(_is_sparse(factor) for factor in factors):
         return None
     return A.to_sparse().astype(dtype)

@@ -19,7 +19,7 @@ from lowrank.solvers.evolution.controller import IntegrationError
 from lowrank.solvers.evolution.global_error import EstimatedSolution
 from lowrank.solvers.evolution.methods import Choice, choose
 from lowrank.solvers.evolution.problem import Problem
-from lowrank.solvers.evolution.states import Approximation, in_precision, sum_of_entries, unshared
+from lowrank.solvers.evolution.states import STEP_ROUNDINGS, Approximation, in_precision, sum_of_entries, unshared
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result, Status, Step
 
@@ -33,8 +33,6 @@ _RESTART_AIM = 0.2
 _MIN_RESTART_FACTOR = 1e-3
 # At three digits each, these lead from any usual tolerance down to the rounding error.
 _MAX_RESTARTS = 4
-# Steps cannot be more accurate than this, so a restart below it would repeat the run.
-_MIN_TOLERANCE = 10 * float(np.finfo(float).eps)
 
 _ADVICE = {
     "max_rank": "max_rank is too low for this tolerance: raise one of them",
@@ -111,10 +109,12 @@ class Run:
         rtol = self._problem.rtol
         tolerance = rtol * (_FIRST_FRACTION_WITHOUT_GROWTH if choice.local_errors_suffice else _FIRST_FRACTION)
         solution = EstimatedSolution(choice.make_integrator, self._problem, tolerance, self._max_steps)
+        # Steps cannot be more accurate than this, so a restart below it would repeat the run.
+        min_tolerance = STEP_ROUNDINGS * dense.epsilon(np.dtype(float))
         restarts = 0
         for t in self._times:
             state = self._state_at(t, solution)
-            while restarts < _MAX_RESTARTS and tolerance > _MIN_TOLERANCE and self._needs_restart(state):
+            while restarts < _MAX_RESTARTS and tolerance > min_tolerance and self._needs_restart(state):
                 restarts += 1
                 tolerance *= max(_RESTART_AIM * rtol / state.error, _MIN_RESTART_FACTOR)
                 solution = EstimatedSolution(choice.make_integrator, self._problem, tolerance, self._max_steps)

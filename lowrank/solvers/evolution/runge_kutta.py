@@ -13,9 +13,8 @@ from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
 from lowrank.solvers.evolution.problem import NormFloor, Problem
-from lowrank.solvers.evolution.states import Approximation, truncated
+from lowrank.solvers.evolution.states import ROUGH_RTOL, Approximation, truncated
 
-_ORDER = RK45.error_estimator_order
 # The share of a step's error for truncating each stage and each slope. Their weights add up to about ten.
 _STAGE_SHARE = 0.02
 # The share for truncating the new state. The rest is for the formula.
@@ -24,8 +23,6 @@ _TRUNCATION_SHARE = 0.3
 _EXTRAPOLATION_GAIN = 0.1
 # Stages need room above `max_rank`, or their truncation would swamp the estimate.
 _STAGE_RANK_FACTOR = 2
-# A norm that only sets a step size needs one digit.
-_ROUGH_RTOL = 0.1
 # The first step changes the state by this fraction, as in Hairer, Nørsett and Wanner's first guess.
 _FIRST_CHANGE = 0.01
 # The longest step as a fraction of the run, so that a pulse is less easily stepped over.
@@ -52,16 +49,17 @@ class RungeKutta(Integrator):
 
     def first_span(self, next_output: float) -> float:
         size = algebra.norm(self._initial.x)
-        speed = algebra.norm(algebra.truncate(self._initial.slope, _ROUGH_RTOL))
+        speed = algebra.norm(algebra.truncate(self._initial.slope, ROUGH_RTOL))
         time_scale = size / speed if size and speed else math.inf
         return _FIRST_CHANGE * min(time_scale, self.problem.end)
 
     def step(self, request: Request) -> Trial:
+        order = RK45.error_estimator_order
         allowed = request.allowed(request.span)
         try:
             state, absolute_error = self._embedded_pair(request, _STAGE_SHARE * allowed)
         except FloatingPointError:  # a stage of too long a step overflowed
-            return Trial(math.inf, _ORDER)
+            return Trial(math.inf, order)
         norm = algebra.norm(state.x)
         scale = max(norm, algebra.norm(request.state.x))
         limit = (1 - _TRUNCATION_SHARE) * allowed
@@ -69,12 +67,12 @@ class RungeKutta(Integrator):
             scale = max(scale, self._norm_floor(request.next_output))
         error = absolute_error / (scale or 1.0)
         if not error <= limit:
-            return Trial(error / limit, _ORDER)
+            return Trial(error / limit, order)
         if algebra.rank_of(state.x) is None:
-            return Trial(error / limit, _ORDER, state, norm, error + self.epsilon)
+            return Trial(error / limit, order, state, norm, error + self.epsilon)
         final = truncated(state.x, _TRUNCATION_SHARE * allowed, self.problem.max_rank)
         state = _State(final.x, self.problem.slope(request.t + request.span, final.x))
-        return Trial(error / limit, _ORDER, state, norm, error + final.error, final.is_capped)
+        return Trial(error / limit, order, state, norm, error + final.error, final.is_capped)
 
     def _embedded_pair(self, request: Request, rtol: float) -> tuple[_State, float]:
         """The new state and its absolute error.
@@ -98,7 +96,7 @@ class RungeKutta(Integrator):
         new_x = advanced(RK45.B)
         last_slope = self.problem.slope(request.t + span, new_x)
         slopes.append(truncated_slope(last_slope))
-        difference = algebra.combine(span * RK45.E, slopes, _ROUGH_RTOL, atol)
+        difference = algebra.combine(span * RK45.E, slopes, ROUGH_RTOL, atol)
         return _State(new_x, last_slope), _EXTRAPOLATION_GAIN * algebra.norm(difference)
 
     def output(self, state: _State, rtol: float) -> Approximation:

@@ -15,6 +15,14 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense
 from lowrank.runtime.randomness import generator
 
+# In machine epsilons: the rounding error of one computed vector, and that of a whole step, however short.
+VECTOR_ROUNDINGS = 4
+STEP_ROUNDINGS = 2 * VECTOR_ROUNDINGS
+# This leaves room for one more step to magnify a state within the range of the floats.
+MAX_NORM = 1e280
+# A norm that only sets a unit or a step size needs one digit.
+ROUGH_RTOL = 0.1
+
 
 class Approximation(NamedTuple):
     """A vector and its relative error. `is_capped` says that `max_rank` forced a larger error than was allowed."""

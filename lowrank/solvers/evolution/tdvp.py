@@ -22,13 +22,12 @@ from lowrank.solvers.alternating.truncation import Truncation, gram_is_accurate,
 from lowrank.solvers.evolution.composition import Composition, Swept
 from lowrank.solvers.evolution.lanczos import exponential
 from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.states import VECTOR_ROUNDINGS
 
 # A step of order 4 costs six of order 2. Below this tolerance it is more than that much longer.
 _FOURTH_ORDER_RTOL = 2.5e-6
 # A local exponential's share of a bond's tolerance. Their errors add up along the chain, and not in squares.
 _EXPONENTIAL_SHARE = 0.05
-# No core is more accurate than a few roundings.
-_MIN_ROUNDINGS = 4
 
 
 class TDVP(Composition):
@@ -64,7 +63,7 @@ class _Sweep(SweepMethod):
 
     def update(self, tolerance: float) -> None:
         core = self.environments.active[0]
-        self._tolerance = max(tolerance, _MIN_ROUNDINGS * dense.epsilon(core.dtype))
+        self._tolerance = max(tolerance, VECTOR_ROUNDINGS * dense.epsilon(core.dtype))
         apply = self.environments.operator(0).__call__
         core = exponential(apply, core, self._span, _EXPONENTIAL_SHARE * self._tolerance)
         self.environments.active = core[None]

@@ -18,13 +18,12 @@ from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.solvers.alternating.truncation import gram_is_accurate
 from lowrank.solvers.evolution.composition import Composition, Swept
 from lowrank.solvers.evolution.problem import Problem
+from lowrank.solvers.evolution.states import VECTOR_ROUNDINGS
 
 # The rows of a gate. Longer axes are grids, on which splitting loses its order.
 MAX_GATE_SIZE = 100
 # An operator counts as skew-Hermitian within so many roundings, which its assembly may have made.
 SKEW_TOLERANCE = 100
-# Schmidt values whose norm is below so many roundings are the noise of the SVD.
-_NOISE_ROUNDINGS = 2
 
 
 class Gate(NamedTuple):
@@ -89,7 +88,7 @@ class TEBD(Composition):
         state = _CanonicalForm(list(state.cores), list(state.schmidt_values))
         layer_spans = np.convolve(spans, [1, 1]).tolist()
         gate_count = len(layer_spans) * len(self._gates) / 2
-        gate_tolerance = max(tolerance / math.sqrt(gate_count), _NOISE_ROUNDINGS * self.epsilon)
+        gate_tolerance = max(tolerance / math.sqrt(gate_count), VECTOR_ROUNDINGS * self.epsilon)
         discarded_weight = 0.0
         is_capped = False
         for layer, span in enumerate(layer_spans):

@@ -13,7 +13,7 @@ from lowrank.errors import InputError
 from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import MatrixLike
-from lowrank.sparse.accelerator import LoopsFailed, accelerator
+from lowrank.sparse.accelerator import MIN_COLUMNS, STRIP_COLUMNS, LoopsFailed, accelerator
 from lowrank.sparse.multigrid import iteration
 from lowrank.sparse.multigrid.calibration import Calibration, calibrate
 from lowrank.sparse.multigrid.cycle import Cycle
@@ -22,10 +22,6 @@ from lowrank.sparse.multigrid.iteration import NotConverging
 from lowrank.sparse.ordering import Graph
 from lowrank.sparse.protocol import Solver
 
-# Columns solved together. The loops gain little from more, and the Krylov basis grows with them.
-_STRIP_COLUMNS = 32
-# So many columns fill a vector register or two, and take no longer than one.
-_LANES = 8
 # GMRES cannot tell a smaller residual from rounding.
 _MIN_RTOL = 1e-13
 
@@ -325,14 +321,14 @@ class _IterativeSolver:
         if self.row_scales is not None:
             block = block * self.row_scales[self.places, None]
         out = np.empty(block.shape)
-        for start in range(0, block.shape[1], _STRIP_COLUMNS):
-            strip = slice(start, start + _STRIP_COLUMNS)
+        for start in range(0, block.shape[1], STRIP_COLUMNS):
+            strip = slice(start, start + STRIP_COLUMNS)
             self._solve_strip(block[:, strip], out[:, strip])
         return out
 
     def _solve_strip(self, block: np.ndarray, out: np.ndarray) -> None:
         size, width = block.shape
-        padded_width = 1 if width == 1 else width + -width % _LANES
+        padded_width = 1 if width == 1 else width + -width % MIN_COLUMNS
         norms = dense.column_norms(block).astype(float)
         guard = _SUBNORMAL_GUARD / size if self.cycle.dtype is np.float32 else 0.0
         b: np.ndarray = np.zeros((size, padded_width), self.cycle.dtype)
