@@ -28,7 +28,8 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
         As in `lowrank.Result`. It is "budget" if ``chaos_rtol`` was missed.
     residual : float
         An estimate of the relative error that the solvers leave: the larger of the preconditioned residual and the
-        optimiser's last step. After a failure it also covers the measured error of the quantities of interest.
+        step that the optimiser would still take. After a failure it also covers the possible error of the quantities of
+        interest.
     estimated : bool
         Whether the residual comes from a sketch or from a subsample.
     iterations : int

@@ -76,8 +76,9 @@ def solve(
     The optimiser is Newton's method, with the primal-dual active set method for bounds and Mehrotra's interior-point
     method as its safeguard.
 
-    ``rtol`` is the relative error that the solvers may leave in the cost, the variance and the control's norm. It is
-    estimated, not bounded. ``stochastic_error`` estimates what the chaos or the samples leave. Neither covers the mesh.
+    ``rtol`` is the relative error that the solvers may leave in the cost, the variance and the control's norm. That
+    error is estimated, not bounded, and in a hard case may reach ten times ``rtol``. ``stochastic_error`` estimates
+    what the chaos or the samples leave. Neither covers the mesh.
 
     References
     ----------
@@ -142,8 +143,7 @@ def _solve_to_tolerance(setting: Setting, rtol: float, callback: Callback, worke
     # A user who names a method or limits its iterations has asked for polynomials.
     may_sample = solver.method == "auto" and solver.maxiter is None and bool(setting.inputs.laws)
     if system:
-        with contextlib.suppress(MemoryError) if may_sample else contextlib.nullcontext():
-            attempts.append(solve_by_polynomials(system, rtol, callback=callback))
+        attempts.append(solve_by_polynomials(system, rtol, callback=callback))
     if not attempts or (may_sample and not _reaches(attempts[0], rtol)):
         attempts.insert(0, solve_by_samples(setting, rtol, workers, callback))
 

@@ -15,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import norm as sparse_norm
 
-from ocp.accuracy.relative import above_rounding, relative_change
+from ocp.accuracy.relative import SOLVE_ROUNDING, above_rounding, relative_change
+from ocp.models.galerkin.correction import MIN_RESIDUAL
 from ocp.models.galerkin.model import GalerkinModel
-from ocp.objective.cost import Cost, Quantities
+from ocp.objective.cost import Cost, Quantities, require_finite
 from ocp.optimiser.newton import Newton
 
-# An answer is promised to lie within so many times rtol. So a worst case is accepted up to that, and a measured error
+# The manual allows a hard case so many times rtol. So a worst case is accepted up to that, and a measured error
 # is driven to as far below rtol, where the solver can.
 _MARGIN = 10
 # Each further solve reduces the residual by at least this factor, and proportionality is trusted no further.
@@ -29,9 +30,6 @@ _GAIN = 10
 _MAX_GAIN = 1000
 # Two solves can be compared only if their residuals differ by this factor.
 _MIN_GAIN = 2
-# Rounding in the sparse solves allows no lower residual than the first, and moves the quantities by the second.
-_MIN_RESIDUAL = 1e-11
-_ROUNDING_CHANGE = 1e-9
 
 
 class Measurement(NamedTuple):
@@ -68,21 +66,24 @@ def extrapolated_error(measurements: Sequence[Measurement], regularization: floa
         if earlier.residual > _MIN_GAIN * last.residual:
             change = relative_change(earlier.quantities, last.quantities, regularization)
             share_left = last.residual / (earlier.residual - last.residual)
-            return max(change - _ROUNDING_CHANGE, 0.0) * max(share_left, 1 / _GAIN)
+            return max(change - SOLVE_ROUNDING, 0.0) * max(share_left, 1 / _GAIN)
     return None
 
 
-class AlgebraicError:
+class AlgebraicAccuracy:
     """The `ErrorSource` of the linear solves and the optimiser. A forward problem has no `optimiser`.
 
-    `likely_error` decides whether the last solve has converged. `possible_error` is what a failure reports.
+    `possible_error` is the most that the last solve may have left, and a failure reports it. `likely_error` is the same
+    without the margin on the quantities' error, and decides whether the solve has converged. `estimate` drives the
+    refinement: it is the first of the two for a measured error, and the second for a worst case, which is cautious
+    already.
     """
 
     def __init__(self, model: GalerkinModel, optimiser: Newton | None) -> None:
         self._model = model
-        self._optimiser = optimiser
+        self.optimiser = optimiser
         self.tolerance = model.rtol
-        self._min_residual = min(_MIN_RESIDUAL, self.tolerance)
+        self._min_residual = min(MIN_RESIDUAL, self.tolerance)
         self._measurements: list[Measurement] = []
         self.likely_error = math.inf
         self.possible_error = math.inf
@@ -93,18 +94,17 @@ class AlgebraicError:
         self._measurements = []
 
     def solve(self) -> bool:
-        model, optimiser = self._model, self._optimiser
+        model, optimiser = self._model, self.optimiser
         if optimiser is None:
             has_answer = model.solve_state()
         else:
             has_answer = model.find_target() and optimiser.minimise(self.tolerance)
         step_length = optimiser.step_length if optimiser else 0.0
-        self.likely_error = max(model.result.residual, step_length)
+        self.likely_error = float(np.maximum(model.result.residual, step_length))
         self.possible_error = self.likely_error
         self._estimate = self.likely_error
         if has_answer and step_length <= self.tolerance and model.linear.method != "direct":
-            with np.errstate(over="ignore", invalid="ignore"):
-                self._add_error_of_quantities()
+            self._add_error_of_quantities()
         return has_answer
 
     def estimate(self) -> float:
@@ -116,21 +116,23 @@ class AlgebraicError:
         reached = min(result.residual, linear.tolerance)
         if linear.method == "direct" or not result.converged or reached <= self._min_residual:
             return self.likely_error > self.tolerance and linear.next_method()
-        gain = min(max(self._estimate / self.tolerance, _GAIN), _MAX_GAIN)
+        gain = float(np.fmin(max(self._estimate / self.tolerance, _GAIN), _MAX_GAIN))
         linear.tolerance = max(reached / gain, self._min_residual)
         return True
 
     def _add_error_of_quantities(self) -> None:
         model, cost = self._model, self._model.setting.cost
-        quantities = model.quantities()
+        with np.errstate(over="ignore", invalid="ignore"):
+            quantities = model.quantities()
+        require_finite(quantities.cost + quantities.variance)
         self._measurements.append(Measurement(model.result.residual, quantities))
         measured = extrapolated_error(self._measurements, cost.regularization)
         if measured is not None:
             possible = _MARGIN * measured
-        elif model.result.residual > _MIN_RESIDUAL:
+        elif model.result.residual > MIN_RESIDUAL:
             possible = worst_case_error(quantities, cost, *model.residual_as_errors(), model.linear.contraction)
         else:
             return
-        self.possible_error = max(self.possible_error, possible)
-        self.likely_error = max(self.likely_error, possible / _MARGIN)
+        self.possible_error = float(np.maximum(self.possible_error, possible))
+        self.likely_error = float(np.maximum(self.likely_error, possible / _MARGIN))
         self._estimate = self.likely_error if measured is None else self.possible_error

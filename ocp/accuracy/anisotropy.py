@@ -16,8 +16,8 @@ from discretization import Chaos, TensorChaos, TotalDegreeChaos
 from ocp.accuracy.chaos_error import linear_term_sizes
 from ocp.models.galerkin.model import GalerkinModel, Start
 
-# The error falls as a power of the tail, which counts no orders of a product's factors. The first refinement assumes
-# this power, and later ones measure it, within these limits.
+# True coefficients exceed Π ρᵢ^αᵢ by multinomial factors, so the error falls only as a power of the tail. The first
+# refinement assumes this power, and later ones measure it, within these limits.
 _FIRST_POWER = 0.6
 _POWER_LIMITS = (0.4, 1.0)
 # Refinement aims at this share of the tolerance, as the prediction is rough and a miss costs a whole solve.

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-import lowrank as lr
-from ocp.accuracy.algebraic import AlgebraicError
+from ocp.accuracy.algebraic import AlgebraicAccuracy
 from ocp.accuracy.anisotropy import Anisotropy, prolonged
 from ocp.accuracy.chaos_error import chaos_error
 from ocp.accuracy.loop import refine_until_accurate
@@ -15,6 +14,7 @@ from ocp.models.galerkin.model import GalerkinModel, Start
 from ocp.models.galerkin.results import solution_fields
 from ocp.models.galerkin.system import GalerkinSystem
 from ocp.models.history import Callback, History
+from ocp.objective.cost import require_finite
 from ocp.optimiser.newton import Newton
 from ocp.solution import Solution
 
@@ -32,10 +32,10 @@ _ADVICE = {
 }
 
 
-class ChaosError:
-    """The `ErrorSource` of the chaos, for an affine problem."""
+class ChaosAccuracy:
+    """The `ErrorSource` of the chaos, for an affine problem. `coarser_solution` is that of the chaos before."""
 
-    def __init__(self, model: GalerkinModel, algebraic: AlgebraicError, tolerance: float) -> None:
+    def __init__(self, model: GalerkinModel, algebraic: AlgebraicAccuracy, tolerance: float) -> None:
         self._model = model
         self._algebraic = algebraic
         self.tolerance = tolerance
@@ -43,6 +43,7 @@ class ChaosError:
         self._estimate: float | None = None
         self._previous_estimate = math.inf
         self._can_refine = True
+        self.coarser_solution: Solution | None = None
 
     def estimate(self) -> float:
         """It is of second order in the algebraic error, so the first solve in each chaos serves."""
@@ -60,13 +61,11 @@ class ChaosError:
         if not error < _MIN_PROGRESS * self._previous_estimate:
             return False
         self._anisotropy = self._anisotropy or Anisotropy(model)
-        try:
-            richer = self._anisotropy.richer(model.system.chaos, error / self.tolerance)
-            if richer is None:
-                return False
-            model.use(model.system.with_chaos(richer), prolonged(model, richer))
-        except MemoryError:  # refused before the work, so the model still has its solution
+        self.coarser_solution = _solution(model, self._algebraic, error)
+        richer = self._anisotropy.richer(model.system.chaos, error / self.tolerance)
+        if richer is None:
             return False
+        model.use(model.system.with_chaos(richer), prolonged(model, richer))
         self._algebraic.restart()
         self._previous_estimate = error
         self._estimate = None
@@ -86,29 +85,38 @@ def solve_by_polynomials(
     rtol = min(setting.problem.solver.rtol, _ALGEBRAIC_SHARE * (chaos_rtol or math.inf))
     model = GalerkinModel(system, start, rtol, History(callback))
     optimiser = Newton(model, setting.controls) if setting.has_control else None
-    algebraic = AlgebraicError(model, optimiser)
-    stochastic = ChaosError(model, algebraic, chaos_rtol or math.inf)
-    refine_until_accurate(algebraic.solve, [stochastic, algebraic] if chaos_rtol else [algebraic])
+    algebraic = AlgebraicAccuracy(model, optimiser)
+    stochastic = ChaosAccuracy(model, algebraic, chaos_rtol or math.inf)
+    try:
+        refine_until_accurate(algebraic.solve, [stochastic, algebraic] if chaos_rtol else [algebraic])
+        return _solution(model, algebraic, stochastic.estimate() if estimate_chaos_error else None)
+    except MemoryError:
+        if stochastic.coarser_solution is None:
+            raise
+        return stochastic.coarser_solution
 
+
+def _solution(model: GalerkinModel, algebraic: AlgebraicAccuracy, stochastic_error: float | None) -> Solution:
+    optimiser = algebraic.optimiser
     with np.errstate(over="ignore", invalid="ignore"):
         fields = solution_fields(model)
-    if model.result.converged and not math.isfinite(fields["total_variance"] + (fields["cost"] or 0)):
-        raise lr.InputError("the cost or the variance overflows: state the problem in units that make it smaller")
+    if model.result.converged:
+        require_finite(fields["total_variance"] + (fields["cost"] or 0))
     return Solution(
         **fields,
         **_verdict(model, optimiser, algebraic),
-        stochastic_error=stochastic.estimate() if estimate_chaos_error else None,
+        stochastic_error=stochastic_error,
         estimated=model.result.estimated,
         iterations=model.history.iterations,
         history=tuple(model.history.steps),
         method=model.linear.method,
-        preconditioner="P0" if setting.problem.solver.system == "paper" else "mean_based",
+        preconditioner="P0" if model.setting.problem.solver.system == "paper" else "mean_based",
         active_set_steps=optimiser.active_set_steps if optimiser else 0,
         seconds=model.history.seconds,
     )
 
 
-def _verdict(model: GalerkinModel, optimiser: Newton | None, algebraic: AlgebraicError) -> dict[str, Any]:
+def _verdict(model: GalerkinModel, optimiser: Newton | None, algebraic: AlgebraicAccuracy) -> dict[str, Any]:
     """The status, the residual and the message."""
     result, method, rtol = model.result, model.linear.method, model.rtol
     step_length = optimiser.step_length if optimiser else 0.0

@@ -10,8 +10,8 @@ from ocp.objective.cost import Quantities
 
 # A mean that is zero has no relative error. It is measured against at least this share of the standard deviation.
 _MIN_MEAN = 0.1
-# A fluctuation below this share of the state is what a sparse solve leaves.
-_SOLVE_ROUNDING = 1e-9
+# The relative error that rounding in a sparse solve leaves. A fluctuation or a change below it is noise.
+SOLVE_ROUNDING = 1e-9
 # Relative errors stop here, so that they are finite for a quantity that is zero.
 _MAX_RELATIVE_ERROR = 1e6
 # A sum of squares below this share of ‖E y‖² has lost digits to cancellation.
@@ -28,7 +28,7 @@ class Errors(NamedTuple):
     def relative_to(self, quantities: Quantities) -> float:
         """The largest of the three relative errors, which is what the stochastic error means."""
         mean = lr.norm(quantities.mean)
-        rounding = np.square(_SOLVE_ROUNDING * mean)
+        rounding = np.square(SOLVE_ROUNDING * mean)
         sizes = Errors(
             cost=max(quantities.cost, rounding),
             mean=max(mean, _MIN_MEAN * math.sqrt(quantities.variance)),

@@ -51,7 +51,7 @@ _ALGEBRAIC_SHARE = 0.1
 _ROUGH_RTOL = 0.02
 
 
-class SamplingError:
+class SamplingAccuracy:
     """The `ErrorSource` of the quadrature rule. It gives the model its first rule."""
 
     def __init__(self, model: SampleAverage, tolerance: float) -> None:
@@ -100,7 +100,7 @@ class SamplingError:
     def _finer_grid(self, rule: Gauss) -> Rule:
         """Half as many points again on each axis that exceeds its share of the tolerance."""
         share = self.tolerance / len(rule.sizes)
-        sizes = [size + max(size // 2, 2) if error > share else size for size, error in zip(rule.sizes, self._errors)]
+        sizes = [size if error <= share else size + max(size // 2, 2) for size, error in zip(rule.sizes, self._errors)]
         if math.prod(sizes) > _MAX_GRID_POINTS or max(sizes) > _MAX_GRID_SIZE:
             return _first_sobol_rule(self._model.setting, is_smooth=False)
         return dataclasses.replace(rule, sizes=tuple(sizes))
@@ -127,10 +127,12 @@ def _first_sobol_rule(setting: Setting, is_smooth: bool) -> Sobol:
     return Sobol.of(setting.inputs, _batch_size(setting), _FIRST_SAMPLES if is_smooth else 2 * _FIRST_SAMPLES)
 
 
-class OptimisationError:
+class NewtonAccuracy:
     """The algebraic `ErrorSource` of a sampled model. Its linear solves are direct, so it is the Newton step left."""
 
-    def __init__(self, model: Any, tolerance: float, chaos_rtol: float) -> None:
+    def __init__(
+        self, model: DeterministicControlModel | StochasticControlModel, tolerance: float, chaos_rtol: float
+    ) -> None:
         self._model = model
         self.optimiser = Newton(model, model.setting.controls)
         self.tolerance = tolerance
@@ -143,7 +145,7 @@ class OptimisationError:
         rtol = self.tolerance if self._is_final else self._rtol_while_sampling()
         if rtol is not None:
             self.solve_failed = not self.optimiser.minimise(rtol)
-        is_unfinished = self._is_final and self.estimate() > self.tolerance
+        is_unfinished = self._is_final and not self.estimate() <= self.tolerance
         return not (self.solve_failed or is_unfinished)
 
     def estimate(self) -> float:
@@ -171,13 +173,14 @@ def solve_by_samples(setting: Setting, chaos_rtol: float, workers: Sequence[Exec
     try:
         if setting.has_control:
             kind = StochasticControlModel if setting.controls.is_random else DeterministicControlModel
-            model: SampleAverage = kind(setting, pool, History(callback))
-            stochastic = SamplingError(model, chaos_rtol)
-            algebraic = OptimisationError(model, rtol, chaos_rtol)
+            controlled = kind(setting, pool, History(callback))
+            model: SampleAverage = controlled
+            stochastic = SamplingAccuracy(model, chaos_rtol)
+            algebraic = NewtonAccuracy(controlled, rtol, chaos_rtol)
             refine_until_accurate(algebraic.solve, [stochastic, algebraic])
         else:
             model = SampleAverage(setting, pool, History(callback))
-            stochastic = SamplingError(model, chaos_rtol)
+            stochastic = SamplingAccuracy(model, chaos_rtol)
             algebraic = None
             refine_until_accurate(lambda: True, [stochastic])  # each new rule solves its own outcomes
         return Solution(
@@ -195,7 +198,7 @@ def solve_by_samples(setting: Setting, chaos_rtol: float, workers: Sequence[Exec
         pool.release()
 
 
-def _verdict(model: SampleAverage, algebraic: OptimisationError | None) -> dict[str, Any]:
+def _verdict(model: SampleAverage, algebraic: NewtonAccuracy | None) -> dict[str, Any]:
     """The status, the residual, the message, and the history with that residual at its end."""
     residual = 0.0
     if algebraic:

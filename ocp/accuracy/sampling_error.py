@@ -21,8 +21,8 @@ _STANDARD_ERRORS = 1.6
 _ERROR_PER_CHANGE = 2
 # If the last two degrees have more than this share of the energy of the two before, the function is not analytic.
 _SLOW_DECAY = 0.25
-# An axis without a tail still gets this share of the blame of the worst one, as a peak may lie between its points.
-_MIN_BLAME = 1e-3
+# An axis without a tail still gets this share of the weight of the worst one, as a peak may lie between its points.
+_MIN_SHARE = 1e-3
 
 
 def jackknife_error(model: SampleAverage) -> float:
@@ -55,9 +55,9 @@ def grid_errors(model: SampleAverage, coarser_rule: Gauss, coarser: Quantities) 
         mean=_ERROR_PER_CHANGE * lr.norm(quantities.mean - coarser.mean),
         variance=_ERROR_PER_CHANGE * abs(quantities.variance - coarser.variance),
     ).relative_to(quantities)
-    blame = errors + (_MIN_BLAME * errors.max() or 1.0)
-    blame[np.equal(rule.sizes, coarser_rule.sizes)] = 0
-    return np.maximum(errors, change * blame / blame.sum())
+    shares = errors + (_MIN_SHARE * errors.max() or 1.0)
+    shares[np.equal(rule.sizes, coarser_rule.sizes)] = 0
+    return np.maximum(errors, change * shares / shares.sum())
 
 
 def _tail_shares(model: SampleAverage, rule: Gauss) -> np.ndarray:

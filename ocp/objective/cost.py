@@ -5,6 +5,7 @@ evaluates the cost at outcomes, and `chaos.py` in a polynomial chaos.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +17,10 @@ import lowrank as lr
 from discretization import Inputs
 from ocp.objective.least_squares import LeastSquares
 from ocp.objective.tracking import tracking
-from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
+from ocp.problem.statement import Objective, is_uncontrolled_mean
+
+# The solvers hold CᵀC with its indices, in the Hessian, in the mean problem and in the factors of that.
+_NORMAL_MATRIX_COPIES = 8
 
 
 class Quantities(NamedTuple):
@@ -29,11 +33,18 @@ class Quantities(NamedTuple):
     cost: float
 
 
+def require_finite(total: float) -> None:
+    """`total` is a sum of the cost, the variance or their parts."""
+    if not math.isfinite(total):
+        raise lr.InputError("the cost or the variance overflows: state the problem in units that make it smaller")
+
+
 class Term:
     """A `LeastSquares` on the mesh."""
 
     def __init__(self, stated: LeastSquares, inputs: Inputs, key: str) -> None:
         self.space = inputs.space
+        self._key = key
         self.observation = sp.csr_array(stated.observation)
         if self.observation.shape[1] != self.space.size:
             raise lr.InputError(
@@ -48,6 +59,9 @@ class Term:
     @cached_property
     def normal_matrix(self) -> sp.csr_array:
         """CᵀC."""
+        entries = min(int((np.diff(self.observation.indptr).astype(np.int64) ** 2).sum()), self.space.size**2)
+        what = f"the matrix CᵀC of {self._key}, with {entries:,} entries"
+        lr.require_memory(_NORMAL_MATRIX_COPIES * entries, float, what, "give its observation sparser rows")
         return sp.csr_array(self.observation.T @ self.observation)
 
     def target_at(self, xi: np.ndarray) -> np.ndarray:
@@ -62,7 +76,7 @@ class Cost:
 
     def __init__(self, objective: Objective | None, inputs: Inputs) -> None:
         self.regularization = objective.regularization if objective else 0.0
-        self.tracks_uncontrolled_mean = objective is not None and objective.target == UNCONTROLLED_MEAN
+        self.tracks_uncontrolled_mean = objective is not None and is_uncontrolled_mean(objective.target)
         self.target_shift = np.zeros(inputs.space.size)
         self.terms = [Term(tracking(objective, inputs.space), inputs, "objective")]
         for position, make in enumerate(objective.terms if objective else ()):

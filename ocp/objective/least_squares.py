@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 import lowrank as lr
 from discretization import Coefficient, validation
+from ocp.problem.statement import is_uncontrolled_mean
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -21,7 +22,9 @@ class LeastSquares:
     ----------
     observation : sparse matrix or array_like, shape (m, space.size)
         The matrix C. It acts on the state's coefficients, whose Euclidean norm is the L² norm.
-        ``space.evaluation(points)`` is one example. The solvers form CᵀC, so a row should have few entries.
+        ``space.evaluation(points)`` gives values at points. The row ``space.project(g)`` gives the integral of g·y, for
+        the values g of a function at ``space.cells.sites.points``. The solvers form CᵀC, so a row with k entries costs
+        k² numbers.
     target : coefficient, optional
         A function of the position and the random inputs, stated like any other coefficient.
     data : float or array_like, shape (m,), optional
@@ -29,7 +32,8 @@ class LeastSquares:
     weight : float, optional
         The weight of the misfit, at least 0.
     risk_aversion : float, optional
-        The weight of the variance, at least ``-weight``. With that least value only the mean of C y is fitted.
+        The weight of the variance, at least ``-weight``. With that least value and a target that is not random, only
+        the mean of C y is fitted.
 
     Raises
     ------
@@ -61,6 +65,8 @@ class LeastSquares:
     def __post_init__(self) -> None:
         weight = validation.number(self.weight, "weight", least=0)
         validation.number(self.risk_aversion, "risk_aversion", least=-weight)
+        if is_uncontrolled_mean(self.target):
+            raise validation.BadValueError("target", 'can be "uncontrolled-mean" only in the objective itself')
 
         if sp.issparse(self.observation):
             observation = sp.csr_array(self.observation)

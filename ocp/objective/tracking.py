@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 from discretization import Space
 from ocp.objective.least_squares import LeastSquares
-from ocp.problem.statement import UNCONTROLLED_MEAN, Objective
+from ocp.problem.statement import Objective, is_uncontrolled_mean
 from ocp.regions import indicator
 
 
@@ -17,6 +17,6 @@ def tracking(objective: Objective | None, space: Space) -> LeastSquares:
         return LeastSquares(observation=sp.eye_array(space.size), weight=0.0)
     return LeastSquares(
         observation=sp.diags_array(indicator(space, objective.region, "objective.region")),
-        target=0.0 if objective.target == UNCONTROLLED_MEAN else objective.target,
+        target=0.0 if is_uncontrolled_mean(objective.target) else objective.target,
         risk_aversion=objective.risk_aversion,
     )

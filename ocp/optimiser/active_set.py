@@ -28,7 +28,7 @@ _CROSSOVERS = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12)
 _ROUNDING = 1e-14
 
 
-class Outcome(NamedTuple):
+class ActiveSetResult(NamedTuple):
     """`gap` is the relative distance from the control of the last solve to `control`, which its adjoint asks for."""
 
     control: np.ndarray
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 def minimise_within_bounds(
     solve_under: Callable[[ControlLaw], np.ndarray | None], bounds: Bounds, active: np.ndarray, rtol: float
-) -> Outcome:
+) -> ActiveSetResult:
     """Start from the `active` set, and go on until the gap is below `rtol`.
 
     `solve_under` gives w = −Bᵀ E[p]/μ under a control law, or None if it fails.
@@ -49,7 +49,7 @@ def minimise_within_bounds(
     search.newton_steps(active)
     if not search.is_finished:
         search.interior_point_steps()
-    return search.outcome
+    return search.result
 
 
 class _Search:
@@ -60,24 +60,24 @@ class _Search:
         self._bounds = bounds
         self._rtol = rtol
         self._control_sizes: list[float] = []
-        self.outcome = Outcome(np.zeros(active.size), active, math.inf, 0, False)
+        self.result = ActiveSetResult(np.zeros(active.size), active, math.inf, 0, False)
 
     @property
     def is_finished(self) -> bool:
-        return self.outcome.solve_failed or self.outcome.gap <= self._rtol or self.outcome.steps >= MAX_STEPS
+        return self.result.solve_failed or self.result.gap <= self._rtol or self.result.steps >= MAX_STEPS
 
     def newton_steps(self, active: np.ndarray) -> None:
         self._solve(self._bounds.law(active))
-        least_gap = self.outcome.gap
+        least_gap = self.result.gap
         slow_steps = 0
         while not self.is_finished and slow_steps < _MAX_SLOW_STEPS:
-            self._solve(self._bounds.law(self.outcome.active))
-            if self.outcome.gap > _CONTRACTION * least_gap:
+            self._solve(self._bounds.law(self.result.active))
+            if self.result.gap > _CONTRACTION * least_gap:
                 slow_steps += 1
-            least_gap = min(least_gap, self.outcome.gap)
+            least_gap = min(least_gap, self.result.gap)
 
     def interior_point_steps(self) -> None:
-        interior = InteriorPoint(self._bounds, self.outcome.control, self._typical_size())
+        interior = InteriorPoint(self._bounds, self.result.control, self._typical_size())
         unconstrained = self._solve(interior.starting_law(), is_step=False)
         if unconstrained is None:
             return
@@ -100,14 +100,15 @@ class _Search:
         """w under this law, or None if the search ends with it. A step is a solve with a new matrix."""
         unconstrained = self._solve_under(law)
         if unconstrained is None:
-            self.outcome = self.outcome._replace(solve_failed=True)
+            self.result = self.result._replace(solve_failed=True)
             return None
 
         applied = law(unconstrained)
         admissible, active = self._bounds.project(unconstrained)
-        distance = max(lr.norm(admissible - applied) - _ROUNDING * lr.norm(unconstrained), 0.0)
-        gap = distance / (max(lr.norm(admissible), lr.norm(applied)) or 1.0)
-        self.outcome = Outcome(admissible, active, gap, self.outcome.steps + int(is_step), False)
+        size = max(lr.norm(admissible), lr.norm(applied))
+        is_zero = not law.offset.any() and size <= _ROUNDING * lr.norm(unconstrained)
+        gap = 0.0 if is_zero or not size else lr.norm(admissible - applied) / size
+        self.result = ActiveSetResult(admissible, active, gap, self.result.steps + int(is_step), False)
 
         # With a tiny μ and a single bound, one of the two overshoots by many orders.
         sizes = [np.abs(self._bounds.values(control)).max() for control in (admissible, applied)]
@@ -116,5 +117,5 @@ class _Search:
 
     def _typical_size(self) -> float:
         """Of the controls so far. Some may have been zero but for rounding, which says nothing of the units."""
-        floor = 100 * _ROUNDING * max(self._control_sizes)
+        floor = _ROUNDING * max(self._control_sizes)
         return float(np.median([size for size in self._control_sizes if size >= floor])) or 1.0

@@ -84,6 +84,7 @@ class InteriorPoint:
         multipliers = self._multipliers + affine.length * affine.multipliers
         slacks = self._slacks + affine.length * affine.slacks
         centring = ((multipliers * slacks).sum() / before) ** 3  # Mehrotra's rule
+        # Unlike Mehrotra, damp his second-order term by the length of the predictor, in case that is short.
         second_order = affine.length * affine.slacks * affine.multipliers
         return self._law(centring * before / self._is_bound.sum() - second_order)
 

@@ -2,8 +2,12 @@
 
 Each step minimises the model's quadratic expansion within the bounds, which makes it the Josephy–Newton or SQP method.
 For a control function that takes semismooth Newton steps (`active_set.py`), and for a few actuators bounded least
-squares (`box.py`). One step is enough if the Hessian is exact. Otherwise each step gains as many digits as the Hessian
-has.
+squares (`box.py`).
+
+- The Galerkin model of a control function has the exact Hessian, and solves for state, adjoint and control at once. So
+  it needs a single step, and all the work is in the active set method.
+- The sampled models have the Hessian of a subsample, and Galerkin's Hessian for actuators has the errors of its linear
+  solves. Each step then gains as many digits as that Hessian has.
 """
 
 import math
@@ -15,7 +19,7 @@ from ocp.controls.bounds import Bounds
 from ocp.controls.functions import FunctionControl
 from ocp.optimiser.active_set import minimise_within_bounds
 from ocp.optimiser.box import minimise_in_box
-from ocp.optimiser.model import Model
+from ocp.optimiser.model import BoundedModel, DenseModel, Model
 
 # The mean problem gives only a first active set, and randomness moves the control by more than this.
 _MEAN_RTOL = 1e-3
@@ -44,7 +48,7 @@ class Newton:
             if control is None:
                 self.step_length = gap
                 return False
-            self.step_length = max(gap, self._model.step_length(control))
+            self.step_length = float(np.maximum(gap, self._model.step_length(control)))
             if self.step_length <= rtol or not steps_left:
                 break
             self._model.step_to(control)
@@ -54,6 +58,7 @@ class Newton:
         """The minimiser, or None if a linear solve fails; and the relative gap that an unsettled active set leaves."""
         model, controls = self._model, self._controls
         if isinstance(controls, Actuators):
+            assert isinstance(model, DenseModel)
             expansion = model.dense_expansion()
             if expansion is None:
                 return None, math.inf
@@ -67,14 +72,15 @@ class Newton:
 
         if self._active is None:
             self._active = self._first_active_set(controls.bounds)
-        outcome = minimise_within_bounds(
+        found = minimise_within_bounds(
             lambda law: model.solve_under(law, rtol), controls.bounds, self._active, _ACTIVE_SET_SHARE * rtol
         )
-        self._active = outcome.active
-        self.active_set_steps += outcome.steps
-        return None if outcome.solve_failed else outcome.control, outcome.gap
+        self._active = found.active
+        self.active_set_steps += found.steps
+        return None if found.solve_failed else found.control, found.gap
 
     def _first_active_set(self, bounds: Bounds) -> np.ndarray:
+        assert isinstance(self._model, BoundedModel)
         guess = self._model.first_guess()
         active = bounds.empty_active_set if guess is None else bounds.project(guess)[1]
         return minimise_within_bounds(self._model.solve_mean_under, bounds, active, _MEAN_RTOL).active

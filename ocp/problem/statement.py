@@ -19,6 +19,10 @@ UNCONTROLLED_MEAN = "uncontrolled-mean"
 Regions: TypeAlias = str | int | Sequence[str | int] | None
 
 
+def is_uncontrolled_mean(target: Coefficient) -> bool:
+    return isinstance(target, str) and target.casefold() == UNCONTROLLED_MEAN
+
+
 def _check_regions(regions: Regions, key: str = "region") -> None:
     names = regions if isinstance(regions, list | tuple) else [regions]
     if regions is not None and (not names or not all(type(name) in (str, int) for name in names)):
@@ -57,7 +61,7 @@ class Objective:
         validation.number(self.regularization, "regularization", above=0)
         validation.number(self.risk_aversion, "risk_aversion", least=0)
         _check_regions(self.region)
-        if isinstance(self.target, str) and self.target.casefold() == UNCONTROLLED_MEAN:
+        if is_uncontrolled_mean(self.target):
             object.__setattr__(self, "target", UNCONTROLLED_MEAN)
 
 
@@ -149,7 +153,7 @@ class Solver:
         The relative tolerance of the algebraic solve, below 1. It covers neither the error of the mesh nor that of the
         chaos: for the latter, see ``chaos_rtol`` of `Problem`.
     maxiter : int, optional
-        The most iterations of each linear solve.
+        The most iterations of each linear solve. With samples, the most Newton steps for each set of them.
     max_rank : int, optional
         The highest rank in each linear solve.
     system : {"reduced", "paper"}, optional

@@ -232,3 +232,28 @@ def test_the_papers_system_is_judged_by_the_shared_residual_alone():
     for maxiter in range(max(steps - 8, 1), steps + 1):
         cut = ocp.solve(VARIANTS["diffusion"], system="paper", method="full", rtol=1e-2, maxiter=maxiter, check=False)
         assert cut.converged == (cut.residual <= 1e-2)
+
+
+@pytest.mark.parametrize("mu", [1e-14, 1e-16, 1e-18, 1e-20])
+def test_a_huge_adjoint_does_not_hide_an_unsettled_active_set(mu):
+    def solve(mu):
+        objective, control = ocp.Objective(target="x - y^2", regularization=mu), ocp.Control(lower=-5, upper=5)
+        mesh = ocp.rectangle([[0, 1]] * 2, [3, 3])
+        return ocp.solve(
+            ocp.Problem(mesh=mesh, equation=ocp.Equation(), objective=objective, control=control), check=False
+        )
+
+    found, right = solve(mu), solve(1e-11)
+    assert right.converged and (found.converged or mu < 1e-16)
+    assert not found.converged or found.cost == pytest.approx(right.cost, rel=1e-6)
+
+
+def test_a_target_may_be_an_array():
+    mesh = ocp.rectangle([[0, 1]] * 2, [3, 3])
+    costs = [
+        ocp.solve(
+            ocp.Problem(mesh=mesh, equation=ocp.Equation(), objective=ocp.Objective(target=target, regularization=1e-3))
+        ).cost
+        for target in (mesh.p[0], "x")
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-12)

@@ -3,6 +3,7 @@ import json
 import math
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import moments
 import numpy as np
@@ -181,3 +182,52 @@ def test_a_worker_that_is_killed_in_the_middle_leaves_the_serial_answer(where, r
         assert workers[1].submit(os.getpid).result() != victim
     assert serial.iterations > 2 and serial.x.shape[1] > 1024 - 1
     assert figures(solution) == pytest.approx(figures(serial), rel=1e-9) and np.allclose(solution.x, serial.x)
+
+
+def test_a_stochastic_control_can_track_the_uncontrolled_mean():
+    keywords = {"control": ocp.Control(kind="stochastic"), "target": "uncontrolled-mean"}
+    right = ocp.solve(plate("exp(g)", chaos_degree=6, **keywords), method="full", rtol=1e-7)
+    solution = ocp.solve(plate("2^(g / log(2))", chaos_rtol=1e-5, **keywords), rtol=1e-7)
+    assert figures(solution) == pytest.approx(figures(right), rel=5e-5, abs=1e-9)
+
+
+@pytest.mark.parametrize("control", [ocp.Control(), ocp.Control(actuators={"a": 1, "b": "x - 0.5"})])
+def test_a_sampled_control_that_should_be_zero_converges(control):
+    problem = ocp.Problem(
+        mesh=MESH,
+        random={"k": ocp.Uniform(1, 2)},
+        equation=ocp.Equation(source="1 / k"),
+        objective=ocp.Objective(target="uncontrolled-mean", regularization=1e-3),
+        control=control,
+    )
+    solution = ocp.solve(problem)
+    assert solution.method == "collocation" and solution.control_norm_squared < 1e-10 and solution.iterations < 12
+
+
+@pytest.mark.parametrize("diffusion", ["k", "1 / k"])
+def test_a_variance_that_overflows_is_refused(diffusion):
+    equation = ocp.Equation(diffusion=diffusion, source=1e170)
+    with pytest.raises(lr.InputError, match="overflows"):
+        ocp.solve(ocp.Problem(mesh=MESH, random={"k": ocp.Uniform(1, 2)}, equation=equation))
+
+
+def test_lack_of_memory_in_a_richer_chaos_leaves_the_solution_before(monkeypatch):
+    solve = lr.solve
+
+    def only_at_degree_one(operator, rhs, *arguments, **options):
+        if rhs[0].shape[1] > 3:
+            raise MemoryError
+        return solve(operator, rhs, *arguments, **options)
+
+    monkeypatch.setattr(lr, "solve", only_at_degree_one)
+    solution = ocp.solve(plate("h", chaos_rtol=1e-6), method="full", check=False)
+    assert solution.status == "budget" and solution.state.chaos.degree == 1
+
+
+def test_a_worker_that_was_shut_down_does_not_hide_an_interrupt():
+    def interrupt(step):
+        worker.shutdown()
+        raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(1) as worker, pytest.raises(KeyboardInterrupt):
+        ocp.solve(plate("1 / h"), workers=[worker], callback=interrupt)

@@ -119,6 +119,7 @@ def test_they_travel_to_workers():
         (lambda space: ocp.LeastSquares(observation=1j * space.evaluation(SENSORS)), "finite real"),
         (lambda space: ocp.LeastSquares(observation=np.eye(space.size), risk_aversion=-2), "at least -1"),
         (lambda space: ocp.LeastSquares(observation=np.eye(space.size), target="q"), r"terms\[0\]\.target"),
+        (lambda space: ocp.LeastSquares(observation=np.eye(space.size), target="uncontrolled-mean"), "only in the obj"),
         (3, "list of functions"),
     ],
 )

@@ -18,8 +18,8 @@ from ocp.models.galerkin.mean_problem import MeanProblem
 # Where the state meets its target, the adjoint is rounding noise, and has no relative accuracy to reach. So its unit is
 # at least this share of the size that the state's correction could give it,
 _MIN_ADJOINT_SHARE = 1e-6
-# and large enough that rtol asks for no less than this error, which a sparse solve leaves.
-_SOLVE_ROUNDING = 1e-11
+# and large enough that rtol asks for no less than this residual, which rounding allows.
+MIN_RESIDUAL = 1e-11
 # The unit of the mean adjoint is at least this share of its fluctuation's. The scaling multiplies their coupling by the
 # ratio of the two, and a larger one stalls the linear solvers.
 _MIN_MEAN_SHARE = 1e-3
@@ -87,11 +87,13 @@ class Correction:
         state[:, 0] -= second_order[0]
         adjoint[:, 0] += self._mean_solution[1] - second_order[1]  # the whole adjoint, as it gives the control
 
+        # The adjoint that a misfit of the correction's size would drive. It goes into the last polynomial, as the
+        # control would damp it on the mean.
         load = np.zeros(state.shape)
         load[:, -1] = state.sum(axis=1) / self.equations.root_mu
         response = inverse @ lr.BlockVector([np.zeros(state.shape), load])
         possible_size = max(lr.norm(adjoint), lr.norm(response[1]))
-        floor = possible_size * min(max(_MIN_ADJOINT_SHARE, _SOLVE_ROUNDING / rtol), 1) or 1.0
+        floor = possible_size * min(max(_MIN_ADJOINT_SHARE, MIN_RESIDUAL / rtol), 1) or 1.0
 
         state_size = lr.norm(state) or np.finfo(float).eps * lr.norm(self._mean_solution[0]) or 1.0
         adjoint_size = max(lr.norm(adjoint), floor)

@@ -39,12 +39,11 @@ class LinearSolver:
     `contraction` is the mean factor by which a step reduced the residual, in the slowest solve of the current method.
     """
 
-    def __init__(self, system: GalerkinSystem, rtol: float, history: History) -> None:
+    def __init__(self, system: GalerkinSystem, rtol: float) -> None:
         self._settings = system.setting.problem.solver
         self._polynomials = math.prod(system.chaos.shape)
         self._mean_matrix_entries = system.equation.matrices[()].nnz
         self._methods = plan(system)
-        self._history = history
         self.rtol = rtol
         self.tolerance = rtol
         self.contraction = 0.0
@@ -71,9 +70,9 @@ class LinearSolver:
             return result.converged or result.residual <= _USABLE_DIRECT_RESIDUAL
         return result.converged or result.residual * (_SKETCH_MARGIN if result.estimated else 1) <= self.rtol
 
-    def solve(self, system: Correction | LinearSystem, x0: lr.BlockVector | None) -> lr.Result:
+    def solve(self, system: Correction | LinearSystem, x0: lr.BlockVector | None, history: History) -> lr.Result:
         while True:
-            result = self._history.run(partial(self._solve_by_method, system, x0))
+            result = history.run(partial(self._solve_by_method, system, x0))
             self.record_contraction(result)
             reached_users_limit = result.status == "maxiter" and self._settings.maxiter is not None
             if self.is_usable(result) or reached_users_limit or not self.next_method():
@@ -128,7 +127,7 @@ def _by_factorisation(operator: lr.Operator, rhs: lr.BlockVector) -> lr.BlockVec
     for _ in range(_MAX_REFINEMENTS):
         correction = inverse @ (rhs - operator @ x)
         size = lr.norm(correction)
-        if not size < 0.5 * previous_size:
+        if not size < previous_size / 2:  # rounding has ended the gains
             break
         x += correction
         previous_size = size

@@ -43,6 +43,6 @@ class MeanProblem:
             x += correction
             change = max(lr.norm(step) / (lr.norm(block) or 1) for step, block in zip(correction, x))
             error = PRECONDITIONER_RTOL * change
-            if not rtol < error < 0.5 * previous_error:
+            if not rtol < error < previous_error / 2:
                 return [block[:, 0] for block in x]
             previous_error = error

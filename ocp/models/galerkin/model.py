@@ -58,9 +58,7 @@ class GalerkinModel:
 
     def use(self, system: GalerkinSystem, start: Start | None) -> None:
         """Solve in the chaos of this `system` from now on. A `start` is ignored unless it has the right format."""
-        # The history of the paper's system has the steps with P₀ alone, so that they can be compared with the paper's.
-        self._uses_paper_system = self.setting.problem.solver.system == "paper"
-        self.linear = LinearSolver(system, self.rtol, History(None) if self._uses_paper_system else self.history)
+        self.linear = LinearSolver(system, self.rtol)
         self.system = system
         self.adjoint: Any = None
         self._needs_target = self.setting.cost.tracks_uncontrolled_mean
@@ -185,20 +183,23 @@ class GalerkinModel:
         return self.setting.functions.load.T @ mean_adjoint / -self.setting.cost.regularization
 
     def _solve_correction(self, correction: Correction, name: str) -> list[Any]:
-        # The paper's system reaches rtol. The steps beyond it, which measure the error, take the quicker way.
-        if self._uses_paper_system and name == "coupled" and self.linear.tolerance == self.rtol:
+        is_paper_system = name == "coupled" and self.setting.problem.solver.system == "paper"
+        if is_paper_system and self.linear.tolerance == self.rtol:
             self.result = self.history.run(partial(solve_paper_system, correction, self.linear))
             self.linear.record_contraction(self.result)
         else:
+            # Beyond rtol, the paper's system goes on as the reduced one, which is quicker. Those steps only measure the
+            # error. They stay out of the history, so that it can be compared with the paper's.
+            history = History(None) if is_paper_system else self.history
             x0 = self._solutions[name] if name in self._solutions else self._from_start(correction)
-            self.result = self.linear.solve(correction, x0)
+            self.result = self.linear.solve(correction, x0, history)
         self._solutions[name] = self.result.x
         return correction.solution(self.result.x)
 
     def _solve_plainly(self, operator: lr.Operator, rhs: Any, name: object) -> lr.Result:
         grid = lr.BlockOperator([[operator]])
         system = LinearSystem(grid, lr.BlockVector([rhs]), self.factorizations.mean_based(grid))
-        result = self.linear.solve(system, self._solutions.get(name))
+        result = self.linear.solve(system, self._solutions.get(name), self.history)
         self._solutions[name] = result.x
         return result
 

@@ -11,7 +11,7 @@ from ocp.models.samples.pool import WorkerPool
 from ocp.models.samples.rules import REPLICATES, Rule, batch_count
 from ocp.models.samples.shard import Iterate, Shard, Sums
 from ocp.objective.chaos import sum_of_squares
-from ocp.objective.cost import Quantities
+from ocp.objective.cost import Quantities, require_finite
 from ocp.setting import Setting
 
 
@@ -43,6 +43,7 @@ class SampleAverage:
     def evaluate(self) -> None:
         """One pass over all outcomes, at the current iterate."""
         self.sums = self.pool.total(Shard.sums, self.rule, batch_count(self.rule), self.iterate)
+        require_finite(self.sums.misfits.sum() + self.sums.deviations.sum())
         self.history.add(min(self.residual, 1.0))
 
     def quantities(self, without_replicate: int | None = None) -> Quantities:

@@ -27,15 +27,14 @@ class Factorised(NamedTuple):
 
 
 class Batches:
-    """For a stochastic control, the factors are those of each outcome's own optimality system. `budget` is in bytes."""
+    """The factors of A, or if `coupled` those of each outcome's own optimality system. `budget` is in bytes."""
 
-    def __init__(self, setting: Setting, rtol: float, budget: float, warn: bool) -> None:
-        problem = setting.problem
+    def __init__(self, setting: Setting, ensemble: Ensemble, rtol: float, budget: float, coupled: bool) -> None:
         self._setting = setting
-        self.ensemble = Ensemble(setting.inputs, problem.equation, problem.boundary, warn=warn)
-        # A forward problem uses each factorisation once, so it keeps none, and need not shrink them.
-        self._budget = budget if setting.has_control else 0.0
-        self._factor_rtol = _ROUNDING_SHARE * rtol if setting.has_control else 0.0
+        self._ensemble = ensemble
+        self._is_coupled = coupled
+        self._budget = budget
+        self._factor_rtol = _ROUNDING_SHARE * rtol
         self._rule: Rule | None = None
         self._kept: dict[int, Factorised] = {}
         self._last_factors: lr.BatchLU | None = None
@@ -44,7 +43,7 @@ class Batches:
     def has_fixed_matrix(self) -> bool:
         """Whether only the loads are random. Then any two outcomes give a single column of matrix entries."""
         two_outcomes = np.full((len(self._setting.inputs.laws), 2), 0.1)
-        return self.ensemble.systems(two_outcomes).values.shape[1] == 1
+        return self._ensemble.systems(two_outcomes).values.shape[1] == 1
 
     def get(self, rule: Rule, number: int) -> Factorised:
         if rule != self._rule:
@@ -53,7 +52,7 @@ class Batches:
         if number in self._kept:
             return self._kept[number]
         batch = rule.batch(number)
-        systems = self.ensemble.systems(batch.xi)
+        systems = self._ensemble.systems(batch.xi)
         targets = [term.target_at(batch.xi) for term in self._setting.cost.terms]
         made = Factorised(batch, self._factorise(systems.values), systems._replace(values=np.zeros(0)), targets)
         if (len(self._kept) + 1) * self.bytes_of(made) <= self._budget:
@@ -69,8 +68,8 @@ class Batches:
     def _factorise(self, values: np.ndarray) -> lr.BatchLU:
         if self._last_factors and self.has_fixed_matrix:
             return self._last_factors
-        pattern = self.ensemble.pattern
-        if self._setting.controls.is_random:
+        pattern = self._ensemble.pattern
+        if self._is_coupled:
             pattern, sources, constants = self._optimality_system
             values = np.where(sources[:, None] < 0, constants[:, None], values[sources])
         try:
@@ -86,7 +85,7 @@ class Batches:
         """The pattern of [[A, B Bᵀ/√μ], [−(M + V)/√μ, Aᵀ]], and for each of its entries the number of the entry of A
         that it is, or else −1 and its constant value.
         """
-        functions, cost, pattern = self._setting.functions, self._setting.cost, self.ensemble.pattern
+        functions, cost, pattern = self._setting.functions, self._setting.cost, self._ensemble.pattern
         root_mu = math.sqrt(cost.regularization)
         gain = functions.load_law(functions.law_without_bounds).gain
         # Imaginary parts carry the numbers of A's entries through the assembly.

@@ -22,8 +22,7 @@ HESSIAN_SAMPLES = 512
 _HESSIAN_SHARE = 0.25
 # Each pass gains a digit or more, unless the subsample misses what matters.
 _DEFAULT_MAXITER = 30
-# The forcing term of the inexact Newton method: the share of rtol that a linear solve may leave in the control, and the
-# largest relative residual that still gives a useful step.
+# A linear solve may leave this share of the error that is allowed, or of the step itself if that is smaller.
 _FORCING = 0.3
 # A linear solve that leaves more of its residual has failed. Its tiny step must not pass for convergence.
 _FAILED_RESIDUAL = 0.9
@@ -57,10 +56,7 @@ class _ControlledAverage(SampleAverage):
         self.residual = 1.0
         super().use(rule)
 
-    def first_guess(self) -> None:
-        return None
-
-    def _mean_lag(self) -> np.ndarray:
+    def _mean_correction(self) -> np.ndarray:
         """The mean state less the provisional one."""
         return self.sums.mean_shift.sum(axis=1) / self.sums.weight.sum()
 
@@ -109,6 +105,9 @@ class DeterministicControlModel(_ControlledAverage):
         unconstrained = self._gradient_of_state_terms() / -self.setting.cost.regularization
         return self._mean_preconditioner().solve(law, unconstrained, law.offset - self.control)
 
+    def first_guess(self) -> None:
+        return None
+
     def dense_expansion(self) -> tuple[np.ndarray, np.ndarray]:
         identity = np.eye(len(self.control))
         if self._dense_hessian is None:
@@ -127,19 +126,21 @@ class DeterministicControlModel(_ControlledAverage):
         quantities = self.quantities()
         decrement = abs(self._gradient() @ step)  # the squared Newton decrement, which bounds ‖δy‖² too
         scale = lr.norm(quantities.mean) ** 2 + 2 * quantities.cost or 1.0
+        # A control that should be zero is measured against one that would move the cost by its rounding error.
+        on_control = min(on_control, math.sqrt(decrement / (_ROUNDING * scale)))
         on_cost = decrement / (2 * quantities.cost + _ROUNDING * scale)
         on_mean = _MEAN_SHARE * math.sqrt(decrement / scale)
 
         adjoint_load = math.sqrt(self.sums.gradient_norm_squared / self.sums.weight.sum())
-        on_adjoint = lr.norm(self.setting.cost.variance_hessian @ self._mean_lag()) / (adjoint_load or 1.0)
-        self.residual = max(on_control, on_cost, on_mean, on_adjoint)
+        on_adjoint = lr.norm(self.setting.cost.variance_hessian @ self._mean_correction()) / (adjoint_load or 1.0)
+        self.residual = float(np.max([on_control, on_cost, on_mean, on_adjoint]))
         return self.residual
 
     def step_to(self, control: np.ndarray) -> None:
         load = self.setting.controls.load
         step = control - self.control
         slope_before = step @ self._gradient()
-        mean = self.iterate.mean + self._mean_lag() + self.hessian.mean_state(load @ step)
+        mean = self.iterate.mean + self._mean_correction() + self.hessian.mean_state(load @ step)
         self.control = control
         self.iterate = self.iterate._replace(load=load @ control, mean=mean)
         self.evaluate()
@@ -156,9 +157,9 @@ class DeterministicControlModel(_ControlledAverage):
         """Bᵀ E[p], corrected for the provisional mean that the adjoints were solved with."""
         if self._state_gradient is None:
             adjoint = self.sums.adjoint / self.sums.weight.sum()
-            lag = self._mean_lag()
-            if (self.setting.cost.variance_hessian @ lag).any():
-                adjoint = adjoint + self.hessian.mean_adjoint(None, lag)
+            correction = self._mean_correction()
+            if (self.setting.cost.variance_hessian @ correction).any():
+                adjoint = adjoint + self.hessian.mean_adjoint(None, correction)
             self._state_gradient = self.setting.controls.load.T @ adjoint
         return self._state_gradient
 
@@ -186,7 +187,7 @@ class StochasticControlModel(_ControlledAverage):
         def product(mean: np.ndarray) -> np.ndarray:
             return mean - self.hessian.mean_state(cost.variance_hessian @ mean / -root_mu)
 
-        self._mean_step = self._mean_lag()
+        self._mean_step = self._mean_correction()
         if cost.variance_hessian.nnz and self._mean_step.any():
             step = self.hessian.gmres(product, self._mean_step, _FORCING * rtol)
             if not step.residual < _FAILED_RESIDUAL:

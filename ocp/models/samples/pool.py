@@ -3,6 +3,7 @@
 A shard is only a cache, so a worker that is lost, or that gets another's request, builds it again.
 """
 
+import contextlib
 import operator
 import socket
 import time
@@ -103,7 +104,10 @@ class WorkerPool:
         return [answers.pop(number) for number in range(batches)]
 
     def release(self) -> None:
-        futures = [self._workers[shard].submit(_release, self._token) for shard in self._has_recipe]
+        futures = []
+        for shard in self._has_recipe:
+            with contextlib.suppress(RuntimeError):  # a worker that is shut down holds nothing
+                futures.append(self._workers[shard].submit(_release, self._token))
         wait(futures, timeout=_RELEASE_SECONDS)
 
     def _answers(self, method: Callable, rule: Rule, batches: int, *arguments: Any) -> list[Any]:

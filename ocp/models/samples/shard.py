@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
+from discretization import Ensemble
 from ocp.models.samples.batches import Batches, Factorised
 from ocp.models.samples.rules import Batch, Rule
 from ocp.objective.cost import Cost
@@ -76,7 +77,7 @@ class _Scalars(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """Of one batch."""
+    """The mean matrix of a batch, and the memory that its factors take."""
 
     mean_matrix: sp.csr_array
     nbytes: int
@@ -89,8 +90,13 @@ def _column_squares(block: np.ndarray) -> np.ndarray:
 class Shard:
     def __init__(self, setting: Setting, rtol: float, budget: float, warn: bool = False) -> None:
         self._setting = setting
-        self._batches = Batches(setting, rtol, budget, warn)
-        self.ensemble = self._batches.ensemble
+        self.ensemble = Ensemble(setting.inputs, setting.problem.equation, setting.problem.boundary, warn=warn)
+        # Factors that are used once are neither kept nor shrunk. A stochastic control uses those of A only for the
+        # uncontrolled mean.
+        self._of_state_equation = Batches(setting, self.ensemble, rtol=0.0, budget=0.0, coupled=False)
+        self._batches = self._of_state_equation
+        if setting.has_control:
+            self._batches = Batches(setting, self.ensemble, rtol, budget, coupled=setting.controls.is_random)
         # The solutions at the last iterate, and the responses to the last load, by the number of their batch.
         self._solved_at: tuple[Rule, Iterate] | None = None
         self._solved: dict[int, tuple[Solved, _Scalars]] = {}
@@ -100,7 +106,8 @@ class Shard:
     def sums(self, rule: Rule, numbers: Sequence[int], iterate: Iterate) -> Sums:
         total = None
         for number in numbers:
-            sums = self._sums_of(*self._solution(rule, number, iterate), iterate)
+            with np.errstate(over="ignore", invalid="ignore"):  # the caller refuses sums that are not finite
+                sums = self._sums_of(*self._solution(rule, number, iterate), iterate)
             total = sums if total is None else total + sums
         assert total is not None
         return total
@@ -171,7 +178,9 @@ class Shard:
             self._solved_at = rule, iterate
             self._solved = {}
         if number not in self._solved:
-            self._solved[number] = self._solve(self._batches.get(rule, number), iterate)
+            is_uncontrolled = self._setting.controls.is_random and iterate.load is not None
+            batches = self._of_state_equation if is_uncontrolled else self._batches
+            self._solved[number] = self._solve(batches.get(rule, number), iterate)
         return self._solved[number]
 
     def _solve(self, made: Factorised, iterate: Iterate) -> tuple[Solved, _Scalars]:
