@@ -22,22 +22,17 @@ from lowrank.solvers.alternating.environments import Environments, LocalOperator
 from lowrank.solvers.alternating.schedule import SweepPlan
 from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod, subspace_expansion, sweep
 from lowrank.solvers.alternating.truncation import Truncation
+from lowrank.solvers.eigen.krylov import NOISE_ROUNDINGS
 from lowrank.solvers.eigen.local import LocalEigensolver
-from lowrank.solvers.eigen.pencil import Pencil
-from lowrank.solvers.eigen.stopping import StoppingTest
+from lowrank.solvers.eigen.pencil import Pencil, safe_magnitude
+from lowrank.solvers.eigen.start import RANK_PER_VECTOR
+from lowrank.solvers.eigen.stopping import SWEEP_RATE, StoppingTest
 
-# The limit on the growth of ranks starts from at least this much for each vector.
-_MIN_RANK_PER_VECTOR = 4
 # If more than this fraction of the local solves run out of steps, the operator is too stiff for plain Krylov steps.
 _MAX_UNCONVERGED_FRACTION = 0.3
 
-# Single precision saves a third of a run's time. It serves while the local residuals exceed this fraction of ‖A‖: a
-# hundred of its roundings, as the next sweep lowers them about tenfold.
-_SINGLE_ABOVE_RESIDUAL = 1e-5
-# On an active core with fewer entries, converting costs what it saves.
+# Single precision saves a third of a run's time. On an active core with fewer entries, converting costs what it saves.
 _SINGLE_FROM_ENTRIES = 1000
-# The product of three factors up to this size is within the range of single precision, and so is its inverse.
-_SINGLE_RANGE = 1e10
 
 
 @dataclass
@@ -104,7 +99,7 @@ class BlockDMRG(SweepMethod):
 
         # A block could multiply a rank by its number of vectors in one sweep, long before the directions are good.
         # So truncation may use only half of the planned growth, and the expansion fills the rest.
-        rank = max(self.environments.rank, _MIN_RANK_PER_VECTOR * len(self.values))
+        rank = max(self.environments.rank, RANK_PER_VECTOR * len(self.values))
         growth = plan.enrichment_rank(rank)
         self.truncation.reset(rank + growth // 2 if growth else None)
         self._expanded_rank_limit = rank + growth
@@ -173,7 +168,7 @@ class BlockDMRG(SweepMethod):
             return False
         if environments.active.size < _SINGLE_FROM_ENTRIES or A.core.small_matrix is None:
             return False
-        return max(dense.frobenius(part) for part in (A.left, A.right, A.core.strengths)) <= _SINGLE_RANGE
+        return max(dense.frobenius(part) for part in (A.left, A.right, A.core.strengths)) <= safe_magnitude(np.float32)
 
     def adapt_local_solver(self, is_slow: bool) -> None:
         """Choose the preconditioning and the precision of the next sweep. Either may be why the last one `is_slow`."""
@@ -185,6 +180,8 @@ class BlockDMRG(SweepMethod):
         if is_held_up and report.unconverged_solves > _MAX_UNCONVERGED_FRACTION * cores:
             self.local_solver.is_preconditioned = True
 
-        smallest_residual = _SINGLE_ABOVE_RESIDUAL * max(self._pencil.norm, np.abs(self.values).max())
-        is_coarse = report.local_residual / math.sqrt(cores) > smallest_residual > 1 / _SINGLE_RANGE
+        # Single precision serves while the local residuals of the next sweep stay above its rounding errors.
+        single_noise = NOISE_ROUNDINGS * dense.epsilon(np.dtype(np.float32)) * self._pencil.largest(self.values)
+        next_residual = SWEEP_RATE * report.local_residual / math.sqrt(cores)
+        is_coarse = next_residual > single_noise > 1 / safe_magnitude(np.float32)
         self._allows_single_precision = is_coarse and not is_slow and not self.local_solver.is_preconditioned

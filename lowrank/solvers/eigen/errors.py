@@ -14,6 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+# The true error may be this many times its estimate, above all in the first sweeps.
+ERROR_MARGIN = 2.0
 # Slow components hide behind fast ones, so the last rate is too hopeful: by about this factor on spin chains.
 _EXTRAPOLATION_SAFETY = 1.3
 # A faster rate than this seldom lasts.
@@ -72,12 +74,12 @@ class ValueEstimate:
         """The estimate for vectors that were compressed on purpose. The rise of their values is known exactly."""
         return replace(self, values=values, errors=self.errors + np.maximum(values - self.values, 0))
 
-    def with_residuals(self, residuals: np.ndarray, norm: float) -> "ValueEstimate":
-        """Raise the errors to the lower bound that the residual norms give. `norm` is about ‖A‖.
+    def with_residuals(self, residuals: np.ndarray, largest: float) -> "ValueEstimate":
+        """Raise the errors to the lower bound that the residual norms give. `largest` is about ‖A‖.
 
         For the Rayleigh quotient θ of a unit vector, ‖r‖² ≤ (θ − λ_min)(λ_max − θ): the Bhatia–Davis inequality.
         """
-        width = _SPECTRAL_WIDTH * max(norm, np.abs(self.values).max(), np.finfo(float).tiny)
+        width = _SPECTRAL_WIDTH * max(largest, np.finfo(float).tiny)
         return replace(self, errors=np.maximum(self.errors, residuals * (residuals / width)))
 
     def lowest(self, count: int) -> "ValueEstimate":

@@ -15,13 +15,11 @@ from lowrank.kernels import dense, ranges, triangular
 
 Map = Callable[[np.ndarray], np.ndarray]
 
-# A Lanczos vector that is shorter than this many roundings of the operator's image is noise.
-_BREAKDOWN_ROUNDINGS = 8
-# Davidson's basis restarts beyond so many vectors for each wanted one, and so many more.
-_BASIS_PER_VECTOR = 4
-_BASIS_EXTRA = 12
-# A restart keeps so many Ritz vectors for each wanted one and for one more, so that close levels stay resolved.
-_RESTART_PER_VECTOR = 2
+# A quantity within this many roundings of the terms that made it is noise.
+NOISE_ROUNDINGS = 8
+# Davidson's basis has room for so many vectors for each wanted one, and for each of so many levels above them.
+_BASIS_PER_LEVEL = 4
+_SPARE_LEVELS = 3
 # Above this least eigenvalue of their Gram matrix, columns are orthonormalised by it, to twenty roundings at worst.
 _MIN_GRAM_EIGENVALUE = 0.05
 # An eigenvalue lies within one residual of a Ritz value. The preconditioner's shift is this many residuals below it,
@@ -53,7 +51,7 @@ class RitzPairs(NamedTuple):
 def lanczos(apply: Map, start: np.ndarray, accuracy: Accuracy) -> RitzPairs:
     """The lowest Ritz pair, with full reorthogonalisation. `apply` takes flat vectors such as `start`."""
     tridiagonal_eigh = dense.lapack("stev", np.dtype(float))
-    rounding = _BREAKDOWN_ROUNDINGS * dense.epsilon(start.dtype)
+    rounding = NOISE_ROUNDINGS * dense.epsilon(start.dtype)
     basis = np.empty((accuracy.steps, len(start)), start.dtype)
     basis[0] = start / dense.frobenius(start)
     alphas: list[float] = []
@@ -79,6 +77,11 @@ def lanczos(apply: Map, start: np.ndarray, accuracy: Accuracy) -> RitzPairs:
 
     vector = coefficients[:, 0].astype(start.real.dtype) @ known
     return RitzPairs(values[:1], vector[:, None], betas[0], converged)
+
+
+def basis_limit(count: int) -> int:
+    """The size beyond which Davidson's basis for `count` pairs restarts."""
+    return _BASIS_PER_LEVEL * (count + _SPARE_LEVELS)
 
 
 def davidson(
@@ -123,8 +126,9 @@ def davidson(
             precondition = precondition or preconditioner_at(_shift_below(float(values[0]), float(norms[0])))
             corrections = precondition(corrections)
 
-        if basis.shape[1] > _BASIS_PER_VECTOR * count + _BASIS_EXTRA:
-            kept = triangular.qr(coefficients[:, : _RESTART_PER_VECTOR * (count + 1)])[0]
+        if basis.shape[1] > basis_limit(count):
+            # A thick restart keeps the lower half of the Ritz vectors, so that close levels stay resolved.
+            kept = triangular.qr(coefficients[:, : basis_limit(count) // 2])[0]
             basis, images, mass_images = (dense.matmul(each, kept) for each in (basis, images, mass_images))
 
         directions = _new_directions(basis, corrections)

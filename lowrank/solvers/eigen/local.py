@@ -19,20 +19,12 @@ from lowrank.kernels import dense
 from lowrank.operators.cores import identity_core
 from lowrank.solvers.alternating.environments import LocalOperator
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
-from lowrank.solvers.eigen.krylov import Accuracy, Map, RitzPairs, davidson, lanczos
-from lowrank.solvers.eigen.pencil import Pencil
+from lowrank.solvers.eigen.krylov import NOISE_ROUNDINGS, Accuracy, Map, RitzPairs, basis_limit, davidson, lanczos
+from lowrank.solvers.eigen.pencil import MAX_SHORT_AXIS, Pencil
 
-# A longer axis is likely a grid, whose spectrum is too wide for a few plain Krylov steps.
-_MAX_PLAIN_AXIS = 16
-# An operator of this rank is a Kronecker sum or close to one, and then the preconditioner is exact.
-_KRONECKER_SUM_RANK = 2
-# With no more unknowns than this for each vector, Davidson's basis would soon span the whole space.
-_DENSE_UNKNOWNS_PER_VECTOR = 8
 # The dense solver lowers the current vectors' values by this fraction of their residual. That is enough to choose
 # among degenerate levels, and too little to hold back a slow component.
 _BIAS = 0.01
-# Levels that differ by this many roundings of the largest entry count as degenerate.
-_DEGENERATE_ROUNDINGS = 16
 
 
 @dataclass(frozen=True)
@@ -69,8 +61,9 @@ class LocalEigensolver:
     @classmethod
     def suited_to(cls, pencil: Pencil) -> Self:
         """One that is preconditioned from the start if the operator's structure suggests it."""
-        operator_rank = max(core.shape[3] for core in pencil.cores[0])
-        return cls(max(pencil.shape) > _MAX_PLAIN_AXIS or operator_rank <= _KRONECKER_SUM_RANK)
+        # A Kronecker sum has rank 2, and for it the preconditioner is exact.
+        is_like_kronecker_sum = all(core.shape[3] <= 2 for core in pencil.cores[0])
+        return cls(is_like_kronecker_sum or max(pencil.shape) > MAX_SHORT_AXIS)
 
     def solve(self, A: LocalOperator, M: LocalOperator | None, active: np.ndarray, tolerance: float) -> RitzPairs:
         """As many of the lowest pairs as `active` has blocks. A residual within `tolerance` is always enough."""
@@ -78,7 +71,8 @@ class LocalEigensolver:
         start = active.reshape(len(active), -1).T
         unknowns, count = start.shape
         try:
-            if unknowns <= max(options.dense_size, _DENSE_UNKNOWNS_PER_VECTOR * count):
+            # Davidson's method saves nothing if its basis may fill half of the space.
+            if unknowns <= max(options.dense_size, 2 * basis_limit(count)):
                 return _dense_pairs(A, M, start)
             pairs = self._krylov_pairs(A, M, active, Accuracy(tolerance, options.reduction, options.steps))
             if not pairs.converged and unknowns <= options.fallback_size:
@@ -133,7 +127,8 @@ def _dense_pairs(A: LocalOperator, M: LocalOperator | None, start: np.ndarray) -
 
     bias = _BIAS * min(initial_residual, abs(quotients[0]))
     if mass is None:
-        bias += _DEGENERATE_ROUNDINGS * dense.epsilon(start.dtype) * np.abs(matrix).max()
+        # Levels that differ only by rounding count as degenerate.
+        bias += NOISE_ROUNDINGS * dense.epsilon(start.dtype) * np.abs(matrix).max()
     biased = matrix - bias * (mass_images @ dense.adjoint(mass_images))
     vectors = scipy.linalg.eigh(biased, mass, subset_by_index=(0, start.shape[1] - 1), check_finite=False)[1]
 

@@ -6,6 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lowrank import algebra, checks
 from lowrank.errors import InputError, InputTypeError
@@ -19,6 +20,9 @@ from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.runtime.randomness import generator
+
+# A longer axis is likely a grid, whose spectrum is wide. A shorter one is likely a spin, with a few competing states.
+MAX_SHORT_AXIS = 16
 
 
 class Pencil(NamedTuple):
@@ -47,10 +51,13 @@ class Pencil(NamedTuple):
         """Those of A, and then those of M if there is one."""
         return [cores_of(operator) for operator in (self.A, self.M) if operator is not None]
 
+    def largest(self, values: np.ndarray) -> float:
+        """The best guess at the largest modulus of an eigenvalue, given some Ritz `values`."""
+        return max(self.norm, float(np.abs(values).max()))
+
     def rounding_error(self, values: np.ndarray, dtype: np.dtype) -> float:
         """The absolute error of computed eigenvalues. Each core adds two roundings, and they add in squares."""
-        largest = max(self.norm, float(np.abs(values).max()))
-        return 2 * dense.epsilon(dtype) * math.sqrt(len(self.shape)) * largest
+        return 2 * dense.epsilon(dtype) * math.sqrt(len(self.shape)) * self.largest(values)
 
     def weakest_term(self) -> float:
         """The size of A's smallest Kronecker term, in the units of the eigenvalues. It is infinite for a TTOperator."""
@@ -59,6 +66,11 @@ class Pencil(NamedTuple):
         size_of = cache(_weakest_row)
         sizes = [abs(weight) * math.prod(map(size_of, factors)) for weight, factors in terms_of(self.A)]
         return min((size for size in sizes if size > 0), default=math.inf) / self.M_norm
+
+
+def safe_magnitude(dtype: DTypeLike) -> float:
+    """A product of four numbers between this and its inverse is within the range of `dtype`."""
+    return float(np.finfo(np.dtype(dtype)).max) ** 0.25
 
 
 def _weakest_row(factor: Factor) -> float:

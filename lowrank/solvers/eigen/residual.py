@@ -13,6 +13,7 @@ import numpy as np
 from lowrank.formats.train.chains import normalised, scaled
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.operators.cores import Core, DenseCore, half_product, identity_core
+from lowrank.solvers.eigen.pencil import safe_magnitude
 
 # A variance of this many times its rounding error has three digits.
 _MIN_VARIANCE_ROUNDINGS = 1e3
@@ -20,8 +21,6 @@ _MIN_VARIANCE_ROUNDINGS = 1e3
 _MAX_SQUARED_CORE = 1 << 16
 # From this rank of the train, a product with a core of AᴴA costs more than the pivoted QRs that shrink that core.
 _COMPRESS_SQUARE_FROM_RANK = 40
-# A train whose rank is half the greatest possible or more is cheaper to form than to orthogonalise, up to this size.
-_MAX_FORMED_ENTRIES = 1 << 20
 
 
 def residual_norms(
@@ -29,19 +28,19 @@ def residual_norms(
     shared: Sequence[np.ndarray],
     last_cores: np.ndarray,
     values: np.ndarray,
-    norm: float,
+    largest: float,
     expected: float,
 ) -> np.ndarray:
     """The norms, relative to ‖Mv‖, for vectors of norm 1 in M whose Rayleigh quotients are `values`.
 
-    `operators` has the cores of A, and those of M if there is one. `norm` is about ‖A‖. `expected` is a guess at the
-    answer, which only serves to choose the way.
+    `operators` has the cores of A, and those of M if there is one. `largest` is about ‖A‖. `expected` is a guess at
+    the answer, which only serves to choose the way.
     """
     A = operators[0]
     entries = math.prod(core.shape[1] for core in A)
-    is_formed = entries <= min(_MAX_FORMED_ENTRIES, (2 * _rank(shared)) ** 2)
+    # A train whose rank is half the greatest possible or more is about as large as its tensor, and cheaper to form.
+    is_formed = entries <= (2 * _rank(shared)) ** 2
 
-    largest = max(norm, float(np.abs(values).max()))
     if len(operators) == 1 and not is_formed and _can_square(A, largest, last_cores.dtype):
         least_variance = _MIN_VARIANCE_ROUNDINGS * dense.epsilon(last_cores.dtype) * math.sqrt(len(A)) * largest**2
         if expected > math.sqrt(least_variance):
@@ -84,7 +83,7 @@ def _by_orthogonalisation(
 def _can_square(A: Sequence[Core], largest: float, dtype: np.dtype) -> bool:
     """Whether the cores of AᴴA are small, and the squares of its entries neither overflow nor underflow."""
     squared_core = max(math.prod(core.shape) * core.shape[0] * core.shape[3] for core in A)
-    limit = float(np.finfo(dtype).max) ** 0.25
+    limit = safe_magnitude(dtype)
     return squared_core <= _MAX_SQUARED_CORE and 1 / limit < largest < limit
 
 

@@ -16,12 +16,12 @@ from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
 from lowrank.solvers.alternating.sweep import MAX_SWEEPS
 from lowrank.solvers.eigen.dmrg import BlockDMRG
-from lowrank.solvers.eigen.errors import ValueEstimate
+from lowrank.solvers.eigen.errors import ERROR_MARGIN, ValueEstimate
 from lowrank.solvers.eigen.local import LocalEigensolver
 from lowrank.solvers.eigen.pencil import Pencil
 from lowrank.solvers.eigen.residual import residual_norms
 from lowrank.solvers.eigen.start import first_iterate
-from lowrank.solvers.eigen.stopping import Scales, StoppingTest
+from lowrank.solvers.eigen.stopping import SWEEP_RATE, Scales, StoppingTest
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result, Status, Step
 
@@ -33,18 +33,12 @@ _SCHEDULE = ScheduleOptions(
     # Up to here a sweep's time is mostly overhead.
     doubling_rank=32,
 )
-# The usual ratio of the residual after a sweep to the local residuals during it.
-_USUAL_RATE = 0.1
 # The start puts close levels in the wrong order, but seldom by more places than this.
 _MAX_GUARDS = 4
-# A guard vector may still fall by this many times its estimated error, which the first sweeps can put too low.
-_GUARD_MARGIN = 2.0
 # Values that will fall by less than this fraction of their error are as good as max_rank allows.
 _SETTLED_FRACTION = 0.1
 # Below this rank, sweeps are so cheap that a value near zero is resolved down to the rounding error.
 _EARLY_ZERO_FROM_RANK = 12
-# A value of this many times the resolution has a correct digit. A smaller one may yet fall to zero.
-_SURELY_NONZERO = 10
 # A step prints this many values.
 _VALUES_SHOWN = 3
 
@@ -100,7 +94,7 @@ class Eigensolver:
     def run(self) -> Result:
         """Sweep until the stopping test is met, or cannot be."""
         status = self._iterate()
-        has_guards = len(self._dmrg.values) > self._count
+        had_guards = self._has_guards
         self._keep_lowest(self._count)
 
         if self._max_rank is not None and self._dmrg.environments.rank > self._max_rank:
@@ -110,7 +104,7 @@ class Eigensolver:
             self._residuals = None
             if status == "converged":
                 status = "max_rank"
-        return self._result(status, has_guards)
+        return self._result(status, had_guards)
 
     def _iterate(self) -> Status:
         dmrg, test, monitor = self._dmrg, self._test, self._monitor
@@ -145,8 +139,7 @@ class Eigensolver:
     def _may_have_converged(self, schedule: Schedule) -> bool:
         """Measuring the residuals costs as much as a sweep or more, so all cheaper evidence comes first."""
         is_far = schedule.is_far_from_goal(self._local_residual())
-        has_guards = len(self._dmrg.values) > self._count
-        if is_far or has_guards:
+        if is_far or self._has_guards:
             return False
         return self._test.is_within_reach(self._value_errors(), self._dmrg.report.truncation_distance)
 
@@ -190,10 +183,10 @@ class Eigensolver:
     def _measure_residuals(self) -> np.ndarray:
         """The absolute residual norms. They also go into the estimate, and to the monitor."""
         environments = self._dmrg.environments
-        norm = self._pencil.norm
-        expected = _USUAL_RATE * self._dmrg.report.local_residual
-        residuals = residual_norms(*environments.towards_active(), self._dmrg.values, norm, expected)
-        self.estimate = self.estimate.with_residuals(residuals, norm)
+        largest = self._pencil.largest(self._dmrg.values)
+        expected = SWEEP_RATE * self._dmrg.report.local_residual
+        residuals = residual_norms(*environments.towards_active(), self._dmrg.values, largest, expected)
+        self.estimate = self.estimate.with_residuals(residuals, largest)
         self._monitor.record((residuals / self.scales.reported).max(), environments.rank, estimated=False)
         return residuals
 
@@ -204,10 +197,16 @@ class Eigensolver:
         """Whether the tolerance is below the rounding error, and the values are as good as that allows."""
         estimate = self.estimate
         is_too_fine = self._test.tolerance * self._steering_scale() < estimate.rounding_error
-        is_decided = self.scales.is_zero | (np.abs(estimate.values) > _SURELY_NONZERO * estimate.resolution)
+        # A value that may yet fall within the resolution would count as zero, and could then meet the tolerance.
+        is_nonzero = np.abs(estimate.values) - ERROR_MARGIN * estimate.errors > estimate.resolution
+        is_decided = self.scales.is_zero | is_nonzero
         return is_too_fine and bool((is_decided & (estimate.errors <= estimate.resolution)).all())
 
     # Guard vectors
+
+    @property
+    def _has_guards(self) -> bool:
+        return len(self._dmrg.values) > self._count
 
     def _release_guards(self) -> None:
         """Keep the guard vectors up to the last that might still end below a wanted value, while rank is to spare."""
@@ -269,6 +268,6 @@ def _guard_count(count: int, max_rank: int | None) -> int:
 
 def vectors_to_keep(estimate: ValueEstimate, count: int, tolerance: float) -> int:
     """`count`, and the guard vectors up to the last whose value might end more than `tolerance` below a wanted one."""
-    lowest_possible = estimate.values - _GUARD_MARGIN * (estimate.errors - estimate.rounding_error)
+    lowest_possible = estimate.values - ERROR_MARGIN * (estimate.errors - estimate.rounding_error)
     might_end_below = lowest_possible < estimate.values[count - 1] - tolerance
     return max((k + 1 for k in range(count, len(estimate.values)) if might_end_below[k]), default=count)

@@ -23,30 +23,23 @@ from lowrank.operators.axes import AxisOperator
 from lowrank.operators.cores import Core, half_product
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.randomness import generator
+from lowrank.solvers.eigen.pencil import MAX_SHORT_AXIS
 
+# Each vector needs a block state for each state of a binary next axis, and as many again for its fluctuations.
+RANK_PER_VECTOR = 4
 # The first sweeps cannot find a symmetry sector that the starting basis lacks.
 _MIN_RANK = 8
-# Each level needs a block state for each state of a binary next axis, and as many again for its fluctuations. Many
-# levels share the latter, so there are at most so many of them.
-_STATES_PER_LEVEL = 2
-_MAX_FLUCTUATION_STATES = 16
 # The weight of the first level that is not wanted. It only fills what rank is left.
 _SPARE_LEVEL_WEIGHT = 0.1
-# A direction with a smaller singular value is common to all boundary conditions up to rounding, and adds nothing.
-_NEGLIGIBLE_WEIGHT = 1e-6
 
-# Half of the product states are basis states, which cover every setting of the next three binary axes.
+# Half of the product states are basis states, which cover every setting of the next three binary axes. The other half
+# are extreme eigenvectors of each axis's terms, or random.
 _BOUNDARY_STATES = 16
-# On an axis up to this size, the other half are extreme eigenvectors of its terms. They serve a chain that is diagonal
-# in another basis. On a longer axis they are random.
-_MAX_SHORT_AXIS = 8
-# A block's eigenproblems get fewer boundary states for each so many rows, or they would cost more than the sweeps.
-_ROWS_FOR_ALL_BOUNDARIES = 64
-_MIN_BOUNDARY_PAIRS = 2
+# Eigenproblems of up to so many rows cost less than a sweep. A long axis is reduced to fit. A block that is larger
+# gets fewer boundary states, but at least two of each kind.
+_CHEAP_ROWS = 60
+_MIN_BOUNDARY_STATES = 4
 
-# Eigenproblems of up to so many rows cost less than a sweep. A long axis is reduced to fit, but keeps a few modes.
-_CHEAP_ROWS = 48
-_MIN_MODES = 4
 # A longer axis is too costly to diagonalise, and is reduced to random modes.
 _MAX_DIAGONALISED_AXIS = 400
 # Each higher mode of an axis counts this much less than the one before it.
@@ -62,7 +55,7 @@ def first_iterate(
 ) -> list[Sequence[np.ndarray]]:
     """The cores of at least `count` trains, the `guesses` among them, in the form that `Environments` takes."""
     shape = A.row_shape
-    rank = _starting_rank(count)
+    rank = max(_MIN_RANK, RANK_PER_VECTOR * count)
     require_memory(
         count * _largest_core(shape, rank), dtype, "the block core that holds all the eigenvectors", "lower k"
     )
@@ -72,11 +65,6 @@ def first_iterate(
     # The first axis and its neighbour's basis may have room for fewer states than are needed.
     fillers = [random_train(shape, 2, dtype, rng) for _ in range(count - len(states[0]))]
     return [*(train.cores for train in (*guesses, *fillers)), states]
-
-
-def _starting_rank(count: int) -> int:
-    states = _STATES_PER_LEVEL * count
-    return max(_MIN_RANK, states + min(states, _MAX_FLUCTUATION_STATES))
 
 
 def _largest_core(shape: Sequence[int], rank: int) -> int:
@@ -125,7 +113,7 @@ def lowest_block_states(
         size = core.shape[1]
 
         # The block's states times the modes of the new axis span the enlarged block.
-        mode_count = max(_CHEAP_ROWS // block_rank, count + 1, _MIN_MODES)
+        mode_count = max(_CHEAP_ROWS // block_rank, count + 1)
         modes = _axis_modes(core, environment, boundaries, mode_count, rng)
         enlarged = np.kron(np.eye(block_rank, dtype=dtype), modes)
         rows = enlarged.shape[1]
@@ -135,12 +123,17 @@ def lowest_block_states(
         if len(cores) == len(mirrored) - 1:
             basis = np.linalg.eigh(enlarged_environment[:, 0])[1][:, :count]
         else:
-            pairs = max(_BOUNDARY_STATES // 2 // (1 + rows // _ROWS_FOR_ALL_BOUNDARIES), _MIN_BOUNDARY_PAIRS)
-            matrices = np.einsum("sbr,bm->msr", enlarged_environment, boundaries[:, : 2 * pairs])
+            matrices = np.einsum("sbr,bm->msr", enlarged_environment, boundaries[:, : _boundary_count(rows)])
             basis = _common_lowest_states(matrices, count, rank)
         cores.append(dense.matmul(enlarged, basis).reshape(block_rank, size, -1))
         environment = np.tensordot(basis.conj(), enlarged_environment @ basis, (0, 0))
     return [core.T for core in reversed(cores)]
+
+
+def _boundary_count(rows: int) -> int:
+    """How many boundary states an eigenproblem of this size can afford. They come in pairs."""
+    pairs = _BOUNDARY_STATES // 2 // math.ceil(rows / _CHEAP_ROWS)
+    return max(2 * pairs, _MIN_BOUNDARY_STATES)
 
 
 def _common_lowest_states(matrices: np.ndarray, count: int, rank: int) -> np.ndarray:
@@ -150,7 +143,9 @@ def _common_lowest_states(matrices: np.ndarray, count: int, rank: int) -> np.nda
     vectors = np.linalg.eigh(matrices)[1][:, :, : count + 1]
     vectors[:, :, count:] *= _SPARE_LEVEL_WEIGHT
     states, weights, _ = ranges.svd(np.hstack(list(vectors)))
-    return states[:, : min(rank, ranges.rank_for(weights, _NEGLIGIBLE_WEIGHT))]
+    # The eigenvectors of close levels have only half the digits, so a direction with a smaller weight is noise.
+    noise = math.sqrt(dense.epsilon(matrices.dtype))
+    return states[:, : min(rank, ranges.rank_for(weights, noise))]
 
 
 def _boundary_environments(operator: Sequence[Core], dtype: np.dtype, rng: np.random.Generator) -> list[np.ndarray]:
@@ -172,7 +167,8 @@ def _boundary_environments(operator: Sequence[Core], dtype: np.dtype, rng: np.ra
         states = dense.gaussian(rng, (size, _BOUNDARY_STATES), dtype).astype(dtype)
         if dtype.kind == "c":
             states += 1j * dense.gaussian(rng, states.shape, dtype)
-        if size <= _MAX_SHORT_AXIS:
+        if size <= MAX_SHORT_AXIS:
+            # These serve a chain that is diagonal in another basis. On a grid, the random states stay.
             states[:, half:] = _extreme_states(core, environment[:, half::2], rng)
         digits = numbers // place % size
         states[:, :half] = np.arange(size)[:, None] == rng.permutation(size)[digits]
@@ -208,7 +204,7 @@ def _axis_modes(
         columns = np.hstack([np.ones((size, 1), dtype), dense.gaussian(rng, (size, count - 1), dtype)])
         return triangular.qr(columns)[0]
 
-    samples = max(min(_BOUNDARY_STATES, _BOUNDARY_STATES * _CHEAP_ROWS // size // 2), 2)
+    samples = _boundary_count(size)
     lefts = np.einsum("sas->as", environment)[:, rng.integers(len(environment), size=samples)]
     rights = boundaries[:, rng.permutation(_BOUNDARY_STATES)[:samples]]
     weights = np.einsum("am,atb,bm->mt", lefts, core.coefficients, rights)

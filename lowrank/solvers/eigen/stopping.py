@@ -9,19 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank.solvers.eigen.errors import ValueEstimate
+from lowrank.solvers.eigen.errors import ERROR_MARGIN, ValueEstimate
 
+# A sweep gains about a digit: this is the usual ratio of the residuals after and before it.
+SWEEP_RATE = 0.1
 # By Temple's inequality a value's error is at most ‖r‖²/gap. The test on the values demands that this bound meets the
 # tolerance too, for a gap of this many times |λ|. True gaps are smaller, but most of a residual lies far above them.
 _GENEROUS_GAP = 3
-# A value may be zero if it is within this many times its estimated error.
-_ZERO_WITHIN_ERRORS = 3
-# It must also have shrunk by this factor since the first sweep. A value that is small but not zero soon stays put.
+# A value within its error of zero may count as zero once it has shrunk by this factor since the first sweep. A value
+# that is small but not zero soon stays put.
 _ZERO_SHRINKAGE = 1e-3
-# A local residual of this fraction of a bond's tolerance is negligible beside the truncation.
-_LOCAL_SHARE = 0.1
-# The local solves win back some of the residual that the truncations cause, but not more than this factor.
-_MAX_RECOVERY = 10
 
 
 class Scales(NamedTuple):
@@ -68,20 +65,20 @@ class StoppingTest(ABC):
         """
         sizes = np.abs(estimate.values)
         zero_level = self._early_zero_level(estimate) if accepts_early_zero else 0.0
-        is_zero = sizes <= np.maximum(
-            estimate.resolution, np.minimum(_ZERO_WITHIN_ERRORS * estimate.errors, zero_level)
-        )
+        is_early_zero = sizes <= np.minimum(ERROR_MARGIN * estimate.errors, zero_level)
+        is_zero = is_early_zero | (sizes <= estimate.resolution)
         reported = np.where(is_zero, self.norm, sizes)
 
-        # Against this scale, an error that meets the tolerance is just small enough to tell the value from zero.
         decisive_scale = self._decisive_scale(estimate, zero_level)
         may_be_zero = sizes <= estimate.errors
         return Scales(is_zero, reported, np.where(may_be_zero, np.maximum(reported, decisive_scale), reported))
 
     def _early_zero_level(self, estimate: ValueEstimate) -> np.ndarray | float:
+        """The largest values that may count as zero although they are above the rounding error."""
         return 0.0
 
     def _decisive_scale(self, estimate: ValueEstimate, zero_level: np.ndarray | float) -> np.ndarray | float:
+        """Against this scale, an error that meets the tolerance is just small enough to tell a value from zero."""
         return self.norm
 
 
@@ -97,10 +94,12 @@ class ResidualTest(StoppingTest):
         return error
 
     def is_within_reach(self, value_errors: np.ndarray, truncation_distance: float) -> bool:
-        return truncation_distance <= _MAX_RECOVERY * self.tolerance
+        # The local solves win back some of the residual that the truncations cause, but no more than a sweep gains.
+        return SWEEP_RATE * truncation_distance <= self.tolerance
 
     def local_tolerance(self, bond_tolerance: float) -> float:
-        return _LOCAL_SHARE * bond_tolerance
+        # This keeps the local solves a sweep ahead of the truncation.
+        return SWEEP_RATE * bond_tolerance
 
 
 class ValueTest(StoppingTest):
