@@ -16,6 +16,8 @@ from lowrank.runtime.threads import as_task
 
 # An Executor does not say how many workers it has. This many tasks keep a workstation busy.
 _TASKS_PER_BATCH = 16
+# The mode search, a test for noise or an error estimate may take this share of the remaining budget.
+_SIDE_TASK_SHARE = 0.25
 # Each sorted run of the cache is at least this many times longer than the next, so there are a dozen at most.
 _RUN_RATIO = 4
 
@@ -87,6 +89,11 @@ class BlackBox:
     @property
     def remaining(self) -> int:
         return self._budget - self.evaluations
+
+    @property
+    def allowance(self) -> int:
+        """How much of the remaining budget a task other than a sweep may take."""
+        return int(_SIDE_TASK_SHARE * self.remaining)
 
     @property
     def values(self) -> np.ndarray:
@@ -169,3 +176,8 @@ def distinct_rows(indices: np.ndarray) -> np.ndarray:
 def log_abs(values: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         return np.log(np.abs(values).astype(float))
+
+
+def least_reliable(dtype: np.dtype) -> float:
+    """A smaller value may have been computed from subnormal numbers, which have lost their digits."""
+    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)

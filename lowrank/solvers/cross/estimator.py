@@ -20,16 +20,11 @@ from lowrank.runtime.randomness import sampled_norm
 from lowrank.solvers.cross.black_box import BlackBox, log_abs
 from lowrank.solvers.cross.modes import Mode
 from lowrank.solvers.cross.proposals import Product, Proposal, TemperedTrain, Uniform
+from lowrank.solvers.cross.tt_cross import BATCH_SHARE, OVERSAMPLING
 
-# Each test reports the indices of its largest errors, and each of them costs the next sweep a column at every bond.
-# So their number is a share of the rank, which adds that share to the cost, but is at least this.
-_WORST_SHARE_OF_RANK = 1 / 3
-_MIN_WORST = 3
 # An error in the sum counts only as far as it exceeds this many standard errors, which chance seldom does.
 _SUM_STANDARD_ERRORS = 3
-# Known entries are checked once the sampled error is within this factor of rtol. Until then samples find errors enough.
-_NEAR_CONVERGENCE = 10
-# They are skipped if their norm is below this share of the allowed error, as then not even gross errors in them matter.
+# Known entries go unchecked if their norm is below this share of the allowed error, as even gross errors would pass.
 _NEGLIGIBLE_KNOWN_SHARE = 1e-3
 # Checking all known entries would take longer than the sweeps. So this many are taken at even intervals,
 _KNOWN_SPACED = 60_000
@@ -42,7 +37,7 @@ _CHANGE_RTOL = 0.3
 _UNSEEN_SHARE = 0.003
 # That is waived for an error within this many machine epsilons for each axis: the function then has exactly this rank.
 _ROUNDING_EPSILONS = 100
-# Ratios are capped at exp of this, so that their squares and sums stay finite.
+# The logarithms of ratios are capped at this, so that their squares and sums stay finite.
 _MAX_LOG_RATIO = 100
 
 
@@ -81,7 +76,8 @@ def sampled_error(
 
 
 def _worst_count(x: TensorTrain) -> int:
-    return max(int(_WORST_SHARE_OF_RANK * x.rank), _MIN_WORST)
+    """How many of the largest errors to report. Each costs the next sweep a column at every bond."""
+    return max(int(BATCH_SHARE * x.rank), OVERSAMPLING)
 
 
 def _relative_terms(log_terms: np.ndarray, log_reference: np.ndarray) -> np.ndarray:
@@ -101,7 +97,7 @@ def _norm_ratio(x: TensorTrain, y: TensorTrain) -> float:
 
 
 class ErrorEstimator:
-    """Each estimate takes about `count` fresh samples. Entries that f knows by now, such as pivots, are rechecked."""
+    """Each estimate takes about `count` fresh samples. If those meet `rtol`, the known entries are checked too."""
 
     def __init__(self, f: BlackBox, count: int, rtol: float, rng: np.random.Generator) -> None:
         self._f = f
@@ -113,7 +109,7 @@ class ErrorEstimator:
     def uniform(self, x: TensorTrain) -> ErrorEstimate:
         """For a function that uniform samples represent."""
         estimate = sampled_error(x, self._f, [(Uniform(self._f.shape), self._count)], self._rng, with_sum=False)
-        if estimate.bound > _NEAR_CONVERGENCE * self._rtol:
+        if estimate.bound > self._rtol:
             return estimate
         return self._with_known_entries(x, estimate)
 
@@ -136,7 +132,7 @@ class ErrorEstimator:
         rounding_error = _ROUNDING_EPSILONS * dense.epsilon(x.dtype) * x.ndim
         # The known entries can only raise the error, so they matter only if this sweep could be the last.
         could_be_last = unseen_error <= self._rtol or estimate.error <= rounding_error
-        if could_be_last and estimate.bound <= _NEAR_CONVERGENCE * self._rtol:
+        if could_be_last and estimate.bound <= self._rtol:
             self._evaluate_neighbours(x)
             estimate = self._with_known_entries(x, estimate)
 

@@ -22,12 +22,12 @@ _GROSS_ERROR = 0.3
 _MAX_NEW_MODES = 24
 # Models are rough, so a guide that has nothing else is truncated to this relative error.
 _MODEL_RTOL = 0.01
-# A guide that holds an interpolant is truncated to this share of rtol, which keeps the pivots that it has earned.
+# A guide that holds an interpolant is truncated to this share of rtol, so that the last sweep's ranks survive.
 _INTERPOLANT_RTOL_SHARE = 0.1
 
 
 def is_concentrated(uniform_values: np.ndarray, known_values: np.ndarray) -> bool:
-    """Whether uniform samples fail to represent the function. So they do if it has been zero everywhere."""
+    """Whether uniform samples fail to represent the function. They also fail if it has been zero everywhere."""
     peak = float(np.abs(known_values).max())
     if peak == 0:
         return True

@@ -11,11 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from lowrank.solvers.cross.black_box import BlackBox, log_abs
+from lowrank.solvers.cross.black_box import BlackBox, least_reliable, log_abs
 
-# The search leaves the rest of the budget to the sweeps.
-_BUDGET_SHARE = 0.25
-# With this many ascents in a round, most mixtures give up a new mode in each.
+# With this many ascents, a round finds a new mode of most mixtures.
 _MIN_ASCENTS_PER_ROUND = 4
 # Most searches end after two or three rounds. Only this many draw new starts.
 _SAMPLING_ROUNDS = 6
@@ -41,12 +39,8 @@ _MAX_STARTS = 100_000
 # A start is moved away from each known mode by a random multiple of that mode's offset from the middle, in this range.
 # Negative multiples count as zero, so that each start ignores some of the modes.
 _REPULSION_RANGE = (-0.3, 1.5)
-# A model explains an entry if their logarithms differ by no more than the rounding errors of a long product.
-_EXPLAINED_LOG_RATIO = 1e-11
-# The logarithm of the least positive float.
-_LOG_UNDERFLOW = -745.0
-# Below this, a value may be a product of subnormal factors, which have lost their digits.
-_LOG_UNRELIABLE = _LOG_UNDERFLOW + 60
+
+_LOG_UNDERFLOW = math.log(np.finfo(float).smallest_subnormal)
 
 
 class Mode(NamedTuple):
@@ -82,6 +76,8 @@ def scattered(shape: tuple[int, ...], centres: np.ndarray, rng: np.random.Genera
 
 
 class ModeSearch:
+    """Collects the modes that its ascents reach."""
+
     def __init__(self, f: BlackBox, rng: np.random.Generator) -> None:
         self._f = f
         self._rng = rng
@@ -98,7 +94,7 @@ class ModeSearch:
     def run(self, pivots: np.ndarray, starts: np.ndarray) -> None:
         """Ascend from the `pivots`, and then in rounds from the most promising `starts`, until no new mode turns up."""
         f = self._f
-        reserve = int((1 - _BUDGET_SHARE) * f.remaining)
+        reserve = f.remaining - f.allowance
         evaluation_limit = f.evaluations + _MAX_EVALUATIONS
         # Besides its passes, an ascent may have one on the ratio, and one for the fibres of its model.
         ascent_cost = (_MAX_PASSES + 2) * sum(f.shape)
@@ -159,7 +155,9 @@ class ModeSearch:
         log_ratios = self._log_deflated(starts)
         is_unexplained = np.isfinite(log_ratios)
         if self._modes:
-            is_unexplained &= np.abs(log_ratios) > _EXPLAINED_LOG_RATIO
+            # A model sums a logarithm for each axis, and none of those is larger than that of the least float.
+            rounding_error = len(self._f.shape) * np.finfo(float).eps * abs(_LOG_UNDERFLOW)
+            is_unexplained &= np.abs(log_ratios) > rounding_error
         candidates = np.flatnonzero(is_unexplained)
         order = candidates[np.argsort(-log_ratios[candidates])]
         # The best start, and others at random, as the next best tend to share its basin.
@@ -187,7 +185,7 @@ class ModeSearch:
         logs = log_abs(self._f(indices))
         if not self._modes:
             return logs
-        logs[logs < _LOG_UNRELIABLE] = -np.inf
+        logs[logs < math.log(least_reliable(self._f.dtype))] = -np.inf
         return logs - logsumexp([mode.log_model(indices) for mode in self._modes], axis=0)
 
     def _coordinate_pass(self, points: np.ndarray, deflated: bool = False) -> np.ndarray:

@@ -25,17 +25,13 @@ class _FlatnessTest(NamedTuple):
 _TESTS = (_FlatnessTest(96, 4.0), _FlatnessTest(384, 2.5))
 # A greater fall from number size/4 to size/2 marks a finite rank. Noise of uneven size falls by about 5.
 _MAX_TAIL_DECAY = 30
-# By the quarter-circle law, this share of the norm of noise lies beyond the first quarter of its singular values.
-_TAIL_SHARE = 0.6
-# A test is left out if it would take more than this share of the remaining budget.
-_BUDGET_SHARE = 1 / 8
 
 
 def noise_level(f: BlackBox, proposal: Proposal, rng: np.random.Generator) -> float:
     """Relative to f where the `proposal` draws, or 0 if no noise is seen."""
     level = 0.0
     for test in _TESTS:
-        if test.size**2 > _BUDGET_SHARE * f.remaining:
+        if test.size**2 > f.allowance:
             break
         matrix = _submatrix(f, proposal, test.size, rng)
         if matrix is None:
@@ -45,7 +41,8 @@ def noise_level(f: BlackBox, proposal: Proposal, rng: np.random.Generator) -> fl
         eighth, quarter, half = values[[size // 8, size // 4, size // 2]]
         if eighth >= test.max_decay * quarter or quarter >= _MAX_TAIL_DECAY * half:
             return 0.0
-        level = dense.frobenius(values[size // 4 :]) / dense.frobenius(values) / _TAIL_SHARE
+        # By the quarter-circle law, 0.61 of the norm of noise lies beyond the first quarter of its singular values.
+        level = dense.frobenius(values[size // 4 :]) / dense.frobenius(values) / 0.61
     return level
 
 

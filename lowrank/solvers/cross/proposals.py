@@ -13,10 +13,8 @@ from lowrank.formats.train.drawing import choose, walk
 from lowrank.formats.train.train import TensorTrain
 from lowrank.solvers.cross.black_box import log_abs
 
-# Errors lie further out than the function does, so on some axes a draw follows a tempered distribution.
-# It starts to do so about once along the train, but on a short train on no more than this share of the axes.
-_MAX_START_PROBABILITY = 0.3
-# It then goes on for two or three axes in a row, as a coupling holds one axis near its neighbours.
+# Errors lie further out than the function does, so on some axes a draw follows a tempered distribution. Once it has
+# started to, it goes on for two or three axes in a row, as a coupling holds one axis near its neighbours.
 _CONTINUE_PROBABILITY = 0.6
 # Every value has at least this weight beside the likeliest, so that a zero of the train can be found to be wrong.
 _MIN_WEIGHT = 1e-20
@@ -37,7 +35,7 @@ class Proposal(Protocol):
     def log_conditionals(self, indices: np.ndarray) -> np.ndarray: ...
 
     def reversed(self) -> "Proposal":
-        """The like distribution for the tensor with its axes in reverse order."""
+        """The corresponding distribution for the tensor with its axes in reverse order."""
 
 
 class Uniform:
@@ -95,7 +93,8 @@ class TemperedTrain:
 
     def _walk(self, indices: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         """The log conditionals of `indices`. With `rng`, each axis of those is first drawn in place."""
-        start_probability = min(1 / self._train.ndim, _MAX_START_PROBABILITY)
+        # Tempering starts about once along the train.
+        start_probability = 1 / self._train.ndim
         tempered_probability = np.full(len(indices), start_probability)
         log_conditionals = np.empty(indices.shape)
 

@@ -9,16 +9,12 @@ from lowrank.solvers.result import Status
 
 # The ranks of a sweep may be twice the last ones plus this. Noise would fill any limit, so it rises step by step.
 _RANK_STEP = 16
-# A sweep may plan on this share of the remaining budget. The rest is for its error estimate.
-_SWEEP_BUDGET_SHARE = 3 / 4
 # The first threshold, as a share of rtol. Interpolation magnifies what a basis drops, and a second sweep costs more.
 _FIRST_THRESHOLD_SHARE = 0.01
-# The threshold falls by this factor after a sweep in which it, and not the limit, decided the ranks.
-_THRESHOLD_FACTOR = 0.1
-# The threshold stays this many times above the noise, or the ranks would grow to fit it.
-_THRESHOLD_OVER_NOISE = 2
-# Interpolation magnifies noise, so no sweep reaches an rtol below this many times its level.
-_RTOL_OVER_NOISE = 3
+# A threshold that has proved too coarse falls by this factor.
+TIGHTENING = 0.1
+# The threshold stays this many times above the noise, or the ranks would grow to fit it. No sweep reaches a lower rtol.
+_NOISE_MARGIN = 2
 # A run stagnates if this many sweeps, in which the threshold falls by 1e4, do not cut the error by this factor.
 _PATIENCE = 4
 _MIN_PROGRESS = 0.8
@@ -41,8 +37,9 @@ class RankSchedule:
 
     def plan(self, rank: int) -> tuple[float, int]:
         """The threshold and the rank limit for a sweep that starts from this `rank`."""
-        # A sweep takes about n·rank² entries on each axis.
-        affordable = math.isqrt(int(_SWEEP_BUDGET_SHARE * self._f.remaining) // sum(self._f.shape)) - OVERSAMPLING
+        # A sweep takes about n·rank² entries on each axis, and leaves an allowance for its error estimate.
+        budget = self._f.remaining - self._f.allowance
+        affordable = math.isqrt(budget // sum(self._f.shape)) - OVERSAMPLING
         limit = min(2 * rank + _RANK_STEP, affordable)
         if self._max_rank is not None:
             # Truncating an interpolant of higher rank comes closer to the best train of max_rank.
@@ -50,14 +47,14 @@ class RankSchedule:
         limit = max(limit, rank, 1)
         self._has_limit_risen = limit > self._rank_limit
         self._rank_limit = limit
-        return max(self._threshold, _THRESHOLD_OVER_NOISE * (self.noise or 0.0)), limit
+        return max(self._threshold, _NOISE_MARGIN * (self.noise or 0.0)), limit
 
     def observe(self, error: float, swept_rank: int, truncated_rank: int) -> Status | None:
         """Take note of a sweep that did not converge. Returns the reason to give up, if there is one."""
         self.is_at_limit = swept_rank >= self._rank_limit
         if not self.is_at_limit:
-            self._threshold *= _THRESHOLD_FACTOR
-        if self.noise and self._rtol < min(error, _RTOL_OVER_NOISE * self.noise):
+            self._threshold *= TIGHTENING
+        if self.noise and self._rtol < min(error, _NOISE_MARGIN * self.noise):
             return "stagnation"
         # A function of high rank may show no progress until the limit reaches that rank.
         is_growing = self.is_at_limit and self._has_limit_risen

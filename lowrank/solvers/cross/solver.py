@@ -20,7 +20,7 @@ from lowrank.solvers.cross.guide import Guide, is_concentrated
 from lowrank.solvers.cross.modes import ModeSearch, scattered
 from lowrank.solvers.cross.noise import noise_level
 from lowrank.solvers.cross.proposals import TemperedTrain, Uniform
-from lowrank.solvers.cross.schedule import RankSchedule
+from lowrank.solvers.cross.schedule import TIGHTENING, RankSchedule
 from lowrank.solvers.cross.tt_cross import Enrichment, TTCross
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result, Status
@@ -29,23 +29,22 @@ from lowrank.solvers.result import Result, Status
 _DEFAULT_MAXITER = 30
 # Samples for each error estimate. The confidence bound then lies about a tenth above the error.
 _TEST_SAMPLES = 2000
-# A small budget gives each estimate no more than this share.
-_TEST_BUDGET_SHARE = 1 / 8
 # The final truncation may use this share of rtol.
 _TRUNCATION_SHARE = 0.3
-# While the truncation changes the sum of a density too much, its tolerance falls by this factor.
-_TRUNCATION_FACTOR = 0.03
 
 _STAGNATION = "stagnation: rtol may be below the rounding error of f, or its features too small to sample: pass pivots"
 
 
 class CrossSolver:
+    """One run. The monitor keeps the best train, which is zero until a sweep does better."""
+
     def __init__(self, f: BlackBox, monitor: Monitor, max_rank: int | None, seed: int) -> None:
         self._f = f
         self._monitor = monitor
         self._max_rank = max_rank
         self._rng = generator(seed)
-        self._sample_count = min(_TEST_SAMPLES, max(int(_TEST_BUDGET_SHARE * f.remaining), 2))
+        # An estimate may evaluate as many neighbours as samples, and its standard error needs two samples.
+        self._sample_count = min(_TEST_SAMPLES, max(f.allowance // 2, 2))
         self._cross = TTCross(f, self._rng)
         self._schedule = RankSchedule(f, monitor.rtol, max_rank)
         self._sum_error = 0.0
@@ -129,7 +128,7 @@ class CrossSolver:
         centres[::2] = 0.5
         parts = [uniform, pivots, scattered(shape, centres, self._rng)]
         if x0 is not None:
-            parts.append(TemperedTrain(x0).draw(count // 4 + 1, self._rng).indices)
+            parts.append(TemperedTrain(x0).draw(count, self._rng).indices)
         indices = np.vstack(parts)
         return self._f(indices)[:count], indices
 
@@ -148,7 +147,7 @@ class CrossSolver:
             total = interpolant.sum()
             if abs(x.sum() - total) <= allowed * abs(total):
                 break
-            tolerance *= _TRUNCATION_FACTOR
+            tolerance *= TIGHTENING
             x = algebra.truncate(interpolant, tolerance, max_rank=self._max_rank)
         return x
 

@@ -25,19 +25,19 @@ from lowrank.formats.train.reshaping import orthogonalised
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense, ranges
-from lowrank.solvers.cross.black_box import BlackBox, all_indices
+from lowrank.solvers.cross.black_box import BlackBox, all_indices, least_reliable
 from lowrank.solvers.cross.proposals import Draws, Proposal
 
 # A rank is accepted once this many further columns add nothing to it. A miss costs only another sweep.
 OVERSAMPLING = 3
+# Further columns come in batches of this share of the rank, so that a batch adds only that share to the cost.
+BATCH_SHARE = 1 / 3
 # Columns of the two-site superblock beyond the rank: enough for every value of a short axis.
 _SUPERBLOCK_OVERSAMPLING = 24
 # Singular values below this many machine epsilons are the function's own rounding errors.
 _ROUNDING_EPSILONS = 8
 # maxvol stops when no swap raises the volume by this factor. Smaller gains do not show in the error.
 _MIN_VOLUME_GAIN = 1.05
-# From a pivoted QR it needs far fewer swaps than this. The limit only ends cycles that rounding errors cause.
-_MAX_SWAPS_PER_ROW = 4
 
 
 def maxvol(matrix: np.ndarray) -> np.ndarray:
@@ -48,7 +48,8 @@ def maxvol(matrix: np.ndarray) -> np.ndarray:
     rank = matrix.shape[1]
     rows = scipy.linalg.qr(matrix.T, mode="r", pivoting=True, check_finite=False)[1][:rank]
     coefficients = np.linalg.solve(matrix[rows].T, matrix.T).T
-    for _ in range(_MAX_SWAPS_PER_ROW * rank):
+    # After a pivoted QR it needs far fewer swaps than there are rows. The limit only ends cycles of rounding errors.
+    for _ in range(len(matrix)):
         row, column = np.unravel_index(np.abs(coefficients).argmax(), coefficients.shape)
         gain = coefficients[row, column]
         if abs(gain) < _MIN_VOLUME_GAIN:
@@ -217,7 +218,7 @@ class TTCross:
             if needed <= count or rank in (len(basis), max_rank):
                 return basis
             # Geometric growth keeps the number of SVDs logarithmic in the rank.
-            count = min(max(needed, count + rank // 3), len(draws.indices))
+            count = min(max(needed, count + int(BATCH_SHARE * rank)), len(draws.indices))
         every_column = self._fibres(left, all_indices(right_shape))
         return leading_vectors([_Columns(every_column, np.zeros(every_column.shape[1]))])
 
@@ -275,7 +276,7 @@ def _weighted(parts: list[_Columns]) -> np.ndarray:
 def _equilibrated(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Columns of equal size, so that a low mode is kept beside a high one. Those near underflow have too few digits."""
     sizes = np.abs(matrix).max(axis=0)
-    is_kept = sizes > np.finfo(dtype).tiny / dense.epsilon(dtype)
+    is_kept = sizes > least_reliable(dtype)
     return _normalised(matrix[:, is_kept] / sizes[is_kept])
 
 
