@@ -32,7 +32,7 @@ from lowrank.solvers.alternating.environments import RESIDUAL, SOLUTION, Environ
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
 from lowrank.solvers.alternating.local_solve import LocalOptions, LocalSolver, product
 from lowrank.solvers.alternating.residual import Residual
-from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
+from lowrank.solvers.alternating.schedule import MIN_ENRICHMENT_RANK, Schedule, ScheduleOptions, SweepPlan
 from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
@@ -40,15 +40,11 @@ from lowrank.solvers.result import Result
 from lowrank.solvers.system import System, compress
 
 # The rank of the first guess and of the first residual basis: one sweep's worth of new directions.
-_START_RANK = 5
-# A preconditioned right-hand side is a better guess, and so is worth more of its rank.
-_PRECONDITIONED_START_RANK = 10
+_START_RANK = MIN_ENRICHMENT_RANK
 # The first residual basis comes from a guess of this rank, since the residual multiplies it by that of the operator.
 _RESIDUAL_GUESS_RANK = 2
 # The first sweep replaces the guess, so a few digits of it are enough.
 _GUESS_RTOL = 1e-3
-# The first residual basis should fill its rank, so it drops only what is negligible beside the guess's own error.
-_RESIDUAL_BASIS_RTOL = 1e-6
 # One sweep may gain six digits, so each truncates for the final tolerance. The local solves need half of that.
 _SCHEDULE = ScheduleOptions(best_rate=0.0, truncation_share=0.5)
 # The share of a bond's tolerance for the local solve. The truncation needs the rest.
@@ -140,16 +136,19 @@ class _Amen(SweepSolver):
         system = self._system
         if system.preconditioner is None:
             return algebra.truncate(system.rhs, _GUESS_RTOL, max_rank=_START_RANK)
+        # This is a better guess, and so is worth the rank of a second sweep.
         guess = system.preconditioner.apply(system.rhs)
-        return algebra.truncate(guess, _GUESS_RTOL, max_rank=_PRECONDITIONED_START_RANK)
+        return algebra.truncate(guess, _GUESS_RTOL, max_rank=2 * _START_RANK)
 
     def _first_residual_basis(self, x0: Any) -> TensorTrain:
         """A rough residual. A random train would be all but orthogonal to the true one in many dimensions."""
         guess = [algebra.truncate(train, _GUESS_RTOL, max_rank=_RESIDUAL_GUESS_RANK) for train in blocks_of(x0)]
         chains = self._residual.chains(guess)
-        blocks = [adopt_train(rounded(chain, _RESIDUAL_BASIS_RTOL, 0.0, _START_RANK)) for chain in chains]
+        # The basis should fill its rank, so it drops only what is negligible beside the guess's own error.
+        rtol = _GUESS_RTOL**2
+        blocks = [adopt_train(rounded(chain, rtol, 0.0, _START_RANK)) for chain in chains]
         weights = [1 / (algebra.norm(block) or 1) for block in blocks]
-        return algebra.combine(weights, blocks, _RESIDUAL_BASIS_RTOL, max_rank=_START_RANK)
+        return algebra.combine(weights, blocks, rtol, max_rank=_START_RANK)
 
     def _local_terms(self, left: int = SOLUTION, right: int = SOLUTION) -> list[LocalTerm]:
         """A on the active core, tested with the solution's basis or the residual's on each side."""

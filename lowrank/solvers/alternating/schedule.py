@@ -7,13 +7,11 @@ from typing import NamedTuple
 from lowrank.solvers.monitor import Trend
 
 # Fewer new directions save no time, as small cores cost only their overhead.
-_MIN_ENRICHMENT_RANK = 5
+MIN_ENRICHMENT_RANK = 5
 # The fraction by which a rank may grow in one sweep. A sweep costs the cube of the rank, so only low ranks double.
-_GROWTH_AT_LOW_RANK = 1.0
 _GROWTH = 0.5
-# Within this many times the goal, one more sweep will do, and it needs few new directions.
+# Within this many times the goal, one more sweep will do, and it needs only half of that growth.
 _LAST_SWEEP_WITHIN = 30
-_GROWTH_IN_LAST_SWEEP = 0.25
 
 # An error that does not halve in a sweep is held up by something.
 _SLOW_RATE = 0.5
@@ -41,7 +39,7 @@ class SweepPlan(NamedTuple):
         """How many directions to add to a basis of this rank."""
         if not self.growth:
             return 0
-        return max(_MIN_ENRICHMENT_RANK, round(self.growth * rank))
+        return max(MIN_ENRICHMENT_RANK, round(self.growth * rank))
 
 
 @dataclass(frozen=True)
@@ -73,9 +71,9 @@ class Schedule:
     def plan(self, rank: int) -> SweepPlan:
         """The next sweep, for an iterate of this rank."""
         if self._error < _LAST_SWEEP_WITHIN * self.goal:
-            growth = _GROWTH_IN_LAST_SWEEP
+            growth = _GROWTH / 2
         elif rank <= self._options.doubling_rank:
-            growth = _GROWTH_AT_LOW_RANK
+            growth = 1.0
         else:
             growth = _GROWTH
         target = max(self.goal, self._options.best_rate * min(self._error, 1))

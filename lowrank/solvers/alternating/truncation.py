@@ -12,7 +12,7 @@ import numpy as np
 from lowrank.kernels import dense, ranges
 from lowrank.solvers.alternating.environments import Environments
 
-# In units of √eps. Singular values from a Gram matrix, at a third of the cost of an SVD, still have two digits here.
+# A Gram matrix costs a third of an SVD. It gives two digits of singular values down to this many times √eps.
 _GRAM_ACCURACY = 8
 # No truncation discards more of the norm, however little the operator makes of it, so the blocks stay independent.
 _MAX_DISCARDED = 0.01

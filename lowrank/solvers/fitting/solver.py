@@ -26,8 +26,6 @@ _DEFAULT_MAXITER = 600
 _DECAY = 0.9
 # It is at most this share of the held-out error, so that it follows a fast convergence.
 _MAX_SHARE_OF_ERROR = 0.2
-# It stays above the rounding errors of the singular values.
-_MIN_REGULARIZATION = 1e-14
 # A sweep makes progress if it brings the held-out error below this share of that at the last progress.
 _MIN_PROGRESS = 0.93
 # A run ends after this many sweeps without progress. The ranks grow meanwhile, and a sweep costs their fourth power.
@@ -125,7 +123,7 @@ class FitSolver:
             if progress.idle >= patience:
                 break
             lowered = min(_DECAY * als.regularization, _MAX_SHARE_OF_ERROR * error.value)
-            als.regularization = max(lowered, _MIN_REGULARIZATION)
+            als.regularization = max(lowered, _MAX_SHARE_OF_ERROR * _ERROR_FLOOR)
         return best or self._measured(0 * adopt_train(start.cores))
 
     def _truncated(self, best: Candidate) -> Candidate:
