@@ -43,7 +43,8 @@ def solve(
     problem : Problem
         The equation and its random inputs, and for a control problem the objective and the control.
     start : Solution, optional
-        The solution of a similar problem. It is the first guess if its mesh and its chaos have the same sizes.
+        The solution of a similar problem. Its fluctuation and its active set are the first guess, if its mesh and its
+        chaos have the same sizes. It has no effect with ``chaos_rtol`` or on samples.
     callback : callable, optional
         Receives a `lowrank.Step` after each iteration.
     check : bool, optional
@@ -101,10 +102,21 @@ def solve(
     >>> solution.converged, round(float(solution.control.mean.max()), 6)
     (True, 30.0)
     """
+    if not isinstance(problem, Problem):
+        raise lr.InputTypeError(f"problem must be a Problem, not {type(problem).__name__}: see load_problem")
+    if not isinstance(start, Solution | None):
+        raise lr.InputTypeError(f"start must be a Solution, not {type(start).__name__}")
+    for name in settings.keys() - SolverSettings.__annotations__.keys():
+        known = ", ".join(SolverSettings.__annotations__)
+        raise lr.InputTypeError(
+            f"unknown setting '{name}': the solver's are {known}, and the rest belong to the Problem"
+        )
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
     with callback if isinstance(callback, lr.ProgressBar) else contextlib.nullcontext():
         solution = solve_problem(problem, start, callback, workers)
-    if start is not None and (problem.chaos_rtol or not _have_same_format(start, solution)):
+    if start is not None and (problem.chaos_rtol or solution.method == "collocation"):
+        warn("start has no effect, as the chaos or the samples are chosen afresh", lr.IgnoredOptionWarning)
+    elif start is not None and not _have_same_format(start, solution):
         warn("start has no effect: its mesh, chaos or method differs from this problem's", lr.IgnoredOptionWarning)
     if check and not solution.converged:
         raise lr.ConvergenceError(solution)

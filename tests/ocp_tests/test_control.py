@@ -257,3 +257,16 @@ def test_a_target_may_be_an_array():
         for target in (mesh.p[0], "x")
     ]
     assert costs[0] == pytest.approx(costs[1], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"start": np.ones(3)}, "must be a Solution"),
+        ({"chaos_rtol": 0.1}, "the Problem"),
+        ({"problem": "p.toml"}, "load_"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(arguments, cause):
+    with pytest.raises(TypeError, match=cause):
+        ocp.solve(**{"problem": VARIANTS["diffusion"]} | arguments)
