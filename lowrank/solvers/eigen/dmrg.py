@@ -33,6 +33,7 @@ _MAX_UNCONVERGED_FRACTION = 0.3
 
 # Single precision saves a third of a run's time. On an active core with fewer entries, converting costs what it saves.
 _SINGLE_FROM_ENTRIES = 1000
+_SINGLE = np.dtype(np.float32)
 
 
 @dataclass
@@ -168,7 +169,7 @@ class BlockDMRG(SweepMethod):
             return False
         if environments.active.size < _SINGLE_FROM_ENTRIES or A.core.small_matrix is None:
             return False
-        return max(dense.frobenius(part) for part in (A.left, A.right, A.core.strengths)) <= safe_magnitude(np.float32)
+        return max(dense.frobenius(part) for part in (A.left, A.right, A.core.strengths)) <= safe_magnitude(_SINGLE)
 
     def adapt_local_solver(self, is_slow: bool) -> None:
         """Choose the preconditioning and the precision of the next sweep. Either may be why the last one `is_slow`."""
@@ -181,7 +182,7 @@ class BlockDMRG(SweepMethod):
             self.local_solver.is_preconditioned = True
 
         # Single precision serves while the local residuals of the next sweep stay above its rounding errors.
-        single_noise = NOISE_ROUNDINGS * dense.epsilon(np.dtype(np.float32)) * self._pencil.largest(self.values)
+        single_noise = NOISE_ROUNDINGS * dense.epsilon(_SINGLE) * self._pencil.largest(self.values)
         next_residual = SWEEP_RATE * report.local_residual / math.sqrt(cores)
-        is_coarse = next_residual > single_noise > 1 / safe_magnitude(np.float32)
+        is_coarse = next_residual > single_noise > 1 / safe_magnitude(_SINGLE)
         self._allows_single_precision = is_coarse and not is_slow and not self.local_solver.is_preconditioned

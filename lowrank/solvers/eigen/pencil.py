@@ -6,7 +6,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from lowrank import algebra, checks
 from lowrank.errors import InputError, InputTypeError
@@ -68,9 +67,9 @@ class Pencil(NamedTuple):
         return min((size for size in sizes if size > 0), default=math.inf) / self.M_norm
 
 
-def safe_magnitude(dtype: DTypeLike) -> float:
+def safe_magnitude(dtype: np.dtype) -> float:
     """A product of four numbers between this and its inverse is within the range of `dtype`."""
-    return float(np.finfo(np.dtype(dtype)).max) ** 0.25
+    return float(np.finfo(dtype).max) ** 0.25
 
 
 def _weakest_row(factor: Factor) -> float:
