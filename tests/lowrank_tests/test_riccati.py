@@ -72,6 +72,30 @@ def test_a_faintly_seen_mode_on_the_axis_is_not_called_unseen():
     assert lr.riccati(T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T), method="Schur").converged
 
 
+@each_method
+def test_max_rank_does_not_pass_off_another_solution_as_the_stabilising_one(method):
+    """Without its part for the unstable state, X still solves the equation exactly."""
+    result = lr.riccati(np.diag([1.0, -1]), np.eye(2), [0, 100], max_rank=1, method=method, check=False)
+    assert result.status == "max_rank" and "does not stabilise" in result.message
+
+
+@each_method
+def test_truncation_keeps_the_small_part_of_x_that_stabilises(method):
+    n, rng = 60, np.random.default_rng(0)
+    Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    A, B = Q * np.r_[1e-5, -np.linspace(1, 2, n - 1)] @ Q.T, Q[:, :1]
+    feedback = lr.riccati(A, B, Q[:, 1:].sum(axis=1), rtol=1e-3, method=method).feedback
+    assert np.linalg.eigvals(A - B @ feedback).real.max() == pytest.approx(-1e-5, rel=0.1)
+
+
+def test_a_residual_that_is_met_at_maxiter_still_needs_a_stable_loop():
+    """The faint states keep ADI going after the residual is met, and no output sees the unstable one."""
+    A = sp.diags_array(np.r_[2, -1, -np.logspace(-6, 0, 60)])
+    B, C = np.eye(62, 1), scipy.linalg.block_diag([0, 1], np.full(60, 1e-12))
+    assert lr.riccati(A, B, C, method="ADI", maxiter=1, check=False).status == "maxiter"
+    assert lr.riccati(A, B, C, method="ADI").feedback[0, 0] == pytest.approx(4)
+
+
 def test_a_large_unstable_system():
     A = 60 * sp.eye_array(3600) - sp.kronsum(laplacian(60), laplacian(60))  # three modes grow
     rng = np.random.default_rng(0)
@@ -105,7 +129,7 @@ def test_chains_of_integrators_get_butterworth_poles(order, seed):
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1, 1e6, 1e8])
-def test_an_undamped_oscillator_under_cheap_and_dear_control(weight):
+def test_an_undamped_oscillator_under_cheap_and_expensive_control(weight):
     assert lr.riccati([[0, 1], [-1, 0]], [0, 1], [0, weight]).x.to_dense() / weight == pytest.approx(
         np.eye(2), abs=1e-8
     )

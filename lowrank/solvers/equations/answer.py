@@ -9,6 +9,7 @@ from lowrank.kernels import dense
 from lowrank.solvers.equations.equation import Equation
 from lowrank.solvers.equations.factors import ordered, truncation_errors
 from lowrank.solvers.equations.magnitudes import Magnitudes, row_norms, state_sizes
+from lowrank.solvers.equations.pencil import Pencil
 from lowrank.solvers.equations.residual import IN_BALANCED_UNITS, ResidualNorm
 from lowrank.solvers.result import Status
 
@@ -21,7 +22,7 @@ class Answer(NamedTuple):
     """`factors` in the user's units and type, and their `residual`, which a `remark` may explain.
 
     `state_error` is the largest error in a state, relative to its own size. `at_rounding` says that rounding can
-    explain the residual, and `capped` that `max_rank` removed columns which the tolerances need.
+    explain the residual, and `capped` that `max_rank` removed columns which the tolerances or the feedback need.
     """
 
     factors: list[np.ndarray]
@@ -46,8 +47,13 @@ class Outcome(NamedTuple):
     is_most_accurate: bool = False
 
 
+def destabilised_by_max_rank() -> Outcome:
+    """A Riccati equation has other solutions, so the residual may be met although the feedback does not stabilise."""
+    return Outcome(None, "max_rank", "the feedback of a solution within max_rank does not stabilise: raise max_rank")
+
+
 def truncated_answer(equation: Equation, factors: Sequence[np.ndarray], state_error: float) -> Answer:
-    """Keep the columns that the residual or any state needs. `state_error` is that of the `factors`."""
+    """Keep the columns that the residual, any state or the feedback needs. `state_error` is that of the `factors`."""
     pencils = equation.pencils
     gains = [pencil.gain(factor) for pencil, factor in zip(pencils, factors)]
     magnitudes = [Magnitudes(pencil, row_norms(z), gain) for pencil, z, gain in zip(pencils, factors, gains)]
@@ -73,7 +79,23 @@ def truncated_answer(equation: Equation, factors: Sequence[np.ndarray], state_er
             errors = truncation_errors(sorted_factors, sizes)
         rank = min(equation.max_rank, len(errors) - 1)
     kept = [factor[:, :rank] for factor in sorted_factors]
+    if not capped and _may_destabilise(pencils[0]):
+        with_gain = np.hstack([kept[0], _columns_for_gain(pencils[0], sorted_factors[0][:, rank:])])
+        capped = equation.max_rank is not None and with_gain.shape[1] > equation.max_rank
+        if not capped:
+            kept = [with_gain]
     return measured_answer(equation, kept, state_error + errors[rank], norms)._replace(capped=capped)
+
+
+def _may_destabilise(pencil: Pencil) -> bool:
+    """Whether truncation could drop a part of X that is too small for any tolerance, yet moves an unstable mode."""
+    return bool(pencil.G.any()) and not pencil.is_small and not pencil.is_dissipative
+
+
+def _columns_for_gain(pencil: Pencil, dropped: np.ndarray) -> np.ndarray:
+    """The combinations of the `dropped` columns that G senses. With them the gain stays the one that was certified."""
+    sensed_directions = np.linalg.qr(dense.adjoint(pencil.sensed(dropped)))[0]
+    return dense.matmul(dropped, sensed_directions)
 
 
 def _columns_for_residual(

@@ -8,7 +8,7 @@ from lowrank.solvers.equations import stability
 from lowrank.solvers.equations.adi.certificate import certify
 from lowrank.solvers.equations.adi.cycles import DEFAULT_MAX_CYCLES, Cycles
 from lowrank.solvers.equations.adi.iteration import AdiIteration, Ending
-from lowrank.solvers.equations.answer import Outcome
+from lowrank.solvers.equations.answer import Outcome, destabilised_by_max_rank
 from lowrank.solvers.equations.equation import Equation, Lyapunov, Riccati, Sylvester
 from lowrank.solvers.monitor import Monitor
 
@@ -70,6 +70,12 @@ def solve_riccati(equation: Riccati, monitor: Monitor, budget: float = math.inf)
             iteration.excite(verdict)
             ending = iteration.run()
     outcome = _outcome(equation, iteration, "divergence" if verdict == "growing" else ending)
+    answer = outcome.answer
+    if answer and answer.residual <= equation.rtol and (answer.capped or ending != "converged"):
+        # The residual is met by a feedback that the loop above has not seen.
+        verdict = certify(pencil, pencil.gain(equation.in_our_units(answer.factors)[0]), iteration.selector)
+        if verdict not in ("stable", "undecided"):
+            return destabilised_by_max_rank() if answer.capped else Outcome(None, outcome.failure)
     return outcome._replace(is_stability_unproven=verdict != "stable")
 
 

@@ -25,6 +25,10 @@ class SchurForm(NamedTuple):
     right: np.ndarray
     values: np.ndarray
 
+    @property
+    def is_stable(self) -> bool:
+        return bool((self.values.real < 0).all())
+
 
 def balancing_scales(matrix: np.ndarray) -> np.ndarray:
     return dense.lapack("gebal", matrix.dtype)(matrix, scale=1, permute=0)[3]

@@ -9,7 +9,7 @@ import numpy as np
 
 from lowrank.kernels import dense
 from lowrank.solvers.equations import stability
-from lowrank.solvers.equations.answer import Answer, Outcome, truncated_answer
+from lowrank.solvers.equations.answer import Answer, Outcome, destabilised_by_max_rank, truncated_answer
 from lowrank.solvers.equations.equation import Lyapunov, Riccati, Sylvester
 from lowrank.solvers.equations.factors import general_factors
 from lowrank.solvers.equations.schur import bartels_stewart, hamiltonian
@@ -85,7 +85,7 @@ def solve_riccati(equation: Riccati, monitor: Monitor) -> Outcome:
                 return None
             # The eigenvalues of the closed loop are the certificate of stability.
             form = side.closed_loop(solution.X, sizes[0])
-            return (solution, form) if (form.values.real < 0).all() else None
+            return (solution, form) if form.is_stable else None
 
         solved = _in_improving_units(solve, [None])
         answer = None if solved is None else hermitian_answer(equation, side, *solved)
@@ -93,6 +93,10 @@ def solve_riccati(equation: Riccati, monitor: Monitor) -> Outcome:
             _require_stabilisable(equation, side)
     if answer is None:
         return Outcome(None, "breakdown", _NO_SUBSPACE)
+    if answer.capped and answer.residual <= equation.rtol:
+        factor = equation.in_our_units(answer.factors)[0]
+        if not side.closed_loop(dense.matmul(factor, dense.adjoint(factor)), None).is_stable:
+            return destabilised_by_max_rank()
     return _recorded(answer, monitor)
 
 
