@@ -11,9 +11,6 @@ from lowrank.operators.factor import Factor
 from lowrank.sparse import fused
 from lowrank.sparse.accelerator import LoopsFailed
 
-# A full store doubles, and gains so many columns more, so that a small basis is not copied at every step.
-_SPARE_COLUMNS = 32
-
 
 class Basis:
     """Orthonormal columns of length `size`, of which there are `rank`. Columns once added never change."""
@@ -34,8 +31,8 @@ class Basis:
         size, added = new.shape
         rank = self.rank + added
         if rank > self._store.shape[1]:
-            # Columns that are never written take no memory.
-            store = np.empty((size, min(2 * rank + _SPARE_COLUMNS, size)), self._store.dtype, order="F")
+            # Doubling keeps the copies few, and columns that are never written take no memory.
+            store = np.empty((size, min(2 * rank, size)), self._store.dtype, order="F")
             store[:, : self.rank] = self.vectors
             self._store = store
         self._store[:, self.rank : rank] = new

@@ -109,6 +109,15 @@ def test_a_faint_state_is_resolved(method):
     assert (Z**2).sum(axis=1) == pytest.approx(inputs.sum(axis=1) ** 2 / (2 * rates), rel=1e-5, abs=0)
 
 
+def test_schur_resolves_a_weakly_coupled_subsystem():
+    """The coupling runs both ways, so balancing cannot remove it. It takes a second pass, in the units of the first."""
+    A, B = stable(np.random.default_rng(0), 60, float) - np.eye(60), np.repeat([1.0, 0], 30)
+    units = np.repeat([1, 1e-14], 30)
+    A[:30, 30:] *= 1e-28
+    Z = lr.lyapunov(units[:, None] * A / units, B, method="Schur").factor / units[:, None]
+    assert relative_error(Z @ Z.T, scipy.linalg.solve_continuous_lyapunov(A, -np.outer(B, B))) < 1e-6
+
+
 @pytest.mark.parametrize("method", ["Schur", "ADI"])
 def test_a_forced_method_has_no_fallback(method):
     result = lr.lyapunov(-laplacian(60), np.ones(60), rtol=1e-18, method=method, check=False)

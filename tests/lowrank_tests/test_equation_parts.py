@@ -157,7 +157,7 @@ def test_the_certificate_finds_a_mode_that_the_feedback_leaves_unstable(feedback
     equation = Riccati(A, first, np.ones((41, 1)), sp.eye_array(41), SETTINGS)
     pencil = equation.pencil
     gain = first * feedback / equation.rate * pencil.E.dense()[0, 0] / pencil.G[0, 0]
-    verdict = certify(pencil, gain, ShiftSelector([pencil]))
+    verdict = certify(pencil, gain, ShiftSelector([pencil]), max_cycles=20)
     if feedback > 3:
         assert verdict == "stable"
     else:

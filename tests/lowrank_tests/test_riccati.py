@@ -96,6 +96,11 @@ def test_a_residual_that_is_met_at_maxiter_still_needs_a_stable_loop():
     assert lr.riccati(A, B, C, method="ADI").feedback[0, 0] == pytest.approx(4)
 
 
+def test_the_first_shift_does_not_hit_an_unstable_eigenvalue_of_round_size():
+    A, B = np.diag([-4.0, 1]), np.ones((2, 1))
+    assert np.linalg.eigvals(A - B @ lr.riccati(A, B, [1, 1e-9], method="ADI").feedback).real.max() < 0
+
+
 def test_a_large_unstable_system():
     A = 60 * sp.eye_array(3600) - sp.kronsum(laplacian(60), laplacian(60))  # three modes grow
     rng = np.random.default_rng(0)

@@ -6,16 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.kernels import dense
+from lowrank.solvers.equations.constants import TRUNCATION_SHARE
 from lowrank.solvers.equations.equation import Equation
 from lowrank.solvers.equations.factors import ordered, truncation_errors
 from lowrank.solvers.equations.magnitudes import Magnitudes, row_norms, state_sizes
 from lowrank.solvers.equations.pencil import Pencil
 from lowrank.solvers.equations.residual import IN_BALANCED_UNITS, ResidualNorm
 from lowrank.solvers.result import Status
-
-# Each tolerance is split between the iteration and the truncation. The rest is left for rounding.
-ITERATION_SHARE = 0.3
-_TRUNCATION_SHARE = 0.6
 
 
 class Answer(NamedTuple):
@@ -66,7 +63,7 @@ def truncated_answer(equation: Equation, factors: Sequence[np.ndarray], state_er
     if all(pencil.is_small for pencil in pencils):
         rank = int(np.count_nonzero(errors > dense.epsilon(pencils[0].dtype)))
     else:
-        rank = int(np.count_nonzero(errors > _TRUNCATION_SHARE * equation.state_rtol))
+        rank = int(np.count_nonzero(errors > TRUNCATION_SHARE * equation.state_rtol))
         rest = [factor[:, rank:] for factor in sorted_factors]
         rank += max(_columns_for_residual(equation, rest, gains, norm) for norm in norms)
 
@@ -102,7 +99,7 @@ def _columns_for_residual(
     equation: Equation, factors: Sequence[np.ndarray], gains: Sequence[np.ndarray], norm: ResidualNorm
 ) -> int:
     changes = equation.estimator.truncation_changes(factors, gains, norm)
-    return int(np.count_nonzero(changes > _TRUNCATION_SHARE * norm.attainable(equation.rtol)))
+    return int(np.count_nonzero(changes > TRUNCATION_SHARE * norm.attainable(equation.rtol)))
 
 
 def measured_answer(

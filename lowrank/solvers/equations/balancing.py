@@ -14,16 +14,11 @@ import scipy.sparse as sp
 _MAX_SWEEPS = 200
 # The logarithm of a ratio of sums. Scales are rounded to powers of 2, so closer agreement would be lost.
 _EQUILIBRATED = 0.25
-# The same for the similarity, on average and at worst. Convection unbalances the nodes on a boundary, and removing that
-# would grade the scales across the whole mesh. So a few states may stay far from balance.
+# The same for the similarity, but only on average. Convection unbalances the nodes on a boundary, and removing that
+# would grade the scales across the whole mesh.
 _MEAN_IMBALANCE = 0.1
-_MAX_IMBALANCE = 7.0
 # An exponent of 1/2 would balance one state alone. When all move at once it makes them oscillate.
 _SIMILARITY_DAMPING = 1 / 3
-# A pencil that is this much slower than its feedback takes its units from the feedback.
-_SLOW_OPEN_LOOP = 1e-2
-# The rate of a nilpotent matrix falls with every sweep. Below this it counts as zero.
-_ZERO_RATE = 1e-20
 
 
 class Scales(NamedTuple):
@@ -54,11 +49,9 @@ def balance(A: Any, E: Any, B: np.ndarray, G: np.ndarray) -> Scales:
     scales = _equilibrate(a, e)
     if not G.size:
         return scales
-    # Integrators have no rate of their own: the feedback gives them one.
+    # A pencil that is slower than its feedback, as integrators are, takes its units from the feedback.
     feedback_rate = _feedback_rate(a, e, B, G)
-    if not feedback_rate and scales.rate < _ZERO_RATE:
-        feedback_rate = 1.0
-    if scales.rate < _SLOW_OPEN_LOOP * feedback_rate:
+    if scales.rate < feedback_rate:
         return _equilibrate(a + feedback_rate * e, e)
     return scales
 
@@ -97,7 +90,7 @@ def _similarity(a: Any, masses: np.ndarray) -> np.ndarray:
         column_sums = (transposed @ (1 / (masses * sizes))) * sizes
         filled = (row_sums > 0) & (column_sums > 0)
         imbalance = np.log(np.where(filled, row_sums, 1)) - np.log(np.where(filled, column_sums, 1))
-        if np.abs(imbalance).mean() < _MEAN_IMBALANCE and np.abs(imbalance).max() < _MAX_IMBALANCE:
+        if np.abs(imbalance).mean() < _MEAN_IMBALANCE:
             break
         sizes *= np.exp(_SIMILARITY_DAMPING * imbalance)
     return sizes

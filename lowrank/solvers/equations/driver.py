@@ -22,9 +22,6 @@ _ADVICE = {
     "divergence": "divergence: the system may be unstable",
     "maxiter": "the iteration limit was reached: raise maxiter",
 }
-_AT_ROUNDING = "stagnation at the rounding error of this equation: raise rtol"
-_INEXACT_SOLVES = ", or the solves from factorize may not be accurate enough"
-_UNPROVEN = "an unstable mode that C does not see could not be ruled out, as many modes are lightly damped"
 
 
 def run(equation: Equation, attempts: Sequence[Attempt], monitor: Monitor) -> Result:
@@ -82,8 +79,9 @@ def _result(equation: Equation, outcome: Outcome, monitor: Monitor) -> Result:
             remedy = ": raise max_rank if they matter" if answer.capped else ""
             warn(f"the residual is met, but {unresolved}{remedy}")
     if result.converged and outcome.is_stability_unproven:
-        remarks.append(_UNPROVEN)
-        warn(_UNPROVEN)
+        unproven = "an unstable mode that C does not see could not be ruled out, as many modes are lightly damped"
+        remarks.append(unproven)
+        warn(unproven)
     return dataclasses.replace(result, message="; ".join([result.message, *remarks]))
 
 
@@ -91,7 +89,7 @@ def _advice(equation: Equation, outcome: Outcome, answer: Answer) -> str | None:
     if outcome.advice:
         return outcome.advice
     if outcome.failure == "stagnation" and answer.at_rounding:
-        return _AT_ROUNDING
+        return "stagnation at the rounding error of this equation: raise rtol"
     if equation.factorize is not None and outcome.failure in ("stagnation", "divergence"):
-        return _ADVICE[outcome.failure] + _INEXACT_SOLVES
+        return _ADVICE[outcome.failure] + ", or the solves from factorize may not be accurate enough"
     return _ADVICE.get(outcome.failure)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lowrank.errors import SingularError, UnstableError
-from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
+from lowrank.solvers.equations.constants import EIGENVALUE_ERROR, ROUNDING
 from lowrank.solvers.equations.pencil import Coefficients, balanced_pencils
 from lowrank.solvers.equations.residual import ResidualEstimator
 from lowrank.solvers.equations.stability import Mode, is_controllable
@@ -17,11 +17,6 @@ from lowrank.sparse.protocol import Factorize
 
 # The worst state may be wrong by this multiple of rtol: about what a well scaled problem gets from the residual alone.
 _STATE_ALLOWANCE = 100
-# Rounding the factors to the user's type changes a state by a few times its precision.
-_STATE_ROUNDING = 4
-# A part of an eigenvalue is rounding below these shares of the eigenvalue itself, and of a typical one.
-_NEGLIGIBLE_PART = 1e-6
-_NEGLIGIBLE_EIGENVALUE = 1e-14
 
 _SINGULAR_MASS = "E is singular, and descriptor systems are not supported: eliminate the constraints first"
 
@@ -46,8 +41,7 @@ class Equation:
         self.rtol = settings.rtol
         self.max_rank = settings.max_rank
         self.factorize = settings.factorize
-        allowed = min(_STATE_ALLOWANCE * self.rtol, math.sqrt(self.rtol))
-        self.state_rtol = max(allowed, _STATE_ROUNDING * dense.epsilon(dtype))
+        self.state_rtol = min(_STATE_ALLOWANCE * self.rtol, math.sqrt(self.rtol))
         self.pencils, self.rate = balanced_pencils(sides, dtype, settings.factorize)
         self.estimator = ResidualEstimator(self.pencils, dtype, self.rtol)
 
@@ -95,7 +89,7 @@ class Stein(Lyapunov):
 
     def unstable_error(self, mode: Mode) -> Exception:
         value = mode.value * self.rate
-        if abs(value - 1) < _NEGLIGIBLE_EIGENVALUE:
+        if abs(value - 1) < ROUNDING:
             # This is the image of an infinite eigenvalue.
             return SingularError(_SINGULAR_MASS)
         return _not_stable(_eigenvalue_text((1 + value) / (1 - value), 1.0), "lie inside the unit circle")
@@ -164,7 +158,8 @@ def _not_stable(eigenvalue: str, rule: str) -> UnstableError:
 
 
 def _eigenvalue_text(value: complex, typical: float) -> str:
-    least = _NEGLIGIBLE_PART * abs(value) + _NEGLIGIBLE_EIGENVALUE * typical
+    """Without a real or imaginary part that is only rounding."""
+    least = EIGENVALUE_ERROR * abs(value) + ROUNDING * typical
     real = value.real if abs(value.real) > least else 0.0
     if abs(value.imag) <= least:
         return f"{real:.3g}"

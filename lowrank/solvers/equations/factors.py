@@ -6,15 +6,14 @@ import numpy as np
 
 from lowrank.kernels import dense, ranges, triangular
 from lowrank.solvers.equations.balancing import power_of_two
-from lowrank.solvers.equations.magnitudes import TINY, row_norms
-
-_EPSILON = float(np.finfo(float).eps)
+from lowrank.solvers.equations.constants import EPSILON, TINY
+from lowrank.solvers.equations.magnitudes import row_norms
 
 
 def semidefinite_factor(X: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Z with X = Z Zᴴ, by Cholesky's method with pivoting, in units where the states have these `sizes`."""
     sizes = power_of_two(sizes)
-    triangle, order, rank, _ = dense.lapack("pstrf", X.dtype)(X / sizes[:, None] / sizes, tol=_EPSILON, lower=True)
+    triangle, order, rank, _ = dense.lapack("pstrf", X.dtype)(X / sizes[:, None] / sizes, tol=EPSILON, lower=True)
     factor = np.empty((len(X), rank), X.dtype)
     factor[order - 1] = np.tril(triangle)[:, :rank]
     return factor * sizes[:, None]
@@ -24,7 +23,7 @@ def general_factors(X: np.ndarray, sizes: Sequence[np.ndarray]) -> list[np.ndarr
     """Z₁ and Z₂ with X = Z₁ Z₂ᴴ, by an SVD in units where the rows and the columns have these `sizes`."""
     rows, columns = (power_of_two(size) for size in sizes)
     u, values, vh = ranges.svd(X / rows[:, None] / columns)
-    roots = np.sqrt(values[values > _EPSILON * values[0]])
+    roots = np.sqrt(values[values > EPSILON * values[0]])
     rank = len(roots)
     return [u[:, :rank] * roots * rows[:, None], dense.adjoint(vh[:rank]) * roots * columns[:, None]]
 

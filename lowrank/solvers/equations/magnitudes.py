@@ -6,16 +6,13 @@ the units. An error that is measured against them is therefore the same in all u
 
 import numpy as np
 
-from lowrank.solvers.equations.pencil import SMALL_SYSTEM, Pencil
+from lowrank.solvers.equations.constants import EQUILIBRATION_SWEEPS, SMALL_SYSTEM, TINY
+from lowrank.solvers.equations.pencil import Pencil
 
-# The least size of anything that we divide by. Its square does not underflow.
-TINY = 1e-140
 # A state this far below its neighbours may be zero by symmetry, and then has no correct digits.
 _CANCELLED = 1e-5
 # A field that decays across a mesh is resolved so far below its peak. That still covers ten decades of units.
 _DECAYED = 1e-12
-# Sweeps that equilibrate a dense matrix. One would do if its entries were all of one size in some units.
-_EQUILIBRATION_SWEEPS = 4
 
 
 def row_squares(block: np.ndarray) -> np.ndarray:
@@ -30,7 +27,7 @@ def row_and_column_sizes(X: np.ndarray) -> list[np.ndarray]:
     """Such that X, divided by both, has entries of about 1 on average."""
     entries = np.abs(X)
     columns = np.ones(X.shape[1])
-    for _ in range(_EQUILIBRATION_SWEEPS):
+    for _ in range(EQUILIBRATION_SWEEPS):
         rows = np.maximum(entries @ (1 / columns) / len(columns), TINY)
         columns = np.maximum((1 / rows) @ entries / len(rows), TINY)
     ratio = np.sqrt(rows.max()) / np.sqrt(columns.max())

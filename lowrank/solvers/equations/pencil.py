@@ -12,16 +12,13 @@ from scipy.sparse.csgraph import connected_components
 from lowrank.kernels import dense
 from lowrank.operators.factor import Factor
 from lowrank.solvers.equations.balancing import balance, power_of_two, scaled
+from lowrank.solvers.equations.constants import MAGNIFIED_ROUNDING, SMALL_SYSTEM
 from lowrank.solvers.equations.shifted import ShiftedSolver, UserFactorize
 from lowrank.sparse import lu
 from lowrank.sparse.protocol import Factorize
 
 # With this share of its entries filled, the BLAS multiplies and factorises a matrix faster than sparse code does.
 _DENSE_FROM = 0.2
-# Relative to its rows, a smaller dissipation may be a zero eigenvalue and rounding.
-_LEAST_DISSIPATION = 1e-12
-# Up to so many states, a factor of full rank and residuals in twice the precision cost next to nothing.
-SMALL_SYSTEM = 48
 
 
 class Coefficients(NamedTuple):
@@ -72,7 +69,8 @@ class Pencil:
         rows = np.ones(self.size) if self.E.is_hermitian else self.equation_scales * self.state_scales
         A = sp.diags_array(rows) @ self.A.matrix
         E = sp.diags_array(rows) @ self.E.matrix
-        margin = _LEAST_DISSIPATION * (abs(A).sum(axis=0) + abs(A).sum(axis=1))
+        # A smaller dissipation may be a zero eigenvalue and rounding.
+        margin = MAGNIFIED_ROUNDING * (abs(A).sum(axis=0) + abs(A).sum(axis=1))
         dissipation = -(A + A.conj().T) - sp.diags_array(margin)
         return Factor(E).is_hermitian and lu.is_positive_definite(E) and lu.is_positive_definite(dissipation)
 

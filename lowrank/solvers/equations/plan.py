@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from lowrank.runtime.memory import fits_in_memory
 from lowrank.solvers.equations.adi import solvers as adi
 from lowrank.solvers.equations.answer import Outcome
+from lowrank.solvers.equations.constants import COMPLEX_COST
 from lowrank.solvers.equations.equation import Equation, Lyapunov, Riccati, Sylvester
 from lowrank.solvers.equations.krylov import solvers as krylov
 from lowrank.solvers.equations.schur import solvers as schur
@@ -18,11 +19,9 @@ from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import MethodName
 
 # All times here are rough seconds on the scale of `Factorization.cost`. Only their ratios matter.
-# Schur's time for n³: of a Hermitian pencil, of a general one, and of a Hamiltonian of order 2n with Newton's step.
+# Schur's time for n³: of a Hermitian pencil, and of a general one.
 _HERMITIAN_SECONDS = 0.7e-9
 _GENERAL_SECONDS = 2e-9
-_HAMILTONIAN_SECONDS = 20e-9
-_COMPLEX_COST = 3
 # Schur holds so many n × n arrays at once for a linear equation, and twice as many for a Hamiltonian.
 _SCHUR_ARRAYS = 16
 # Below this, a trial of ADI would take a good part of Schur's time. A trial costs more if its factorisations are dense.
@@ -55,7 +54,6 @@ class Methods(NamedTuple):
 
 _SYLVESTER_ONLY = "it solves only Sylvester equations"
 _NO_MEMORY = "its dense matrices do not fit in memory"
-_BOTH_SIDES = "it needs the spectra of A and B on one side of the imaginary axis"
 
 
 def lyapunov_methods(equation: Lyapunov) -> Methods:
@@ -68,18 +66,22 @@ def lyapunov_methods(equation: Lyapunov) -> Methods:
 
 
 def riccati_methods(equation: Riccati) -> Methods:
+    # The Schur forms of the Hamiltonian, of the closed loop for Newton's step, and of the final closed loop.
+    size = equation.pencil.size
+    cubes = (2 * size) ** 3 + 2 * size**3
     return Methods(
         schur=partial(schur.solve_riccati, equation) if _fits(equation, 2 * _SCHUR_ARRAYS) else _NO_MEMORY,
         adi=partial(adi.solve_riccati, equation),
         krylov=_SYLVESTER_ONLY,
-        schur_seconds=_HAMILTONIAN_SECONDS * equation.pencil.size**3 * _arithmetic_cost(equation),
+        schur_seconds=_GENERAL_SECONDS * cubes * _arithmetic_cost(equation),
     )
 
 
 def sylvester_methods(equation: Sylvester) -> Methods:
+    both_sides = "it needs the spectra of A and B on one side of the imaginary axis"
     return Methods(
         schur=partial(schur.solve_sylvester, equation) if _fits(equation, _SCHUR_ARRAYS) else _NO_MEMORY,
-        adi=_BOTH_SIDES if equation.has_spectra_on_both_sides else partial(adi.solve_sylvester, equation),
+        adi=both_sides if equation.has_spectra_on_both_sides else partial(adi.solve_sylvester, equation),
         krylov=partial(krylov.solve_sylvester, equation),
         schur_seconds=_bartels_stewart_seconds(equation),
     )
@@ -132,7 +134,7 @@ def _fits(equation: Equation, arrays: int) -> bool:
 
 
 def _arithmetic_cost(equation: Equation) -> float:
-    return 1 if equation.pencils[0].is_real else _COMPLEX_COST
+    return 1 if equation.pencils[0].is_real else COMPLEX_COST
 
 
 def _bartels_stewart_seconds(equation: Equation) -> float:

@@ -1,5 +1,6 @@
 """Solves with the shifted matrices A − s·E. Every method and every check of an eigenvalue gets them here."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +10,12 @@ import scipy.sparse as sp
 from lowrank.errors import SingularError
 from lowrank.kernels import dense
 from lowrank.solvers.equations.balancing import scaled
+from lowrank.solvers.equations.constants import EPSILON, ROUNDING_ERRORS
 from lowrank.sparse import lu
 from lowrank.sparse.protocol import Factorize, Solver, solver_for
 
-_EPSILON = float(np.finfo(float).eps)
 # Factorisations take most of the memory. A few shifts, used in turn, already cover many decades of a spectrum.
 _CACHE_SIZE = 6
-# A shift that hits an eigenvalue exactly is moved by these multiples of the typical eigenvalue, if a change of its last
-# digit is not enough. The first two still tell a tiny eigenvalue from zero, and the last shows in single precision.
-_PERTURBATIONS = (1e-32, 1e-24, 1e-16, 1e-15, 1e-12, 1e-6)
-# When the Woodbury formula cancels by this factor, one step of refinement wins the digits back.
-_WOODBURY_CANCELLATION = 1e3
 # A user's solver does not tell its size. It is taken to be this many times the matrix, as an LU on a 2-D mesh is.
 _ASSUMED_FILL = 10
 
@@ -80,7 +76,6 @@ class Factorization:
 
     def __init__(self, shift: complex, matrix: Any, factors: Solver) -> None:
         self.shift = shift
-        self._matrix = matrix
         self._factors = factors
         self._left: np.ndarray | None = None
         self._solved_left = np.empty((0, 0))
@@ -108,12 +103,7 @@ class Factorization:
         else:
             plain, self._solved_left = np.hsplit(self.solve(np.hstack([block, left])), [block.shape[1]])
             self._left = left
-        solved = _woodbury(plain, self._solved_left, right)
-        if dense.frobenius(plain) > _WOODBURY_CANCELLATION * dense.frobenius(solved):
-            update = dense.matmul(left, dense.matmul(dense.adjoint(right), solved))
-            residual = block - self._matrix @ solved + update
-            solved = solved + _woodbury(self.solve(residual), self._solved_left, right)
-        return solved
+        return _woodbury(plain, self._solved_left, right)
 
     def solve_updated_adjoint(self, block: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """(M − L Rᴴ)⁻ᴴ block."""
@@ -133,7 +123,7 @@ def _woodbury(solved: np.ndarray, solved_left: np.ndarray, right: np.ndarray) ->
         weights = np.linalg.solve(capacitance, projected)
     except np.linalg.LinAlgError:
         # The shift is an eigenvalue of the updated matrix, which is where inverse iteration wants to be.
-        rounding = _EPSILON * (1 + np.abs(capacitance).max())
+        rounding = EPSILON * (1 + np.abs(capacitance).max())
         weights = np.linalg.solve(capacitance + rounding * identity, projected)
     return solved + dense.matmul(solved_left, weights)
 
@@ -176,7 +166,11 @@ class ShiftedSolver:
 
     def factorize(self, shift: complex, pivoting: bool = False) -> Factorization:
         """Without the cache. `pivoting` asks our LU for every digit, with more fill."""
-        offsets = [0.0, 2 * _EPSILON * abs(shift), *(each * (self._scale + abs(shift)) for each in _PERTURBATIONS)]
+        # A shift that hits an eigenvalue exactly is moved: in its last digit, then by so little that a tiny eigenvalue
+        # still differs from zero, then by enough to change the entries, and last by enough for a double eigenvalue.
+        rounding = ROUNDING_ERRORS * dense.epsilon(self._real_dtype)
+        size = self._scale + abs(shift)
+        offsets = [0.0, 2 * EPSILON * abs(shift), rounding**2 * size, rounding * size, math.sqrt(rounding) * size]
         for moved in dict.fromkeys(complex(shift + offset) for offset in offsets):
             matrix = self._A - (moved if moved.imag else moved.real) * self._E
             matrix = matrix.astype(np.result_type(matrix.dtype, self._real_dtype), copy=False)

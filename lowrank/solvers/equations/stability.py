@@ -13,6 +13,7 @@ import numpy as np
 
 from lowrank.kernels import dense
 from lowrank.runtime.randomness import generator
+from lowrank.solvers.equations.constants import EQUILIBRATION_SWEEPS, MAGNIFIED_ROUNDING, ROUNDING
 from lowrank.solvers.equations.magnitudes import neighbour_sizes
 from lowrank.solvers.equations.pencil import Pencil
 from lowrank.solvers.equations.shifted import Factorization
@@ -25,16 +26,8 @@ _MAX_ITERATIONS = 20
 _PIVOTING_FROM = 4
 # An iterate that moves by less than this share of its distance from the imaginary axis has settled on the stable side.
 _SETTLED = 0.1
-# Relative to the typical rate. It gives a zero row of A something to be compared with.
-_LEAST_RATE = 1e-15
-# Noise of this relative size fills the zeros of a start: an entry that grew from nothing would pass for magnification.
-_START_NOISE = 1e-10
 # An eigenvector's error is rounding divided by a gap, which may be 1e-6 on a fine mesh.
 _EIGENVECTOR_ERROR = 1e-9
-# What inverse iteration leaves of an entry that should be zero.
-_STRUCTURAL_ZERO = 1e-24
-# Sweeps over the columns and the rows, which take the units out of the Hautus test.
-_EQUILIBRATION_SWEEPS = 4
 
 
 class Mode(NamedTuple):
@@ -50,7 +43,8 @@ def find_unstable_mode(
 ) -> Mode | None:
     """A verified eigenvalue of A − K Gᴴ with Re ≥ 0 near one of the `guesses`. None proves nothing."""
     noise = generator().standard_normal((pencil.size, 1))
-    first = noise if start is None else start + _START_NOISE * np.abs(start).max() * noise
+    # Noise fills the zeros of a start, since an entry that grew from nothing would pass for magnification.
+    first = noise if start is None else start + _EIGENVECTOR_ERROR * np.abs(start).max() * noise
     factorization = None
     for guess in guesses:
         mode = Mode(complex(guess), first, first)
@@ -73,7 +67,8 @@ def _inverse_iteration(pencil: Pencil, gain: np.ndarray, factorization: Factoriz
     def absolute_product(x: np.ndarray) -> np.ndarray:
         x = np.abs(x)
         feedback = np.abs(gain) @ (np.abs(pencil.G).T @ x)
-        return pencil.abs_A @ x + max(abs(factorization.shift), _LEAST_RATE) * (pencil.abs_E @ x) + feedback
+        # At a shift of zero, a zero row of A still needs something to be compared with.
+        return pencil.abs_A @ x + max(abs(factorization.shift), ROUNDING) * (pencil.abs_E @ x) + feedback
 
     right, left = mode.right, mode.left
     with np.errstate(all="ignore"):
@@ -107,7 +102,8 @@ def is_excited(pencil: Pencil, mode: Mode) -> bool:
 def is_controllable(pencil: Pencil, mode: Mode) -> bool:
     """Whether a feedback through G can move the mode, by more than the error of its eigenvector."""
     sizes = np.abs(mode.right[:, 0])
-    errors = _EIGENVECTOR_ERROR * np.maximum(sizes, neighbour_sizes(pencil, sizes)) + _STRUCTURAL_ZERO
+    # The last term is what two steps of inverse iteration leave of an entry that should be zero.
+    errors = _EIGENVECTOR_ERROR * np.maximum(sizes, neighbour_sizes(pencil, sizes)) + MAGNIFIED_ROUNDING**2
     return not (np.abs(pencil.sensed(mode.right)[:, 0]) <= errors @ np.abs(pencil.G)).all()
 
 
@@ -123,9 +119,10 @@ def hautus_distances(pencil: Pencil, value: complex) -> tuple[float, float]:
 
 
 def _rank_distance(shifted: np.ndarray, terms: np.ndarray, ports: np.ndarray) -> float:
+    """The least singular value of [`shifted`, `ports`], equilibrated so that the units do not matter."""
     matrix = np.hstack([shifted, ports])
     sizes = np.hstack([terms, np.abs(ports)])
-    for axis in (0, 1) * _EQUILIBRATION_SWEEPS:
+    for axis in (0, 1) * EQUILIBRATION_SWEEPS:
         scales = sizes.max(axis=axis, keepdims=True)
         scales[scales == 0] = 1
         matrix = matrix / scales

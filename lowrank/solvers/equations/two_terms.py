@@ -16,7 +16,6 @@ from lowrank.solvers.result import Result
 from lowrank.solvers.system import System
 
 METHOD: Final = "rational Krylov"
-_UNDERFLOW = "the first solve underflowed to zero, so rescale the equation"
 
 
 def suits_two_terms(system: System) -> bool:
@@ -50,7 +49,8 @@ def two_terms(system: System, monitor: Monitor) -> Result:
         monitor.offer(x, system.relative_residual(x))
         if monitor.converged or failure:
             break
-    return monitor.result(failure or "stagnation", _UNDERFLOW if failure == "breakdown" else "")
+    detail = "the first solve underflowed to zero, so rescale the equation" if failure == "breakdown" else ""
+    return monitor.result(failure or "stagnation", detail)
 
 
 def _terms(operator: KroneckerOperator) -> list[tuple[Factor, Factor]]:

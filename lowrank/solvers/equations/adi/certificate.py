@@ -11,23 +11,19 @@ import numpy as np
 
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.equations import stability
-from lowrank.solvers.equations.adi.cycles import DEFAULT_MAX_CYCLES, Cycles
+from lowrank.solvers.equations.adi.cycles import Cycles
 from lowrank.solvers.equations.adi.recurrence import ResidualRecurrence
 from lowrank.solvers.equations.adi.shifts import ShiftSelector
+from lowrank.solvers.equations.constants import EIGENVALUE_ERROR
 from lowrank.solvers.equations.pencil import Pencil
 
 # The norm to which a standard normal vector must shrink. It is about the chance that the vector hides a given mode.
 _MISS_PROBABILITY = 1e-3
-# Relative to the typical rate. A shift so near the imaginary axis may remove a mode that only rounding has damped.
-_ON_THE_AXIS = 1e-9
-# A random vector holds every mode, so it may take this multiple of the solve's cost, and at least so many cycles.
-_COST_FACTOR = 4
-_LEAST_CYCLES = 20
 
 Verdict = Literal["stable", "undecided", "growing"]
 
 
-def certify(pencil: Pencil, gain: np.ndarray, selector: ShiftSelector) -> Verdict | stability.Mode:
+def certify(pencil: Pencil, gain: np.ndarray, selector: ShiftSelector, max_cycles: int) -> Verdict | stability.Mode:
     """The verdict, or a verified mode with Re ≥ 0. The `selector` brings the factorisations of the solve.
 
     "undecided" means that the vector shrank too slowly, as under light damping. "growing" means that it grew, although
@@ -38,17 +34,17 @@ def certify(pencil: Pencil, gain: np.ndarray, selector: ShiftSelector) -> Verdic
         return "stable"
     vector = generator().standard_normal((pencil.size, 1)).astype(pencil.dtype)
     cycles = Cycles([ResidualRecurrence(pencil, vector, gain)], selector)
-    budget = _COST_FACTOR * selector.spent
-    for count in range(DEFAULT_MAX_CYCLES):
+    for count in range(1, max_cycles + 1):
         report = cycles.run(lambda: cycles.size < _MISS_PROBABILITY)
         if cycles.size < _MISS_PROBABILITY:
             shift = cycles.least_damped_shift
-            if shift.real < _ON_THE_AXIS * (1 + abs(shift)):
+            # A shift so near the imaginary axis may have removed a mode that only rounding has damped.
+            if shift.real < EIGENVALUE_ERROR * (1 + abs(shift)):
                 return stability.find_unstable_mode(pencil, gain, [1j * shift.imag]) or "stable"
             return "stable"
         if report.failure == "divergence":
             return "growing"
-        is_last = report.failure is not None or (count > _LEAST_CYCLES and selector.spent > budget)
+        is_last = report.failure is not None or count == max_cycles
         mode = cycles.unstable_mode() if report.is_suspicious or is_last else None
         if mode:
             return mode

@@ -11,25 +11,25 @@ from lowrank.solvers.equations import stability
 from lowrank.solvers.equations.adi.recurrence import ResidualRecurrence
 from lowrank.solvers.equations.adi.ritz import RitzModel
 from lowrank.solvers.equations.adi.shifts import ShiftSelector
+from lowrank.solvers.equations.constants import LEAST_GAIN, STAGNATION_ITERATIONS, TINY
 from lowrank.solvers.monitor import Trend
 from lowrank.solvers.result import Status
 
-# 2,400 steps: by then the factor is no longer of low rank.
-DEFAULT_MAX_CYCLES = 300
 # The work between cycles, on magnitudes and norms, is then small beside the steps.
 _STEPS_PER_CYCLE = 8
-# A model's predictions drift after so many steps. The first models rest on few vectors, and serve one step each.
+# A model's predictions drift after so many steps. Those of the first cycle rest on few vectors, and serve one step.
 _STEPS_PER_MODEL = 3
-_FIRST_MODELS = 6
 # Growth that ends a cycle, so that its cause is looked for before rounding hides it.
 _SURGE = 1e3
-# The residual's Gram matrix and its norm hold the fourth power of this, which does not overflow yet.
-_DIVERGED = 1e60
-# A cycle that leaves more than this share of W has not even halved the residual W Wᴴ.
-_SLOW_CYCLE = 0.7
-# Stagnation is no gain of 1 % in so many cycles. Under light damping the residual pauses for several.
-_STAGNATION_CYCLES = 12
-_LEAST_GAIN = 0.99
+# The small states and the certificate involve more modes than the residual does. Each gets this multiple of the cycles
+# that met the residual, and so many more.
+_FOLLOW_UP_FACTOR = 4
+_FOLLOW_UP_CYCLES = 20
+
+
+def follow_up_cycles(cycles_so_far: int) -> int:
+    """The limit for work that goes on after the residual is met."""
+    return _FOLLOW_UP_FACTOR * cycles_so_far + _FOLLOW_UP_CYCLES
 
 
 class CycleReport(NamedTuple):
@@ -47,8 +47,7 @@ class Cycles:
         self._selector = selector
         self._models: list[RitzModel] = []
         self._steps = 0
-        self._slow_cycles = 0
-        self._trend = Trend(_STAGNATION_CYCLES, _LEAST_GAIN)
+        self._trend = Trend(STAGNATION_ITERATIONS, LEAST_GAIN)
         self.weights = [np.ones(each.pencil.size) for each in recurrences]
         self.initial_size = self._size()
         self.size = self.initial_size
@@ -59,7 +58,7 @@ class Cycles:
         return math.sqrt(dense.frobenius(left.residual)) * math.sqrt(dense.frobenius(right.residual))
 
     def _next_shift(self) -> complex:
-        if self._steps < _FIRST_MODELS or self._steps % _STEPS_PER_MODEL == 0:
+        if self._steps < _STEPS_PER_CYCLE or self._steps % _STEPS_PER_MODEL == 0:
             self._models = [
                 RitzModel(each.recent_solves, weights, each.mixed_residual, each.gain, each.updates_gain)
                 for each, weights in zip(self._recurrences, self.weights)
@@ -80,7 +79,8 @@ class Cycles:
         before = self.size
         for _ in range(_STEPS_PER_CYCLE):
             self.step(self._next_shift())
-            if not self.size < _DIVERGED:
+            # The norm of W Wᴴ adds up fourth powers, which must not overflow.
+            if not self.size < TINY**-0.5:
                 return CycleReport(failure="divergence")
             if self.size > _SURGE * before:
                 return CycleReport(is_suspicious=True)
@@ -88,15 +88,13 @@ class Cycles:
                 return CycleReport()
         if self._trend.stalled(self.size):
             return CycleReport(is_suspicious=True, failure="stagnation")
-        if self.size <= _SLOW_CYCLE * before:
-            return CycleReport()
-        # One slow cycle is often a transient, and a search takes factorisations. So it follows the 2nd, 4th, 8th...
-        self._slow_cycles += 1
-        return CycleReport(is_suspicious=self._slow_cycles > 1 and self._slow_cycles.bit_count() == 1)
+        # One cycle without gain is often a transient, and a search takes factorisations. It follows the 2nd, 4th, 8th.
+        idle = self._trend.idle
+        return CycleReport(is_suspicious=idle > 1 and idle.bit_count() == 1)
 
     def unstable_mode(self) -> stability.Mode | None:
         """ADI cannot shrink an unstable mode, so one that holds it up dominates the residual."""
         first = self._recurrences[0]
         model = RitzModel(first.recent_solves, self.weights[0], first.mixed_residual, first.gain, False)
-        guesses = dict.fromkeys([model.suspect(), 0j])
+        guesses = dict.fromkeys([model.dominant_value(), 0j])
         return stability.find_unstable_mode(first.pencil, first.gain, guesses, first.mixed_residual)

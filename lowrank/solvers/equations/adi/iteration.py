@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 
 from lowrank.runtime.memory import require_memory
-from lowrank.solvers.equations.adi.cycles import DEFAULT_MAX_CYCLES, Cycles
+from lowrank.solvers.equations.adi.cycles import Cycles, follow_up_cycles
 from lowrank.solvers.equations.adi.recurrence import AdiIterate
 from lowrank.solvers.equations.adi.shifts import MIRROR_OFFSET, ShiftSelector
-from lowrank.solvers.equations.answer import ITERATION_SHARE, Answer, truncated_answer
+from lowrank.solvers.equations.answer import Answer, truncated_answer
+from lowrank.solvers.equations.constants import DEFAULT_MAXITER, EPSILON, ITERATION_SHARE, RANK_EXCESS
 from lowrank.solvers.equations.equation import Equation
 from lowrank.solvers.equations.factors import compressed
 from lowrank.solvers.equations.magnitudes import row_squares
@@ -24,23 +25,12 @@ Ending = Status | Literal["over budget"]
 _COMPRESS_FROM = 400
 # Compressing and measuring a factor holds about so many arrays of its size.
 _FACTOR_COPIES = 5
-# A compressed factor with this multiple of max_rank columns has more than enough to truncate from.
-_RANK_EXCESS = 4
-# The share of its budget after which the pace of the iteration is known, and the multiple at which it stops anyway.
+# The share of its budget after which the pace of the iteration is known.
 _TRIAL_SHARE = 0.2
-_BUDGET_OVERRUN = 2
-# Once the residual is met, the small states get this multiple of the cycles so far, and a few more.
-_SMALL_STATE_FACTOR = 4
-_SMALL_STATE_CYCLES = 10
-# A seed of this size does not show in the residual. Each step multiplies it by 2 / MIRROR_OFFSET, so these are ample.
-_SEED = 1e-16
-_SEED_STEPS = 12
-# Below this ratio of imaginary to real part, a computed eigenvalue of a real pencil is real.
-_REAL_EIGENVALUE = 1e-6
 
 
 class AdiIteration:
-    """It gives up if it expects to need more rough seconds than `budget`, or if W grows over `max_growth` times.
+    """It gives up if it expects to need more rough seconds than `budget`.
 
     `diagnose` is called when progress is suspiciously slow. It raises if an unstable mode is the cause.
     """
@@ -51,13 +41,11 @@ class AdiIteration:
         monitor: Monitor,
         budget: float,
         diagnose: Callable[[Cycles], None] = lambda cycles: None,
-        max_growth: float = math.inf,
     ) -> None:
         self._equation = equation
         self._monitor = monitor
         self._budget = budget
         self._diagnose = diagnose
-        self._max_growth = max_growth
         self._compressed_rank = 0
         self.iterates = [AdiIterate(pencil) for pencil in equation.pencils]
         self.selector = ShiftSelector(equation.pencils)
@@ -68,10 +56,10 @@ class AdiIteration:
         monitor, cycles = self._monitor, self._cycles
         last_cycle = math.inf
         while not self._is_converged():
-            if monitor.exhausted(DEFAULT_MAX_CYCLES):
+            if monitor.exhausted(DEFAULT_MAXITER):
                 return "maxiter"
             report = cycles.run(lambda: self._is_converged() or self._is_over_budget())
-            if report.failure == "divergence" or cycles.size > self._max_growth * cycles.initial_size:
+            if report.failure == "divergence":
                 return "divergence"
             self._update_magnitudes()
             self._compress_if_wide()
@@ -80,7 +68,7 @@ class AdiIteration:
             if report.is_suspicious and not self._is_over_budget():
                 self._diagnose(cycles)
             if self._excess() <= 1:
-                last_cycle = min(last_cycle, _SMALL_STATE_FACTOR * monitor.iterations + _SMALL_STATE_CYCLES)
+                last_cycle = min(last_cycle, follow_up_cycles(monitor.iterations))
             if self._is_converged() or monitor.iterations >= last_cycle:
                 break
             if report.failure:
@@ -104,11 +92,12 @@ class AdiIteration:
         seed = iterate.pencil.E.times(mode.right)[:, 0]
         if iterate.pencil.is_real:
             seed = seed.real + seed.imag
-            if abs(shift.imag) <= _REAL_EIGENVALUE * shift.real:
+            if abs(shift.imag) <= MIRROR_OFFSET * shift.real:
                 shift = complex(shift.real)
         iterate.residual = iterate.residual.copy()
-        iterate.residual[:, 0] += _SEED * seed
-        for _ in range(_SEED_STEPS):
+        iterate.residual[:, 0] += EPSILON * seed
+        # Each step multiplies the seed by 2 / MIRROR_OFFSET, so these could take it from EPSILON to 1 / EPSILON.
+        for _ in range(math.ceil(math.log(EPSILON**-2, 2 / MIRROR_OFFSET))):
             self._cycles.step(shift)
         self._cycles = Cycles(self.iterates, self.selector)
         self._update_magnitudes()
@@ -149,7 +138,7 @@ class AdiIteration:
         cycles = self._cycles
         gained = 2 * math.log(cycles.initial_size / cycles.size) if cycles.size * cycles.initial_size else 0.0
         remaining = math.log(max(self._excess(), 1))
-        return share > _BUDGET_OVERRUN or share * remaining > gained
+        return share * remaining > gained
 
     def _compress_if_wide(self) -> None:
         rank = self.iterates[0].rank
@@ -164,4 +153,4 @@ class AdiIteration:
 
     def _is_far_beyond_max_rank(self) -> bool:
         max_rank = self._equation.max_rank
-        return max_rank is not None and self._compressed_rank > max(_COMPRESS_FROM // 2, _RANK_EXCESS * max_rank)
+        return max_rank is not None and self._compressed_rank > max(_COMPRESS_FROM // 2, RANK_EXCESS * max_rank)

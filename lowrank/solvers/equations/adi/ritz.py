@@ -10,26 +10,16 @@ import numpy as np
 
 from lowrank.kernels import dense, ranges
 from lowrank.runtime.randomness import generator
+from lowrank.solvers.equations.constants import EPSILON, ROUNDING, TINY
 from lowrank.solvers.equations.pencil import Pencil
 from lowrank.solvers.equations.schur import hamiltonian
 
-_SMALLEST = float(np.finfo(float).tiny)
 # Vectors in the model: more than the distinct rates that a residual usually holds.
 _VECTORS = 24
 # About ten rows for each vector. It is a prime, so that it does not fall in step with a grid.
 _SKETCH_ROWS = 251
-# A direction of the vectors below this share of the largest is mostly the error of the solves.
-_INDEPENDENT = 1e-9
-# Feedback is left out of the model unless it could move the slowest mode by this share of its damping.
-_NOTICEABLE_FEEDBACK = 0.1
-# A Ritz value may lie on the imaginary axis, where a shift does nothing. Its real part is raised to these, the one
-# relative to its modulus and the other absolute.
-_LEAST_DAMPING = 1e-13
-_LEAST_SHIFT = 1e-30
 # The model is not trusted to predict that one step shrinks the residual by more than this factor.
 _BEST_REDUCTION = 1e-2
-# A Ritz value with a damping ratio below this may belong to an unstable mode.
-_SUSPECT_DAMPING = 0.01
 
 
 class RecentSolves:
@@ -47,7 +37,7 @@ class RecentSolves:
 
     def add(self, vectors: np.ndarray) -> None:
         pencil = self._pencil
-        vectors = vectors / np.maximum(np.abs(vectors).max(axis=0), _SMALLEST)
+        vectors = vectors / np.maximum(np.abs(vectors).max(axis=0), TINY)
         slots = (self._count + np.arange(vectors.shape[1])) % _VECTORS
         for images, matrix in zip(self._images, (pencil.E, pencil.A)):
             images[slots, : pencil.size] = matrix.times(vectors).T
@@ -80,12 +70,12 @@ class RitzModel:
         e, a, others, sensed = solves.sketched(weights, np.hstack([residual, gain]))
         sketched_residual, sketched_gain = np.hsplit(others, [1])
         a = a - sketched_gain @ sensed
-        lengths = np.maximum(dense.column_norms(e), _SMALLEST)
+        lengths = np.maximum(dense.column_norms(e), TINY)
         self.typical_rate = dense.frobenius(a[:, 0]) / lengths[0] or 1.0
 
-        # Bases in which the projection of E is the identity.
+        # Bases in which the projection of E is the identity, from the directions that have half of their digits.
         u, singular_values, vh = ranges.svd(e / lengths)
-        rank = max(np.count_nonzero(singular_values > _INDEPENDENT * singular_values[0]), 1)
+        rank = max(np.count_nonzero(singular_values > math.sqrt(EPSILON) * singular_values[0]), 1)
         test = dense.adjoint(u[:, :rank])
         trial = np.zeros((len(lengths), 1))
         if singular_values[0]:
@@ -95,13 +85,15 @@ class RitzModel:
         inputs = dense.adjoint(sensed @ trial)
 
         self._values, vectors = np.linalg.eig(matrix)
+        # Feedback is left out of the model unless it could move the slowest mode by as much as its damping.
         largest_move = dense.frobenius(start) * dense.frobenius(inputs)
-        if optimal_feedback and largest_move > -_NOTICEABLE_FEEDBACK * self._values.real.max():
+        if optimal_feedback and largest_move > -self._values.real.max():
             X = hamiltonian.stabilising_solution(matrix, start, inputs)
             if X is not None:
                 self._values, vectors = np.linalg.eig(matrix - X @ inputs @ dense.adjoint(inputs))
         self._coefficients = np.linalg.lstsq(vectors, start[:, 0] / (np.abs(start).max() or 1), rcond=None)[0]
-        least = np.maximum(_LEAST_DAMPING * np.abs(self._values), _LEAST_SHIFT)
+        # A shift on the imaginary axis would do nothing.
+        least = ROUNDING * np.maximum(np.abs(self._values), ROUNDING)
         self.mirrored = np.maximum(np.abs(self._values.real), least) + 1j * self._values.imag
 
     def _coefficients_after(self, shifts: np.ndarray, in_pairs: bool) -> np.ndarray:
@@ -115,17 +107,14 @@ class RitzModel:
     def log_reductions(self, shifts: np.ndarray, in_pairs: bool) -> np.ndarray:
         """The logarithm of the factor by which each shift, or each conjugate pair, shrinks the residual."""
         # Mode by mode: in the norm itself, a turn of phase can outweigh the removal of a mode.
-        before = (np.abs(self._coefficients) ** 2).sum() + _SMALLEST
-        after = (np.abs(self._coefficients_after(shifts, in_pairs)) ** 2).sum(axis=0) + _SMALLEST
+        before = (np.abs(self._coefficients) ** 2).sum() + TINY
+        after = (np.abs(self._coefficients_after(shifts, in_pairs)) ** 2).sum(axis=0) + TINY
         return -0.5 * np.log(after / before + _BEST_REDUCTION**2)
 
     def apply(self, shift: complex, in_pairs: bool) -> None:
         """Follow a step with this shift."""
         self._coefficients = self._coefficients_after(np.array([shift]), in_pairs)[:, 0]
 
-    def suspect(self) -> complex:
-        """The Ritz value most likely to be an unstable mode that keeps the residual from falling."""
-        near = self._values.real > -_SUSPECT_DAMPING * np.abs(self._values)
-        if not near.any():
-            return 0j
-        return complex(self._values[np.argmax(np.where(near, np.abs(self._coefficients), 0))])
+    def dominant_value(self) -> complex:
+        """The Ritz value that holds most of the residual."""
+        return complex(self._values[np.argmax(np.abs(self._coefficients))])

@@ -5,10 +5,12 @@ the best new shift, would have paid for a good part of its factorisation.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from lowrank.solvers.equations.adi.ritz import RitzModel
+from lowrank.solvers.equations.constants import COMPLEX_COST, NEARLY_REAL
 from lowrank.solvers.equations.pencil import Pencil
 from lowrank.solvers.equations.shifted import Factorization
 
@@ -18,10 +20,6 @@ _FIRST_SHIFT = 0.25
 _TOLERATED_LOSS = 0.4
 # A cached shift with less than this share of the best one's speed would only delay the factorisation.
 _USELESS = 0.02
-# The cost of complex arithmetic beside real.
-_COMPLEX_COST = 2.5
-# Up to this ratio of imaginary to real part, a real shift still shrinks a mode tenfold.
-_NEARLY_REAL = 0.2
 # Rough seconds beside the solves: for each step, and for each entry of a new column, its truncation included.
 _STEP_SECONDS = 3e-4
 _ENTRY_SECONDS = 4e-8
@@ -41,7 +39,7 @@ class ShiftSelector:
         self.spent = 0.0
 
     def _arithmetic_cost(self, shifts: np.ndarray) -> np.ndarray:
-        return np.where((shifts.imag == 0) & self._is_real, 1.0, _COMPLEX_COST)
+        return np.where((shifts.imag == 0) & self._is_real, 1.0, COMPLEX_COST)
 
     def _step_cost(self, columns: int) -> float:
         rows = sum(pencil.size for pencil in self._pencils)
@@ -50,16 +48,17 @@ class ShiftSelector:
     def _candidates(self, models: Sequence[RitzModel]) -> np.ndarray:
         shifts = np.concatenate([model.mirrored for model in models])
         if self._is_real:
-            shifts = np.concatenate([np.abs(shifts), shifts[shifts.imag > _NEARLY_REAL * shifts.real]])
-        if self._pencils[0].G.size:
-            shifts = shifts + MIRROR_OFFSET * shifts.real
-        return shifts
+            shifts = np.concatenate([np.abs(shifts), shifts[shifts.imag > NEARLY_REAL * shifts.real]])
+        return self._off_the_spectrum(shifts)
+
+    def _off_the_spectrum(self, shifts: Any) -> Any:
+        return shifts + MIRROR_OFFSET * shifts.real if self._pencils[0].G.size else shifts
 
     def choose(self, models: Sequence[RitzModel], columns: int) -> complex:
         """For a step that solves for so many `columns`. The `models` follow that step."""
         cached = self._pencils[0].shifted.cached_shifts
         if not cached:
-            return complex(_FIRST_SHIFT * min(model.typical_rate for model in models))
+            return complex(self._off_the_spectrum(_FIRST_SHIFT * min(model.typical_rate for model in models)))
         shifts = np.concatenate([cached, self._candidates(models)])
         costs = self._arithmetic_cost(shifts)
         speeds = sum(model.log_reductions(shifts, self._is_real) for model in models) / costs

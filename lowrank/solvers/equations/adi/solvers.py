@@ -1,24 +1,18 @@
 """The method "ADI" for each equation. `budget` is in rough seconds, as `AdiIteration` describes."""
 
-import math
-
 import numpy as np
 
 from lowrank.solvers.equations import stability
-from lowrank.solvers.equations.adi.certificate import certify
-from lowrank.solvers.equations.adi.cycles import DEFAULT_MAX_CYCLES, Cycles
+from lowrank.solvers.equations.adi.certificate import Verdict, certify
+from lowrank.solvers.equations.adi.cycles import Cycles, follow_up_cycles
 from lowrank.solvers.equations.adi.iteration import AdiIteration, Ending
 from lowrank.solvers.equations.answer import Outcome, destabilised_by_max_rank
+from lowrank.solvers.equations.constants import DEFAULT_MAXITER
 from lowrank.solvers.equations.equation import Equation, Lyapunov, Riccati, Sylvester
 from lowrank.solvers.monitor import Monitor
 
-# A Sylvester equation may be solvable with an unstable side, but not by ADI. Growth beyond this is no transient.
-_MAX_SYLVESTER_GROWTH = 1e4
 
-_OVER_BUDGET = 'ADI was stopped as too slow, and no other method found an answer: give method="ADI" to let it run on'
-
-
-def solve_lyapunov(equation: Lyapunov, monitor: Monitor, budget: float = math.inf) -> Outcome:
+def solve_lyapunov(equation: Lyapunov, monitor: Monitor, budget: float) -> Outcome:
     def diagnose(cycles: Cycles) -> None:
         mode = None if equation.pencil.is_dissipative else cycles.unstable_mode()
         if mode:
@@ -30,18 +24,18 @@ def solve_lyapunov(equation: Lyapunov, monitor: Monitor, budget: float = math.in
     return _outcome(equation, iteration, ending)
 
 
-def solve_sylvester(equation: Sylvester, monitor: Monitor, budget: float = math.inf) -> Outcome:
+def solve_sylvester(equation: Sylvester, monitor: Monitor, budget: float) -> Outcome:
     """Factored ADI (Benner, Li and Truhar, "On the ADI method for Sylvester equations", J. Comput. Appl. Math., 2009).
 
     Both sides take the same shifts, so each is the Lyapunov recurrence of its own pencil.
     """
-    iteration = AdiIteration(equation, monitor, budget, max_growth=_MAX_SYLVESTER_GROWTH)
+    iteration = AdiIteration(equation, monitor, budget)
     with np.errstate(over="ignore", under="ignore"):
         ending = iteration.run()
     return _outcome(equation, iteration, ending)
 
 
-def solve_riccati(equation: Riccati, monitor: Monitor, budget: float = math.inf) -> Outcome:
+def solve_riccati(equation: Riccati, monitor: Monitor, budget: float) -> Outcome:
     """RADI, and then the certificate of its closed loop. An unstable mode that this finds goes back into RADI."""
     pencil = equation.pencil
 
@@ -50,13 +44,16 @@ def solve_riccati(equation: Riccati, monitor: Monitor, budget: float = math.inf)
         if mode:
             equation.require_controllable(mode)
 
+    def certified(gain: np.ndarray) -> Verdict | stability.Mode:
+        return certify(pencil, gain, iteration.selector, follow_up_cycles(monitor.iterations))
+
     iteration = AdiIteration(equation, monitor, budget, diagnose)
     with np.errstate(over="ignore", under="ignore"):
         ending = iteration.run()
-        verdict: str | stability.Mode = "undecided"
+        verdict: Verdict | stability.Mode = "undecided"
         while ending == "converged":
             gain = iteration.iterates[0].gain
-            verdict = certify(pencil, gain, iteration.selector)
+            verdict = certified(gain)
             if not isinstance(verdict, stability.Mode):
                 break
             equation.require_controllable(verdict)
@@ -64,7 +61,7 @@ def solve_riccati(equation: Riccati, monitor: Monitor, budget: float = math.inf)
                 if not stability.is_excited(pencil, verdict):
                     raise equation.unobservable_error(verdict)
                 break
-            if monitor.exhausted(DEFAULT_MAX_CYCLES):
+            if monitor.exhausted(DEFAULT_MAXITER):
                 # The residual is small, but this feedback is known not to stabilise.
                 return Outcome(None, "maxiter")
             iteration.excite(verdict)
@@ -73,7 +70,7 @@ def solve_riccati(equation: Riccati, monitor: Monitor, budget: float = math.inf)
     answer = outcome.answer
     if answer and answer.residual <= equation.rtol and (answer.capped or ending != "converged"):
         # The residual is met by a feedback that the loop above has not seen.
-        verdict = certify(pencil, pencil.gain(equation.in_our_units(answer.factors)[0]), iteration.selector)
+        verdict = certified(pencil.gain(equation.in_our_units(answer.factors)[0]))
         if verdict not in ("stable", "undecided"):
             return destabilised_by_max_rank() if answer.capped else Outcome(None, outcome.failure)
     return outcome._replace(is_stability_unproven=verdict != "stable")
@@ -84,7 +81,8 @@ def _outcome(equation: Equation, iteration: AdiIteration, ending: Ending) -> Out
     for pencil in equation.pencils:
         pencil.shifted.clear()
     if ending == "over budget":
-        return Outcome(None, "stagnation", _OVER_BUDGET)
+        advice = 'ADI was stopped as too slow, and no other method found an answer: give method="ADI" to let it run on'
+        return Outcome(None, "stagnation", advice)
     if ending == "divergence":
         _require_regular_mass(equation)
         return Outcome(None, "divergence")

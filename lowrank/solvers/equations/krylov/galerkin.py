@@ -12,30 +12,23 @@ from lowrank.errors import SingularError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.internal import adopt_matrix
 from lowrank.kernels import dense, ranges
+from lowrank.solvers.equations.constants import (
+    DEFAULT_MAXITER,
+    ITERATION_SHARE,
+    LEAST_GAIN,
+    RANK_EXCESS,
+    ROUNDING_ERRORS,
+    SMALL_SYSTEM,
+    STAGNATION_ITERATIONS,
+    TRUNCATION_SHARE,
+)
 from lowrank.solvers.equations.krylov.space import MINOR_SHARE, RationalKrylovSpace
 from lowrank.solvers.monitor import Monitor, Trend
 from lowrank.solvers.result import Status
 
-# Each iteration solves a dense equation of the size of the bases, so far more would cost more than a dense solve.
-_DEFAULT_MAXITER = 300
-# The iteration goes to this share of the tolerance, and the truncation up to the second.
-_ITERATION_SHARE = 0.3
-_TRUNCATION_SHARE = 0.9
-# Where the tolerance is missed anyway, the truncation may raise the residual by this factor.
-_TRUNCATION_SLACK = 1.05
-# If the caller rejects a candidate, the next has a residual that is smaller by this factor.
-_TIGHTENING = 0.1
-# Stagnation is no gain of 2 % in so many iterations.
-_STAGNATION_ITERATIONS = 12
-_LEAST_GAIN = 0.98
 # With interleaved spectra the residual stays large until the spaces are nearly whole. Above this, a stall gets longer.
 _UNDER_WAY = 1e-4
 _LONG_STALL = 60
-# Bases with this multiple of max_rank vectors, and a few more, hold more than a truncation to max_rank can keep.
-_RANK_EXCESS = 4
-_RANK_MARGIN = 20
-# Two Ritz values are equal if they differ by so many rounding errors of a typical eigenvalue.
-_EQUAL_ROUNDINGS = 16
 
 
 class Galerkin:
@@ -50,7 +43,7 @@ class Galerkin:
     def candidates(self, rtol: float) -> Iterator[tuple[LowRankMatrix, Status | None]]:
         """Ever better solutions, from the first that should meet `rtol`. The last comes with why it is the last."""
         monitor, left, right = self._monitor, self._left, self._right
-        if monitor.exhausted(_DEFAULT_MAXITER):
+        if monitor.exhausted(DEFAULT_MAXITER):
             yield self._zero(), "maxiter"
             return
         for space, poles in (left, -right.ritz_values), (right, -left.ritz_values):
@@ -60,8 +53,8 @@ class Galerkin:
             return
 
         rhs_norm = dense.frobenius(left.rhs @ right.rhs.T)
-        trend = Trend(_STAGNATION_ITERATIONS, _LEAST_GAIN)
-        goal = _ITERATION_SHARE * rtol
+        trend = Trend(STAGNATION_ITERATIONS, LEAST_GAIN)
+        goal = ITERATION_SHARE * rtol
         best = np.zeros((0, 0))
         best_estimate = np.inf
         while True:
@@ -91,15 +84,15 @@ class Galerkin:
             if not self._grow(residual, new_poles=False):
                 yield x, "stagnation"
                 return
-            goal = _TIGHTENING * estimate
+            goal = ITERATION_SHARE * estimate
 
     def _zero(self) -> LowRankMatrix:
         return adopt_matrix(self._left.basis.vectors[:, :0], self._right.basis.vectors[:, :0])
 
     def _failure(self, y: np.ndarray, is_stalled: bool) -> Status | None:
-        if self._monitor.exhausted(_DEFAULT_MAXITER):
+        if self._monitor.exhausted(DEFAULT_MAXITER):
             return "maxiter"
-        if self._max_rank is not None and min(y.shape) > _RANK_EXCESS * self._max_rank + _RANK_MARGIN:
+        if self._max_rank is not None and min(y.shape) > max(SMALL_SYSTEM, RANK_EXCESS * self._max_rank):
             return "max_rank"
         return "stagnation" if is_stalled else None
 
@@ -139,7 +132,7 @@ class Galerkin:
         left, right = self._left, self._right
         epsilon = dense.epsilon(left.reduced.dtype)
         scale = max(left.scale, right.scale)
-        equal = _EQUAL_ROUNDINGS * epsilon * scale
+        equal = ROUNDING_ERRORS * epsilon * scale
         if np.abs(left.ritz_values[:, None] + right.ritz_values).min() > equal:
             return
         left_values, left_errors = left.ritz_residuals()
@@ -160,7 +153,7 @@ class Galerkin:
         def residual_at(rank: int) -> float:
             return dense.frobenius(self._residual(left[:, :rank] @ right[:, :rank].T))
 
-        goal = max(_TRUNCATION_SHARE * allowed, _TRUNCATION_SLACK * residual_at(len(values)))
+        goal = max((ITERATION_SHARE + TRUNCATION_SHARE) * allowed, residual_at(len(values)) / LEAST_GAIN)
         low = 0
         high = len(values) if self._max_rank is None else min(len(values), self._max_rank)
         while high - low > 1:

@@ -7,8 +7,9 @@ it found.
 import numpy as np
 
 from lowrank.operators.factor import Factor
-from lowrank.solvers.equations.answer import ITERATION_SHARE, Outcome, truncated_answer
+from lowrank.solvers.equations.answer import Outcome, truncated_answer
 from lowrank.solvers.equations.balancing import power_of_two, scaled
+from lowrank.solvers.equations.constants import ITERATION_SHARE
 from lowrank.solvers.equations.equation import Sylvester
 from lowrank.solvers.equations.krylov.galerkin import Galerkin
 from lowrank.solvers.equations.krylov.space import RationalKrylovSpace

@@ -12,28 +12,20 @@ from lowrank.errors import SingularError
 from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
 from lowrank.runtime.randomness import generator
+from lowrank.solvers.equations.constants import NEARLY_REAL, SMALL_SYSTEM, TINY
 from lowrank.solvers.equations.shifted import Factorization, ShiftedSolver, UserFactorize
 from lowrank.solvers.subspace import Basis, Projections
 
-# So few unknowns, or so few for each column of the right-hand side, cost less to take at once than to find.
-_WHOLE_SPACE = 48
-_WHOLE_SPACE_PER_COLUMN = 3
 # In exact arithmetic A V adds nothing to the images. What it adds beyond so many rounding errors is kept.
 _IMAGE_ROUNDING = 1e3
-# Directions of the residual below this share of the largest can wait for a later step.
-_MINOR_DIRECTION = 0.01
-# The same for the share of the residual that belongs to a pole, or to a side.
+# A direction, a pole or a side with less than this share of the largest one's residual can wait for a later step.
 MINOR_SHARE = 0.03
-# Up to this ratio of imaginary to real part a real pole serves, and spares the complex arithmetic.
-_NEARLY_REAL = 0.3
 # The more a factorisation costs beside a step, the less a cached pole must achieve to stand in for a new one. This
 # table maps its entries for each row and right-hand side to the factor by which the cached pole must reduce the error.
 _FILL = (2, 10, 40, 70)
 _REQUIRED_REDUCTION = (0.3, 0.6, 0.85, 0.94)
 # Dense factors run on the BLAS, so they count as sparse ones with this share of their entries.
 _DENSE_FILL = 1 / 8
-# Keeps the ratio finite for poles that are Ritz values of this side too.
-_LEAST_GAP = 1e-6
 
 
 class RationalKrylovSpace:
@@ -62,7 +54,7 @@ class RationalKrylovSpace:
         self._shifted = ShiftedSolver(A.explicit(), E.explicit(), factorize, self.scale or 1.0, rhs.dtype)
         self._required_reduction = 0.0
         self.ritz_values = self._first_ritz_values()
-        if size <= max(_WHOLE_SPACE, _WHOLE_SPACE_PER_COLUMN * self._width):
+        if size <= SMALL_SYSTEM:
             self._extend(np.eye(size, dtype=rhs.dtype))
 
     def _first_ritz_values(self) -> np.ndarray:
@@ -111,7 +103,7 @@ class RationalKrylovSpace:
         """
         outside = residual - self.e @ (self._projector @ residual)
         u, values, _ = ranges.svd(outside)
-        count = max(ranges.rank_for(values, _MINOR_DIRECTION * values[0], 2 * self._width), 1)
+        count = max(ranges.rank_for(values, MINOR_SHARE * values[0], 2 * self._width), 1)
         self._directions = dense.matmul(self._images.vectors, u[:, :count])
         return outside
 
@@ -127,7 +119,7 @@ class RationalKrylovSpace:
         wanted = poles[[k for k in np.argsort(-shares) if shares[k] >= MINOR_SHARE * shares.max()]]
         if is_real:
             imaginary = np.abs(wanted.imag)
-            wanted = wanted.real + 1j * np.where(imaginary > _NEARLY_REAL * np.abs(wanted.real), imaginary, 0)
+            wanted = wanted.real + 1j * np.where(imaginary > NEARLY_REAL * np.abs(wanted.real), imaginary, 0)
         if new_pole or self._reductions(wanted[:1]).min(initial=np.inf) > self._required_reduction:
             self._required_reduction = self._reduction_for(self._shifted.at(complex(wanted[0])))
         cached = self._shifted.cached_shifts
@@ -142,7 +134,7 @@ class RationalKrylovSpace:
         cached = np.array(self._shifted.cached_shifts, complex)
         wanted_gaps, cached_gaps = (np.abs(each[:, None] - self.ritz_values).min(axis=1) for each in (wanted, cached))
         apart = np.abs(wanted[:, None] - cached)
-        return apart / np.maximum(wanted_gaps[:, None] + cached_gaps, _LEAST_GAP * apart + np.finfo(float).tiny)
+        return apart / np.maximum(wanted_gaps[:, None] + cached_gaps, TINY)
 
     def _reduction_for(self, factorization: Factorization) -> float:
         size = len(self._rhs)

@@ -5,15 +5,14 @@ times. With more digits, the correction that a residual gives is the error of X 
 """
 
 import math
+import sys
 
 import numpy as np
 
 from lowrank.kernels import compensated, dense
 from lowrank.solvers.equations.balancing import power_of_two
-from lowrank.solvers.equations.magnitudes import TINY
+from lowrank.solvers.equations.constants import TINY
 from lowrank.solvers.equations.pencil import Pencil
-
-_DOUBLE_BITS = 53
 
 
 def extended_residual(pencil: Pencil, X: np.ndarray, tail: np.ndarray | None = None) -> np.ndarray:
@@ -50,7 +49,7 @@ def split_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     a = a * inner.T
     b = b / inner
     # A complex product adds up twice as many real terms.
-    bits = (_DOUBLE_BITS - math.ceil(math.log2(2 * len(b) + 1))) // 2 - 1
+    bits = (sys.float_info.mant_dig - math.ceil(math.log2(2 * len(b) + 1))) // 2 - 1
     a_head = _leading_bits(a, bits, axis=1)
     b_head = _leading_bits(b, bits, axis=0)
     exact = dense.matmul(a_head, b_head)

@@ -16,8 +16,6 @@ from lowrank.solvers.equations.schur.factor_refinement import refined_factor
 from lowrank.solvers.equations.schur.refinement import DenseSolution, refine_hermitian, relative_change
 from lowrank.solvers.equations.schur.standard_form import StandardForm
 
-_ERROR_OF_X = "that figure is the error of X itself, as rounding holds the residual at {:.0e}"
-
 
 def hermitian_answer(equation: Equation, side: StandardForm, solution: DenseSolution, form: SchurForm) -> Answer:
     """The Cholesky factor of X, if it meets the tolerance. Else a refined factor, judged by its own error if need be.
@@ -60,5 +58,6 @@ def hermitian_answer(equation: Equation, side: StandardForm, solution: DenseSolu
             change = remainder(equation.in_our_units(answer.factors)[0])
             error = max(relative_change(change, sizes), accurate.error, dense.epsilon(equation.dtype))
             if error <= equation.rtol:
-                return answer._replace(residual=error, remark=_ERROR_OF_X.format(answer.residual))
+                remark = f"that is the error of X itself, as rounding holds the residual at {answer.residual:.0e}"
+                return answer._replace(residual=error, remark=remark)
     return best

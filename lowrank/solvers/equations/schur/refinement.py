@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.kernels import dense
-from lowrank.solvers.equations.magnitudes import TINY, Magnitudes, row_and_column_sizes
+from lowrank.solvers.equations.constants import MAGNIFIED_ROUNDING, ROUNDING, TINY
+from lowrank.solvers.equations.magnitudes import Magnitudes, row_and_column_sizes
 from lowrank.solvers.equations.schur import bartels_stewart
 from lowrank.solvers.equations.schur.bartels_stewart import SchurForm
 from lowrank.solvers.equations.schur.extended import extended_residual
@@ -20,10 +21,6 @@ from lowrank.solvers.equations.schur.standard_form import StandardForm
 
 # One correction is usual. Newton's method needs more from a poor start.
 _MAX_STEPS = 10
-# A backward error that the rounding of the residual alone can cause.
-_ROUNDING_LEVEL = 8 * float(np.finfo(float).eps)
-# A backward error that better units would hardly lower.
-_RESOLVED = 1e-13
 
 
 class DenseSolution(NamedTuple):
@@ -39,7 +36,7 @@ class DenseSolution(NamedTuple):
 
     @property
     def is_resolved(self) -> bool:
-        return self.error <= _RESOLVED
+        return self.error <= MAGNIFIED_ROUNDING
 
     @property
     def state_error(self) -> float:
@@ -117,7 +114,7 @@ def _while_improving(iterates: Iterator[DenseSolution]) -> DenseSolution | None:
         if not iterate.error < (math.inf if best is None else best.error / 2):
             break
         best = iterate
-        if best.error <= _ROUNDING_LEVEL:
+        if best.error <= ROUNDING:
             break
     return best
 

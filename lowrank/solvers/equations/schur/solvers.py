@@ -10,6 +10,7 @@ import numpy as np
 from lowrank.kernels import dense
 from lowrank.solvers.equations import stability
 from lowrank.solvers.equations.answer import Answer, Outcome, destabilised_by_max_rank, truncated_answer
+from lowrank.solvers.equations.constants import EIGENVALUE_ERROR, MAGNIFIED_ROUNDING, ROUNDING
 from lowrank.solvers.equations.equation import Lyapunov, Riccati, Sylvester
 from lowrank.solvers.equations.factors import general_factors
 from lowrank.solvers.equations.schur import bartels_stewart, hamiltonian
@@ -25,18 +26,9 @@ from lowrank.solvers.monitor import Monitor
 
 # Each pass works in the units that the one before found, and so resolves states 8 decades smaller.
 _MAX_PASSES = 3
-# Rounding moves a double eigenvalue by about this share of the largest one.
-_NEAR_THE_AXIS = 1e-7
 # Eigenvalues near the axis that are verified. Each costs a few factorisations.
 _MAX_SUSPECTS = 4
-# A relative gap or distance that rounding alone can cause.
-_ROUNDING = 16 * float(np.finfo(float).eps)
-# The same after an eigenvalue's condition number, up to some hundreds, has magnified it.
-_HIDDEN = 1e-12
 
-_UNEXCITED = "A has an unstable eigenvalue that B does not excite, which only ADI can pass over"
-_SHARED_EIGENVALUE = "A and −B share an eigenvalue to within rounding, so the equation may be singular"
-_NO_SUBSPACE = "no stabilising solution was found: a mode may be all but out of reach of the inputs or the outputs"
 _OVERFLOW = "the dense solve overflowed: the equation may be singular"
 
 # A solution, and the Schur form with which to correct it.
@@ -54,7 +46,9 @@ def solve_lyapunov(equation: Lyapunov, monitor: Monitor) -> Outcome:
         if mode and (pencil.is_small or stability.is_excited(pencil, mode)):
             raise equation.unstable_error(mode)
         if mode:
-            return Outcome(None, "breakdown", _UNEXCITED)
+            return Outcome(
+                None, "breakdown", "A has an unstable eigenvalue that B does not excite, which only ADI can pass over"
+            )
 
         def solve(sizes: _Sizes) -> _Solved | None:
             form = balanced_form if sizes[0] is None else side.open_loop(sizes[0])
@@ -92,7 +86,8 @@ def solve_riccati(equation: Riccati, monitor: Monitor) -> Outcome:
         if answer is None or (answer.residual > equation.rtol and not answer.capped):
             _require_stabilisable(equation, side)
     if answer is None:
-        return Outcome(None, "breakdown", _NO_SUBSPACE)
+        advice = "no stabilising solution was found: a mode may be all but out of reach of the inputs or the outputs"
+        return Outcome(None, "breakdown", advice)
     if answer.capped and answer.residual <= equation.rtol:
         factor = equation.in_our_units(answer.factors)[0]
         if not side.closed_loop(dense.matmul(factor, dense.adjoint(factor)), None).is_stable:
@@ -105,7 +100,9 @@ def solve_sylvester(equation: Sylvester, monitor: Monitor) -> Outcome:
         sides = [StandardForm(equation, pencil) for pencil in equation.pencils]
         balanced_forms = [side.open_loop(None) for side in sides]
         if _share_an_eigenvalue(balanced_forms[0].values, balanced_forms[1].values):
-            return Outcome(None, "breakdown", _SHARED_EIGENVALUE)
+            return Outcome(
+                None, "breakdown", "A and −B share an eigenvalue to within rounding, so the equation may be singular"
+            )
 
         def solve(sizes: _Sizes) -> _Solved | None:
             forms = balanced_forms if sizes[0] is None else [side.open_loop(size) for side, size in zip(sides, sizes)]
@@ -137,7 +134,7 @@ def _in_improving_units(solve: Callable[[_Sizes], _Solved | None], sizes: _Sizes
 def _suspects(eigenvalues: np.ndarray, distances: np.ndarray) -> list[complex]:
     """The eigenvalues whose `distances` from the imaginary axis are negative, or may be rounding, the least first."""
     relative = distances / (np.abs(eigenvalues).max() or 1)
-    order = [k for k in np.argsort(relative, kind="stable") if relative[k] < _NEAR_THE_AXIS]
+    order = [k for k in np.argsort(relative, kind="stable") if relative[k] < EIGENVALUE_ERROR]
     return list(eigenvalues[order[:_MAX_SUSPECTS]])
 
 
@@ -145,7 +142,7 @@ def _share_an_eigenvalue(left: np.ndarray, right: np.ndarray) -> bool:
     both = np.concatenate([left, right])
     if (both.real < 0).all() or (both.real > 0).all():
         return False
-    return not np.abs(left[:, None] + right.conj()).min() > _ROUNDING * np.abs(both).max()
+    return not np.abs(left[:, None] + right.conj()).min() > ROUNDING * np.abs(both).max()
 
 
 def _require_no_hidden_marginal_mode(equation: Riccati, side: StandardForm) -> None:
@@ -162,9 +159,9 @@ def _require_no_hidden_marginal_mode(equation: Riccati, side: StandardForm) -> N
             continue
         seen, moved = stability.hautus_distances(pencil, 1j * mode.value.imag)
         # The error of the eigenvalue adds to these distances, so above rounding the eigenvectors must agree.
-        if moved < _ROUNDING or (moved < _HIDDEN and not stability.is_controllable(pencil, mode)):
+        if moved < ROUNDING or (moved < MAGNIFIED_ROUNDING and not stability.is_controllable(pencil, mode)):
             raise equation.uncontrollable_error(mode)
-        if seen < _ROUNDING or (seen < _HIDDEN and not stability.is_excited(pencil, mode)):
+        if seen < ROUNDING or (seen < MAGNIFIED_ROUNDING and not stability.is_excited(pencil, mode)):
             raise equation.unobservable_error(mode)
 
 
