@@ -109,6 +109,18 @@ def test_a_faint_state_is_resolved(method):
     assert (Z**2).sum(axis=1) == pytest.approx(inputs.sum(axis=1) ** 2 / (2 * rates), rel=1e-5, abs=0)
 
 
+def test_adi_does_not_follow_a_field_that_decays_to_nothing():
+    A = sp.diags_array([1.0, -5, 1], offsets=[-1, 0, 1], shape=(1000, 1000))
+    assert lr.lyapunov(A, np.eye(1000, 1), method="ADI").iterations <= 4
+
+
+def test_rational_krylov_outlasts_the_plateau_of_interleaved_spectra():
+    rng = np.random.default_rng(0)
+    A, B, C = rng.normal(size=(140, 140)), rng.normal(size=(130, 130)), np.ones((140, 130))
+    X = lr.sylvester(A, B, C, method="rational Krylov").x
+    assert relative_error(X, scipy.linalg.solve_sylvester(A, B, C)) < 1e-6
+
+
 def test_schur_resolves_a_weakly_coupled_subsystem():
     """The coupling runs both ways, so balancing cannot remove it. It takes a second pass, in the units of the first."""
     A, B = stable(np.random.default_rng(0), 60, float) - np.eye(60), np.repeat([1.0, 0], 30)

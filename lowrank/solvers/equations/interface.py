@@ -214,7 +214,8 @@ def riccati(
 
     Stability is certified separately: by the eigenvalues of the closed loop after Schur, and after RADI by shrinking a
     random vector with ADI steps in the closed loop, which misses an unstable mode about once in a thousand. If light
-    damping leaves that test undecided, there is a warning.
+    damping leaves that test undecided, there is a warning. Truncation keeps the certified feedback, and one that
+    ``max_rank`` has changed is certified again.
 
     References
     ----------

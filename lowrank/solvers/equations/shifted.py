@@ -70,8 +70,8 @@ def _means_singular(error: Exception) -> bool:
 class Factorization:
     """Of M = A − `shift`·E. It also solves with M − L Rᴴ, such as a closed loop, by the Woodbury formula.
 
-    `entries` is the size of the factors, or None if they are dense. `cost` and `column_cost` are rough seconds for
-    making it and for solving with one column. They come from a model and not from a clock, so that runs repeat.
+    `cost` and `column_cost` are rough seconds for making it and for solving with one column. They come from a model
+    and not from a clock, so that runs repeat.
     """
 
     def __init__(self, shift: complex, matrix: Any, factors: Solver) -> None:
@@ -79,12 +79,10 @@ class Factorization:
         self._factors = factors
         self._left: np.ndarray | None = None
         self._solved_left = np.empty((0, 0))
-        self.entries: int | None = None
         size = matrix.shape[0]
         # The coefficients are timings of SuperLU on meshes in one to three dimensions, and of LAPACK.
         if sp.issparse(matrix):
             entries = factors.entries if isinstance(factors, lu.SparseLU) else _ASSUMED_FILL * matrix.nnz
-            self.entries = entries
             self.cost = 5e-4 + 3e-7 * size + 1e-9 * entries * (20 + 0.2 * entries / size)
             self.column_cost = 1e-9 * entries + 1e-8 * size
         else:

@@ -18,7 +18,8 @@ from lowrank.solvers.equations.shifted import Factorization
 _FIRST_SHIFT = 0.25
 # The share of a factorisation's cost that may be lost first. It is under 1, since a new shift also serves later steps.
 _TOLERATED_LOSS = 0.4
-# A cached shift with less than this share of the best one's speed would only delay the factorisation.
+# A cached shift with less than this share of the best one's speed would only delay the factorisation, on a large
+# system for so long that it looks like stagnation.
 _USELESS = 0.02
 # Rough seconds beside the solves: for each step, and for each entry of a new column, its truncation included.
 _STEP_SECONDS = 3e-4

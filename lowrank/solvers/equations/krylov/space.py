@@ -13,19 +13,15 @@ from lowrank.kernels import dense, ranges
 from lowrank.operators.factor import Factor
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.equations.constants import NEARLY_REAL, SMALL_SYSTEM, TINY
-from lowrank.solvers.equations.shifted import Factorization, ShiftedSolver, UserFactorize
+from lowrank.solvers.equations.shifted import ShiftedSolver, UserFactorize
 from lowrank.solvers.subspace import Basis, Projections
 
 # In exact arithmetic A V adds nothing to the images. What it adds beyond so many rounding errors is kept.
 _IMAGE_ROUNDING = 1e3
 # A direction, a pole or a side with less than this share of the largest one's residual can wait for a later step.
 MINOR_SHARE = 0.03
-# The more a factorisation costs beside a step, the less a cached pole must achieve to stand in for a new one. This
-# table maps its entries for each row and right-hand side to the factor by which the cached pole must reduce the error.
-_FILL = (2, 10, 40, 70)
-_REQUIRED_REDUCTION = (0.3, 0.6, 0.85, 0.94)
-# Dense factors run on the BLAS, so they count as sparse ones with this share of their entries.
-_DENSE_FILL = 1 / 8
+# A cached pole stands in for a new one if it reduces the error to this share, which about halves its square.
+_REQUIRED_REDUCTION = 0.7
 
 
 class RationalKrylovSpace:
@@ -52,7 +48,6 @@ class RationalKrylovSpace:
         probe = dense.gaussian(generator(), (size, 1), rhs.dtype)
         self.scale = dense.frobenius(A.times(probe)) / (dense.frobenius(E.times(probe)) or 1.0)
         self._shifted = ShiftedSolver(A.explicit(), E.explicit(), factorize, self.scale or 1.0, rhs.dtype)
-        self._required_reduction = 0.0
         self.ritz_values = self._first_ritz_values()
         if size <= SMALL_SYSTEM:
             self._extend(np.eye(size, dtype=rhs.dtype))
@@ -120,8 +115,8 @@ class RationalKrylovSpace:
         if is_real:
             imaginary = np.abs(wanted.imag)
             wanted = wanted.real + 1j * np.where(imaginary > NEARLY_REAL * np.abs(wanted.real), imaginary, 0)
-        if new_pole or self._reductions(wanted[:1]).min(initial=np.inf) > self._required_reduction:
-            self._required_reduction = self._reduction_for(self._shifted.at(complex(wanted[0])))
+        if new_pole or self._reductions(wanted[:1]).min(initial=np.inf) > _REQUIRED_REDUCTION:
+            self._shifted.at(complex(wanted[0]))
         cached = self._shifted.cached_shifts
         blocks = []
         for pole in dict.fromkeys(cached[k] for k in self._reductions(wanted).argmin(axis=1)):
@@ -135,11 +130,6 @@ class RationalKrylovSpace:
         wanted_gaps, cached_gaps = (np.abs(each[:, None] - self.ritz_values).min(axis=1) for each in (wanted, cached))
         apart = np.abs(wanted[:, None] - cached)
         return apart / np.maximum(wanted_gaps[:, None] + cached_gaps, TINY)
-
-    def _reduction_for(self, factorization: Factorization) -> float:
-        size = len(self._rhs)
-        entries = factorization.entries or _DENSE_FILL * size**2
-        return float(np.interp(entries / size / self._width, _FILL, _REQUIRED_REDUCTION))
 
 
 def _unit_columns(block: np.ndarray) -> np.ndarray:

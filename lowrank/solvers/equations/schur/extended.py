@@ -6,6 +6,7 @@ times. With more digits, the correction that a residual gives is the error of X 
 
 import math
 import sys
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from lowrank.solvers.equations.pencil import Pencil
 
 def extended_residual(pencil: Pencil, X: np.ndarray, tail: np.ndarray | None = None) -> np.ndarray:
     """Of the Hermitian matrix X + `tail`, where the tail lies below the last digit of X."""
-    product = compensated.product if pencil.is_small else split_product
+    product = _product_for(pencil)
     ex, ex_tail = product(pencil.E.dense(), X)
     if tail is not None:
         ex_tail = ex_tail + pencil.E.times(tail)
@@ -33,11 +34,15 @@ def extended_residual(pencil: Pencil, X: np.ndarray, tail: np.ndarray | None = N
 
 
 def extended_residual_of_factor(pencil: Pencil, factor: np.ndarray) -> np.ndarray:
-    product = compensated.product if pencil.is_small else split_product
-    return extended_residual(pencil, *product(factor, dense.adjoint(factor)))
+    return extended_residual(pencil, *_product_for(pencil)(factor, dense.adjoint(factor)))
 
 
-def split_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _product_for(pencil: Pencil) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """Twice the precision where that is cheap, and else what the BLAS can give."""
+    return compensated.product if pencil.is_small else _split_product
+
+
+def _split_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a @ b as a rounded value and what that lacks, to about 20 more bits, at the cost of three matrix products.
 
     The leading bits of a's rows and of b's columns multiply without rounding: Ozaki, Ogita, Oishi and Rump, "Error-free
