@@ -117,8 +117,9 @@ def test_adi_does_not_follow_a_field_that_decays_to_nothing():
 def test_rational_krylov_outlasts_the_plateau_of_interleaved_spectra():
     rng = np.random.default_rng(0)
     A, B, C = rng.normal(size=(140, 140)), rng.normal(size=(130, 130)), np.ones((140, 130))
-    X = lr.sylvester(A, B, C, method="rational Krylov").x
-    assert relative_error(X, scipy.linalg.solve_sylvester(A, B, C)) < 1e-6
+    result = lr.solve(lr.KroneckerOperator([(A, None), (None, B)]), lr.LowRankMatrix(np.ones(140), np.ones(130)))
+    assert result.method == "rational Krylov"
+    assert relative_error(result.x, scipy.linalg.solve_sylvester(A, B.T, C)) < 1e-6
 
 
 def test_schur_resolves_a_weakly_coupled_subsystem():

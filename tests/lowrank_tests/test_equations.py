@@ -71,6 +71,14 @@ def test_the_h2_norm_of_a_butterworth_filter(order, cutoff):
     assert output @ output == pytest.approx(cutoff / (2 * order * np.sin(np.pi / (2 * order))), rel=1e-8)
 
 
+def test_a_small_filter_beside_a_large_mesh_is_balanced():
+    cutoff = 1e-4
+    companion = scipy.linalg.companion(scipy.signal.butter(8, cutoff, analog=True)[1])
+    A, B = sp.block_diag([companion, -1e-8 * laplacian(5000)]), np.r_[np.eye(8)[0], np.ones(5000)]
+    output = cutoff**8 * lr.lyapunov(A, B, method="ADI").factor[7]
+    assert output @ output == pytest.approx(cutoff / (16 * np.sin(np.pi / 16)), rel=1e-6)
+
+
 @given(seeds, sizes, dtypes)
 def test_stein_agrees_with_scipy(seed, n, dtype):
     rng = np.random.default_rng(seed)

@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import scipy.sparse as sp
+import state_spaces
 from builders import entries, laplacian, relative_error
 from hypothesis import given
 from hypothesis import strategies as st
@@ -86,6 +87,12 @@ def test_truncation_keeps_the_small_part_of_x_that_stabilises(method):
     A, B = Q * np.r_[1e-5, -np.linspace(1, 2, n - 1)] @ Q.T, Q[:, :1]
     feedback = lr.riccati(A, B, Q[:, 1:].sum(axis=1), rtol=1e-3, method=method).feedback
     assert np.linalg.eigvals(A - B @ feedback).real.max() == pytest.approx(-1e-5, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [573, 623])
+def test_keeping_the_feedback_does_not_spoil_the_residual_of_a_stiff_system(seed):
+    verdict, line = state_spaces.outcome(seed, largest=130, method="ADI")
+    assert verdict == "solved", line
 
 
 def test_a_residual_that_is_met_at_maxiter_still_needs_a_stable_loop():

@@ -56,6 +56,11 @@ def truncated_answer(equation: Equation, factors: Sequence[np.ndarray], state_er
     magnitudes = [Magnitudes(pencil, row_norms(z), gain) for pencil, z, gain in zip(pencils, factors, gains)]
     norms = equation.estimator.norms(magnitudes, gains)
     sorted_factors = ordered(factors, [each.states for each in magnitudes])
+    least_rank = 0
+    if _may_destabilise(pencils[0]):
+        sensed, unsensed = _split_by_gain(pencils[0], sorted_factors[0])
+        sorted_factors = [np.hstack([sensed, *ordered([unsensed], [magnitudes[0].states])])]
+        least_rank = sensed.shape[1]
     # With two factors, sorting moves weight from one to the other.
     sizes = [state_sizes(pencil, row_norms(factor)) for pencil, factor in zip(pencils, sorted_factors)]
     errors = truncation_errors(sorted_factors, sizes)
@@ -63,7 +68,7 @@ def truncated_answer(equation: Equation, factors: Sequence[np.ndarray], state_er
     if all(pencil.is_small for pencil in pencils):
         rank = int(np.count_nonzero(errors > dense.epsilon(pencils[0].dtype)))
     else:
-        rank = int(np.count_nonzero(errors > TRUNCATION_SHARE * equation.state_rtol))
+        rank = max(int(np.count_nonzero(errors > TRUNCATION_SHARE * equation.state_rtol)), least_rank)
         rest = [factor[:, rank:] for factor in sorted_factors]
         rank += max(_columns_for_residual(equation, rest, gains, norm) for norm in norms)
 
@@ -76,11 +81,6 @@ def truncated_answer(equation: Equation, factors: Sequence[np.ndarray], state_er
             errors = truncation_errors(sorted_factors, sizes)
         rank = min(equation.max_rank, len(errors) - 1)
     kept = [factor[:, :rank] for factor in sorted_factors]
-    if not capped and _may_destabilise(pencils[0]):
-        with_gain = np.hstack([kept[0], _columns_for_gain(pencils[0], sorted_factors[0][:, rank:])])
-        capped = equation.max_rank is not None and with_gain.shape[1] > equation.max_rank
-        if not capped:
-            kept = [with_gain]
     return measured_answer(equation, kept, state_error + errors[rank], norms)._replace(capped=capped)
 
 
@@ -89,10 +89,10 @@ def _may_destabilise(pencil: Pencil) -> bool:
     return bool(pencil.G.any()) and not pencil.is_small and not pencil.is_dissipative
 
 
-def _columns_for_gain(pencil: Pencil, dropped: np.ndarray) -> np.ndarray:
-    """The combinations of the `dropped` columns that G senses. With them the gain stays the one that was certified."""
-    sensed_directions = np.linalg.qr(dense.adjoint(pencil.sensed(dropped)))[0]
-    return dense.matmul(dropped, sensed_directions)
+def _split_by_gain(pencil: Pencil, factor: np.ndarray) -> list[np.ndarray]:
+    """Z₁ and Z₂ with X = Z₁ Z₁ᴴ + Z₂ Z₂ᴴ and Gᴴ Z₂ = 0. Truncating Z₂ keeps the gain that was certified."""
+    rotation = np.linalg.qr(dense.adjoint(pencil.sensed(factor)), mode="complete")[0]
+    return np.hsplit(dense.matmul(factor, rotation), [pencil.G.shape[1]])
 
 
 def _columns_for_residual(

@@ -14,9 +14,10 @@ import scipy.sparse as sp
 _MAX_SWEEPS = 200
 # The logarithm of a ratio of sums. Scales are rounded to powers of 2, so closer agreement would be lost.
 _EQUILIBRATED = 0.25
-# The same for the similarity, but only on average. Convection unbalances the nodes on a boundary, and removing that
-# would grade the scales across the whole mesh.
+# The same for the similarity, on average and at worst. Convection unbalances the nodes on a boundary, and removing that
+# would grade the scales across the whole mesh. But the mean alone would miss a small filter beside a large mesh.
 _MEAN_IMBALANCE = 0.1
+_MAX_IMBALANCE = 7.0
 # An exponent of 1/2 would balance one state alone. When all move at once it makes them oscillate.
 _SIMILARITY_DAMPING = 1 / 3
 
@@ -90,7 +91,7 @@ def _similarity(a: Any, masses: np.ndarray) -> np.ndarray:
         column_sums = (transposed @ (1 / (masses * sizes))) * sizes
         filled = (row_sums > 0) & (column_sums > 0)
         imbalance = np.log(np.where(filled, row_sums, 1)) - np.log(np.where(filled, column_sums, 1))
-        if np.abs(imbalance).mean() < _MEAN_IMBALANCE:
+        if np.abs(imbalance).mean() < _MEAN_IMBALANCE and np.abs(imbalance).max() < _MAX_IMBALANCE:
             break
         sizes *= np.exp(_SIMILARITY_DAMPING * imbalance)
     return sizes
