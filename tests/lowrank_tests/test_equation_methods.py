@@ -236,6 +236,7 @@ def test_factorize_gets_the_shifted_matrix_in_the_given_units(method):
 
 @pytest.mark.parametrize("factorize", [superlu, BlockSolver])
 @pytest.mark.parametrize("method", ["Schur", "ADI"])
+@pytest.mark.filterwarnings("ignore:factorize has no effect")
 def test_factorize_verifies_eigenvalues_with_its_transposes(without_our_lu, factorize, method):
     for modes, named in ([[1.0, 2], [-8, 1]], r"1[+-]4j"), ([[0.0, 1], [0, -1]], "0,"):
         with pytest.raises(lr.UnstableError, match=f"eigenvalue {named}"):
@@ -247,6 +248,38 @@ def test_multigrid_serves_as_factorize():
     result = lr.lyapunov(A, B, factorize=lr.Multigrid)
     assert result.method == "ADI"
     assert relative_error(result.x, lr.lyapunov(A, B).x.to_dense()) < 1e-7
+
+
+def test_a_solver_that_refuses_singular_matrices_still_names_an_unstable_eigenvalue():
+    A = sp.eye_array(100) - sp.kronsum(laplacian(10), laplacian(10)) / 11**2
+    with pytest.raises(lr.UnstableError, match=r"eigenvalue 0\.\d"):
+        lr.lyapunov(A, np.ones(100), factorize=lr.Multigrid)
+
+
+def test_forced_schur_says_that_it_does_not_solve_with_factorize():
+    with pytest.warns(lr.IgnoredOptionWarning, match="factorize"):
+        lr.lyapunov(-laplacian(9), np.ones(9), method="Schur", factorize=superlu)
+
+
+def neumann(n):
+    differences = sp.eye_array(n - 1, n) - sp.eye_array(n - 1, n, k=1)
+    return differences.T @ differences
+
+
+@pytest.mark.parametrize("method", ["Schur", "ADI", "rational Krylov"])
+def test_one_side_of_a_sylvester_equation_may_be_singular(method):
+    A, B, C = neumann(100), sp.kronsum(laplacian(10), laplacian(10)) / 11**2, np.outer(np.arange(100.0), np.ones(100))
+    X = scipy.linalg.solve_sylvester(A.toarray(), B.toarray(), C)
+    assert relative_error(lr.sylvester(A, B, C, method=method).x, X) < 1e-7
+
+
+@pytest.mark.parametrize("options", [{"method": "Schur"}, {"method": "ADI"}, {"factorize": superlu}])
+def test_a_singular_mass_without_a_zero_row_is_named(options):
+    A, b = -sp.kronsum(laplacian(10), laplacian(10)) / 11**2, np.ones(100)
+    with pytest.raises(lr.SingularError, match="E is singular"):
+        lr.lyapunov(A, b, neumann(100), **options)
+    with pytest.raises(lr.SingularError, match="E is singular"):
+        lr.riccati(A, b, b, neumann(100), **options)
 
 
 def test_an_inexact_factorize_is_not_called_converged():
@@ -264,7 +297,7 @@ def test_a_faulty_factorize_is_reported():
     A, B = -laplacian(9), np.ones(9)
     with pytest.raises(RuntimeError, match="no licence"):
         lr.lyapunov(A, B, factorize=failing)
-    with pytest.raises(lr.SingularError, match="factorize returned NaN"):
+    with pytest.raises(lr.SingularError, match=r"^the solver from factorize returned NaN"):
         lr.lyapunov(A, B, factorize=lambda matrix: lambda b: np.nan * b)
     with pytest.raises(lr.InputTypeError, match="factorize must be a function"):
         lr.lyapunov(A, B, factorize="splu")

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import scipy.sparse as sp
 
+from lowrank.errors import IgnoredOptionWarning
 from lowrank.runtime.memory import fits_in_memory
+from lowrank.runtime.notices import warn
 from lowrank.solvers.equations.adi import solvers as adi
 from lowrank.solvers.equations.answer import Outcome
 from lowrank.solvers.equations.constants import COMPLEX_COST
@@ -95,6 +97,9 @@ def plan(equation: Equation, methods: Methods, method: str) -> list[Attempt]:
         "rational Krylov": methods.krylov,
     }
     require_suitable_method(method, {name: each if isinstance(each, str) else None for name, each in solvers.items()})
+
+    if method == "Schur" and equation.factorize is not None:
+        warn("factorize has no effect on Schur's solve, only on checks of eigenvalues", IgnoredOptionWarning)
 
     order: list[MethodName]
     adi_budget = math.inf

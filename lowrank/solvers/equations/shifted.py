@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from lowrank.errors import SingularError
 from lowrank.kernels import dense
+from lowrank.runtime.randomness import generator
 from lowrank.solvers.equations.balancing import scaled
-from lowrank.solvers.equations.constants import EPSILON, ROUNDING_ERRORS
+from lowrank.solvers.equations.constants import EPSILON, ROUNDING, ROUNDING_ERRORS
 from lowrank.sparse import lu
 from lowrank.sparse.protocol import Factorize, Solver, solver_for
 
@@ -181,15 +182,21 @@ class ShiftedSolver:
             if self._order is None and isinstance(factors, lu.SparseLU) and moved and not pivoting:
                 self._order = factors.order
             return Factorization(shift, matrix, factors)
-        reason = f", or {cause}" if self.user_factorize else ""
-        raise SingularError(f"A − s·E is singular for every s: A and E share a null vector{reason}") from cause
+        if self.user_factorize:
+            advice = "check that function, and that A and E share no null vector"
+            raise SingularError(f"{cause}, at every shift that was tried: {advice}") from cause
+        raise SingularError("A − s·E is singular for every s: A and E share a null vector") from cause
 
     def is_mass_singular(self) -> bool:
+        """Whether E has a zero pivot, or a solve with it cancels to within rounding."""
         try:
-            self._factors_of(-self._E, pivoting=False)
+            factors = self._factors_of(-self._E, pivoting=False)
         except SingularError:
             return True
-        return False
+        entries = abs(self._E)
+        row_sums = entries.sum(axis=1)[:, None]
+        solved = factors.solve(row_sums * generator().uniform(-1, 1, row_sums.shape))
+        return not (entries @ np.abs(solved) / row_sums).max() < 1 / ROUNDING
 
     def _factors_of(self, matrix: Any, pivoting: bool) -> Solver:
         if self.user_factorize:

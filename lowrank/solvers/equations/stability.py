@@ -82,7 +82,11 @@ def _inverse_iteration(pencil: Pencil, gain: np.ndarray, factorization: Factoriz
         terms = absolute_product(right)
         response = factorization.solve_updated(np.exp(1j * np.angle(left)) * terms, gain, pencil.G)
         condition = np.vdot(np.abs(left), absolute_product(response)) / np.vdot(np.abs(left), terms)
-    return Mode(complex(value), right, left), bool(condition >= _SINGULAR_CONDITION)
+        # A user's solver may refuse so singular a matrix, and then works at a nearby shift. The eigenvector can still
+        # prove it, by its componentwise backward error (Oettli and Prager, Numer. Math., 1964).
+        residual = pencil.closed_loop(gain, right) - factorization.shift * pencil.E.times(right)
+        is_null_vector = (_SINGULAR_CONDITION * np.abs(residual) <= terms).all()
+    return Mode(complex(value), right, left), bool(condition >= _SINGULAR_CONDITION or is_null_vector)
 
 
 def is_marginal(pencil: Pencil, gain: np.ndarray, mode: Mode) -> bool:

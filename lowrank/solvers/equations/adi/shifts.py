@@ -48,6 +48,10 @@ class ShiftSelector:
 
     def _candidates(self, models: Sequence[RitzModel]) -> np.ndarray:
         shifts = np.concatenate([model.mirrored for model in models])
+        # The residual of two sides is a product, so no shift need be nearer to the axis than the better damped side is.
+        # The other side may well be singular.
+        least_damping = max(model.mirrored.real.min() for model in models)
+        shifts = np.maximum(shifts.real, least_damping) + 1j * shifts.imag
         if self._is_real:
             shifts = np.concatenate([np.abs(shifts), shifts[shifts.imag > NEARLY_REAL * shifts.real]])
         return self._off_the_spectrum(shifts)

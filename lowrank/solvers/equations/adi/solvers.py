@@ -1,7 +1,11 @@
 """The method "ADI" for each equation. `budget` is in rough seconds, as `AdiIteration` describes."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
+from lowrank.errors import UnstableError
 from lowrank.solvers.equations import stability
 from lowrank.solvers.equations.adi.certificate import Verdict, certify
 from lowrank.solvers.equations.adi.cycles import Cycles, follow_up_cycles
@@ -19,9 +23,8 @@ def solve_lyapunov(equation: Lyapunov, monitor: Monitor, budget: float) -> Outco
             raise equation.unstable_error(mode)
 
     iteration = AdiIteration(equation, monitor, budget, diagnose)
-    with np.errstate(over="ignore", under="ignore"):
-        ending = iteration.run()
-    return _outcome(equation, iteration, ending)
+    with _running(equation):
+        return _outcome(equation, iteration, iteration.run())
 
 
 def solve_sylvester(equation: Sylvester, monitor: Monitor, budget: float) -> Outcome:
@@ -30,9 +33,8 @@ def solve_sylvester(equation: Sylvester, monitor: Monitor, budget: float) -> Out
     Both sides take the same shifts, so each is the Lyapunov recurrence of its own pencil.
     """
     iteration = AdiIteration(equation, monitor, budget)
-    with np.errstate(over="ignore", under="ignore"):
-        ending = iteration.run()
-    return _outcome(equation, iteration, ending)
+    with _running(equation):
+        return _outcome(equation, iteration, iteration.run())
 
 
 def solve_riccati(equation: Riccati, monitor: Monitor, budget: float) -> Outcome:
@@ -48,7 +50,7 @@ def solve_riccati(equation: Riccati, monitor: Monitor, budget: float) -> Outcome
         return certify(pencil, gain, iteration.selector, follow_up_cycles(monitor.iterations))
 
     iteration = AdiIteration(equation, monitor, budget, diagnose)
-    with np.errstate(over="ignore", under="ignore"):
+    with _running(equation):
         ending = iteration.run()
         verdict: Verdict | stability.Mode = "undecided"
         while ending == "converged":
@@ -66,7 +68,7 @@ def solve_riccati(equation: Riccati, monitor: Monitor, budget: float) -> Outcome
                 return Outcome(None, "maxiter")
             iteration.excite(verdict)
             ending = iteration.run()
-    outcome = _outcome(equation, iteration, "divergence" if verdict == "growing" else ending)
+        outcome = _outcome(equation, iteration, "divergence" if verdict == "growing" else ending)
     answer = outcome.answer
     if answer and answer.residual <= equation.rtol and (answer.capped or ending != "converged"):
         # The residual is met by a feedback that the loop above has not seen.
@@ -74,6 +76,17 @@ def solve_riccati(equation: Riccati, monitor: Monitor, budget: float) -> Outcome
         if verdict not in ("stable", "undecided"):
             return destabilised_by_max_rank() if answer.capped else Outcome(None, outcome.failure)
     return outcome._replace(is_stability_unproven=verdict != "stable")
+
+
+@contextlib.contextmanager
+def _running(equation: Equation) -> Iterator[None]:
+    """Overflow is reported as divergence. An infinite eigenvalue passes for an unstable one, so E is checked first."""
+    try:
+        with np.errstate(over="ignore", under="ignore"):
+            yield
+    except UnstableError:
+        _require_regular_mass(equation)
+        raise
 
 
 def _outcome(equation: Equation, iteration: AdiIteration, ending: Ending) -> Outcome:
@@ -90,8 +103,7 @@ def _outcome(equation: Equation, iteration: AdiIteration, ending: Ending) -> Out
     is_most_accurate = ending == "converged" and answer.at_rounding
     if answer.residual > equation.rtol and not answer.capped and ending != "maxiter":
         iteration.diagnose()
-        if not is_most_accurate:
-            _require_regular_mass(equation)
+        _require_regular_mass(equation)
     return Outcome(answer, "stagnation" if ending == "converged" else ending, is_most_accurate=is_most_accurate)
 
 
