@@ -238,3 +238,30 @@ def test_a_long_run_of_gmres_in_single_precision_reports_its_true_residual(scale
     exact = iteration.gmres(lambda x: diagonal * x, b.astype(float), 1e-6, 40)
     assert run.steps == 40
     assert run.residual == pytest.approx(exact.residual, rel=1e-2)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-10])
+@pytest.mark.parametrize(("n", "unit"), [(24, 1.0), (26, -(2.0**130)), (30, 2.0**-130)])
+def test_the_iteration_tells_whether_a_singular_system_has_a_solution(n, unit, rtol):
+    A = unit * volumes(n, np.ones(n**3), np.zeros(n**3))
+    solver, known = lr.Multigrid(A, rtol=rtol), np.random.default_rng(n).random((n**3, 3)) * [1, 0, 1e-30j]
+    b = A @ known
+    errors = solver.solve(b) - known
+    assert (np.abs(errors - errors.mean(axis=0)) <= 1e-10 * np.abs(known).max(axis=0)).all()
+    for outside in (1e-6, 1, 1e9):
+        with pytest.raises(lr.SingularError, match="no solution"):
+            solver.solve(b.real + np.array([outside * unit, 0, 0]))
+    assert not solver.is_direct
+
+
+def test_a_singular_matrix_preconditions_a_consistent_system():
+    A = volumes(24, np.ones(24**3), np.zeros(24**3))
+    P = lr.inverse(A, factorize=partial(lr.Multigrid, rtol=1e-2))
+    assert lr.solve(A, A @ RNG.random(24**3), preconditioner=P, method="gmres", rtol=1e-13).converged
+
+
+def test_a_null_vector_does_not_swamp_a_solution_in_single_precision():
+    A = volumes(24, np.ones(24**3), np.zeros(24**3)).astype(np.float32)
+    solver, known = lr.Multigrid(A), np.random.default_rng(0).random(24**3, np.float32)
+    x = solver.solve(A @ known)
+    assert x.dtype == np.float32 and np.ptp(x - known) < 1e-4 and not solver.is_direct

@@ -17,9 +17,20 @@ from lowrank.sparse import lu
 
 # A singular matrix leaves a relative residual of at least 1. A regular one leaves about its condition number times the
 # machine precision, so beyond this it has no correct digit either.
-_SINGULAR_RESIDUAL = 0.1
+SINGULAR_RESIDUAL = 0.1
 # A right-hand side counts as in the range of a singular matrix if the solve keeps this share of its digits.
 _DIGITS_IN_RANGE = 1 / 2
+
+
+def in_range_rtol(dtype: np.dtype) -> float:
+    return dense.epsilon(dtype) ** _DIGITS_IN_RANGE
+
+
+def no_solution(size: int) -> SingularError:
+    return SingularError(
+        f"a {size} × {size} matrix is singular to working precision, and has no solution for this right-hand side: "
+        "check its boundary conditions, or fix the value of an unknown"
+    )
 
 
 class CheckedLU:
@@ -40,7 +51,7 @@ class CheckedLU:
             # The inverse iteration is with the scaled matrix, and the second factor takes y back to the given units.
             y = sizes * self._lu.solve(start, transposed=True).conj()
             b = sizes * (y / np.abs(y).max())
-            return not self._has_residuals_below(_SINGULAR_RESIDUAL, b, self._lu.solve(b), transposed=False)
+            return not self._has_residuals_below(SINGULAR_RESIDUAL, b, self._lu.solve(b), transposed=False)
 
     def _has_residuals_below(self, rtol: float, b: np.ndarray, x: np.ndarray, transposed: bool) -> bool:
         sizes = self._row_sizes(transposed)
@@ -51,12 +62,9 @@ class CheckedLU:
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         x = self._lu.solve(block, transposed)
         if self._is_singular:
-            rtol = dense.epsilon(self._matrix.dtype) ** _DIGITS_IN_RANGE
+            rtol = in_range_rtol(self._matrix.dtype)
             with np.errstate(all="ignore"):
                 is_solved = self._has_residuals_below(rtol, block, x, transposed)
             if not is_solved:
-                raise SingularError(
-                    f"a {len(x)} × {len(x)} matrix is singular to working precision, and has no solution for this "
-                    "right-hand side: check its boundary conditions, or fix the value of an unknown"
-                )
+                raise no_solution(len(x))
         return x

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from lowrank.sparse.accelerator import MIN_COLUMNS, STRIP_COLUMNS, LoopsFailed, 
 from lowrank.sparse.multigrid import iteration
 from lowrank.sparse.multigrid.calibration import Calibration, calibrate
 from lowrank.sparse.multigrid.cycle import Cycle
-from lowrank.sparse.multigrid.direct import CheckedLU
+from lowrank.sparse.multigrid.direct import CheckedLU, in_range_rtol
 from lowrank.sparse.multigrid.iteration import NotConverging
+from lowrank.sparse.multigrid.singular import RefinedIteration, is_singular
 from lowrank.sparse.ordering import Graph
 from lowrank.sparse.protocol import Solver
 
@@ -96,6 +97,10 @@ class Multigrid(Solver):
     The error is an estimate: the preconditioned residual, times the ratio of error to residual in a trial with a known
     solution. It is taken over up to 32 columns together, and rounding limits it as it does for a factorisation.
 
+    For a matrix that is singular to working precision the true residual is reduced as far as rounding allows, whatever
+    `rtol` is. A right-hand side counts as in the range if that gains half the digits. The solution then has an
+    arbitrary part in the null space.
+
     References
     ----------
     P. Vaněk, J. Mandel and M. Brezina, "Algebraic multigrid by smoothed aggregation for second and fourth order
@@ -142,7 +147,7 @@ class Multigrid(Solver):
         self._options = _Options(max(float(rtol), _MIN_RTOL), fields, block_size, coarse_space)
 
         self._lock = threading.RLock()
-        self._iterative: dict[bool, _IterativeSolver] = {}  # by whether it is for the transpose
+        self._iterative: dict[bool, _IterativeSolver | RefinedIteration] = {}  # by whether it is for the transpose
         self._direct: CheckedLU | None = None
         self._graph: Graph | None = None
         self._max_steps = 0.0  # for a digit
@@ -202,7 +207,7 @@ class Multigrid(Solver):
             except (NotConverging, LoopsFailed):
                 self._fall_back(transposed)
 
-    def _solver(self, transposed: bool) -> "_IterativeSolver | CheckedLU":
+    def _solver(self, transposed: bool) -> "_IterativeSolver | RefinedIteration | CheckedLU":
         with self._lock:
             while self._direct is None and transposed not in self._iterative:
                 found = None
@@ -270,7 +275,7 @@ def _variants(matrix: sp.csr_array, options: _Options) -> Iterator[_Variant]:
 
 def _first_that_converges(
     matrix: Any, order: np.ndarray, options: _Options, max_steps: float
-) -> "_IterativeSolver | None":
+) -> "_IterativeSolver | RefinedIteration | None":
     """The first variant whose trial takes at most `max_steps` for a digit."""
     ordered = sp.csr_array(matrix, dtype=float)[order][:, order]
     unit = float(np.abs(ordered.data).max(initial=0)) or 1.0
@@ -284,12 +289,19 @@ def _first_that_converges(
             with np.errstate(all="ignore"):
                 cycle = Cycle(scaled, options.fields, options.fields * options.block_size, prolongation, dtype)
                 calibration = calibrate(scaled, cycle, constant, allowed_steps)
+                has_null_vector = is_singular(scaled, cycle)
         except (NotConverging, LoopsFailed, np.linalg.LinAlgError, FloatingPointError):
             continue
-        is_accurate = dtype is np.float64 or calibration.error_ratio <= _MAX_SINGLE_ERROR_RATIO
+        suits_single = calibration.error_ratio <= _MAX_SINGLE_ERROR_RATIO and not has_null_vector
+        is_accurate = dtype is np.float64 or suits_single
         if is_accurate and calibration.steps_per_digit <= max_steps:
             places = np.argsort(order)
-            return _IterativeSolver(cycle, calibration, options.rtol, allowed_steps, order, places, unit, row_scales)
+            solver = _IterativeSolver(cycle, calibration, options.rtol, allowed_steps, order, places, unit, row_scales)
+            if not has_null_vector:
+                return solver
+            # Only an accurate solve tells whether a right-hand side is in the range.
+            solver = replace(solver, rtol=min(options.rtol, in_range_rtol(matrix.dtype)))
+            return RefinedIteration(sp.csr_array(matrix), solver.solve)
     return None
 
 
