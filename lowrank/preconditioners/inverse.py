@@ -38,12 +38,16 @@ def inverse(operator: OperatorLike, *, factorize: Factorize | None = None) -> Op
     InputError
         If `operator` is not square.
     SingularError
-        If a pivot is zero.
+        If a pivot is exactly zero; see Notes.
     MemoryError
         If the factors cannot fit.
 
     Notes
     -----
+    Rounding often leaves a tiny pivot in a singular matrix, such as a Laplacian with Neumann conditions. The default
+    factorisation accepts it, since inverse iteration solves with such matrices on purpose. A system without a solution
+    then gets a huge, meaningless answer. ``factorize=Multigrid`` refuses such a system.
+
     Every function that takes `factorize` uses it in the same way. It gets a CSR array, or a NumPy array if the matrix
     is dense, and returns one of these:
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank import checks
-from lowrank.errors import InputError, InputTypeError
+from lowrank.errors import InputError, InputTypeError, SingularError
 from lowrank.runtime.memory import require_memory
 from lowrank.sparse import lu
 from lowrank.sparse.accelerator import MIN_COLUMNS, accelerator
@@ -56,7 +56,7 @@ class BatchLU(Solver):
     InputError
         If `pattern` is not square or stores an entry twice, or if `values` does not match it.
     SingularError
-        If one of the matrices has a zero pivot.
+        If one of the matrices has a pivot that is exactly zero. The message gives its column in `values`.
     MemoryError
         If the factors cannot fit.
 
@@ -64,6 +64,9 @@ class BatchLU(Solver):
     -----
     A large batch is eliminated without pivoting, all matrices at once in vector registers. A small batch, or one whose
     pivots grow, is factorised by SuperLU. The choice depends on the arguments alone.
+
+    Rounding often leaves a tiny pivot in a singular matrix, which is then not refused. A system without a solution gets
+    a huge, meaningless answer, so check the residual if a matrix may be singular.
 
     A batch of one matrix can be returned by a ``factorize`` function; see `inverse`.
 
@@ -100,7 +103,7 @@ class BatchLU(Solver):
             lanes = _factorized_in_lanes(self._analysis, values)
         if lanes is not None and rtol:
             lanes = _single_if_accurate(lanes, rtol)
-        self._factors = _BlockDiagonalLU(self._analysis, values) if lanes is None else lanes
+        self._factors = _factorized_by_superlu(self._analysis, values) if lanes is None else lanes
         self.nbytes: int = entries * (_SUPERLU_BYTES_PER_ENTRY if lanes is None else lanes.lower.itemsize)
 
     def solve(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -120,8 +123,11 @@ class BatchLU(Solver):
         """
         b = checks.as_array(b, "b", ndim=2)
         size = self._analysis.size
-        if len(b) != size or self._count not in (1, b.shape[1]) or b.dtype.kind == "c":
-            raise InputError(f"b must be real, of shape {(size, self._count)}, not {b.shape}")
+        if b.dtype.kind == "c":
+            raise InputError(f"b must be real, not {b.dtype}: solve for its real and imaginary parts in turn")
+        shape = (size, b.shape[1] if self._count == 1 else self._count)
+        if b.shape != shape:
+            raise InputError(f"b must be real, of shape {shape}, not {b.shape}")
         return self._factors.solve(b, bool(transposed))
 
 
@@ -252,6 +258,22 @@ def _single_if_accurate(double: _LaneLU, rtol: float) -> _LaneLU:
         errors = np.linalg.norm(single.solve(trial, False) - exact, axis=0) / np.linalg.norm(exact, axis=0)
         spread = np.linalg.norm(exact.std(axis=1)) / np.linalg.norm(np.abs(exact).mean(axis=1))
     return single if errors.max() <= rtol * min(float(spread), 1) else double
+
+
+def _factorized_by_superlu(analysis: _Analysis, values: np.ndarray) -> "_BlockDiagonalLU":
+    """SuperLU does not say where a pivot is zero, so the first singular matrix is found by bisection."""
+    try:
+        return _BlockDiagonalLU(analysis, values)
+    except SingularError:
+        first, end = 0, values.shape[1]
+    while end - first > 1:
+        middle = (first + end) // 2
+        try:
+            _BlockDiagonalLU(analysis, values[:, first:middle])
+            first = middle
+        except SingularError:
+            end = middle
+    raise SingularError(f"matrix {first} of the batch, with the entries values[:, {first}], is singular")
 
 
 class _BlockDiagonalLU:

@@ -199,3 +199,15 @@ def test_one_matrix_with_tiny_pivots_makes_the_batch_exchange_rows(compiled_loop
     b = np.tile([[1.0], [2.0]], 8)
     assert lr.BatchLU(pattern, values).solve(b)[:, -1] == pytest.approx([2, 1])
     assert "factorize_lanes" in compiled_loops
+
+
+@pytest.mark.parametrize(("count", "singular"), [(1, 0), (7, 0), (7, 3), (40, 39)])
+def test_a_singular_member_of_a_batch_is_named(count, singular):
+    A = sp.csr_array(laplacian(6))
+    with pytest.raises(lr.SingularError, match=f"matrix {singular} of the batch"):
+        lr.BatchLU(A, np.outer(A.data, np.arange(count) != singular))
+
+
+def test_a_complex_right_hand_side_of_a_batch_is_named():
+    with pytest.raises(lr.InputError, match="real, not complex128"):
+        lr.BatchLU(sp.eye_array(6), np.ones((6, 1))).solve(np.full((6, 1), 1j))
