@@ -276,3 +276,45 @@ def test_truncation_to_max_rank_is_part_of_the_estimate(method):
     result = lr.evolve(A, x0, 0.5, 1e-3, method=method, max_rank=2, check=False)
     assert result.status == "max_rank" and result.x.rank == 2
     assert relative_error(result.x, expm(0.5 * A.to_dense())[:, 0]) <= 2 * result.residual
+
+
+@pytest.mark.parametrize(("method", "reach"), [("TEBD", 1), ("TDVP", 1), ("TDVP", 3)])
+@pytest.mark.parametrize(("max_rank", "t", "rtol"), [(1, 0.05, 0.06), (2, 0.5, 0.016), (3, 0.8, 0.01)])
+def test_the_losses_to_max_rank_add_up_linearly(method, reach, max_rank, t, rtol):
+    A, x0 = chain(8, reach)
+    result = lr.evolve(A, x0, t, rtol, method=method, max_rank=max_rank, check=False)
+    error = relative_error(result.x, expm(t * A.to_dense())[:, 0])
+    assert 0.99 * error <= result.residual <= 6 * error
+
+
+@pytest.mark.parametrize(("n", "k", "t"), [(100, 2, 0.4), (30, 5, 0.05), (100, 3, 0.25), (100, 2, 1.0), (40, 4, 0.3)])
+def test_rational_krylov_from_an_eigenvector(n, k, t):
+    """Its space is invariant up to rounding. In the last two, slower modes magnify the rounding beyond rtol."""
+    mode = np.sin(k * np.pi * np.arange(1, n + 1) / (n + 1))
+    rates = (2 * (n + 1) * np.sin(np.array([1, k]) * np.pi / (2 * n + 2))) ** 2
+    result = lr.evolve(-laplacian(n), mode, t, method="rational Krylov", check=False)
+    if t * (rates[1] - rates[0]) < 20:
+        assert result.converged and relative_error(result.x, np.exp(-t * rates[1]) * mode) <= 1e-6
+    else:
+        assert result.status == "stagnation" and "errors grow too fast" in result.message
+
+
+@pytest.mark.parametrize(("rate", "size"), [(-760, 1e200), (-730, 1e200), (-1100, 1e250), (760, 1e-200), (-600, 1e100)])
+@pytest.mark.parametrize("axes", [1, 3])
+def test_the_flow_may_leave_the_floats_while_the_state_does_not(rate, size, axes):
+    A = kronecker_sum([np.diag([rate / axes, rate / axes - 1])] * axes)
+    exact = np.exp(rate + np.log(size)) * product([[1, np.exp(-1)]] * axes).to_dense()
+    for x0 in (size * ones([2] * axes), np.full([2] * axes, size)):
+        assert dense(lr.evolve(A, x0, 1, method="expm").x) == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+def test_a_state_that_is_lost_with_an_entry_of_the_flow_is_reported():
+    A = np.diag([0.0, -760])
+    assert not lr.evolve(A, [0, 1e200], 1, method="expm", check=False).converged
+    assert lr.evolve(A, [0, 1.0], 1, method="expm").converged
+
+
+def test_tebd_asks_for_a_train_only():
+    A, x0 = chain(4)
+    with pytest.raises(lr.InputError, match="needs a nonzero TensorTrain on three axes or more for x0"):
+        lr.evolve(A, x0.to_dense(), 1, method="TEBD")

@@ -44,10 +44,14 @@ _TRUNCATION_SHARE = 0.4
 
 
 class Swept(NamedTuple):
-    """A method's state after some sweeps, whose truncations lost the squared norm `discarded_weight`."""
+    """A method's state after some sweeps, whose truncations lost the squared norm `discarded_weight`.
+
+    `coherent_error` is the error from the ranks if successive losses point the same way, and so add up linearly.
+    """
 
     state: Any
     discarded_weight: float
+    coherent_error: float
     is_capped: bool
 
 
@@ -99,6 +103,9 @@ class Composition(Integrator):
         truncation_error = math.sqrt(halves.discarded_weight)
         # Shorter steps are in vain once `max_rank` or rounding makes the larger error.
         limit = max((1 - _TRUNCATION_SHARE) * allowed, truncation_error, STEP_ROUNDINGS * x.ndim * self.epsilon)
+        if halves.is_capped:
+            # A rank limit removes the same directions in sweep after sweep.
+            truncation_error = halves.coherent_error
         total_error = math.hypot(error, truncation_error)
         return Trial(error / limit, self._order, halves.state, self._norm, total_error, halves.is_capped)
 

@@ -18,7 +18,7 @@ from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.solvers.evolution.controller import OUTPUT_FRACTION
 from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
 from lowrank.solvers.evolution.problem import Problem
-from lowrank.solvers.evolution.states import MAX_NORM, truncated
+from lowrank.solvers.evolution.states import MAX_NORM, MIN_NORM, truncated
 
 
 def _axis_generators(A: KroneckerOperator) -> list[np.ndarray]:
@@ -30,20 +30,20 @@ def _axis_generators(A: KroneckerOperator) -> list[np.ndarray]:
     return generators
 
 
-def _flows(generators: list[np.ndarray], span: float) -> list[np.ndarray]:
-    """A matrix for each axis, whose Kronecker product is exp(span·A).
+def _flows(generators: list[np.ndarray], span: float, norm: float) -> tuple[list[np.ndarray], float]:
+    """A matrix for each axis and an exponent c, so that exp(span·A) is exp(c) times their Kronecker product.
 
-    One axis may underflow or overflow where the product does not. Multiples of the identity that add up to zero then
-    give all axes the same rate of growth.
+    The flows may underflow or overflow where a state of this `norm` does not. Each axis's rate of growth is then taken
+    out of its flow and into c.
     """
     flows = [scipy.linalg.expm(span * generator) for generator in generators]
     sizes = [np.abs(flow).max() for flow in flows]
-    if (np.abs(np.log([*sizes, *np.cumprod(sizes)])) < math.log(MAX_NORM)).all():
-        return flows
-    rates = np.array([np.linalg.eigvals(generator).real.max() for generator in generators])
-    shifts = rates - rates.mean()
-    balanced = [generator - shift * np.eye(len(generator)) for generator, shift in zip(generators, shifts)]
-    return [scipy.linalg.expm(span * generator) for generator in balanced]
+    products = np.cumprod(sizes)
+    if (np.abs(np.log([*sizes, *products, *(products * (norm or 1))])) < math.log(MAX_NORM)).all():
+        return flows, 0.0
+    rates = [float(np.linalg.eigvals(generator).real.max()) for generator in generators]
+    shifted = [generator - rate * np.eye(len(generator)) for generator, rate in zip(generators, rates)]
+    return [scipy.linalg.expm(span * generator) for generator in shifted], span * sum(rates)
 
 
 class AxisExponentials(Integrator):
@@ -58,16 +58,26 @@ class AxisExponentials(Integrator):
         return self.problem.end
 
     def step(self, request: Request) -> Trial:
+        start_norm = algebra.norm(request.state)
         with np.errstate(all="ignore"):
-            flows = _flows(self._generators, request.span)
+            flows, exponent = _flows(self._generators, request.span, start_norm)
+            # exp(c) may be out of range, so its root is applied twice.
+            root = float(np.exp(exponent / 2))
             largest_entry = np.prod([np.abs(flow).max() for flow in flows])
-            overflows = not np.isfinite(largest_entry * algebra.norm(request.state))
+            bound = start_norm * root * root * largest_entry
+            overflows = not np.isfinite(bound)
         if overflows:
             return Trial(0.0, None, norm=math.inf)
+        if exponent:
+            request = request._replace(state=root * (root * request.state))
         rtol = request.allowed(OUTPUT_FRACTION * self.problem.end)
         final = truncated(self._product(flows, request.state), rtol, self.problem.max_rank)
         norm = algebra.norm(final.x)
-        rounding_error = self._rounding_error(request, flows, final.error * norm) / norm if norm else 0.0
+        if norm:
+            rounding_error = self._rounding_error(request, flows, final.error * norm) / norm
+        else:
+            # An entry of a flow that underflowed may have carried a state that is well within the range.
+            rounding_error = 1.0 if bound * math.ulp(0.0) > MIN_NORM else 0.0
         return Trial(0.0, None, final.x, norm, final.error + rounding_error, final.is_capped)
 
     def _product(self, flows: list[np.ndarray], x: Any) -> Any:

@@ -68,8 +68,9 @@ def evolve(
 
         * ``"expm"``: the dense exponential on each axis. It needs a matrix, or a `KroneckerOperator` whose terms each
           act on one axis, and no forcing.
-        * ``"TEBD"``: time-evolving block decimation of order 4. It needs a train, a skew-Hermitian
-          `KroneckerOperator` on short axes whose terms join only neighbours, and no forcing.
+        * ``"TEBD"``: time-evolving block decimation of order 4. It needs a train on three axes or more, a
+          skew-Hermitian `KroneckerOperator` whose terms join only neighbours, at most 100 entries to a pair of
+          neighbouring axes, and no forcing.
         * ``"TDVP"``: the one-site time-dependent variational principle with subspace expansion. It needs a train or a
           factored matrix, a skew-Hermitian operator, and no forcing.
         * ``"Krylov"``: the Arnoldi approximation of the exponential, for any operator that is not stiff.

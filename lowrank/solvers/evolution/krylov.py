@@ -14,7 +14,7 @@ from lowrank.solvers.evolution.arnoldi import ArnoldiSpace
 from lowrank.solvers.evolution.forcing import NODES, ForcingPolynomial
 from lowrank.solvers.evolution.integrator import Integrator, Request, Trial
 from lowrank.solvers.evolution.problem import NormFloor, Problem
-from lowrank.solvers.evolution.states import VECTOR_ROUNDINGS, truncated
+from lowrank.solvers.evolution.states import MIN_NORM, STEP_ROUNDINGS, VECTOR_ROUNDINGS, truncated
 
 # Orthogonalising costs the square of the dimension, and much more where every sum is truncated.
 _MAX_DIMENSION_OF_ARRAYS = 36
@@ -31,8 +31,6 @@ _OUTPUTS_IN_FIRST_STEP = 5
 _FIRST_FORCED_FRACTION = 1 / 8
 # The shift and the unit of the forcing suit one span. Below this fraction of it, a new space is built.
 _MIN_REUSED_FRACTION = 0.01
-# The rounding errors of a state below this norm are subnormal, so it cannot be followed.
-_MIN_NORM = float(np.finfo(float).tiny / np.finfo(float).eps)
 
 
 class Product(NamedTuple):
@@ -81,7 +79,7 @@ class Krylov(Integrator):
             error_ratio = forcing_error / (_SHARE * request.allowed(request.planned_span))
             if error_ratio > 1:
                 return Trial(error_ratio, order=NODES - 1)
-            if norm < _MIN_NORM and not forcing.norm:
+            if norm < MIN_NORM and not forcing.norm:
                 return self._underflow(request, norm)
             space = self._new_space(request.state, forcing, request.planned_span)
             self._expansion = expansion = _Expansion(request.t, request.planned_span, space, forcing_error)
@@ -97,7 +95,7 @@ class Krylov(Integrator):
         if not forcing.error:
             return 0.0
         span = request.planned_span
-        return span * forcing.error / max(span * forcing.norm, norm, self._norm_floor(request.next_output), _MIN_NORM)
+        return span * forcing.error / max(span * forcing.norm, norm, self._norm_floor(request.next_output), MIN_NORM)
 
     def _step_in(self, expansion: _Expansion, request: Request) -> Trial:
         space = expansion.space
@@ -106,13 +104,18 @@ class Krylov(Integrator):
         projected = space.projected(request.span)
         while not projected.projection_error <= limit:
             if space.is_invariant or space.dimension == max_dimension:
-                return Trial(projected.projection_error / limit, None)
+                break
             rtol = self._vector_rtol(expansion, request)
             space.append(*self._product(space, rtol), rtol, self._vector_rank)
             projected = space.projected(request.span)
+        # Shorter steps are in vain against the rounding errors of the products: a shift shrinks with its span.
+        rounding_error = STEP_ROUNDINGS * self.epsilon * self._error_magnification(request.span)
+        error_ratio = projected.projection_error / max(limit, rounding_error)
+        if not error_ratio <= 1:
+            return Trial(error_ratio, None)
         final = truncated(space.state(projected.coefficients), limit, self.problem.max_rank)
         error = projected.projection_error + projected.vector_error + expansion.forcing_error + final.error
-        return Trial(projected.projection_error / limit, None, final.x, algebra.norm(final.x), error, final.is_capped)
+        return Trial(error_ratio, None, final.x, algebra.norm(final.x), error, final.is_capped)
 
     def _vector_rtol(self, expansion: _Expansion, request: Request) -> float:
         """The next vector's weight in the answer is about the present error, now or at the end of the step."""

@@ -46,6 +46,9 @@ class Need(NamedTuple):
 _OPERATOR = Need("an operator or a matrix for A, not a function", lambda s: s.is_linear)
 _NO_FORCING = Need("a problem without forcing", lambda s: s.problem.forcing is None)
 _LOW_RANK = Need("a nonzero TensorTrain or LowRankMatrix for x0", lambda s: s.has_low_rank_start)
+_TRAIN = Need(
+    "a nonzero TensorTrain on three axes or more for x0", lambda s: s.has_low_rank_start and len(s.problem.x0.shape) > 2
+)
 _SEPARABLE = Need("a matrix, or a KroneckerOperator whose terms each act on one axis", lambda s: s.is_separable)
 _SHORT_AXES = Need(f"axes of at most {MAX_DENSE_SIZE} points", lambda s: s.longest_axis <= MAX_DENSE_SIZE)
 _SKEW = Need("a skew-Hermitian KroneckerOperator or TTOperator, such as -1j * H", lambda s: s.is_skew_hermitian)
@@ -68,7 +71,7 @@ class MethodEntry(NamedTuple):
 
 METHODS: dict[MethodName, MethodEntry] = {
     "expm": MethodEntry(AxisExponentials, (_OPERATOR, _NO_FORCING, _SEPARABLE, _SHORT_AXES)),
-    "TEBD": MethodEntry(TEBD, (_OPERATOR, _NO_FORCING, _LOW_RANK, _GATES), lambda s: (s.operator_norm, s.gates)),
+    "TEBD": MethodEntry(TEBD, (_OPERATOR, _NO_FORCING, _TRAIN, _GATES), lambda s: (s.operator_norm, s.gates)),
     "TDVP": MethodEntry(TDVP, (_OPERATOR, _NO_FORCING, _LOW_RANK, _SKEW), lambda s: (s.operator_norm,)),
     "Krylov": MethodEntry(Krylov, (_OPERATOR,), lambda s: (s.operator_norm,), may_use_full_array=True),
     "rational Krylov": MethodEntry(RationalKrylov, (_OPERATOR,), lambda s: (s.operator_norm,), may_use_full_array=True),

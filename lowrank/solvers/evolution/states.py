@@ -20,6 +20,8 @@ VECTOR_ROUNDINGS = 4
 STEP_ROUNDINGS = 2 * VECTOR_ROUNDINGS
 # This leaves room for one more step to magnify a state within the range of the floats.
 MAX_NORM = 1e280
+# The rounding errors of a state below this norm are subnormal, so it cannot be followed.
+MIN_NORM = float(np.finfo(float).tiny / np.finfo(float).eps)
 # A norm that only sets a unit or a step size needs one digit.
 ROUGH_RTOL = 0.1
 

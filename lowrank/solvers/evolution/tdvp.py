@@ -43,23 +43,31 @@ class TDVP(Composition):
     def _sweeps(self, state: Environments, spans: np.ndarray, tolerance: float) -> Swept:
         environments = state.copy()
         discarded_weight = 0.0
+        coherent_error = 0.0
         is_capped = False
         for span in spans.tolist():
             truncation = Truncation(self.problem.max_rank)
-            sweep(_Sweep(environments, truncation, span), tolerance / math.sqrt(len(spans)), update_first=True)
-            discarded_weight += sum(error**2 for error, _ in truncation.discarded)
-            is_capped = is_capped or truncation.is_capped
-        return Swept(environments, discarded_weight, is_capped)
+            method = _Sweep(environments, truncation, span)
+            sweep(method, tolerance / math.sqrt(len(spans)), update_first=True)
+            weight = sum(error**2 for error, _ in truncation.discarded)
+            discarded_weight += weight
+            coherent_error += math.sqrt(weight + method.unreached_weight)
+            is_capped = is_capped or truncation.is_capped or method.unreached_weight > 0
+        return Swept(environments, discarded_weight, coherent_error, is_capped)
 
 
 class _Sweep(SweepMethod):
-    """One sweep, which moves the train by `span`."""
+    """One sweep, which moves the train by `span`.
+
+    `unreached_weight` is the squared projection error: the change along directions that `max_rank` kept out of a basis.
+    """
 
     def __init__(self, environments: Environments, truncation: Truncation, span: float) -> None:
         self.environments = environments
         self._truncation = truncation
         self._span = span
         self._tolerance = math.nan
+        self.unreached_weight = 0.0
 
     def update(self, tolerance: float) -> None:
         core = self.environments.active[0]
@@ -86,7 +94,11 @@ class _Sweep(SweepMethod):
         if norm <= self._tolerance:
             return Enrichment(basis[:, :0])
         directions, values, _ = singular_factors(outside, gram_is_accurate(self._tolerance / norm, outside.dtype))
-        return Enrichment(directions[:, : ranges.rank_for(values, self._tolerance, self._truncation.max_rank)])
+        needed_rank = ranges.rank_for(values, self._tolerance, None)
+        rank = min(needed_rank, self._truncation.max_rank or needed_rank)
+        if rank < needed_rank:
+            self.unreached_weight += float(np.sum(values[rank:] ** 2))
+        return Enrichment(directions[:, :rank])
 
     def update_bond(self, left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         left_matrix = left.reshape(-1, left.shape[2])

@@ -90,13 +90,16 @@ class TEBD(Composition):
         gate_count = len(layer_spans) * len(self._gates) / 2
         gate_tolerance = max(tolerance / math.sqrt(gate_count), VECTOR_ROUNDINGS * self.epsilon)
         discarded_weight = 0.0
+        # The losses at different bonds are orthogonal to first order in the span.
+        bond_errors = [0.0] * len(self._gates)
         is_capped = False
         for layer, span in enumerate(layer_spans):
             for bond in range(layer % 2, len(self._gates), 2):
                 weight, rank_was_limited = self._apply_gate(state, bond, span, gate_tolerance)
                 discarded_weight += weight
+                bond_errors[bond] += math.sqrt(weight)
                 is_capped = is_capped or rank_was_limited
-        return Swept(state, discarded_weight, is_capped)
+        return Swept(state, discarded_weight, math.hypot(*bond_errors), is_capped)
 
     def _apply_gate(self, state: _CanonicalForm, bond: int, span: float, tolerance: float) -> tuple[float, bool]:
         """Replace the two cores at `bond`. Returns the discarded weight, and whether `max_rank` raised it."""
