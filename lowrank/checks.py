@@ -18,6 +18,7 @@ from lowrank.errors import InputError, InputTypeError
 DEFAULT_RTOL = 1e-8
 # A count of eight digits or more is easier to read with an exponent.
 _MIN_SCIENTIFIC_COUNT = 10**7
+_LAPACK_DTYPES = frozenset(np.dtype(each) for each in (np.float32, np.float64, np.complex64, np.complex128))
 
 
 def float_dtype(*dtypes: DTypeLike) -> np.dtype:
@@ -74,6 +75,8 @@ def floating(array: np.ndarray, name: str) -> np.ndarray:
     """`array` in a LAPACK type and without a mask. Unlike `as_array` it reads no entry, so it suits inner loops."""
     if type(array) is not np.ndarray:
         require_unmasked(array, name)
+    elif array.dtype in _LAPACK_DTYPES:
+        return array
     return np.asarray(array, float_dtype(array.dtype))
 
 
@@ -105,8 +108,14 @@ def is_scalar(value: Any) -> bool:
 
 def as_scalar(value: Any) -> complex:
     """A finite Python number, so that float32 data stays float32 when multiplied by it."""
-    require_unmasked(value, "a number in a sum or a product")
-    number = complex(value) if np.iscomplexobj(value) else float(value)
+    number: complex
+    if isinstance(value, float):  # the common case in inner loops, which includes NumPy's float64
+        number = float(value)
+    elif isinstance(value, complex):
+        number = complex(value)
+    else:
+        require_unmasked(value, "a number in a sum or a product")
+        number = complex(value) if np.iscomplexobj(value) else float(value)
     if not math.isfinite(abs(number)):
         raise InputError(f"a number in a sum or a product must be finite, not {number}")
     return number

@@ -1,6 +1,6 @@
 """One cycle of GMRES for a local system: Saad and Schultz, SIAM J. Sci. Stat. Comput. 7 (1986).
 
-`solvers/gmres.py` serves every format, at the price of a Python call for each inner product. A sweep solves hundreds
+`solvers/krylov/gmres.py` serves every format, with a Python call for each inner product. A sweep solves hundreds
 of small systems, where that overhead would be most of the time. Here the basis is one matrix.
 """
 
