@@ -12,7 +12,7 @@ test test-slow: .venv/installed-dev
 	$(BIN)/python -m compileall -q lowrank discretization ocp
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "$(if $(filter test,$@),not )slow"
 
-# The same tests where pymetis and pyamg cannot be imported, in the processes that they start too.
+# The same tests where pymetis cannot be imported, in the processes that they start too.
 test-minimal:
 	PYTHONPATH=$(CURDIR)/tests/minimal $(MAKE) test
 

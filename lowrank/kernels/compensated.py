@@ -25,7 +25,7 @@ def _two_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rounded, a_high * b_high - rounded + a_high * b_low + a_low * b_high + a_low * b_low
 
 
-def _two_sum(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def two_sum(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Knuth's TwoSum: a + b rounded, and its rounding error."""
     rounded = a + b
     part_of_b = rounded - a
@@ -41,6 +41,6 @@ def product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     total = np.zeros(terms.shape[1:], terms.dtype)
     error = term_errors.sum(axis=0)
     for term in terms:
-        total, sum_error = _two_sum(total, term)
+        total, sum_error = two_sum(total, term)
         error += sum_error
-    return _two_sum(total, error)
+    return two_sum(total, error)

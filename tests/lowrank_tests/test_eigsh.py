@@ -209,3 +209,10 @@ def test_a_tolerance_below_the_rounding_error_ends_soon():
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
 def test_an_operator_whose_square_is_out_of_range(unit):
     assert lr.eigsh(unit * ising(14), rtol=1e-6).values[0] / unit == pytest.approx(critical_energy(14), rel=1e-9)
+
+
+@pytest.mark.parametrize("size", [1e307, 1e308])
+def test_eigenvalues_that_would_overflow_are_refused(size):
+    operator = lr.KroneckerOperator.from_terms([2] * 12, [(size, {k: np.diag([1.0, -1])}) for k in range(12)])
+    with pytest.raises(ValueError, match="overflow"):
+        lr.eigsh(operator)

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lowrank import algebra, checks
 from lowrank.errors import InputError, InputTypeError
@@ -69,7 +70,11 @@ class Pencil(NamedTuple):
 
 def safe_magnitude(dtype: np.dtype) -> float:
     """A product of four numbers between this and its inverse is within the range of `dtype`."""
-    return float(np.finfo(dtype).max) ** 0.25
+    return _largest_float(dtype) ** 0.25
+
+
+def _largest_float(dtype: DTypeLike) -> float:
+    return float(np.finfo(cast(Any, dtype)).max)
 
 
 def _weakest_row(factor: Factor) -> float:
@@ -102,8 +107,12 @@ def _hermitian(value: OperatorLike, name: str) -> tuple[AxisOperator, float]:
     if not isinstance(operator, AxisOperator) or operator.row_shape != operator.column_shape:
         raise InputTypeError(f"eigsh needs a square KroneckerOperator or TTOperator, not {operator!r}")
     probe = random_train(operator.row_shape, 1, operator.dtype, generator())
-    image = algebra.evaluate(operator.apply(probe))
-    norm = algebra.norm(image)
+    with np.errstate(over="ignore", invalid="ignore"):
+        image = algebra.evaluate(operator.apply(probe))
+        norm = algebra.norm(image)
+    # An extreme eigenvalue can be √d times this gain, and the sweeps add such numbers over the d axes.
+    if not norm * (2 * len(operator.row_shape)) ** 2 < _largest_float(operator.dtype):
+        raise InputError(f"the eigenvalues of {name} may overflow: divide it by a large number")
     try:
         skew = algebra.norm(image - adopt_cores(cores_of(operator)).H @ probe)
     except (NotImplementedError, TypeError):

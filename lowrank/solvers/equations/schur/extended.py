@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lowrank.kernels import compensated, dense
+from lowrank.kernels.compensated import two_sum
 from lowrank.solvers.equations.balancing import power_of_two
 from lowrank.solvers.equations.constants import TINY
 from lowrank.solvers.equations.pencil import Pencil
@@ -29,7 +30,7 @@ def extended_residual(pencil: Pencil, X: np.ndarray, tail: np.ndarray | None = N
     gain = dense.adjoint(feedback)
     half_tail = half_tail - dense.matmul(gain, feedback_tail + pencil.sensed(xe_tail))
     constant, constant_tail = product(np.hstack([pencil.B, -gain]), np.vstack([dense.adjoint(pencil.B), feedback]))
-    linear, linear_tail = _two_sum(half, dense.adjoint(half))
+    linear, linear_tail = two_sum(half, dense.adjoint(half))
     return (linear + constant) + (linear_tail + constant_tail + half_tail + dense.adjoint(half_tail))
 
 
@@ -59,14 +60,7 @@ def _split_product(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray
     b_head = _leading_bits(b, bits, axis=0)
     exact = dense.matmul(a_head, b_head)
     rest = dense.matmul(a_head, b - b_head) + dense.matmul(a - a_head, b)
-    return _two_sum(exact, rest)
-
-
-def _two_sum(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """a + b as a rounded value and its rounding error."""
-    total = a + b
-    taken = total - a
-    return total, (a - (total - taken)) + (b - taken)
+    return two_sum(exact, rest)
 
 
 def _largest(matrix: np.ndarray, axis: int) -> np.ndarray:
