@@ -28,8 +28,12 @@ _DECAY = 0.9
 _MAX_SHARE_OF_ERROR = 0.2
 # A sweep makes progress if it brings the held-out error below this share of that at the last progress.
 _MIN_PROGRESS = 0.93
-# A run ends after this many sweeps without progress. The ranks grow meanwhile, and a sweep costs their fourth power.
-_PATIENCE = 8
+# A run ends after this many sweeps without progress. The regularisation falls tenfold in them, which a direction that
+# spans many axes needs to emerge.
+_PATIENCE = 24
+# The ranks grow meanwhile, and a sweep costs their fourth power. So above this rank a run ends after the fewer sweeps.
+_MAX_CHEAP_RANK = 9
+_PATIENCE_AT_HIGH_RANK = 8
 # A held-out error above this has found no structure, and the next start is tried.
 _NO_STRUCTURE = 0.6
 # Until it finds some, a constant start gets few sweeps, as it helps at once or not at all. A spectral one gets many.
@@ -119,8 +123,8 @@ class FitSolver:
             if best is None or error.value < best.error.value:
                 best = Candidate(x, error)
             progress.stalled(error.value)
-            patience = start.patience if best.error.value > _NO_STRUCTURE else _PATIENCE
-            if progress.idle >= patience:
+            patience = _PATIENCE if x.rank <= _MAX_CHEAP_RANK else _PATIENCE_AT_HIGH_RANK
+            if progress.idle >= (start.patience if best.error.value > _NO_STRUCTURE else patience):
                 break
             lowered = min(_DECAY * als.regularization, _MAX_SHARE_OF_ERROR * error.value)
             als.regularization = max(lowered, _MAX_SHARE_OF_ERROR * _ERROR_FLOOR)
