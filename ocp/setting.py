@@ -1,5 +1,7 @@
 """A problem on its mesh: all that does not depend on how the randomness is represented."""
 
+import skfem
+
 import discretization
 from discretization import Inputs, Space
 from ocp.controls.actuators import Actuators
@@ -8,10 +10,15 @@ from ocp.objective.cost import Cost
 from ocp.problem.statement import Problem
 
 
-def inputs_of(problem: Problem) -> Inputs:
+def inputs_of(problem: Problem, refined: skfem.Mesh | None = None) -> Inputs:
+    """On the problem's own mesh, or on one that was `refined` from it and has all its named parts.
+
+    Random fields are expanded on the problem's own mesh, so that each variable means the same on every other.
+    """
     mesh = discretization.with_regions(problem.mesh, problem.regions, problem.constants, problem.data)
     mesh = discretization.with_boundaries(mesh, problem.boundaries, problem.constants)
-    return Inputs(Space(mesh, problem.degree), problem.random, problem.constants, problem.data)
+    inputs = Inputs(Space(mesh, problem.degree), problem.random, problem.constants, problem.data)
+    return inputs if refined is None else inputs.on(Space(refined, problem.degree))
 
 
 class Setting:
@@ -19,9 +26,9 @@ class Setting:
     values of actuators in it.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, inputs: Inputs | None = None) -> None:
         self.problem = problem
-        self.inputs = inputs_of(problem)
+        self.inputs = inputs or inputs_of(problem)
         self.space = self.inputs.space
         kind = FieldControl if problem.control.boundary is None else BoundaryControl
         self.functions: FunctionControl = kind(problem, self.inputs)

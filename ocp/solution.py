@@ -25,7 +25,7 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     x : ndarray, LowRankMatrix or TensorTrain
         The state's coefficients, with a row for each spatial unknown.
     status : str
-        As in `lowrank.Result`. It is "budget" if ``chaos_rtol`` was missed.
+        As in `lowrank.Result`. It is "budget" if ``chaos_rtol`` or ``mesh_rtol`` was missed.
     residual : float
         An estimate of the relative error that the solvers leave: the larger of the preconditioned residual and the
         step that the optimiser would still take. After a failure it also covers the possible error of the quantities of
@@ -55,7 +55,8 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     seconds : float
         The time of the solve.
     fluxes : dict
-        For each named boundary, the "mean" and the "std" of what leaves through it.
+        For each named boundary, the "mean" and the "std" of what leaves through it. With an estimate of the mesh's
+        error there is also a "mesh_error": the larger error of those two, relative to the flux's root mean square.
     actuators : dict
         The value of each actuator.
     stochastic_error : float or None
@@ -63,6 +64,11 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
         variance.
     variance_kept : dict
         For each random field, the share of its variance that its terms hold.
+    mesh_error : float or None
+        An estimate of the largest relative error that the mesh leaves in the cost, the mean (in L²) and the variance.
+        It is None without ``mesh_estimate``, after a solve that failed, and if a warning says that there is none.
+    cell_errors : ndarray or None
+        Where that error is: the root mean square of the state's estimated error over each cell and all outcomes.
     """
 
     state: RandomFunction
@@ -79,6 +85,8 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
     actuators: dict[str, float] = field(default_factory=dict)
     stochastic_error: float | None = None
     variance_kept: dict[str, float] = field(default_factory=dict)
+    mesh_error: float | None = None
+    cell_errors: np.ndarray | None = None
 
     @property
     def space(self) -> Space:
@@ -127,6 +135,7 @@ class Solution(lr.Result[np.ndarray | lr.LowRankMatrix | lr.TensorTrain]):
             "samples": columns if is_sampled else 0,
             "random_variables": len(self.state.chaos.laws),
             "stochastic_error": self.stochastic_error,
+            "mesh_error": self.mesh_error,
             "variance_kept": self.variance_kept,
             "seconds": self.seconds,
             "mean_integral": self.mean_integral,

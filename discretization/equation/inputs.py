@@ -1,5 +1,6 @@
 """The named inputs of a problem: constants, data, random variables and random fields."""
 
+import copy
 import keyword
 from collections.abc import Mapping
 
@@ -78,7 +79,8 @@ class Inputs:
         data = data or {}
         _require_usable_names(random, constants, data)
         self.space = space
-        self.data = {name: _as_mesh_data(space, name, values) for name, values in data.items()}
+        self._mesh_of_arrays = space.mesh
+        self.data = {name: self._named_data(name, values) for name, values in data.items()}
         self.constants = {name: validation.number(value, f"constants.{name}") for name, value in constants.items()}
         self.fields: dict[str, KarhunenLoeve] = {}
         self.laws: list[Law] = []
@@ -95,6 +97,16 @@ class Inputs:
                     f"random input '{name}' must be a RandomField, Uniform, Normal or Beta, not {given!r}"
                 )
             self.variables[name] = range(first, len(self.laws))
+
+    def on(self, space: Space) -> "Inputs":
+        """The same inputs on another ``space`` of the same domain, with the same expansions and the same data."""
+        moved = copy.copy(self)
+        moved.space = space
+        return moved
+
+    def as_data(self, values: MeshData | np.ndarray) -> MeshData:
+        """An array of ``values`` belongs to the mesh that the inputs were first made on."""
+        return values if isinstance(values, MeshData) else MeshData(self._mesh_of_arrays, values)
 
     def at(self, sites: Sites) -> Scope:
         """The coordinates and inputs at some points, with which coefficients are evaluated there.
@@ -113,6 +125,12 @@ class Inputs:
         """
         return Scope(self, sites)
 
+    def _named_data(self, name: str, values: MeshData | np.ndarray) -> MeshData:
+        try:
+            return self.as_data(values)
+        except lr.InputError as error:
+            raise lr.InputError(f"data.{name}: {error}") from None
+
 
 def _require_usable_names(random: Mapping, constants: Mapping, data: Mapping) -> None:
     for name in data:
@@ -123,12 +141,3 @@ def _require_usable_names(random: Mapping, constants: Mapping, data: Mapping) ->
             raise lr.InputError(f"'{name}' cannot name a constant, data or a random input: choose another name")
         if name in constants and name in random:
             raise lr.InputError(f"'{name}' is both a constant and a random input")
-
-
-def _as_mesh_data(space: Space, name: str, values: MeshData | np.ndarray) -> MeshData:
-    if isinstance(values, MeshData):
-        return values
-    try:
-        return MeshData(space.mesh, values)
-    except lr.InputError as error:
-        raise lr.InputError(f"data.{name}: {error}") from None

@@ -111,9 +111,7 @@ class Scope(Mapping[str, Any]):
 
     def _interpolated(self, data: MeshData | np.ndarray) -> np.ndarray:
         if id(data) not in self._interpolated_by_id:
-            space = self._inputs.space
-            on_mesh = data if isinstance(data, MeshData) else MeshData(space.mesh, data)
-            self._interpolated_by_id[id(data)] = on_mesh.at(space, self._sites)
+            self._interpolated_by_id[id(data)] = self._inputs.as_data(data).at(self._inputs.space, self._sites)
         return self._interpolated_by_id[id(data)]
 
     def _coefficient(self, coefficient: Any) -> Any:

@@ -14,7 +14,8 @@ from ocp.problem.document import read_document, with_overrides
 from ocp.problem.statement import Control, Objective, Problem, Solver
 
 _SECTIONS = ("mesh", "constants", "data", "random", "chaos", "equation", "boundary", "objective", "control", "solver")
-_MESH_KEYS = ("rectangle", "box", "cells", "file", "facets", "merge", "degree", "refine", "regions", "boundaries")
+_MESH_SOURCE_KEYS = ("rectangle", "box", "cells", "file", "facets", "merge")
+_MESH_KEYS = (*_MESH_SOURCE_KEYS, "degree", "refine", "rtol", "estimate", "regions", "boundaries")
 _RANDOM_KINDS: list[type] = [RandomField, *LAWS.values()]
 _CONDITIONS = ("dirichlet", "neumann", "robin")
 
@@ -74,6 +75,8 @@ def build_problem(document: Mapping[str, Any], folder: Path) -> Problem:
         constants=_table(document.get("constants", {}), "constants"),
         regions=_table(mesh.get("regions", {}), "mesh.regions"),
         degree=mesh.get("degree", Problem.degree),
+        mesh_rtol=mesh.get("rtol"),
+        mesh_estimate=mesh.get("estimate", Problem.mesh_estimate),
         chaos_degree=chaos.get("degree", Problem.chaos_degree),
         chaos_rtol=chaos.get("rtol"),
         chaos_weights=_table(chaos.get("weights", {}), "chaos.weights"),

@@ -241,6 +241,10 @@ class Problem:
     chaos_rtol : float, optional
         The relative error wanted in the cost, the mean and the variance, from the treatment of the random inputs.
         Polynomials or samples are chosen to reach it, in place of ``chaos_degree`` and ``chaos_weights``.
+    mesh_rtol : float, optional
+        The relative error wanted in those three from the mesh, which is then refined where it matters.
+    mesh_estimate : bool, optional
+        Whether to estimate the error that the mesh leaves.
 
     Raises
     ------
@@ -284,6 +288,8 @@ class Problem:
     boundaries: Mapping[str, Coefficient] = field(default_factory=dict)
     data: Mapping[str, MeshData | np.ndarray] = field(default_factory=dict)
     chaos_rtol: float | None = None
+    mesh_rtol: float | None = None
+    mesh_estimate: bool = True
 
     def __post_init__(self) -> None:
         kinds: dict[str, Any] = {"equation": Equation, "control": Control, "solver": Solver}
@@ -297,8 +303,13 @@ class Problem:
                 raise lr.InputError(f"{name} must be of type {kind.__name__}, not {getattr(self, name)!r}")
         validation.integer(self.degree, "mesh.degree", 1, 3)
         validation.integer(self.chaos_degree, "chaos.degree", 0, 200)
-        if self.chaos_rtol is not None and validation.number(self.chaos_rtol, "chaos.rtol", above=0) >= 1:
-            raise validation.BadValueError("chaos.rtol", f"must be below 1, not {self.chaos_rtol}")
+        for key, rtol in (("chaos.rtol", self.chaos_rtol), ("mesh.rtol", self.mesh_rtol)):
+            if rtol is not None and validation.number(rtol, key, above=0) >= 1:
+                raise validation.BadValueError(key, f"must be below 1, not {rtol}")
+        if not isinstance(self.mesh_estimate, bool | np.bool_):
+            raise validation.BadValueError("mesh.estimate", f"must be true or false, not {self.mesh_estimate!r}")
+        if self.mesh_rtol is not None and not self.mesh_estimate:
+            raise lr.InputError("mesh.rtol refines by the estimate that mesh.estimate = false leaves out: remove one")
         if self.objective is None and self.control != Control():
             raise lr.InputError("a control needs an objective")
         if self.objective is None and self.solver.system == "paper":

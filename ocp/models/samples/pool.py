@@ -13,6 +13,8 @@ from concurrent.futures import Executor, Future, wait
 from functools import reduce
 from typing import Any, NamedTuple
 
+import skfem
+
 import lowrank as lr
 from lowrank.runtime.memory import expect_large_temporaries, fits_in_memory
 from lowrank.runtime.threads import as_task
@@ -20,7 +22,7 @@ from ocp.models.samples.rules import Rule
 from ocp.models.samples.shard import Shard
 from ocp.parallel import result_of
 from ocp.problem.statement import Problem
-from ocp.setting import Setting
+from ocp.setting import Setting, inputs_of
 
 # The bytes of factors that one machine keeps. More would only spare samples that the Hessian does not use.
 _USUAL_BUDGET = 2.4e9
@@ -44,6 +46,7 @@ class _Recipe(NamedTuple):
     """All that a worker needs to build a shard. The `workers` on the solve's own `host` share one budget."""
 
     problem: Problem
+    refined_mesh: skfem.Mesh | None
     rtol: float
     wanted_bytes: float
     host: str
@@ -52,7 +55,8 @@ class _Recipe(NamedTuple):
     def shard(self) -> Shard:
         expect_large_temporaries()
         sharing = self.workers if self.host == socket.gethostname() else 1
-        return Shard(Setting(self.problem), self.rtol, budget(self.wanted_bytes) / sharing)
+        setting = Setting(self.problem, inputs_of(self.problem, self.refined_mesh))
+        return Shard(setting, self.rtol, budget(self.wanted_bytes) / sharing)
 
 
 # In a worker: each shard and the time of its last use, by the token of its solve and its number.
@@ -91,7 +95,8 @@ class WorkerPool:
         self.shard_count = len(workers) or 1
         self._workers = workers
         self._token = uuid.uuid4().hex
-        self._recipe = _Recipe(setting.problem, rtol, wanted_bytes, socket.gethostname(), len(workers))
+        refined_mesh = setting.space.mesh if setting.problem.mesh_rtol else None
+        self._recipe = _Recipe(setting.problem, refined_mesh, rtol, wanted_bytes, socket.gethostname(), len(workers))
         self._has_recipe: set[int] = set()
 
     def total(self, method: Callable, rule: Rule, batches: int, *arguments: Any) -> Any:
