@@ -31,7 +31,8 @@ def cell_type(mesh: Any) -> str:
     raise lr.InputError(f"need a scikit-fem mesh of triangles, quadrilaterals or tetrahedra, not {type(mesh).__name__}")
 
 
-def _require_memory(cells: int, remedy: str) -> None:
+def require_room(cells: int, remedy: str) -> None:
+    """Raise MemoryError if no problem on a mesh of so many `cells` would fit."""
     lr.require_memory(cells * _NUMBERS_PER_CELL, float, f"a mesh of {cells:,} cells", remedy)
 
 
@@ -104,7 +105,7 @@ def _grid(extent: Any, cells: Any, name: str, sides: Sequence[tuple[str, str]]) 
     counts = [validation.integer(count, "each entry of cells", 1) for count in cells]
     lows = [validation.number(low, f"each end of {name}") for low, _ in extent]
     highs = [validation.number(high, f"the upper end of {name}", above=low) for low, (_, high) in zip(lows, extent)]
-    _require_memory(math.factorial(dimension) * math.prod(counts), "use fewer cells")
+    require_room(math.factorial(dimension) * math.prod(counts), "use fewer cells")
     kind = skfem.MeshTri1 if dimension == 2 else skfem.MeshTet1
     mesh = kind.init_tensor(*(np.linspace(a, b, count + 1) for a, b, count in zip(lows, highs, counts)))
     boundaries = {
@@ -181,30 +182,43 @@ def refine(mesh: skfem.Mesh, times: int = 1) -> skfem.Mesh:
     (32, 4)
     """
     validation.integer(times, "refine", 0, _MAX_REFINEMENTS)
-    _require_memory(mesh.nelements * 2 ** (mesh.dim() * times), "refine fewer times")
+    require_room(mesh.nelements * 2 ** (mesh.dim() * times), "refine fewer times")
     for _ in range(times):
         mesh = _refine_once(mesh)
     return mesh
 
 
-def _refine_once(mesh: skfem.Mesh) -> Any:
-    """A fine cell or facet has as its parent the coarse one whose vertices its own are made from."""
-    name = cell_type(mesh)
-    count = mesh.nvertices
-    straight = STRAIGHT[name.rstrip("0123456789")](np.ascontiguousarray(mesh.p[:, :count]), mesh.t, sort_t=False)
+def straightened(mesh: skfem.Mesh) -> Any:
+    """The straight cells between the vertices of `mesh`, without names."""
+    kind = STRAIGHT[cell_type(mesh).rstrip("0123456789")]
+    return kind(np.ascontiguousarray(mesh.p[:, : mesh.nvertices]), mesh.t, sort_t=False)
+
+
+def halved(straight: Any) -> tuple[Any, sp.csr_array, np.ndarray]:
+    """A straight mesh with every edge halved, the old vertices that each vertex is the mean of, and the parent cells.
+
+    A fine cell or facet has as its parent the coarse one whose vertices its own are made from.
+    """
+    count = straight.nvertices
     fine = straight.refined()
     # scikit-fem numbers the old vertices first, then the midpoints of edges, then those of quadrilaterals.
-    sources = [np.arange(count)[None], straight.edges if mesh.dim() == 3 else straight.facets, straight.t]
-    parents = sp.vstack([incidence(source, count) for source in sources], format="csr")[: fine.nvertices]
-    parent_cell = matching(incidence(fine.t, fine.nvertices) @ parents, mesh.t)
+    entities = [np.arange(count)[None], straight.edges if straight.dim() == 3 else straight.facets, straight.t]
+    sources = sp.vstack([incidence(each, count) for each in entities], format="csr")[: fine.nvertices]
+    return fine, sources, matching(incidence(fine.t, fine.nvertices) @ sources, straight.t)
+
+
+def _refine_once(mesh: skfem.Mesh) -> Any:
+    name = cell_type(mesh)
+    straight = straightened(mesh)
+    fine, sources, parent_cell = halved(straight)
     if name in CURVED:
-        # Each new node is placed by the map of its parent cell.
+        # Each new node is placed by the map of its parent cell. A point that no cell uses may take any.
         fine = CURVED[name].from_mesh(fine)
-        cells = np.empty(fine.p.shape[1], int)
+        cells = np.zeros(fine.p.shape[1], int)
         cells[fine.dofs.element_dofs] = parent_cell
         nodes = mesh.mapping().F(pull_back(straight, fine.p, cells)[..., None], cells)[..., 0]
         fine = replace(fine, doflocs=np.ascontiguousarray(nodes))
-    parent_facet = matching(incidence(fine.facets, fine.nvertices) @ parents, mesh.facets)
+    parent_facet = matching(incidence(fine.facets, fine.nvertices) @ sources, mesh.facets)
     return with_parts(
         fine,
         {key: np.flatnonzero(np.isin(parent_facet, facets)) for key, facets in (mesh.boundaries or {}).items()},
