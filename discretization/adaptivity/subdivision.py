@@ -48,7 +48,10 @@ def subdivision(
     # The mesh is completed in place. A copy would have to find its edges and facets again, which takes longest.
     if kind is curved:
         fine.doflocs = np.pad(vertices, [(0, 0), (0, fine.dofs.N - vertices.shape[1])])
-        fine.doflocs[:, fine.dofs.element_dofs] = _mapped_nodes(coarse, refinement) if nodes is None else nodes
+        if nodes is None:
+            _place_nodes(coarse, refinement)
+        else:
+            fine.doflocs[:, fine.dofs.element_dofs] = nodes
     if boundaries is not None:
         boundaries.update(_inherited_boundaries(coarse, refinement))
     return refinement
@@ -61,16 +64,17 @@ def _children(part: np.ndarray, parents: np.ndarray, parent_count: int) -> np.nd
     return np.flatnonzero(is_member[parents] & (parents >= 0))
 
 
-def _mapped_nodes(coarse: Any, refinement: Refinement) -> np.ndarray:
-    """The nodes of the fine cells under their parents' maps, as (coordinate, node, cell)."""
+def _place_nodes(coarse: Any, refinement: Refinement) -> None:
+    """Put each node of the fine mesh where the parent's map of one of its cells takes it."""
     fine = refinement.mesh
-    hats, _ = shape_functions(_KINDS[fine.dim(), len(fine.t)][0], fine.elem.doflocs.T)
-    parent_nodes = coarse.p[:, coarse.dofs.element_dofs[:, refinement.parents]]
-    nodes = []
-    for hat in hats.T:
-        weights, _ = shape_functions(coarse, np.einsum("dvc,v->dc", refinement.corners, hat))
-        nodes.append(np.einsum("dkc,kc->dc", parent_nodes, weights))
-    return np.stack(nodes, axis=1)
+    nodes, examples = np.unique(fine.dofs.element_dofs, return_index=True)
+    local_nodes, cells = np.divmod(examples, fine.nelements)
+    straight, _ = _KINDS[fine.dim(), len(fine.t)]
+    hats, _ = shape_functions(straight, fine.elem.doflocs.T)
+    reference = np.einsum("dvn,vn->dn", refinement.corners[:, :, cells], hats[:, local_nodes])
+    weights, _ = shape_functions(coarse, reference)
+    parent_nodes = coarse.p[:, coarse.dofs.element_dofs[:, refinement.parents[cells]]]
+    fine.doflocs[:, nodes] = np.einsum("dkn,kn->dn", parent_nodes, weights)
 
 
 def _parent_facets(coarse: Any, refinement: Refinement) -> np.ndarray:
