@@ -112,6 +112,12 @@ def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) ->
             for replaced in _REPLACES.get(last, ()):
                 if ".".join([*parents, replaced]) not in overrides:
                     table.pop(replaced, None)
+        if parents == ["mesh"]:
+            # Refinement needs the estimate, so an override of either key overrules what the file says against it.
+            if last == "rtol" and value is not None and "mesh.estimate" not in overrides:
+                table.pop("estimate", None)
+            if last == "estimate" and value is False and "mesh.rtol" not in overrides:
+                table.pop("rtol", None)
         if section == "chaos":
             for replaced in ("degree", "weights") if key.endswith("rtol") else ("rtol",):
                 if not any(each.startswith(f"chaos.{replaced}") for each in overrides):

@@ -69,7 +69,7 @@ def sweep(
     Notes
     -----
     Among cases whose unknowns have the same shape, the first warm-starts all the others, whatever the executor. So the
-    table does not depend on the order of the work.
+    table does not depend on the order of the work. With ``mesh.rtol`` each case has its own mesh, and starts afresh.
 
     Examples
     --------
@@ -139,7 +139,7 @@ def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[R
     except (lr.InputError, MemoryError, FloatingPointError) as error:
         return _failure(error), None
     summary = flattened(solution.summary(), ["fluxes", "variance_kept"])
-    summary.pop("mesh", None)
+    summary["cells"] = summary.pop("mesh")["cells"]
     return summary, solution if keep and solution.converged else None
 
 
@@ -162,11 +162,13 @@ def _case(document: dict[str, Any], settings: Row, folder: Path) -> Case:
     mesh_file = document["mesh"].get("file")
     mesh_digest = hashlib.sha256((folder / mesh_file).read_bytes()).hexdigest() if mesh_file else None
     field_sizes = [[each.get("terms"), each.get("variance_kept")] for each in document.get("random", {}).values()]
+    name = digest([document, mesh_digest])
+    shape = digest([document["mesh"], document.get("chaos"), field_sizes, problem.solver.method])
     return Case(
         settings=settings,
         problem=problem,
-        name=digest([document, mesh_digest]),
-        group=digest([document["mesh"], document.get("chaos"), field_sizes, problem.solver.method]),
+        name=name,
+        group=name if problem.mesh_rtol else shape,  # a case that refines its mesh ends on one of its own
         data_digest=_data_digest(problem),
         name_covers_data=not mesh_file or Path(mesh_file).suffix.lower() not in _WITH_SIDE_FILES,
     )
