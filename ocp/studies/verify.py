@@ -10,6 +10,7 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
+import skfem
 
 import lowrank as lr
 from discretization import (
@@ -17,16 +18,18 @@ from discretization import (
     RandomField,
     RandomFunction,
     Sampler,
+    Space,
     TotalDegreeChaos,
     standardised,
     validation,
 )
+from discretization.adaptivity.nesting import is_refinement
 from ocp import parallel
 from ocp.accuracy.polynomials import solve_by_polynomials
 from ocp.models.galerkin.factorizations import EXACT_RTOL, factorize_for
 from ocp.models.galerkin.system import GalerkinSystem
 from ocp.problem.statement import Problem, Solver
-from ocp.setting import Setting
+from ocp.setting import Setting, inputs_of
 from ocp.solution import Solution
 
 # Independent scramblings: enough for an interval. More would shorten each sequence, and so lose Sobol's faster rate.
@@ -69,6 +72,8 @@ class Verification:
         The cost of the control that ignores uncertainty.
     gain : estimate or None
         The excess of `nominal_cost` over `cost`.
+    mesh_error : float or None
+        That of the solution. The samples are solved on its mesh, so they share this error and cannot show it.
     """
 
     samples: int
@@ -78,6 +83,7 @@ class Verification:
     cost: Estimate | None = None
     nominal_cost: Estimate | None = None
     gain: Estimate | None = None
+    mesh_error: float | None = None
 
     @property
     def is_conclusive(self) -> bool:
@@ -117,7 +123,8 @@ def verify(
     problem : Problem
         The problem that was solved.
     solution : Solution
-        Its solution, perhaps loaded from a file.
+        Its solution, perhaps loaded from a file. The check is on its mesh, which may have been refined from the
+        problem's.
     samples : int, optional
         The number of outcomes, at least 16. It is rounded up to 8 scrambled Sobol sequences of a power of 2.
     executor : concurrent.futures.Executor, optional
@@ -151,18 +158,21 @@ def verify(
     from scipy.stats import qmc  # its import is slow
 
     exponent = math.ceil(math.log2(validation.integer(samples, "samples", 2 * _REPLICATES) / _REPLICATES))
-    setting = Setting(problem)
+    inputs = inputs_of(problem)
+    refined = _refined_mesh(inputs.space, solution.space)
+    setting = Setting(problem, inputs if refined is None else inputs.on(solution.space))
     _require_same_problem(setting, solution)
     laws, cost = setting.inputs.laws, setting.cost
-    nominal = _nominal_solution(problem, solution) if setting.has_control else None
+    nominal = _nominal_solution(problem, refined, solution) if setting.has_control else None
     nominal_control = _mean_of(nominal.control) if nominal else None
     target_shift = _mean_of(solution.target) if cost.tracks_uncontrolled_mean else np.zeros(setting.space.size)
+    mean_state = _mean_of(solution.state)
 
     tasks = []
     for seed in range(_REPLICATES):
         uniform = qmc.Sobol(max(len(laws), 1), seed=seed).random_base2(exponent)[:, : len(laws)]
         outcomes = standardised(laws, uniform)
-        tasks.append((problem, outcomes, solution.control, nominal_control, target_shift, _mean_of(solution.state)))
+        tasks.append((problem, refined, outcomes, solution.control, nominal_control, target_shift, mean_state))
     by_seed = {seed: parallel.result_of(done) for seed, done in parallel.completed(_replicate, tasks, executor)}
     means = _Means(*map(np.array, zip(*(by_seed[seed] for seed in range(_REPLICATES)))))
 
@@ -178,6 +188,7 @@ def verify(
         negative_samples=round(means.negative.mean() * count),
         mean_integral=_estimate(means.integral[:, 0], solution.mean_integral),
         variance=_estimate(variances[0][:, 0], solution.total_variance),
+        mesh_error=solution.mesh_error,
     )
     if nominal is None:
         return verification
@@ -199,11 +210,25 @@ def _mean_of(function: RandomFunction | None) -> np.ndarray:
     return function.chaos.mean(function.coefficients)
 
 
+def _refined_mesh(posed: Space, stored: Space) -> skfem.Mesh | None:
+    """The solution's mesh, or None if that is the problem's own."""
+    if stored.degree != posed.degree:
+        raise lr.InputError(f"the solution is not of this problem: its degree is {stored.degree}, not {posed.degree}")
+    if stored.nodes.shape == posed.nodes.shape and np.allclose(posed.nodes, stored.nodes, rtol=1e-12, atol=0):
+        return None
+    if not is_refinement(stored, posed):
+        raise lr.InputError(
+            "the solution is not of this problem: its mesh is neither the problem's, nor refined from that with the "
+            "same regions and boundaries"
+        )
+    return stored.mesh
+
+
 def _require_same_problem(setting: Setting, solution: Solution) -> None:
-    posed = setting.space.size, tuple(setting.inputs.laws), setting.has_control
-    stored = solution.space.size, solution.state.chaos.laws, solution.control is not None
-    if posed != stored or not np.allclose(setting.space.nodes, solution.space.nodes, rtol=1e-12, atol=0):
-        raise lr.InputError("the solution is not of this problem: its mesh, random inputs or objective differ")
+    posed = tuple(setting.inputs.laws), setting.has_control
+    stored = solution.state.chaos.laws, solution.control is not None
+    if posed != stored:
+        raise lr.InputError("the solution is not of this problem: its random inputs or objective differ")
     if solution.control is None:
         return
     posed_nodes, stored_nodes = setting.functions.space.nodes, solution.control.space.nodes
@@ -218,11 +243,11 @@ def _estimate(replicates: np.ndarray, galerkin: float | None = None) -> Estimate
     return Estimate(mean, mean - half_width, mean + half_width, galerkin)
 
 
-def _nominal_solution(problem: Problem, solution: Solution) -> Solution:
+def _nominal_solution(problem: Problem, refined: skfem.Mesh | None, solution: Solution) -> Solution:
     """The best control for the same mean target, if every coefficient were at its mean."""
 
     def mean_system(posed: Problem) -> GalerkinSystem:
-        setting = Setting(posed)
+        setting = Setting(posed, inputs_of(posed, refined))
         return GalerkinSystem(setting, TotalDegreeChaos(setting.inputs.laws, 0))
 
     assert problem.objective
@@ -244,13 +269,14 @@ def _nominal_solution(problem: Problem, solution: Solution) -> Solution:
 
 def _replicate(
     problem: Problem,
+    refined: skfem.Mesh | None,
     outcomes: np.ndarray,
     control: RandomFunction | None,
     nominal_control: np.ndarray | None,
     target_shift: np.ndarray,
     mean_state: np.ndarray,
 ) -> _Means:
-    setting = Setting(problem)
+    setting = Setting(problem, inputs_of(problem, refined))
     space, terms = setting.space, setting.cost.with_target_shift(target_shift).terms
     sampler = Sampler(setting.inputs, problem.equation, problem.boundary)
     one = space.coefficients(np.ones(space.size))
