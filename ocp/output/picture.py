@@ -10,6 +10,7 @@ import lowrank as lr
 from discretization import BoundarySpace, RandomFunction, Space
 from lowrank.runtime.files import staged_file
 from ocp.output.decoration import add_colour_bar, label_axes
+from ocp.output.error_map import draw_cell_errors
 from ocp.output.section import Section, section
 from ocp.solution import Solution
 
@@ -24,6 +25,8 @@ _OTHER_SIGN_SHARE = 0.05
 _BLANK_SHARE = 2e-3
 # The outermost contours lie this share beyond the values, or rounding would leave holes at the extremes.
 _CONTOUR_MARGIN = 1e-9
+# The height in inches of a row that holds only the history.
+_HISTORY_HEIGHT = 2.2
 
 
 def draw_field(axes: "Axes", space: Space, values: np.ndarray, title: str) -> None:
@@ -64,7 +67,7 @@ def draw_field(axes: "Axes", space: Space, values: np.ndarray, title: str) -> No
 
 
 def write_picture(path: str | os.PathLike, solution: Solution) -> None:
-    """Draw the state's mean and standard deviation, the control and the history of the residual into a file.
+    """Draw the state's mean and standard deviation, the control, the mesh's error and the residuals into a file.
 
     Parameters
     ----------
@@ -99,17 +102,28 @@ def write_picture(path: str | os.PathLike, solution: Solution) -> None:
         control_in_cells = control.mean
     plane = section(space, control_in_cells)
     width, height = np.ptp(space.nodes[plane.axes], axis=1)
-    figure = Figure(figsize=(11, 2 + 7 * np.clip(height / width, 0.5, 1)), layout="constrained")
-    _draw_in_cells(figure.add_subplot(2, 2, 1), space, plane, solution.mean, "mean of the state")
-    _draw_in_cells(figure.add_subplot(2, 2, 2), space, plane, solution.state.std, "standard deviation of the state")
+    row_heights = [1 + 3.5 * np.clip(height / width, 0.5, 1)] * 2
+    if control is not None and solution.cell_errors is not None:
+        row_heights.append(_HISTORY_HEIGHT)
+    figure = Figure(figsize=(11, sum(row_heights)), layout="constrained")
+    grid = figure.add_gridspec(len(row_heights), 2, height_ratios=row_heights)
+    places = iter([grid[0, 0], grid[0, 1], grid[1, 0], grid[1, 1], grid[-1, :]])
+
+    def panel(projection: str | None = None) -> Any:
+        return figure.add_subplot(next(places), projection=projection)
+
+    _draw_in_cells(panel(), space, plane, solution.mean, "mean of the state")
+    _draw_in_cells(panel(), space, plane, solution.state.std, "standard deviation of the state")
     if control is not None:
         title = "mean of the control" if control.variance.any() else "control"
         if control_in_cells is not None:
-            _draw_in_cells(figure.add_subplot(2, 2, 3), space, plane, control_in_cells, title, is_control=True)
+            _draw_in_cells(panel(), space, plane, control_in_cells, title, is_control=True)
         else:
-            axes = figure.add_subplot(2, 2, 3, projection="3d" if space.dimension == 3 else None)
+            axes = panel("3d" if space.dimension == 3 else None)
             _draw_on_boundary(axes, space, control, f"{title}: flux into the domain")
-    _draw_history(figure.add_subplot(2, 2, 3 if control is None else 4), solution)
+    if solution.cell_errors is not None:
+        draw_cell_errors(panel(), space, plane, solution.cell_errors)
+    _draw_history(panel(), solution)
     with staged_file(path) as scratch:
         figure.savefig(scratch, dpi=130, format=Path(path).suffix[1:] or "png")
 

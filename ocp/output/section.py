@@ -26,12 +26,24 @@ class Section(NamedTuple):
     triangles: np.ndarray
     axes: list[int]  # the coordinates that span the plane
     place: str  # for a title, like " at z = 0.5"
+    cells: np.ndarray  # the cell of the mesh that each triangle lies in
+    corner_labels: np.ndarray  # equal for those corners of a cell's triangles that are the same point
+
+    def outlines(self) -> tuple[np.ndarray, np.ndarray]:
+        """The edges around each cell, as pairs of corners, and their cells. They belong to one triangle only."""
+        edges = self.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+        low, high = np.sort(self.corner_labels[edges], axis=1).T
+        _, first, counts = np.unique(low * len(self.corner_labels) + high, return_index=True, return_counts=True)
+        outer = first[counts == 1]
+        return edges[outer], self.cells[outer // 3]
 
 
 def section(space: Space, control: np.ndarray | None = None) -> Section:
     """A plane mesh as it is. A solid is sliced where it shows most of the `control`, or else at mid-height."""
     if space.dimension == 2:
-        return Section(sp.eye_array(space.size, format="csr"), space.linear_cells(), [0, 1], "")
+        triangles = space.linear_cells()
+        cells = triangles[:, 0] // space.local_size
+        return Section(sp.eye_array(space.size, format="csr"), triangles, [0, 1], "", cells, np.arange(space.size))
     if control is not None and np.nan_to_num(control).any():
         return _slice(space, *_plane_through_most_of(space, np.nan_to_num(control)))
     return _slice(space, 2, float(np.quantile(space.centres[2], 0.5, method="nearest")))
@@ -74,4 +86,6 @@ def _slice(space: Space, axis: int, level: float) -> Section:
     # Far from the origin it takes more digits to tell where in the solid the plane is.
     digits = 3 + int(np.log10(max(abs(level) / np.ptp(height), 1)))
     place = f" at {'xyz'[axis]} = {level:.{digits}g}"
-    return Section(interpolation, corners.reshape(-1, 3), [k for k in range(3) if k != axis], place)
+    axes = [k for k in range(3) if k != axis]
+    _, labels = np.unique(lower * space.size + upper, return_inverse=True)
+    return Section(interpolation, corners.reshape(-1, 3), axes, place, lower[::3] // space.local_size, labels)

@@ -36,7 +36,7 @@ def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
     -----
     The point data are ``mean``, ``variance`` and ``std`` of the state, and with a control also ``control``,
     ``control_std`` and ``adjoint``. Each cell has its own points, so jumps are kept. Cells are cut into linear
-    simplices between their nodes.
+    simplices between their nodes. The cell data ``mesh_error`` are the solution's ``cell_errors``, if it has them.
 
     Examples
     --------
@@ -67,5 +67,7 @@ def write_vtu(path: str | os.PathLike, solution: Solution) -> None:
     cells[inverted, :2] = cells[inverted, 1::-1]
     points = np.pad(space.nodes.T, [(0, 0), (0, 3 - space.dimension)])
     mesh = meshio.Mesh(points, [("triangle" if space.dimension == 2 else "tetra", cells)], point_data=fields)
+    if solution.cell_errors is not None:
+        mesh.cell_data["mesh_error"] = [solution.cell_errors[cells[:, 0] // space.local_size]]
     with staged_file(path) as scratch:
         mesh.write(scratch, file_format="vtu")
