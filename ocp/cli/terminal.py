@@ -2,30 +2,28 @@
 
 import contextlib
 import io
+import math
 import os
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, TextIO
 
+from ocp.cli.digits import beside_interval, supported
 from ocp.studies.verify import Estimate, Verification
 
-_SOLVE_QUANTITIES = (
-    "cost",
-    "tracking",
-    "control_norm_squared",
-    "mean_integral",
-    "variance",
-    "peak_variance",
-    "stochastic_error",
-)
-_SWEEP_QUANTITIES = (
+_QUANTITIES = ("cost", "tracking", "control_norm_squared", "mean_integral", "variance", "peak_variance")
+# The key of each relative error in a summary, and its cause.
+_ERRORS = {"mesh_error": "mesh", "stochastic_error": "stochastic", "residual": "solver"}
+_SWEEP_COLUMNS = (
     "status",
     "iterations",
     "rank",
+    "cells",
     "cost",
     "tracking",
     "mean_integral",
     "variance",
+    "mesh_error",
     "stochastic_error",
     "seconds",
 )
@@ -65,21 +63,45 @@ def _table(rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in cells)
 
 
+def _error(error: float | None) -> str:
+    return "not estimated" if error is None else f"{error:.2g}"
+
+
+def _quantity(value: float, summary: Mapping[str, Any]) -> str:
+    return supported(value, *(summary.get(name) for name in _ERRORS))
+
+
+def _flux(flux: Mapping[str, float], summary: Mapping[str, Any]) -> str:
+    mesh_error = flux.get("mesh_error")
+    if mesh_error is None:
+        return f"{_quantity(flux['mean'], summary)}, std {_quantity(flux['std'], summary)}"
+    # The error is relative to the root mean square, so the smaller of the mean and the std has fewer digits.
+    absolute_error = mesh_error * math.hypot(flux["mean"], flux["std"])
+    mean, std = (
+        _quantity(value, {**summary, "mesh_error": absolute_error / abs(value)}) if value else "0"
+        for value in (flux["mean"], flux["std"])
+    )
+    return f"{mean}, std {std}, mesh error {_error(mesh_error)}"
+
+
 def solve_report(summary: Mapping[str, Any]) -> str:
     verdict = summary["message"] if summary["converged"] else "NOT CONVERGED: do not rely on these figures"
     unknowns = summary["unknowns"]
     count = f"{unknowns:,}" if unknowns < _MAX_COUNT_IN_FULL else f"about 1e{len(str(unknowns)) - 1}"
-    sizes = f"{count} state unknowns, rank {summary['rank']}, {summary['seconds']:.2f} s"
-    rows = [(name.replace("_", " "), summary[name]) for name in _SOLVE_QUANTITIES if name in summary]
-    rows += [(f"actuator {name}", value) for name, value in summary.get("actuators", {}).items()]
+    cells = summary["mesh"]["cells"]
+    sizes = f"{count} state unknowns on {cells:,} cells, rank {summary['rank']}, {summary['seconds']:.2f} s"
+    errors = "relative errors: " + ", ".join(f"{cause} {_error(summary[name])}" for name, cause in _ERRORS.items())
+    rows = [(name.replace("_", " "), _quantity(summary[name], summary)) for name in _QUANTITIES if name in summary]
+    rows.append(("stochastic error", _error(summary["stochastic_error"])))
+    rows += [(f"actuator {name}", _quantity(value, summary)) for name, value in summary.get("actuators", {}).items()]
     rows += [(f"variance kept of {name}", f"{share:.1%}") for name, share in summary["variance_kept"].items()]
     # A mesh file may give one boundary both a name and a number. It is shown once, by its name.
     named_fluxes = [flux for name, flux in summary["fluxes"].items() if name[:1].isalpha()]
     for name, flux in summary["fluxes"].items():
         is_number = name.lstrip("-").isdigit()
         if not (is_number and flux in named_fluxes):
-            rows.append((f"flux out of {name}", f"{flux['mean']:.6g}, std {flux['std']:.3g}"))
-    return "\n".join([verdict, sizes, _table(rows)])
+            rows.append((f"flux out of {name}", _flux(flux, summary)))
+    return "\n".join([verdict, sizes, errors, _table(rows)])
 
 
 def verify_report(verification: Verification) -> str:
@@ -87,8 +109,11 @@ def verify_report(verification: Verification) -> str:
     rows: list[Sequence[Any]] = [("", "solution", f"{verification.samples} samples", "95 % interval")]
     for name, each in estimates.items():
         label = _ESTIMATE_LABELS.get(name, name.replace("_", " "))
-        rows.append((label, each.galerkin, each.sampled, f"± {each.high - each.sampled:.2g}"))
-    lines = [_table(rows)]
+        half_width = each.high - each.sampled
+        own = None if each.galerkin is None else beside_interval(each.galerkin, half_width)
+        rows.append((label, own, beside_interval(each.sampled, half_width), f"± {half_width:.2g}"))
+    mesh_error = "was not estimated" if verification.mesh_error is None else f"is {_error(verification.mesh_error)}"
+    lines = [_table(rows), f"this checks on the solution's own mesh, whose relative error {mesh_error}"]
     for name, each in estimates.items():
         if name in ("cost", "variance") and _is_contradicted(each, verification.mean_integral.sampled):
             lines.append(f"the samples contradict the solution's {name}: set chaos.rtol, or lower it")
@@ -110,8 +135,19 @@ def _is_contradicted(estimate: Estimate, mean: float) -> bool:
 
 
 def sweep_report(rows: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> str:
-    columns = [*keys, *(name for name in _SWEEP_QUANTITIES if any(name in row for row in rows))]
-    return _table([columns, *([row.get(name) for name in columns] for row in rows)])
+    columns = [*keys, *(name for name in _SWEEP_COLUMNS if any(name in row for row in rows))]
+    return _table([columns, *([_sweep_entry(row, name) for name in columns] for row in rows)])
+
+
+def _sweep_entry(row: Mapping[str, Any], name: str) -> Any:
+    value = row.get(name)
+    if value is None:
+        return "unknown" if name in _ERRORS and row["status"] != "error" else None
+    if name in _ERRORS:
+        return _error(value)
+    if name == "seconds":
+        return f"{value:.2f}"
+    return _quantity(value, row) if name in _QUANTITIES else value
 
 
 def tolerate_any_character() -> None:
