@@ -131,6 +131,9 @@ def part(parts: Mapping[Any, np.ndarray] | None, name: str | int, kind: str) -> 
 
 def incidence(entities: np.ndarray, vertex_count: int) -> sp.csr_array:
     """One row for each column of `entities`, with ones at its vertices."""
+    # SciPy does not check the indices, and a product would read beyond its arrays.
+    if entities.size and not 0 <= entities.min() <= entities.max() < vertex_count:
+        raise lr.InputError(f"cells or facets name vertices that are not among the mesh's {vertex_count}")
     size, count = entities.shape
     starts = np.arange(count + 1) * size
     return sp.csr_array((np.ones(entities.size), entities.T.ravel(), starts), (count, vertex_count))

@@ -282,3 +282,10 @@ def test_cells_as_small_as_rounding_are_refused():
 def test_bad_counts_are_refused(bisections):
     with pytest.raises(lr.InputError, match="bisections must"):
         refine_locally(d.rectangle([[0, 1], [0, 1]], [1, 1]), np.array(bisections))
+
+
+def test_a_stored_facet_beyond_the_vertices_is_refused():
+    space = d.Space(d.rectangle([[0, 1], [0, 1]], [1, 1]))
+    function = d.RandomFunction(space, d.TotalDegreeChaos([d.Normal()], 1), np.ones((space.size, 2)), {"a": range(1)})
+    with pytest.raises(lr.InputError, match="vertices"):
+        d.restore_basis(d.describe_basis(function) | {"boundaries": {"left": np.array([[0], [4]])}})
