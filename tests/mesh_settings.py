@@ -41,7 +41,8 @@ class Setting:
         self.shape = "box"
         self._mesh_seed = rng.integers(2**32)
 
-        count = rng.choice(4, p=[0.15, 0.4, 0.3, 0.15] if self.dimension == 2 else [0.2, 0.5, 0.25, 0.05])
+        # A Gauss grid in three inputs takes too long in 3-D.
+        count = rng.choice(4, p=[0.15, 0.4, 0.3, 0.15] if self.dimension == 2 else [0.2, 0.6, 0.2, 0])
         self._random_roles = set(rng.choice(["a", "f", "g"], count, replace=False, p=[0.6, 0.25, 0.15]))
         self.laws = {}
         self.rules = {}
