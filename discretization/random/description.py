@@ -47,7 +47,9 @@ def describe_basis(function: RandomFunction) -> dict[str, Any]:
         "cell_type": cell_type(mesh),
         "points": mesh.p,
         "cells": mesh.t if cell_type(mesh) in STRAIGHT else mesh.dofs.element_dofs,
-        "boundaries": {str(name): mesh.facets[:, np.asarray(each)] for name, each in (mesh.boundaries or {}).items()},
+        "boundaries": {
+            str(name): mesh.facets[:, np.asarray(each, int)] for name, each in (mesh.boundaries or {}).items()
+        },
         "regions": {str(name): np.asarray(cells) for name, cells in (mesh.subdomains or {}).items()},
         "degree": space.degree,
         "laws": [[law_names[type(law)], dataclasses.asdict(law)] for law in chaos.laws],  # type: ignore[call-overload]
@@ -93,8 +95,12 @@ def restore_basis(data: dict[str, Any]) -> tuple[Space, Chaos, dict[str, range]]
 def _restore_space(data: dict[str, Any]) -> Space:
     kind = (STRAIGHT | CURVED)[data["cell_type"]]
     mesh = kind(np.ascontiguousarray(data["points"]), np.ascontiguousarray(data["cells"]), sort_t=False)
+    # scikit-fem numbers the vertices of a curved mesh anew, without those that no cell uses.
+    stored_vertices = np.unique(data["cells"][: len(mesh.t)])
 
     def facets_with(corners: np.ndarray) -> np.ndarray:
+        if data["cell_type"] in CURVED:
+            corners = np.searchsorted(stored_vertices, corners)
         return matching(incidence(corners, mesh.nvertices), mesh.facets)
 
     boundaries = {name: facets_with(corners) for name, corners in data["boundaries"].items()}

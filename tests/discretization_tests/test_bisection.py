@@ -159,7 +159,7 @@ def test_halving_agrees_with_uniform_refinement(kind, unused):
 @pytest.mark.parametrize("kind", KINDS)
 def test_refined_meshes_are_stored_cell_for_cell(kind, cut, tmp_path):
     rng = np.random.default_rng(1)
-    mesh = grid(kind, rng, unused=kind in STRAIGHT)
+    mesh = grid(kind, rng, unused=True)
     space = d.Space(refine_locally(mesh, marks(mesh, rng), cut=cut).mesh, 2)
     function = d.RandomFunction(space, d.TotalDegreeChaos([d.Normal()], 1), np.ones((space.size, 2)), {"a": range(1)})
     lr.save(tmp_path / "basis.npz", d.describe_basis(function))
