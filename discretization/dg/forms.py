@@ -84,12 +84,12 @@ class FacetForm:
 
     def __init__(self, sides: Sequence[Quadrature], penalty: np.ndarray) -> None:
         self.sides = sides
-        self._sigma = penalty[:, None, None]
+        self.sigma = penalty[:, None, None]
         self._ds = sides[0].weights[..., None]
         self._n = np.asarray(sides[0].normals)
         self._jump_by_side = [sign * side.values for sign, side in zip((1, -1), sides)]
         self._jump = np.concatenate(self._jump_by_side, axis=2)
-        self._normal_derivatives = [np.einsum("fqd,fqdi->fqi", self._n, side.gradients) for side in sides]
+        self.normal_derivatives = [np.einsum("fqd,fqdi->fqi", self._n, side.gradients) for side in sides]
 
     def matrices(self, modes: Sequence[SideMode]) -> np.ndarray:
         """The facets' local matrices, for these coefficients on each side."""
@@ -99,7 +99,7 @@ class FacetForm:
             return _integral(jump_u, upwind)
         mean_a, mean_flux = self._diffusive_means(modes)
         # Each mode's penalty carries its own diffusivity. A fixed one would be too weak for some outcomes.
-        penalty = self._sigma * mean_a * self._jump
+        penalty = self.sigma * mean_a * self._jump
         return _integral(jump_u, penalty - mean_flux + upwind) - _integral(mean_flux, jump_v)
 
     def load(self, mode: SideMode, g: np.ndarray) -> np.ndarray:
@@ -107,7 +107,7 @@ class FacetForm:
         test = self._upwind([mode])
         if mode.diffusivity is not None:
             a, flux = self._diffusive_means([mode])
-            penalty = self._sigma * a * self._jump
+            penalty = self.sigma * a * self._jump
             test = penalty - flux + test
         return np.einsum("fq,fqi->fi", g * self._ds[..., 0], test)
 
@@ -128,7 +128,7 @@ class FacetForm:
         """{n·an}, and {a∇v·n} for each basis function v."""
         mean_a = np.zeros(self._ds.shape)
         fluxes = []
-        for mode, side, normal_derivative in zip(modes, self.sides, self._normal_derivatives):
+        for mode, side, normal_derivative in zip(modes, self.sides, self.normal_derivatives):
             if mode.diffusivity is None:
                 fluxes.append(np.zeros(normal_derivative.shape))
                 continue

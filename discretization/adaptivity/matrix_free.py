@@ -1,0 +1,176 @@
+"""An equation at a few outcomes, as products with its matrices. Only the matrix of the mean coefficients is assembled.
+
+A block has a column of coefficients for each outcome.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from discretization.dg import actions
+from discretization.dg.assembly import Assembler
+from discretization.dg.diffusivity import Diffusivity
+from discretization.dg.facets import DirichletBoundary, FacetSide, FluxBoundary
+from discretization.dg.fluxes import outer_boundaries
+from discretization.dg.forms import FacetForm
+from discretization.dg.pattern import add_by_cell, row_chunks
+from discretization.equation.inputs import Inputs
+from discretization.equation.statement import Boundary, Equation
+from discretization.random.values import RandomValues
+from discretization.space.mesh import membership
+from discretization.space.space import Quadrature
+
+
+class Wall(NamedTuple):
+    """The facets of one boundary condition, with the coefficients there at each outcome.
+
+    `action` is None unless it is a Dirichlet condition, and `robin` unless it is a Robin condition.
+    """
+
+    facets: np.ndarray
+    quadrature: Quadrature
+    value: np.ndarray
+    normal_velocity: np.ndarray
+    normal_diffusivity: np.ndarray
+    action: actions.FacetAction | None
+    robin: np.ndarray | None
+
+    def residual(self, u: np.ndarray, transposed: bool = False, *, with_value: bool = False) -> np.ndarray:
+        """Its terms of A u, or `with_value` of A u − f, for the local coefficients `u` of each facet's cell."""
+        g = self.value if with_value else np.zeros((1, 1, 1))
+        if self.action:
+            return self.action.apply([u], slice(None), transposed, g)[0]
+        transfer = 0.0 if self.robin is None else self.robin
+        return actions.loads(self.quadrature, transfer * (self.quadrature.values @ u) - g)
+
+
+class MatrixFree:
+    """`xi` has a column of standardised variables for each outcome.
+
+    `reaction` and `speed` are means over each cell, with a column for each outcome or one for all.
+    """
+
+    def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary, xi: np.ndarray) -> None:
+        self.space = space = inputs.space
+        self._xi = xi
+        assembler = Assembler(inputs, equation, boundary)
+        self.mean_matrix: sp.csr_array = assembler.matrices(lambda values: {(): values.typical})[()]
+        robin = [each.robin_coefficient for each in assembler.boundaries if isinstance(each, FluxBoundary)]
+        in_matrix = [*assembler.diffusivity.entries.values(), *assembler.velocity, assembler.reaction, *robin]
+        self.has_random_matrix = any(each.is_random for each in in_matrix)
+
+        velocity = _nonzero({axis: each.at(xi) for axis, each in enumerate(assembler.velocity)})
+        reaction = assembler.reaction.at(xi)
+        self.reaction = self._cell_means(reaction)
+        self.speed = np.sqrt(sum((self._cell_means(b) ** 2 for b in velocity.values()), np.zeros((1, 1))))
+        self.walls = [self._wall(each) for each in assembler.boundaries]
+        self._in_cells: actions.CellAction | None = None
+        self._on_facets: actions.FacetAction | None = None
+        if self.has_random_matrix:
+            diffusivity = self._entries(assembler.diffusivity)
+            self._in_cells = actions.CellAction(space.cells, diffusivity, velocity, _or_none(reaction))
+            if assembler.interior_form:
+                self._on_facets = self._facet_action(assembler.interior_sides, assembler.interior_form)
+
+        self.loads = np.zeros((space.size, xi.shape[1]))
+        by_cell = self._by_cell(self.loads)
+        by_cell += actions.loads(space.cells, assembler.source.at(xi))
+        for wall in self.walls:
+            cells = wall.quadrature.sites.cells
+            add_by_cell(by_cell, cells, -wall.residual(np.zeros(by_cell[cells].shape), with_value=True))
+        for point in assembler.point_loads:
+            self.loads += point.at(xi)
+
+    def apply(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Each outcome's matrix, or its transpose, times its column. A single column serves all outcomes."""
+        if self._in_cells is None:
+            return (self.mean_matrix.T if transposed else self.mean_matrix) @ block
+        u = self._by_cell(np.ascontiguousarray(np.broadcast_to(block, self.loads.shape)))
+        total = np.empty(u.shape)
+        for rows in self._chunks(len(u)):
+            total[rows] = self._in_cells.apply(u[rows], rows, transposed)
+        if self._on_facets:
+            cells = [side.cells for side in self._on_facets.sides]
+            local = np.empty((2, len(cells[0]), *u.shape[1:]))
+            for rows in self._chunks(len(cells[0])):
+                local[:, rows] = self._on_facets.apply([u[each[rows]] for each in cells], rows, transposed)
+            add_by_cell(total, np.concatenate(cells), local)
+        for wall in self.walls:
+            own = wall.quadrature.sites.cells
+            add_by_cell(total, own, wall.residual(u[own], transposed))
+        return total.reshape(self.loads.shape)
+
+    def fluxes(self, states: np.ndarray) -> np.ndarray:
+        """What leaves through each named boundary, as in `discretization.dg.fluxes`."""
+        mesh = self.space.mesh
+        one = self._by_cell(self.space.coefficients(np.ones((self.space.size, 1))))
+        by_facet = np.zeros((mesh.nfacets, states.shape[1]))
+        for wall in self.walls:
+            cells = wall.quadrature.sites.cells
+            u = self._by_cell(states)[cells]
+            carried = actions.loads(wall.quadrature, wall.normal_velocity * (wall.quadrature.values @ u))
+            by_facet[wall.facets] = (one[cells] * (wall.residual(u, with_value=True) + carried)).sum(axis=1)
+        return membership(list(outer_boundaries(mesh).values()), mesh.nfacets) @ by_facet
+
+    def _by_cell(self, block: np.ndarray) -> np.ndarray:
+        return block.reshape(-1, self.space.local_size, block.shape[1])
+
+    def _chunks(self, rows: int) -> Iterator[slice]:
+        return row_chunks(rows, self.space.cells.gradients[0, ..., 0].size * self.loads.shape[1])
+
+    def _cell_means(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("cq,cqk->ck", self.space.cells.weights, values) / self.space.measures[:, None]
+
+    def _entries(self, diffusivity: Diffusivity) -> dict[tuple[int, int], np.ndarray]:
+        if diffusivity.is_tensor:
+            return _nonzero({place: entry.at(self._xi) for place, entry in diffusivity.entries.items()})
+        scalar = diffusivity.entries[()].at(self._xi)
+        return _nonzero({(axis, axis): scalar for axis in range(self.space.dimension)})
+
+    def _conormal(self, side: FacetSide, normals: np.ndarray) -> list[np.ndarray]:
+        """The components of a·n, for a tensor a."""
+        components = [np.zeros((*normals.shape[:2], 1)) for _ in range(self.space.dimension)]
+        for (i, j), a in self._entries(side.diffusivity).items():
+            components[i] = components[i] + a * normals[..., j, None]
+        return components
+
+    def _normal_diffusivity(self, side: FacetSide) -> np.ndarray:
+        """n·an."""
+        if not side.diffusivity.is_tensor:
+            return side.diffusivity.entries[()].at(self._xi)
+        normals = np.asarray(side.quadrature.normals)
+        return np.asarray(sum(a * normals[..., i, None] for i, a in enumerate(self._conormal(side, normals))))
+
+    def _facet_action(self, sides: list[FacetSide], form: FacetForm) -> actions.FacetAction:
+        normals = np.asarray(sides[0].quadrature.normals)
+        shares = [self._normal_diffusivity(side) / len(sides) for side in sides]
+        stated = []
+        for side, share, normal_derivatives in zip(sides, shares, form.normal_derivatives):
+            derivatives = [(normal_derivatives, share)]
+            if side.diffusivity.is_tensor:
+                conormal = self._conormal(side, normals)
+                derivatives = [(side.quadrature.gradients[:, :, i], a / len(sides)) for i, a in enumerate(conormal)]
+            inflow = np.maximum(-side.normal_velocity.at(self._xi), 0)
+            stated.append(actions.Side(side.cells, side.quadrature.values, derivatives, _or_none(inflow)))
+        return actions.FacetAction(stated, sides[0].quadrature.weights, form.sigma * sum(shares))
+
+    def _wall(self, boundary: DirichletBoundary | FluxBoundary) -> Wall:
+        side = boundary.side
+        action = robin = None
+        if isinstance(boundary, DirichletBoundary):
+            action = self._facet_action([side], boundary.form)
+        else:
+            robin = _or_none(boundary.robin_coefficient.at(self._xi))
+        on_facets: list[RandomValues] = [boundary.value, side.normal_velocity]
+        value, normal_velocity = (each.at(self._xi) for each in on_facets)
+        return Wall(side.facets, side.quadrature, value, normal_velocity, self._normal_diffusivity(side), action, robin)
+
+
+def _or_none(values: np.ndarray) -> np.ndarray | None:
+    return values if values.any() else None
+
+
+def _nonzero(coefficients: dict) -> dict:
+    return {key: values for key, values in coefficients.items() if values.any()}
