@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import lowrank as lr
-from discretization.equation.coefficients import Coefficient
+from discretization.equation.coefficients import Coefficient, Component
 from discretization.equation.inputs import Inputs
 from discretization.equation.scope import Scope
 from discretization.equation.statement import Condition, Equation, Neumann, assign_facets
@@ -61,10 +61,10 @@ def warn_if_unresolved(inputs: Inputs, source: Coefficient, name: str, space: Sp
     >>> str(caught[0].message).partition(":")[0]
     'the mesh does not resolve the heater'
     """
-    if not _may_vary_within_a_cell(inputs, source):
+    if not may_vary_within_a_cell(inputs, source):
         return
     space = space or inputs.space
-    outcome = _one_std_above_the_mean(inputs)
+    outcome = typical_outcome(inputs)
     fine_sites, fine_weights = _fine_rule(space)
     try:
         coarse = Scope(inputs, space.cells.sites, outcome).deterministic(source, name)
@@ -89,21 +89,26 @@ def warn_of_narrow_loads(inputs: Inputs, equation: Equation, boundary: Mapping[A
     warn_if_unresolved(inputs, equation.source, "equation.source")
     for key, facets in assign_facets(inputs.space.mesh, boundary).items():
         condition = boundary[key]
-        if isinstance(condition, Neumann) and _may_vary_within_a_cell(inputs, condition.value):
+        if isinstance(condition, Neumann) and may_vary_within_a_cell(inputs, condition.value):
             warn_if_unresolved(inputs, condition.value, f"boundary.{key}", BoundarySpace(inputs.space, facets))
 
 
-def _may_vary_within_a_cell(inputs: Inputs, formula: Any) -> bool:
+def may_vary_within_a_cell(inputs: Inputs, formula: Any) -> bool:
     """Beyond what the mesh resolves: an array holds data on the mesh itself."""
     if isinstance(formula, Mapping):
-        return any(_may_vary_within_a_cell(inputs, each) for each in formula.values())
+        return any(may_vary_within_a_cell(inputs, each) for each in formula.values())
+    if isinstance(formula, list | tuple):
+        return any(may_vary_within_a_cell(inputs, each) for each in formula)
+    if isinstance(formula, Component):
+        return may_vary_within_a_cell(inputs, formula.whole)
     if isinstance(formula, str):
         names = set(re.findall(r"\w+", formula))
         return not names.isdisjoint(["x", "y", "z", *inputs.data])
     return not isinstance(formula, int | float | np.number | np.ndarray)
 
 
-def _one_std_above_the_mean(inputs: Inputs) -> dict[str, float]:
+def typical_outcome(inputs: Inputs) -> dict[str, float]:
+    """Each random input at its mean plus one standard deviation, since many have the mean 0."""
     outcome = {}
     for name, variables in inputs.variables.items():
         if name in inputs.fields:
@@ -115,14 +120,18 @@ def _one_std_above_the_mean(inputs: Inputs) -> dict[str, float]:
     return outcome
 
 
-def _fine_rule(space: Space) -> tuple[Sites, np.ndarray]:
-    """The points and weights of a composite midpoint rule in each cell."""
+def lattice_points(space: Space, cells: int, min_divisions: int = _MIN_DIVISIONS) -> np.ndarray:
+    """The reference points of a composite midpoint rule, for use in so many `cells`."""
     reference = space.reference
     points = _POINTS_IN_THE_DOMAIN if reference.dimension == space.dimension else _POINTS_ON_A_BOUNDARY
-    points_per_cell = points / len(space.measures)
+    points_per_cell = points / cells
     # A simplex holds only a part of the lattice on its cube.
     points_per_cube = points_per_cell * reference.dimension if reference.is_simplex else points_per_cell
-    divisions = max(round(points_per_cube ** (1 / reference.dimension)), _MIN_DIVISIONS)
-    midpoints = (reference.lattice(divisions - 1) + reference.vertices.mean(axis=1)).T / divisions
-    sites, jacobians = space.mapped(midpoints)
+    divisions = max(round(points_per_cube ** (1 / reference.dimension)), min_divisions)
+    return (reference.lattice(divisions - 1) + reference.vertices.mean(axis=1)).T / divisions
+
+
+def _fine_rule(space: Space) -> tuple[Sites, np.ndarray]:
+    """The points and weights of that rule in every cell."""
+    sites, jacobians = space.mapped(lattice_points(space, len(space.measures)))
     return sites, jacobians * (space.measures / jacobians.sum(axis=1))[:, None]

@@ -91,19 +91,19 @@ class Space:
     """
 
     _DOMAIN_NAME = "the mesh"
+    _MAX_DEGREE = 3
 
     def __init__(self, mesh: skfem.Mesh, degree: int = 1) -> None:
         cell_type(mesh)
         self.mesh = mesh
-        self.degree = validation.integer(degree, "the mesh's degree", 1, 3)
+        self.degree = validation.integer(degree, "the mesh's degree", 1, self._MAX_DEGREE)
         self.reference = ReferenceCell(mesh.refdom, degree)
         self.dimension, self.local_size = self.reference.nodes.shape
         self.size = int(mesh.nelements) * self.local_size
         what = f"degree {degree} on {mesh.nelements:,} cells"
         numbers = self.size * self.local_size * _NUMBERS_PER_BLOCK_ENTRY
         lr.require_memory(numbers, float, what, "use a coarser mesh or a lower degree")
-        cell_order = self._quadrature_order if self.dimension == 2 else _TETRAHEDRON_RULES[degree]
-        self._reference_points, reference_weights = get_quadrature(self.reference.domain, cell_order)
+        self._reference_points, reference_weights = self._cell_rule()
         # scikit-fem's own determinant raises a bare Exception at zero.
         with np.errstate(all="ignore"):
             determinants = np.linalg.det(mesh.mapping().DF(self._reference_points).transpose(2, 3, 0, 1))
@@ -119,6 +119,10 @@ class Space:
     def _quadrature_order(self) -> int:
         """Exact for two basis functions times a quadratic coefficient."""
         return 2 * self.degree + 2
+
+    def _cell_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        order = self._quadrature_order if self.dimension == 2 else _TETRAHEDRON_RULES[self.degree]
+        return get_quadrature(self.reference.domain, order)
 
     def _orthonormalise(self) -> None:
         """With a cell's nodal mass matrix M = RᵀR, R takes nodal values to coefficients in an orthonormal basis."""
