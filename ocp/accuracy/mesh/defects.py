@@ -1,0 +1,128 @@
+"""What a solution leaves unsatisfied of the state and adjoint equations in the enriched space.
+
+Each defect τ is the residual in the enriched space less that in the solution's own, as in the τ-correction of Brandt,
+Math. Comp. 31 (1977). So the errors of the chaos and of the linear solves cancel, and only the mesh's is left.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from discretization import RandomFunction
+from discretization.adaptivity.enrichment import Statement, enrich
+from discretization.adaptivity.matrix_free import MatrixFree
+from discretization.adaptivity.refinement import prolongation
+from ocp.accuracy.mesh.outcomes import choose_outcomes
+from ocp.controls.actuators import Actuators
+from ocp.objective.cost import Cost
+from ocp.problem.statement import is_uncontrolled_mean
+from ocp.setting import Setting
+from ocp.solution import Solution
+
+
+def _mean_of(function: RandomFunction) -> np.ndarray:
+    return function.chaos.mean(function.coefficients)
+
+
+def _statement(setting: Setting) -> Statement:
+    problem = setting.problem
+    equation, control = problem.equation, problem.control
+    other = [*equation.components(setting.space.dimension), equation.reaction, equation.source]
+    if problem.objective and not is_uncontrolled_mean(problem.objective.target):
+        other.append(problem.objective.target)
+    if control.boundary is None:
+        other += control.actuators.values() if control.actuators else [control.lower or 0, control.upper or 0]
+    return Statement(equation.diffusion, other, problem.regions, problem.boundaries)
+
+
+class Evaluated(NamedTuple):
+    """The solution in one of the two spaces, with a column or an entry for each outcome.
+
+    The residuals and the `fluxes` leave out the control. `state_cost` is the cost without the regularisation, and
+    `deviations` are the observed ones from the mean.
+    """
+
+    states: np.ndarray
+    state_residuals: np.ndarray
+    adjoint_residuals: np.ndarray
+    fluxes: np.ndarray
+    state_cost: np.ndarray
+    gradients: np.ndarray
+    deviations: np.ndarray
+
+
+def _evaluated(
+    equation: MatrixFree, cost: Cost, xi: np.ndarray, states: np.ndarray, mean: np.ndarray, adjoints: np.ndarray | None
+) -> Evaluated:
+    misfits, deviations = cost.residuals(states, mean, [term.target_at(xi) for term in cost.terms])
+    state_cost = np.zeros(states.shape[1])
+    for term, misfit, deviation in zip(cost.terms, misfits, deviations):
+        state_cost += (term.weight * (misfit**2).sum(axis=0) + term.risk_aversion * (deviation**2).sum(axis=0)) / 2
+    gradients = cost.gradient(misfits, deviations)
+    return Evaluated(
+        states=states,
+        state_residuals=equation.loads - equation.apply(states),
+        adjoint_residuals=gradients if adjoints is None else gradients - equation.apply(adjoints, transposed=True),
+        fluxes=equation.fluxes(states),
+        state_cost=state_cost,
+        gradients=gradients,
+        deviations=deviations[0],
+    )
+
+
+class Defects:
+    """`of_state` and `of_adjoint` have a column for each outcome. All arrays over space are in the enriched space.
+
+    `loads` is the load of the solution's control, and `control` that control: one column, or one for each outcome if it
+    is stochastic. The state's defect is that under these same loads.
+    """
+
+    def __init__(self, setting: Setting, solution: Solution) -> None:
+        problem = setting.problem
+        self.coarse_setting = setting
+        self.outcomes = outcomes = choose_outcomes(solution)
+        self.weights = outcomes.weights
+        self.enrichment = enrich(setting.inputs, _statement(setting))
+        self.setting = Setting(problem, self.enrichment.inputs)
+        self.prolongation: sp.csr_array = prolongation(setting.space, self.setting.space, self.enrichment.refinement)
+        up = self.prolongation
+
+        states = outcomes.of(solution.state)
+        mean = _mean_of(solution.state)
+        adjoints = outcomes.of(solution.adjoint) if solution.adjoint else None
+        shift = np.zeros(setting.space.size)
+        if solution.target and setting.cost.tracks_uncontrolled_mean:
+            shift = _mean_of(solution.target)
+        self.adjoints = None if adjoints is None else up @ adjoints
+        self.mean_adjoint = up @ _mean_of(solution.adjoint) if solution.adjoint else None
+
+        equation = MatrixFree(setting.inputs, problem.equation, problem.boundary, outcomes.xi)
+        self.coarse_matrix = equation.mean_matrix
+        coarse = _evaluated(equation, setting.cost.with_target_shift(shift), outcomes.xi, states, mean, adjoints)
+        del equation  # its tables are large
+        self.equation = MatrixFree(self.setting.inputs, problem.equation, problem.boundary, outcomes.xi)
+        cost = self.setting.cost.with_target_shift(up @ shift)
+        self.fine = _evaluated(self.equation, cost, outcomes.xi, up @ states, up @ mean, self.adjoints)
+
+        self.of_state = self.fine.state_residuals - up @ coarse.state_residuals
+        self.of_adjoint = self.fine.adjoint_residuals - up @ coarse.adjoint_residuals
+        #: What the cost gains from the finer targets and regions alone.
+        self.of_cost = float((self.fine.state_cost - coarse.state_cost) @ self.weights)
+        self.coarse_variance = float((coarse.deviations**2).sum(axis=0) @ self.weights)
+        self.coarse_fluxes = coarse.fluxes
+
+        self.control = np.zeros((setting.controls.load.shape[1], 1))
+        if isinstance(setting.controls, Actuators):
+            self.control = np.array([[solution.actuators[name]] for name in setting.controls.names])
+        elif solution.control:
+            is_random = setting.controls.is_random
+            self.control = outcomes.of(solution.control) if is_random else _mean_of(solution.control)[:, None]
+        self.coarse_loads = setting.controls.load @ self.control
+        self.loads = up @ self.coarse_loads
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """The sums over each cell of the solution's mesh, of `values` for each unknown of the enriched space."""
+        parents = self.enrichment.refinement.parents
+        cell_count = len(self.coarse_setting.space.measures)
+        return np.bincount(parents, values.reshape(len(parents), -1).sum(axis=1), cell_count)
