@@ -11,5 +11,5 @@ def indicator(space: Space, regions: Regions, key: str) -> np.ndarray:
     """1 for each unknown in the regions, and 0 for the others. `key` is for the error."""
     cells = space.indicator(regions)
     if not cells.any():
-        raise lr.InputError(f"{key} holds no cell")
+        raise lr.InputError(f"{key} holds no cell: check the region {regions!r}, or refine the mesh there")
     return np.repeat(cells, space.local_size).astype(float)

@@ -8,6 +8,8 @@ import numpy as np
 import lowrank as lr
 from ocp.objective.cost import Quantities
 
+# A relative error above this is warned of, as the true one may then be a tenth.
+LARGE_ERROR = 0.05
 # A mean that is zero has no relative error. It is measured against at least this share of the standard deviation.
 _MIN_MEAN = 0.1
 # The relative error that rounding in a sparse solve leaves. A fluctuation or a change below it is noise.
@@ -26,7 +28,10 @@ class Errors(NamedTuple):
     variance: float
 
     def relative_to(self, quantities: Quantities) -> float:
-        """The largest of the three relative errors, which is what the stochastic error means."""
+        """The largest of the three relative errors, which is what the stochastic error and the mesh's mean."""
+        return float(np.max(self.each_relative_to(quantities)))
+
+    def each_relative_to(self, quantities: Quantities) -> "Errors":
         mean = lr.norm(quantities.mean)
         rounding = np.square(SOLVE_ROUNDING * mean)
         sizes = Errors(
@@ -34,8 +39,12 @@ class Errors(NamedTuple):
             mean=max(mean, _MIN_MEAN * math.sqrt(quantities.variance)),
             variance=max(quantities.variance, rounding),
         )
-        relative = [error / max(size, error / _MAX_RELATIVE_ERROR) for error, size in zip(self, sizes) if error]
-        return float(np.max(relative, initial=0.0))
+        return Errors(*(error and error / max(size, error / _MAX_RELATIVE_ERROR) for error, size in zip(self, sizes)))
+
+
+def rounded(estimate: float) -> float:
+    """Further digits of an estimate are noise."""
+    return float(f"{estimate:.3g}")
 
 
 def above_rounding(quantities: Quantities, regularization: float) -> np.ndarray:

@@ -1,0 +1,81 @@
+"""The estimate of the mesh's error as fields of a `Solution`, and the warnings that go with it."""
+
+import dataclasses
+
+import numpy as np
+
+from lowrank.runtime.memory import return_freed_memory
+from lowrank.runtime.notices import collected, warn
+from ocp.accuracy.mesh.estimate import MeshEstimate
+from ocp.accuracy.relative import LARGE_ERROR, rounded
+from ocp.setting import Setting
+from ocp.solution import Solution
+
+# A problem that was solved on its own mesh may still fail in the enriched space: for lack of memory, or because a
+# function of the user's fits only its own points or unknowns.
+ESTIMATE_FAILURES = (MemoryError, ValueError, LookupError, ArithmeticError)
+
+_QUANTITIES = ("cost", "mean", "variance")
+
+
+def has_answer(solution: Solution) -> bool:
+    """Whether the discrete problem was solved, even if `chaos.rtol` was missed."""
+    return solution.status in ("converged", "budget")
+
+
+def estimated(setting: Setting, solution: Solution) -> tuple[Solution, MeshEstimate]:
+    """The solution with its mesh errors. Raises one of `ESTIMATE_FAILURES` if there is no estimate."""
+    return_freed_memory()
+    with collected(), np.errstate(all="ignore"):  # the solve has given every warning about the coefficients
+        estimate = MeshEstimate(setting, solution)
+        flux_errors = estimate.flux_errors()
+        cell_errors = estimate.cell_errors()
+    if not np.isfinite([estimate.error, *flux_errors]).all():
+        raise FloatingPointError("its arithmetic overflows")
+    fluxes = {
+        name: flux | {"mesh_error": rounded(error)} for (name, flux), error in zip(solution.fluxes.items(), flux_errors)
+    }
+    fields = {"mesh_error": rounded(estimate.error), "cell_errors": cell_errors, "fluxes": fluxes}
+    return dataclasses.replace(solution, **fields), estimate  # type: ignore[arg-type]
+
+
+def with_mesh_error(setting: Setting, solution: Solution) -> Solution:
+    """On the problem's own mesh."""
+    try:
+        solution, estimate = estimated(setting, solution)
+    except ESTIMATE_FAILURES as error:
+        warn(f"{no_estimate(error)}; mesh.estimate = false leaves it out")
+        return solution
+    advice = "set mesh.rtol, which refines where it matters"
+    warn_of_hidden_layers(estimate, advice)
+    if estimate.error > LARGE_ERROR:
+        quantity = _QUANTITIES[int(np.argmax(estimate.errors))]
+        size = f"{estimate.error:.0%}" if estimate.error < 1 else "100% or more"
+        warn(
+            f"the mesh leaves an error of about {size} in the {quantity}: {advice}, or raise mesh.degree or mesh.refine"
+        )
+    return solution
+
+
+def no_estimate(error: Exception) -> str:
+    cause = str(error) or "out of memory"
+    return f"the mesh's error could not be estimated, in a space of one degree more ({cause})"
+
+
+def warn_of_hidden_layers(estimate: MeshEstimate, advice: str) -> None:
+    cells = estimate.defects.enrichment.hiding
+    if len(cells):
+        place = ", ".join(f"{x:.3g}" for x in estimate.defects.coarse_setting.space.centres[:, cells[0]])
+        warn(
+            f"the mesh misses a thin layer of equation.diffusion or a thin region, in {len(cells):,} cells such as the "
+            f"one at ({place}), and its error may be far above mesh_error: give the layer cells of its own, or {advice}"
+        )
+
+
+def warn_of_empty_regions(setting: Setting) -> None:
+    for name, cells in (setting.space.mesh.subdomains or {}).items():
+        if not len(cells):
+            advice = (
+                "refine the mesh there, or check its condition" if name in setting.problem.regions else "check the mesh"
+            )
+            warn(f"the region '{name}' holds no cell, so nothing that is stated for it has any effect: {advice}")
