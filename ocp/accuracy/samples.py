@@ -166,14 +166,23 @@ class NewtonAccuracy:
         return None
 
 
-def solve_by_samples(setting: Setting, chaos_rtol: float, workers: Sequence[Executor], callback: Callback) -> Solution:
+def solve_by_samples(
+    setting: Setting,
+    chaos_rtol: float,
+    workers: Sequence[Executor],
+    callback: Callback,
+    first_control: np.ndarray | None = None,
+) -> Solution:
     """At Gauss or Sobol points, with as many as it takes to bring the stochastic error below `chaos_rtol`."""
     rtol = min(setting.problem.solver.rtol, _ALGEBRAIC_SHARE * chaos_rtol)
     pool = WorkerPool(setting, rtol, workers, wanted_bytes=_FACTOR_BYTES * setting.space.size * _FIRST_SAMPLES / 2)
     try:
         if setting.has_control:
-            kind = StochasticControlModel if setting.controls.is_random else DeterministicControlModel
-            controlled = kind(setting, pool, History(callback))
+            controlled: StochasticControlModel | DeterministicControlModel
+            if setting.controls.is_random:
+                controlled = StochasticControlModel(setting, pool, History(callback))
+            else:
+                controlled = DeterministicControlModel(setting, pool, History(callback), first_control)
             model: SampleAverage = controlled
             stochastic = SamplingAccuracy(model, chaos_rtol)
             algebraic = NewtonAccuracy(controlled, rtol, chaos_rtol)

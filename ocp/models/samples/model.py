@@ -62,9 +62,13 @@ class _ControlledAverage(SampleAverage):
 
 
 class DeterministicControlModel(_ControlledAverage):
-    def __init__(self, setting: Setting, pool: WorkerPool, history: History) -> None:
+    def __init__(
+        self, setting: Setting, pool: WorkerPool, history: History, first_control: np.ndarray | None = None
+    ) -> None:
         super().__init__(setting, pool, history)
-        self.control = setting.controls.project(np.zeros(setting.controls.load.shape[1]))
+        if first_control is None:
+            first_control = np.zeros(setting.controls.load.shape[1])
+        self.control = setting.controls.project(first_control)
         self.iterate = self.iterate._replace(load=setting.controls.load @ self.control)
         self._preconditioner: MeanPreconditioner | None = None
         self._unconstrained: np.ndarray | None = None
