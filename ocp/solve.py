@@ -1,10 +1,11 @@
-"""From a problem to its solution: the choice between polynomials and samples, and the warnings."""
+"""From a problem to its solution: on which meshes, by polynomials or samples, and with which warnings."""
 
 import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Unpack
 
 import lowrank as lr
@@ -12,7 +13,11 @@ from discretization import NotAffine
 from lowrank.runtime.memory import claim_blas_buffers, expect_large_temporaries
 from lowrank.runtime.notices import warn
 from lowrank.runtime.threads import one_thread
+from ocp.accuracy.mesh.adapt import solve_adaptively
+from ocp.accuracy.mesh.report import has_answer, warn_of_empty_regions, with_mesh_error
+from ocp.accuracy.mesh.start import Coarser
 from ocp.accuracy.polynomials import solve_by_polynomials
+from ocp.accuracy.relative import LARGE_ERROR, rounded
 from ocp.accuracy.samples import solve_by_samples
 from ocp.models.galerkin.model import Start
 from ocp.models.galerkin.system import GalerkinSystem, stated_chaos
@@ -23,8 +28,6 @@ from ocp.solution import Solution
 
 # For a problem that no chaos of its stated degree can hold. Samples reach it within thousands of solves.
 _DEFAULT_CHAOS_RTOL = 1e-2
-# A stochastic error above this is warned of, as the true one may then be a tenth.
-_LARGE_ERROR = 0.05
 
 
 def solve(
@@ -44,7 +47,7 @@ def solve(
         The equation and its random inputs, and for a control problem the objective and the control.
     start : Solution, optional
         The solution of a similar problem. Its fluctuation and its active set are the first guess, if its mesh and its
-        chaos have the same sizes. It has no effect with ``chaos_rtol`` or on samples.
+        chaos have the same sizes. It has no effect with ``chaos_rtol`` or ``mesh_rtol``, or on samples.
     callback : callable, optional
         Receives a `lowrank.Step` after each iteration.
     check : bool, optional
@@ -66,7 +69,12 @@ def solve(
     lowrank.InputError
         If the problem cannot be posed as stated.
     MemoryError
-        If it cannot fit in memory.
+        If it cannot fit in memory on the stated mesh.
+
+    Warns
+    -----
+    UserWarning
+        If the mesh or the chaos leaves an error above 5 %, or the mesh misses a coefficient or a region.
 
     Notes
     -----
@@ -79,12 +87,17 @@ def solve(
 
     ``rtol`` is the relative error that the solvers may leave in the cost, the variance and the control's norm. That
     error is estimated, not bounded, and in a hard case may reach ten times ``rtol``. ``stochastic_error`` estimates
-    what the chaos or the samples leave. Neither covers the mesh.
+    what the chaos or the samples leave, and ``mesh_error`` what the mesh does, which is usually the most. That comes
+    from the residuals of the state and the adjoint in a space of one degree more. With ``mesh_rtol``, cells are
+    bisected by their dual-weighted residuals until it is small enough.
 
     References
     ----------
     Hintermüller, Ito and Kunisch, The primal-dual active set strategy as a semismooth Newton method, SIAM J. Optim. 13
     (2002).
+
+    Becker and Rannacher, An optimal control approach to a posteriori error estimation in finite element methods, Acta
+    Numerica 10 (2001).
 
     Examples
     --------
@@ -114,7 +127,9 @@ def solve(
     problem = dataclasses.replace(problem, solver=dataclasses.replace(problem.solver, **settings))
     with callback if isinstance(callback, lr.ProgressBar) else contextlib.nullcontext():
         solution = solve_problem(problem, start, callback, workers)
-    if start is not None and (problem.chaos_rtol or solution.method == "collocation"):
+    if start is not None and problem.mesh_rtol:
+        warn("start has no effect, as the mesh is refined afresh", lr.IgnoredOptionWarning)
+    elif start is not None and (problem.chaos_rtol or solution.method == "collocation"):
         warn("start has no effect, as the chaos or the samples are chosen afresh", lr.IgnoredOptionWarning)
     elif start is not None and not _have_same_format(start, solution):
         warn("start has no effect: its mesh, chaos or method differs from this problem's", lr.IgnoredOptionWarning)
@@ -132,32 +147,52 @@ def solve_problem(
     expect_large_temporaries()
     with one_thread():
         setting = Setting(problem)
-        system = None if problem.chaos_rtol else _stated_system(setting)
-        if system is None:
-            solution = _solve_to_tolerance(setting, problem.chaos_rtol or _DEFAULT_CHAOS_RTOL, callback, workers)
+        solve_on_mesh = partial(_solve_on_mesh, workers=workers)
+        if problem.mesh_rtol:
+            solution = solve_adaptively(setting, solve_on_mesh, callback)
         else:
-            solution = solve_by_polynomials(system, start=_as_start(start, system), callback=callback)
-            _warn_of_a_poor_chaos(system, solution)
+            warn_of_empty_regions(setting)
+            solution = solve_on_mesh(setting, start, callback)
+            if problem.mesh_estimate and has_answer(solution):
+                solution = with_mesh_error(setting, solution)
     _warn_of_ignored_options(problem, solution, workers)
     return dataclasses.replace(
         solution,
-        stochastic_error=float(f"{solution.stochastic_error:.3g}"),  # further digits of an estimate are noise
+        stochastic_error=rounded(solution.stochastic_error or 0.0),
         variance_kept={name: field.variance_kept for name, field in setting.inputs.fields.items()},
         seconds=time.perf_counter() - began,
     )
 
 
-def _solve_to_tolerance(setting: Setting, rtol: float, callback: Callback, workers: Sequence[Executor]) -> Solution:
+def _solve_on_mesh(
+    setting: Setting, start: Solution | Coarser | None, callback: Callback, workers: Sequence[Executor]
+) -> Solution:
+    """In the stated chaos, or to a tolerance on the stochastic error."""
+    problem = setting.problem
+    system = None if problem.chaos_rtol else _stated_system(setting)
+    if system is None:
+        coarser = start if isinstance(start, Coarser) else None
+        return _solve_to_tolerance(setting, problem.chaos_rtol or _DEFAULT_CHAOS_RTOL, coarser, callback, workers)
+    solution = solve_by_polynomials(system, start=_as_start(start, system), callback=callback)
+    _warn_of_a_poor_chaos(system, solution)
+    return solution
+
+
+def _solve_to_tolerance(
+    setting: Setting, rtol: float, coarser: Coarser | None, callback: Callback, workers: Sequence[Executor]
+) -> Solution:
     """Polynomials for an affine problem, then samples. The answer is the first to reach `rtol`, or the best."""
     solver = setting.problem.solver
     attempts = []
-    system = _affine_system(setting)
+    has_needed_samples = coarser is not None and coarser.solution.method == "collocation"
+    system = None if has_needed_samples else _affine_system(setting)
     # A user who names a method or limits its iterations has asked for polynomials.
     may_sample = solver.method == "auto" and solver.maxiter is None and bool(setting.inputs.laws)
     if system:
-        attempts.append(solve_by_polynomials(system, rtol, callback=callback))
+        attempts.append(solve_by_polynomials(system, rtol, _as_start(coarser, system), callback))
     if not attempts or (may_sample and not _reaches(attempts[0], rtol)):
-        attempts.insert(0, solve_by_samples(setting, rtol, workers, callback))
+        control = coarser.for_samples(setting) if coarser else None
+        attempts.insert(0, solve_by_samples(setting, rtol, workers, callback, control))
 
     best = min(attempts, key=lambda attempt: (not attempt.converged, attempt.stochastic_error))
     if best.converged and not _reaches(best, rtol):
@@ -203,7 +238,9 @@ def _affine_system(setting: Setting) -> GalerkinSystem | None:
     return system if system.is_affine else None
 
 
-def _as_start(solution: Solution | None, system: GalerkinSystem) -> Start | None:
+def _as_start(solution: Solution | Coarser | None, system: GalerkinSystem) -> Start | None:
+    if isinstance(solution, Coarser):
+        return solution.for_polynomials(system)
     if solution is None or type(solution.state.chaos) is not type(system.chaos):
         return None
     return Start(solution.x, solution.adjoint.coefficients if solution.adjoint else None)
@@ -215,7 +252,7 @@ def _have_same_format(first: Solution, second: Solution) -> bool:
 
 def _warn_of_a_poor_chaos(system: GalerkinSystem, solution: Solution) -> None:
     error = solution.stochastic_error or 0.0
-    if not solution.converged or error <= _LARGE_ERROR:
+    if not solution.converged or error <= LARGE_ERROR:
         return
     message = f"the chaos may leave a relative error of {error:.2g} in the cost, mean or variance"
     if system.equation.is_upwind:
