@@ -104,13 +104,12 @@ class Correction:
 
     def _couplings(self, chaos: Chaos, blocks: lr.BlockVector) -> list[np.ndarray]:
         """What the fluctuations of the state and the adjoint add to the left side of the mean's equations."""
-        matrices = {index: matrix for index, matrix in self._system.equation.matrices.items() if index}
+        equation = self._system.equation
         couplings = [np.zeros(self._system.space.size), np.zeros(self._system.space.size)]
-        if matrices:
-            for index, mode in chaos.modes(blocks[0], list(matrices)).items():
-                couplings[0] += matrices[index] @ mode
-            for index, mode in chaos.modes(blocks[1], list(matrices)).items():
-                couplings[1] += matrices[index].T @ mode
+        for index, moment in equation.moments(chaos, blocks[0]).items():
+            couplings[0] += equation.matrices[index] @ moment
+        for index, moment in equation.moments(chaos, blocks[1]).items():
+            couplings[1] += equation.matrices[index].T @ moment
         return couplings
 
     def _shifts_to_consistent_means(self, corrections: lr.BlockVector) -> list[np.ndarray]:

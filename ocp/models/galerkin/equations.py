@@ -31,9 +31,14 @@ class StateEquation:
 
     def residual(self, guess: Sequence[np.ndarray] = ()) -> list[Modes]:
         """For each block, at a `guess` that is not random. Without one it is the right-hand side."""
+        images = self._images(-guess[0]) if guess else {}
+        return [_sum(self.system.loads, self._load, images)]
+
+    def _images(self, vector: np.ndarray, transposed: bool = False) -> Modes:
+        """The modes of A or Aᵀ times a `vector` that is not random."""
         equation = self.system.equation
-        images = {index: -(matrix @ guess[0]) for index, matrix in equation.matrices.items()} if guess else {}
-        return [_sum(equation.loads, self._load, images)]
+        images = {index: (matrix.T if transposed else matrix) @ vector for index, matrix in equation.matrices.items()}
+        return equation.projected(images, self.system.chaos)
 
 
 class OptimalitySystem(StateEquation):
@@ -72,6 +77,6 @@ class OptimalitySystem(StateEquation):
             state, adjoint = guess
             gradient[()] = gradient[()] + self.system.setting.cost.misfit_hessian @ state
             control = self.law(adjoint / -self.root_mu)
-            images = {index: -(matrix.T @ adjoint) for index, matrix in self.system.equation.matrices.items()}
+            images = self._images(-adjoint, transposed=True)
         of_adjoint = {index: mode / self.root_mu for index, mode in gradient.items()}
         return [_sum(of_state, {(): control}), _sum(of_adjoint, images)]

@@ -41,10 +41,11 @@ def solution_fields(model: GalerkinModel) -> dict[str, Any]:
 
 def _fluxes(model: GalerkinModel, control: Any) -> dict[str, dict[str, float]]:
     chaos = model.system.chaos
-    names, matrices, offsets = model.system.equation.fluxes
+    equation = model.system.equation
+    names, _, offsets = equation.fluxes
     if not names:
         return {}
-    flux = subtract(chaos.image(matrices, model.state), chaos.vector(offsets))
+    flux = subtract(equation.flux_image(chaos, model.state), chaos.vector(equation.projected(offsets, chaos)))
     inflow = model.setting.functions.inflow(names)
     if control is not None and inflow.nnz:
         flux = subtract(flux, chaos.image({(): inflow}, control))

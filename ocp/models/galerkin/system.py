@@ -1,14 +1,15 @@
 """The stochastic Galerkin operators of a problem, in the chaos that it is solved in."""
 
 import copy
+import math
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from discretization import Chaos, Inputs, StochasticGalerkin, TensorChaos, TotalDegreeChaos, validation
-from lowrank.runtime.memory import return_freed_memory
+from discretization import Chaos, Inputs, Modes, Normal, StochasticGalerkin, TensorChaos, TotalDegreeChaos, validation
+from lowrank.runtime.memory import fits_in_memory, return_freed_memory
 from ocp.objective.chaos import ChaosCost
 from ocp.problem.statement import Problem
 from ocp.setting import Setting
@@ -36,6 +37,25 @@ def _weights(problem: Problem, inputs: Inputs) -> list[float]:
     return weights
 
 
+def _coefficient_rtol(setting: Setting, chaos: Chaos) -> float:
+    """The error that interpolating a lognormal coefficient may leave. Zero asks for its Hermite expansion.
+
+    Where the matrices of that expansion would not fit in memory, samples are far quicker than even the interpolated
+    system. So a problem that leaves the chaos and the method open keeps the expansion, whose refusal leads to samples.
+    """
+    problem, space = setting.problem, setting.space
+    if not isinstance(chaos, TotalDegreeChaos):
+        return 0.0
+    is_open = chaos.degree == Problem.chaos_degree and not problem.chaos_weights and problem.solver.method == "auto"
+    normal_count = sum(isinstance(law, Normal) for law in chaos.laws)
+    mode_count = math.comb(normal_count + 2 * chaos.degree, normal_count)
+    entries = space.size * space.local_size * (len(space.mesh.t2f) + 1)
+    # Each entry has a value and a column index.
+    if is_open and not fits_in_memory(2 * entries * mode_count, float):
+        return 0.0
+    return problem.solver.rtol
+
+
 class GalerkinSystem:
     """Raises `NotAffine` if a coefficient has no known expansion.
 
@@ -53,7 +73,9 @@ class GalerkinSystem:
         self.mean_chaos = TotalDegreeChaos(chaos.laws, 0)
         self.linear_chaos = TotalDegreeChaos(chaos.laws, min(chaos.degree, 1))
         self.cost = ChaosCost(setting.cost, expansion_degree)
-        self.equation = StochasticGalerkin(setting.inputs, problem.equation, problem.boundary, expansion_degree)
+        self.equation = StochasticGalerkin(
+            setting.inputs, problem.equation, problem.boundary, expansion_degree, rtol=_coefficient_rtol(setting, chaos)
+        )
         self._operators: dict[Chaos, tuple[lr.KroneckerOperator, lr.KroneckerOperator]] = {}
         return_freed_memory()
 
@@ -68,6 +90,10 @@ class GalerkinSystem:
         other.chaos = chaos
         other._operators = {}  # noqa: SLF001
         return other
+
+    @cached_property
+    def loads(self) -> Modes:
+        return self.equation.projected(self.equation.loads, self.chaos)
 
     @cached_property
     def identity(self) -> sp.csr_array:
