@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from lowrank import checks
 from lowrank.errors import InputTypeError
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.factor import Factor
@@ -25,6 +26,12 @@ class Matrix(KroneckerOperator):
             )
         if x.size == self.shape[0] == self.shape[1]:
             return super()._apply(x.reshape(-1)).reshape(x.shape)
+        if x.ndim == 2 and len(x) == self.shape[1]:  # all columns at once, which a sparse solver is far quicker at
+            block = checks.floating(x, "the operand")
+            total = np.zeros((self.shape[0], block.shape[1]), np.result_type(self.dtype, block))
+            for weight, (factor,) in self._terms:
+                total += weight * factor.times(block.astype(total.dtype, copy=False))
+            return total
         return super()._apply(x)
 
 

@@ -132,3 +132,23 @@ def test_mean_based_inverts_an_operator_that_is_its_own_mean_part(seed, form):
     b = lr.BlockVector([convert(rng.random((6, 5))) for _ in range(2)])
     expected = np.linalg.solve(A.to_sparse().toarray(), b.to_dense())
     assert relative_error(lr.truncate(lr.mean_based(A) @ b, 1e-14), expected) < 1e-11
+
+
+def test_an_inverse_solves_for_all_columns_in_one_call():
+    matrix = sp.csr_array(laplacian(6))
+    shapes = []
+
+    class Solver:
+        def __init__(self, given):
+            self.dense = given.toarray()
+
+        def solve(self, b):
+            raise AssertionError
+
+        def solve_block(self, block, transposed=False):
+            shapes.append(block.shape)
+            return np.linalg.solve(self.dense, block)
+
+    block = np.random.default_rng(0).standard_normal((6, 4))
+    np.testing.assert_allclose(matrix @ ((2 * lr.inverse(matrix, factorize=Solver)) @ block), 2 * block)
+    assert shapes == [(6, 4)]
