@@ -19,7 +19,7 @@ from lowrank.sparse.multigrid.calibration import Calibration, calibrate
 from lowrank.sparse.multigrid.cycle import Cycle
 from lowrank.sparse.multigrid.direct import CheckedLU, in_range_rtol
 from lowrank.sparse.multigrid.iteration import NotConverging
-from lowrank.sparse.multigrid.singular import RefinedIteration, is_singular
+from lowrank.sparse.multigrid.singular import RefinedIteration, absolute_product, is_singular
 from lowrank.sparse.ordering import Graph
 from lowrank.sparse.protocol import Solver
 
@@ -263,7 +263,7 @@ class _Variant(NamedTuple):
 
 def _variants(matrix: sp.csr_array, options: _Options) -> Iterator[_Variant]:
     """The plan, from the quickest to the most robust."""
-    row_sizes = abs(matrix).sum(axis=1)
+    row_sizes = absolute_product(matrix, np.ones(matrix.shape[1]))
     if options.rtol >= _MIN_SINGLE_RTOL and row_sizes.max() <= _MAX_SINGLE_ROW_RATIO * row_sizes.min():
         yield _Variant(np.float32)
     yield _Variant(np.float64)
@@ -277,8 +277,9 @@ def _first_that_converges(
     matrix: Any, order: np.ndarray, options: _Options, max_steps: float
 ) -> "_IterativeSolver | RefinedIteration | None":
     """The first variant whose trial takes at most `max_steps` for a digit."""
-    ordered = sp.csr_array(matrix, dtype=float)[order][:, order]
-    unit = float(np.abs(ordered.data).max(initial=0)) or 1.0
+    places = np.argsort(order)
+    ordered = _permuted(matrix, order, places)
+    unit = float(max(ordered.data.max(initial=0), -ordered.data.min(initial=0))) or 1.0
     ordered.data /= unit
     prolongation = _given_prolongation(options, order)
     constant = np.ones(len(order)) if prolongation is None else prolongation.sum(axis=1)
@@ -295,7 +296,6 @@ def _first_that_converges(
         suits_single = calibration.error_ratio <= _MAX_SINGLE_ERROR_RATIO and not has_null_vector
         is_accurate = dtype is np.float64 or suits_single
         if is_accurate and calibration.steps_per_digit <= max_steps:
-            places = np.argsort(order)
             solver = _IterativeSolver(cycle, calibration, options.rtol, allowed_steps, order, places, unit, row_scales)
             if not has_null_vector:
                 return solver
@@ -303,6 +303,14 @@ def _first_that_converges(
             solver = replace(solver, rtol=min(options.rtol, in_range_rtol(matrix.dtype)))
             return RefinedIteration(sp.csr_array(matrix), solver.solve)
     return None
+
+
+def _permuted(matrix: Any, order: np.ndarray, places: np.ndarray) -> sp.csr_array:
+    """Its rows and columns in this `order`, without a second copy of its entries."""
+    rows = sp.csr_array(matrix, dtype=float)[order]
+    permuted = sp.csr_array((rows.data, places.astype(rows.indices.dtype)[rows.indices], rows.indptr), rows.shape)
+    permuted.sort_indices()
+    return permuted
 
 
 def _given_prolongation(options: _Options, order: np.ndarray) -> sp.csr_array | None:

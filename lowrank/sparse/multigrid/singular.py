@@ -5,6 +5,7 @@ Beside that vector every preconditioned residual looks small. So the true residu
 refinement reduces it until only the part outside the range is left.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -18,19 +19,36 @@ from lowrank.sparse.multigrid.iteration import NotConverging
 
 # As usual, refinement ends once a step does not halve the residual.
 _MIN_GAIN = 2
+# The magnitudes of a matrix are taken in so many parts, as a copy of it would set the peak of the memory.
+_PARTS = 8
+
+
+def absolute_product(matrix: sp.csr_array, x: np.ndarray) -> np.ndarray:
+    """|matrix| x."""
+    ends = np.linspace(0, matrix.shape[0], _PARTS + 1).astype(int)
+    parts = []
+    for start, stop in itertools.pairwise(ends):
+        starts = matrix.indptr[start : stop + 1]
+        entries = slice(starts[0], starts[-1])
+        arrays = (np.abs(matrix.data[entries]), matrix.indices[entries], starts - starts[0])
+        parts.append(sp.csr_array(arrays, (stop - start, matrix.shape[1])) @ x)
+    return np.concatenate(parts)
+
+
+def _row_sizes(matrix: sp.csr_array) -> np.ndarray:
+    return absolute_product(matrix, np.ones((matrix.shape[1], 1)))
 
 
 def _is_lost_in_rounding(b: np.ndarray, x: np.ndarray, matrix: sp.csr_array) -> np.ndarray:
     """For each column, whether `x` is so large that the rounding errors of its product leave no digit of `b`."""
-    magnitudes = abs(matrix)
-    row_sizes = magnitudes.sum(axis=1)[:, None]
-    rounding = dense.epsilon(np.dtype(float)) * (magnitudes @ np.abs(x))
+    row_sizes = _row_sizes(matrix)
+    rounding = dense.epsilon(np.dtype(float)) * absolute_product(matrix, np.abs(x))
     return (rounding / row_sizes).max(axis=0) >= SINGULAR_RESIDUAL * np.abs(b / row_sizes).max(axis=0)
 
 
 def is_singular(matrix: sp.csr_array, cycle: Cycle) -> bool:
     """By one cycle on a positive load, which has a share in each null vector that a coarse level holds."""
-    load = abs(matrix).sum(axis=1)[:, None] * generator().uniform(0, 1, (matrix.shape[0], 1))
+    load = _row_sizes(matrix) * generator().uniform(0, 1, (matrix.shape[0], 1))
     return bool(_is_lost_in_rounding(load, cycle.apply(load.astype(cycle.dtype)), matrix).all())
 
 
@@ -43,7 +61,7 @@ class RefinedIteration:
     def __init__(self, matrix: sp.csr_array, solve: Callable[[np.ndarray], np.ndarray]) -> None:
         self._matrix = matrix
         self._solve = solve
-        self._row_sizes = abs(matrix).sum(axis=1)[:, None]
+        self._row_sizes = _row_sizes(matrix)
         self._in_range_rtol = in_range_rtol(matrix.dtype)
 
     def _sizes(self, block: np.ndarray) -> np.ndarray:
