@@ -4,18 +4,20 @@ A block has a column of coefficients for each outcome.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from discretization.chunks import row_chunks
 from discretization.dg import actions
 from discretization.dg.assembly import Assembler
 from discretization.dg.diffusivity import Diffusivity
 from discretization.dg.facets import DirichletBoundary, FacetSide, FluxBoundary
 from discretization.dg.fluxes import outer_boundaries
-from discretization.dg.forms import FacetForm
-from discretization.dg.pattern import add_by_cell, row_chunks
+from discretization.dg.forms import SIGNS, FacetForm
+from discretization.dg.pattern import add_by_cell
 from discretization.equation.inputs import Inputs
 from discretization.equation.statement import Boundary, Equation
 from discretization.random.values import RandomValues
@@ -55,24 +57,17 @@ class MatrixFree:
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary, xi: np.ndarray) -> None:
         self.space = space = inputs.space
         self._xi = xi
-        assembler = Assembler(inputs, equation, boundary)
+        self._new_assembler = partial(Assembler, inputs, equation, boundary)
+        assembler = self._new_assembler()
         self.mean_matrix: sp.csr_array = assembler.matrices(lambda values: {(): values.typical})[()]
         robin = [each.robin_coefficient for each in assembler.boundaries if isinstance(each, FluxBoundary)]
         in_matrix = [*assembler.diffusivity.entries.values(), *assembler.velocity, assembler.reaction, *robin]
         self.has_random_matrix = any(each.is_random for each in in_matrix)
 
-        velocity = _nonzero({axis: each.at(xi) for axis, each in enumerate(assembler.velocity)})
-        reaction = assembler.reaction.at(xi)
-        self.reaction = self._cell_means(reaction)
-        self.speed = np.sqrt(sum((self._cell_means(b) ** 2 for b in velocity.values()), np.zeros((1, 1))))
+        self.reaction = self._cell_means(assembler.reaction.at(xi))
+        self.speed = np.sqrt(sum((self._cell_means(b.at(xi)) ** 2 for b in assembler.velocity), np.zeros((1, 1))))
         self.walls = [self._wall(each) for each in assembler.boundaries]
-        self._in_cells: actions.CellAction | None = None
-        self._on_facets: actions.FacetAction | None = None
-        if self.has_random_matrix:
-            diffusivity = self._entries(assembler.diffusivity)
-            self._in_cells = actions.CellAction(space.cells, diffusivity, velocity, _or_none(reaction))
-            if assembler.interior_form:
-                self._on_facets = self._facet_action(assembler.interior_sides, assembler.interior_form)
+        self._tables = self._tabulated(assembler) if self.has_random_matrix else None
 
         self.loads = np.zeros((space.size, xi.shape[1]))
         by_cell = self._by_cell(self.loads)
@@ -85,17 +80,19 @@ class MatrixFree:
 
     def apply(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Each outcome's matrix, or its transpose, times its column. A single column serves all outcomes."""
-        if self._in_cells is None:
+        if not self.has_random_matrix:
             return (self.mean_matrix.T if transposed else self.mean_matrix) @ block
+        self._tables = self._tables or self._tabulated(self._new_assembler())
+        in_cells, on_facets = self._tables
         u = self._by_cell(np.ascontiguousarray(np.broadcast_to(block, self.loads.shape)))
         total = np.empty(u.shape)
         for rows in self._chunks(len(u)):
-            total[rows] = self._in_cells.apply(u[rows], rows, transposed)
-        if self._on_facets:
-            cells = [side.cells for side in self._on_facets.sides]
+            total[rows] = in_cells.apply(u[rows], rows, transposed)
+        if on_facets:
+            cells = [side.cells for side in on_facets.sides]
             local = np.empty((2, len(cells[0]), *u.shape[1:]))
             for rows in self._chunks(len(cells[0])):
-                local[:, rows] = self._on_facets.apply([u[each[rows]] for each in cells], rows, transposed)
+                local[:, rows] = on_facets.apply([u[each[rows]] for each in cells], rows, transposed)
             add_by_cell(total, np.concatenate(cells), local)
         for wall in self.walls:
             own = wall.quadrature.sites.cells
@@ -113,6 +110,18 @@ class MatrixFree:
             carried = actions.loads(wall.quadrature, wall.normal_velocity * (wall.quadrature.values @ u))
             by_facet[wall.facets] = (one[cells] * (wall.residual(u, with_value=True) + carried)).sum(axis=1)
         return membership(list(outer_boundaries(mesh).values()), mesh.nfacets) @ by_facet
+
+    def release_tables(self) -> None:
+        """Free the values of the basis and the coefficients at all points, until a product needs them again."""
+        self._tables = None
+        vars(self.space).pop("cells", None)
+
+    def _tabulated(self, assembler: Assembler) -> tuple[actions.CellAction, actions.FacetAction | None]:
+        velocity = _nonzero({axis: each.at(self._xi) for axis, each in enumerate(assembler.velocity)})
+        reaction = _or_none(assembler.reaction.at(self._xi))
+        in_cells = actions.CellAction(self.space.cells, self._entries(assembler.diffusivity), velocity, reaction)
+        form = assembler.interior_form
+        return in_cells, self._facet_action(assembler.interior_sides, form) if form else None
 
     def _by_cell(self, block: np.ndarray) -> np.ndarray:
         return block.reshape(-1, self.space.local_size, block.shape[1])
@@ -147,8 +156,8 @@ class MatrixFree:
         normals = np.asarray(sides[0].quadrature.normals)
         shares = [self._normal_diffusivity(side) / len(sides) for side in sides]
         stated = []
-        for side, share, normal_derivatives in zip(sides, shares, form.normal_derivatives):
-            derivatives = [(normal_derivatives, share)]
+        for side, share, sign in zip(sides, shares, SIGNS):
+            derivatives = [(side.quadrature.gradients[:, :, 0], sign * share)]
             if side.diffusivity.is_tensor:
                 conormal = self._conormal(side, normals)
                 derivatives = [(side.quadrature.gradients[:, :, i], a / len(sides)) for i, a in enumerate(conormal)]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from discretization.dg.forms import SIGNS
 from discretization.space.space import Quadrature
 
 
@@ -79,8 +80,7 @@ class FacetAction:
         self, u: Sequence[np.ndarray], rows: slice, transposed: bool, g: np.ndarray | float = 0.0
     ) -> list[np.ndarray]:
         """On these `rows`, for the local coefficients `u` of each side. `g` is a Dirichlet facet's outer value."""
-        signs = (1, -1)
-        signed_u = [sign * _at_points(side.values[rows], own) for sign, side, own in zip(signs, self.sides, u)]
+        signed_u = [sign * _at_points(side.values[rows], own) for sign, side, own in zip(SIGNS, self.sides, u)]
         jump_u = sum(signed_u[1:], signed_u[0]) - g
 
         # What multiplies [v] on both sides.
@@ -94,7 +94,7 @@ class FacetAction:
         jump_u *= self._ds[rows]
 
         results = []
-        for sign, side in zip(signs, self.sides):
+        for sign, side in zip(SIGNS, self.sides):
             upwinded = shared if transposed or side.inflow is None else shared + side.inflow[rows] * jump_u
             local = sign * _tested(side.values[rows], upwinded)
             for table, a in side.derivatives:

@@ -24,7 +24,7 @@ class FacetSide:
     def __init__(self, inputs: Inputs, equation: Equation, is_tensor: bool, facets: np.ndarray, side: int) -> None:
         self.inputs = inputs
         self.facets = facets
-        self.quadrature = inputs.space.facets(facets, side)
+        self.quadrature = inputs.space.facets(facets, side, normal_only=not is_tensor)
         self.cells = self.quadrature.sites.cells
         self._equation = equation
         self._is_tensor = is_tensor

@@ -24,7 +24,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from discretization.chunks import row_chunks
 from discretization.space.space import Quadrature
+
+#: The sign of each side of a facet in a jump, and of its outward normal.
+SIGNS = (1, -1)
+_ALL = slice(None)
 
 
 def _integral(u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -50,10 +55,17 @@ def diffusion(cells: Quadrature, a: np.ndarray) -> np.ndarray:
     """∫ a∇u·∇v. A tensor `a` has its two axes last."""
     grad_u = grad_v = cells.gradients
     dx = cells.weights
-    a_grad_u = (a * dx[..., None, None]) @ grad_u if _is_tensor(a) else (a * dx)[..., None, None] * grad_u
-    # With points and directions on one axis, the sum over the points also takes the dot product.
-    shape = (len(a), -1, grad_u.shape[-1])
-    return _integral(a_grad_u.reshape(shape), grad_v.reshape(shape))
+    size = grad_u.shape[-1]
+    matrices = np.empty((len(a), size, size))
+    for rows in row_chunks(len(a), grad_u[0].size):
+        if _is_tensor(a):
+            a_grad_u = (a[rows] * dx[rows, :, None, None]) @ grad_u[rows]
+        else:
+            a_grad_u = (a[rows] * dx[rows])[..., None, None] * grad_u[rows]
+        # With points and directions on one axis, the sum over the points also takes the dot product.
+        shape = (len(a_grad_u), -1, size)
+        matrices[rows] = _integral(a_grad_u.reshape(shape), grad_v[rows].reshape(shape))
+    return matrices
 
 
 def convection(cells: Quadrature, b: dict[int, np.ndarray]) -> np.ndarray:
@@ -75,11 +87,15 @@ class SideMode(NamedTuple):
     diffusivity: np.ndarray | None = None
     inflow: np.ndarray | None = None
 
+    def on(self, rows: slice) -> "SideMode":
+        return SideMode(*(None if values is None else values[rows] for values in self))
+
 
 class FacetForm:
     """The terms on interior facets, with two `sides`, or on Dirichlet facets, with one. `penalty` is σ on each.
 
-    The basis functions of a facet are those of its first cell, and then those of its second.
+    The basis functions of a facet are those of its first cell, and then those of its second. For a scalar diffusivity,
+    the gradients of a side need only have the direction of its own normal.
     """
 
     def __init__(self, sides: Sequence[Quadrature], penalty: np.ndarray) -> None:
@@ -87,58 +103,68 @@ class FacetForm:
         self.sigma = penalty[:, None, None]
         self._ds = sides[0].weights[..., None]
         self._n = np.asarray(sides[0].normals)
-        self._jump_by_side = [sign * side.values for sign, side in zip((1, -1), sides)]
-        self._jump = np.concatenate(self._jump_by_side, axis=2)
-        self.normal_derivatives = [np.einsum("fqd,fqdi->fqi", self._n, side.gradients) for side in sides]
 
     def matrices(self, modes: Sequence[SideMode]) -> np.ndarray:
         """The facets' local matrices, for these coefficients on each side."""
-        jump_u = jump_v = self._jump * self._ds
-        upwind = self._upwind(modes)
+        facets, points, size = self.sides[0].values.shape
+        size *= len(self.sides)
+        matrices = np.empty((facets, size, size))
+        for rows in row_chunks(facets, points * size):
+            matrices[rows] = self._matrices([mode.on(rows) for mode in modes], rows)
+        return matrices
+
+    def _matrices(self, modes: Sequence[SideMode], rows: slice) -> np.ndarray:
+        jump = self._jump(rows)
+        jump_u = jump_v = jump * self._ds[rows]
+        upwind = self._upwind(modes, rows)
         if all(mode.diffusivity is None for mode in modes):
             return _integral(jump_u, upwind)
-        mean_a, mean_flux = self._diffusive_means(modes)
+        mean_a, mean_flux = self._diffusive_means(modes, rows)
         # Each mode's penalty carries its own diffusivity. A fixed one would be too weak for some outcomes.
-        penalty = self.sigma * mean_a * self._jump
+        penalty = self.sigma[rows] * mean_a * jump
         return _integral(jump_u, penalty - mean_flux + upwind) - _integral(mean_flux, jump_v)
 
     def load(self, mode: SideMode, g: np.ndarray) -> np.ndarray:
         """∫ g (σ n·an v − a∇v·n + max(−b·n, 0) v): the known part of a Dirichlet facet's terms in [u] = u − g."""
-        test = self._upwind([mode])
+        test = self._upwind([mode], _ALL)
         if mode.diffusivity is not None:
-            a, flux = self._diffusive_means([mode])
-            penalty = self.sigma * a * self._jump
+            a, flux = self._diffusive_means([mode], _ALL)
+            penalty = self.sigma * a * self._jump(_ALL)
             test = penalty - flux + test
         return np.einsum("fq,fqi->fi", g * self._ds[..., 0], test)
 
     def apply_upwind(self, side: int, inflow: np.ndarray, u: np.ndarray, g: np.ndarray | float) -> np.ndarray:
         """The upwind term of one `side`, for local coefficients `u`. All arrays have a last axis over outcomes."""
-        jump_u = self._jump @ u - g
-        return _integral(inflow * self._ds * jump_u, self._jump_by_side[side])
+        jump_u = self._jump(_ALL) @ u - g
+        return _integral(SIGNS[side] * inflow * self._ds * jump_u, self.sides[side].values)
 
-    def _upwind(self, modes: Sequence[SideMode]) -> np.ndarray:
+    def _jump(self, rows: slice) -> np.ndarray:
+        """[v] for each basis function v."""
+        return np.concatenate([sign * side.values[rows] for sign, side in zip(SIGNS, self.sides)], axis=2)
+
+    def _upwind(self, modes: Sequence[SideMode], rows: slice) -> np.ndarray:
         """±max(−b·n, 0) v. Seen from the second side, u − u_outside is −[u], which gives the sign."""
         parts = []
-        for mode, signed_v in zip(modes, self._jump_by_side):
+        for mode, sign, side in zip(modes, SIGNS, self.sides):
             inflow = 0.0 if mode.inflow is None else mode.inflow[..., None]
-            parts.append(inflow * signed_v)
+            parts.append(sign * inflow * side.values[rows])
         return np.concatenate(parts, axis=2)
 
-    def _diffusive_means(self, modes: Sequence[SideMode]) -> tuple[np.ndarray, np.ndarray]:
+    def _diffusive_means(self, modes: Sequence[SideMode], rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """{n·an}, and {a∇v·n} for each basis function v."""
-        mean_a = np.zeros(self._ds.shape)
+        mean_a = np.zeros(self._ds[rows].shape)
         fluxes = []
-        for mode, side, normal_derivative in zip(modes, self.sides, self.normal_derivatives):
+        for mode, sign, side in zip(modes, SIGNS, self.sides):
             if mode.diffusivity is None:
-                fluxes.append(np.zeros(normal_derivative.shape))
+                fluxes.append(np.zeros(side.values[rows].shape))
                 continue
             a = mode.diffusivity / len(self.sides)
             if _is_tensor(a):
-                n = self._n[..., None]
+                n = self._n[rows, ..., None]
                 conormal = (a @ n).swapaxes(2, 3)
                 mean_a += (conormal @ n)[..., 0]
-                fluxes.append((conormal @ side.gradients)[:, :, 0])
+                fluxes.append((conormal @ side.gradients[rows])[:, :, 0])
             else:
                 mean_a += a[..., None]
-                fluxes.append(a[..., None] * normal_derivative)
+                fluxes.append(sign * a[..., None] * side.gradients[rows, :, 0])
         return mean_a, np.concatenate(fluxes, axis=2)

@@ -1,7 +1,5 @@
 """From local matrices to a global one, which has a block for each cell and two for each interior facet."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,14 +7,6 @@ from discretization.space.space import Space
 
 # SciPy keeps the memory of the zeros that it eliminates. Below this share of nonzeros, a copy is worth its time.
 _COPY_BELOW_FILL = 0.9
-# Temporaries of so many numbers stay in the cache, and are large enough to hide the time of a call into NumPy.
-_CHUNK_NUMBERS = 60_000
-
-
-def row_chunks(rows: int, numbers_per_row: int) -> Iterator[slice]:
-    """Slices of cells or facets, for work that would otherwise need temporaries as large as the whole mesh's tables."""
-    length = max(_CHUNK_NUMBERS // numbers_per_row, 1)
-    return (slice(start, start + length) for start in range(0, rows, length))
 
 
 def add_by_cell(total: np.ndarray, cells: np.ndarray, parts: np.ndarray) -> None:

@@ -13,6 +13,7 @@ from skfem.quadrature import get_quadrature
 import lowrank as lr
 from discretization import validation
 from discretization.arrays import unmasked
+from discretization.chunks import row_chunks
 from discretization.space.locating import containing
 from discretization.space.mesh import cell_type, part
 from discretization.space.reference import ReferenceCell
@@ -211,12 +212,25 @@ class Space:
         matrix.eliminate_zeros()
         return matrix
 
-    def _physical_gradients(
-        self, gradients: np.ndarray, inverse_jacobians: np.ndarray, cells: np.ndarray
+    def _derivatives(
+        self, gradients: np.ndarray, placement: np.ndarray, directions: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
-        """Those of the orthonormal basis in these `cells`, from the `gradients` of the reference cell's nodal basis."""
-        nodal = inverse_jacobians.transpose(2, 3, 1, 0) @ gradients
-        return (nodal.reshape(len(cells), -1, self.local_size) @ self.to_nodal[cells]).reshape(nodal.shape)
+        """Those of the orthonormal basis in these `cells`, along `directions` in reference coordinates.
+
+        The directions run over (row, point, direction, coordinate). Each row has the one of the tabulated `gradients`
+        of the nodal basis that its `placement` names.
+        """
+        rows, points, count, _ = directions.shape
+        derivatives = np.empty((rows, points, count, self.local_size))
+        for number, table in enumerate(gradients):
+            placed = np.flatnonzero(placement == number)
+            for chunk in row_chunks(len(placed), derivatives[0].size):
+                own = placed[chunk]
+                # One product for each point serves all rows.
+                nodal = directions[own].transpose(1, 0, 2, 3).reshape(points, -1, self.dimension) @ table
+                by_row = nodal.reshape(points, len(own), -1).transpose(1, 0, 2).reshape(len(own), -1, self.local_size)
+                derivatives[own] = (by_row @ self.to_nodal[cells[own]]).reshape(len(own), points, count, -1)
+        return derivatives
 
     @cached_property
     def cells(self) -> Quadrature:
@@ -224,11 +238,14 @@ class Space:
         mapping = self.mesh.mapping()
         points = self._reference_points
         cells = np.arange(self.mesh.nelements)
+        sites = Sites(mapping.F(points), cells)
+        axes = mapping.invDF(points).transpose(2, 3, 1, 0)
         return Quadrature(
-            sites=Sites(mapping.F(points), cells),
+            # The lowest rule on tetrahedra has points on their edges, where a coefficient may jump.
+            sites=self.inside(sites) if (self.dimension, self.degree) == (3, 1) else sites,
             weights=self._weights,
             values=self.reference.values(points) @ self.to_nodal,
-            gradients=self._physical_gradients(self.reference.gradients(points), mapping.invDF(points), cells),
+            gradients=self._derivatives(self.reference.gradients(points)[None], np.zeros(len(cells), int), axes, cells),
         )
 
     def mapped(self, points: np.ndarray) -> tuple[Sites, np.ndarray]:
@@ -236,15 +253,17 @@ class Space:
         mapping = self.mesh.mapping()
         return Sites(mapping.F(points), np.arange(self.mesh.nelements)), np.abs(mapping.detDF(points))
 
-    def facets(self, facets: np.ndarray, side: int = 0) -> Quadrature:
+    def facets(self, facets: np.ndarray, side: int = 0, *, normal_only: bool = False) -> Quadrature:
         """The quadrature on ``facets``, seen from the cell on one ``side``, 0 or 1, with its outward ``normals``.
 
-        Both sides list the same points.
+        Both sides list the same points. With ``normal_only``, the ``gradients`` have that one direction.
         """
         points, weights = get_quadrature(self.mesh.brefdom, self._quadrature_order)
-        return self._on_facets(unmasked(facets, "facets"), side, points, weights)
+        return self._on_facets(unmasked(facets, "facets"), side, points, weights, normal_only)
 
-    def _on_facets(self, facets: np.ndarray, side: int, points: np.ndarray, weights: np.ndarray) -> Quadrature:
+    def _on_facets(
+        self, facets: np.ndarray, side: int, points: np.ndarray, weights: np.ndarray, normal_only: bool = True
+    ) -> Quadrature:
         mesh = self.mesh
         mapping = mesh.mapping()
         cells = mesh.f2t[side, facets]
@@ -260,13 +279,16 @@ class Space:
         # Nanson's formula: n ds = det(J) J⁻ᵀ n̂ dŝ.
         normals = np.einsum("ijfq,if->fqj", inverse_jacobians, placed_normals[:, placement])
         lengths = np.linalg.norm(normals, axis=2)
-        gradients = self.reference.gradients(placed_points)[placement]
+        normals /= lengths[..., None]
+        directions = inverse_jacobians.transpose(2, 3, 1, 0)
+        if normal_only:
+            directions = np.einsum("ijfq,fqj->fqi", inverse_jacobians, normals)[:, :, None]
         return Quadrature(
             sites=Sites(mapping.F(in_cells, cells), cells),
             weights=np.abs(mapping.detDF(in_cells, cells)) * lengths * weights,
             values=self.reference.values(placed_points)[placement] @ self.to_nodal[cells],
-            gradients=self._physical_gradients(gradients, inverse_jacobians, cells),
-            normals=normals / lengths[..., None],
+            gradients=self._derivatives(self.reference.gradients(placed_points), placement, directions, cells),
+            normals=normals,
         )
 
     def evaluation(self, points: ArrayLike, *, zero_outside: bool = False) -> sp.csr_array:

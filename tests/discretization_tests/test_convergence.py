@@ -100,3 +100,14 @@ def test_the_penalty_keeps_stretched_cells_coercive(kind, degree):
     space = d.Space(kind.init_tensor(np.array([0, 1e-3, 1e-2, 1]), np.array([0, 0.5, 0.5001, 1])), degree)
     matrix, _ = d.Sampler(d.Inputs(space, {}, {}), d.Equation(), {"default": d.Dirichlet()}).system(NO_OUTCOME)
     assert np.linalg.eigvalsh(matrix.toarray())[0] > 15
+
+
+def test_a_jump_along_mesh_planes_is_read_on_each_cell_s_own_side():
+    """The lowest rule on tetrahedra has points on their edges."""
+    space = d.Space(d.box([[0, 1]] * 3, [4, 2, 2]))
+    walls = {"left": d.Dirichlet(0), "right": d.Dirichlet(0.5005), "default": d.Neumann(0)}
+    equation = d.Equation(diffusion="where(x < 0.5, 1, 1000)")
+    matrix, load = d.Sampler(d.Inputs(space, {}, {}), equation, walls).system(np.zeros(0))
+    x = space.nodes[0]
+    solved = space.nodal(np.linalg.solve(matrix.toarray(), load))
+    np.testing.assert_allclose(solved, np.minimum(x, 0.5 + (x - 0.5) / 1000), atol=1e-9)
