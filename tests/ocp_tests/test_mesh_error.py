@@ -11,8 +11,6 @@ from ocp.accuracy.mesh import correction
 from ocp.accuracy.mesh.estimate import MeshEstimate, saturation
 from ocp.setting import Setting
 
-pytestmark = pytest.mark.filterwarnings("ignore:the mesh leaves")
-
 WALLS = {"left": ocp.Dirichlet(0), "right": ocp.Robin(1, 0), "default": ocp.Neumann(0)}
 CONTROLS = {
     "forward": None,

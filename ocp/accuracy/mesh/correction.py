@@ -4,11 +4,10 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 import lowrank as lr
 from ocp.accuracy.mesh.defects import Defects
-from ocp.accuracy.mesh.mean_solver import ROUGH_RTOL, MeanSolver, Pair, inverse_in
+from ocp.accuracy.mesh.mean_solver import MEAN_RTOL, MeanSolver, Pair, inverse_in
 from ocp.accuracy.mesh.responses import ExactResponses, MeanResponses, Responses, is_too_strong
 from ocp.controls.actuators import Actuators
 from ocp.controls.functions import FunctionControl
@@ -23,17 +22,22 @@ _ACTIVE_SET_SHARE = 0.02
 _MIN_CONTROL_CHANGE = 1e-6
 
 
-class Correction(NamedTuple):
-    """The change in the `states` at each outcome, and in the `mean_adjoint`; the new `control`, and its `gain`.
-
-    If the target is the uncontrolled mean, it changes by `target_shift`, and `states` leaves that part out.
-    `defects` are the right sides that give `states` under the solution's own control.
-    """
+class Step(NamedTuple):
+    """The changes in the `states` and in the `mean_adjoint`, and the new `control` with its `law`, if it has one."""
 
     states: np.ndarray
     mean_adjoint: np.ndarray
     control: np.ndarray
-    gain: sp.csr_array | None
+    law: ControlLaw | None
+
+
+class Correction(NamedTuple):
+    """If the target is the uncontrolled mean, it changes by `target_shift`, which the `step` leaves out of the states.
+
+    `defects` are those of the state equation that the step answers.
+    """
+
+    step: Step
     defects: np.ndarray
     target_shift: np.ndarray
 
@@ -47,8 +51,8 @@ def correct(defects: Defects, solver: MeanSolver) -> Correction:
     step = _newton_step(defects, about_mean, of_state)
     if is_too_strong(about_mean.spread, defects):
         with contextlib.suppress(MemoryError):
-            step = _newton_step(defects, ExactResponses(defects), of_state)
-    return Correction(*step, of_state, target_shift)
+            step = _newton_step(defects, ExactResponses(defects), of_state, step.law)
+    return Correction(step, of_state, target_shift)
 
 
 def _less_uncontrolled_mean(defects: Defects, solver: MeanSolver) -> tuple[np.ndarray, np.ndarray]:
@@ -58,32 +62,30 @@ def _less_uncontrolled_mean(defects: Defects, solver: MeanSolver) -> tuple[np.nd
     """
     weights = defects.weights[:, None]
     mean_load = defects.coarse_loads @ weights if defects.setting.controls.is_random else defects.coarse_loads
-    response = inverse_in(defects.coarse_setting.space, defects.coarse_matrix, ROUGH_RTOL) @ mean_load
     up = defects.prolongation
+    response = inverse_in(defects.coarse_setting.space, defects.coarse_matrix, MEAN_RTOL) @ mean_load
     of_response = up @ (defects.coarse_matrix @ response) - defects.equation.mean_matrix @ (up @ response)
-    target_shift = solver.inverse @ (defects.of_state @ weights - of_response)
+    target_shift = solver.solve(defects.of_state @ weights - of_response)
     remainder = defects.of_state - defects.equation.apply(target_shift)
     return remainder - remainder @ weights + of_response, target_shift
 
 
-_Step = tuple[np.ndarray, np.ndarray, np.ndarray, sp.csr_array | None]
-
-
-def _newton_step(defects: Defects, responses: Responses, of_state: np.ndarray) -> _Step:
+def _newton_step(defects: Defects, responses: Responses, of_state: np.ndarray, law: ControlLaw | None = None) -> Step:
+    """Under the `law` of a control function if that is known."""
     setting = defects.setting
     if not setting.has_control:
         zero = np.zeros(setting.space.size)
-        return responses.states(of_state), zero, zero[:, None], None
+        return Step(responses.states(of_state), zero, zero[:, None], None)
     # The new control replaces the old one in the right sides.
     rhs = Pair(of_state - defects.loads, defects.of_adjoint)
     if isinstance(setting.controls, Actuators):
         return _of_actuators(defects, responses, rhs, setting.controls)
     if setting.controls.is_random:
         return _of_stochastic_control(defects, responses, rhs, setting.controls)
-    return _of_control_function(defects, responses, rhs, setting.controls)
+    return _ControlFunction(defects, responses, rhs).step(law)
 
 
-def _of_actuators(defects: Defects, responses: Responses, rhs: Pair, actuators: Actuators) -> _Step:
+def _of_actuators(defects: Defects, responses: Responses, rhs: Pair, actuators: Actuators) -> Step:
     mu = defects.setting.cost.regularization
     values = defects.control[:, 0]
     adjoint = responses.mean_adjoint(rhs._replace(state=rhs.state + actuators.load @ defects.control), None)
@@ -91,36 +93,53 @@ def _of_actuators(defects: Defects, responses: Responses, rhs: Pair, actuators: 
     hessian = responses.curvature(actuators.load) + mu * np.eye(len(values))
     lower, upper = actuators.limits
     control = (values + minimise_in_box((hessian + hessian.T) / 2, gradient, lower - values, upper - values))[:, None]
-    return responses.states(rhs.state + actuators.load @ control), adjoint, control, None
+    return Step(responses.states(rhs.state + actuators.load @ control), adjoint, control, None)
 
 
-def _of_stochastic_control(defects: Defects, responses: Responses, rhs: Pair, functions: FunctionControl) -> _Step:
+def _of_stochastic_control(defects: Defects, responses: Responses, rhs: Pair, functions: FunctionControl) -> Step:
     mu = defects.setting.cost.regularization
     law = functions.law_without_bounds
     gain = functions.load_law(law).gain
     states, adjoints = responses.with_own_controls(rhs._replace(state=rhs.state - gain @ defects.adjoints / mu), gain)
     controls = law.gain @ (functions.load.T @ (defects.adjoints + adjoints)) / -mu
-    return states, adjoints @ defects.weights, controls, gain
+    return Step(states, adjoints @ defects.weights, controls, law)
 
 
-def _of_control_function(defects: Defects, responses: Responses, rhs: Pair, functions: FunctionControl) -> _Step:
-    mu = defects.setting.cost.regularization
-    start = functions.load.T @ defects.mean_adjoint / -mu
-    solved: list[tuple[ControlLaw, np.ndarray, np.ndarray]] = []
+class _ControlFunction:
+    """The step of a deterministic control function. Its bounds take the active set method, from the solution's set."""
 
-    def solve_under(law: ControlLaw) -> np.ndarray:
-        if not solved or law is not solved[0][0]:
-            loaded = rhs._replace(state=rhs.state + (functions.load @ law(start))[:, None])
-            solved[:] = [(law, loaded.state, responses.mean_adjoint(loaded, functions.load_law(law).gain))]
-        return start - functions.load.T @ solved[0][2] / mu
+    _law: ControlLaw | None = None
 
-    bounds = functions.bounds
-    if bounds is None:
-        solve_under(functions.law_without_bounds)
-    else:
-        first, active = bounds.project(start)
-        applied = bounds.law(active)(solve_under(bounds.law(active)))
-        change = lr.norm(applied - first) / (max(lr.norm(first), lr.norm(applied)) or 1)
-        minimise_within_bounds(solve_under, bounds, active, _ACTIVE_SET_SHARE * max(change, _MIN_CONTROL_CHANGE))
-    law, state_rhs, adjoint = solved[0]
-    return responses.states(state_rhs), adjoint, law(solve_under(law))[:, None], functions.load_law(law).gain
+    def __init__(self, defects: Defects, responses: Responses, rhs: Pair) -> None:
+        self._functions = defects.setting.functions
+        self._mu = defects.setting.cost.regularization
+        self._responses = responses
+        self._rhs = rhs
+        self._start = self._functions.load.T @ defects.mean_adjoint / -self._mu
+
+    def step(self, law: ControlLaw | None) -> Step:
+        if law is None:
+            law = self._settled_law() if self._functions.bounds else self._functions.law_without_bounds
+        control = law(self._solve_under(law))
+        return Step(self._responses.states(self._state_rhs(law)), self._adjoint, control[:, None], law)
+
+    def _settled_law(self) -> ControlLaw:
+        bounds = self._functions.bounds
+        assert bounds is not None
+        before, active = bounds.project(self._start)
+        law = bounds.law(active)
+        after = law(self._solve_under(law))
+        change = lr.norm(after - before) / (max(lr.norm(before), lr.norm(after)) or 1)
+        minimise_within_bounds(self._solve_under, bounds, active, _ACTIVE_SET_SHARE * max(change, _MIN_CONTROL_CHANGE))
+        return self._law or law
+
+    def _solve_under(self, law: ControlLaw) -> np.ndarray:
+        """The control that would be optimal without bounds, −Bᵀ E[p]/μ."""
+        if law is not self._law:
+            rhs = self._rhs._replace(state=self._state_rhs(law))
+            self._adjoint = self._responses.mean_adjoint(rhs, self._functions.load_law(law).gain)
+            self._law = law
+        return self._start - self._functions.load.T @ self._adjoint / self._mu
+
+    def _state_rhs(self, law: ControlLaw) -> np.ndarray:
+        return self._rhs.state + (self._functions.load @ law(self._start))[:, None]

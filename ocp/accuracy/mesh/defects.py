@@ -100,7 +100,7 @@ class Defects:
         equation = MatrixFree(setting.inputs, problem.equation, problem.boundary, outcomes.xi)
         self.coarse_matrix = equation.mean_matrix
         coarse = _evaluated(equation, setting.cost.with_target_shift(shift), outcomes.xi, states, mean, adjoints)
-        del equation  # its tables are large
+        equation.release_tables()
         self.equation = MatrixFree(self.setting.inputs, problem.equation, problem.boundary, outcomes.xi)
         cost = self.setting.cost.with_target_shift(up @ shift)
         self.fine = _evaluated(self.equation, cost, outcomes.xi, up @ states, up @ mean, self.adjoints)

@@ -41,7 +41,7 @@ class MeshEstimate:
         self._weights = defects.weights
         self._saturation = saturation(setting.space.degree)
         #: The change in the state at each outcome.
-        self.changes = self.correction.states + self.correction.target_shift
+        self.changes = self.correction.step.states + self.correction.target_shift
         self.layers = missing_layers(defects.equation, defects.fine.states + self.changes)
 
         mean = solution.state.chaos.mean(solution.x)
@@ -66,7 +66,7 @@ class MeshEstimate:
             return []
         before = defects.coarse_fluxes - _inflows(defects.coarse_setting, list(stated), defects.control)
         after = defects.equation.fluxes(defects.fine.states + self.changes)
-        after -= _inflows(defects.setting, list(stated), self.correction.control)
+        after -= _inflows(defects.setting, list(stated), self.correction.step.control)
         means = np.array([flux["mean"] for flux in stated.values()])
         stds = np.array([flux["std"] for flux in stated.values()])
         of_means = (after - before) @ self._weights
@@ -107,15 +107,15 @@ class MeshEstimate:
         setting = defects.setting
         if defects.adjoints is None or defects.mean_adjoint is None:
             return 0.0
-        loads = setting.controls.load @ correction.control - defects.loads
-        norms = (correction.control**2).sum(axis=0) - (defects.control**2).sum(axis=0)
+        loads = setting.controls.load @ correction.step.control - defects.loads
+        norms = (correction.step.control**2).sum(axis=0) - (defects.control**2).sum(axis=0)
         of_controls = setting.cost.regularization * norms / 2
         if setting.controls.is_random:
             of_control = float(of_controls @ weights) + self._expected(defects.adjoints, loads)
         else:
             of_control = float(of_controls[0] + defects.mean_adjoint @ loads[:, 0])
 
-        states = correction.states
+        states = correction.step.states
         of_defects = self._expected(defects.adjoints, correction.defects) + self._expected(defects.of_adjoint, states)
         second_order = self._expected(states, setting.cost.hessian_product(states, states @ weights)) / 2
         return defects.of_cost + of_control + of_defects + second_order

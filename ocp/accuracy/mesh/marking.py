@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.accuracy.mesh.estimate import MeshEstimate
-from ocp.accuracy.mesh.mean_solver import Pair
+from ocp.accuracy.mesh.mean_solver import ROUGH_RTOL, CoupledSolver, Pair
 
 # A cell is halved at most so often at a time: beyond that its indicator says too little of its parts.
 _MAX_HALVINGS = 3
@@ -109,14 +109,14 @@ class _WeightedResiduals:
         self._estimate = estimate
         self._defects = defects = estimate.defects
         self._weights = defects.weights[:, None]
-        new_loads = defects.setting.controls.load @ estimate.correction.control
+        new_loads = defects.setting.controls.load @ estimate.correction.step.control
         self._of_state = defects.of_state + new_loads - defects.loads
 
     def of_cost(self) -> np.ndarray:
         """Its dual solution is the solution itself. What the polynomials miss of the target counts by its square."""
         defects, correction = self._defects, self._estimate.correction
-        of_state = self._weighted(self._of_state @ self._weights, correction.mean_adjoint[:, None])
-        of_adjoint = self._weighted(defects.of_adjoint, correction.states)
+        of_state = self._weighted(self._of_state @ self._weights, correction.step.mean_adjoint[:, None])
+        of_adjoint = self._weighted(defects.of_adjoint, correction.step.states)
         of_target = self._norms(self._surplus(defects.fine.gradients)) ** 2 @ defects.weights
         return of_state + of_adjoint + of_target
 
@@ -136,11 +136,14 @@ class _WeightedResiduals:
 
     def _of_functional(self, functional: np.ndarray) -> np.ndarray:
         """For its product with the mean state. A control that follows the adjoint brings in that one's defect."""
-        defects, solver, gain = self._defects, self._estimate.solver, self._estimate.correction.gain
+        defects, solver, law = self._defects, self._estimate.solver, self._estimate.correction.step.law
         of_state = self._of_state @ self._weights
-        if gain is None or defects.setting.cost.tracks_uncontrolled_mean:
+        if law is None or defects.setting.cost.tracks_uncontrolled_mean:
             return self._weighted(of_state, solver.transposed_inverse @ functional)
-        dual = solver.coupled(gain, defects.setting.cost.misfit_hessian)(Pair(np.zeros(functional.shape), functional))
+        coupled = CoupledSolver(
+            solver, defects.setting.functions.load_law(law).gain, defects.setting.cost.misfit_hessian
+        )
+        dual = coupled.solve(Pair(np.zeros(functional.shape), functional), ROUGH_RTOL)
         return self._weighted(of_state, dual.adjoint) + self._weighted(defects.of_adjoint @ self._weights, dual.state)
 
     def _weighted(self, defect: np.ndarray, dual: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ matrix G that takes −d/μ to the change in the control's load, they solve
     A e + G d/μ = state's right side,        Aᵀ d − H e = adjoint's right side.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -18,12 +19,14 @@ from scipy.sparse.linalg import LinearOperator
 import lowrank as lr
 from discretization import Space
 from ocp.accuracy.mesh.defects import Defects
-from ocp.models.galerkin.factorizations import factorize_for
+from ocp.models.galerkin.factorizations import MULTIGRID_FROM, factorize_for
 
-# An estimate needs one digit. A flux and an active set magnify the error of a solve, and so need another.
-ROUGH_RTOL = 3e-3
-# Two levels need a few steps, unless μ is so small that the control also undoes what only the enriched space holds.
-_MAX_TWO_LEVEL_STEPS = 12
+# An estimate needs one digit.
+ROUGH_RTOL = 0.07
+# A flux and an active set magnify the error of the mean, which so needs two.
+MEAN_RTOL = ROUGH_RTOL**2
+# Two levels need a few steps, unless the wind dominates, or μ is so small that the control acts within each cell.
+_MAX_TWO_LEVEL_STEPS = 8
 # A block of the solution that is smaller than this beside the other is held to the other's accuracy.
 _MIN_BLOCK_SHARE = 1e-4
 
@@ -42,7 +45,9 @@ def inverse_in(space: Space, matrix: Any, rtol: float) -> lr.Operator:
 def coupled_matrix(matrix: sp.csr_array, gain: sp.csr_array, hessian: sp.csr_array, mu: float) -> sp.csr_array:
     """For the unknowns e and d/√μ, which gives the two couplings equal weight."""
     root_mu = math.sqrt(mu)
-    return sp.block_array([[matrix, gain / root_mu], [hessian / -root_mu, matrix.T]], format="csr")
+    of_state = sp.hstack([matrix, gain / root_mu], format="csr")
+    of_adjoint = sp.hstack([hessian / -root_mu, matrix.T.tocsr()], format="csr")
+    return sp.vstack([of_state, of_adjoint], format="csr")
 
 
 def scaled(solve: Callable[[np.ndarray], np.ndarray], rhs: Pair, mu: float) -> Pair:
@@ -53,84 +58,111 @@ def scaled(solve: Callable[[np.ndarray], np.ndarray], rhs: Pair, mu: float) -> P
 
 
 class MeanSolver:
+    """`inverse` and `transposed_inverse` are accurate to `ROUGH_RTOL`.
+
+    A plane problem that was small enough to be factorised is factorised here too, as loading multigrid takes longer.
+    """
+
     def __init__(self, defects: Defects) -> None:
-        self._defects = defects
-        self._space = defects.setting.space
-        self._matrix = defects.equation.mean_matrix
-        self._mu = defects.setting.cost.regularization
-        self.inverse = inverse_in(self._space, self._matrix, ROUGH_RTOL)
-        self._two_levels_converge = True
+        self.defects = defects
+        self.matrix = defects.equation.mean_matrix
+        space = defects.setting.space
+        is_small = space.dimension == 2 and defects.coarse_setting.space.size < MULTIGRID_FROM
+        self._factorize = None if is_small else factorize_for(space, ROUGH_RTOL)
+        # Two levels would magnify the error of a rough inverse by up to 1/√μ.
+        self.may_use_two_levels = self._factorize is None
+
+    @cached_property
+    def inverse(self) -> lr.Operator:
+        return lr.inverse(self.matrix, factorize=self._factorize)
 
     @cached_property
     def transposed_inverse(self) -> lr.Operator:
         return self.inverse.T
 
-    def coupled(self, gain: sp.csr_array, hessian: sp.csr_array) -> Callable[[Pair], Pair]:
-        """The solver of the coupled equations: on two levels, or else by a sparse solver of their own."""
-        two_level = _TwoLevel(self, self._defects, gain, hessian) if self._two_levels_converge else None
-        whole: list[lr.Operator] = []
-
-        def solve(rhs: np.ndarray) -> np.ndarray:
-            x = two_level.solve(rhs) if two_level and self._two_levels_converge else None
-            if x is not None:
-                return x
-            self._two_levels_converge = False
-            if not whole:
-                whole.append(inverse_in(self._space, coupled_matrix(self._matrix, gain, hessian, self._mu), ROUGH_RTOL))
-            return whole[0] @ rhs
-
-        return lambda rhs: scaled(solve, rhs, self._mu)
+    def solve(self, rhs: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """To `MEAN_RTOL`, by a step of iterative refinement."""
+        matrix, inverse = (self.matrix.T, self.transposed_inverse) if transposed else (self.matrix, self.inverse)
+        x = inverse @ rhs
+        return x + inverse @ (rhs - matrix @ x)
 
 
-class _TwoLevel:
-    """GMRES for the coupled equations. The preconditioner solves the state and the adjoint apart in the enriched space.
+class CoupledSolver:
+    """GMRES on two levels if the mean matrix is factorised. Otherwise, or if that is slow, a sparse solver for both.
 
-    The couplings of those are smooth, and so are then solved for in the solution's own space.
+    The preconditioner solves the state and the adjoint apart in the enriched space. Their couplings are smooth, and so
+    are then solved for in the continuous functions of degree 1.
     """
 
-    def __init__(self, solver: MeanSolver, defects: Defects, gain: sp.csr_array, hessian: sp.csr_array) -> None:
-        mu = defects.setting.cost.regularization
+    def __init__(self, solver: MeanSolver, gain: sp.csr_array, hessian: sp.csr_array) -> None:
         self._solver = solver
-        self._matrix = defects.equation.mean_matrix
-        self._gain = gain / math.sqrt(mu)
-        self._hessian = hessian / math.sqrt(mu)
-        self._up = up = defects.prolongation
-        coarse = coupled_matrix(defects.coarse_matrix, up.T @ gain @ up, up.T @ hessian @ up, mu)
-        self._coarse_inverse = inverse_in(defects.coarse_setting.space, coarse, ROUGH_RTOL)
+        self._gain = gain
+        self._hessian = hessian
+        self._mu = solver.defects.setting.cost.regularization
+        self._hats = solver.defects.setting.space.hat_functions
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray | None:
-        """None if it does not converge."""
+    def solve(self, rhs: Pair, rtol: float) -> Pair:
+        return scaled(lambda block: self._solve_scaled(block, rtol), rhs, self._mu)
+
+    def _solve_scaled(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
+        if self._solver.may_use_two_levels:
+            with contextlib.suppress(lr.SingularError):  # continuous functions have no upwinding
+                x, has_converged = self._by_two_levels(rhs, rtol)
+                if has_converged:
+                    return x
+        self._solver.may_use_two_levels = False
+        return self._inverse @ rhs
+
+    @cached_property
+    def _inverse(self) -> lr.Operator:
+        self._solver.defects.equation.release_tables()  # they would add a third to the peak of the memory
+        matrix = coupled_matrix(self._solver.matrix, self._gain, self._hessian, self._mu)
+        return inverse_in(self._solver.defects.setting.space, matrix, MEAN_RTOL)
+
+    @cached_property
+    def _coarse_inverse(self) -> lr.Operator:
+        hats = self._hats
+        parts = [sp.csr_array(hats.T @ (matrix @ hats)) for matrix in (self._solver.matrix, self._gain, self._hessian)]
+        return lr.inverse(coupled_matrix(parts[0], parts[1], parts[2], self._mu))
+
+    def _by_two_levels(self, rhs: np.ndarray, rtol: float) -> tuple[np.ndarray, bool]:
+        """The solution, and whether it has converged. Each block is measured in its own size."""
         first = self._precondition(rhs)
         sizes = np.array([lr.norm(block) for block in np.split(first, 2)])
         if not sizes.any():
-            return first
+            return first, True
         units = np.repeat(np.maximum(sizes, _MIN_BLOCK_SHARE * sizes.max()), len(rhs) // 2)[:, None]
 
         def flattened(function: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
             return LinearOperator((rhs.size,) * 2, lambda x: function(x.reshape(rhs.shape)).ravel(), dtype=float)
 
+        def precondition(residual: np.ndarray) -> np.ndarray:
+            return (first if np.array_equal(residual, rhs) else self._precondition(residual)) / units
+
         result = lr.solve(
             flattened(lambda x: self._product(units * x)),
             rhs.ravel(),
             "gmres",
-            preconditioner=flattened(lambda residual: self._precondition(residual) / units),
+            preconditioner=flattened(precondition),
             preconditioned_residual=True,
-            rtol=ROUGH_RTOL,
+            rtol=rtol,
             maxiter=_MAX_TWO_LEVEL_STEPS,
             check=False,
         )
-        return units * result.x.reshape(rhs.shape) if result.converged else None
+        return units * result.x.reshape(rhs.shape), result.converged
 
     def _product(self, x: np.ndarray) -> np.ndarray:
         state, adjoint = np.split(x, 2)
-        return np.vstack(
-            [self._matrix @ state + self._gain @ adjoint, self._matrix.T @ adjoint - self._hessian @ state]
-        )
+        matrix = self._solver.matrix
+        return np.vstack([matrix @ state, matrix.T @ adjoint]) + np.vstack(self._couplings(state, adjoint))
+
+    def _couplings(self, state: np.ndarray, adjoint: np.ndarray) -> Pair:
+        root_mu = math.sqrt(self._mu)
+        return Pair(self._gain @ adjoint / root_mu, self._hessian @ state / -root_mu)
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         of_state, of_adjoint = np.split(residual, 2)
-        state = self._solver.inverse @ of_state
-        adjoint = self._solver.transposed_inverse @ of_adjoint
-        couplings = np.vstack([self._up.T @ -(self._gain @ adjoint), self._up.T @ (self._hessian @ state)])
-        smooth_state, smooth_adjoint = np.split(self._coarse_inverse @ couplings, 2)
-        return np.vstack([state + self._up @ smooth_state, adjoint + self._up @ smooth_adjoint])
+        apart = [self._solver.inverse @ of_state, self._solver.transposed_inverse @ of_adjoint]
+        couplings = np.vstack([self._hats.T @ each for each in self._couplings(*apart)])
+        smooth = np.split(self._coarse_inverse @ couplings, 2)
+        return np.vstack([own - self._hats @ part for own, part in zip(apart, smooth)])

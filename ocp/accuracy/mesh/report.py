@@ -50,10 +50,8 @@ def with_mesh_error(setting: Setting, solution: Solution) -> Solution:
     warn_of_hidden_layers(estimate, advice)
     if estimate.error > LARGE_ERROR:
         quantity = _QUANTITIES[int(np.argmax(estimate.errors))]
-        size = f"{estimate.error:.0%}" if estimate.error < 1 else "100% or more"
-        warn(
-            f"the mesh leaves an error of about {size} in the {quantity}: {advice}, or raise mesh.degree or mesh.refine"
-        )
+        size = f"about {estimate.error:.0%}" if estimate.error < 1 else "100% or more"
+        warn(f"the mesh leaves an error of {size} in the {quantity}: {advice}, or raise mesh.degree or mesh.refine")
     return solution
 
 

@@ -5,7 +5,7 @@ outcome, and serves where the randomness is too strong for that expansion.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -15,15 +15,29 @@ from scipy.sparse.linalg import LinearOperator
 import lowrank as lr
 from discretization import Sampler
 from ocp.accuracy.mesh.defects import Defects
-from ocp.accuracy.mesh.mean_solver import MeanSolver, Pair, coupled_matrix, inverse_in, scaled
+from ocp.accuracy.mesh.mean_solver import (
+    MEAN_RTOL,
+    ROUGH_RTOL,
+    CoupledSolver,
+    MeanSolver,
+    Pair,
+    coupled_matrix,
+    inverse_in,
+    scaled,
+)
 from ocp.models.galerkin.factorizations import EXACT_RTOL
 
+# The spread is measured at so many outcomes. Below the second number, it is too small to be solved for.
+_PROBES = 2
+_NEGLIGIBLE_SPREAD = 0.2
 # The state magnifies an error in the mean adjoint by up to 1/√μ.
 _MEANS_RTOL = 1e-6
 # GMRES on the means usually takes a few dozen steps. Its best iterate after so many still serves an estimate.
 _MAX_STEPS = 100
 # A sparse solver with its matrix takes at least so many numbers for each entry of that matrix.
 _NUMBERS_PER_ENTRY = 8
+
+_Blocks = Sequence[np.ndarray]
 
 
 class Responses(Protocol):
@@ -43,7 +57,7 @@ class Responses(Protocol):
 
 
 class MeanResponses:
-    """The mean is solved for with the mean matrix, and the fluctuation by two steps of Richardson's iteration.
+    """The mean is solved for with the mean matrix, and the fluctuation by up to two steps of Richardson's iteration.
 
     `spread` is the second step over the first, which is about the relative deviation of the outcomes' matrices.
     """
@@ -57,49 +71,54 @@ class MeanResponses:
         self.spread = 0.0
 
     def curvature(self, loads: np.ndarray) -> np.ndarray:
-        states = self._solver.inverse @ loads
+        states = self._solver.solve(loads)
         return states.T @ (self._cost.misfit_hessian @ states)
 
     def mean_adjoint(self, rhs: Pair, gain: sp.csr_array | None) -> np.ndarray:
         means = Pair(rhs.state @ self._weights, rhs.adjoint @ self._weights)
         if gain is None:
-            state = self._solver.inverse @ means.state
-            return (self._solver.transposed_inverse @ (means.adjoint + self._cost.misfit_hessian @ state))[:, 0]
-        self._mean_state, adjoint = self._solver.coupled(gain, self._cost.misfit_hessian)(means)
+            state = self._solver.solve(means.state)
+            return self._solver.solve(means.adjoint + self._cost.misfit_hessian @ state, transposed=True)[:, 0]
+        self._mean_state, adjoint = CoupledSolver(self._solver, gain, self._cost.misfit_hessian).solve(means, MEAN_RTOL)
         return adjoint[:, 0]
 
     def states(self, rhs: np.ndarray) -> np.ndarray:
-        mean = self._solver.inverse @ (rhs @ self._weights) if self._mean_state is None else self._mean_state
-        if len(self._weights) == 1:
-            return mean
-        first = self._solver.inverse @ (rhs - rhs @ self._weights - self._deviation(mean))
-        if not self._equation.has_random_matrix:
-            return mean + first
-        second = self._solver.inverse @ -self._deviation(first)
-        self.spread = lr.norm(second) / (lr.norm(first) or 1)
-        return mean + first + second
+        mean = self._solver.solve(rhs @ self._weights) if self._mean_state is None else self._mean_state
+        return self._with_fluctuation([mean], [rhs], lambda blocks: [self._solver.inverse @ blocks[0]])[0]
 
     def with_own_controls(self, rhs: Pair, gain: sp.csr_array) -> Pair:
-        means = Pair(rhs.state @ self._weights, rhs.adjoint @ self._weights)
-        solve = self._solver.coupled(gain, self._cost.misfit_hessian)
-        mean = solve(means)
+        coupled = CoupledSolver(self._solver, gain, self._cost.misfit_hessian)
+        mean = coupled.solve(Pair(rhs.state @ self._weights, rhs.adjoint @ self._weights), MEAN_RTOL)
         if self._cost.variance_hessian.nnz:
-            solve = self._solver.coupled(gain, self._cost.outcome_hessian)
-        images = self._deviations(mean)
-        first = solve(Pair(*(own - average - image for own, average, image in zip(rhs, means, images))))
-        second = solve(Pair(*(-image for image in self._deviations(first))))
-        self.spread = lr.norm(second.state) / (lr.norm(first.state) or 1)
-        return Pair(mean.state + first.state + second.state, mean.adjoint + first.adjoint + second.adjoint)
+            coupled = CoupledSolver(self._solver, gain, self._cost.outcome_hessian)
+        return Pair(*self._with_fluctuation(mean, rhs, lambda blocks: coupled.solve(Pair(*blocks), ROUGH_RTOL)))
 
-    def _deviation(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Each outcome's matrix less the mean one, times the block."""
+    def _with_fluctuation(self, mean: _Blocks, rhs: _Blocks, solve: Callable[[_Blocks], _Blocks]) -> _Blocks:
+        """The blocks are the state's, and the adjoint's if `solve` couples the two."""
+        if len(self._weights) == 1:
+            return mean
+        fluctuations = [own - own @ self._weights for own in rhs]
         if not self._equation.has_random_matrix:
-            return np.zeros((len(block), 1))
-        mean = self._equation.mean_matrix
-        return self._equation.apply(block, transposed) - (mean.T if transposed else mean) @ block
+            return _sum(mean, solve(fluctuations))
+        first = solve(_sum(fluctuations, self._residuals(mean)))
+        residuals = self._residuals(first)
+        # The outcomes that differ most tell whether the second step is worth taking for all.
+        sizes = np.linalg.norm(first[0], axis=0)
+        probes = np.argsort(-sizes * self._weights[:, 0])[:_PROBES]
+        self.spread = lr.norm(solve([block[:, probes] for block in residuals])[0]) / (lr.norm(sizes[probes]) or 1)
+        return _sum(mean, first) if self.spread < _NEGLIGIBLE_SPREAD else _sum(mean, first, solve(residuals))
 
-    def _deviations(self, pair: Pair) -> Pair:
-        return Pair(self._deviation(pair.state), self._deviation(pair.adjoint, transposed=True))
+    def _residuals(self, blocks: _Blocks) -> _Blocks:
+        """What the mean matrix leaves out of each outcome's equations."""
+        matrices = (self._equation.mean_matrix, self._equation.mean_matrix.T)
+        return [
+            matrix @ block - self._equation.apply(block, transposed)
+            for block, matrix, transposed in zip(blocks, matrices, (False, True))
+        ]
+
+
+def _sum(*terms: _Blocks) -> _Blocks:
+    return [sum(parts[1:], parts[0]) for parts in zip(*terms)]
 
 
 class ExactResponses:
