@@ -41,17 +41,16 @@ def _coefficient_rtol(setting: Setting, chaos: Chaos) -> float:
     """The error that interpolating a lognormal coefficient may leave. Zero asks for its Hermite expansion.
 
     Where the matrices of that expansion would not fit in memory, samples are far quicker than even the interpolated
-    system. So a problem that leaves the chaos and the method open keeps the expansion, whose refusal leads to samples.
+    system. So a problem that leaves the method open keeps the expansion, whose refusal leads to samples.
     """
     problem, space = setting.problem, setting.space
     if not isinstance(chaos, TotalDegreeChaos):
         return 0.0
-    is_open = chaos.degree == Problem.chaos_degree and not problem.chaos_weights and problem.solver.method == "auto"
     normal_count = sum(isinstance(law, Normal) for law in chaos.laws)
     mode_count = math.comb(normal_count + 2 * chaos.degree, normal_count)
     entries = space.size * space.local_size * (len(space.mesh.t2f) + 1)
     # Each entry has a value and a column index.
-    if is_open and not fits_in_memory(2 * entries * mode_count, float):
+    if problem.solver.method == "auto" and not fits_in_memory(2 * entries * mode_count, float):
         return 0.0
     return problem.solver.rtol
 
