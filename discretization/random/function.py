@@ -1,5 +1,7 @@
 """A solved random function, and its statistics."""
 
+import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +14,9 @@ from discretization import validation
 from discretization.arrays import unmasked
 from discretization.random.chaos import Chaos, Coefficients
 from discretization.space.space import Space
+
+# In an ill-conditioned problem, or with multigrid, a sparse solve may leave this relative error.
+_SOLVE_ROUNDING = 1e-9
 
 
 class Probe(NamedTuple):
@@ -45,6 +50,11 @@ class RandomFunction:
         The coefficients, with space on the first axis.
     variables : mapping
         For each random input, the ``range`` of its standardised variables.
+    scale : float, optional
+        The L² norm to which its rounding error is relative, if that exceeds its own: a difference has the scale of
+        what was subtracted.
+    error : float, optional
+        The L² norm of the error that an iterative solve may have left in it.
 
     Examples
     --------
@@ -66,13 +76,24 @@ class RandomFunction:
     {'a': Sobol(first_order=1.0, total=1.0)}
     """
 
-    def __init__(self, space: Space, chaos: Chaos, coefficients: Coefficients, variables: Mapping[str, range]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        chaos: Chaos,
+        coefficients: Coefficients,
+        variables: Mapping[str, range],
+        *,
+        scale: float = 0.0,
+        error: float = 0.0,
+    ) -> None:
         self.space = space
         self.chaos = chaos
         self.coefficients = coefficients
         if isinstance(coefficients, np.ndarray):
             self.coefficients = unmasked(coefficients, "coefficients")
         self.variables = dict(variables)
+        self.scale = scale
+        self.error = error
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -186,7 +207,12 @@ class RandomFunction:
         -------
         dict
             For each input a named tuple: ``first_order`` is the share of that input alone, and ``total`` includes all
-            its interactions. Both are 0 if there is no variance.
+            its interactions. Both are 0 if there is no variance beyond rounding.
+
+        Warns
+        -----
+        UserWarning
+            If the variance is so small that the solver's error may account for it.
 
         References
         ----------
@@ -201,17 +227,32 @@ class RandomFunction:
         everything = set(range(len(self.chaos.laws)))
         complements = [everything - group for group in groups.values()]
         values = self.coefficients if point is None else self._at_points(point)
-        # One call serves all subsets, since a sampled function must be fitted first.
-        subsets = [everything, *groups.values(), *complements]
-        variance, *explained = self.chaos.explained_variance(values, subsets).tolist()
-        if not variance:
+        (variance,) = self.chaos.explained_variance(values, [everything]).tolist()
+        # At a point, the errors count with their root mean square over the domain.
+        std = math.sqrt(variance if point is None else variance * self.space.measures.sum())
+        rounding, solver_error = self._noise_levels
+        if std <= rounding:
             return dict.fromkeys(groups, Sobol(0.0, 0.0))
+        if std <= solver_error:
+            message = "this variance is within the error of the solve, so its Sobol indices may be noise"
+            warnings.warn(message + (": lower solver.rtol" if std <= self.error else ""), stacklevel=2)
+        # One call serves all subsets, since a sampled function must be fitted first.
+        explained = self.chaos.explained_variance(values, [*groups.values(), *complements]).tolist()
         by_group = explained[: len(groups)]
         by_complement = explained[len(groups) :]
         return {
             name: Sobol(first_order=alone / variance, total=max(1 - without / variance, 0.0))
             for name, alone, without in zip(groups, by_group, by_complement)
         }
+
+    @cached_property
+    def _noise_levels(self) -> tuple[float, float]:
+        """The L² norms of what rounding leaves even in a well-posed problem, and of what the solve may have left."""
+        mean = lr.norm(self.chaos.mean(self.coefficients))
+        size = max(math.hypot(mean, lr.norm(self.chaos.fluctuation(self.coefficients))), self.scale)
+        # A stiffness matrix has a condition number of order h⁻².
+        condition = self.space.size ** (2 / self.space.dimension)
+        return float(np.finfo(float).eps) * condition * size, max(_SOLVE_ROUNDING * size, self.error)
 
     def __repr__(self) -> str:
         return f"RandomFunction({self.space!r}, {self.chaos!r})"

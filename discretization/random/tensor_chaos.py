@@ -7,7 +7,7 @@ import numpy as np
 import lowrank as lr
 from discretization import validation
 from discretization.arrays import unmasked
-from discretization.random.chaos import MAX_DEGREE, Chaos, Matrix, covariance_root
+from discretization.random.chaos import MAX_DEGREE, Chaos, Matrix
 from discretization.random.indices import Index, Modes
 from discretization.random.laws import Law
 
@@ -84,28 +84,28 @@ class TensorChaos(Chaos[lr.TensorTrain]):
         return lr.TensorTrain(cores)
 
     def _moments_at_first_bond(self, x: lr.TensorTrain, variables: Collection[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of the random cores' product, and the covariance of its mean given these `variables`.
+        """The mean of the random cores' product, and F with F Fᵀ the covariance of its mean given these `variables`.
 
-        The covariance is accumulated apart from the mean. As a difference of second moments, a small one would cancel.
+        F is accumulated apart from the mean, and is never squared. Either would lose a small variance to rounding.
         """
         mean = np.ones(1)
-        covariance = np.zeros((1, 1))
+        root = np.zeros((1, 1))
         for variable, core in reversed(list(enumerate(x.cores[1:]))):
             if variable not in variables:
                 core = core[:, :1]
             by_degree = core @ mean
-            of_later_variables = np.tensordot(core @ covariance, core, ([1, 2], [1, 2]))
-            covariance = of_later_variables + by_degree[:, 1:] @ by_degree[:, 1:].T
+            of_later_variables = (core @ root).reshape(len(core), -1)
+            root = np.linalg.qr(np.hstack([of_later_variables, by_degree[:, 1:]]).T, mode="r").T
             mean = by_degree[:, 0]
-        return mean, covariance
+        return mean, root
 
     def mean(self, x: lr.TensorTrain) -> np.ndarray:
         mean, _ = self._moments_at_first_bond(x, ())
         return x.cores[0][0] @ mean
 
     def fluctuation(self, x: lr.TensorTrain) -> np.ndarray:
-        _, covariance = self._moments_at_first_bond(x, range(len(self.laws)))
-        return x.cores[0][0] @ covariance_root(covariance)
+        _, root = self._moments_at_first_bond(x, range(len(self.laws)))
+        return x.cores[0][0] @ root
 
     def evaluate(self, x: lr.TensorTrain, xi: np.ndarray) -> np.ndarray:
         xi = unmasked(xi, "xi")
@@ -118,8 +118,8 @@ class TensorChaos(Chaos[lr.TensorTrain]):
         return x.cores[0][0] @ values
 
     def explained_variance(self, x: lr.TensorTrain, subsets: Sequence[Collection[int]]) -> np.ndarray:
-        gram = x.cores[0][0].T @ x.cores[0][0]
-        return np.array([np.vdot(gram, self._moments_at_first_bond(x, subset)[1]) for subset in subsets])
+        in_space = np.linalg.qr(x.cores[0][0], mode="r")
+        return np.array([np.sum((in_space @ self._moments_at_first_bond(x, subset)[1]) ** 2) for subset in subsets])
 
     def __repr__(self) -> str:
         return f"TensorChaos(variables={len(self.laws)}, degree={self.degree})"

@@ -136,6 +136,16 @@ class Cost:
         """For a block of states whose expectation is `mean`."""
         return self.outcome_hessian @ states - (self.variance_hessian @ mean)[:, None]
 
+    def cancellation(self, quantities: Quantities) -> float:
+        """The size of the observed state over that of its misfit, and at least 1.
+
+        The misfit drives the adjoint, whose relative rounding error is therefore larger than the state's by so much.
+        """
+        of_state = float(quantities.mean @ (self.outcome_hessian @ quantities.mean))
+        of_state += (self.terms[0].weight + self.terms[0].risk_aversion) * quantities.variance
+        rounding = float(np.finfo(float).eps) ** 2 * of_state
+        return math.sqrt(max(of_state / (2 * quantities.cost + rounding), 1.0)) if of_state > 0 else 1.0
+
     def quantities(
         self, mean: np.ndarray, misfits: Sequence[float], variances: Sequence[float], control_norm_squared: float
     ) -> Quantities:

@@ -51,9 +51,12 @@ def save_solution(path: str | os.PathLike, solution: Solution) -> None:
     True
     """
     coefficients = {}
+    noise = {}
     for name in _FUNCTIONS:
         function = getattr(solution, name)
         coefficients[name] = None if function is None else function.coefficients
+        if function is not None:
+            noise[name] = {"scale": function.scale, "error": function.error}
     control_basis = None
     if solution.control is not None and isinstance(solution.control.space, discretization.BoundarySpace):
         control_basis = discretization.describe_basis(solution.control)
@@ -65,6 +68,7 @@ def save_solution(path: str | os.PathLike, solution: Solution) -> None:
             "basis": discretization.describe_basis(solution.state),
             "control_basis": control_basis,
             "coefficients": coefficients,
+            "noise": noise,
             "figures": {name: getattr(solution, name) for name in _PLAIN_FIELDS},
             "history": [list(step) for step in solution.history],
         },
@@ -121,6 +125,9 @@ def _restore(stored: dict[str, Any]) -> Solution:
     functions: dict[str, Any] = {}
     for name, coefficients in stored["coefficients"].items():
         own_space = control_space if name == "control" else space
-        functions[name] = None if coefficients is None else RandomFunction(own_space, chaos, coefficients, variables)
+        noise = stored.get("noise", {}).get(name, {})  # earlier releases stored none
+        functions[name] = None
+        if coefficients is not None:
+            functions[name] = RandomFunction(own_space, chaos, coefficients, variables, **noise)
     history = tuple(lr.Step(*step) for step in stored["history"])
     return Solution(x=functions["state"].coefficients, history=history, **functions, **stored["figures"])

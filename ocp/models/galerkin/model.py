@@ -103,19 +103,25 @@ class GalerkinModel:
             return chaos.weighting(gain) @ self.adjoint
         return chaos.vector({(): self.setting.controls.as_function(self.control)})
 
+    def state_error(self) -> float:
+        """The L² error of the state, if the preconditioner were exact. It needs no solve to have succeeded."""
+        if self._correction is None:
+            return self.result.residual * lr.norm(self._solutions["state"])
+        return self.result.residual * lr.norm(self.result.x) * self._correction.units[0].fluctuation
+
     def residual_as_errors(self) -> tuple[float, float]:
         """The L² errors of the state and of the control, if the preconditioner were exact."""
         residual = self.result.residual
         if isinstance(self.setting.controls, Actuators):
-            return residual * lr.norm(self._solutions["state"]), residual * self._control_per_residual
+            return self.state_error(), residual * self._control_per_residual
+        if not self.setting.has_control:
+            return self.state_error(), 0.0
         assert self._correction is not None
         error = residual * lr.norm(self.result.x)
-        if not self.setting.has_control:
-            return error, 0.0
-        state_units, adjoint_units = self._correction.units
+        _, adjoint_units = self._correction.units
         # The projection onto the bounds lengthens no error.
         control_unit = self.setting.functions.load_norm * adjoint_units.mean
-        return error * state_units.fluctuation, error * control_unit / math.sqrt(self.setting.cost.regularization)
+        return self.state_error(), error * control_unit / math.sqrt(self.setting.cost.regularization)
 
     # What the optimiser asks for.
 

@@ -17,6 +17,14 @@ from ocp.setting import Setting
 _ROUNDING_SHARE = 0.3
 
 
+def relative_rounding(rtol: float, spread: float) -> float:
+    """The relative error that the factors may leave in states whose fluctuation is this share, `spread`, of them.
+
+    Rounding errors add their square to the variance, which must not change by more than `rtol`.
+    """
+    return min(_ROUNDING_SHARE * rtol, math.sqrt(rtol) * spread)
+
+
 class Factorised(NamedTuple):
     """`systems` has the loads and the fluxes, and `targets` the coefficients of each term's target."""
 
@@ -34,6 +42,7 @@ class Batches:
         self._ensemble = ensemble
         self._is_coupled = coupled
         self._budget = budget
+        self._rtol = rtol
         self._factor_rtol = _ROUNDING_SHARE * rtol
         self._rule: Rule | None = None
         self._kept: dict[int, Factorised] = {}
@@ -64,6 +73,18 @@ class Batches:
 
     def clear(self) -> None:
         self._kept = {}
+
+    def raise_precision_for(self, states: np.ndarray) -> bool:
+        """Use double precision from now on if these `states` differ too little for single. True if that is a change."""
+        if not self._factor_rtol or states.shape[1] < 2:
+            return False
+        spread = lr.norm(states - states.mean(axis=1, keepdims=True)) / (lr.norm(states) or 1.0)
+        if relative_rounding(self._rtol, spread) >= self._factor_rtol:
+            return False
+        self._factor_rtol = 0.0
+        self._last_factors = None
+        self.clear()
+        return True
 
     def _factorise(self, values: np.ndarray) -> lr.BatchLU:
         if self._last_factors and self.has_fixed_matrix:

@@ -90,6 +90,7 @@ class WorkerPool:
     def __init__(self, setting: Setting, rtol: float, workers: Sequence[Executor], wanted_bytes: float) -> None:
         if not all(isinstance(worker, Executor) for worker in workers):
             raise lr.InputError("workers must be a list of concurrent.futures.Executor, one for each process")
+        self.rtol = rtol
         self.budget = budget(wanted_bytes)
         self.local = Shard(setting, rtol, 0 if workers else self.budget, warn=True)
         self.shard_count = len(workers) or 1

@@ -1,13 +1,16 @@
 """The functions, quantities of interest and fluxes of a sampled model, as fields of a `Solution`."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from discretization import NegativeDiffusivityWarning, RandomFunction, SampledChaos
+import lowrank as lr
+from discretization import NegativeDiffusivityWarning, RandomFunction, SampledChaos, Space
 from lowrank.runtime.notices import warn
 from ocp.controls.actuators import Actuators
 from ocp.models.samples.average import SampleAverage
+from ocp.models.samples.batches import relative_rounding
 from ocp.models.samples.rules import Gauss, batch_count, outcomes
 from ocp.models.samples.shard import Shard
 from ocp.solution import NO_CONTROL
@@ -31,9 +34,13 @@ def solution_fields(model: SampleAverage) -> dict[str, Any]:
     states = _joined(state_parts)
     fluxes = _joined(flux_parts)
     boundaries = model.pool.local.ensemble.boundaries
+    size = math.hypot(lr.norm(quantities.mean), math.sqrt(quantities.variance))
+    rounding = 0.0  # only a control problem keeps its factors, and shrinks them
+    if setting.has_control and size:
+        rounding = relative_rounding(model.pool.rtol, math.sqrt(quantities.variance) / size)
     fields = NO_CONTROL | {
         "x": states,
-        "state": RandomFunction(setting.space, chaos, states, variables),
+        "state": RandomFunction(setting.space, chaos, states, variables, error=rounding * size),
         "total_variance": quantities.variance,
     }
 
@@ -47,9 +54,16 @@ def solution_fields(model: SampleAverage) -> dict[str, Any]:
         if boundaries:
             fluxes -= functions.inflow(boundaries) @ controls
         targets = setting.cost.terms[0].target_at(chaos.points.T) + model.iterate.target_shift[:, None]
+        cancellation = setting.cost.cancellation(quantities)
+
+        def driven_by_misfit(space: Space, columns: np.ndarray) -> RandomFunction:
+            norm = math.sqrt(np.sum(np.einsum("ij,ij->j", columns, columns) * chaos.weights))
+            x = _coefficients(chaos, columns)
+            return RandomFunction(space, chaos, x, variables, scale=cancellation * norm, error=rounding * norm)
+
         fields |= {
-            "control": RandomFunction(functions.space, chaos, _coefficients(chaos, controls), variables),
-            "adjoint": RandomFunction(setting.space, chaos, adjoints, variables),
+            "control": driven_by_misfit(functions.space, controls),
+            "adjoint": driven_by_misfit(setting.space, adjoints),
             "target": RandomFunction(setting.space, chaos, _coefficients(chaos, targets), variables),
             "cost": quantities.cost,
             "tracking": quantities.tracking,

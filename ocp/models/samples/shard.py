@@ -180,7 +180,10 @@ class Shard:
         if number not in self._solved:
             is_uncontrolled = self._setting.controls.is_random and iterate.load is not None
             batches = self._of_state_equation if is_uncontrolled else self._batches
-            self._solved[number] = self._solve(batches.get(rule, number), iterate)
+            solution = self._solve(batches.get(rule, number), iterate)
+            if batches.raise_precision_for(solution[0].states):
+                solution = self._solve(batches.get(rule, number), iterate)
+            self._solved[number] = solution
         return self._solved[number]
 
     def _solve(self, made: Factorised, iterate: Iterate) -> tuple[Solved, _Scalars]:
