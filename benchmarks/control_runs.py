@@ -1,4 +1,7 @@
-"""One `ocp.solve` in a process of its own, so that time and memory are those a user sees."""
+"""One `ocp.solve` in a process of its own, so that time and memory are those a user sees.
+
+The mesh's error is estimated only if the settings ask for it: mesh.py measures what that adds.
+"""
 
 import json
 import sys
@@ -9,11 +12,10 @@ from common import ROOT, in_fresh_process, peak_gigabytes
 REFERENCE = json.loads((ROOT / "tests" / "data" / "control.json").read_text())
 
 
-def run(problem, settings, repeats=1, checkout=ROOT, **solver):
+def run(problem, settings, repeats=1, **solver):
     """The summary of the fastest run, with its peak memory. Imports are not timed; loading numba is."""
-    settings = settings | {f"solver.{key}": value for key, value in solver.items()}
-    environment = {"PYTHONPATH": str(checkout)}
-    runs = (in_fresh_process(__file__, problem, json.dumps(settings), environment=environment) for _ in range(repeats))
+    settings = {"mesh.estimate": False} | settings | {f"solver.{key}": value for key, value in solver.items()}
+    runs = (in_fresh_process(__file__, problem, json.dumps(settings)) for _ in range(repeats))
     return min(runs, key=lambda summary: summary["seconds"])
 
 

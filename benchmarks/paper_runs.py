@@ -21,6 +21,7 @@ KEYS = {
 
 def solve(name, **parameters):
     overrides = {KEYS[key]: parameters.pop(key) for key in list(parameters) if key in KEYS}
+    overrides["mesh.estimate"] = False  # the paper's times have none
     return ocp.solve(ocp.load_problem(ROOT / "examples" / f"{name}.toml", overrides), rtol=RTOL, **parameters)
 
 

@@ -16,6 +16,7 @@ def manufactured(cells, upper):
     control = f"{AMPLITUDE} * {s}" if upper is None else f"min({AMPLITUDE} * {s}, {upper})"
     return ocp.Problem(
         mesh=ocp.rectangle([[0, 1], [0, 1]], [cells, cells]),
+        mesh_estimate=False,
         random={"a": ocp.Uniform(0.5, 1.5)},
         equation=ocp.Equation(diffusion="a", velocity=[1, 1], source=f"a * 2 * pi^2 * {s} + {along} - {control}"),
         objective=ocp.Objective(target=f"{s} + {MU * AMPLITUDE} * (a * 2 * pi^2 * {s} - {along})", regularization=MU),

@@ -46,7 +46,7 @@ def sample_average(problem, count, seed, method):
 
 
 def main():
-    settings = {"objective.risk_aversion": 1, "random.eta.terms": 20}
+    settings = {"objective.risk_aversion": 1, "random.eta.terms": 20, "mesh.estimate": False}
     problem = ocp.load_problem(ROOT / "examples" / "random_convection.toml", settings)
     exact, rows = ocp.solve(problem, rtol=1e-6).cost, []
     for degree, rtol in ((3, 1e-4), (1, 1e-2)):

@@ -1,9 +1,5 @@
-"""Control problems in many variables and on fine meshes. Needs 12 GB.
+"""Control problems in many variables and on fine meshes. Needs 12 GB."""
 
-Usage: scale.py [RELEASE], where RELEASE is a folder with an earlier checkout to compare with.
-"""
-
-import sys
 import tempfile
 from pathlib import Path
 
@@ -21,7 +17,7 @@ def convection(terms, cells=32, **options):
 
 
 def room(cells, disordered=False, **options):
-    """From a mesh file, which every release reads. A `disordered` one has moved nodes, and cells in random order."""
+    """From a mesh file. A `disordered` one has moved nodes, and cells in random order."""
     mesh, rng = ocp.box([[0, 1]] * 3, [cells] * 3), np.random.default_rng(0)
     points, tetrahedra = mesh.p.T.copy(), mesh.t.T
     if disordered:
@@ -47,24 +43,16 @@ def row(name, summary):
     ]
 
 
-def main(release=None):
+def main():
     room(12)  # numba compiles its loops at first use
     cases = {f"room, {n}³": (room, n) for n in (14, 16, 32)}
     cases |= {f"room, {n}³, disordered": (room, n, True) for n in (16, 32)}
     cases |= {f"convection, 20 terms, {n}²": (convection, 20, n) for n in (32, 64, 128, 256)}
     cases |= {f"convection, {n} terms, 32²": (convection, n) for n in (50, 100)}
-    rows = []
-    for name, (solve, *arguments) in cases.items():
-        if release and name in ("room, 14³", "convection, 20 terms, 256²"):
-            # Twice each and in turns, as a shared machine's speed drifts from minute to minute.
-            pairs = [(solve(*arguments), solve(*arguments, checkout=release)) for _ in range(2)]
-            for label, runs in zip((name, "the same, by the release"), zip(*pairs)):
-                rows.append(row(label, min(runs, key=lambda summary: summary["seconds"])))
-        else:
-            rows.append(row(name, solve(*arguments)))
+    rows = [row(name, solve(*arguments)) for name, (solve, *arguments) in cases.items()]
     rows += [row(f"convection, {n} terms, amen", convection(n, method="amen")) for n in (20, 50)]
     print_table("rtol 1e-4", ["problem", "unknowns", "rank", "steps", "s", "GB", "cost", "variance"], rows)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -17,9 +17,8 @@ def mix():
     X, Z, sites = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), 60
     bonds = [[X if j in (k, k + 1) else None for j in range(sites)] for k in range(sites - 1)]
     ising = -lr.KroneckerOperator(bonds + [[Z if j == k else None for j in range(sites)] for k in range(sites)])
-    problem = ocp.load_problem(
-        ROOT / "examples" / "random_diffusion.toml", {"random.eta.terms": 12, "random.eta.std": 0.1}
-    )
+    settings = {"random.eta.terms": 12, "random.eta.std": 0.1, "mesh.estimate": False}
+    problem = ocp.load_problem(ROOT / "examples" / "random_diffusion.toml", settings)
     start = time.perf_counter()
     for _ in range(2):
         lr.lyapunov(matrix(200, 10), np.ones(200**2))

@@ -23,7 +23,7 @@ LOGNORMAL = {"cost": 3.768e-2, "tracking": 4.660e-2, "variance": 2.360e-2, "cont
 def load(name, settings):
     import ocp
 
-    return ocp.load_problem(EXAMPLES / f"{name}.toml", json.loads(settings))
+    return ocp.load_problem(EXAMPLES / f"{name}.toml", json.loads(settings) | {"mesh.estimate": False})
 
 
 def by_script(count):

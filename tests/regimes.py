@@ -63,6 +63,7 @@ def member(seed):
         ),
         control=ocp.Control(region=acts, **bounds.get(kind, {})),
         chaos_degree=3,
+        mesh_estimate=False,
     )
     line = f"{kind} control in {acts}, seen in {sees}, {wind} wind, Péclet {peclet:.0f}, contrast {contrast:.0e}, "
     return problem, line + f"μ {price:.0e}, γ {risk}, offset {offset / unit:.0f}"
