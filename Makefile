@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow test-minimal lint docs mutants families test-oldest
 
 demo: .venv/installed
-	$(BIN)/ocp solve examples/bounded_control.toml --out out/demo
+	$(BIN)/ocp solve examples/bounded_control.toml --set mesh.rtol=5e-3 --out out/demo
 
 # Two workers with one BLAS thread each: the test matrices are too small to gain from more.
 # Many tests start a process, which would compile the source anew wherever Python is told to write no bytecode.
@@ -29,7 +29,7 @@ mutants: .venv/installed-dev
 	$(BIN)/python tests/mutants/run.py
 
 families: .venv/installed-dev
-	for family in hamiltonians long_chains densities evolutions state_spaces moments regimes iterated_regimes; do OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/families.py $$family || exit; done
+	for family in hamiltonians long_chains densities evolutions state_spaces moments regimes iterated_regimes mesh_errors; do OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/families.py $$family || exit; done
 
 # The tests on the lowest versions that pyproject.toml allows. Needs Python 3.11 or 3.12.
 test-oldest:

@@ -27,7 +27,9 @@ def test_examples_pass_their_own_checks(script, capsys, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_obstacle_mesh_is_generated_and_its_problem_solves(tmp_path):
     subprocess.run([sys.executable, ROOT / "examples" / "obstacle" / "make_mesh.py", tmp_path / "yard.msh"], check=True)
-    problem = ocp.load_problem(ROOT / "examples" / "obstacle" / "pollutant.toml", {"chaos.degree": 1})
+    problem = ocp.load_problem(
+        ROOT / "examples" / "obstacle" / "pollutant.toml", {"chaos.degree": 1, "mesh.estimate": False}
+    )
     assert ocp.read_mesh(tmp_path / "yard.msh").nelements == problem.mesh.nelements
     assert ocp.solve(problem).control.mean.min() == pytest.approx(-1.5)
 

@@ -131,14 +131,17 @@ def write_picture(path: str | os.PathLike, solution: Solution) -> None:
 def _draw_history(axes: Any, solution: Solution) -> None:
     steps = [step for step in solution.history if step.residual > 0]
     axes.set(xlabel="iteration", ylabel="relative residual", yscale="log")
-    axes.set_title(f"{solution.method}: " + ("converged" if solution.converged else "NOT CONVERGED"))
+    title = f"{solution.method}: " + ("converged" if solution.converged else "NOT CONVERGED")
+    if solution.mesh_error is not None:
+        title += f"; relative errors: mesh {solution.mesh_error:.2g}, stochastic {solution.stochastic_error:.2g}"
+    axes.set_title(title)
     axes.plot([step.iteration for step in steps], [step.residual for step in steps], "o-", markersize=3)
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)
-    ranked = [step for step in steps if step.rank is not None]
-    if ranked:
+    if any(step.rank is not None for step in steps):
         ranks = axes.twinx()
-        ranks.plot([step.iteration for step in ranked], [step.rank for step in ranked], "--", color="C1")
+        # A step on full arrays has no rank, and leaves a gap.
+        ranks.plot([step.iteration for step in steps], np.array([step.rank for step in steps], float), "--", color="C1")
         ranks.set_ylabel("rank", color="C1")
 
 

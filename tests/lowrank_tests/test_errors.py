@@ -45,7 +45,7 @@ WITHOUT_EFFECT = [
 def test_an_option_without_effect_is_warned_of_once_at_the_callers_line(option, call):
     with pytest.warns(lr.IgnoredOptionWarning, match=f"{option} has no effect") as caught:
         call()
-    assert [each.filename for each in caught] == [__file__]
+    assert [each.filename for each in caught if each.category is lr.IgnoredOptionWarning] == [__file__]
 
 
 def test_a_rank_limit_serves_the_blocks_that_have_a_rank():

@@ -220,9 +220,7 @@ def solve_adaptively(setting: Setting, solve: SolveOnMesh, callback: Callback) -
     if not has_answer(solution):
         return solution
     if not mesh.obstacle:
-        return dataclasses.replace(
-            solution, message=f"{solution.message}; mesh error {solution.mesh_error:.2g} on {cells}"
-        )
+        return dataclasses.replace(solution, message=f"{solution.message} on the final mesh, of {cells}")
     reached = "" if solution.mesh_error is None else f" (error {solution.mesh_error:.2g} on {cells})"
     message = f"mesh.rtol = {rtol:.2g} was not reached{reached}: {mesh.obstacle}; raise mesh.rtol, or mesh.degree"
     return dataclasses.replace(solution, status="budget", message=message)
