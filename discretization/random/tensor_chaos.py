@@ -95,7 +95,8 @@ class TensorChaos(Chaos[lr.TensorTrain]):
                 core = core[:, :1]
             by_degree = core @ mean
             of_later_variables = (core @ root).reshape(len(core), -1)
-            root = np.linalg.qr(np.hstack([of_later_variables, by_degree[:, 1:]]).T, mode="r").T
+            columns = np.hstack([of_later_variables, by_degree[:, 1:]])
+            root = np.transpose(np.linalg.qr(columns.T, mode="r"))
             mean = by_degree[:, 0]
         return mean, root
 

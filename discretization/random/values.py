@@ -295,8 +295,8 @@ class Deferred(RandomValues):
         if shape is None:
             shape = np.broadcast_shapes(*(np.shape(array) for each in operands for array in each.arrays()))
         super().__init__(operands[0].laws, np.broadcast_to(0.0, shape), {})
-        self._operation = operation
-        self._operands = operands
+        self.operation = operation
+        self.operands = operands
         self.cause: str = next((each.cause for each in operands if isinstance(each, Deferred)), cause)
         self.is_smooth = is_smooth and all(each.is_smooth for each in operands)
 
@@ -317,7 +317,7 @@ class Deferred(RandomValues):
 
     def _at_columns(self, xi: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.asarray(self._operation(*(each.at(xi) for each in self._operands)), float)
+            return np.asarray(self.operation(*(each.at(xi) for each in self.operands)), float)
 
     def modes(self, degree: int) -> Modes:
         raise NotAffine(self.cause)

@@ -11,7 +11,7 @@ import numpy as np
 import lowrank as lr
 from lowrank.runtime.memory import fits_in_memory
 from ocp.accuracy.loop import refine_until_accurate
-from ocp.accuracy.sampling_error import grid_errors, jackknife_error
+from ocp.accuracy.sampling_error import SobolError, grid_errors
 from ocp.models.history import Callback, History
 from ocp.models.samples.average import SampleAverage
 from ocp.models.samples.model import HESSIAN_SAMPLES, DeterministicControlModel, StochasticControlModel
@@ -62,6 +62,7 @@ class SamplingAccuracy:
         self._is_smooth = model.pool.local.ensemble.is_smooth and has_smooth_targets
         self._coarser: tuple[Gauss, Quantities] | None = None
         self._errors = np.array([math.inf])
+        self._sobol_error = SobolError(model, _MAX_SAMPLES)
 
         rule: Rule
         if self._is_smooth and len(setting.inputs.laws) <= _MAX_GRID_VARIABLES:
@@ -73,10 +74,11 @@ class SamplingAccuracy:
         lr.require_memory(self._stored_numbers(rule), float, what, "use a coarser mesh")
         model.use(rule)
 
-    def measured_error(self) -> float:
+    def measured_error(self, enough: float = math.inf) -> float:
+        """An error above `enough` may be measured only in part."""
         rule = self._model.rule
         if isinstance(rule, Sobol):
-            self._errors = np.array([jackknife_error(self._model)])
+            self._errors = np.array([self._sobol_error.estimate(enough)])
         elif self._coarser is None:
             self._errors = np.full(len(rule.sizes), math.inf)
         else:
@@ -84,7 +86,7 @@ class SamplingAccuracy:
         return float(self._errors.sum())
 
     def estimate(self) -> float:
-        error = self.measured_error()
+        error = self.measured_error(self.tolerance)
         may_miss_a_kink = not self._is_smooth and self._model.rule.count < _CONCLUSIVE_SAMPLES
         return math.inf if may_miss_a_kink and error <= _NO_VARIATION else error
 
@@ -106,10 +108,12 @@ class SamplingAccuracy:
         return dataclasses.replace(rule, sizes=tuple(sizes))
 
     def _more_points(self, rule: Sobol) -> Rule | None:
-        """Twice as many. None if even the rate 1/N would leave ten times the tolerance with the most samples."""
+        """Twice as many. None if even the rate 1/N would leave ten times the tolerance with the most samples, or if an
+        event that those would not meet exceeds it.
+        """
         least_error = self._errors[0] * rule.count / _MAX_SAMPLES
-        is_hopeless = rule.count >= _CONCLUSIVE_SAMPLES and least_error > 10 * self.tolerance
-        if is_hopeless or rule.count >= _MAX_SAMPLES:
+        is_hopeless = least_error > 10 * self.tolerance or self._sobol_error.out_of_reach > self.tolerance
+        if (is_hopeless and rule.count >= _CONCLUSIVE_SAMPLES) or rule.count >= _MAX_SAMPLES:
             return None
         return dataclasses.replace(rule, count=2 * rule.count)
 

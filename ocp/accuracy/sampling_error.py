@@ -8,6 +8,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import polynomials
+from ocp.accuracy.events import Events
 from ocp.accuracy.relative import Errors
 from ocp.models.samples.average import SampleAverage
 from ocp.models.samples.rules import REPLICATES, Gauss, batch_count, outcomes
@@ -17,6 +18,8 @@ from ocp.objective.cost import Quantities
 # With 7 degrees of freedom, the true error is below so many standard errors 5 times in 6, and below twice that 98 times
 # in 100.
 _STANDARD_ERRORS = 1.6
+# An equation may have no solution in an event of less probability, as in the far tail of a normal diffusivity.
+_NEGLIGIBLE_PROBABILITY = 1e-6
 # If the error falls only as 1/m, half as many points again remove a third of it, and leave twice the change.
 _ERROR_PER_CHANGE = 2
 # If the last two degrees have more than this share of the energy of the two before, the function is not analytic.
@@ -25,19 +28,83 @@ _SLOW_DECAY = 0.25
 _MIN_SHARE = 1e-3
 
 
-def jackknife_error(model: SampleAverage) -> float:
-    """From leaving out each of the independent scramblings in turn."""
-    parts = [model.quantities(without_replicate=k) for k in range(REPLICATES)]
+class SobolError:
+    """The error of a model's average over one Sobol sequence, as that grows. It has three parts, added in squares.
 
-    def error(values: list) -> float:
-        return _STANDARD_ERRORS * math.sqrt((REPLICATES - 1) * np.var(values, axis=0).sum())
+    - The jackknife, which leaves out each of the independent scramblings in turn.
+    - With a jump, what one point's crossing of it would change. A scrambling of m points has ⌊mp⌋ or ⌈mp⌉ of them in
+      an event of probability p, so all may have the same count, and the jackknife then sees nothing. If the other count
+      has the chance q, the 8 scramblings are off by 8q points together, and agree with a chance of only (1 − q)⁸.
+    - For an event that few samples or none have met, its true share of the average less the share that they give it.
 
-    errors = Errors(
-        cost=error([part.cost for part in parts]),
-        mean=error([part.mean for part in parts]),
-        variance=error([part.variance for part in parts]),
-    )
-    return errors.relative_to(model.quantities())
+    `out_of_reach` is the error from the events that not even `max_samples` would meet.
+    """
+
+    def __init__(self, model: SampleAverage, max_samples: int) -> None:
+        self._model = model
+        self._max_samples = max_samples
+        setting = model.setting
+        switches = model.pool.local.ensemble.switches([term.target for term in setting.cost.terms])
+        self._events = Events(setting.inputs.laws, switches) if switches else None
+        self.out_of_reach = 0.0
+
+    def estimate(self, enough: float = math.inf) -> float:
+        """Rare events take further solves, and are left out if the error is above `enough` without them."""
+        model, events = self._model, self._events
+        quantities = model.quantities()
+        self.out_of_reach = 0.0
+
+        def relative(squares: np.ndarray) -> float:
+            return Errors(*(_STANDARD_ERRORS * np.sqrt(squares))).relative_to(quantities)
+
+        parts = [model.quantities(without_replicate=k) for k in range(REPLICATES)]
+        squares = np.array([_jackknife_variance([getattr(part, name) for part in parts]) for name in Errors._fields])
+        if events is None:
+            return relative(squares)
+
+        points, weights = outcomes(model.rule)
+        batches = batch_count(model.rule)
+        integrands = np.hstack(
+            model.pool.by_batch(Shard.integrands, model.rule, batches, model.iterate, quantities.mean)
+        )
+        # An outcome moves each average by its weight times its distance from it. The mean's row is that distance.
+        averages = np.array([1, 0, 1]) * (integrands @ weights)
+        influences = (integrands - averages[:, None]) * weights
+        if events.has_jump(points.T):
+            of_cost, of_mean, of_variance = influences
+            squares += np.square([np.ptp(of_cost), 2 * of_mean.max(), np.ptp(of_variance)])
+        if relative(squares) > enough:
+            return relative(squares)
+
+        unreachable = np.zeros(len(squares))
+        for event in events.rare(points.T):
+            if event.examples is None:
+                continue
+            probability = event.examples.probability
+            true_share = probability * (self._average_over(event.examples.xi, quantities.mean) - averages)
+            if not np.isfinite(true_share).all():
+                if probability < _NEGLIGIBLE_PROBABILITY:
+                    continue
+                self.out_of_reach = math.inf
+                return math.inf
+            missed = (true_share - influences[:, event.margins > 0].sum(axis=1)) ** 2
+            squares += missed
+            if probability * self._max_samples < 1:
+                unreachable += missed
+        self.out_of_reach = relative(unreachable)
+        return relative(squares)
+
+    def _average_over(self, xi: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Of the integrands. Infinite if the equation cannot be solved at one of these outcomes."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return self._model.pool.local.integrands_at(xi, self._model.iterate, mean).mean(axis=1)
+        except (lr.InputError, lr.SingularError):
+            return np.full(len(Errors._fields), math.inf)
+
+
+def _jackknife_variance(values: list) -> float:
+    return (REPLICATES - 1) * np.var(values, axis=0).sum()
 
 
 def grid_errors(model: SampleAverage, coarser_rule: Gauss, coarser: Quantities) -> np.ndarray:

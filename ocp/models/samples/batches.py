@@ -60,13 +60,15 @@ class Batches:
             self._kept = {}
         if number in self._kept:
             return self._kept[number]
-        batch = rule.batch(number)
-        systems = self._ensemble.systems(batch.xi)
-        targets = [term.target_at(batch.xi) for term in self._setting.cost.terms]
-        made = Factorised(batch, self._factorise(systems.values), systems._replace(values=np.zeros(0)), targets)
+        made = self.factorised(rule.batch(number))
         if (len(self._kept) + 1) * self.bytes_of(made) <= self._budget:
             self._kept[number] = made
         return made
+
+    def factorised(self, batch: Batch) -> Factorised:
+        systems = self._ensemble.systems(batch.xi)
+        targets = [term.target_at(batch.xi) for term in self._setting.cost.terms]
+        return Factorised(batch, self._factorise(systems.values), systems._replace(values=np.zeros(0)), targets)
 
     def bytes_of(self, made: Factorised) -> int:
         return made.systems.loads.nbytes + (0 if self.has_fixed_matrix else made.factors.nbytes)

@@ -118,6 +118,21 @@ class Shard:
         sketch = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, observation.shape[0])) @ observation
         return {number: sketch @ self._solution(rule, number, iterate)[0].states for number in numbers}
 
+    def integrands(
+        self, rule: Rule, numbers: Sequence[int], iterate: Iterate, mean: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        """At each outcome, in three rows: the cost, the distance from the `mean` state, and the variance's summand.
+
+        The cost lacks that of a deterministic control, which is the same for all.
+        """
+        return {number: self._integrands(*self._solution(rule, number, iterate), mean) for number in numbers}
+
+    def integrands_at(self, xi: np.ndarray, iterate: Iterate, mean: np.ndarray) -> np.ndarray:
+        """Likewise at outcomes that belong to no rule, in the columns of `xi`."""
+        batch = Batch(xi, np.ones(xi.shape[1]), np.zeros(xi.shape[1], int))
+        solution = self._solve(self._batches.factorised(batch), iterate._replace(needs_adjoint=False))
+        return self._integrands(*solution, mean)
+
     def solutions(self, rule: Rule, numbers: Sequence[int], iterate: Iterate) -> dict[int, Solved]:
         """The shard lets go of them and of its factors, as they are large."""
         solutions = {number: self._solution(rule, number, iterate)[0] for number in numbers}
@@ -223,6 +238,15 @@ class Shard:
         solved = made.factors.solve(np.vstack([loads, np.broadcast_to(gradient_at_zero / root_mu, loads.shape)]))
         states, scaled_adjoints = np.split(solved, 2)
         return states, root_mu * scaled_adjoints
+
+    def _integrands(self, solved: Solved, scalars: _Scalars, mean: np.ndarray) -> np.ndarray:
+        cost = self._setting.cost
+        deviations = solved.states - mean[:, None]
+        variances = [_column_squares(term.observation @ deviations) for term in cost.terms]
+        total = cost.regularization * scalars.control_norms
+        for term, misfit, variance in zip(cost.terms, scalars.misfits, variances):
+            total = total + term.weight * misfit + term.risk_aversion * variance
+        return np.array([total / 2, np.sqrt(_column_squares(deviations)), variances[0]])
 
     def _sums_of(self, solved: Solved, scalars: _Scalars, iterate: Iterate) -> Sums:
         weights = solved.batch.weights

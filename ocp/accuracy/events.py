@@ -1,0 +1,182 @@
+"""The events in which a coefficient switches: whether it jumps there, and how likely those are that samples miss.
+
+All of this evaluates coefficients only, and solves no equation.
+
+Au and Beck, "Estimation of small failure probabilities in high dimensions by subset simulation", Probabilistic
+Engineering Mechanics 16 (2001).
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from discretization import Law, standardised
+from ocp.models.samples.rules import REPLICATES
+
+# The margins at so many points and outcomes are evaluated at a time, to bound the memory.
+_BLOCK_NUMBERS = 1_000_000
+# So many outcomes show whether two switches are the same, as in a formula that repeats a condition.
+_COMPARED_OUTCOMES = 4
+# After so many bisections, a slope has left 1/256 of the change. A jump is what leaves more than the share below.
+_BISECTIONS = 8
+_JUMP_SHARE = 1 / 8
+# Two events may matter only together, as a strong load and a weak material do. So many of the rarest are paired.
+_PAIRED_EVENTS = 6
+# Subset simulation keeps this share of its particles at each level, and moves them so many times.
+_LEVEL_SHARE = 0.25
+_MOVES = 5
+# The probability is then good to a factor of about 1.5 with the most particles. A margin over a mesh gets fewer.
+_PARTICLE_LIMITS = (64, 512)
+# The step of the moves is steered towards this rate of acceptance, near which a random walk mixes best.
+_ACCEPTANCE = 0.4
+# The quantiles of the laws resolve no smaller probability.
+_MIN_PROBABILITY = 1e-14
+# So many outcomes of an event tell the size of its effect.
+_EXAMPLES = 8
+
+
+class Examples(NamedTuple):
+    """The probability of an event, and some of its outcomes as columns."""
+
+    probability: float
+    xi: np.ndarray
+
+
+class Event:
+    """The outcomes with a positive `margin`. That takes them as columns, and works on `size` numbers for each."""
+
+    def __init__(self, laws: Sequence[Law], margin: Callable[[np.ndarray], np.ndarray], size: int) -> None:
+        self._laws = laws
+        self._margin = margin
+        self.size = size
+        #: The margin at the samples that have been looked at, which are the first of the rule.
+        self.margins = np.zeros(0)
+
+    def margin(self, xi: np.ndarray) -> np.ndarray:
+        blocks = min(math.ceil(xi.shape[1] * self.size / _BLOCK_NUMBERS), xi.shape[1])
+        with np.errstate(all="ignore"):
+            margins = np.concatenate([self._margin(block) for block in np.array_split(xi, blocks, axis=1)])
+        return np.where(np.isnan(margins), -np.inf, margins)
+
+    def look_at(self, xi: np.ndarray) -> None:
+        """At all the samples of the rule. An event that is known to be common needs no more."""
+        if self.count < REPLICATES and xi.shape[1] > len(self.margins):
+            self.margins = np.append(self.margins, self.margin(xi[:, len(self.margins) :]))
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.margins > 0))
+
+    @cached_property
+    def examples(self) -> Examples | None:
+        """By subset simulation, with Crank–Nicolson moves of normal variables. None if the event cannot be reached."""
+        rng = np.random.default_rng(0)
+        count = int(np.clip(_BLOCK_NUMBERS // self.size, *_PARTICLE_LIMITS))
+        normals = rng.standard_normal((count, len(self._laws)))
+        margins = self.margin(self._outcomes(normals))
+        probability = 1.0
+        step = 1.0
+        while probability > _MIN_PROBABILITY:
+            level = min(np.quantile(margins, 1 - _LEVEL_SHARE, method="lower"), 0.0)
+            survivors = np.flatnonzero(margins > level)
+            if not len(survivors):
+                return None
+            probability *= len(survivors) / count
+            if level == 0:
+                return Examples(probability, self._outcomes(normals[np.resize(survivors, _EXAMPLES)]))
+            parents = np.resize(survivors, count)
+            normals = normals[parents]
+            margins = margins[parents]
+            for _ in range(_MOVES):
+                proposals = math.sqrt(1 - step**2) * normals + step * rng.standard_normal(normals.shape)
+                proposed_margins = self.margin(self._outcomes(proposals))
+                is_accepted = proposed_margins > level
+                normals[is_accepted] = proposals[is_accepted]
+                margins[is_accepted] = proposed_margins[is_accepted]
+                step = min(step * math.exp(2 * (is_accepted.mean() - _ACCEPTANCE)), 1.0)
+        return None
+
+    def _outcomes(self, normals: np.ndarray) -> np.ndarray:
+        return standardised(self._laws, ndtr(normals)).T
+
+
+class Events:
+    """Two events for each of the `switches`: that its margin is positive somewhere, and that it is negative.
+
+    The methods take the samples of one Sobol sequence as columns, each time at least as many as before.
+    """
+
+    def __init__(self, laws: Sequence[Law], switches: Sequence[Any]) -> None:
+        self._laws = laws
+        self._sides: list[tuple[Any, Event, Event]] = []
+        self._pairs: dict[tuple[Event, Event], Event] = {}
+        self._jumps: dict[Event, bool] = {}
+        xi = standardised(laws, np.random.default_rng(0).random((_COMPARED_OUTCOMES, len(laws)))).T
+        seen = set()
+        for values, margin in switches:
+            with np.errstate(all="ignore"):
+                margins = margin(xi)
+            key = values.operation, hash(margins.tobytes())
+            if key not in seen:
+                seen.add(key)
+                size = margins.size // _COMPARED_OUTCOMES
+                above, below = (Event(laws, partial(_anywhere, margin, sign), size) for sign in (1, -1))
+                self._sides.append((values, above, below))
+
+    def has_jump(self, xi: np.ndarray) -> bool:
+        """Whether a coefficient jumps between some of these samples."""
+        for values, above, below in self._sides:
+            above.look_at(xi)
+            below.look_at(xi)
+            reaches = above.margins.max(), below.margins.max()
+            if above not in self._jumps and min(reaches) >= 0 and max(reaches) > 0:
+                ends = [above.margins.argmax(), below.margins.argmax()]
+                self._jumps[above] = _jumps_between(values, *xi[:, ends].T)
+        return any(self._jumps.values())
+
+    def rare(self, xi: np.ndarray) -> list[Event]:
+        """Those that not every replicate can have met, and the pairs of events that no sample has met together."""
+        singles = [event for _, *sides in self._sides for event in sides]
+        for event in singles:
+            event.look_at(xi)
+        shares = {event: event.count / len(event.margins) for event in singles}
+        rarest = sorted((event for event in singles if 0 < shares[event] < 1 / 2), key=shares.__getitem__)
+        pairs = []
+        for first, second in itertools.combinations(rarest[:_PAIRED_EVENTS], 2):
+            both = Event(self._laws, partial(_both, first, second), first.size + second.size)
+            pairs.append(self._pairs.setdefault((first, second), both))
+            pairs[-1].look_at(xi)
+        return [event for event in singles if event.count < REPLICATES] + [pair for pair in pairs if not pair.count]
+
+
+def _anywhere(margin: Callable[[np.ndarray], np.ndarray], sign: int, xi: np.ndarray) -> np.ndarray:
+    # A formula may be NaN in the regions that do not use it.
+    return np.fmax.reduce(sign * margin(xi).reshape(-1, xi.shape[1]), axis=0)
+
+
+def _both(first: Event, second: Event, xi: np.ndarray) -> np.ndarray:
+    return np.minimum(first.margin(xi), second.margin(xi))
+
+
+def _jumps_between(values: Any, start: np.ndarray, end: np.ndarray) -> bool:
+    """By bisection towards the larger change, on the line between two outcomes."""
+
+    def change(first: np.ndarray, second: np.ndarray) -> float:
+        return float(np.nan_to_num(np.abs(first - second)).max())
+
+    at_start = values.at(start)
+    at_end = values.at(end)
+    whole = change(at_start, at_end)
+    for _ in range(_BISECTIONS):
+        middle = (start + end) / 2
+        at_middle = values.at(middle)
+        if change(at_start, at_middle) > change(at_middle, at_end):
+            end, at_end = middle, at_middle
+        else:
+            start, at_start = middle, at_middle
+    return change(at_start, at_end) > _JUMP_SHARE * whole

@@ -1,0 +1,76 @@
+"""Functions with a jump or a ramp in an event of probability 1e-7 to 0.5, whose mean and variance are known.
+
+As in `moments`, the state equals the function. The event has 1 to 3 variables, and acts through the source, the
+reaction or a Robin value. In most members something else varies too. A miss that is reported as one counts as solved.
+"""
+
+import math
+import warnings
+
+import numpy as np
+from moments import MESH
+from scipy.special import ndtri
+
+import ocp
+
+LEAST_SOLVED = 0.95
+
+
+def _event(rng, p):
+    """Laws, and a formula that is zero outside an event of probability `p`, with its first two moments."""
+    uniform = {name: ocp.Uniform(0, 1) for name in "abc"}
+    one = {"a": uniform["a"]}
+    centre = rng.uniform(0.3, 0.7)
+    root = math.sqrt(p)
+    jumps = [
+        (one, f"(a < {p})"),
+        (one, f"(abs(a - {centre}) < {p / 2})"),
+        (one, f"({centre / 2} < a < {centre / 2 + p})"),
+        (one, f"floor(a + {p})"),
+        (one, f"(1 + tanh(1e12 * ({p} - a))) / 2"),
+        ({"a": ocp.Normal()}, f"(a > {-ndtri(p)})"),
+        ({name: ocp.Normal() for name in "abc"}, f"(a + b - c > {-ndtri(p) * math.sqrt(3)})"),
+        (uniform, f"(a < {p ** (1 / 3)}) * (b < {p ** (1 / 3)}) * (c < {p ** (1 / 3)})"),
+        (uniform, f"where(a < {root}, where(c > {1 - root}, 1, 0), 0)"),
+        (uniform, f"(hypot(a - 0.5, b - 0.5) < {math.sqrt(p / math.pi)})"),
+    ]
+    kind = rng.integers(len(jumps) + 1)
+    if kind == len(jumps):
+        return one, f"max(1 - a / {p}, 0)", p / 2, p / 3
+    return *jumps[kind], p, p
+
+
+def member(seed):
+    """Keywords of a problem, and the mean and the variance of its state."""
+    rng = np.random.default_rng(seed)
+    p = 10 ** rng.uniform(-7 if seed % 2 else -3, -0.3)
+    random, event, first, second = _event(rng, p)
+    width = rng.choice([0, 0.01, 0.5])
+    # The event has between a hundredth of the other variance and a hundred times it.
+    height = 10 ** rng.uniform(-1, 1) * (width or 0.1) / math.sqrt(3 * p)
+    random = random | {"s": ocp.Uniform(-1, 1)}
+    usual = f"1 + {width} * s"
+    function = f"{usual} + {height} * {event}"
+    equation, boundary = {"reaction": 1, "source": function}, ocp.Neumann()
+    if seed % 3 == 1:
+        equation = {"reaction": f"1 / ({function})", "source": 1, "diffusion": 1e-3}
+    elif seed % 3 == 2:
+        equation, boundary = {}, ocp.Robin(1, function)
+    keywords = {
+        "random": random,
+        "equation": ocp.Equation(**equation),
+        "boundary": {"default": boundary},
+        "chaos_rtol": 10 ** rng.uniform(-2.5, -1.3),
+    }
+    return keywords, 1 + height * first, width**2 / 3 + height**2 * (second - first**2)
+
+
+def outcome(seed):
+    keywords, mean, variance = member(seed)
+    with warnings.catch_warnings(action="ignore"):
+        solution = ocp.solve(ocp.Problem(mesh=MESH, mesh_estimate=False, **keywords), check=False)
+    error = max(abs(solution.mean_integral / mean - 1), abs(solution.total_variance / variance - 1))
+    ratio = error / max(solution.stochastic_error, 1e-9)
+    verdict = "wrong" if ratio > 10 else "low" if ratio > 2 else "solved"
+    figures = f"error {error:.1e}, estimate {solution.stochastic_error:.1e}, {solution.state.chaos!r}"
+    return verdict, f"{solution.status}, {figures}"
