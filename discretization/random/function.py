@@ -1,7 +1,6 @@
 """A solved random function, and its statistics."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,9 +13,10 @@ from discretization import validation
 from discretization.arrays import unmasked
 from discretization.random.chaos import Chaos, Coefficients
 from discretization.space.space import Space
+from lowrank.runtime.notices import warn
 
-# In an ill-conditioned problem, or with multigrid, a sparse solve may leave this relative error.
-_SOLVE_ROUNDING = 1e-9
+# The relative error that rounding in a sparse solve leaves. A fluctuation or a change below it is noise.
+SOLVE_ROUNDING = 1e-9
 
 
 class Probe(NamedTuple):
@@ -235,7 +235,7 @@ class RandomFunction:
             return dict.fromkeys(groups, Sobol(0.0, 0.0))
         if std <= solver_error:
             message = "this variance is within the error of the solve, so its Sobol indices may be noise"
-            warnings.warn(message + (": lower solver.rtol" if std <= self.error else ""), stacklevel=2)
+            warn(message + (": lower solver.rtol" if std <= self.error else ""))
         # One call serves all subsets, since a sampled function must be fitted first.
         explained = self.chaos.explained_variance(values, [*groups.values(), *complements]).tolist()
         by_group = explained[: len(groups)]
@@ -252,7 +252,7 @@ class RandomFunction:
         size = max(math.hypot(mean, lr.norm(self.chaos.fluctuation(self.coefficients))), self.scale)
         # A stiffness matrix has a condition number of order h⁻².
         condition = self.space.size ** (2 / self.space.dimension)
-        return float(np.finfo(float).eps) * condition * size, max(_SOLVE_ROUNDING * size, self.error)
+        return float(np.finfo(float).eps) * condition * size, max(SOLVE_ROUNDING * size, self.error)
 
     def __repr__(self) -> str:
         return f"RandomFunction({self.space!r}, {self.chaos!r})"

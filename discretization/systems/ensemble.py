@@ -1,6 +1,6 @@
 """The linear systems of an equation at many outcomes at once, for collocation and Monte Carlo methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,6 @@ from discretization.dg.forms import SideMode
 from discretization.dg.resolution import warn_of_narrow_loads
 from discretization.equation.inputs import Inputs
 from discretization.equation.statement import Boundary, Equation
-from discretization.random.switches import Switch, switches_in
 from discretization.random.values import RandomValues
 from discretization.space.mesh import membership
 from discretization.systems.terms import Term, TermSum
@@ -232,13 +231,6 @@ class Ensemble:
         for entry in self._assembler.diffusivity.diagonal:
             is_negative |= evaluate(entry).min(axis=(0, 1)) < 0
         return Systems(values, np.broadcast_to(load, (len(load), outcomes)), flux_rows, flux_offsets, is_negative)
-
-    def switches(self, others: Sequence[RandomValues] = ()) -> list[Switch]:
-        """Where the coefficients, or some ``others``, change from one formula to another as the random inputs vary.
-
-        Each is a pair: the values that may have a jump or a kink, and a function of outcomes that changes sign there.
-        """
-        return switches_in([*self._assembler.coefficients, *others])
 
     def fluxes(self, systems: Systems, states: np.ndarray) -> np.ndarray:
         """What leaves through each named boundary, for the ``states`` of these ``systems``: a column for each."""

@@ -1,7 +1,6 @@
 """The stochastic Galerkin system of a random equation: Ghanem and Spanos, Stochastic Finite Elements (1991)."""
 
 import warnings
-from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +16,8 @@ from discretization.dg.pattern import add_by_cell
 from discretization.dg.resolution import warn_of_narrow_loads
 from discretization.equation.inputs import Inputs
 from discretization.equation.statement import Boundary, Equation
-from discretization.random.chaos import Chaos, Coefficients
+from discretization.random.chaos import Chaos
 from discretization.random.indices import Index, Modes, polynomials
-from discretization.random.lognormal import Interpolation
-from discretization.random.total_degree_chaos import TotalDegreeChaos
 from discretization.random.values import Expand, RandomValues
 
 
@@ -52,11 +49,6 @@ class StochasticGalerkin:
     expansion_degree : int, optional
         The total degree after which the Hermite expansion of an exponential is truncated. Twice the degree of the
         chaos makes the Galerkin projection exact.
-    rtol : float, optional
-        The relative error that may be left in the fluctuation of a lognormal coefficient of the operator. Above 0,
-        such a coefficient is interpolated between a few of its values, if that takes fewer matrices than its Hermite
-        expansion. The multi-indices then have further variables, which only the methods of this class can read, and
-        only in a `TotalDegreeChaos` of at most half the ``expansion_degree``.
 
     Attributes
     ----------
@@ -112,9 +104,7 @@ class StochasticGalerkin:
     True
     """
 
-    def __init__(
-        self, inputs: Inputs, equation: Equation, boundary: Boundary, expansion_degree: int = 1, *, rtol: float = 0.0
-    ) -> None:
+    def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary, expansion_degree: int = 1) -> None:
         assembler = Assembler(inputs, equation, boundary)
         least_mean = assembler.diffusivity.least_eigenvalue(lambda values: values.modes(0))
         if least_mean < 0:
@@ -126,14 +116,7 @@ class StochasticGalerkin:
                 "lower its std or its number of terms, or make it lognormal"
             )
             warnings.warn(message, NegativeDiffusivityWarning, stacklevel=2)
-        of_operator = _coefficients_of_operator(assembler)
-        self._interpolation = Interpolation.of(of_operator, expansion_degree, rtol) if rtol else None
-
-        def expand(values: RandomValues) -> Modes:
-            if self._interpolation and any(values is each for each in of_operator):
-                return self._interpolation.modes(values)
-            return values.modes(expansion_degree)
-
+        expand = self._expansion(assembler, expansion_degree)
         self.matrices: dict[Index, sp.csr_array] = assembler.matrices(expand)
         self.loads: Modes = assembler.loads(expand)
         self.fluxes = boundary_fluxes(assembler, expand)
@@ -145,7 +128,7 @@ class StochasticGalerkin:
         warn_of_narrow_loads(inputs, equation, boundary)
 
     def operator(self, chaos: Chaos) -> lr.KroneckerOperator:
-        """The Galerkin projection onto a ``chaos``: Σ K_α ⊗ G_α. Its right-hand side is that of the ``loads``."""
+        """The Galerkin projection onto a ``chaos``: Σ K_α ⊗ G_α. Its right-hand side is ``chaos.vector(loads)``."""
         terms = []
         for index, matrix in self.matrices.items():
             factors = self._multiplication(chaos, index)
@@ -153,57 +136,11 @@ class StochasticGalerkin:
                 terms.append((matrix, *factors))
         return lr.KroneckerOperator(terms)
 
-    def projected(self, modes: Modes, chaos: Chaos) -> Modes:
-        """The ``modes`` of a load in polynomials alone, as ``chaos.vector`` takes them. It keeps their projection."""
-        if self._interpolation is None:
-            return modes
-        assert isinstance(chaos, TotalDegreeChaos)
-        polynomial: Modes = {}
-        by_node: dict[int, Modes] = defaultdict(dict)
-        for index, mode in modes.items():
-            factor, node = self._interpolation.split(index)
-            (polynomial if node is None else by_node[node])[factor] = mode
-        if not by_node:
-            return modes
-        lefts = []
-        rights = []
-        for node, factors in by_node.items():
-            vector = chaos.vector(factors)
-            lefts.append(vector.left)
-            rights.append(self._interpolation.multiplication(chaos, node) @ vector.right)
-        for position, column in enumerate(np.hstack(rights) @ np.hstack(lefts).T):
-            index = chaos.indices[position]
-            polynomial[index] = polynomial.get(index, 0.0) + column
-        return polynomial
-
-    def moments(self, chaos: Chaos, x: Any) -> Modes:
-        """E[x ψ_α] for the multi-indices α of the random ``matrices``, from coefficients ``x`` in a ``chaos``.
-
-        Those that are zero by orthogonality are left out.
-        """
-        indices = [index for index in self.matrices if index]
-        if self._interpolation is None:
-            return chaos.modes(x, indices) if indices else {}
-        constant = np.eye(chaos.shape[0], 1)
-        columns = np.hstack([self._multiplication(chaos, index)[0] @ constant for index in indices])
-        return dict(zip(indices, (x @ columns).T))
-
-    def flux_image(self, chaos: Chaos, x: Any) -> Coefficients:
-        """The projection of Σ ψ_α·fluxes.matrices[α] times the coefficients ``x`` in a ``chaos``."""
-        if self._interpolation is None:
-            return chaos.image(self.fluxes.matrices, x)
-        total: Any = 0.0
-        for index, matrix in self.fluxes.matrices.items():
-            rows = matrix @ x if isinstance(x, np.ndarray) else matrix @ x.left @ x.right.T
-            total = total + (self._multiplication(chaos, index)[0] @ rows.T).T
-        return total
+    def _expansion(self, assembler: Assembler, degree: int) -> Expand:
+        return lambda values: values.modes(degree)
 
     def _multiplication(self, chaos: Chaos, index: Index) -> tuple[Any, ...]:
-        node = self._interpolation.split(index)[1] if self._interpolation else None
-        if node is None:
-            return chaos.multiplication(index)
-        assert self._interpolation and isinstance(chaos, TotalDegreeChaos)
-        return (self._interpolation.multiplication(chaos, node),)
+        return chaos.multiplication(index)
 
     def excess_dissipation(self, xi: np.ndarray, states: np.ndarray) -> np.ndarray:
         """What these equations add to those with true upwinding.
@@ -230,18 +167,6 @@ class StochasticGalerkin:
             g = 0.0 if boundary_value is None else boundary_value.at(xi)
             add_by_cell(total, side.cells, form.apply_upwind(position, excess, u, g))
         return total.reshape(states.shape)
-
-
-def _coefficients_of_operator(assembler: Assembler) -> list[RandomValues]:
-    """The diffusivity, the reaction and Robin's coefficient, at all the points where the forms use them."""
-    sides = list(assembler.interior_sides)
-    coefficients = [*assembler.diffusivity.entries.values(), assembler.reaction]
-    for boundary in assembler.boundaries:
-        if isinstance(boundary, DirichletBoundary):
-            sides.append(boundary.side)
-        else:
-            coefficients.append(boundary.robin_coefficient)
-    return coefficients + [entry for side in sides for entry in side.diffusivity.entries.values()]
 
 
 def _chords(assembler: Assembler, expand: Expand) -> list[_Chord]:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 import lowrank as lr
+from discretization.internal import SOLVE_ROUNDING as SOLVE_ROUNDING
 from ocp.objective.cost import Quantities
 
 # A relative error above this is warned of, as the true one may then be a tenth.
 LARGE_ERROR = 0.05
 # A mean that is zero has no relative error. It is measured against at least this share of the standard deviation.
 _MIN_MEAN = 0.1
-# The relative error that rounding in a sparse solve leaves. A fluctuation or a change below it is noise.
-SOLVE_ROUNDING = 1e-9
 # Relative errors stop here, so that they are finite for a quantity that is zero.
 _MAX_RELATIVE_ERROR = 1e6
 # A sum of squares below this share of ‖E y‖² has lost digits to cancellation.

@@ -8,6 +8,7 @@ import numpy as np
 
 import lowrank as lr
 from discretization import polynomials
+from discretization.internal import switches_of
 from ocp.accuracy.events import Events
 from ocp.accuracy.relative import Errors
 from ocp.models.samples.average import SampleAverage
@@ -44,7 +45,7 @@ class SobolError:
         self._model = model
         self._max_samples = max_samples
         setting = model.setting
-        switches = model.pool.local.ensemble.switches([term.target for term in setting.cost.terms])
+        switches = switches_of(model.pool.local.ensemble, [term.target for term in setting.cost.terms])
         self._events = Events(setting.inputs.laws, switches) if switches else None
         self.out_of_reach = 0.0
 

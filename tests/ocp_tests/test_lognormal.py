@@ -5,6 +5,7 @@ import pytest
 
 import discretization as d
 import ocp
+from discretization.internal import InterpolatedGalerkin
 from discretization.random import lognormal
 
 MESH = ocp.rectangle([[0, 1], [0, 1]], [4, 3])
@@ -28,8 +29,8 @@ def test_the_system_is_that_of_the_expansion(max_dense_size, monkeypatch):
     monkeypatch.setattr(lognormal, "_MAX_DENSE_SIZE", max_dense_size)
     inputs = d.Inputs(d.Space(MESH), RANDOM, {})
     chaos = d.TotalDegreeChaos(inputs.laws, 3, [1, 1.5, 1, 1])
-    whole = d.StochasticGalerkin(inputs, EQUATION, BOUNDARY, 6)
-    few = d.StochasticGalerkin(inputs, EQUATION, BOUNDARY, 6, rtol=1e-4)
+    whole = InterpolatedGalerkin(inputs, EQUATION, BOUNDARY, 6, rtol=0)
+    few = InterpolatedGalerkin(inputs, EQUATION, BOUNDARY, 6, rtol=1e-4)
     assert len(few.matrices) < len(whole.matrices) / 2
 
     def fluctuation(galerkin):

@@ -3,6 +3,7 @@
 import pytest
 
 import ocp
+from lowrank.runtime.notices import collected
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -65,6 +66,9 @@ def test_a_variance_within_the_error_of_the_solve_is_warned_of():
     state = solve("full", level=0, equation={"source": "w * (x - 0.5 + 1e-7)", "reaction": 30}, rtol=1e-2).state
     with pytest.warns(UserWarning, match="lower solver.rtol"):
         state.sobol([0.5, 0.5])
+    with collected() as notices:
+        state.sobol([0.5, 0.5])
+    assert len(notices) == 1
 
 
 def test_multigrid_leaves_none(monkeypatch):

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank as lr
-from discretization import Chaos, Inputs, Modes, Normal, StochasticGalerkin, TensorChaos, TotalDegreeChaos, validation
+from discretization import Chaos, Inputs, Modes, Normal, TensorChaos, TotalDegreeChaos, validation
+from discretization.internal import InterpolatedGalerkin
 from lowrank.runtime.memory import fits_in_memory, return_freed_memory
 from ocp.objective.chaos import ChaosCost
 from ocp.problem.statement import Problem
@@ -72,7 +73,7 @@ class GalerkinSystem:
         self.mean_chaos = TotalDegreeChaos(chaos.laws, 0)
         self.linear_chaos = TotalDegreeChaos(chaos.laws, min(chaos.degree, 1))
         self.cost = ChaosCost(setting.cost, expansion_degree)
-        self.equation = StochasticGalerkin(
+        self.equation = InterpolatedGalerkin(
             setting.inputs, problem.equation, problem.boundary, expansion_degree, rtol=_coefficient_rtol(setting, chaos)
         )
         self._operators: dict[Chaos, tuple[lr.KroneckerOperator, lr.KroneckerOperator]] = {}
