@@ -96,7 +96,9 @@ def outcome(seed):
     keywords, mean, variance = member(seed)
     with warnings.catch_warnings(action="ignore"):
         solution = ocp.solve(
-            ocp.Problem(mesh=MESH, boundary={"default": ocp.Neumann()}, **keywords), rtol=1e-7, check=False
+            ocp.Problem(mesh=MESH, boundary={"default": ocp.Neumann()}, mesh_estimate=False, **keywords),
+            rtol=1e-7,
+            check=False,
         )
     error = max(abs(solution.mean_integral / mean - 1), abs(solution.total_variance / variance - 1))
     ratio = error / max(solution.stochastic_error, 1e-9)

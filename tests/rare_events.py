@@ -2,18 +2,20 @@
 
 As in `moments`, the state equals the function. The event has 1 to 3 variables, and acts through the source, the
 reaction or a Robin value. In most members something else varies too. A miss that is reported as one counts as solved.
+In every fourth member it acts in the right half alone, and its condition is common or constant in the left half.
 """
 
 import math
 import warnings
 
 import numpy as np
-from moments import MESH
 from scipy.special import ndtri
 
 import ocp
 
 LEAST_SOLVED = 0.95
+MESH = ocp.rectangle([[0, 1], [0, 1]], [2, 1]).with_subdomains({"east": lambda x: x[0] > 0.5})
+LOCAL_FORMS = 7
 
 
 def _event(rng, p):
@@ -40,11 +42,29 @@ def _event(rng, p):
     return *jumps[kind], p, p
 
 
+def local_source(form, p, height, usual):
+    """It is `usual` plus `height` in the right half, in an event of probability `p` in uniform a and b."""
+    rising = f"(a + b > {2 - math.sqrt(2 * p)} * min(1, 2 * x))" if p < 0.5 else f"(a > {1 - p} * min(1, 2 * x))"
+    stepped = f"(a > {1 - p} * (x > 0.5))"
+    events = [
+        f"(x > 0.5) * {stepped}",
+        f"(x > 0.5) * {rising}",
+        f"where(x > 0.5, {rising}, 0)",
+        f"((x > 0.5) * (a - {1 - p}) > 0)",
+        f"({stepped} - (x < 0.5))",
+        f"(x > 0.5) * (a < {p} ^ min(1, 2 * x))",
+    ]
+    if form == len(events):
+        return {"east": f"{usual} + {height} * {rising}", "default": usual}
+    return f"{usual} + {height} * {events[form]}"
+
+
 def member(seed):
     """Keywords of a problem, and the mean and the variance of its state."""
     rng = np.random.default_rng(seed)
     p = 10 ** rng.uniform(-7 if seed % 2 else -3, -0.3)
     random, event, first, second = _event(rng, p)
+    is_local = seed % 8 in (2, 5)
     width = rng.choice([0, 0.01, 0.5])
     # The event has between a hundredth of the other variance and a hundred times it.
     height = 10 ** rng.uniform(-1, 1) * (width or 0.1) / math.sqrt(3 * p)
@@ -56,13 +76,20 @@ def member(seed):
         equation = {"reaction": f"1 / ({function})", "source": 1, "diffusion": 1e-3}
     elif seed % 3 == 2:
         equation, boundary = {}, ocp.Robin(1, function)
+    share = 1.0
+    if is_local:  # the diffusion is so weak that the state equals the source in each half
+        random = {"a": ocp.Uniform(0, 1), "b": ocp.Uniform(0, 1), "s": random["s"]}
+        source = local_source(rng.integers(LOCAL_FORMS), p, height, usual)
+        equation, boundary = {"reaction": 1, "source": source, "diffusion": 1e-9}, ocp.Neumann()
+        first = second = p
+        share = 0.5
     keywords = {
         "random": random,
         "equation": ocp.Equation(**equation),
         "boundary": {"default": boundary},
         "chaos_rtol": 10 ** rng.uniform(-2.5, -1.3),
     }
-    return keywords, 1 + height * first, width**2 / 3 + height**2 * (second - first**2)
+    return keywords, 1 + share * height * first, width**2 / 3 + share * height**2 * (second - first**2)
 
 
 def outcome(seed):

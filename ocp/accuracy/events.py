@@ -8,20 +8,21 @@ Engineering Mechanics 16 (2001).
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from discretization import Law, standardised
+from discretization.internal import Deferred, Margin, Switch
 from ocp.models.samples.rules import REPLICATES
 
 # The margins at so many points and outcomes are evaluated at a time, to bound the memory.
 _BLOCK_NUMBERS = 1_000_000
-# So many outcomes show whether two switches are the same, as in a formula that repeats a condition.
-_COMPARED_OUTCOMES = 4
+# So many outcomes show how widely a margin varies, and whether two switches are the same, as in a repeated condition.
+_COMPARED_OUTCOMES = 8
 # After so many bisections, a slope has left 1/256 of the change. A jump is what leaves more than the share below.
 _BISECTIONS = 8
 _JUMP_SHARE = 1 / 8
@@ -38,6 +39,9 @@ _ACCEPTANCE = 0.4
 _MIN_PROBABILITY = 1e-14
 # So many outcomes of an event tell the size of its effect.
 _EXAMPLES = 8
+# If all points switch in the same direction, each nested event is about 15 times rarer than the last. So many reach the
+# least probability.
+_MAX_NESTED_EVENTS = 12
 
 
 class Examples(NamedTuple):
@@ -50,7 +54,7 @@ class Examples(NamedTuple):
 class Event:
     """The outcomes with a positive `margin`. That takes them as columns, and works on `size` numbers for each."""
 
-    def __init__(self, laws: Sequence[Law], margin: Callable[[np.ndarray], np.ndarray], size: int) -> None:
+    def __init__(self, laws: Sequence[Law], margin: Margin, size: int) -> None:
         self._laws = laws
         self._margin = margin
         self.size = size
@@ -105,17 +109,60 @@ class Event:
         return standardised(self._laws, ndtr(normals)).T
 
 
+class EventAtPoints(Event):
+    """That a `margin` with a row for each point is positive at some of the `points`, which are a mask."""
+
+    def __init__(self, laws: Sequence[Law], margin: Margin, points: np.ndarray) -> None:
+        # A formula may be NaN in the regions that do not use it.
+        super().__init__(laws, lambda xi: np.fmax.reduce(margin(xi)[points], axis=0), len(points))
+        self._at_points = margin
+        self._points = points
+        self._is_divided = False
+        self._rest: EventAtPoints | None = None
+
+    def nested(self, xi: np.ndarray) -> Iterator["EventAtPoints"]:
+        """This event and ever rarer ones within it, each of which has looked at the samples `xi`.
+
+        An event may be common at points where it has little effect or none, and rare where it has a large one. A few of
+        its outcomes tell its effect only at the points that they switch. So the other points form the next event.
+        """
+        event = self
+        for _ in range(_MAX_NESTED_EVENTS):
+            event.look_at(xi)
+            yield event
+            rest = event.at_other_points(xi)
+            if rest is None:
+                return
+            event = rest
+
+    def at_other_points(self, xi: np.ndarray) -> "EventAtPoints | None":
+        """At those that a few of its outcomes do not switch. The samples `xi` give the outcomes if they have enough."""
+        if not self._is_divided:
+            self._is_divided = True
+            if self.count >= _EXAMPLES:
+                outcomes = xi[:, np.flatnonzero(self.margins > 0)[:_EXAMPLES]]
+            elif self.examples is not None:
+                outcomes = self.examples.xi
+            else:
+                return None
+            with np.errstate(all="ignore"):
+                others = self._points & ~(self._at_points(outcomes) > 0).any(axis=1)
+            if others.any():
+                self._rest = EventAtPoints(self._laws, self._at_points, others)
+        return self._rest
+
+
 class Events:
     """Two events for each of the `switches`: that its margin is positive somewhere, and that it is negative.
 
     The methods take the samples of one Sobol sequence as columns, each time at least as many as before.
     """
 
-    def __init__(self, laws: Sequence[Law], switches: Sequence[Any]) -> None:
+    def __init__(self, laws: Sequence[Law], switches: Sequence[Switch]) -> None:
         self._laws = laws
-        self._sides: list[tuple[Any, Event, Event]] = []
+        self._sides: list[tuple[Deferred, EventAtPoints, EventAtPoints]] = []
         self._pairs: dict[tuple[Event, Event], Event] = {}
-        self._jumps: dict[Event, bool] = {}
+        self._jumps: dict[Event, bool | None] = {}
         xi = standardised(laws, np.random.default_rng(0).random((_COMPARED_OUTCOMES, len(laws)))).T
         seen = set()
         for values, margin in switches:
@@ -124,8 +171,9 @@ class Events:
             key = values.operation, hash(margins.tobytes())
             if key not in seen:
                 seen.add(key)
-                size = margins.size // _COMPARED_OUTCOMES
-                above, below = (Event(laws, partial(_anywhere, margin, sign), size) for sign in (1, -1))
+                usual = margins.reshape(-1, _COMPARED_OUTCOMES)
+                everywhere = np.ones(len(usual), bool)
+                above, below = (EventAtPoints(laws, _scaled(margin, sign, usual), everywhere) for sign in (1, -1))
                 self._sides.append((values, above, below))
 
     def has_jump(self, xi: np.ndarray) -> bool:
@@ -134,16 +182,14 @@ class Events:
             above.look_at(xi)
             below.look_at(xi)
             reaches = above.margins.max(), below.margins.max()
-            if above not in self._jumps and min(reaches) >= 0 and max(reaches) > 0:
+            if self._jumps.get(above) is None and min(reaches) >= 0 and max(reaches) > 0:
                 ends = [above.margins.argmax(), below.margins.argmax()]
                 self._jumps[above] = _jumps_between(values, *xi[:, ends].T)
         return any(self._jumps.values())
 
     def rare(self, xi: np.ndarray) -> list[Event]:
         """Those that not every replicate can have met, and the pairs of events that no sample has met together."""
-        singles = [event for _, *sides in self._sides for event in sides]
-        for event in singles:
-            event.look_at(xi)
+        singles = [event for _, *sides in self._sides for side in sides for event in side.nested(xi)]
         shares = {event: event.count / len(event.margins) for event in singles}
         rarest = sorted((event for event in singles if 0 < shares[event] < 1 / 2), key=shares.__getitem__)
         pairs = []
@@ -154,17 +200,31 @@ class Events:
         return [event for event in singles if event.count < REPLICATES] + [pair for pair in pairs if not pair.count]
 
 
-def _anywhere(margin: Callable[[np.ndarray], np.ndarray], sign: int, xi: np.ndarray) -> np.ndarray:
-    # A formula may be NaN in the regions that do not use it.
-    return np.fmax.reduce(sign * margin(xi).reshape(-1, xi.shape[1]), axis=0)
+def _scaled(margin: Margin, sign: int, usual: np.ndarray) -> Margin:
+    """The `margin` times the `sign`, with a row for each point, and in units of the range of its `usual` values there.
+
+    The largest margin leads subset simulation. It must not be that of a point where the margin is merely small, or
+    constant. So a point counts as NaN while it keeps a constant value, unless all points have one.
+    """
+    with np.errstate(all="ignore"):
+        ranges = np.ptp(usual, axis=1, keepdims=True)
+    varies = np.isfinite(ranges) & (ranges > 0)
+    factors = sign / np.where(varies, ranges, 1.0)
+    constants = np.where((ranges == 0) & varies.any(), usual[:, :1], np.nan)
+
+    def scaled(xi: np.ndarray) -> np.ndarray:
+        margins = margin(xi).reshape(-1, xi.shape[1])
+        return np.where(margins == constants, np.nan, factors * margins)
+
+    return scaled
 
 
 def _both(first: Event, second: Event, xi: np.ndarray) -> np.ndarray:
     return np.minimum(first.margin(xi), second.margin(xi))
 
 
-def _jumps_between(values: Any, start: np.ndarray, end: np.ndarray) -> bool:
-    """By bisection towards the larger change, on the line between two outcomes."""
+def _jumps_between(values: Deferred, start: np.ndarray, end: np.ndarray) -> bool | None:
+    """By bisection towards the larger change, on the line between two outcomes. None if their values agree."""
 
     def change(first: np.ndarray, second: np.ndarray) -> float:
         return float(np.nan_to_num(np.abs(first - second)).max())
@@ -172,6 +232,8 @@ def _jumps_between(values: Any, start: np.ndarray, end: np.ndarray) -> bool:
     at_start = values.at(start)
     at_end = values.at(end)
     whole = change(at_start, at_end)
+    if not whole:
+        return None
     for _ in range(_BISECTIONS):
         middle = (start + end) / 2
         at_middle = values.at(middle)

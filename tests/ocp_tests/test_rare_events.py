@@ -28,9 +28,26 @@ def solve(source, rtol, **keywords):
     return ocp.solve(problem, check=False)
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_the_true_error():
     verdicts = [rare_events.outcome(seed)[0] for seed in range(100, 120)]
     assert "wrong" not in verdicts and verdicts.count("low") <= 1
+
+
+@pytest.mark.parametrize("form", range(rare_events.LOCAL_FORMS))
+def test_an_event_that_is_common_elsewhere_is_found_where_it_is_rare(form):
+    problem = ocp.Problem(
+        mesh=rare_events.MESH,
+        random=UNIFORM,
+        equation=ocp.Equation(diffusion=1e-9, reaction=1, source=rare_events.local_source(form, 1e-6, 1e3, "s")),
+        boundary={"default": ocp.Neumann()},
+        chaos_rtol=1e-2,
+        mesh_estimate=False,
+    )
+    solution = ocp.solve(problem, check=False)
+    # The event adds 1 to the variance in half of the square.
+    assert not solution.converged
+    assert 0.5 < solution.stochastic_error / (0.5 / solution.total_variance) < 8
 
 
 @pytest.mark.parametrize("form", ["formula", "branch"])
