@@ -75,11 +75,13 @@ def true_residual(A, x, b):
 
 
 def example(name, cells=6, **overrides):
-    """A problem from examples/ on a coarse mesh. A double underscore in a keyword is a dot."""
+    """A problem from examples/ on a coarse mesh, with no mesh error. A double underscore in a keyword is a dot."""
     import ocp
 
     settings = {key.replace("__", "."): value for key, value in overrides.items()}
-    return ocp.load_problem(ROOT / "examples" / f"{name}.toml", {"mesh.cells": [cells, cells]} | settings)
+    return ocp.load_problem(
+        ROOT / "examples" / f"{name}.toml", {"mesh.cells": [cells, cells], "mesh.estimate": False} | settings
+    )
 
 
 def galerkin_system(problem):

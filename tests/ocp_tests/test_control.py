@@ -234,17 +234,19 @@ def test_the_papers_system_is_judged_by_the_shared_residual_alone():
         assert cut.converged == (cut.residual <= 1e-2)
 
 
-@pytest.mark.parametrize("mu", [1e-14, 1e-16, 1e-18, 1e-20])
+@pytest.mark.parametrize("mu", [1e-15, 1e-16, 1e-18, 1e-20])
 def test_a_huge_adjoint_does_not_hide_an_unsettled_active_set(mu):
     def solve(mu):
         objective, control = ocp.Objective(target="x - y^2", regularization=mu), ocp.Control(lower=-5, upper=5)
         mesh = ocp.rectangle([[0, 1]] * 2, [3, 3])
         return ocp.solve(
-            ocp.Problem(mesh=mesh, equation=ocp.Equation(), objective=objective, control=control), check=False
+            ocp.Problem(mesh=mesh, equation=ocp.Equation(), objective=objective, control=control, mesh_estimate=False),
+            check=False,
         )
 
     found, right = solve(mu), solve(1e-11)
-    assert right.converged and (found.converged or mu < 1e-16)
+    # At μ = 1e-16 the rounding of −p/μ is rtol itself, so either verdict is right.
+    assert right.converged and (found.converged or mu < 1e-15)
     assert not found.converged or found.cost == pytest.approx(right.cost, rel=1e-6)
 
 

@@ -119,7 +119,9 @@ def test_tetrahedra():
     ],
     ids=["bounded", "stochastic", "boundary", "actuators"],
 )
-@pytest.mark.parametrize("diffusion", ["a", "sqrt(a)"], ids=["polynomials", "samples"])
+@pytest.mark.parametrize(
+    "diffusion", ["a", pytest.param("sqrt(a)", marks=pytest.mark.slow)], ids=["polynomials", "samples"]
+)
 def test_every_control_reaches_the_cost_of_a_far_finer_space(control, diffusion):
     stated = ocp.Problem(
         mesh=square(4),

@@ -33,8 +33,8 @@ def test_one_actuator_on_a_wall_has_its_closed_form(method, regularization, uppe
     flux = min(first / (second + 2 * (second - first**2) + 3 * regularization / 4), upper or 9)
     assert solution.actuators == pytest.approx({"heater": flux / 2}, rel=1e-6)
     assert solution.control_norm_squared == pytest.approx(flux**2 / 4, rel=1e-6)
-    assert solution.fluxes["left"] == pytest.approx({"mean": flux, "std": 0}, abs=1e-5)
-    assert solution.fluxes["right"] == pytest.approx({"mean": -flux, "std": 0}, abs=1e-6)
+    assert solution.fluxes["left"] == pytest.approx({"mean": flux, "std": 0, "mesh_error": 0}, abs=1e-5)
+    assert solution.fluxes["right"] == pytest.approx({"mean": -flux, "std": 0, "mesh_error": 0}, abs=1e-6)
 
 
 @pytest.mark.parametrize(("dimension", "degree"), [(2, 1), (2, 3), (3, 2)])
@@ -159,8 +159,8 @@ def test_the_statistics_of_a_flux(method):
         random=random,
     )
     fluxes = ocp.solve(problem, method=method, rtol=1e-9).fluxes
-    assert fluxes["left"] == pytest.approx({"mean": 2.25, "std": np.sqrt(7 / 3 * 9.25 - 4.5**2) / 2})
-    assert fluxes["top"] == {"mean": 0, "std": 0}
+    assert fluxes["left"] == pytest.approx({"mean": 2.25, "std": np.sqrt(7 / 3 * 9.25 - 4.5**2) / 2, "mesh_error": 0})
+    assert fluxes["top"] == {"mean": 0, "std": 0, "mesh_error": 0}
 
 
 def graetz_by_continuous_elements(n):

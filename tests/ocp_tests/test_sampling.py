@@ -20,7 +20,7 @@ MESH = ocp.rectangle([[0, 1], [0, 1]], [3, 3])
 
 
 def figures(solution):
-    fluxes = [value for flux in solution.fluxes.values() for value in flux.values()]
+    fluxes = [flux[key] for flux in solution.fluxes.values() for key in ("mean", "std")]
     return [solution.cost, solution.tracking, solution.total_variance, solution.control_norm_squared, *fluxes]
 
 
@@ -91,7 +91,8 @@ def test_a_cooling_law_and_a_source_at_an_uncertain_place():
     flux = ocp.solve(ocp.Problem(mesh=MESH, equation=equation, boundary=boundary, random=random)).fluxes["left"]
     # What leaves on the left is (2 (1 − p) − T)·h / (1 + h).
     first, second = 1 - math.log(2) / 2, 1 - math.log(2) + 1 / 8
-    assert flux == pytest.approx({"mean": -4 * first, "std": math.sqrt(17.12 * second - 16 * first**2)}, rel=0.02)
+    assert flux["mean"] == pytest.approx(-4 * first, rel=0.02)
+    assert flux["std"] == pytest.approx(math.sqrt(17.12 * second - 16 * first**2), rel=0.02)
 
 
 def test_a_short_chaos_is_warned_of_and_an_unreached_tolerance_fails(tmp_path, capsys):
@@ -220,7 +221,7 @@ def test_lack_of_memory_in_a_richer_chaos_leaves_the_solution_before(monkeypatch
         return solve(operator, rhs, *arguments, **options)
 
     monkeypatch.setattr(lr, "solve", only_at_degree_one)
-    solution = ocp.solve(plate("h", chaos_rtol=1e-6), method="full", check=False)
+    solution = ocp.solve(plate("h", chaos_rtol=1e-6, mesh_estimate=False), method="full", check=False)
     assert solution.status == "budget" and solution.state.chaos.degree == 1
 
 
