@@ -104,7 +104,7 @@ def may_vary_within_a_cell(inputs: Inputs, formula: Any) -> bool:
     if isinstance(formula, str):
         names = set(re.findall(r"\w+", formula))
         return not names.isdisjoint(["x", "y", "z", *inputs.data])
-    return not isinstance(formula, int | float | np.number | np.ndarray)
+    return not isinstance(formula, int | float | np.number | np.ndarray | None)
 
 
 def typical_outcome(inputs: Inputs) -> dict[str, float]:

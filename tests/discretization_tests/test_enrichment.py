@@ -7,9 +7,10 @@ import pytest
 import skfem
 
 import discretization as d
-from discretization.adaptivity.enrichment import EnrichedSpace, Statement, enrich
+from discretization.adaptivity.enrichment import EnrichedSpace, enrich
 from discretization.adaptivity.layers import missing_layers
 from discretization.adaptivity.matrix_free import MatrixFree
+from discretization.adaptivity.roughness import Statement
 
 RANDOM = {"a": d.Uniform(0.5, 1.5), "w": d.Normal(0.2, 1)}
 WALLS = {"left": d.Dirichlet("a * y"), "right": d.Robin("a", "w + y"), "top": d.Neumann("x * w")}
@@ -62,7 +63,8 @@ def test_the_rule_for_quartics_on_a_tetrahedron_is_exact_for_their_products():
 
 def enriched(diffusion, regions=None, cells=16):
     mesh = d.with_regions(square(cells), regions or {})
-    return enrich(d.Inputs(d.Space(mesh), {}, {}), Statement(diffusion, [], regions or {}, {}))
+    statement = Statement(1, np.zeros((0, 1)), diffusion, {"default": d.Dirichlet()}, [], [], regions or {}, {})
+    return enrich(d.Inputs(d.Space(mesh), {}, {}), statement)
 
 
 @pytest.mark.parametrize("diffusion", [1, "exp(sin(3 * x) * y)", "where(x < 0.5, 1, 1e4)", "x"])

@@ -187,3 +187,14 @@ def test_arrays_and_numerical_fields_keep_their_meaning_in_the_enriched_space():
 def test_bad_keys_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         problem(None, **changes)
+
+
+@pytest.mark.parametrize("event", ["a < 0.6", "a > 0.9"])
+def test_a_layer_that_only_some_outcomes_have_is_seen(event):
+    stated = slab(f"1 - 0.99 * ({event}) * (abs(y - 0.47) < 0.008)", random={"a": ocp.Uniform(0, 1)}, chaos_rtol=0.1)
+    assert ocp.solve(dataclasses.replace(stated, mesh=square(8)), check=False).mesh_error > 0.3
+
+
+def test_a_bound_may_be_an_array():
+    by_number, by_array = (problem(ocp.Control(upper=each), mesh_estimate=True) for each in (4, np.full(72, 4.0)))
+    assert ocp.solve(by_array).mesh_error == pytest.approx(ocp.solve(by_number).mesh_error, rel=0.01)

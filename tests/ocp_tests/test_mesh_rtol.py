@@ -179,3 +179,42 @@ def test_a_solve_that_fails_is_reported_as_it_is():
     stated = l_shape(random={"a": ocp.Uniform(-0.9, 0.9)}, equation=equation, mesh_rtol=1e-2)
     solution = ocp.solve(stated, maxiter=0, check=False)
     assert (solution.status, solution.mesh_error) == ("maxiter", None)
+
+
+def test_a_failure_at_the_stated_tolerances_is_the_solver_s_and_not_the_mesh_s():
+    equation = ocp.Equation(diffusion="1 + a * x", source=1)
+    stated = l_shape(degree=2, random={"a": ocp.Uniform(-0.3, 0.3)}, equation=equation, mesh_rtol=0.05)
+    solution = ocp.solve(stated, rtol=1e-12, maxiter=4, method="full", check=False)
+    assert (solution.status, solution.state.chaos.degree) == ("maxiter", 3)
+    assert "mesh.rtol" not in solution.message
+
+
+def test_the_best_solution_of_a_miss_has_the_stated_chaos(monkeypatch):
+    def no_memory(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(adapt, "refine_locally", no_memory)
+    stated = l_shape(random={"a": ocp.Uniform(1, 2)}, equation=ocp.Equation(diffusion="a", source=1), mesh_rtol=1e-3)
+    solution = ocp.solve(stated, check=False)
+    assert (solution.status, solution.state.chaos.degree, solution.space.mesh.nelements) == ("budget", 3, 24)
+
+
+@pytest.mark.parametrize(
+    ("wall", "integral"),
+    [
+        ({"inlet": ocp.Neumann(1)}, 0.15),
+        ({"left": ocp.Neumann("y < 0.3")}, 0.15),
+        ({"left": ocp.Dirichlet("1 + 20 * (abs(y - 0.41) < 0.005)")}, 0.6),
+    ],
+    ids=["part", "flux", "value"],
+)
+def test_what_a_wall_has_between_its_vertices_is_found(wall, integral):
+    stated = ocp.Problem(
+        mesh=square(8),
+        degree=2,
+        boundaries={"inlet": "x < 1e-9 and y < 0.3"},
+        equation=ocp.Equation(),
+        boundary=wall | {"right": ocp.Dirichlet(0), "default": ocp.Neumann(0)},
+        mesh_rtol=0.02,
+    )
+    assert ocp.solve(stated).mean_integral == pytest.approx(integral, rel=0.04)

@@ -55,34 +55,41 @@ _HOPELESS_EXCESS = 10
 # The shares of a mesh's error that the linear solves and the chaos may add to it.
 _ALGEBRAIC_SHARE = 0.03
 _STOCHASTIC_SHARE = 0.3
-# What is expected of the stated mesh, until it has an estimate. No mesh is solved more roughly than this one.
-_FIRST_ERROR = 0.1
+# No mesh is solved more roughly than one with this error, or the solver's error would mislead the estimate.
+_ROUGHEST_MESH_ERROR = 0.1
+# A cell that hides a thin layer has no indicator to go by. So many halvings find it soon, and waste few cells.
+_HALVINGS_IF_HIDING = 2
 
 
 class _Attempt(NamedTuple):
+    """A solve with its warnings. It `is_rough` if its tolerances were looser than stated."""
+
     solution: Solution
     notices: list[Notice]
+    is_rough: bool
 
 
 class Tolerances:
-    """The `ErrorSource` of all errors but the mesh's, which are allowed to be as large as the mesh deserves."""
-
-    tolerance = 0.0
+    """The `problem` with the tolerances of the solver and the chaos that the next mesh deserves."""
 
     def __init__(self, problem: Problem, rtol: float) -> None:
         solver = dataclasses.replace(problem.solver, rtol=min(problem.solver.rtol, _ALGEBRAIC_SHARE * rtol))
         self._final = dataclasses.replace(problem, solver=solver)
         self._mesh_rtol = rtol
         self.problem = dataclasses.replace(self._final, chaos_degree=min(problem.chaos_degree, 1))
-        self.expect(_FIRST_ERROR, None)
+        self.expect(math.inf, None)
+
+    @property
+    def are_rough(self) -> bool:
+        return self.problem is not self._final
 
     def expect(self, mesh_error: float, last: Solution | None) -> None:
-        """The next mesh should leave this error. A stated degree of the chaos is reached as the `last` one fails."""
+        """The next mesh should leave this error. The chaos gains a degree if the `last` one is too poor for it."""
         final = self._final
+        mesh_error = min(mesh_error, _ROUGHEST_MESH_ERROR)
         if mesh_error <= self._mesh_rtol:
             self.problem = final
             return
-        mesh_error = min(mesh_error, _FIRST_ERROR)
         degree = self.problem.chaos_degree
         if last and not (last.stochastic_error or 0.0) <= _STOCHASTIC_SHARE * mesh_error:
             degree = min(degree + 1, final.chaos_degree)
@@ -93,16 +100,18 @@ class Tolerances:
             chaos_degree=degree,
         )
 
-    def estimate(self) -> float:
-        return 0.0 if self.problem is self._final else math.inf
-
-    def refine(self) -> bool:
+    def tighten(self) -> None:
+        """To the stated tolerances, for every further mesh."""
         self.problem = self._final
-        return True
+        self._mesh_rtol = math.inf
 
 
 class MeshAccuracy:
-    """The `ErrorSource` of the mesh. `obstacle` says why it stopped short of its tolerance."""
+    """The `ErrorSource` of the mesh. `obstacle` says why it stopped short of its tolerance.
+
+    `best` is the last attempt that has an estimate, or the failure of a solve that leaves nothing better. A finer mesh
+    holds the coarser ones, so it is the better one even if it reveals a larger error.
+    """
 
     def __init__(self, setting: Setting, tolerances: Tolerances, solve: SolveOnMesh, history: History) -> None:
         assert setting.problem.mesh_rtol is not None
@@ -111,10 +120,9 @@ class MeshAccuracy:
         self._tolerances = tolerances
         self._solve = solve
         self._history = history
-        self._coarser: Coarser | None = None
+        self._start: Coarser | None = None
         self._estimate: MeshEstimate | None = None
         self._progress: list[tuple[int, float]] = []  # the cells and the error of each mesh that was refined
-        self._last: Solution | None = None
         self.best: _Attempt | None = None
         self.obstacle = ""
 
@@ -122,85 +130,106 @@ class MeshAccuracy:
         self._estimate = None  # it is large
         try:
             with collected() as notices:
-                return self._solve_and_estimate(notices)
+                solution = self._estimated_solution()
         except MemoryError as error:
             if self.best is None:
                 raise
-            self.obstacle = self.obstacle or f"memory ran out on a finer mesh ({str(error) or 'in an allocation'})"
+            self._stop(_out_of_memory(error))
             return False
+        # With the mesh settled, a failure is the solver's own, and is the answer.
+        if self.best is None or self._estimate is not None or not self.obstacle:
+            self.best = _Attempt(solution, notices, self._tolerances.are_rough)
+        return self._estimate is not None
 
-    def _solve_and_estimate(self, notices: list[Notice]) -> bool:
+    def return_to_best(self) -> None:
+        """Make its mesh that of the next solve, and its solution the start."""
+        assert self.best is not None
+        self._inputs = self._inputs.on(self.best.solution.space)
+        self._start = Coarser(self.best.solution, sp.eye_array(self._inputs.space.size, format="csr"))
+
+    def _estimated_solution(self) -> Solution:
         setting = Setting(self._tolerances.problem, self._inputs)
-        solution = self._history.run(partial(self._solve, setting, self._coarser))
+        where = f"on {setting.space.mesh.nelements:,} cells"
+        solution = self._history.run(partial(self._solve, setting, self._start))
         assert isinstance(solution, Solution)
         warn_of_empty_regions(setting)
         if not has_answer(solution):
-            self.obstacle = f"on {setting.space.mesh.nelements:,} cells, {solution.message}"
-        else:
-            try:
-                solution, self._estimate = estimated(setting, solution)
-                warn_of_hidden_layers(self._estimate, "start from a finer mesh")
-            except ESTIMATE_FAILURES as error:
-                self.obstacle = f"on {setting.space.mesh.nelements:,} cells, {no_estimate(error)}"
+            if self.best is not None and self.best.solution.space is not setting.space:
+                self._stop(f"{where}, {solution.message}")
+            return solution
+        try:
+            solution, self._estimate = estimated(setting, solution)
+            warn_of_hidden_layers(self._estimate, "start from a finer mesh")
+        except ESTIMATE_FAILURES as error:
+            self._stop(f"{where}, {no_estimate(error)}")
+        return solution
 
-        # A finer mesh holds the coarser one, so it is the better one even if it reveals a larger error.
-        if self.best is None or self._estimate is not None:
-            self.best = _Attempt(solution, notices)
-        self._last = solution
-        self._coarser = Coarser(solution, sp.eye_array(setting.space.size, format="csr"))
-        return self._estimate is not None
+    def _stop(self, obstacle: str) -> None:
+        self.obstacle = self.obstacle or obstacle
 
     def estimate(self) -> float:
         assert self._estimate is not None
         return math.inf if len(self._estimate.defects.enrichment.hiding) else self._estimate.error
 
     def refine(self) -> bool:
-        if not self.obstacle:
-            try:
-                self.obstacle = self._use_finer_mesh()
-            except MemoryError as error:
-                self.obstacle = f"memory ran out on a finer mesh ({str(error) or 'in an allocation'})"
+        try:
+            bisections = None if self.obstacle else self._bisections()
+            if bisections is not None:
+                self._estimate = None
+                self._use_finer_mesh(bisections)
+        except MemoryError as error:
+            self._stop(_out_of_memory(error))
         return not self.obstacle
 
-    def _use_finer_mesh(self) -> str:
-        """What stands in its way, if anything does."""
+    def _bisections(self) -> np.ndarray | None:
+        """For each cell, or None if there is an obstacle. It sets the tolerances for the mesh that they give."""
         estimate, space = self._estimate, self._inputs.space
-        assert estimate is not None and self._last is not None
+        assert estimate is not None and self.best is not None
         cells = int(space.mesh.nelements)
         with np.errstate(all="ignore"):
             marking = Marking(estimate, _AIM * self.tolerance)
         needed, room = marking.needed_cells(), cells_that_fit(space)
-        if len(self._progress) == _MAX_REFINEMENTS or self._stagnates(estimate.error):
-            return "refinement has stopped reducing it, as when a quantity is zero or infinite"
         is_hopeless = space.size >= _CONCLUSIVE_UNKNOWNS and needed > _HOPELESS_EXCESS * room
-        if is_hopeless or room < _MIN_GROWTH * cells:
-            return f"it would take about {needed:.1e} cells, and the memory holds {room:.1e}"
+        if len(self._progress) == _MAX_REFINEMENTS or self._stagnates(estimate.error):
+            self._stop(
+                f"refinement has stopped reducing the error of the {estimate.worst}, which may be zero or infinite in truth"
+            )
+        elif is_hopeless or room < _MIN_GROWTH * cells:
+            self._stop(f"it would take about {needed:.1e} cells, more than the memory holds")
 
         # Steps of equal growth, so that the last is not a small one that costs as much as the one before.
         steps = max(math.ceil(math.log(needed / cells, _MAX_GROWTH)), 1)
         growth = max((needed / cells) ** (1 / steps), _MIN_GROWTH)
         bisections, expected = marking.best_with(min(growth * cells, room))
         hiding = estimate.defects.enrichment.hiding
-        bisections[hiding] = np.maximum(bisections[hiding], 2 * space.dimension)
+        if len(hiding):
+            bisections[hiding] = np.maximum(bisections[hiding], _HALVINGS_IF_HIDING * space.dimension)
+            expected = math.inf
         bisections[space.measures ** (1 / space.dimension) < _MIN_CELL_SIZE * np.abs(space.centres).max()] = 0
         if not bisections.any():
-            return "the cells that cause it are as small as rounding allows"
-
+            self._stop("the cells that cause it are as small as rounding allows")
+        if self.obstacle:
+            return None
         self._progress.append((cells, estimate.error))
-        self._tolerances.expect(max(expected, _FIRST_ERROR * bool(len(hiding))), self._last)
-        del estimate
-        self._estimate = None
-        problem = self._tolerances.problem
+        self._tolerances.expect(expected, self.best.solution)
+        return bisections
+
+    def _use_finer_mesh(self, bisections: np.ndarray) -> None:
+        assert self.best is not None
+        problem, space = self._tolerances.problem, self._inputs.space
         refinement = refine_locally(space.mesh, bisections)
         finer = Space(restated_parts(self._inputs, refinement.mesh, problem.regions, problem.boundaries), space.degree)
-        self._coarser = Coarser(self._last, prolongation(space, finer, refinement))
+        self._start = Coarser(self.best.solution, prolongation(space, finer, refinement))
         self._inputs = self._inputs.on(finer)
-        return ""
 
     def _stagnates(self, error: float) -> bool:
         space = self._inputs.space
         far_coarser = [past for cells, past in self._progress if _STAGNANT_GROWTH * cells <= space.mesh.nelements]
         return space.size >= _CONCLUSIVE_UNKNOWNS and bool(far_coarser) and error > far_coarser[-1] / 2
+
+
+def _out_of_memory(error: MemoryError) -> str:
+    return f"memory ran out ({error})" if str(error) else "memory ran out"
 
 
 def solve_adaptively(setting: Setting, solve: SolveOnMesh, callback: Callback) -> Solution:
@@ -210,17 +239,21 @@ def solve_adaptively(setting: Setting, solve: SolveOnMesh, callback: Callback) -
     history = History(callback)
     tolerances = Tolerances(setting.problem, rtol)
     mesh = MeshAccuracy(setting, tolerances, solve, history)
-    refine_until_accurate(mesh.solve, [mesh, tolerances])
-
+    refine_until_accurate(mesh.solve, [mesh])
     assert mesh.best is not None
+    if mesh.best.is_rough and has_answer(mesh.best.solution):
+        mesh.return_to_best()
+        tolerances.tighten()
+        refine_until_accurate(mesh.solve, [mesh])
+
     solution = dataclasses.replace(mesh.best.solution, history=tuple(history.steps), iterations=history.iterations)
     for notice in mesh.best.notices:
         warn(*notice)
     cells = f"{solution.space.mesh.nelements:,} cells"
-    if not has_answer(solution):
-        return solution
-    if not mesh.obstacle:
-        return dataclasses.replace(solution, message=f"{solution.message} on the final mesh, of {cells}")
+    if not mesh.obstacle or not has_answer(solution):
+        return dataclasses.replace(solution, message=f"{solution.message} (the final mesh has {cells})")
     reached = "" if solution.mesh_error is None else f" (error {solution.mesh_error:.2g} on {cells})"
     message = f"mesh.rtol = {rtol:.2g} was not reached{reached}: {mesh.obstacle}; raise mesh.rtol, or mesh.degree"
+    if mesh.best.is_rough:
+        message += ". This solution has looser tolerances for the solver and the chaos than were stated"
     return dataclasses.replace(solution, status="budget", message=message)

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from discretization import RandomFunction
-from discretization.adaptivity.enrichment import Statement, enrich
+from discretization.adaptivity.enrichment import enrich
 from discretization.adaptivity.matrix_free import MatrixFree
 from discretization.adaptivity.refinement import prolongation
+from discretization.adaptivity.roughness import Statement
 from ocp.accuracy.mesh.outcomes import choose_outcomes
 from ocp.controls.actuators import Actuators
 from ocp.objective.cost import Cost
@@ -25,15 +26,23 @@ def _mean_of(function: RandomFunction) -> np.ndarray:
     return function.chaos.mean(function.coefficients)
 
 
-def _statement(setting: Setting) -> Statement:
+def _statement(setting: Setting, xi: np.ndarray) -> Statement:
     problem = setting.problem
     equation, control = problem.equation, problem.control
-    other = [*equation.components(setting.space.dimension), equation.reaction, equation.source]
+    in_cells = [*equation.components(setting.space.dimension), equation.reaction, equation.source]
     if problem.objective and not is_uncontrolled_mean(problem.objective.target):
-        other.append(problem.objective.target)
-    if control.boundary is None:
-        other += control.actuators.values() if control.actuators else [control.lower or 0, control.upper or 0]
-    return Statement(equation.diffusion, other, problem.regions, problem.boundaries)
+        in_cells.append(problem.objective.target)
+    of_control = list(control.actuators.values()) if control.actuators else [control.lower, control.upper]
+    return Statement(
+        degree=problem.degree,
+        xi=xi,
+        diffusion=equation.diffusion,
+        boundary=problem.boundary,
+        in_cells=in_cells + of_control if control.boundary is None else in_cells,
+        on_facets=[] if control.boundary is None else of_control,
+        regions=problem.regions,
+        boundaries=problem.boundaries,
+    )
 
 
 class Evaluated(NamedTuple):
@@ -83,7 +92,7 @@ class Defects:
         self.coarse_setting = setting
         self.outcomes = outcomes = choose_outcomes(solution)
         self.weights = outcomes.weights
-        self.enrichment = enrich(setting.inputs, _statement(setting))
+        self.enrichment = enrich(setting.inputs, _statement(setting, outcomes.xi))
         self.setting = Setting(problem, self.enrichment.inputs)
         self.prolongation: sp.csr_array = prolongation(setting.space, self.setting.space, self.enrichment.refinement)
         up = self.prolongation

@@ -59,6 +59,11 @@ class MeshEstimate:
     def error(self) -> float:
         return float(np.max(self.errors))
 
+    @property
+    def worst(self) -> str:
+        """The name of the quantity that has that error."""
+        return self.errors._fields[int(np.argmax(self.errors))]
+
     def flux_errors(self) -> list[float]:
         """For each named boundary, the larger error of its flux's mean and std, over its root mean square."""
         defects, stated = self.defects, self._solution.fluxes
@@ -121,7 +126,7 @@ class MeshEstimate:
         return defects.of_cost + of_control + of_defects + second_order
 
     def _change_in_variance(self) -> float:
-        """The outcomes give its ratio to the variance."""
+        """The few outcomes tell the relative change far better than they tell the variance, which is known."""
         defects = self.defects
         observation = defects.setting.cost.terms[0].observation
         deviations = defects.fine.deviations + observation @ (self.changes - (self.changes @ self._weights)[:, None])

@@ -15,8 +15,6 @@ from ocp.solution import Solution
 # function of the user's fits only its own points or unknowns.
 ESTIMATE_FAILURES = (MemoryError, ValueError, LookupError, ArithmeticError)
 
-_QUANTITIES = ("cost", "mean", "variance")
-
 
 def has_answer(solution: Solution) -> bool:
     """Whether the discrete problem was solved, even if `chaos.rtol` was missed."""
@@ -49,9 +47,10 @@ def with_mesh_error(setting: Setting, solution: Solution) -> Solution:
     advice = "set mesh.rtol, which refines where it matters"
     warn_of_hidden_layers(estimate, advice)
     if estimate.error > LARGE_ERROR:
-        quantity = _QUANTITIES[int(np.argmax(estimate.errors))]
         size = f"about {estimate.error:.0%}" if estimate.error < 1 else "100% or more"
-        warn(f"the mesh leaves an error of {size} in the {quantity}: {advice}, or raise mesh.degree or mesh.refine")
+        warn(
+            f"the mesh leaves an error of {size} in the {estimate.worst}: {advice}, or raise mesh.degree or mesh.refine"
+        )
     return solution
 
 

@@ -50,7 +50,10 @@ class Responses(Protocol):
         """Under a deterministic control that follows it, or without a `gain` under one that stays."""
 
     def states(self, rhs: np.ndarray) -> np.ndarray:
-        """Under the control of the last `mean_adjoint`, whose `rhs` this is."""
+        """For this right side of the state equation, plus the load of the control that has followed the adjoint.
+
+        That load is the one of the last `mean_adjoint` with a gain, which had the same right side. Without one it is 0.
+        """
 
     def with_own_controls(self, rhs: Pair, gain: sp.csr_array) -> Pair:
         """The states and the adjoints, where each outcome's control follows its own adjoint."""
