@@ -22,7 +22,7 @@ _HALVINGS = 3
 # They stop at this many times the cells, which lets all of a plane mesh be halved once, or at so many unknowns if that
 # is more, which take about a second.
 _MAX_CELL_FACTOR = 4
-_FEW_UNKNOWNS = 100_000
+_FEW_UNKNOWNS = 50_000
 # The peak memory of a solve and its estimate, for each entry of a cell's block in the enriched space.
 _NUMBERS_PER_BLOCK_ENTRY = 200
 
@@ -56,13 +56,17 @@ def _local_size(space: Space) -> int:
     return ReferenceCell(space.mesh.refdom, space.degree + 1).nodes.shape[1]
 
 
+def _fits(space: Space, cells: float) -> bool:
+    return fits_in_memory(int(cells * _NUMBERS_PER_BLOCK_ENTRY * _local_size(space) ** 2), float)
+
+
 def cells_that_fit(space: Space) -> float:
     """The most cells of this kind and degree whose enriched space fits in memory, to within a tenth."""
-    numbers_per_cell = _NUMBERS_PER_BLOCK_ENTRY * _local_size(space) ** 2
-    cells = 1.0
-    while fits_in_memory(int(1.1 * cells * numbers_per_cell), float):
-        cells *= 1.1
-    return cells
+    exponent = 0.0
+    for step in 2.0 ** np.arange(4, -4, -1):
+        if _fits(space, 2 ** (exponent + step)):
+            exponent += step
+    return float(2**exponent)
 
 
 def enrich(inputs: Inputs, statement: Statement) -> Enrichment:
@@ -77,7 +81,7 @@ def enrich(inputs: Inputs, statement: Statement) -> Enrichment:
             break
         # Triangles cannot hold the polynomials of a quadrilateral, so those are all halved.
         step = refine_locally(refinement.mesh, space.dimension * survey.is_rough, cut=False)
-        if step.mesh.nelements > min(max_cells, cells_that_fit(space)):
+        if step.mesh.nelements > max_cells or not _fits(space, step.mesh.nelements):
             break
         mesh = restated_parts(inputs, step.mesh, statement.regions, statement.boundaries)
         refinement = refinement.then(step._replace(mesh=mesh))

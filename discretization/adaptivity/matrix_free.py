@@ -51,7 +51,8 @@ class Wall(NamedTuple):
 class MatrixFree:
     """`xi` has a column of standardised variables for each outcome.
 
-    `reaction` and `speed` are means over each cell, with a column for each outcome or one for all.
+    `sources` are the `loads` without those of Dirichlet values. `reaction` and `speed` are means over each cell,
+    with a column for each outcome or one for all.
     """
 
     def __init__(self, inputs: Inputs, equation: Equation, boundary: Boundary, xi: np.ndarray) -> None:
@@ -70,13 +71,12 @@ class MatrixFree:
         self._tables = self._tabulated(assembler) if self.has_random_matrix else None
 
         self.loads = np.zeros((space.size, xi.shape[1]))
-        by_cell = self._by_cell(self.loads)
-        by_cell += actions.loads(space.cells, assembler.source.at(xi))
-        for wall in self.walls:
-            cells = wall.quadrature.sites.cells
-            add_by_cell(by_cell, cells, -wall.residual(np.zeros(by_cell[cells].shape), with_value=True))
+        self._by_cell(self.loads)[:] = actions.loads(space.cells, assembler.source.at(xi))
+        self._add_loads_of_walls([wall for wall in self.walls if wall.action is None])
         for point in assembler.point_loads:
             self.loads += point.at(xi)
+        self.sources = self.loads.copy()
+        self._add_loads_of_walls([wall for wall in self.walls if wall.action is not None])
 
     def apply(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Each outcome's matrix, or its transpose, times its column. A single column serves all outcomes."""
@@ -122,6 +122,12 @@ class MatrixFree:
         in_cells = actions.CellAction(self.space.cells, self._entries(assembler.diffusivity), velocity, reaction)
         form = assembler.interior_form
         return in_cells, self._facet_action(assembler.interior_sides, form) if form else None
+
+    def _add_loads_of_walls(self, walls: list[Wall]) -> None:
+        by_cell = self._by_cell(self.loads)
+        for wall in walls:
+            cells = wall.quadrature.sites.cells
+            add_by_cell(by_cell, cells, -wall.residual(np.zeros(by_cell[cells].shape), with_value=True))
 
     def _by_cell(self, block: np.ndarray) -> np.ndarray:
         return block.reshape(-1, self.space.local_size, block.shape[1])

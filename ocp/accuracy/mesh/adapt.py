@@ -191,9 +191,7 @@ class MeshAccuracy:
         needed, room = marking.needed_cells(), cells_that_fit(space)
         is_hopeless = space.size >= _CONCLUSIVE_UNKNOWNS and needed > _HOPELESS_EXCESS * room
         if len(self._progress) == _MAX_REFINEMENTS or self._stagnates(estimate.error):
-            self._stop(
-                f"refinement has stopped reducing the error of the {estimate.worst}, which may be zero or infinite in truth"
-            )
+            self._stop(f"refinement no longer reduces the error of the {estimate.worst}, which may be zero in truth")
         elif is_hopeless or room < _MIN_GROWTH * cells:
             self._stop(f"it would take about {needed:.1e} cells, more than the memory holds")
 

@@ -109,6 +109,7 @@ class Defects:
         equation = MatrixFree(setting.inputs, problem.equation, problem.boundary, outcomes.xi)
         self.coarse_matrix = equation.mean_matrix
         coarse = _evaluated(equation, setting.cost.with_target_shift(shift), outcomes.xi, states, mean, adjoints)
+        coarse_sources = equation.sources
         equation.release_tables()
         self.equation = MatrixFree(self.setting.inputs, problem.equation, problem.boundary, outcomes.xi)
         cost = self.setting.cost.with_target_shift(up @ shift)
@@ -116,6 +117,8 @@ class Defects:
 
         self.of_state = self.fine.state_residuals - up @ coarse.state_residuals
         self.of_adjoint = self.fine.adjoint_residuals - up @ coarse.adjoint_residuals
+        #: What the solution's own quadrature has missed of the sources, in its own space.
+        self.of_sources = up.T @ self.equation.sources - coarse_sources
         #: What the cost gains from the finer targets and regions alone.
         self.of_cost = float((self.fine.state_cost - coarse.state_cost) @ self.weights)
         self.coarse_variance = float((coarse.deviations**2).sum(axis=0) @ self.weights)

@@ -41,14 +41,16 @@ class MeshEstimate:
         self._weights = defects.weights
         self._saturation = saturation(setting.space.degree)
         #: The change in the state at each outcome.
-        self.changes = self.correction.step.states + self.correction.target_shift
-        self.layers = missing_layers(defects.equation, defects.fine.states + self.changes)
+        self.state_changes = self.correction.step.states + self.correction.target_shift
+        self.layers = missing_layers(defects.equation, defects.fine.states + self.state_changes)
 
         mean = solution.state.chaos.mean(solution.x)
-        changes = Errors(self._change_in_cost(), lr.norm(self.changes @ self._weights), self._change_in_variance())
+        self.changes = changes = Errors(
+            self._change_in_cost(), lr.norm(self.state_changes @ self._weights), self._change_in_variance()
+        )
         of_layers = self._errors_of_layers()
         absolute = Errors(*(abs(change) / self._saturation + abs(layer) for change, layer in zip(changes, of_layers)))
-        corrected_mean = defects.prolongation @ mean + self.changes @ self._weights
+        corrected_mean = defects.prolongation @ mean + self.state_changes @ self._weights
         corrected_variance = abs(solution.total_variance + changes.variance + of_layers.variance)
         corrected_cost = abs((solution.cost or 0.0) + changes.cost + of_layers.cost)
         corrected = Quantities(corrected_mean, corrected_variance, 0.0, 0.0, corrected_cost)
@@ -70,7 +72,7 @@ class MeshEstimate:
         if not stated:
             return []
         before = defects.coarse_fluxes - _inflows(defects.coarse_setting, list(stated), defects.control)
-        after = defects.equation.fluxes(defects.fine.states + self.changes)
+        after = defects.equation.fluxes(defects.fine.states + self.state_changes)
         after -= _inflows(defects.setting, list(stated), self.correction.step.control)
         means = np.array([flux["mean"] for flux in stated.values()])
         stds = np.array([flux["std"] for flux in stated.values()])
@@ -86,7 +88,7 @@ class MeshEstimate:
 
     def cell_errors(self) -> np.ndarray:
         """The root mean square of the state's error over each cell of the solution's mesh, and over the outcomes."""
-        squares = self.defects.by_cell(self.changes**2 @ self._weights) / self._saturation**2
+        squares = self.defects.by_cell(self.state_changes**2 @ self._weights) / self._saturation**2
         squares += self.of_layers_by_cell()
         return np.sqrt(squares / self.defects.coarse_setting.space.measures)
 
@@ -129,7 +131,9 @@ class MeshEstimate:
         """The few outcomes tell the relative change far better than they tell the variance, which is known."""
         defects = self.defects
         observation = defects.setting.cost.terms[0].observation
-        deviations = defects.fine.deviations + observation @ (self.changes - (self.changes @ self._weights)[:, None])
+        deviations = defects.fine.deviations + observation @ (
+            self.state_changes - (self.state_changes @ self._weights)[:, None]
+        )
         change = self._expected(deviations, deviations) - defects.coarse_variance
         return change * self._solution.total_variance / defects.coarse_variance if defects.coarse_variance else change
 

@@ -68,7 +68,7 @@ class Marking:
         self._indicators = []
         for error, layers, cause, order in zip(estimate.errors, estimate.errors_of_layers, causes, orders):
             if error > tolerance:
-                errors = (error - layers) * _shares(cause()) + layers * of_layers
+                errors = (error - layers) * cause() + layers * of_layers
                 self._indicators.append(Indicators(errors, order / space.dimension))
 
     def needed_cells(self) -> float:
@@ -103,7 +103,7 @@ def _shares(values: np.ndarray) -> np.ndarray:
 
 
 class _WeightedResiduals:
-    """The indicators of each quantity, up to a factor. The dual problems are solved with the mean matrix."""
+    """Each cell's share in the error of each quantity. The dual problems are solved with the mean matrix."""
 
     def __init__(self, estimate: MeshEstimate) -> None:
         self._estimate = estimate
@@ -114,37 +114,53 @@ class _WeightedResiduals:
 
     def of_cost(self) -> np.ndarray:
         """Its dual solution is the solution itself. What the polynomials miss of the target counts by its square."""
-        defects, correction = self._defects, self._estimate.correction
-        of_state = self._weighted(self._of_state @ self._weights, correction.step.mean_adjoint[:, None])
-        of_adjoint = self._weighted(defects.of_adjoint, correction.step.states)
+        defects, step = self._defects, self._estimate.correction.step
+        assert defects.adjoints is not None
+        of_state = self._weighted(self._of_state @ self._weights, step.mean_adjoint[:, None])
+        of_adjoint = self._weighted(defects.of_adjoint, step.states)
         of_target = self._norms(self._surplus(defects.fine.gradients)) ** 2 @ defects.weights
-        return of_state + of_adjoint + of_target
+        return self._shares(of_state + of_adjoint + of_target, defects.adjoints, self._estimate.changes.cost)
 
     def of_mean(self) -> np.ndarray:
-        return self._of_functional(self._estimate.changes @ self._weights)
+        """The functional is the product with the mean's own change."""
+        indicators, dual = self._of_functional(self._estimate.state_changes @ self._weights)
+        return self._shares(indicators, dual, self._estimate.changes.mean**2)
 
     def of_variance(self) -> np.ndarray:
         """The dual solution fluctuates with the state. Through the random matrix, that gives it a mean too."""
         defects, estimate = self._defects, self._estimate
         observation = defects.setting.cost.terms[0].observation
-        deviations = defects.fine.deviations + observation @ estimate.changes / 2
+        deviations = 2 * defects.fine.deviations + observation @ estimate.state_changes
         duals = estimate.solver.transposed_inverse @ (observation.T @ (deviations - deviations @ self._weights))
         indicators = self._weighted(self._of_state - self._of_state @ self._weights, duals)
         if defects.equation.has_random_matrix:
-            indicators += self._of_functional(defects.equation.apply(duals, transposed=True) @ -self._weights)
-        return indicators
+            of_mean, mean = self._of_functional(defects.equation.apply(duals, transposed=True) @ -self._weights)
+            indicators += of_mean
+            duals += mean
+        return self._shares(indicators, duals, estimate.changes.variance)
 
-    def _of_functional(self, functional: np.ndarray) -> np.ndarray:
-        """For its product with the mean state. A control that follows the adjoint brings in that one's defect."""
+    def _of_functional(self, functional: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The indicators of its product with the mean state, and its dual solution.
+
+        A control that follows the adjoint brings in that one's defect.
+        """
         defects, solver, law = self._defects, self._estimate.solver, self._estimate.correction.step.law
+        setting = defects.setting
         of_state = self._of_state @ self._weights
-        if law is None or defects.setting.cost.tracks_uncontrolled_mean:
-            return self._weighted(of_state, solver.transposed_inverse @ functional)
-        coupled = CoupledSolver(
-            solver, defects.setting.functions.load_law(law).gain, defects.setting.cost.misfit_hessian
-        )
-        dual = coupled.solve(Pair(np.zeros(functional.shape), functional), ROUGH_RTOL)
-        return self._weighted(of_state, dual.adjoint) + self._weighted(defects.of_adjoint @ self._weights, dual.state)
+        if law is None or setting.cost.tracks_uncontrolled_mean:
+            dual = solver.transposed_inverse @ functional
+            return self._weighted(of_state, dual), dual
+        coupled = CoupledSolver(solver, setting.functions.load_law(law).gain, setting.cost.misfit_hessian)
+        for_adjoint, dual = coupled.solve(Pair(np.zeros(functional.shape), functional), ROUGH_RTOL)
+        return self._weighted(of_state, dual) + self._weighted(defects.of_adjoint @ self._weights, for_adjoint), dual
+
+    def _shares(self, indicators: np.ndarray, duals: np.ndarray, change: float) -> np.ndarray:
+        """What quadrature misses of a source meets the whole dual solution, so its share in the `change` is known."""
+        defects = self._defects
+        products = (defects.of_sources * (defects.prolongation.T @ duals)) @ defects.weights
+        of_sources = np.abs(products.reshape(len(indicators), -1).sum(axis=1))
+        share = min(abs(products.sum()) / abs(change), 1.0) if change else 0.0
+        return share * _shares(of_sources) + (1 - share) * _shares(indicators)
 
     def _weighted(self, defect: np.ndarray, dual: np.ndarray) -> np.ndarray:
         products = self._norms(defect) * self._norms(self._surplus(dual))

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import LinearOperator
 import lowrank as lr
 from discretization import Space
 from ocp.accuracy.mesh.defects import Defects
-from ocp.models.galerkin.factorizations import MULTIGRID_FROM, factorize_for
+from ocp.models.galerkin.factorizations import factorize_for
 
 # An estimate needs one digit.
 ROUGH_RTOL = 0.07
@@ -29,6 +29,8 @@ MEAN_RTOL = ROUGH_RTOL**2
 _MAX_TWO_LEVEL_STEPS = 8
 # A block of the solution that is smaller than this beside the other is held to the other's accuracy.
 _MIN_BLOCK_SHARE = 1e-4
+# In the plane, so many unknowns are factorised sooner than multigrid is loaded and set up for a few right sides.
+_MAX_FACTORISED = 20_000
 
 
 class Pair(NamedTuple):
@@ -38,8 +40,12 @@ class Pair(NamedTuple):
     adjoint: np.ndarray
 
 
+def _factorize_for(space: Space, rtol: float) -> Callable[[Any], Any] | None:
+    return None if space.dimension == 2 and space.size <= _MAX_FACTORISED else factorize_for(space, rtol)
+
+
 def inverse_in(space: Space, matrix: Any, rtol: float) -> lr.Operator:
-    return lr.inverse(matrix, factorize=factorize_for(space, rtol))
+    return lr.inverse(matrix, factorize=_factorize_for(space, rtol))
 
 
 def coupled_matrix(matrix: sp.csr_array, gain: sp.csr_array, hessian: sp.csr_array, mu: float) -> sp.csr_array:
@@ -58,23 +64,17 @@ def scaled(solve: Callable[[np.ndarray], np.ndarray], rhs: Pair, mu: float) -> P
 
 
 class MeanSolver:
-    """`inverse` and `transposed_inverse` are accurate to `ROUGH_RTOL`.
-
-    A plane problem that was small enough to be factorised is factorised here too, as loading multigrid takes longer.
-    """
+    """`inverse` and `transposed_inverse` are accurate to `ROUGH_RTOL`."""
 
     def __init__(self, defects: Defects) -> None:
         self.defects = defects
         self.matrix = defects.equation.mean_matrix
-        space = defects.setting.space
-        is_small = space.dimension == 2 and defects.coarse_setting.space.size < MULTIGRID_FROM
-        self._factorize = None if is_small else factorize_for(space, ROUGH_RTOL)
         # Two levels would magnify the error of a rough inverse by up to 1/√μ.
-        self.may_use_two_levels = self._factorize is None
+        self.may_use_two_levels = _factorize_for(defects.setting.space, ROUGH_RTOL) is None
 
     @cached_property
     def inverse(self) -> lr.Operator:
-        return lr.inverse(self.matrix, factorize=self._factorize)
+        return inverse_in(self.defects.setting.space, self.matrix, ROUGH_RTOL)
 
     @cached_property
     def transposed_inverse(self) -> lr.Operator:
