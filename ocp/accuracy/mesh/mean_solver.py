@@ -29,8 +29,9 @@ MEAN_RTOL = ROUGH_RTOL**2
 _MAX_TWO_LEVEL_STEPS = 8
 # A block of the solution that is smaller than this beside the other is held to the other's accuracy.
 _MIN_BLOCK_SHARE = 1e-4
-# In the plane, so many unknowns are factorised sooner than multigrid is loaded and set up for a few right sides.
-_MAX_FACTORISED = 20_000
+# In the plane, so many rows are factorised about as soon as multigrid gives a digit, and far sooner if the coefficients
+# are hard for it. Each further digit adds as many.
+_FACTORISED_PER_DIGIT = 45_000
 
 
 class Pair(NamedTuple):
@@ -40,12 +41,13 @@ class Pair(NamedTuple):
     adjoint: np.ndarray
 
 
-def _factorize_for(space: Space, rtol: float) -> Callable[[Any], Any] | None:
-    return None if space.dimension == 2 and space.size <= _MAX_FACTORISED else factorize_for(space, rtol)
+def _factorize_for(space: Space, rows: int, rtol: float) -> Callable[[Any], Any] | None:
+    is_small = space.dimension == 2 and rows <= _FACTORISED_PER_DIGIT * -math.log10(rtol)
+    return None if is_small else factorize_for(space, rtol)
 
 
 def inverse_in(space: Space, matrix: Any, rtol: float) -> lr.Operator:
-    return lr.inverse(matrix, factorize=_factorize_for(space, rtol))
+    return lr.inverse(matrix, factorize=_factorize_for(space, matrix.shape[0], rtol))
 
 
 def coupled_matrix(matrix: sp.csr_array, gain: sp.csr_array, hessian: sp.csr_array, mu: float) -> sp.csr_array:
@@ -70,7 +72,7 @@ class MeanSolver:
         self.defects = defects
         self.matrix = defects.equation.mean_matrix
         # Two levels would magnify the error of a rough inverse by up to 1/√μ.
-        self.may_use_two_levels = _factorize_for(defects.setting.space, ROUGH_RTOL) is None
+        self.may_use_two_levels = _factorize_for(defects.setting.space, self.matrix.shape[0], ROUGH_RTOL) is None
 
     @cached_property
     def inverse(self) -> lr.Operator:

@@ -6,6 +6,7 @@ outcome, and serves where the randomness is too strong for that expansion.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -137,11 +138,16 @@ class ExactResponses:
         lr.require_memory(numbers, float, "a sparse solver for each outcome", "use a coarser mesh")
         sampler = Sampler(setting.inputs, setting.problem.equation, setting.problem.boundary)
         self._matrices = [sampler.system(xi)[0] for xi in defects.outcomes.xi.T]
-        self._inverses: list[lr.Operator] = []
-        self._transposed_inverses: list[lr.Operator] = []
-        if not setting.controls.is_random:
-            self._inverses = [inverse_in(self._space, matrix, EXACT_RTOL) for matrix in self._matrices]
         self._control_load = np.zeros((1, 1))
+
+    @cached_property
+    def _inverses(self) -> list[lr.Operator]:
+        """Exact, since GMRES needs a linear map."""
+        return [inverse_in(self._space, matrix, EXACT_RTOL) for matrix in self._matrices]
+
+    @cached_property
+    def _transposed_inverses(self) -> list[lr.Operator]:
+        return [inverse.T for inverse in self._inverses]
 
     def curvature(self, loads: np.ndarray) -> np.ndarray:
         states = [inverse @ loads for inverse in self._inverses]
@@ -171,7 +177,11 @@ class ExactResponses:
         return adjoint
 
     def states(self, rhs: np.ndarray) -> np.ndarray:
-        return _each(self._inverses, rhs + self._control_load)
+        if self._cost.regularization:
+            return _each(self._inverses, rhs + self._control_load)
+        # A forward problem uses each solver once, so one at a time and a rough one suffice.
+        solvers = (inverse_in(self._space, matrix, MEAN_RTOL) for matrix in self._matrices)
+        return np.column_stack([inverse @ np.array(column) for inverse, column in zip(solvers, rhs.T)])
 
     def with_own_controls(self, rhs: Pair, gain: sp.csr_array) -> Pair:
         cost, mu = self._cost, self._cost.regularization
@@ -188,7 +198,6 @@ class ExactResponses:
         return solve(rhs, _gmres(lambda mean: mean - solve(Pair(zero, zero), mean).state @ self._weights, uncoupled))
 
     def _mean_adjoint_under(self, rhs: Pair) -> np.ndarray:
-        self._transposed_inverses = self._transposed_inverses or [inverse.T for inverse in self._inverses]
         states = _each(self._inverses, rhs.state)
         gradients = rhs.adjoint + self._cost.hessian_product(states, states @ self._weights)
         return _each(self._transposed_inverses, gradients) @ self._weights
