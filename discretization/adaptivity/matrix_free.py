@@ -3,6 +3,7 @@
 A block has a column of coefficients for each outcome.
 """
 
+import copy
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -65,13 +66,13 @@ class MatrixFree:
         in_matrix = [*assembler.diffusivity.entries.values(), *assembler.velocity, assembler.reaction, *robin]
         self.has_random_matrix = any(each.is_random for each in in_matrix)
 
-        self.reaction = self._cell_means(assembler.reaction.at(xi))
-        self.speed = np.sqrt(sum((self._cell_means(b.at(xi)) ** 2 for b in assembler.velocity), np.zeros((1, 1))))
+        self.reaction = self._cell_means(self._at(assembler.reaction))
+        self.speed = np.sqrt(sum((self._cell_means(self._at(b)) ** 2 for b in assembler.velocity), np.zeros((1, 1))))
         self.walls = [self._wall(each) for each in assembler.boundaries]
         self._tables = self._tabulated(assembler) if self.has_random_matrix else None
 
         self.loads = np.zeros((space.size, xi.shape[1]))
-        self._by_cell(self.loads)[:] = actions.loads(space.cells, assembler.source.at(xi))
+        self._by_cell(self.loads)[:] = actions.loads(space.cells, self._at(assembler.source))
         self._add_loads_of_walls([wall for wall in self.walls if wall.action is None])
         for point in assembler.point_loads:
             self.loads += point.at(xi)
@@ -117,8 +118,8 @@ class MatrixFree:
         vars(self.space).pop("cells", None)
 
     def _tabulated(self, assembler: Assembler) -> tuple[actions.CellAction, actions.FacetAction | None]:
-        velocity = _nonzero({axis: each.at(self._xi) for axis, each in enumerate(assembler.velocity)})
-        reaction = _or_none(assembler.reaction.at(self._xi))
+        velocity = _nonzero({axis: self._at(each) for axis, each in enumerate(assembler.velocity)})
+        reaction = _or_none(self._at(assembler.reaction))
         in_cells = actions.CellAction(self.space.cells, self._entries(assembler.diffusivity), velocity, reaction)
         form = assembler.interior_form
         return in_cells, self._facet_action(assembler.interior_sides, form) if form else None
@@ -128,6 +129,10 @@ class MatrixFree:
         for wall in walls:
             cells = wall.quadrature.sites.cells
             add_by_cell(by_cell, cells, -wall.residual(np.zeros(by_cell[cells].shape), with_value=True))
+
+    def _at(self, values: RandomValues) -> np.ndarray:
+        """On a copy, since an evaluation leaves a cache behind that is as large as the values."""
+        return copy.copy(values).at(self._xi)
 
     def _by_cell(self, block: np.ndarray) -> np.ndarray:
         return block.reshape(-1, self.space.local_size, block.shape[1])
@@ -140,8 +145,8 @@ class MatrixFree:
 
     def _entries(self, diffusivity: Diffusivity) -> dict[tuple[int, int], np.ndarray]:
         if diffusivity.is_tensor:
-            return _nonzero({place: entry.at(self._xi) for place, entry in diffusivity.entries.items()})
-        scalar = diffusivity.entries[()].at(self._xi)
+            return _nonzero({place: self._at(entry) for place, entry in diffusivity.entries.items()})
+        scalar = self._at(diffusivity.entries[()])
         return _nonzero({(axis, axis): scalar for axis in range(self.space.dimension)})
 
     def _conormal(self, side: FacetSide, normals: np.ndarray) -> list[np.ndarray]:
@@ -154,7 +159,7 @@ class MatrixFree:
     def _normal_diffusivity(self, side: FacetSide) -> np.ndarray:
         """n·an."""
         if not side.diffusivity.is_tensor:
-            return side.diffusivity.entries[()].at(self._xi)
+            return self._at(side.diffusivity.entries[()])
         normals = np.asarray(side.quadrature.normals)
         return np.asarray(sum(a * normals[..., i, None] for i, a in enumerate(self._conormal(side, normals))))
 
@@ -167,7 +172,7 @@ class MatrixFree:
             if side.diffusivity.is_tensor:
                 conormal = self._conormal(side, normals)
                 derivatives = [(side.quadrature.gradients[:, :, i], a / len(sides)) for i, a in enumerate(conormal)]
-            inflow = np.maximum(-side.normal_velocity.at(self._xi), 0)
+            inflow = np.maximum(-self._at(side.normal_velocity), 0)
             stated.append(actions.Side(side.cells, side.quadrature.values, derivatives, _or_none(inflow)))
         return actions.FacetAction(stated, sides[0].quadrature.weights, form.sigma * sum(shares))
 
@@ -177,9 +182,9 @@ class MatrixFree:
         if isinstance(boundary, DirichletBoundary):
             action = self._facet_action([side], boundary.form)
         else:
-            robin = _or_none(boundary.robin_coefficient.at(self._xi))
-        on_facets: list[RandomValues] = [boundary.value, side.normal_velocity]
-        value, normal_velocity = (each.at(self._xi) for each in on_facets)
+            robin = _or_none(self._at(boundary.robin_coefficient))
+        value = self._at(boundary.value)
+        normal_velocity = self._at(side.normal_velocity)
         return Wall(side.facets, side.quadrature, value, normal_velocity, self._normal_diffusivity(side), action, robin)
 
 

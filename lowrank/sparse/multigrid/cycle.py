@@ -81,6 +81,7 @@ class Cycle:
         accelerator.require("incomplete_pivots", _csr_arrays(matrix, float), self._splits, inverse_pivots)
         columns_in_block = np.tile(np.arange(block_size, dtype=np.uint16), size)
         self._inverse_pivots: tuple = (columns_in_block, inverse_pivots.astype(dtype).ravel())
+        del inverse_pivots  # the coarse levels set the peak of the memory
 
         self._coarse: Cycle | lu.SparseLU | None = None
         if prolongation is None:
@@ -90,7 +91,7 @@ class Cycle:
         restriction = sp.csr_array(prolongation.T)
         self._prolongation = _csr_arrays(prolongation, dtype)
         self._restriction = _csr_arrays(restriction, dtype)
-        coarse = _upwinded(restriction @ matrix @ prolongation, fields)
+        coarse = _upwinded(restriction @ (matrix @ prolongation), fields)
         if coarse.shape[0] > _MAX_COARSEST_SIZE:
             self._coarse = Cycle(coarse, fields, fields, None, dtype)
         else:

@@ -48,13 +48,11 @@ def _statement(setting: Setting, xi: np.ndarray) -> Statement:
 class Evaluated(NamedTuple):
     """The solution in one of the two spaces, with a column or an entry for each outcome.
 
-    The residuals and the `fluxes` leave out the control. `state_cost` is the cost without the regularisation, and
+    The `fluxes` leave out the control. `state_cost` is the cost without the regularisation, and
     `deviations` are the observed ones from the mean.
     """
 
     states: np.ndarray
-    state_residuals: np.ndarray
-    adjoint_residuals: np.ndarray
     fluxes: np.ndarray
     state_cost: np.ndarray
     gradients: np.ndarray
@@ -63,21 +61,16 @@ class Evaluated(NamedTuple):
 
 def _evaluated(
     equation: MatrixFree, cost: Cost, xi: np.ndarray, states: np.ndarray, mean: np.ndarray, adjoints: np.ndarray | None
-) -> Evaluated:
+) -> tuple[Evaluated, np.ndarray, np.ndarray]:
+    """With the residuals of the state, without the control's load, and of the adjoint."""
     misfits, deviations = cost.residuals(states, mean, [term.target_at(xi) for term in cost.terms])
     state_cost = np.zeros(states.shape[1])
     for term, misfit, deviation in zip(cost.terms, misfits, deviations):
         state_cost += (term.weight * (misfit**2).sum(axis=0) + term.risk_aversion * (deviation**2).sum(axis=0)) / 2
     gradients = cost.gradient(misfits, deviations)
-    return Evaluated(
-        states=states,
-        state_residuals=equation.loads - equation.apply(states),
-        adjoint_residuals=gradients if adjoints is None else gradients - equation.apply(adjoints, transposed=True),
-        fluxes=equation.fluxes(states),
-        state_cost=state_cost,
-        gradients=gradients,
-        deviations=deviations[0],
-    )
+    of_state = equation.loads - equation.apply(states)
+    of_adjoint = gradients if adjoints is None else gradients - equation.apply(adjoints, transposed=True)
+    return Evaluated(states, equation.fluxes(states), state_cost, gradients, deviations[0]), of_state, of_adjoint
 
 
 class Defects:
@@ -108,15 +101,15 @@ class Defects:
 
         equation = MatrixFree(setting.inputs, problem.equation, problem.boundary, outcomes.xi)
         self.coarse_matrix = equation.mean_matrix
-        coarse = _evaluated(equation, setting.cost.with_target_shift(shift), outcomes.xi, states, mean, adjoints)
+        cost = setting.cost.with_target_shift(shift)
+        coarse, *coarse_residuals = _evaluated(equation, cost, outcomes.xi, states, mean, adjoints)
         coarse_sources = equation.sources
         equation.release_tables()
         self.equation = MatrixFree(self.setting.inputs, problem.equation, problem.boundary, outcomes.xi)
         cost = self.setting.cost.with_target_shift(up @ shift)
-        self.fine = _evaluated(self.equation, cost, outcomes.xi, up @ states, up @ mean, self.adjoints)
+        self.fine, *residuals = _evaluated(self.equation, cost, outcomes.xi, up @ states, up @ mean, self.adjoints)
 
-        self.of_state = self.fine.state_residuals - up @ coarse.state_residuals
-        self.of_adjoint = self.fine.adjoint_residuals - up @ coarse.adjoint_residuals
+        self.of_state, self.of_adjoint = (own - up @ part for own, part in zip(residuals, coarse_residuals))
         #: What the solution's own quadrature has missed of the sources, in its own space.
         self.of_sources = up.T @ self.equation.sources - coarse_sources
         #: What the cost gains from the finer targets and regions alone.
