@@ -99,8 +99,10 @@ def indexed(cores: Sequence[np.ndarray], index: Any) -> Any:
     return _absorb_matrices(selected)
 
 
-def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] | np.ndarray | None) -> Any:
-    """The cores of the weighted sum over `axes`, or a number if no axis is left."""
+def summed(
+    cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] | np.ndarray | None, average: bool = False
+) -> Any:
+    """The cores of the weighted sum or `average` over `axes`, or a number if no axis is left."""
     checks.require_unmasked(axes, "axes")
     chosen = list(range(len(cores))) if axes is None else [axis_number(axis, len(cores)) for axis in np.ravel(axes)]
     if len(set(chosen)) < len(chosen):
@@ -120,6 +122,10 @@ def summed(cores: Sequence[np.ndarray], axes: Any, weights: Sequence[ArrayLike] 
     for axis, vector in zip(chosen, vectors):
         vector = checks.as_array(vector, "weights", ndim=1)
         checks.require_same_shape(cores[axis].shape[1:2], vector.shape)
+        if average:
+            if vector.sum() == 0:
+                raise InputError(f"the weights of axis {axis} add up to zero, so they give no mean")
+            vector = vector / vector.sum()
         parts[axis] = vector @ cores[axis]
     return _absorb_matrices(parts)
 

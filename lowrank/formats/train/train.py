@@ -15,7 +15,7 @@ from lowrank.algebra import Deferred, Number
 from lowrank.errors import InputError
 from lowrank.formats.base import Format, compression, require_dense_fits
 from lowrank.formats.matrix import LowRankMatrix
-from lowrank.formats.train import contractions, drawing, extremes, reshaping, rounding, sketching
+from lowrank.formats.train import contractions, drawing, extremes, pointwise, reshaping, rounding, sketching
 from lowrank.formats.train.chains import Chain, Combination, Cores, Entrywise, mirrored, with_scale
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.randomness import generator
@@ -34,9 +34,9 @@ class TensorTrain(Format):
 
     Entry ``(i, j, ...)`` is the matrix product ``cores[0][:, i, :] @ cores[1][:, j, :] @ ...``.
 
-    A train is immutable. ``+``, ``-`` and ``*`` (entrywise) are exact, so ranks add or multiply until ``truncate``
-    lowers them. Integers, slices and ``...`` index it as they index an array. A 1-D integer array selects along its own
-    axis alone.
+    A train is immutable. ``+``, ``-``, ``*`` (entrywise) and ``x**n`` for an integer ``n >= 0`` are exact, so ranks
+    grow until ``truncate`` lowers them. Integers, slices and ``...`` index it as they index an array. A 1-D integer
+    array selects along its own axis alone.
 
     Parameters
     ----------
@@ -209,6 +209,24 @@ class TensorTrain(Format):
     def conj(self) -> Self:
         """The complex conjugate."""
         return self._adopt([core.conj() for core in self.cores])
+
+    @property
+    def real(self) -> Self:
+        """The real part, exactly. It has real cores, and twice the ranks if this train is complex."""
+        return self._adopt(pointwise.part(self.cores, imaginary=False))
+
+    @property
+    def imag(self) -> Self:
+        """The imaginary part, in the form of ``real``."""
+        return self._adopt(pointwise.part(self.cores, imaginary=True))
+
+    def __pow__(self, exponent: int) -> Self:
+        """The entrywise power, exactly. A rank ``r`` becomes ``math.comb(r + exponent - 1, exponent)``."""
+        if not checks.is_scalar(exponent):
+            return NotImplemented
+        if not isinstance(exponent, numbers.Integral) or exponent < 0:
+            raise InputError(f"the exponent must be an integer of at least 0, not {exponent!r}: use entrywise instead")
+        return self._constant(1.0) if exponent == 0 else self._adopt(pointwise.power(self.cores, int(exponent)))
 
     @property
     def T(self) -> Self:
@@ -450,6 +468,33 @@ class TensorTrain(Format):
         array([ 4., 12.])
         """
         return self._train_or_number(contractions.summed(self.cores, axes, weights))
+
+    @overload
+    def mean(self, axes: None = None, weights: _Weights | None = None) -> np.inexact: ...
+
+    @overload
+    def mean(self, axes: int | Sequence[int], weights: _Weights | None = None) -> Self: ...
+
+    def mean(self, axes: int | Sequence[int] | None = None, weights: _Weights | None = None) -> Self | np.inexact:
+        """Average over axes, even where the sum or the number of entries would overflow.
+
+        Parameters
+        ----------
+        axes, weights : optional
+            As for ``sum``. Each vector of weights is divided by its own sum, which must not be zero.
+
+        Returns
+        -------
+        TensorTrain or number
+            A train of the other axes, or a number if none is left.
+
+        Examples
+        --------
+        >>> import lowrank as lr
+        >>> lr.TensorTrain.from_dense([[1, 2], [3, 6]]).mean(axes=0).to_dense().round(6)
+        array([2., 4.])
+        """
+        return self._train_or_number(contractions.summed(self.cores, axes, weights, average=True))
 
     def argmax(self) -> tuple[int, ...]:
         """Find the greatest entry.
