@@ -25,6 +25,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.interop import from_tensorly, to_tensorly
 from lowrank.operators.base import Operator
 from lowrank.operators.block import BlockOperator
+from lowrank.operators.kron import kron
 from lowrank.operators.kronecker import KroneckerOperator
 from lowrank.operators.train import TTOperator
 from lowrank.preconditioners.blocks import block_diagonal, block_triangular
@@ -82,6 +83,7 @@ __all__ = [
     "inner",
     "inner_solve",
     "inverse",
+    "kron",
     "laplace_inverse",
     "load",
     "lyapunov",

@@ -15,6 +15,7 @@ from lowrank import checks
 from lowrank.algebra import Sum
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.train.train import TensorTrain, Unevaluated
+from lowrank.operators import unfolding
 from lowrank.operators.base import Structured
 from lowrank.operators.cores import Applied, Core
 from lowrank.operators.factor import Factor
@@ -45,6 +46,31 @@ class AxisOperator(Structured):
     @abstractmethod
     def _times_tensor(self, x: np.ndarray) -> np.ndarray:
         """The product with an array of `column_shape`."""
+
+    def to_train(self) -> TensorTrain:
+        """The entries as a train, so that an operator can be the unknown of a solver.
+
+        Returns
+        -------
+        TensorTrain
+            Axis ``k`` has size ``row_shape[k] * column_shape[k]``, and holds the matrices of axis ``k`` row by row. Its
+            ranks are those of the operator in TT form. ``TTOperator.from_train`` undoes this.
+
+        Raises
+        ------
+        InputTypeError
+            If a factor is matrix-free.
+        MemoryError
+            If the cores cannot fit. They are dense, even where the factors are sparse.
+
+        Examples
+        --------
+        >>> import lowrank as lr
+        >>> lr.KroneckerOperator([([[1, 2], [3, 4]], [[1, 10]])]).to_train().to_dense().T
+        array([[ 1.,  2.,  3.,  4.],
+               [10., 20., 30., 40.]])
+        """
+        return unfolding.to_train(self._cores)
 
     def _refresh(self) -> None:
         """Follow what the user has changed in place, once in each call."""

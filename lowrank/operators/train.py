@@ -5,12 +5,13 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain, abridged
-from lowrank.operators import minimal
+from lowrank.operators import minimal, unfolding
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
 from lowrank.operators.cores import Core, DenseCore, DiagonalCore, SplitCore
@@ -108,6 +109,116 @@ class TTOperator(AxisOperator):
         if not isinstance(x, TensorTrain):
             raise InputTypeError(f"a diagonal operator is made from a TensorTrain, not from {type(x).__name__}")
         return cls._adopt([DiagonalCore(core) for core in x.cores])
+
+    @classmethod
+    def identity(cls, shape: Sequence[int], dtype: DTypeLike = float) -> Self:
+        """The identity operator.
+
+        Parameters
+        ----------
+        shape : sequence of int
+            That of the tensors on which it acts.
+        dtype : data-type, optional
+            The type of its entries.
+
+        Returns
+        -------
+        TTOperator
+            It has rank 1 and sparse factors.
+
+        Examples
+        --------
+        >>> import lowrank as lr
+        >>> lr.TTOperator.identity([2, 3]).shape
+        (6, 6)
+        """
+        shape = checks.as_shape(shape)
+        one = np.ones((1, 1, 1), checks.float_dtype(dtype))
+        require_memory(_NUMBERS_PER_CSR_ENTRY * max(shape), one.dtype, "the longest axis", "split it, as to_qtt does")
+        core_by_size = {size: SplitCore([Factor.identity(size, one.dtype)], one) for size in set(shape)}
+        return cls._adopt([core_by_size[size] for size in shape])
+
+    @classmethod
+    def from_dense(
+        cls,
+        matrix: MatrixLike,
+        shape: Sequence[int],
+        rtol: float = checks.DEFAULT_RTOL,
+        atol: float = 0.0,
+        max_rank: int | None = None,
+        *,
+        column_shape: Sequence[int] | None = None,
+    ) -> Self:
+        """Compress a matrix by the TT-SVD.
+
+        Parameters
+        ----------
+        matrix : array_like
+            It acts on flattened tensors, in C order. A sparse matrix is made dense.
+        shape : sequence of int
+            The ``row_shape`` of the operator, whose product is the number of rows.
+        rtol, atol : float, optional
+            The error is at most ``max(atol, rtol * norm(matrix))`` in the Frobenius norm.
+        max_rank : int, optional
+            A limit on every rank, which overrides the tolerances.
+        column_shape : sequence of int, optional
+            For rectangular factors, the shape of the tensors on which it acts. By default, ``shape``.
+
+        Returns
+        -------
+        TTOperator
+            With dense cores.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not fit the matrix, or an entry is masked or not finite.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lowrank as lr
+        >>> lr.TTOperator.from_dense(np.tri(16), [2, 2, 2, 2]).ranks
+        (1, 2, 2, 2, 1)
+        >>> lr.TTOperator.from_dense(np.ones((4, 15)), [2, 2], column_shape=[3, 5]).ranks
+        (1, 1, 1)
+        """
+        row_shape = checks.as_shape(shape)
+        column_shape = row_shape if column_shape is None else checks.as_shape(column_shape)
+        entries = unfolding.interleaved(matrix, row_shape, column_shape)
+        return cls.from_train(TensorTrain.from_dense(entries, rtol, atol, max_rank), row_shape)
+
+    @classmethod
+    def from_train(cls, x: TensorTrain, row_shape: Sequence[int]) -> Self:
+        """The operator whose entries a train holds. This undoes ``to_train``.
+
+        Parameters
+        ----------
+        x : TensorTrain
+            Axis ``k`` holds the matrices of axis ``k``, row by row.
+        row_shape : sequence of int
+            The number of rows on each axis. The numbers of columns follow from ``x.shape``.
+
+        Returns
+        -------
+        TTOperator
+            It has the ranks of ``x``.
+
+        Raises
+        ------
+        InputError
+            If ``row_shape`` does not divide ``x.shape``, axis by axis.
+        InputTypeError
+            If ``x`` is not a train.
+
+        Examples
+        --------
+        >>> import lowrank as lr
+        >>> lr.TTOperator.from_train(lr.TensorTrain.from_dense([1, 2, 3, 4, 5, 6]), [2]).to_dense()
+        array([[1., 2., 3.],
+               [4., 5., 6.]])
+        """
+        return cls._adopt(unfolding.from_train(x, row_shape))
 
     @classmethod
     def _adopt(cls, cores: Sequence[Core]) -> Self:
