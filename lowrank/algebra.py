@@ -3,7 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    Generic,
+    Protocol,
+    Self,
+    TypeAlias,
+    TypeVar,
+    overload,
+    runtime_checkable,
+)
 
 import numpy as np
 
@@ -11,6 +22,12 @@ from lowrank import checks
 from lowrank.errors import IgnoredOptionWarning, InputError, InputTypeError
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
+
+if TYPE_CHECKING:
+    from lowrank.operators.axes import AxisOperator
+    from lowrank.operators.base import Operator
+    from lowrank.operators.block import BlockOperator
+    from lowrank.operators.train import TTOperator
 
 # A float for real operands, which a type cannot tell from complex ones. As in typeshed, Any keeps both uses legal.
 Number: TypeAlias = float | Any
@@ -191,6 +208,25 @@ class Deferred:
     shape: tuple[int, ...]
 
 
+class LinearMap:
+    """What `norm`, `inner` and `truncate` ask of an operator. Only one that stores its entries can answer."""
+
+    def _frobenius_norm(self) -> float:
+        raise self._lacks_entries("a norm")
+
+    def _frobenius_inner(self, other: "LinearMap") -> complex:
+        raise self._lacks_entries("an inner product")
+
+    def _truncated(self, rtol: float, atol: float, max_rank: int | None) -> Any:
+        raise self._lacks_entries("rounding")
+
+    def _lacks_entries(self, what: str) -> InputTypeError:
+        return InputTypeError(
+            f"{what} needs the operator's entries, but a {type(self).__name__.lstrip('_')} is matrix-free: use a "
+            "KroneckerOperator, a TTOperator, or a BlockOperator of those"
+        )
+
+
 def _format_of(x: Any) -> type:
     if isinstance(x, np.ndarray):
         return np.ndarray
@@ -233,13 +269,29 @@ def evaluate(x: Any) -> Any:
     return combine(x.weights, x.terms, rtol=0.0)
 
 
+@overload
 def combine(
     weights: Iterable[complex],
     vectors: Iterable[V | Sum[V]],
+    rtol: float = ...,
+    atol: float = ...,
+    max_rank: int | None = ...,
+) -> V: ...
+@overload
+def combine(
+    weights: Iterable[complex],
+    vectors: "Iterable[Operator]",
+    rtol: float = ...,
+    atol: float = ...,
+    max_rank: int | None = ...,
+) -> "TTOperator | BlockOperator": ...
+def combine(
+    weights: Iterable[complex],
+    vectors: "Iterable[V | Sum[V] | Operator]",
     rtol: float = checks.DEFAULT_RTOL,
     atol: float = 0.0,
     max_rank: int | None = None,
-) -> V:
+) -> "V | Operator":
     """A linear combination of vectors, truncated once.
 
     Parameters
@@ -247,7 +299,7 @@ def combine(
     weights : iterable of numbers
         One for each vector.
     vectors : iterable of vectors or Sum
-        At least one, all of one format and shape.
+        At least one, all of one format and shape. Operators are taken as in ``truncate``.
     rtol, atol : float, optional
         The error is at most ``max(atol, rtol * norm(sum))`` in the Frobenius norm.
     max_rank : int, optional
@@ -280,7 +332,11 @@ def combine(
     ((1, 1, 1, 1), 2.5)
     """
     rtol, atol, max_rank = checks.as_tolerances(rtol, atol, max_rank)
-    total: Sum[Any] = Sum.of(weights, vectors)
+    given: Iterable[Any] = vectors
+    total: Sum[Any] = Sum.of(weights, given)
+    if total.terms and all(isinstance(term, LinearMap) for term in total.terms):
+        first, *rest = (term if weight == 1 else weight * term for weight, term in zip(total.weights, total.terms))
+        return sum(rest, first)._truncated(rtol, atol, max_rank)
     kind = _common_format(total.terms)
     result: Any
     if kind is np.ndarray:
@@ -301,14 +357,26 @@ def usable_rank_limit(x: object, max_rank: int | None) -> int | None:
     return max_rank
 
 
-def truncate(x: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None) -> V:
-    """Approximate a vector at a lower rank.
+@overload
+def truncate(x: V | Sum[V], rtol: float = ..., atol: float = ..., max_rank: int | None = ...) -> V: ...
+@overload
+def truncate(x: "AxisOperator", rtol: float = ..., atol: float = ..., max_rank: int | None = ...) -> "TTOperator": ...
+@overload
+def truncate(
+    x: "BlockOperator", rtol: float = ..., atol: float = ..., max_rank: int | None = ...
+) -> "BlockOperator": ...
+@overload
+def truncate(x: "Operator", rtol: float = ..., atol: float = ..., max_rank: int | None = ...) -> "Operator": ...
+def truncate(
+    x: "V | Sum[V] | Operator", rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0, max_rank: int | None = None
+) -> "V | Operator":
+    """Approximate a vector or an operator at a lower rank.
 
     Parameters
     ----------
-    x : vector or Sum
+    x : vector, Sum or operator
         A ``LowRankMatrix``, ``TensorTrain``, ``BlockVector``, array or other ``Vector``, or a ``Sum`` of them such as
-        ``A.apply(x)``. An array is only copied.
+        ``A.apply(x)``. An array is only copied. Or a ``KroneckerOperator``, ``TTOperator`` or ``BlockOperator``.
     rtol, atol : float, optional
         The error is at most ``max(atol, rtol * norm(x))`` in the Frobenius norm.
     max_rank : int, optional
@@ -316,15 +384,16 @@ def truncate(x: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0
 
     Returns
     -------
-    vector
-        A new vector in the format of ``x``.
+    vector or operator
+        A new vector in the format of ``x``. A Kronecker or TT operator gives a ``TTOperator``, in which sparse factors
+        stay sparse. A block operator is rounded block by block.
 
     Raises
     ------
     InputError
         If a tolerance is negative or not finite, or ``max_rank`` is not an integer of at least 0.
     InputTypeError
-        If ``x`` is not a vector.
+        If ``x`` is neither a vector nor an operator, or is matrix-free.
 
     Notes
     -----
@@ -337,6 +406,9 @@ def truncate(x: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0
     calls give equal results.
 
     Directions that hold only rounding error are dropped whatever the tolerance.
+
+    The Frobenius norm of an operator averages over all directions. A term that acts on few of them, such as a projector
+    or a boundary condition on many axes, can be dropped though it decides a solution.
 
     References
     ----------
@@ -356,7 +428,8 @@ def truncate(x: V | Sum[V], rtol: float = checks.DEFAULT_RTOL, atol: float = 0.0
     >>> y.rank, round(lr.norm(x - y), 8)
     (2, 0.0001)
     """
-    return combine([1.0], [x], rtol, atol, max_rank)
+    operand: Any = x
+    return combine([1.0], [operand], rtol, atol, max_rank)
 
 
 def multiply(
@@ -412,15 +485,15 @@ def multiply(
     return truncate(product, rtol, atol, max_rank)
 
 
-def inner(x: V | Sum[V], y: V | Sum[V]) -> Number:
+def inner(x: "V | Sum[V] | Operator", y: "V | Sum[V] | Operator") -> Number:
     """The Frobenius inner product, which conjugates its first argument.
 
     ``trprod`` is another name for it.
 
     Parameters
     ----------
-    x, y : vector or Sum
-        Of one format and shape.
+    x, y : vector, Sum or operator
+        Of one format and shape. Kronecker and TT operators may be mixed, and give ``(x.H @ y).trace()``.
 
     Returns
     -------
@@ -432,7 +505,7 @@ def inner(x: V | Sum[V], y: V | Sum[V]) -> Number:
     InputError
         If the shapes differ.
     InputTypeError
-        If the formats differ.
+        If the formats differ, or an operator is matrix-free.
 
     Examples
     --------
@@ -448,20 +521,24 @@ def inner(x: V | Sum[V], y: V | Sum[V]) -> Number:
         return sum(weight * inner(x, term) for weight, term in zip(y.weights, formed_terms))
     if isinstance(x, Sum):
         return inner(y, x).conjugate()
-    require_compatible([x, y])
     other: Any = y
+    if isinstance(x, LinearMap):
+        if not isinstance(y, LinearMap):
+            raise InputTypeError(f"an operator has an inner product with an operator, not with {type(y).__name__}")
+        return x._frobenius_inner(y)
+    require_compatible([x, y])
     if isinstance(x, np.ndarray):
         return dense.vdot(checks.floating(x, "x"), checks.floating(other, "y"))
     return x.inner(other)
 
 
-def norm(x: Vector | np.ndarray | Sum) -> float:
+def norm(x: "Vector | np.ndarray | Sum | Operator") -> float:
     """The Frobenius norm.
 
     Parameters
     ----------
-    x : vector or Sum
-        In any format.
+    x : vector, Sum or operator
+        A vector in any format, or a ``KroneckerOperator``, ``TTOperator`` or ``BlockOperator``.
 
     Returns
     -------
@@ -471,12 +548,12 @@ def norm(x: Vector | np.ndarray | Sum) -> float:
     Raises
     ------
     InputTypeError
-        If ``x`` is not a vector.
+        If ``x`` is neither a vector nor an operator, or is matrix-free.
 
     Notes
     -----
-    The norm of a low-rank vector comes from QR factorisations. It stays accurate for the difference of two nearly equal
-    vectors, where ``sqrt(inner(x, x))`` loses half the digits.
+    The norm of a low-rank vector or an operator comes from QR factorisations. It stays accurate for the difference of
+    two that are nearly equal, where ``sqrt(inner(x, x))`` loses half the digits.
 
     Examples
     --------
@@ -486,6 +563,8 @@ def norm(x: Vector | np.ndarray | Sum) -> float:
     >>> print(f"{lr.norm(x):.1f} {lr.norm(x - (1 + 1e-10) * x):.1e}")
     6.0 6.0e-10
     """
+    if isinstance(x, LinearMap):
+        return x._frobenius_norm()
     value = evaluate(x)
     if _common_format([value]) is np.ndarray:
         return dense.frobenius(checks.floating(value, "x"))

@@ -12,12 +12,12 @@ from typing import Any, Self
 import numpy as np
 
 from lowrank import checks
-from lowrank.algebra import Sum
+from lowrank.algebra import Number, Sum
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.train.train import TensorTrain, Unevaluated
-from lowrank.operators import unfolding
+from lowrank.operators import frobenius, unfolding
 from lowrank.operators.base import Structured
-from lowrank.operators.cores import Applied, Core
+from lowrank.operators.cores import Applied, Core, identity_core
 from lowrank.operators.factor import Factor
 from lowrank.runtime.calls import current_call, within_a_call
 
@@ -71,6 +71,40 @@ class AxisOperator(Structured):
                [10., 20., 30., 40.]])
         """
         return unfolding.to_train(self._cores)
+
+    def trace(self) -> Number:
+        """The sum of the diagonal entries.
+
+        Returns
+        -------
+        float or complex
+            It is computed core by core, without making a sparse factor dense.
+
+        Raises
+        ------
+        InputError
+            If ``row_shape`` and ``column_shape`` differ.
+        InputTypeError
+            If a factor is matrix-free.
+
+        Examples
+        --------
+        >>> import lowrank as lr
+        >>> lr.KroneckerOperator([([[1, 2], [3, 4]], [[10]])]).trace()
+        50.0
+        """
+        if self.row_shape != self.column_shape:
+            raise InputError(f"a trace needs square factors, not shapes {self.column_shape} -> {self.row_shape}")
+        identities = {size: identity_core(size) for size in set(self.row_shape)}
+        return frobenius.inner([identities[size] for size in self.row_shape], self._cores, "a trace")
+
+    def _frobenius_norm(self) -> float:
+        return frobenius.norm(self._cores)
+
+    def _frobenius_inner(self, other: Any) -> complex:
+        self._require_same_kind(other, AxisOperator)
+        self._require_same_axes(other)
+        return frobenius.inner(self._cores, other._cores)
 
     def _refresh(self) -> None:
         """Follow what the user has changed in place, once in each call."""

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from lowrank import checks
-from lowrank.algebra import Sum, V, evaluate
+from lowrank.algebra import LinearMap, Sum, V, evaluate
 from lowrank.errors import InputError, InputTypeError
 from lowrank.runtime.calls import within_a_call
 from lowrank.runtime.memory import require_memory
 
 
-class Operator(ABC):
+class Operator(LinearMap, ABC):
     """The base class of linear maps.
 
     A subclass defines ``apply``, and gains ``@``, ``+``, ``-`` and scaling. ``A @ x`` is the exact product with a
@@ -195,6 +195,13 @@ class Structured(Operator):
     @abstractmethod
     def _apply(self, x: Any) -> Any:
         """`apply`, for an operand without a mask."""
+
+    def _require_same_kind(self, other: LinearMap, kind: type) -> None:
+        """For an inner product with an operator that should be of this `kind`."""
+        if not isinstance(other, Structured):
+            raise other._lacks_entries("an inner product")
+        if not isinstance(other, kind):
+            raise InputTypeError(f"cannot mix {type(self).__name__} and {type(other).__name__} in an inner product")
 
     if TYPE_CHECKING:
 

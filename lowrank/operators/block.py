@@ -1,5 +1,6 @@
 """Matrices of operators."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank import checks
-from lowrank.algebra import Sum
+from lowrank.algebra import Number, Sum
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.block import BlockVector
+from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator, Structured, common_dtype, shape_of
 from lowrank.operators.convert import as_operator
 from lowrank.operators.kinds import OperatorLike
@@ -105,6 +107,42 @@ class BlockOperator(Structured):
         checks.require_same_shape(layout_of(self)[1:], layout_of(other)[:1])
         columns = list(zip(*other.blocks))
         return BlockOperator([[_row_times_column(row, column) for column in columns] for row in self.blocks])
+
+    def trace(self) -> Number:
+        """The sum of the traces of the diagonal blocks, which must be square and store their entries."""
+        rows, columns = layout_of(self)
+        if rows != columns or any(m and n and m != n for m, n in zip(self._row_sizes, self._column_sizes)):
+            sizes = f"{self._row_sizes} rows and {self._column_sizes} columns"
+            raise InputError(f"a trace needs square diagonal blocks, but the blocks have {sizes}")
+        total = 0.0
+        for block in _present(row[i] for i, row in enumerate(self.blocks)):
+            if not isinstance(block, AxisOperator | BlockOperator):
+                raise block._lacks_entries("a trace")
+            total += block.trace()
+        return total
+
+    def _frobenius_norm(self) -> float:
+        return math.hypot(*(block._frobenius_norm() for row in self.blocks for block in _present(row)))
+
+    def _frobenius_inner(self, other: Any) -> complex:
+        self._require_same_kind(other, BlockOperator)
+        checks.require_same_shape(layout_of(self), layout_of(other))
+        if shape_of(self) and shape_of(other):
+            checks.require_same_shape((self._row_sizes, self._column_sizes), (other._row_sizes, other._column_sizes))
+        pairs = (pair for rows in zip(self.blocks, other.blocks) for pair in zip(*rows))
+        return sum(
+            (mine._frobenius_inner(theirs) for mine, theirs in pairs if mine is not None and theirs is not None), 0.0
+        )
+
+    def _truncated(self, rtol: float, atol: float, max_rank: int | None) -> "BlockOperator":
+        # Taking the larger tolerance block by block could exceed both overall, so one of them serves all blocks.
+        if atol > 0 and rtol > 0:
+            if rtol * self._frobenius_norm() >= atol:
+                atol = 0.0
+            else:
+                rtol = 0.0
+        atol_per_block = atol / math.sqrt(sum(len(_present(row)) for row in self.blocks))
+        return BlockOperator(self._mapped(lambda block: block._truncated(rtol, atol_per_block, max_rank)))
 
     def to_sparse(self) -> sp.csr_array:
         """The sparse matrix that acts on ``x.to_dense()``."""

@@ -34,6 +34,10 @@ class Matrix(KroneckerOperator):
             return total
         return super()._apply(x)
 
+    def _truncated(self, rtol: float, atol: float, max_rank: int | None) -> Operator:
+        """It has no rank to lower, and a TTOperator of one axis would not act on a flattened array."""
+        return self
+
 
 def as_operator(value: Any, name: str) -> Operator:
     """`value` may be an Operator, a matrix, a LinearOperator, a function, or an object with `apply` or `@`."""

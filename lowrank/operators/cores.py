@@ -268,6 +268,11 @@ class DiagonalCore(SplitCore):
         self.shape = (a, n, n, b)
         self.dtype = array.dtype
 
+    @property
+    def diagonals(self) -> np.ndarray:
+        """The train's core."""
+        return self._array
+
     @cached_property
     def _split(self) -> tuple[list[Factor], np.ndarray]:
         """The factors and their coefficients."""

@@ -293,6 +293,9 @@ class KroneckerOperator(AxisOperator):
         ]
         return self._adopt(terms)._computed_from(self, other)
 
+    def _truncated(self, rtol: float, atol: float, max_rank: int | None) -> Operator:
+        return self.to_tt()._truncated(rtol, atol, max_rank)
+
     def to_sparse(self) -> sp.csr_array:
         """The sparse matrix that acts on ``x.to_dense().ravel()``."""
         terms = [(weight, [sp.coo_array(f.explicit()) for f in factors]) for weight, factors in self._terms]

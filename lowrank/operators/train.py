@@ -11,7 +11,7 @@ from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain, abridged
-from lowrank.operators import minimal, unfolding
+from lowrank.operators import frobenius, minimal, unfolding
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
 from lowrank.operators.cores import Core, DenseCore, DiagonalCore, SplitCore
@@ -313,6 +313,9 @@ class TTOperator(AxisOperator):
             products = [f.after(g) for f in outer.factors for g in inner.factors]
             cores.append(SplitCore(products, np.kron(outer.coefficients, inner.coefficients)))
         return self._at_minimal_rank(cores, other)
+
+    def _truncated(self, rtol: float, atol: float, max_rank: int | None) -> Self:
+        return self._adopt(frobenius.rounded(self._cores, rtol, atol, max_rank))
 
     def _at_minimal_rank(self, cores: Sequence[Core], other: AxisOperator) -> Self:
         """The sum or product with `other` that has these `cores`."""
