@@ -7,16 +7,26 @@ An SVD would drop terms that are small in the Frobenius norm, where a projector 
 the identity and no less important. Choosing independent columns judges each term at its own scale, and keeps sparsity.
 """
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
-from lowrank.kernels import ranges
+from lowrank.formats.train.chains import Combination, Cores, mirrored, scaled
+from lowrank.formats.train.rounding import right_factors
+from lowrank.kernels import dense, ranges
 from lowrank.operators.cores import Core, SplitCore
 from lowrank.operators.dependence import independent_factors
 from lowrank.operators.factor import Factor
+
+# A sum this small beside its terms is the rounding error of their coefficients, which come from a back substitution.
+_CANCELLATION_NOISE_IN_EPSILONS = 16
+# One dependence may be off by as much as the pivot that was dropped for it, and each core adds a few roundings.
+_SWEEP_NOISE_IN_EPSILONS = 64
+_NOISE_PER_AXIS_IN_EPSILONS = 4
 
 _Item = TypeVar("_Item", bound=Hashable)
 
@@ -50,21 +60,65 @@ def from_terms(terms: Sequence[Any], dtype: np.dtype) -> list[Core]:
         chosen, carried = ranges.independent_columns(columns.reshape(len(columns), -1).T)
         bases.append(basis)
         coefficients.append(columns[chosen].transpose(1, 2, 0))
-    return _without_dependent_rows(bases, coefficients, dtype)
+    return _as_cores(bases, _without_dependent_rows(coefficients), dtype)
 
 
 def reduced(cores: Sequence[Core], dtype: np.dtype) -> list[Core]:
-    """The same operator at minimal rank."""
+    """The same operator at minimal rank, or at the ranks of `cores` if lowering them would lose accuracy."""
     bases = []
-    coefficients = []
-    carried = np.ones((1, 1))
+    given = []
     for core in cores:
         basis, mixing = independent_factors(core.factors)
-        in_basis = mixing @ np.tensordot(carried, core.coefficients, 1)
-        chosen, carried = ranges.independent_columns(in_basis.reshape(-1, in_basis.shape[2]))
         bases.append(basis)
-        coefficients.append(in_basis[:, :, chosen])
-    return _without_dependent_rows(bases, coefficients, dtype)
+        given.append(_product(mixing.astype(np.result_type(mixing, float)), core.coefficients))
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            lowered = _without_dependent_rows(_without_dependent_columns(given))
+    except FloatingPointError:
+        return _as_cores(bases, given, dtype)
+    is_lower = any(new.shape != old.shape for new, old in zip(lowered, given))
+    return _as_cores(bases, lowered if is_lower and _agree(bases, given, lowered) else given, dtype)
+
+
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """first @ second, with zero where the terms cancel. Judged at its own scale, the residue would pass for a state."""
+    product = first @ second
+    noise = _CANCELLATION_NOISE_IN_EPSILONS * dense.epsilon(np.dtype(float)) * (np.abs(first) @ np.abs(second))
+    product[np.abs(product) < noise] = 0
+    return product
+
+
+def _agree(bases: Sequence[Sequence[Factor]], given: Sequence[np.ndarray], lowered: Sequence[np.ndarray]) -> bool:
+    """Whether two lists of coefficients give one operator, to within the rounding error of the `given` one.
+
+    Each dependence holds to rounding in its own core. But the states that are kept are not orthogonal, and along the
+    chain they can magnify that error without bound. So the whole difference is measured, by orthogonalisation.
+    """
+    sizes = list(map(cache(_relative_norms), map(tuple, bases)))
+    old = Cores([array * size[:, None] for array, size in zip(given, sizes)])
+    new = Cores([array * size[:, None] for array, size in zip(lowered, sizes)])
+    error, error_exponent = right_factors(Combination([1.0, -1.0], [old, new]), 0, fast=False)[0]
+    ndim = len(bases)
+    noise = (_SWEEP_NOISE_IN_EPSILONS + _NOISE_PER_AXIS_IN_EPSILONS * ndim) * dense.epsilon(np.dtype(float))
+    # At each bond the operator is a sum of one term for each state. Its rounding error is relative to those terms.
+    rights = right_factors(old, fast=False)
+    lefts = right_factors(Cores(mirrored(old.cores)), fast=False)
+    for bond in range(1, ndim):
+        left, left_exponent = lefts[ndim - bond]
+        right, right_exponent = rights[bond]
+        terms = dense.frobenius(dense.column_norms(left.T) * dense.column_norms(right.T))
+        if dense.frobenius(error) <= scaled(noise * terms, left_exponent + right_exponent - error_exponent):
+            return True
+    return False
+
+
+def _relative_norms(factors: Sequence[Factor]) -> np.ndarray:
+    """Their Frobenius norms over the largest. A matrix-free factor counts as much as an identity."""
+    norms = np.full(len(factors), math.sqrt(min(factors[0].shape)))
+    for k, factor in enumerate(factors):
+        if factor.is_explicit:
+            norms[k] = dense.frobenius(factor.matrix.data if sp.issparse(factor.matrix) else factor.matrix)
+    return norms / (norms.max() or 1.0)
 
 
 def _numbered(items: Sequence[_Item]) -> tuple[list[_Item], list[int]]:
@@ -88,12 +142,27 @@ def _shared_suffixes(terms: Sequence[Any]) -> tuple[list[_Suffixes], list[int]]:
     return axes[::-1], suffix_numbers
 
 
-def _without_dependent_rows(bases: list[list[Factor]], coefficients: list[np.ndarray], dtype: np.dtype) -> list[Core]:
-    """The sweep from the right, for cores whose columns are already independent."""
+def _without_dependent_columns(coefficients: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The sweep from the left."""
+    independent = []
+    carried = np.ones((1, 1))
+    for array in coefficients:
+        columns = _product(carried, array.reshape(len(array), -1)).reshape(-1, array.shape[2])
+        chosen, carried = ranges.independent_columns(columns)
+        independent.append(columns[:, chosen].reshape(-1, array.shape[1], len(chosen)))
+    return independent
+
+
+def _without_dependent_rows(coefficients: list[np.ndarray]) -> list[np.ndarray]:
+    """The sweep from the right, in place, for cores whose columns are already independent."""
     for k in reversed(range(1, len(coefficients))):
         chosen, mixing = ranges.independent_columns(coefficients[k].reshape(len(coefficients[k]), -1).T)
         coefficients[k] = coefficients[k][chosen]
-        coefficients[k - 1] = coefficients[k - 1] @ mixing.T
+        coefficients[k - 1] = _product(coefficients[k - 1], mixing.T)
+    return coefficients
+
+
+def _as_cores(bases: Sequence[list[Factor]], coefficients: Sequence[np.ndarray], dtype: np.dtype) -> list[Core]:
     # The equal cores of a uniform chain become one object, so that they share their caches.
     first_equal: dict[tuple, Core] = {}
     cores = []

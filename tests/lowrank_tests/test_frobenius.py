@@ -52,6 +52,20 @@ def test_rounding_keeps_its_bound_at_the_ranks_of_the_tt_svd(case, rtol, atol):
     assert max(lr.truncate(A, 0, max_rank=1).ranks) == 1
 
 
+@pytest.mark.parametrize("bits", [10, 30, 50])
+@pytest.mark.parametrize("degree", [1, 3])
+def test_sums_and_products_of_long_operators_keep_their_digits(bits, degree):
+    """Lowering their ranks meets cancellation, and states whose norms drift apart along the chain."""
+    N = lr.qtt.laplacian(bits, "neumann")
+    A, x = N, lr.TensorTrain([np.array([1, -0.7]).reshape(1, 2, 1)] * bits)
+    image = N @ x
+    for _ in range(degree - 1):
+        A, image = N @ A, lr.truncate(N.apply(image), 0)
+    assert lr.norm(A @ x - image) <= 1e-12 * lr.norm(image)
+    assert lr.norm(A - lr.truncate(A, 1e-13)) <= 2e-13 * lr.norm(A)
+    assert max(A.ranks) <= 10
+
+
 def test_long_sparse_factors_are_never_dense():
     n = 100_000  # one dense factor would take 80 GB
     D = laplacian(n) / (n + 1) ** 2
