@@ -109,7 +109,9 @@ def _without_empty_columns(*arrays: sp.csr_array) -> list[sp.csr_array]:
     """Without the columns that are empty in all. Transposing would take a pointer for each of the n² columns."""
     if arrays[0].shape[1] <= sum(array.nnz for array in arrays):
         return list(arrays)
-    filled = np.unique(np.concatenate([array.indices for array in arrays]))
+    # The rows are sorted runs, which a stable sort merges many times faster than numpy.unique hashes them.
+    positions = np.sort(np.concatenate([array.indices for array in arrays]), kind="stable")
+    filled = positions[np.diff(positions, prepend=-1) > 0]
     return [
         sp.csr_array((array.data, np.searchsorted(filled, array.indices), array.indptr), (array.shape[0], len(filled)))
         for array in arrays
