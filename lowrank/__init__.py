@@ -38,6 +38,7 @@ from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.equations.interface import lyapunov, riccati, sylvester
 from lowrank.solvers.evolution.interface import evolve
 from lowrank.solvers.fitting.interface import fit
+from lowrank.solvers.least_squares.interface import lstsq
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
@@ -86,6 +87,7 @@ __all__ = [
     "kron",
     "laplace_inverse",
     "load",
+    "lstsq",
     "lyapunov",
     "mean_based",
     "multiply",

@@ -64,7 +64,7 @@ class System:
 def checked_system(system: System, x0: Any) -> tuple[System, Any]:
     """The system with its right-hand side checked, and the initial guess in the same form."""
     max_rank = None if system.max_rank is None else checks.as_count(system.max_rank, "max_rank", 1)
-    rhs = _as_vector(system.rhs, "b")
+    rhs = as_vector(system.rhs, "b")
     _require_fits(system.operator, rhs, "A")
     if system.preconditioner is not None:
         _require_fits(system.preconditioner, rhs, "the preconditioner")
@@ -72,7 +72,7 @@ def checked_system(system: System, x0: Any) -> tuple[System, Any]:
     if isinstance(rhs, np.ndarray) and dtype is not None:
         rhs = rhs.astype(np.result_type(rhs, dtype), copy=False)
     if x0 is not None:
-        x0 = _as_vector(x0, "x0")
+        x0 = as_vector(x0, "x0")
         algebra.require_compatible([rhs, x0])
         if isinstance(x0, np.ndarray):
             x0 = x0.copy()  # it may be returned as the solution
@@ -84,7 +84,7 @@ def checked_system(system: System, x0: Any) -> tuple[System, Any]:
     return system, x0
 
 
-def _as_vector(value: Any, name: str) -> Any:
+def as_vector(value: Any, name: str) -> Any:
     value = algebra.evaluate(value)
     return value if isinstance(value, algebra.Vector) else checks.as_array(value, name)
 

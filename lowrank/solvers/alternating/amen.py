@@ -26,9 +26,10 @@ from lowrank.kernels import dense, ranges, triangular
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
 from lowrank.operators.block import grid_of
+from lowrank.operators.cores import identity_core
 from lowrank.preconditioners.mean_based import MeanBased
 from lowrank.runtime.randomness import Measured, generator
-from lowrank.solvers.alternating.environments import RESIDUAL, SOLUTION, Environments
+from lowrank.solvers.alternating.environments import RESIDUAL, SOLUTION, Environments, LocalOperator
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
 from lowrank.solvers.alternating.local_solve import LocalOptions, LocalSolver, product
 from lowrank.solvers.alternating.residual import Residual
@@ -100,6 +101,7 @@ class _Amen(SweepSolver):
         mean = system.preconditioner if isinstance(system.preconditioner, MeanBased) else None
         self._mean_blocks = _nonzero_blocks(mean.inverted()) if mean else []
         self._local_solver = LocalSolver(system.left, mean.factorize if mean else None, options)
+        self._max_relative_step = options.max_relative_step
         # The shared bases hold every block at its own rank.
         self.truncation = Truncation(None if system.max_rank is None else len(self._rhs) * system.max_rank)
         self._measured = Measured(1.0)
@@ -174,9 +176,26 @@ class _Amen(SweepSolver):
     def update(self, tolerance: float) -> None:
         terms = self._local_terms()
         atol = _LOCAL_SHARE * tolerance * self._scaled_rhs_norm
-        solution = self._local_solver.solve(terms, self._local_mean_terms() or terms, self._local_residual(), atol)
+        residual = self._local_residual()
+        terms += self._step_limiting_terms(residual)
+        solution = self._local_solver.solve(terms, self._local_mean_terms() or terms, residual, atol)
         self.environments.active = self.environments.active + solution.x
         self._unresolved_norm = solution.residual_norm
+
+    def _step_limiting_terms(self, residual: np.ndarray) -> list[LocalTerm]:
+        """The shift of Levenberg and Marquardt, which vanishes with the residual.
+
+        The projections of a singular operator have eigenvalues of any size. Without a shift, a step along the smallest
+        fills x with vectors that are all but in the null space, and their rounding errors drown the residual.
+        """
+        active = self.environments.active
+        if self._max_relative_step is None or not active.any():
+            return []
+        shift = dense.frobenius(residual) / (self._max_relative_step * dense.frobenius(active))
+        _, left_rank, mode_size, right_rank = active.shape
+        left, right = (np.eye(rank, dtype=active.dtype)[:, None] for rank in (left_rank, right_rank))
+        operator = LocalOperator(shift * left, identity_core(mode_size), right)
+        return [LocalTerm(block, block, 1.0, operator) for block in range(len(active))]
 
     def truncate(self, tolerance: float) -> np.ndarray:
         """In the norm of the residual. What the local solve has left unresolved is not worth keeping."""

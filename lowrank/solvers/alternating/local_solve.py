@@ -47,6 +47,8 @@ class LocalOptions:
     max_direct_size: int = 3000
     # So many plain steps cost about what building a preconditioner does.
     plain_steps: int = 25
+    # For a semidefinite operator: no local step may exceed this many times the norm of the iterate.
+    max_relative_step: float | None = None
 
 
 class _CoreKind(NamedTuple):
@@ -165,7 +167,7 @@ def _dense_solution(terms: Sequence[LocalTerm], rhs: np.ndarray) -> np.ndarray:
     block_size = rhs[0].size
     matrix = np.zeros((blocks, block_size, blocks, block_size), rhs.dtype)
     for term in terms:
-        matrix[term.row, :, term.column] = term.operator.to_dense()
+        matrix[term.row, :, term.column] += term.operator.to_dense()
     matrix = matrix.reshape(rhs.size, rhs.size)
     epsilon = dense.epsilon(matrix.dtype)
     factors, _, x, is_singular = dense.lapack("gesv", matrix.dtype)(matrix, rhs.ravel())

@@ -70,8 +70,10 @@ class Residual:
         if self._system.left:
             # No other preconditioner can be applied to a sketch.
             return isinstance(self._system.preconditioner, MeanBased) and _PRECONDITIONED_COST * work >= _MAX_EXACT_WORK
-        operator_rank = max(core.shape[3] for *_, block in self._blocks for core in cores_of(block))
-        return work >= _MAX_EXACT_WORK and operator_rank > _MAX_EXACT_OPERATOR_RANK
+        return work >= _MAX_EXACT_WORK and self._operator_rank() > _MAX_EXACT_OPERATOR_RANK
+
+    def _operator_rank(self) -> int:
+        return max(core.shape[3] for *_, block in self._blocks for core in cores_of(block))
 
     def _norm_of_one_sketch(self, chains: Sequence[Chain]) -> float:
         rank = max(_MIN_SKETCH_RANK, len(chains[0].shape) // _AXES_PER_SKETCH_RANK)

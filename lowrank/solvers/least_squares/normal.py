@@ -1,0 +1,105 @@
+"""The normal operator AᴴA + damp²·I, in TT form or as two products, and the gradient of the least-squares problem."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank import algebra
+from lowrank.formats.train.chains import Chain, Combination
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_cores, chain_of, cores_of
+from lowrank.operators.axes import AxisOperator
+from lowrank.operators.base import Operator
+from lowrank.operators.cores import Applied, Core, SplitCore
+from lowrank.operators.factor import Factor
+from lowrank.operators.train import TTOperator
+from lowrank.solvers.alternating.residual import Residual
+from lowrank.solvers.system import System
+
+# A core of AᴴA has the square of the coefficients of A's. Removing the dependence among so many takes about a second.
+_MAX_COEFFICIENTS = 4e6
+# Products of factors with so many entries in all, 30 MB, are cheap to hold and to factorise however full they are.
+_SMALL_ENTRIES = 4e6
+# Beyond that, a product may have this many times the entries of a factor. A stencil of 27 points gives 27 at most.
+_MAX_FILL = 30
+
+
+def formed_normal_operator(A: AxisOperator, damp: float, dtype: np.dtype) -> TTOperator | None:
+    """In TT form at minimal ranks, and in the precision of `dtype`. None if it would be far larger than A."""
+    if not all(map(_has_small_square, cores_of(A))):
+        return None
+    real = np.finfo(dtype).dtype
+    train = adopt_cores([_normalised(core, real) for core in cores_of(A)])
+    normal = train.H @ train
+    if damp == 0:
+        return normal
+    identity = adopt_cores([SplitCore([Factor.identity(n, real)], np.ones((1, 1, 1), real)) for n in A.column_shape])
+    return normal + damp**2 * identity
+
+
+def _has_small_square(core: Core) -> bool:
+    if core.coefficients.size**2 > _MAX_COEFFICIENTS:
+        return False
+    _, rows, columns, _ = core.shape
+    if not all(factor.is_explicit for factor in core.factors):
+        return len(core.factors) ** 2 * max(rows, columns) * columns <= _SMALL_ENTRIES
+    # A row with k entries gives k² to the product, so a single full row fills it.
+    row_lengths = [_row_lengths(factor) for factor in core.factors]
+    entries = max(min(float(lengths @ lengths), columns**2) for lengths in row_lengths)
+    stored = max(columns, *(lengths.sum() for lengths in row_lengths))
+    return len(core.factors) ** 2 * entries <= _SMALL_ENTRIES or entries <= _MAX_FILL * stored
+
+
+def _row_lengths(factor: Factor) -> np.ndarray:
+    if sp.issparse(factor.matrix):
+        return np.diff(factor.matrix.tocsr().indptr).astype(float)
+    return np.full(factor.shape[0], float(factor.shape[1]))
+
+
+def _normalised(core: Core, precision: np.dtype) -> Core:
+    """The same core in at least this precision, with factors of entries near 1, whose squares cannot overflow."""
+    matrices = [factor.explicit().astype(np.result_type(factor.dtype, precision)) for factor in core.factors]
+    scales = [power_of_two(abs(matrix).max()) for matrix in matrices]
+    factors = [Factor.of(matrix / scale, "a factor") for matrix, scale in zip(matrices, scales)]
+    return SplitCore(factors, core.coefficients * np.array(scales, precision)[:, None])
+
+
+def power_of_two(size: float) -> float:
+    """The greatest one up to `size`, or 1 for a size of 0. Dividing by it makes no rounding error."""
+    return 2.0 ** (math.frexp(size)[1] - 1) if size else 1.0
+
+
+class UnformedNormalOperator(Operator):
+    """It multiplies by A and by Aᴴ in turn, and truncates to `rtol` after each, so the rank of A is never squared."""
+
+    def __init__(self, A: Operator, damp: float, rtol: float) -> None:
+        self._operator = A
+        self._adjoint = A.H
+        self._damp = damp
+        self._rtol = rtol
+
+    def apply(self, x: Any) -> Any:
+        image = algebra.truncate(self._operator.apply(x), self._rtol)
+        return algebra.combine([1.0, self._damp**2], [self._adjoint.apply(image), x], self._rtol)
+
+
+class TrainGradient(Residual):
+    """The norm of Aᴴ(b − A x) − damp²·x relative to that of `adjoint_rhs`, Aᴴb, from A and b themselves."""
+
+    def __init__(self, A: AxisOperator, b: TensorTrain, damp: float, adjoint_rhs: TensorTrain) -> None:
+        super().__init__(System(A, adjoint_rhs), [(0, 0, A)])
+        self._cores = cores_of(A)
+        self._adjoint_cores = cores_of(A.H)
+        self._rhs = b
+        self._damp = damp
+
+    def chains(self, x: Sequence[TensorTrain]) -> list[Chain]:
+        iterate = chain_of(x[0])
+        misfit = Combination([1.0, -1.0], [chain_of(self._rhs), Applied(self._cores, iterate)])
+        return [Combination([1.0, -(self._damp**2)], [Applied(self._adjoint_cores, misfit), iterate])]
+
+    def _operator_rank(self) -> int:
+        return super()._operator_rank() ** 2

@@ -1,0 +1,222 @@
+"""The least ‖A x − b‖² + damp²‖x‖², by the normal equations.
+
+Björck, "Numerical Methods for Least Squares Problems", SIAM (1996), has both kinds of them:
+
+1. (AᴴA + damp²) x = Aᴴb. A Galerkin step of AMEn on these minimises the objective over one core.
+2. (AAᴴ + damp²) y = b with x = Aᴴy. These are the smaller ones for a wide A.
+
+A minimiser has the least norm exactly if it lies in the range of Aᴴ. The second kind gives that by construction, and so
+does CG on the first kind, which serves wherever no normal operator can be formed. AMEn on the first kind does not, and
+the gradient is blind to the difference. So its answer is tested, and if need be projected onto that range.
+
+Whichever system is solved, convergence is judged by the gradient, which is measured from A, b and the answer.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+from lowrank import algebra
+from lowrank.algebra import Sum
+from lowrank.formats.train.train import TensorTrain
+from lowrank.kernels import dense
+from lowrank.operators.axes import AxisOperator
+from lowrank.operators.base import Operator
+from lowrank.operators.train import TTOperator
+from lowrank.runtime.randomness import Measured
+from lowrank.solvers.alternating.amen import amen
+from lowrank.solvers.alternating.local_solve import LocalOptions
+from lowrank.solvers.krylov.cg import cg
+from lowrank.solvers.krylov.restarts import solve_restarted
+from lowrank.solvers.least_squares.normal import TrainGradient, UnformedNormalOperator, formed_normal_operator
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.result import MethodName, Result, Status, Step
+from lowrank.solvers.system import System, compress
+
+# The normal equations are solved to this share of rtol. The rest is for the truncation, and for a sketch's margin.
+_SOLVE_SHARE = 0.5
+# If the gradient misses rtol all the same, they are solved further, for as long as that halves it.
+_MIN_GAIN = 0.5
+# The products within a step of CG are truncated to this share of rtol, as their errors add up over the steps.
+_PRODUCT_SHARE = 0.01
+# The test of the least norm asks for half the digits of the solve, so it gets as many sweeps, and at least these.
+_MIN_TEST_SWEEPS = 6
+# A step of this many times ‖x‖ loses two digits to rounding. A limit near 1 would slow the first sweeps down.
+_SEMIDEFINITE = LocalOptions(max_relative_step=100)
+
+_ADVICE = {
+    "maxiter": "the iteration limit was reached: raise maxiter, rtol or damp",
+    "max_rank": "stagnation at max_rank, which is too low for this tolerance: raise one of them",
+}
+_ILL_CONDITIONED = (
+    "the gradient has stopped falling: rtol may be below its rounding error, which is about "
+    "eps·‖A‖·(‖A‖‖x‖ + ‖b‖)/‖Aᴴb‖, or A too ill-conditioned for the normal equations. Raise rtol or damp"
+)
+
+_LinearSolver: TypeAlias = Callable[[System, Any, Monitor], Result]
+_SOLVERS: dict[MethodName, _LinearSolver] = {
+    "amen": partial(amen, options=_SEMIDEFINITE),
+    "cg": partial(solve_restarted, cg, restart=math.inf),
+}
+
+
+class LeastSquares:
+    """A and b have norms near 1, and Aᴴb is not zero. After `run`, `has_least_norm` says whether that is known of x."""
+
+    def __init__(
+        self, A: Operator, b: Any, damp: float, monitor: Monitor, maxiter: int | None, max_rank: int | None
+    ) -> None:
+        self._operator = A
+        self._adjoint = A.H
+        self._rhs = b
+        self._damp = damp
+        self._monitor = monitor
+        self._maxiter = maxiter
+        self._max_rank = max_rank
+        self._adjoint_rhs = algebra.truncate(self._adjoint.apply(b), 0.0)
+        self._dtype = algebra.precision_of(self._adjoint_rhs)
+        self.has_least_norm = True
+
+    def run(self, x0: Any) -> Result:
+        monitor = self._monitor
+        monitor.method = "amen" if self._is_of_trains else "cg"
+        zero = algebra.combine([0.0], [self._adjoint_rhs])
+        monitor.offer(zero, 1.0)
+        if monitor.converged:
+            return monitor.result()
+
+        status: Status = "stagnation"
+        if x0 is None and self._suits_second_kind():
+            status = self._solve_second_kind(self._rhs, self._damp)
+            if status in ("converged", "maxiter", "max_rank"):  # the caller's limits bind every method
+                return self._result(status)
+
+        if self._normal_operator is None:
+            status = self._solve_by_cg(x0)
+            self.has_least_norm = x0 is None or self._damping_fixes_x()
+            return self._result(status)
+
+        status = self._solve("amen", System(self._normal_operator, self._adjoint_rhs, max_rank=self._max_rank), x0)
+        if monitor.converged and not self._damping_fixes_x() and not self._lies_in_range(monitor.best):
+            return self._projected_onto_range()
+        return self._result(status)
+
+    def _result(self, status: Status) -> Result:
+        return self._monitor.result(status, advice=_ADVICE.get(status, _ILL_CONDITIONED))
+
+    # The three systems
+
+    @property
+    def _is_of_trains(self) -> bool:
+        return isinstance(self._operator, AxisOperator) and isinstance(self._rhs, TensorTrain)
+
+    def _formed(self, operator: Any, damp: float) -> TTOperator | None:
+        return formed_normal_operator(operator, damp, self._dtype) if self._is_of_trains else None
+
+    @cached_property
+    def _normal_operator(self) -> TTOperator | None:
+        return self._formed(self._operator, self._damp)
+
+    def _suits_second_kind(self) -> bool:
+        """They need b in the range of A, or else y grows as 1/damp². An axis that is tall makes that unlikely."""
+        A = self._operator
+        if not isinstance(A, AxisOperator) or A.shape[0] >= A.shape[1]:
+            return False
+        return all(rows <= columns for rows, columns in zip(A.row_shape, A.column_shape))
+
+    def _solve_second_kind(self, rhs: Any, damp: float) -> Status:
+        operator = self._formed(self._adjoint, damp)
+        if operator is None:
+            return "breakdown"
+        return self._solve("amen", System(operator, rhs), None, is_second_kind=True)
+
+    def _solve_by_cg(self, x0: Any) -> Status:
+        operator = UnformedNormalOperator(self._operator, self._damp, _PRODUCT_SHARE * self._monitor.rtol)
+        return self._solve("cg", System(operator, self._adjoint_rhs, max_rank=self._max_rank), x0)
+
+    def _solve(self, method: MethodName, system: System, start: Any, is_second_kind: bool = False) -> Status:
+        """Solve one of the systems, and go on at a finer tolerance while the gradient lags behind its residual."""
+        monitor = self._monitor
+        monitor.method = method
+        tolerance = _SOLVE_SHARE * monitor.rtol
+        previous = math.inf
+        while True:
+            # Below eps a singular system is inconsistent, and x would drift into the null space.
+            tolerance = max(tolerance, dense.epsilon(self._dtype))
+            result = _SOLVERS[method](system, start, self._inner_monitor(tolerance))
+            x, gradient = self._from_second_kind(result.x) if is_second_kind else (result.x, self._gradient(result.x))
+            monitor.offer(x, *gradient)
+            if monitor.converged:
+                return "converged"
+            if is_second_kind and result.converged and algebra.rank_of(x) == self._max_rank:
+                return "max_rank"
+            if not result.converged:
+                return result.status
+            if not gradient.upper < _MIN_GAIN * previous:
+                return "stagnation"
+            previous = gradient.upper
+            tolerance = result.residual * _SOLVE_SHARE * monitor.rtol / gradient.upper
+            start = result.x
+
+    def _inner_monitor(self, tolerance: float) -> Monitor:
+        """Its steps count as ours, and its residuals stand for the gradient until that is measured."""
+        monitor = self._monitor
+        done = monitor.iterations
+
+        def report(step: Step) -> None:
+            monitor.iterations = done + step.iteration
+            monitor.record(step.residual, step.rank, estimated=True)
+
+        return Monitor(tolerance, None if self._maxiter is None else self._maxiter - done, report, quiet=True)
+
+    def _from_second_kind(self, y: Any) -> tuple[Any, Measured]:
+        rtol = self._monitor.rtol
+        return compress(self._adjoint.apply(y), self._gradient, rtol, _SOLVE_SHARE * rtol, self._max_rank)[:2]
+
+    def _gradient(self, x: Any) -> Measured:
+        A = self._operator
+        if isinstance(A, AxisOperator) and isinstance(x, TensorTrain):
+            return TrainGradient(A, self._rhs, self._damp, self._adjoint_rhs).measure([x])
+        misfit = algebra.evaluate(Sum.of([1.0, -1.0], [self._rhs, A.apply(x)]))
+        gradient = Sum.of([1.0, -(self._damp**2)], [self._adjoint.apply(misfit), x])
+        return Measured(algebra.norm(gradient) / algebra.norm(self._adjoint_rhs))
+
+    # The least norm
+
+    @property
+    def _null_tolerance(self) -> float:
+        """A part of x of this relative size in the null space of A adds less than rtol to its norm."""
+        return math.sqrt(self._monitor.rtol)
+
+    def _damping_fixes_x(self) -> bool:
+        """The gradient holds damp² times the part of x in the null space, and so bounds it."""
+        gradient = self._monitor.best_residual * algebra.norm(self._adjoint_rhs)
+        return self._damp > 0 and gradient <= self._null_tolerance * self._damp**2 * algebra.norm(self._monitor.best)
+
+    def _lies_in_range(self, x: TensorTrain) -> bool:
+        """Whether AᴴA z = x has a rough solution. No z changes the part of that residual in the null space of A."""
+        rows, columns = self._operator.shape
+        if rows < columns:  # there is a null space, and AMEn has no reason to avoid it
+            return False
+        operator = self._formed(self._operator, 0.0) if self._damp else self._normal_operator
+        assert operator is not None
+        sweeps = max(self._monitor.iterations, _MIN_TEST_SWEEPS)
+        monitor = Monitor(self._null_tolerance, sweeps, None, quiet=True)
+        return amen(System(operator, x), x, monitor, is_inner=True).converged
+
+    def _projected_onto_range(self) -> Result:
+        """Aᴴy with AAᴴy = A x, a consistent system, or failing that the answer of CG. If both fail, x stays."""
+        monitor = self._monitor
+        x = monitor.best
+        method = monitor.method
+        gradient = self._gradient(x)
+        monitor.forget_best()
+        status = self._solve_second_kind(algebra.truncate(self._operator.apply(x), 0.0), 0.0)
+        if status == "breakdown":
+            self._solve_by_cg(None)
+        if not monitor.converged:
+            self.has_least_norm = False
+            monitor.method = method
+            monitor.offer(x, *gradient)
+        return self._result(status)
