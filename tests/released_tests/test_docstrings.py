@@ -19,6 +19,7 @@ ENTRY_POINTS = [
     lr.entrywise,
     lr.evolve,
     lr.fit,
+    lr.lstsq,
     lr.lyapunov,
     lr.riccati,
     lr.solve,

@@ -20,7 +20,7 @@ from lowrank.operators.base import Function, Operator, shape_of
 from lowrank.operators.convert import Matrix, as_operator
 from lowrank.operators.kinds import OperatorLike
 from lowrank.solvers.floor import rounding_floor
-from lowrank.solvers.least_squares.normal import power_of_two
+from lowrank.solvers.least_squares.normal import balanced, power_of_two
 from lowrank.solvers.least_squares.solver import LeastSquares
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
@@ -129,7 +129,7 @@ def lstsq(
     >>> result.x.shape
     (5, 5, 5, 5, 5, 5)
     >>> print(f"{result.misfit / lr.norm(b):.0e}")
-    8e-04
+    7e-04
     """
     monitor = Monitor(rtol, maxiter, callback)
     checks.require_tolerance(damp, "damp")
@@ -149,7 +149,7 @@ def lstsq(
             start = None if start is None else TensorTrain.from_matrix(start)
         result = _solve_scaled(operator, rhs, float(damp), start, monitor, maxiter, max_rank)
         misfit = algebra.norm(Sum.of([1.0, -1.0], [rhs, operator.apply(result.x)]))
-    fields = vars(result) | {"message": f"{result.message}; the misfit ‖A x − b‖ is {misfit:.3e}"}
+    fields: dict[str, Any] = vars(result) | {"message": f"{result.message}; the misfit ‖A x − b‖ is {misfit:.3e}"}
     if is_factored:
         fields["x"] = result.x.to_matrix()
     return checked(LeastSquaresResult(**fields, misfit=misfit), check)
@@ -188,7 +188,8 @@ def _solve_scaled(
     adjoint = A.H
     adjoint_rhs = adjoint @ b
     if x0 is not None:
-        algebra.require_compatible([adjoint_rhs, x0])
+        if isinstance(x0, np.ndarray | Format) and x0.shape != adjoint_rhs.shape:
+            raise InputError(f"the solution has shape {adjoint_rhs.shape}, but x0 has shape {x0.shape}")
         if not math.isfinite(algebra.norm(x0)):
             raise InputError("the norm of x0 is NaN or infinite")
 
@@ -207,7 +208,10 @@ def _solve_scaled(
         x0 = _times(scale / rhs_scale, x0)
         if max_rank is not None:
             x0 = algebra.truncate(x0, 0.0, max_rank=max_rank)
-    solver = LeastSquares(A / scale, b, damp / scale, monitor, maxiter, max_rank)
+    A = A / scale
+    if isinstance(A, AxisOperator) and isinstance(b, TensorTrain):
+        A = balanced(A, adjoint_rhs.dtype)
+    solver = LeastSquares(A, b, damp / scale, monitor, maxiter, max_rank)
     result = solver.run(x0)
     message = result.message.replace("residual", "gradient", 1)
     if result.converged and not solver.has_least_norm:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank import algebra
-from lowrank.formats.train.chains import Chain, Combination
+from lowrank.formats.train.chains import Chain, Combination, normalised, scaled
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_cores, chain_of, cores_of
 from lowrank.operators.axes import AxisOperator
@@ -27,15 +27,15 @@ _SMALL_ENTRIES = 4e6
 _MAX_FILL = 30
 
 
-def formed_normal_operator(A: AxisOperator, damp: float, dtype: np.dtype) -> TTOperator | None:
-    """In TT form at minimal ranks, and in the precision of `dtype`. None if it would be far larger than A."""
+def formed_normal_operator(A: AxisOperator, damp: float) -> TTOperator | None:
+    """In TT form at minimal ranks. None if it would be far larger than A."""
     if not all(map(_has_small_square, cores_of(A))):
         return None
-    real = np.finfo(dtype).dtype
-    train = adopt_cores([_normalised(core, real) for core in cores_of(A)])
+    train = adopt_cores([_with_explicit_factors(core) for core in cores_of(A)])
     normal = train.H @ train
     if damp == 0:
         return normal
+    real = np.finfo(A.dtype).dtype
     identity = adopt_cores([SplitCore([Factor.identity(n, real)], np.ones((1, 1, 1), real)) for n in A.column_shape])
     return normal + damp**2 * identity
 
@@ -59,12 +59,32 @@ def _row_lengths(factor: Factor) -> np.ndarray:
     return np.full(factor.shape[0], float(factor.shape[1]))
 
 
-def _normalised(core: Core, precision: np.dtype) -> Core:
-    """The same core in at least this precision, with factors of entries near 1, whose squares cannot overflow."""
-    matrices = [factor.explicit().astype(np.result_type(factor.dtype, precision)) for factor in core.factors]
-    scales = [power_of_two(abs(matrix).max()) for matrix in matrices]
-    factors = [Factor.of(matrix / scale, "a factor") for matrix, scale in zip(matrices, scales)]
-    return SplitCore(factors, core.coefficients * np.array(scales, precision)[:, None])
+def _with_explicit_factors(core: Core) -> Core:
+    return SplitCore([Factor.of(factor.explicit(), "a factor") for factor in core.factors], core.coefficients)
+
+
+def balanced(A: AxisOperator, dtype: np.dtype) -> TTOperator:
+    """A in the precision of `dtype` or more, with its size spread evenly, so that no core's square overflows."""
+    precision = np.finfo(dtype).dtype
+    factors = []
+    coefficients = []
+    exponent = 0
+    for core in cores_of(A):
+        units, scales = zip(*(_unit_and_scale(factor, precision) for factor in core.factors))
+        array, shift = normalised(core.coefficients * np.array(scales, precision)[:, None])
+        factors.append(units)
+        coefficients.append(array)
+        exponent += shift
+    shares = np.diff(exponent * np.arange(len(factors) + 1) // len(factors)).tolist()
+    return adopt_cores(list(map(SplitCore, factors, map(scaled, coefficients, shares))))
+
+
+def _unit_and_scale(factor: Factor, precision: np.dtype) -> tuple[Factor, float]:
+    if not factor.is_explicit:
+        return factor, 1.0
+    matrix = factor.matrix.astype(np.result_type(factor.dtype, precision))
+    scale = power_of_two(abs(matrix).max())
+    return Factor.of(matrix / scale, "a factor"), scale
 
 
 def power_of_two(size: float) -> float:

@@ -42,6 +42,10 @@ _MIN_GAIN = 0.5
 _PRODUCT_SHARE = 0.01
 # The test of the least norm asks for half the digits of the solve, so it gets as many sweeps, and at least these.
 _MIN_TEST_SWEEPS = 6
+# So many steps of CG cost about as much as a solve by AMEn.
+_MAX_FINISHING_STEPS = 100
+# max_rank is for x = Aᴴy. This leaves y some room, and still bounds the work.
+_RANK_OF_Y_PER_MAX_RANK = 2
 # A step of this many times ‖x‖ loses two digits to rounding. A limit near 1 would slow the first sweeps down.
 _SEMIDEFINITE = LocalOptions(max_relative_step=100)
 
@@ -86,19 +90,19 @@ class LeastSquares:
         if monitor.converged:
             return monitor.result()
 
-        status: Status = "stagnation"
         if x0 is None and self._suits_second_kind():
             status = self._solve_second_kind(self._rhs, self._damp)
-            if status in ("converged", "maxiter", "max_rank"):  # the caller's limits bind every method
+            if status in ("converged", "maxiter"):
                 return self._result(status)
 
-        if self._normal_operator is None:
+        operator = self._normal_operator
+        if operator is None:
             status = self._solve_by_cg(x0)
             self.has_least_norm = x0 is None or self._damping_fixes_x()
             return self._result(status)
 
-        status = self._solve("amen", System(self._normal_operator, self._adjoint_rhs, max_rank=self._max_rank), x0)
-        if monitor.converged and not self._damping_fixes_x() and not self._lies_in_range(monitor.best):
+        status = self._solve("amen", System(operator, self._adjoint_rhs, max_rank=self._max_rank), x0)
+        if monitor.converged and not self._damping_fixes_x() and not self._lies_in_range():
             return self._projected_onto_range()
         return self._result(status)
 
@@ -112,7 +116,7 @@ class LeastSquares:
         return isinstance(self._operator, AxisOperator) and isinstance(self._rhs, TensorTrain)
 
     def _formed(self, operator: Any, damp: float) -> TTOperator | None:
-        return formed_normal_operator(operator, damp, self._dtype) if self._is_of_trains else None
+        return formed_normal_operator(operator, damp) if self._is_of_trains else None
 
     @cached_property
     def _normal_operator(self) -> TTOperator | None:
@@ -129,13 +133,21 @@ class LeastSquares:
         operator = self._formed(self._adjoint, damp)
         if operator is None:
             return "breakdown"
-        return self._solve("amen", System(operator, rhs), None, is_second_kind=True)
+        max_rank = None if self._max_rank is None else _RANK_OF_Y_PER_MAX_RANK * self._max_rank
+        status = self._solve("amen", System(operator, rhs, max_rank=max_rank), None, is_second_kind=True)
+        # A large y raises the rounding floor. CG can finish what that leaves, and stays in the range of Aᴴ.
+        monitor = self._monitor
+        if status == "stagnation" and monitor.best_residual <= math.sqrt(monitor.rtol):
+            self._solve_by_cg(monitor.best, _MAX_FINISHING_STEPS)
+        return "converged" if monitor.converged else status
 
-    def _solve_by_cg(self, x0: Any) -> Status:
+    def _solve_by_cg(self, x0: Any, limit: int | None = None) -> Status:
         operator = UnformedNormalOperator(self._operator, self._damp, _PRODUCT_SHARE * self._monitor.rtol)
-        return self._solve("cg", System(operator, self._adjoint_rhs, max_rank=self._max_rank), x0)
+        return self._solve("cg", System(operator, self._adjoint_rhs, max_rank=self._max_rank), x0, limit)
 
-    def _solve(self, method: MethodName, system: System, start: Any, is_second_kind: bool = False) -> Status:
+    def _solve(
+        self, method: MethodName, system: System, start: Any, limit: int | None = None, is_second_kind: bool = False
+    ) -> Status:
         """Solve one of the systems, and go on at a finer tolerance while the gradient lags behind its residual."""
         monitor = self._monitor
         monitor.method = method
@@ -144,13 +156,11 @@ class LeastSquares:
         while True:
             # Below eps a singular system is inconsistent, and x would drift into the null space.
             tolerance = max(tolerance, dense.epsilon(self._dtype))
-            result = _SOLVERS[method](system, start, self._inner_monitor(tolerance))
+            result = _SOLVERS[method](system, start, self._inner_monitor(tolerance, limit))
             x, gradient = self._from_second_kind(result.x) if is_second_kind else (result.x, self._gradient(result.x))
             monitor.offer(x, *gradient)
             if monitor.converged:
                 return "converged"
-            if is_second_kind and result.converged and algebra.rank_of(x) == self._max_rank:
-                return "max_rank"
             if not result.converged:
                 return result.status
             if not gradient.upper < _MIN_GAIN * previous:
@@ -159,7 +169,7 @@ class LeastSquares:
             tolerance = result.residual * _SOLVE_SHARE * monitor.rtol / gradient.upper
             start = result.x
 
-    def _inner_monitor(self, tolerance: float) -> Monitor:
+    def _inner_monitor(self, tolerance: float, limit: int | None) -> Monitor:
         """Its steps count as ours, and its residuals stand for the gradient until that is measured."""
         monitor = self._monitor
         done = monitor.iterations
@@ -168,7 +178,9 @@ class LeastSquares:
             monitor.iterations = done + step.iteration
             monitor.record(step.residual, step.rank, estimated=True)
 
-        return Monitor(tolerance, None if self._maxiter is None else self._maxiter - done, report, quiet=True)
+        remaining = None if self._maxiter is None else self._maxiter - done
+        limits = [count for count in (limit, remaining) if count is not None]
+        return Monitor(tolerance, min(limits, default=None), report, quiet=True)
 
     def _from_second_kind(self, y: Any) -> tuple[Any, Measured]:
         rtol = self._monitor.rtol
@@ -194,7 +206,7 @@ class LeastSquares:
         gradient = self._monitor.best_residual * algebra.norm(self._adjoint_rhs)
         return self._damp > 0 and gradient <= self._null_tolerance * self._damp**2 * algebra.norm(self._monitor.best)
 
-    def _lies_in_range(self, x: TensorTrain) -> bool:
+    def _lies_in_range(self) -> bool:
         """Whether AᴴA z = x has a rough solution. No z changes the part of that residual in the null space of A."""
         rows, columns = self._operator.shape
         if rows < columns:  # there is a null space, and AMEn has no reason to avoid it
@@ -203,6 +215,7 @@ class LeastSquares:
         assert operator is not None
         sweeps = max(self._monitor.iterations, _MIN_TEST_SWEEPS)
         monitor = Monitor(self._null_tolerance, sweeps, None, quiet=True)
+        x = self._monitor.best
         return amen(System(operator, x), x, monitor, is_inner=True).converged
 
     def _projected_onto_range(self) -> Result:
