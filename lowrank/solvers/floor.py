@@ -18,9 +18,17 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_blocks, adopt_matrix, adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.randomness import generator
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.result import Result
 
 # The relative errors of the sample. They drown the residual that x has, yet act linearly on a train of 1000 cores.
 _PERTURBATION = 2.0**-5
+# A solver rounds several times in each step, and one sample is good to a factor of 2. So this much counts as the floor.
+FLOOR_MARGIN = 4
+# Residuals at the floor scatter by about this factor, so one so near to rtol may yet meet it.
+_LUCKY_GAIN = 3
+# If both the residual and its floor are above this, the residual says nothing about the iterate.
+MAX_USEFUL_FLOOR = 0.01
 
 
 def rounding_floor(measure: Callable[[Any], float], x: Any) -> float:
@@ -33,7 +41,7 @@ def rounding_floor(measure: Callable[[Any], float], x: Any) -> float:
 
 def _perturbed(x: Any, rng: np.random.Generator) -> Any:
     if isinstance(x, np.ndarray):
-        return x * (1 + _PERTURBATION * rng.standard_normal(x.shape)).astype(x.real.dtype)
+        return x * np.asarray(rng.normal(1, _PERTURBATION, x.shape), x.real.dtype)
     if isinstance(x, LowRankMatrix):
         return adopt_matrix(_perturbed(x.left, rng), _perturbed(x.right, rng))
     if isinstance(x, TensorTrain):
@@ -42,3 +50,34 @@ def _perturbed(x: Any, rng: np.random.Generator) -> Any:
         blocks = [_perturbed(block, rng) for block in x]
         return None if any(block is None for block in blocks) else adopt_blocks(blocks)
     return None
+
+
+def is_at_floor(residual: float, floor: float, rtol: float) -> bool:
+    """Whether rounding explains a residual that has stopped falling, and keeps it from rtol."""
+    return _LUCKY_GAIN * rtol < residual <= FLOOR_MARGIN * floor
+
+
+def floor_remark(floor: float) -> str:
+    """For the message of a solve that stagnates above its floor. There is none if that is unknown."""
+    return f"the rounding floor of this iterate is {floor:.1e}" if floor > 0 else ""
+
+
+def result_at_floor(monitor: Monitor, floor: float, detail: str = "") -> Result:
+    """End a solve that rounding errors keep from its tolerance. No other method need try."""
+    monitor.is_at_floor = True
+    is_single = dense.epsilon(algebra.precision_of(monitor.best)) > dense.epsilon(np.dtype(float))
+    precision = "use double precision, " if is_single else ""
+    cause = f"the rounding floor of the residual, about eps·‖A‖‖x‖/‖b‖, is {floor:.1e}"
+    if floor > MAX_USEFUL_FLOOR:
+        advice = (
+            f"stagnation: A is singular or too ill-conditioned, as {cause}. If b is not in the range of A, use lstsq; "
+            f"otherwise {precision}rescale the equations, or take a coarser grid"
+        )
+    else:
+        reachable = FLOOR_MARGIN * max(floor, monitor.best_residual)
+        first_remedy = f"Raise rtol to {reachable:.0e}" if reachable < 1 else "Accept x with check=False"
+        advice = (
+            f"stagnation on rounding errors: {cause}{detail}. {first_remedy}, {precision}or improve the condition "
+            "of A. If A is singular, use lstsq"
+        )
+    return monitor.result("stagnation", advice=advice)

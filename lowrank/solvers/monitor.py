@@ -48,6 +48,7 @@ class Monitor:
         self.detailed: Callable[[Step], Step] = lambda step: step  # a solver may add to each step
         self.best: Any = None
         self.best_residual = math.inf
+        self.is_at_floor = False  # whether the solver gave up on rounding errors
         self._best_bound = math.inf
         self._best_is_estimate = False
         self._maxiter = None if maxiter is None else checks.as_count(maxiter, "maxiter", 0)

@@ -66,7 +66,7 @@ def solve(
         The right-hand side.
     method : {"auto", "cg", "minres", "gmres", "bicgstab", "projection", "amen"}, optional
         See the Notes. "auto" chooses by the structure of the system, and goes on to its next choice after a breakdown
-        or stagnation.
+        or stagnation, unless that is at the rounding floor.
     preconditioner : Operator, matrix, LinearOperator or callable, optional
         An approximate inverse P of ``A``, such as ``mean_based(A)``.
     rtol : float, optional
@@ -120,6 +120,9 @@ def solve(
     "projection" and "amen" estimate it from a random sketch and set ``estimated``; convergence then needs the estimate
     plus four standard errors to be within ``rtol``. The relative error can exceed the residual by the condition number
     of A, or of P A with ``preconditioned_residual``.
+
+    Rounding x leaves a residual of up to eps·‖A‖‖x‖/‖b‖. A solve that this floor keeps from ``rtol`` ends early with
+    the status "stagnation", and its message gives the floor.
 
     References
     ----------
@@ -215,6 +218,8 @@ def _solve_checked(method: LinearMethod, system: System, x0: Any, monitor: Monit
         monitor.preconditioner = plan.preconditioner
         result = _run(plan.method, plan.system, x0, monitor, restart)
         if result.status in ("converged", "maxiter", "max_rank"):  # the caller's limits bind every method
+            break
+        if monitor.is_at_floor:  # and so does the precision
             break
         x0 = result.x
         monitor.forget_best()  # the next plan measures it again, in its own format

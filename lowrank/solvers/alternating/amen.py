@@ -7,7 +7,7 @@ directions of the residual. A second train of low rank, the residual basis, appr
 The blocks of a block system share their bases, so each local system keeps the block structure and a saddle point stays
 a saddle point: Benner, Dolgov, Onwunta and Stoll, Comput. Methods Appl. Mech. Engrg. 304 (2016).
 
-Convergence is judged by the true residual, which `residual.py` measures.
+Convergence is judged by the true residual, which `residual.py` measures. `noise.py` says when to give up.
 """
 
 import math
@@ -32,10 +32,12 @@ from lowrank.runtime.randomness import Measured, generator
 from lowrank.solvers.alternating.environments import RESIDUAL, SOLUTION, Environments, LocalOperator
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
 from lowrank.solvers.alternating.local_solve import LocalOptions, LocalSolver, product
+from lowrank.solvers.alternating.noise import NoiseWatch
 from lowrank.solvers.alternating.residual import Residual
 from lowrank.solvers.alternating.schedule import MIN_ENRICHMENT_RANK, Schedule, ScheduleOptions, SweepPlan
 from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate
 from lowrank.solvers.alternating.truncation import Truncation
+from lowrank.solvers.floor import FLOOR_MARGIN, MAX_USEFUL_FLOOR, floor_remark, result_at_floor, rounding_floor
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result
 from lowrank.solvers.system import System, compress
@@ -52,8 +54,8 @@ _SCHEDULE = ScheduleOptions(best_rate=0.0, truncation_share=0.5)
 _LOCAL_SHARE = 0.3
 # A truncation may exceed its tolerance by this factor after a poor local solve. More could empty the basis.
 _MAX_TRUNCATION_EXCESS = 10
-# If both the residual and its rounding error are above this, the residual says nothing about the iterate.
-_MAX_ROUNDING_ERROR = 0.01
+# The local estimate of the rounding error sees one core, and A only within the bases. The floor may be so much higher.
+_MAX_FLOOR_PER_ROUNDING_ERROR = 30
 # The last compression first tries this share of what the residual has left of the tolerance.
 _COMPRESSION_SHARE = 0.3
 
@@ -107,6 +109,10 @@ class _Amen(SweepSolver):
         self._measured = Measured(1.0)
         self._enrichment_rank = 0
         self._unresolved_norm = 0.0
+        bond_share = _SCHEDULE.truncation_share / math.sqrt(len(self._rhs[0].shape))
+        self._noise = NoiseWatch(monitor.rtol, _LOCAL_SHARE * bond_share * monitor.rtol)
+        self._previous_blocks: list[TensorTrain] | None = None
+        self._floor = 0.0
 
     def run(self, x0: Any, is_inner: bool) -> Result:
         monitor = self._monitor
@@ -121,6 +127,8 @@ class _Amen(SweepSolver):
         failure = alternate(self, Schedule(monitor.rtol, _SCHEDULE, self._measured.value), monitor)
         if monitor.converged and not is_inner:
             self._compress()
+        if failure == "stagnation" and not monitor.converged:
+            return self._stagnated()
         return monitor.result(failure)
 
     def _first_environments(self, x0: Any) -> Environments:
@@ -228,19 +236,60 @@ class _Amen(SweepSolver):
     def measure(self, schedule: Schedule, is_last: bool) -> float:
         # The local residuals come for free, but they are those from before the sweep.
         lagging_residual = self._local_solver.largest_initial_residual / self._scaled_rhs_norm
-        if schedule.is_far_from_goal(lagging_residual) and not is_last:
+        rounding_error = 0.0 if self._system.left else self._rounding_error()
+        may_be_noise = self._may_be_noise(lagging_residual, rounding_error, schedule)
+        if schedule.is_far_from_goal(lagging_residual) and not is_last and not may_be_noise:
             self._monitor.record(lagging_residual, self.environments.rank, estimated=True)
+            self._noise.observe(lagging_residual)
             return lagging_residual
         x = self._iterate()
         self._measured = self._residual.measure(blocks_of(x))
         residual = self._measured.value
-        is_suspect = residual > _MAX_ROUNDING_ERROR and not self._system.left
-        rounding_error = self._rounding_error() if is_suspect else 0.0
-        if rounding_error > _MAX_ROUNDING_ERROR:
+        if min(residual, rounding_error) > MAX_USEFUL_FLOOR:
             self._monitor.record(max(residual, rounding_error), self.environments.rank, estimated=True)
         else:
             self._monitor.offer(x, *self._measured)
+        self._noise.observe(residual)
+        if may_be_noise and not self._monitor.converged:
+            self._floor = self._rounding_floor(x)
+            self.is_hopeless = self._noise.is_hopeless(self._floor)
         return residual
+
+    def _may_be_noise(self, residual: float, rounding_error: float, schedule: Schedule) -> bool:
+        """Whether the floor is worth sampling. The cheap tests come first, so that most solves pay for no other."""
+        if self._system.left:  # nothing cheap bounds the floor of a preconditioned residual
+            highest_floor = math.inf if schedule.is_slow else 0.0
+        else:
+            highest_floor = _MAX_FLOOR_PER_ROUNDING_ERROR * rounding_error
+        previous = self._previous_blocks
+        self._previous_blocks = self.environments.blocks()
+        if previous is None or not self._noise.fits_noise(highest_floor):
+            self._noise.observe_change(math.inf)
+            return False
+        change = math.hypot(*(algebra.norm(new - old) for new, old in zip(self._previous_blocks, previous)))
+        self._noise.observe_change(change / (dense.frobenius(self.environments.active) or 1))
+        return min(residual, self._noise.change) <= FLOOR_MARGIN * highest_floor
+
+    def _rounding_floor(self, x: Any) -> float:
+        return rounding_floor(lambda perturbed: self._residual.measure(blocks_of(perturbed)).value, x)
+
+    def _stagnated(self) -> Result:
+        """The result, with the floor as the reason if it is one."""
+        monitor = self._monitor
+        floor = self._floor if self.is_hopeless else self._rounding_floor(self._iterate())
+        if monitor.best_residual <= FLOOR_MARGIN * floor:
+            return result_at_floor(monitor, floor)
+        if not self.is_hopeless:
+            return monitor.result("stagnation", floor_remark(floor))
+        if monitor.best_residual >= 1 and max(floor, self._noise.change) <= MAX_USEFUL_FLOOR:
+            # By the residual nothing has beaten x = 0, but an iterate that has settled is the better answer.
+            monitor.forget_best()
+            monitor.offer(self._iterate(), *self._measured)
+        detail = (
+            f", and the sweeps magnify it. The last changed x by only {self._noise.change:.0e}, so x may be far more "
+            "accurate than its residual shows"
+        )
+        return result_at_floor(monitor, floor, detail)
 
     def _iterate(self) -> Any:
         x = like(self._system.rhs, [self._scale * train for train in self.environments.blocks()])

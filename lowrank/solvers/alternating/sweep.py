@@ -77,6 +77,7 @@ class SweepSolver(SweepMethod):
     """A method that sweeps until an error is small."""
 
     truncation: Truncation
+    is_hopeless = False  # `measure` may set it, to end the sweeps
 
     @abstractmethod
     def begin_sweep(self, plan: SweepPlan) -> None:
@@ -103,7 +104,7 @@ def alternate(solver: SweepSolver, schedule: Schedule, monitor: Monitor) -> Stat
         if not math.isfinite(error):
             return "divergence"
         has_stagnated = schedule.observe(error, solver.environments.rank)
-        if has_stagnated:
+        if has_stagnated or solver.is_hopeless:
             return "max_rank" if solver.truncation.is_capped else "stagnation"
     return "maxiter"
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.runtime.randomness import Measured
+from lowrank.solvers.floor import floor_remark, is_at_floor, result_at_floor, rounding_floor
 from lowrank.solvers.krylov.arithmetic import Breakdown, Steps, TruncatedArithmetic
 from lowrank.solvers.monitor import Monitor, Trend
 from lowrank.solvers.result import Result
@@ -30,6 +31,8 @@ _SLOW_CYCLE = 0.2
 # Stagnation is four cycles in a row that gain under 1 %. In four, the restart length reaches its limit.
 _STAGNATION_CYCLES = 4
 _STAGNATION_FACTOR = 0.99
+# After a cycle that gains under a tenth, the rounding floor is sampled, at the cost of one residual.
+_IDLE_CYCLE = 0.9
 # A cycle that halved the residual before it broke down is restarted, as the new Krylov space may not break down.
 _PROGRESS_BEFORE_BREAKDOWN = 0.5
 # BiCGStab recovers from peaks of its residual, but not from one whose rounding error leaves it six digits.
@@ -104,10 +107,20 @@ class _RestartLoop:
                 length = min(2 * length, _MAX_RESTART)
             if breakdown and not residual < _PROGRESS_BEFORE_BREAKDOWN * previous_residual:
                 return monitor.result("breakdown", breakdown)
-            if trend.stalled(residual):
-                max_rank = self._system.max_rank
-                is_capped = max_rank is not None and algebra.rank_of(x) == max_rank
-                return monitor.result("max_rank" if is_capped else "stagnation")
+            has_stalled = trend.stalled(residual)
+            gained_nothing = residual > _IDLE_CYCLE * previous_residual
+            # On a low-rank format the next cycle would solve for rounding errors, which have full rank.
+            has_drifted = algebra.rank_of(x) is not None and residual > _MAX_DRIFT * max(estimate, monitor.rtol)
+            if (has_stalled or gained_nothing or has_drifted) and not monitor.converged:
+                floor = rounding_floor(self._system.relative_residual, monitor.best)
+                # After stagnation there is no chance left of meeting rtol by luck.
+                rtol = 0.0 if has_stalled else monitor.rtol
+                if rtol < floor and is_at_floor(monitor.best_residual, floor, rtol):
+                    return result_at_floor(monitor, floor)
+                if has_stalled:
+                    max_rank = self._system.max_rank
+                    is_capped = max_rank is not None and algebra.rank_of(x) == max_rank
+                    return monitor.result("max_rank") if is_capped else monitor.result(detail=floor_remark(floor))
         return monitor.result()
 
     def _measure(self, x: Any) -> Measured:

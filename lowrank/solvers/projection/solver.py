@@ -31,6 +31,7 @@ from lowrank.preconditioners.mean_based import MeanBased, mean_based
 from lowrank.preconditioners.mean_part import MeanPart
 from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.runtime.randomness import Measured
+from lowrank.solvers.floor import is_at_floor, result_at_floor, rounding_floor
 from lowrank.solvers.monitor import Monitor, Trend
 from lowrank.solvers.projection import enrichment
 from lowrank.solvers.projection.bases import groups_across_bases, in_bases, initial_bases, joined_bases
@@ -45,6 +46,8 @@ _DEFAULT_MAXITER = 300
 # Stagnation is eight iterations in a row that gain under 5 %. On an indefinite system the residual may rise for a few.
 _STAGNATION_ITERATIONS = 8
 _STAGNATION_FACTOR = 0.95
+# After two such iterations the rounding floor is sampled, at the cost of one sketch.
+_IDLE_BEFORE_FLOOR = 2
 # An iteration that leaves more of the residual is slow. Most leave under a tenth.
 _SLOW_RATE = 0.5
 # A basis may be this many times max_rank, as its best directions show only in the final truncation.
@@ -108,6 +111,13 @@ class _Projection:
             # The first Galerkin residuals may lie far above that of the guess, so progress is counted from them.
             if failure is None and previous_residual is not None and trend.stalled(residual):
                 failure = "stagnation"
+            if failure in (None, "stagnation") and trend.idle >= _IDLE_BEFORE_FLOOR:
+                floor = self._rounding_floor()
+                # After stagnation there is no chance left of meeting rtol by luck.
+                rtol = 0.0 if failure else monitor.rtol
+                if rtol < floor and is_at_floor(monitor.best_residual, floor, rtol):
+                    self._truncate_failed()
+                    return result_at_floor(monitor, floor)
             if failure is not None:
                 return self._failed(failure)
 
@@ -144,6 +154,14 @@ class _Projection:
         if max_rank is not None and self._iterate.rank > _BASIS_PER_MAX_RANK * max_rank + enrichment.MIN_PROBES:
             return "max_rank"
         return None
+
+    def _rounding_floor(self) -> float:
+        best: Iterate = self._monitor.best
+
+        def measure(blocks: BlockVector) -> float:
+            return self._estimator.measure(Iterate(list(blocks), best.support)).value
+
+        return rounding_floor(measure, adopt_blocks(best.blocks))
 
     def _relax(self, group: int) -> None:
         """A block Gauss–Seidel step on a few columns, whose coupling across two bases makes Galerkin unstable."""
@@ -206,11 +224,14 @@ class _Projection:
         return monitor.converged or is_capped
 
     def _failed(self, failure: Status, detail: str = "") -> Result:
-        """The best iterate, truncated only as far as max_rank demands, and measured afresh."""
+        self._truncate_failed()
+        return self._monitor.result(failure, detail)
+
+    def _truncate_failed(self) -> None:
+        """Truncate the best iterate only as far as max_rank demands, and measure it afresh."""
         monitor = self._monitor
         best: Iterate = monitor.best
         blocks = algebra.truncate(adopt_blocks(best.blocks), 0.0, max_rank=self._system.max_rank)
         truncated = Iterate(list(blocks), best.support)
         monitor.forget_best()
         monitor.offer(truncated, *self._estimator.measure(truncated))
-        return monitor.result(failure, detail)
