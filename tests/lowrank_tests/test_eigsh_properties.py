@@ -111,3 +111,24 @@ def test_the_order_of_the_axes_does_not_matter(problem, options, data):
     A, M = operators([shape[axis] for axis in order], moved, mass and [mass[axis] for axis in order])
     expected = dense_values(*operators(shape, terms, mass), k)
     assert lr.eigsh(A, k, M=M, **options).values == pytest.approx(expected, rel=2 * TOLERANCE)
+
+
+@fewer
+@given(problems(), options, st.booleans())
+def test_the_largest_values_ascend_with_their_vectors(problem, options, as_train):
+    shape, terms, mass, k = problem
+    A, M = operators(shape, terms, mass)
+    expected = dense_values(A, M, None)[-k:]
+    steps = []
+    result = lr.eigsh(A.to_tt() if as_train else A, k, M=M, which="LA", callback=steps.append, **options)
+    assert result.values == pytest.approx(expected, rel=2 * TOLERANCE)
+    assert steps[-1].values == pytest.approx(expected, rel=2 * TOLERANCE)
+    assert [lr.inner(v, A @ v).real for v in result.vectors] == pytest.approx(expected, rel=2 * TOLERANCE)
+    restarted = lr.eigsh(A, k, M=M, which="LA", x0=result.vectors, **options)
+    assert restarted.values == pytest.approx(expected, rel=2 * TOLERANCE)
+
+
+@pytest.mark.parametrize("which", ["LM", "la", None, ["LA"]])
+def test_an_unknown_end_of_the_spectrum_is_refused(which):
+    with pytest.raises(lr.InputError, match=r"'SA'.*'LA'"):
+        lr.eigsh(np.eye(3), which=which)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -60,8 +60,9 @@ def eigsh(
     max_rank: int | None = None,
     value_rtol: float | None = None,
     M: OperatorLike | None = None,
+    which: Literal["SA", "LA"] = "SA",
 ) -> EigenResult:
-    """Find the `k` lowest eigenpairs of A v = λ M v as tensor trains, by DMRG.
+    """Find the `k` lowest or highest eigenpairs of A v = λ M v as tensor trains, by DMRG.
 
     Parameters
     ----------
@@ -88,6 +89,9 @@ def eigsh(
         the square of the residual, so this needs far lower ranks.
     M : KroneckerOperator, TTOperator or matrix, optional
         A Hermitian positive definite operator. The default is the identity.
+    which : {"SA", "LA"}, optional
+        The smallest algebraic values, or the largest. Either way they come in ascending order, as in SciPy, so with
+        "LA" the largest is the last, in the result and in the callback's steps.
 
     Returns
     -------
@@ -99,7 +103,8 @@ def eigsh(
     ConvergenceError
         If `check` is set and the tolerance is missed. Its ``result`` holds the last iterate.
     InputError
-        If `A` or `M` is not Hermitian, `M` turns out not to be definite, or `k` exceeds the size of `A`.
+        If `A` or `M` is not Hermitian, `M` turns out not to be definite, `k` exceeds the size of `A`, or `which`
+        is unknown.
     InputTypeError
         If an operator is not square or has no structure along axes, or `x0` holds no trains.
     MemoryError
@@ -116,7 +121,8 @@ def eigsh(
     residual must also be within three times that tolerance, which guards against sweeps that gain very little.
 
     Neither test proves that no level lies lower. Against that risk, the start explores many symmetry sectors, and a
-    few more vectors than `k` are minimised during the first sweeps. A larger `k` is the check.
+    few more vectors than `k` are minimised during the first sweeps. A larger `k` is the check. The largest values are
+    found as the lowest of −A, so the same holds for them.
 
     For a value that cannot be told from zero, an estimate of ‖A‖ replaces its size in all relative errors, and the
     ``message`` says so.
@@ -146,6 +152,8 @@ def eigsh(
     >>> print(np.isclose(result.values[0], 1 - 1 / np.sin(np.pi / 66), rtol=2e-8))
     True
     """
+    if not isinstance(which, str) or which not in ("SA", "LA"):
+        raise InputError(f"which must be 'SA' for the smallest values or 'LA' for the largest, not {which!r}")
     if value_rtol is not None:
         checks.require_tolerance(value_rtol, "value_rtol")
         if rtol != checks.DEFAULT_RTOL:
@@ -157,7 +165,7 @@ def eigsh(
         max_rank = checks.as_count(max_rank, "max_rank" if k == 1 else f"max_rank, to hold {k} vectors,", k)
 
     with monitor.running():
-        pencil = as_pencil(A, M)
+        pencil = as_pencil(A, M, negate=which == "LA")
         if k > pencil.A.shape[0]:
             raise InputError(f"an operator of size {pencil.A.shape[0]} has fewer than {k} eigenvalues")
         guesses = _guesses(x0, pencil.shape)
@@ -168,7 +176,8 @@ def eigsh(
         result = solver.run()
         if result.converged and solver.scales.is_zero.any():
             _warn_of_lost_terms(pencil, solver.estimate.resolution)
-    return checked(EigenResult(**vars(result), values=solver.estimate.values, value_error=solver.value_error), check)
+    values = pencil.as_given(solver.estimate.values)
+    return checked(EigenResult(**vars(result), values=values, value_error=solver.value_error), check)
 
 
 def _warn_of_lost_terms(pencil: Pencil, resolution: float) -> None:

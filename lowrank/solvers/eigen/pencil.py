@@ -26,12 +26,16 @@ MAX_SHORT_AXIS = 16
 
 
 class Pencil(NamedTuple):
-    """`M` is None for the identity. `A_norm` and `M_norm` are their gains on a random vector."""
+    """`M` is None for the identity. `A_norm` and `M_norm` are their gains on a random vector.
+
+    The solver always finds the lowest values. If the user wants the largest, `A` `is_negated`.
+    """
 
     A: AxisOperator
     M: AxisOperator | None
     A_norm: float
     M_norm: float
+    is_negated: bool = False
 
     @property
     def norm(self) -> float:
@@ -50,6 +54,10 @@ class Pencil(NamedTuple):
     def cores(self) -> list[Sequence[Core]]:
         """Those of A, and then those of M if there is one."""
         return [cores_of(operator) for operator in (self.A, self.M) if operator is not None]
+
+    def as_given(self, values: np.ndarray) -> np.ndarray:
+        """Ascending `values` of this pencil as those of the user's, also ascending."""
+        return 0.0 - values[::-1] if self.is_negated else values
 
     def largest(self, values: np.ndarray) -> float:
         """The best guess at the largest modulus of an eigenvalue, given some Ritz `values`."""
@@ -87,25 +95,27 @@ def _weakest_row(factor: Factor) -> float:
     return float(row_sums.min(where=row_sums > 0, initial=np.inf))
 
 
-def as_pencil(A: OperatorLike, M: OperatorLike | None) -> Pencil:
+def as_pencil(A: OperatorLike, M: OperatorLike | None, negate: bool = False) -> Pencil:
     """Refuses operators that are not Hermitian. An indefinite `M` shows only later, in a local problem."""
-    operator, norm = _hermitian(A, "A")
+    operator, norm = _hermitian(A, "A", negate)
     if M is None:
-        return Pencil(operator, None, norm, 1.0)
+        return Pencil(operator, None, norm, 1.0, negate)
     mass, mass_norm = _hermitian(M, "M")
     checks.require_same_shape(operator.row_shape, mass.row_shape)
     if not mass_norm > 0:
         raise InputError("M must be positive definite")
-    return Pencil(operator, mass, norm, mass_norm)
+    return Pencil(operator, mass, norm, mass_norm, negate)
 
 
-def _hermitian(value: OperatorLike, name: str) -> tuple[AxisOperator, float]:
-    """The operator, and its gain on a random vector."""
+def _hermitian(value: OperatorLike, name: str, negate: bool = False) -> tuple[AxisOperator, float]:
+    """The operator or its negative, and its gain on a random vector."""
     operator = as_operator(value, name)
     if isinstance(operator, Matrix):
         operator = adopt_terms(terms_of(operator))
     if not isinstance(operator, AxisOperator) or operator.row_shape != operator.column_shape:
         raise InputTypeError(f"eigsh needs a square KroneckerOperator or TTOperator, not {operator!r}")
+    if negate:
+        operator = -operator
     probe = random_train(operator.row_shape, 1, operator.dtype, generator())
     with np.errstate(over="ignore", invalid="ignore"):
         image = algebra.evaluate(operator.apply(probe))

@@ -228,7 +228,7 @@ class Eigensolver:
 
     def _with_values(self, step: Step) -> Step:
         detailed = EigenStep(*step)
-        detailed.values = self.estimate.values[: self._count]
+        detailed.values = self._pencil.as_given(self.estimate.values[: self._count])
         detailed.value_error = self.value_error
         return detailed
 
@@ -236,7 +236,8 @@ class Eigensolver:
         residuals = self._residuals
         if residuals is None:
             residuals = self._measure_residuals()
-        vectors = adopt_blocks(self._dmrg.environments.blocks())
+        trains = self._dmrg.environments.blocks()
+        vectors = adopt_blocks(trains[::-1] if self._pencil.is_negated else trains)
         residual = float((residuals / self.scales.reported).max())
         result = self._monitor.concluded(vectors, residual, self._error(residuals), status)
         return dataclasses.replace(result, estimated=False, message=self._message(result, had_guards))
@@ -251,7 +252,8 @@ class Eigensolver:
                 f"; a value cannot be told from zero, so its errors are relative to ‖A‖ ≈ {self._pencil.norm:.1e}"
             )
         if result.converged:
-            caveat = "; it stopped before it had ruled out a lower level" if had_guards else ""
+            side = "higher" if self._pencil.is_negated else "lower"
+            caveat = f"; it stopped before it had ruled out a {side} level" if had_guards else ""
             return f"eigsh converged: {summary}{caveat}"
         if self._test.name == "value_rtol" and self.value_error <= self._test.tolerance:
             summary += "; the residual is too large to confirm that estimate"
