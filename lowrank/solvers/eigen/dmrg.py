@@ -143,7 +143,9 @@ class BlockDMRG(SweepMethod):
         part = part.astype(active.dtype, copy=False)
         residuals = np.array([A(d) - value * (M(d) if M else d) for d, value in zip(part, self.values.tolist())])
         rise = max(float(abs(np.vdot(d, residual))) for d, residual in zip(part, residuals))
-        residual_norm = dense.frobenius(residuals) / (dense.frobenius(M(active[0])) if M else 1.0)
+        if M is not None:
+            residuals = np.array([residual / dense.frobenius(M(x)) for residual, x in zip(residuals, active)])
+        residual_norm = dense.frobenius(residuals)
         self._excitation_energy = rise / (dense.frobenius(part) ** 2 or 1.0)
 
         error = self._test.error(np.array(rise / self._scale), np.array(residual_norm / self._residual_scale))

@@ -115,6 +115,7 @@ def eigsh(
     The method is single-site block DMRG, also called state-averaged DMRG, with subspace expansion as in AMEn. The
     vectors share all cores but one, and the ranks adapt to the tolerance. The local eigenproblems go to LAPACK if they
     are small, and else to the Lanczos or the block Davidson method, which is preconditioned for stiff operators.
+    With `M`, the sweeps work on a congruent pencil whose M is the identity or near it, unless that would cost accuracy.
 
     ``value_error`` extrapolates the decrease of the values from sweep to sweep, and adds the errors of truncation and
     of rounding. It is an estimate and no bound, and can be short by a factor of 2. With `value_rtol`, the squared

@@ -103,8 +103,18 @@ def as_pencil(A: OperatorLike, M: OperatorLike | None, negate: bool = False) -> 
     mass, mass_norm = _hermitian(M, "M")
     checks.require_same_shape(operator.row_shape, mass.row_shape)
     if not mass_norm > 0:
-        raise InputError("M must be positive definite")
+        raise InputError(
+            "M must be positive definite, but it is zero or underflows: over many axes, scale the factors of A and M "
+            "so that those of M are about 1"
+        )
     return Pencil(operator, mass, norm, mass_norm, negate)
+
+
+def gain(operator: AxisOperator) -> float:
+    """The norm of its product with a random unit vector. It is not finite if that overflows."""
+    probe = random_train(operator.row_shape, 1, operator.dtype, generator())
+    with np.errstate(over="ignore", invalid="ignore"):
+        return algebra.norm(algebra.evaluate(operator.apply(probe)))
 
 
 def _hermitian(value: OperatorLike, name: str, negate: bool = False) -> tuple[AxisOperator, float]:

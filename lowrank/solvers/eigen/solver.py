@@ -11,10 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import adopt_blocks
+from lowrank.internal import adopt_blocks, adopt_train
+from lowrank.operators.cores import Core
 from lowrank.runtime.memory import expect_large_temporaries
 from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
 from lowrank.solvers.alternating.sweep import MAX_SWEEPS
+from lowrank.solvers.eigen.congruence import along_modes, congruence_for
 from lowrank.solvers.eigen.dmrg import BlockDMRG
 from lowrank.solvers.eigen.errors import ERROR_MARGIN, ValueEstimate
 from lowrank.solvers.eigen.local import LocalEigensolver
@@ -39,6 +41,8 @@ _MAX_GUARDS = 4
 _SETTLED_FRACTION = 0.1
 # Below this rank, sweeps are so cheap that a value near zero is resolved down to the rounding error.
 _EARLY_ZERO_FROM_RANK = 12
+# A mass matrix on longer axes points to a differential operator, which is stiff, and stiffer after the congruence.
+_MAX_SPIN_AXIS = 4
 # A step prints this many values.
 _VALUES_SHOWN = 3
 
@@ -86,7 +90,14 @@ class Eigensolver:
 
         block_size = min(count + _guard_count(count, max_rank), math.prod(pencil.shape))
         start = first_iterate(pencil.A, pencil.M, block_size, guesses, self._dtype)
-        self._dmrg = BlockDMRG(pencil, start, block_size, self._dtype, test, local_solver, max_rank)
+        # The sweeps may work in other variables. The residuals and the vectors are those of the user's pencil.
+        self._congruence = congruence_for(pencil)
+        self._swept = pencil
+        if self._congruence is not None:
+            self._swept = self._congruence.pencil
+            start = [along_modes(self._congruence.inverse, cores) for cores in start]
+            local_solver.is_preconditioned |= max(pencil.shape) > _MAX_SPIN_AXIS
+        self._dmrg = BlockDMRG(self._swept, start, block_size, self._dtype, test, local_solver, max_rank)
         self.estimate = ValueEstimate.at_start(self._dmrg.values, self._rounding_error())
         # The absolute residual norms of the wanted vectors, if they were measured since the last sweep.
         self._residuals: np.ndarray | None = None
@@ -178,17 +189,31 @@ class Eigensolver:
         return self._test.as_distance(self._test.error(self.estimate.errors / steering, residuals))
 
     def _rounding_error(self) -> float:
-        return self._pencil.rounding_error(self._dmrg.values, self._dtype)
+        return self._swept.rounding_error(self._dmrg.values, self._dtype)
 
     def _measure_residuals(self) -> np.ndarray:
         """The absolute residual norms. They also go into the estimate, and to the monitor."""
         environments = self._dmrg.environments
         largest = self._pencil.largest(self._dmrg.values)
         expected = SWEEP_RATE * self._dmrg.report.local_residual
-        residuals = residual_norms(*environments.towards_active(), self._dmrg.values, largest, expected)
+        residuals = residual_norms(*self._users_iterate(), self._dmrg.values, largest, expected)
         self.estimate = self.estimate.with_residuals(residuals, largest)
         self._monitor.record((residuals / self.scales.reported).max(), environments.rank, estimated=False)
         return residuals
+
+    def _users_iterate(self) -> tuple[Sequence[Sequence[Core]], list[np.ndarray], np.ndarray]:
+        """`Environments.towards_active` in the user's variables."""
+        environments = self._dmrg.environments
+        swept_operators, shared, active = environments.towards_active()
+        if self._congruence is None:
+            return swept_operators, shared, active
+        operators = self._pencil.cores
+        factors = self._congruence.forward
+        if not environments.mirrored:
+            operators = [[core.flipped for core in reversed(cores)] for cores in operators]
+            factors = factors[::-1]
+        *shared, active = along_modes(factors, [*shared, active])
+        return operators, shared, active
 
     def _have_values_settled(self) -> bool:
         return bool((self.estimate.remaining_decrease <= _SETTLED_FRACTION * self.estimate.errors).all())
@@ -237,6 +262,8 @@ class Eigensolver:
         if residuals is None:
             residuals = self._measure_residuals()
         trains = self._dmrg.environments.blocks()
+        if self._congruence is not None:
+            trains = [adopt_train(along_modes(self._congruence.forward, train.cores)) for train in trains]
         vectors = adopt_blocks(trains[::-1] if self._pencil.is_negated else trains)
         residual = float((residuals / self.scales.reported).max())
         result = self._monitor.concluded(vectors, residual, self._error(residuals), status)
