@@ -53,10 +53,10 @@ def test_rounding_keeps_its_bound_at_the_ranks_of_the_tt_svd(case, rtol, atol):
 
 
 @pytest.mark.parametrize("bits", [10, 30, 50])
-@pytest.mark.parametrize("degree", [1, 3])
-def test_sums_and_products_of_long_operators_keep_their_digits(bits, degree):
+@pytest.mark.parametrize(("boundary", "degree"), [("dirichlet", 1), ("neumann", 3)])
+def test_sums_and_products_of_long_operators_keep_their_digits(bits, boundary, degree):
     """Lowering their ranks meets cancellation, and states whose norms drift apart along the chain."""
-    N = lr.qtt.laplacian(bits, "neumann")
+    N = lr.qtt.laplacian(bits, boundary)
     A, x = N, lr.TensorTrain([np.array([1, -0.7]).reshape(1, 2, 1)] * bits)
     image = N @ x
     for _ in range(degree - 1):
