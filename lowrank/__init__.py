@@ -4,8 +4,8 @@ Vectors are arrays, ``LowRankMatrix``, ``TensorTrain`` and ``BlockVector``. Oper
 ``TTOperator`` and ``BlockOperator``. Their ``+``, ``-``, ``*`` and ``@`` are exact, and only a call that takes a
 tolerance, such as ``truncate``, loses accuracy.
 
-The solvers are ``solve``, ``lstsq``, ``eigsh``, ``evolve``, ``lyapunov``, ``riccati``, ``sylvester``, ``cross`` and
-``fit``. Each returns a ``Result``, or raises ``ConvergenceError`` if it misses its tolerance.
+The solvers are ``solve``, ``lstsq``, ``eigsh``, ``stationary``, ``evolve``, ``lyapunov``, ``riccati``, ``sylvester``,
+``cross`` and ``fit``. Each returns a ``Result``, or raises ``ConvergenceError`` if it misses its tolerance.
 """
 
 from lowrank import qtt
@@ -42,6 +42,7 @@ from lowrank.solvers.least_squares.interface import lstsq
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
+from lowrank.solvers.stationary.interface import stationary
 from lowrank.sparse.batch import BatchLU
 from lowrank.sparse.multigrid.interface import Multigrid
 from lowrank.storage import load, save
@@ -97,6 +98,7 @@ __all__ = [
     "riccati",
     "save",
     "solve",
+    "stationary",
     "sylvester",
     "to_tensorly",
     "trprod",

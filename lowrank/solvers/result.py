@@ -23,6 +23,7 @@ MethodName = Literal[
     "TDVP",
     "Runge-Kutta",
     "fit",
+    "stationary",
     "full",
     "direct",
     "collocation",

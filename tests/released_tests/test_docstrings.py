@@ -23,6 +23,7 @@ ENTRY_POINTS = [
     lr.lyapunov,
     lr.riccati,
     lr.solve,
+    lr.stationary,
     lr.sylvester,
     ocp.load_problem,
     ocp.solve,

@@ -1,0 +1,168 @@
+"""The least ‖B f‖ over unit trains f of low rank that are orthogonal to a known null vector of B.
+
+That is an upper bound for the second smallest singular value. For the adjoint of a generator, f is the observable that
+changes most slowly, and a conserved quantity if the minimum is zero. Such observables have low rank even where the
+stationary state has not. DMRG on BᴴB finds long waves only slowly, so it starts from the best sum of one-axis terms.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from lowrank import algebra
+from lowrank.formats.train.gaussian import random_train
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train, cores_of
+from lowrank.kernels import dense
+from lowrank.operators.train import TTOperator
+from lowrank.runtime.randomness import generator
+from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod, sweep
+from lowrank.solvers.alternating.truncation import Truncation
+from lowrank.solvers.stationary.local import DeflatedSolver, environments_keeping, expansion_keeping
+
+# The ranks are as high as lets a local problem have about this many unknowns, which a dense LU solves at once.
+_LOCAL_SIZE = 300
+# A sum of one-axis terms has rank 2, and each term that couples neighbours adds 1.
+_MIN_RANK = 2
+_MAX_RANK = 5
+# Only the order of magnitude matters, so the sweeps end when one fails to lower the minimum by this factor.
+_PROGRESS = 0.8
+# At that rate, so many sweeps gain four digits.
+_MAX_SWEEPS = 40
+# The shift that keeps a local problem regular, in roundings.
+_SHIFT_ROUNDINGS = 1000
+# The most one-axis terms in all. Their dense eigenproblem then takes a tenth of a second.
+_MAX_TERMS = 1000
+
+
+def least_gain(B: TTOperator, null: TensorTrain, negligible: float) -> float:
+    """The minimum for a `B` with a norm of about 1, measured from f. The search ends once it is `negligible`."""
+    if math.prod(null.shape) == 1:
+        return 1.0
+    normal = B.H @ B
+    factors = [core.ravel() / dense.frobenius(core) for core in algebra.truncate(null, 0, max_rank=1).cores]
+    starts = [_best_sum(normal, factors), _parity(factors)]
+    gains = [_gain(B, f, null) for f in starts]
+    if min(gains) <= negligible:
+        return min(gains)
+    return minimised(B, normal, starts[np.argmin(gains)], null, negligible)[1]
+
+
+def minimised(
+    B: TTOperator, normal: TTOperator, start: TensorTrain, null: TensorTrain | None, negligible: float
+) -> tuple[TensorTrain, float]:
+    """The best f that sweeps find from `start`, and its gain. `normal` is BᴴB, and a `null` vector has norm 1."""
+    method = _InverseIteration(normal, start, null)
+    best = start
+    least = _gain(B, start, null)
+    for count in range(_MAX_SWEEPS):
+        sweep(method, 0.0, update_first=count == 0)
+        (f,) = method.environments.blocks()
+        gain = _gain(B, f, null)
+        is_slow = not gain < _PROGRESS * least
+        if gain < least:
+            best = f
+            least = gain
+        # The first sweep has new directions on one side only.
+        if least <= negligible or (is_slow and count > 0):
+            break
+    return best, least
+
+
+def _gain(B: TTOperator, f: TensorTrain, null: TensorTrain | None) -> float:
+    if null is not None:
+        norm = f.norm()
+        f = f - algebra.inner(null, f) * null
+        if not f.norm() > math.sqrt(dense.epsilon(f.dtype)) * norm:
+            return math.inf
+    return algebra.norm(B.apply(f)) / f.norm()
+
+
+class _InverseIteration(SweepMethod):
+    """DMRG at a fixed rank, with one step of inverse iteration at each core."""
+
+    def __init__(self, normal: TTOperator, start: TensorTrain, null: TensorTrain | None) -> None:
+        self._null = null
+        self._rng = generator()
+        self._solver = DeflatedSolver()
+        room = math.isqrt(_LOCAL_SIZE // max(start.shape))
+        rank = min(max(room // 2 + 1, _MIN_RANK), _MAX_RANK)
+        self._truncation = Truncation(rank)
+        self._enrichment_rank = max(room - rank - 1, 1) if room < 2 * _MAX_RANK else _MAX_RANK - 1
+        # The start may lie in an invariant subspace that the minimum is not in.
+        noise = random_train(start.shape, 1, normal.dtype, self._rng)
+        self.environments = environments_keeping(normal, start / start.norm() + 0.01 * noise, null)
+
+    def update(self, tolerance: float) -> None:
+        environments = self.environments
+        operator = environments.operator(0)
+        f = environments.active[0]
+        null = np.zeros_like(f) if self._null is None else environments.train(0)
+        f = _unit_part(f, null)
+        image = operator(f)
+        value = abs(np.vdot(f, image))
+        epsilon = dense.epsilon(f.dtype)
+        step = self._solver.solve(operator, _SHIFT_ROUNDINGS * epsilon, null, value * f - image, epsilon, value)
+        environments.active = _unit_part(f + step, null)[None]
+
+    def truncate(self, tolerance: float) -> np.ndarray:
+        return self._truncation.truncate(self.environments, tolerance)
+
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
+        return Enrichment(expansion_keeping(self.environments, self._null, self._enrichment_rank, self._rng))
+
+
+def _unit_part(f: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """The part of `f` that is orthogonal to `null`, normalised."""
+    part = f - np.vdot(null, f) * null
+    return part / dense.frobenius(part) if part.any() else f
+
+
+def _parity(factors: Sequence[np.ndarray]) -> TensorTrain:
+    """(−1) to the sum of all counts. It is often conserved, and no small change leads to it from a sum of terms."""
+    return adopt_train([(w * (-1.0) ** np.cumsum(w != 0))[None, :, None] for w in factors])
+
+
+def _best_sum(normal: TTOperator, factors: Sequence[np.ndarray]) -> TensorTrain:
+    """The Ritz vector among the sums of products that each differ from that of the unit `factors` on one axis."""
+    frames = [_frame(w, max(_MAX_TERMS // len(factors), 1)) for w in factors]
+    projected = []
+    for core, frame in zip(cores_of(normal), frames):
+        matrices = np.array([dense.adjoint(frame) @ factor.times(frame) for factor in core.factors])
+        projected.append(np.einsum("atb,tpq->pqab", core.coefficients, matrices, optimize=True))
+    rights = [np.ones(1)]
+    for core in projected[:0:-1]:
+        rights.append(core[0, 0] @ rights[-1])
+
+    # `pending` has the left environment of each term so far as the test vector, with the plain product as the trial.
+    ends = np.cumsum([0, *(frame.shape[1] - 1 for frame in frames)])
+    upper = np.zeros((ends[-1], ends[-1]), normal.dtype)
+    left = np.ones(1)
+    pending = np.zeros((0, 1))
+    for core, first, last in zip(projected, ends, ends[1:]):
+        closed = core @ rights.pop()
+        upper[:first, first:last] = pending @ closed[0, 1:].T
+        upper[first:last, first:last] = closed[1:, 1:] @ left
+        pending = np.vstack([pending @ core[0, 0], left @ core[1:, 0]])
+        left = left @ core[0, 0]
+    lowest = scipy.linalg.eigh(upper, lower=False, subset_by_index=(0, 0))[1][:, 0]
+
+    cores = []
+    for frame, first, last in zip(frames, ends, ends[1:]):
+        core = np.zeros((2, len(frame), 2), normal.dtype)
+        core[0, :, 0] = core[1, :, 1] = frame[:, 0]
+        core[0, :, 1] = frame[:, 1:] @ lowest[first:last]
+        cores.append(core)
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1][:, :, 1:]
+    return adopt_train(cores)
+
+
+def _frame(w: np.ndarray, count: int) -> np.ndarray:
+    """Orthonormal columns: `w`, and up to `count` more. If they cannot span all, they are polynomials times `w`."""
+    if len(w) <= count + 1:
+        return np.linalg.qr(w[:, None], mode="complete")[0]
+    degree = min(count, math.isqrt(len(w)))  # equidistant points resolve no higher one
+    return np.linalg.qr(w[:, None] * np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, len(w)), degree))[0]

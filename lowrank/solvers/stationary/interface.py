@@ -1,0 +1,231 @@
+"""The entry point for stationary states."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lowrank import algebra, checks
+from lowrank.errors import InputError, InputTypeError
+from lowrank.formats.matrix import LowRankMatrix
+from lowrank.formats.train.gaussian import random_train
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_cores, adopt_train, cores_of
+from lowrank.kernels import dense
+from lowrank.operators.axes import AxisOperator
+from lowrank.operators.convert import as_operator
+from lowrank.operators.cores import SplitCore
+from lowrank.operators.kinds import OperatorLike
+from lowrank.operators.train import TTOperator
+from lowrank.runtime.notices import warn
+from lowrank.runtime.randomness import generator
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.result import Callback, Result, checked
+from lowrank.solvers.stationary.solver import Problem, StationarySolver
+
+# Only the order of magnitude of the norm is needed. Several probes guard against cancellation in one.
+_NORM_PROBES = 4
+# The sums of a generator's columns are zero to so many roundings of its norm.
+_CONSERVATION_ROUNDINGS = 100
+
+
+@dataclass(frozen=True)
+class StationaryResult(Result[TensorTrain]):
+    """The stationary state that `stationary` found.
+
+    It is a `Result` whose ``residual`` is relative to the ``gap``. See the notes of `stationary`.
+
+    Attributes
+    ----------
+    gap : float
+        An estimate from above of the second smallest singular value of the scaled A, in the units of A. For a
+        reversible chain of weakly correlated axes it is about the slowest rate of relaxation.
+    """
+
+    gap: float
+
+
+def stationary(
+    A: OperatorLike,
+    weights: TensorTrain | LowRankMatrix | ArrayLike | None = None,
+    rtol: float = checks.DEFAULT_RTOL,
+    x0: TensorTrain | LowRankMatrix | ArrayLike | None = None,
+    maxiter: int | None = None,
+    callback: Callback | None = None,
+    *,
+    check: bool = True,
+    max_rank: int | None = None,
+) -> StationaryResult:
+    """Solve A x = 0 with ⟨weights, x⟩ = 1 for a tensor train: the stationary state of x′ = A x.
+
+    Parameters
+    ----------
+    A : KroneckerOperator, TTOperator or matrix
+        A square singular operator, such as a Lindbladian or a Markov generator whose columns sum to zero. If the rows
+        of your generator Q sum to zero, pass ``Q.T``. For a transition matrix, subtract the identity.
+    weights : TensorTrain, LowRankMatrix or array, optional
+        Ones by default, so that x sums to 1. For a Lindbladian it is vec(I) on each axis, so that the trace is 1.
+    rtol : float, optional
+        Stop when the residual relative to the gap is within this. It estimates the error of x: see the Notes.
+    x0 : TensorTrain, LowRankMatrix or array, optional
+        A guess, such as the answer for nearby rates. The default is the mean-field state.
+    maxiter : int, optional
+        The greatest number of sweeps, 100 by default. A sweep goes once from one end of the train to the other.
+    callback : callable, optional
+        Called with a `Step` after each sweep.
+    check : bool, optional
+        Whether to raise if the tolerance is missed. Otherwise the result says so.
+    max_rank : int, optional
+        A limit on the ranks of x.
+
+    Returns
+    -------
+    StationaryResult
+        With the train ``x``, normalised to rounding, its ``residual``, and the estimated ``gap``.
+
+    Raises
+    ------
+    ConvergenceError
+        If `check` is set and the tolerance is missed, as it is if `A` is not singular. Its ``result`` holds the best
+        iterate.
+    SingularError
+        If a second null vector is found, so that x is not unique.
+    InputError
+        If the null vector is orthogonal to the weights, the shapes differ, or `A` is evidently the transpose of a
+        generator. With explicit `weights` the last is a warning.
+    InputTypeError
+        If `A` is not square or has no structure along axes, or a matrix-free factor has no transpose.
+
+    Notes
+    -----
+    The residual is ‖A x‖ / (gap·‖x‖), an estimate of the relative error that does not change if `A` is scaled. It is
+    divided by the cosine between x and the weights, by which normalising magnifies an error.
+
+    The 2-norm hardly controls sums. So where `A` conserves the sum or the trace, the solver works in the norm
+    (Σ x²/p)^½, where p is the product of the marginals of x, mixed with a little of the uniform law. That bounds the
+    1-norm, or the trace norm. The gap and the cosine are those in this norm. The residual takes the lesser ‖A x‖/‖x‖
+    of the two norms, but is never below ‖A x‖ / (‖A‖‖x‖) in the weighted one. It says nothing of the relative error
+    of a tiny probability.
+
+    The gap is the least ‖Aᴴf‖ that a short search finds among observables f of low rank. If it is zero, f is a
+    conserved quantity and x is not unique. The search covers all sums of one-axis terms and the parity, but can miss
+    a slower observable of high rank, so it proves neither uniqueness nor a bound on the error.
+
+    The method is a single-site sweep with subspace expansion, whose bases hold the conserved weights exactly. Each
+    local problem is an implicit Euler step, which grows as the residual falls. Where sweeps gain little, Gauss–Newton
+    steps on all cores at once look for an answer of lower rank.
+
+    References
+    ----------
+    S. V. Dolgov, A tensor decomposition algorithm for large ODEs with conservation laws, Comput. Methods Appl. Math.
+    19 (2019).
+
+    C. T. Kelley and D. E. Keyes, Convergence analysis of pseudo-transient continuation, SIAM J. Numer. Anal. 35 (1998).
+
+    Examples
+    --------
+    The exclusion process on 8 sites, whose current is (8 + 2)/(4·8 + 2):
+
+    >>> import numpy as np
+    >>> import lowrank as lr
+    >>> fill, drain = np.eye(2, k=-1), np.eye(2, k=1)
+    >>> empty, full = np.diag([1, 0]), np.diag([0, 1])
+    >>> terms = [(1, {0: fill - empty}), (1, {7: drain - full})]
+    >>> terms += [(1, {k: drain, k + 1: fill}) for k in range(7)] + [(-1, {k: full, k + 1: empty}) for k in range(7)]
+    >>> x = lr.stationary(lr.KroneckerOperator.from_terms([2] * 8, terms)).x
+    >>> print(f"{x[..., 1].sum():.6f} {10 / 34:.6f}")
+    0.294118 0.294118
+    """
+    monitor = Monitor(rtol, maxiter, callback)
+    monitor.method = "stationary"
+    if max_rank is not None:
+        max_rank = checks.as_count(max_rank, "max_rank", 1)
+
+    with monitor.running():
+        operator = as_operator(A, "A")
+        if not isinstance(operator, AxisOperator) or operator.row_shape != operator.column_shape:
+            raise InputTypeError(f"stationary needs a square KroneckerOperator or TTOperator, not {operator!r}")
+        shape = operator.row_shape
+        given = None if weights is None else _as_train(weights, shape, "weights")
+        guess = None if x0 is None else _as_train(x0, shape, "x0")
+        if given is not None and not given.norm() > 0:
+            raise InputError("the weights are all zero")
+        dtype = np.result_type(operator.dtype, *(x.dtype for x in (given, guess) if x is not None))
+        double = np.result_type(dtype, float)
+
+        normalised, norm = _normalised(operator, double)
+        noise = _CONSERVATION_ROUNDINGS * dense.epsilon(operator.dtype)
+        given = None if given is None else _cast(given, double)
+        conserved = _conserved_weights(normalised, given, noise)
+        problem = Problem(normalised, _ones(shape, double) if given is None else given, conserved, dtype)
+        solver = StationarySolver(problem, monitor, max_rank)
+        result = solver.run(_cast(guess, double) if guess is not None and guess.norm() > 0 else None)
+    return checked(StationaryResult(**vars(result), gap=solver.gap * norm), check)
+
+
+def _as_train(value: Any, shape: tuple[int, ...], name: str) -> TensorTrain:
+    if isinstance(value, LowRankMatrix):
+        value = TensorTrain.from_matrix(value)
+    if isinstance(value, np.ndarray | list | tuple):
+        array = checks.as_array(value, name)
+        value = TensorTrain.from_dense(array.reshape(shape) if array.shape == (math.prod(shape),) else array, 0)
+    if not isinstance(value, TensorTrain):
+        raise InputTypeError(f"{name} must be a train or an array, not {type(value).__name__}")
+    if value.shape != shape:
+        raise InputError(f"A acts on shape {shape}, but {name} has shape {value.shape}")
+    return value
+
+
+def _cast(x: TensorTrain, dtype: np.dtype) -> TensorTrain:
+    return adopt_train([core.astype(dtype) for core in x.cores])
+
+
+def _ones(shape: tuple[int, ...], dtype: np.dtype) -> TensorTrain:
+    return adopt_train([np.ones((1, n, 1), dtype) for n in shape])
+
+
+def _normalised(operator: AxisOperator, dtype: np.dtype) -> tuple[TTOperator, float]:
+    """The operator over its gain on random vectors, with most of its spectrum to the right of zero, and that gain."""
+    A = adopt_cores([SplitCore(core.factors, core.coefficients.astype(dtype)) for core in cores_of(operator)])
+    rng = generator()
+    probes = [random_train(A.row_shape, 1, dtype, rng) for _ in range(_NORM_PROBES)]
+    images = [A @ probe for probe in probes]
+    norm = max(image.norm() for image in images)
+    if not math.isfinite(norm):
+        raise InputError("the norm of A overflows: divide it by a large number")
+    trace = sum(algebra.inner(probe, image) for probe, image in zip(probes, images))
+    return A / math.copysign(norm or 1, trace.real), norm
+
+
+def _conserved_weights(A: TTOperator, given: TensorTrain | None, noise: float) -> TensorTrain | None:
+    """The first left null vector among the `given` weights, ones and vec(I). The user may normalise by any other."""
+    shape = A.row_shape
+    candidates = [_ones(shape, A.dtype)]
+    if all(math.isqrt(n) ** 2 == n for n in shape):
+        candidates.append(adopt_train([np.eye(math.isqrt(n), dtype=A.dtype).reshape(1, n, 1) for n in shape]))
+    if given is not None:
+        candidates.insert(0, given)
+    # Cores of norm 1 keep a long train within the range of a float.
+    candidates = [adopt_train([core / dense.frobenius(core) for core in w.cores]) for w in candidates]
+
+    def annihilates(operator: TTOperator, w: TensorTrain) -> bool:
+        return algebra.norm(operator.apply(w)) <= noise * w.norm()
+
+    try:
+        conserved = next((w for w in candidates if annihilates(A.H, w)), None)
+    except (NotImplementedError, TypeError) as error:
+        raise InputTypeError("stationary needs the adjoint of A: give each matrix-free factor an rmatvec") from error
+    if conserved is not None:
+        return conserved if conserved.rank == 1 else algebra.truncate(conserved, noise)
+    if given is None and annihilates(A, candidates[0]):
+        raise InputError(
+            "the rows of A sum to zero and its columns do not, so its null vector is constant: for the stationary law "
+            "of such a generator pass its transpose, A.T"
+        )
+    if given is not None and annihilates(A, candidates[0]):
+        warn(
+            "the weights are themselves the null vector of A: for a stationary state, pass its conjugate transpose A.H"
+        )
+    return None

@@ -1,0 +1,280 @@
+"""Sweeps for the null vector of A, by Galerkin projection with subspace expansion.
+
+If A conserves some weights, wᴴA = 0, the bases hold them exactly, as in Dolgov's tAMEn, Comput. Methods Appl. Math. 19
+(2019). Each local operator is then exactly singular, and each local solve puts its axis's marginal in balance. A local
+solve is an implicit Euler step whose length grows as the residual falls: pseudo-transient continuation, Kelley and
+Keyes, SIAM J. Numer. Anal. 35 (1998). Without conserved weights it is a step of inverse iteration, and the start
+minimises ‖A x‖.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank import algebra
+from lowrank.errors import InputError, SingularError
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train
+from lowrank.kernels import dense
+from lowrank.operators.train import TTOperator
+from lowrank.runtime.randomness import Measured, generator
+from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
+from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate
+from lowrank.solvers.alternating.truncation import Truncation
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.result import Result
+from lowrank.solvers.stationary.gap import least_gain, minimised
+from lowrank.solvers.stationary.gauss_newton import gauss_newton, is_affordable
+from lowrank.solvers.stationary.local import DeflatedSolver, environments_keeping, expansion_keeping
+from lowrank.solvers.stationary.mean_field import mean_field
+from lowrank.solvers.stationary.scaling import Scaling, marginals_of
+from lowrank.solvers.system import compress
+
+# A sweep that truncates far below the present error keeps that error in its bases, at a high rank.
+_SCHEDULE = ScheduleOptions(best_rate=0.1, truncation_share=0.5)
+# The share of a bond's tolerance for the local solve. The truncation needs the rest.
+_LOCAL_SHARE = 0.3
+# Gauss–Newton steps are tried after a sweep that gains less than this factor.
+_SLOW_RATE = 0.25
+# At the sweep's rank over this, they cost about what a few sweeps do.
+_NEWTON_RANK_RATIO = 4
+# The scaling is renewed if it is off by this factor, which is its square in a probability.
+_MAX_DISTORTION = 2.0
+# The search for the gap works with AᴴA, and cannot tell a smaller singular value than this from zero.
+_RESOLUTION = 1e-10
+# What so many roundings of A or x can cause counts as zero.
+_ROUNDINGS = 10
+# An eigenvalue is not zero if it is this many times its own residual, which leaves room for a non-normal A.
+_NONZERO_MARGIN = 1000
+
+
+class Problem(NamedTuple):
+    """`A` is in double precision, with a norm of about 1 and the sign of x′ = −A x. The answer is to have `dtype`."""
+
+    A: TTOperator
+    weights: TensorTrain
+    conserved: TensorTrain | None
+    dtype: np.dtype
+
+
+class _Residual(NamedTuple):
+    """‖A y‖, the least |⟨w, y⟩| of the given and the conserved unit weights, and what is compared with rtol."""
+
+    scaled: float
+    cosine: float
+    relative: float
+
+
+class _NotSingular(Exception):
+    """The sweeps have converged to an eigenvalue that is not zero."""
+
+
+class StationarySolver(SweepSolver):
+    """The sweeps work on the scaled vector y, of norm 1. `gap` estimates the scaled A's second singular value."""
+
+    def __init__(self, problem: Problem, monitor: Monitor, max_rank: int | None) -> None:
+        self._problem = problem
+        self._monitor = monitor
+        self._rng = generator()
+        self.truncation = Truncation(max_rank)
+        self._enrichment_rank = 0
+        self._negligible = max(_RESOLUTION, _ROUNDINGS * dense.epsilon(problem.dtype))
+        self._residual_at_scaling = math.inf
+        self._previous_residual = math.inf
+        self._newton_rank = 1
+        conserved = problem.conserved
+        is_product = conserved is not None and conserved.rank == 1
+        self._factors = [_by_largest(core.ravel()) for core in conserved.cores] if conserved and is_product else []
+
+    def run(self, x0: TensorTrain | None) -> Result:
+        monitor = self._monitor
+        y = self._start(x0)
+        residual = self._offer(y)
+        if monitor.converged or monitor.exhausted(MAX_SWEEPS):
+            failure = "maxiter"
+        else:
+            try:
+                failure = alternate(self, Schedule(self._goal, _SCHEDULE, residual), monitor)
+            except _NotSingular as error:
+                return monitor.result("breakdown", advice=str(error))
+        if monitor.converged:
+            self._compress()
+        return monitor.result(failure, advice=self._advice() if failure == "stagnation" else None)
+
+    def _start(self, x0: TensorTrain | None) -> TensorTrain:
+        A, weights, conserved, _ = self._problem
+        if conserved is None:
+            x = minimised(A, A.H @ A, weights if x0 is None else x0, None, self._negligible)[0]
+            return self._restart(x, Scaling())
+        if x0 is None or not abs(algebra.inner(conserved, x0)) > 0:
+            x0 = _product(mean_field(A, self._factors)) if self._factors else conserved
+        return self._restart(x0, self._scaling_for(x0))
+
+    def _scaling_for(self, x: TensorTrain) -> Scaling:
+        return Scaling.by_marginals(self._factors, marginals_of(x, self._factors)) if self._factors else Scaling()
+
+    def _restart(self, x: TensorTrain, scaling: Scaling) -> TensorTrain:
+        """Go on from `x` under a new `scaling`. Returns the scaled vector."""
+        A, weights, conserved, _ = self._problem
+        self._scaling = scaling
+        self._A = scaling.operator(A)
+        self._weights = _unit(scaling.unscaled(weights))
+        y = _unit(scaling.scaled(x))
+        if conserved is None:
+            self._conserved = None
+            self.gap = least_gain(self._A, y, self._negligible)
+        else:
+            self._conserved = _unit(scaling.unscaled(conserved))
+            self.gap = least_gain(self._A.H, self._conserved, self._negligible)
+        if self.gap <= self._negligible:
+            raise SingularError(
+                f"the stationary state is not unique: A has a second singular value of {self.gap:.0e} times its norm, "
+                "which cannot be told from zero. The chain may be reducible, or a charge conserved: keep one class of "
+                "states, add a weak process that joins them, or evolve your initial state"
+            )
+        self.environments = environments_keeping(self._A, y, self._conserved)
+        self._solver = DeflatedSolver()
+        self._monitor.forget_best()
+        return y
+
+    def begin_sweep(self, plan: SweepPlan) -> None:
+        self.truncation.reset()
+        self._solver.begin_sweep()
+        self._enrichment_rank = plan.enrichment_rank(self.environments.rank)
+
+    def update(self, tolerance: float) -> None:
+        environments = self.environments
+        operator = environments.operator(0)
+        y = environments.active[0] / dense.frobenius(environments.active)
+        residual = operator(y)
+        if self._conserved is None:
+            shift = 0.0
+            deflated = y
+        else:
+            # With this shift, a dissipative step changes the core by no more than its norm.
+            shift = dense.frobenius(residual)
+            deflated = environments.train(0)
+        y = y + self._solver.solve(operator, shift, deflated, -residual, _LOCAL_SHARE * tolerance, self.gap)
+        environments.active = (y / dense.frobenius(y))[None]
+
+    def truncate(self, tolerance: float) -> np.ndarray:
+        """In the norm of the residual."""
+        operator = self.environments.operator(0)
+        return self.truncation.truncate(self.environments, tolerance, lambda part: dense.frobenius(operator(part[0])))
+
+    def enrichment(self, basis: np.ndarray) -> Enrichment:
+        return Enrichment(expansion_keeping(self.environments, self._conserved, self._enrichment_rank, self._rng))
+
+    def measure(self, schedule: Schedule, is_last: bool) -> float:
+        """The schedule steers by ‖A y‖, so its goal follows the gap."""
+        (y,) = self.environments.blocks()
+        residual = self._offer(y)
+        if not self._monitor.converged and residual > _SLOW_RATE * self._previous_residual:
+            y, residual = self._after_newton_steps(y, residual)
+        self._previous_residual = residual
+        # Each new scaling must be earned by progress, so that an iterate that wanders cannot renew it for ever.
+        if self._monitor.converged or residual < self._residual_at_scaling / 2:
+            x = self._scaling.unscaled(y)
+            scaling = self._scaling_for(x)
+            if scaling.distortion(self._scaling) > _MAX_DISTORTION:
+                residual = self._offer(self._restart(x, scaling))
+                self._residual_at_scaling = residual
+        if self._conserved is None and not self._monitor.converged:
+            self._require_singular(y)
+        schedule.goal = self._goal
+        return residual
+
+    def _after_newton_steps(self, y: TensorTrain, residual: float) -> tuple[TensorTrain, float]:
+        """Go on from a train of far lower rank, if Gauss–Newton steps find a better one. Each rank is tried once."""
+        rank = y.rank // _NEWTON_RANK_RATIO
+        if self.truncation.is_capped:
+            rank = self.truncation.max_rank or rank
+        if rank <= self._newton_rank or not is_affordable(y.shape, rank):
+            return y, residual
+        self._newton_rank = rank
+        smaller, smaller_residual = gauss_newton(self._A, y, rank, self._goal)
+        if not smaller_residual < residual:
+            return y, residual
+        self.environments = environments_keeping(self._A, smaller, self._conserved)
+        return smaller, self._offer(smaller)
+
+    def _offer(self, y: TensorTrain) -> float:
+        """Give the monitor the answer that `y` stands for. Returns its ‖A y‖, and sets the goal for that."""
+        max_rank = self.truncation.max_rank
+        if max_rank is not None and y.rank > max_rank:
+            y = algebra.truncate(y, 0, max_rank=max_rank)
+            self.truncation.is_capped = True
+        x = self._answer(y)
+        scaled, cosine, relative = self._residual(x)
+        error = max(scaled, _ROUNDINGS * dense.epsilon(y.dtype)) / self.gap
+        if cosine <= error and (error <= _RESOLUTION or scaled <= _ROUNDINGS * dense.epsilon(x.dtype)):
+            raise InputError(
+                f"there is no such x: the null vector of A is orthogonal to the weights, to within {error:.0e}. "
+                "Choose other weights, such as vec(I) on each axis for a Lindbladian"
+            )
+        self._monitor.offer(x, relative)
+        self._goal = max(self._monitor.rtol * scaled / (relative or 1), dense.epsilon(x.dtype))
+        return scaled
+
+    def _answer(self, y: TensorTrain) -> TensorTrain:
+        _, weights, _, dtype = self._problem
+        x = self._scaling.unscaled(y)
+        total = algebra.inner(weights, x)
+        return adopt_train([core.astype(dtype) for core in (x / (total or 1)).cores])
+
+    def _residual(self, x: TensorTrain) -> _Residual:
+        """The gap guards against slow modes, and the scaled norm against errors that are thinly spread.
+
+        The scaled norm magnifies the far tails, where an error is harmless and of high rank. So the gap applies to the
+        plain norm where that is less.
+        """
+        x = adopt_train([core.astype(self._A.dtype) for core in x.cores])
+        y = _unit(self._scaling.scaled(x))
+        cosine = min(abs(algebra.inner(w, y)) for w in (self._weights, self._conserved) if w is not None)
+        cosine = max(cosine, dense.epsilon(y.dtype))
+        scaled = algebra.norm(self._A.apply(y))
+        plain = algebra.norm(self._problem.A.apply(_unit(x))) if self._factors else scaled
+        return _Residual(scaled, cosine, max(min(plain, scaled) / self.gap, scaled) / cosine)
+
+    def _require_singular(self, y: TensorTrain) -> None:
+        image = self._A @ y
+        value = algebra.inner(y, image)
+        is_visible = abs(value) > max(self._goal, self._negligible)
+        if is_visible and abs(value) > _NONZERO_MARGIN * algebra.norm(image - value * y):
+            raise _NotSingular(
+                f"A is not singular: the eigenvalue nearest to zero that was found is {abs(value):.1e} times its norm. "
+                "The columns of a generator must sum to zero, also at the edge of a truncated state space"
+            )
+
+    def _advice(self) -> str:
+        floor = _ROUNDINGS * dense.epsilon(self._problem.dtype) / self.gap
+        if self._monitor.best_residual < _ROUNDINGS * floor:
+            return f"stagnation at the rounding error, as the gap is {self.gap:.0e} times the norm of A: raise rtol"
+        if self._conserved is None:
+            return "stagnation: A may not be singular, as it does not conserve the weights"
+        return f"stagnation: the gap is {self.gap:.0e} times the norm of A, and x may not be unique or of low rank"
+
+    def _compress(self) -> None:
+        """Remove what the last enrichment added in vain, as far as the residual stays within the tolerance."""
+        monitor = self._monitor
+
+        def measured(y: TensorTrain) -> Measured:
+            return Measured(self._residual(self._answer(y)).relative)
+
+        y = self._scaling.scaled(monitor.best)
+        smaller, residual, _ = compress(y, measured, monitor.rtol, monitor.rtol, None)
+        if residual.value <= monitor.rtol:
+            monitor.offer(self._answer(smaller), residual.value)
+
+
+def _unit(x: TensorTrain) -> TensorTrain:
+    return x / x.norm()
+
+
+def _by_largest(vector: np.ndarray) -> np.ndarray:
+    return vector / vector[np.abs(vector).argmax()]
+
+
+def _product(factors: list[np.ndarray]) -> TensorTrain:
+    return adopt_train([factor[None, :, None] for factor in factors])
