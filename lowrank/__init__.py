@@ -39,6 +39,7 @@ from lowrank.solvers.equations.interface import lyapunov, riccati, sylvester
 from lowrank.solvers.evolution.interface import evolve
 from lowrank.solvers.fitting.interface import fit
 from lowrank.solvers.least_squares.interface import lstsq
+from lowrank.solvers.nonhermitian.interface import eigs
 from lowrank.solvers.progress import ProgressBar
 from lowrank.solvers.result import ConvergenceError, Result, Step
 from lowrank.solvers.solve import inner_solve, solve
@@ -76,6 +77,7 @@ __all__ = [
     "combine",
     "correlations",
     "cross",
+    "eigs",
     "eigsh",
     "entrywise",
     "evolve",

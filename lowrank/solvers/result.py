@@ -16,6 +16,7 @@ MethodName = Literal[
     "ADI",
     "Schur",
     "cross",
+    "eigs",
     "eigsh",
     "Krylov",
     "expm",
