@@ -1,7 +1,7 @@
-"""Six service stations in a line, with rework: the stationary law of the jobs in them, and how fast it is reached.
+"""Five service stations in a line, with rework: the stationary law of the jobs in them, and how fast it is reached.
 
 Every job is served at once, so both have closed forms. The law is a product of Poisson laws, and the gap is that of a
-single job. The stations hold at most nine jobs each, which gives a million states and changes little.
+single job. The stations hold at most seven jobs each, which changes little at this load.
 """
 
 import numpy as np
@@ -9,8 +9,8 @@ from scipy.stats import poisson
 
 import lowrank as lr
 
-stations, places = 6, 10
-arrival_rate, rework = 0.3, 0.2
+stations, places = 5, 8
+arrival_rate, rework = 0.2, 0.3
 service_rates = np.linspace(1, 3, stations)
 
 # The operator is the transposed generator: it moves probability from a column's state to a row's.
