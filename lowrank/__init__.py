@@ -4,8 +4,9 @@ Vectors are arrays, ``LowRankMatrix``, ``TensorTrain`` and ``BlockVector``. Oper
 ``TTOperator`` and ``BlockOperator``. Their ``+``, ``-``, ``*`` and ``@`` are exact, and only a call that takes a
 tolerance, such as ``truncate``, loses accuracy.
 
-The solvers are ``solve``, ``lstsq``, ``eigsh``, ``stationary``, ``evolve``, ``lyapunov``, ``riccati``, ``sylvester``,
-``cross`` and ``fit``. Each returns a ``Result``, or raises ``ConvergenceError`` if it misses its tolerance.
+The solvers are ``solve``, ``lstsq``, ``eigsh``, ``eigs``, ``stationary``, ``evolve``, ``lyapunov``, ``riccati``,
+``sylvester``, ``cross`` and ``fit``. Each returns a ``Result``, or raises ``ConvergenceError`` if it misses its
+tolerance.
 """
 
 from lowrank import qtt

@@ -15,6 +15,7 @@ import ocp
 
 ENTRY_POINTS = [
     lr.cross,
+    lr.eigs,
     lr.eigsh,
     lr.entrywise,
     lr.evolve,
