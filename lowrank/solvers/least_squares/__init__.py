@@ -1,1 +1,1 @@
-"""Linear least squares: `interface.py` is the entry, `solver.py` the method, and `normal.py` its operators."""
+"""Linear least squares. `interface.py` is the entry, and `solver.py` the method."""

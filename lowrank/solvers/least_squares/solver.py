@@ -30,6 +30,7 @@ from lowrank.solvers.alternating.local_solve import LocalOptions
 from lowrank.solvers.krylov.cg import cg
 from lowrank.solvers.krylov.restarts import solve_restarted
 from lowrank.solvers.least_squares.normal import TrainGradient, UnformedNormalOperator, formed_normal_operator
+from lowrank.solvers.least_squares.null_space import has_preimage, is_far_from_singular
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import MethodName, Result, Status, Step
 from lowrank.solvers.system import System, compress
@@ -40,12 +41,11 @@ _SOLVE_SHARE = 0.5
 _MIN_GAIN = 0.5
 # The products within a step of CG are truncated to this share of rtol, as their errors add up over the steps.
 _PRODUCT_SHARE = 0.01
-# The test of the least norm asks for half the digits of the solve, so it gets as many sweeps, and at least these.
-_MIN_TEST_SWEEPS = 6
 # So many steps of CG cost about as much as a solve by AMEn.
 _MAX_FINISHING_STEPS = 100
-# max_rank is for x = Aᴴy. This leaves y some room, and still bounds the work.
-_RANK_OF_Y_PER_MAX_RANK = 2
+# Where the rank of x = Aᴴy is known, y may have so many times that, or a small rank. It bounds the work.
+_RANK_OF_Y_PER_RANK_OF_X = 3
+_SMALL_RANK = 16
 # A step of this many times ‖x‖ loses two digits to rounding. A limit near 1 would slow the first sweeps down.
 _SEMIDEFINITE = LocalOptions(max_relative_step=100)
 
@@ -91,7 +91,7 @@ class LeastSquares:
             return monitor.result()
 
         if x0 is None and self._suits_second_kind():
-            status = self._solve_second_kind(self._rhs, self._damp)
+            status = self._solve_second_kind(self._rhs, self._damp, self._max_rank)
             if status in ("converged", "maxiter"):
                 return self._result(status)
 
@@ -129,11 +129,11 @@ class LeastSquares:
             return False
         return all(rows <= columns for rows, columns in zip(A.row_shape, A.column_shape))
 
-    def _solve_second_kind(self, rhs: Any, damp: float) -> Status:
+    def _solve_second_kind(self, rhs: Any, damp: float, rank_of_x: int | None) -> Status:
         operator = self._formed(self._adjoint, damp)
         if operator is None:
             return "breakdown"
-        max_rank = None if self._max_rank is None else _RANK_OF_Y_PER_MAX_RANK * self._max_rank
+        max_rank = None if rank_of_x is None else _RANK_OF_Y_PER_RANK_OF_X * max(rank_of_x, _SMALL_RANK)
         status = self._solve("amen", System(operator, rhs, max_rank=max_rank), None, is_second_kind=True)
         # A large y raises the rounding floor. CG can finish what that leaves, and stays in the range of Aᴴ.
         monitor = self._monitor
@@ -207,16 +207,14 @@ class LeastSquares:
         return self._damp > 0 and gradient <= self._null_tolerance * self._damp**2 * algebra.norm(self._monitor.best)
 
     def _lies_in_range(self) -> bool:
-        """Whether AᴴA z = x has a rough solution. No z changes the part of that residual in the null space of A."""
-        rows, columns = self._operator.shape
-        if rows < columns:  # there is a null space, and AMEn has no reason to avoid it
+        A: Any = self._operator
+        if A.shape[0] < A.shape[1]:  # there is a null space, and AMEn has no reason to avoid it
             return False
-        operator = self._formed(self._operator, 0.0) if self._damp else self._normal_operator
+        if is_far_from_singular(A):
+            return True
+        operator = self._formed(A, 0.0) if self._damp else self._normal_operator
         assert operator is not None
-        sweeps = max(self._monitor.iterations, _MIN_TEST_SWEEPS)
-        monitor = Monitor(self._null_tolerance, sweeps, None, quiet=True)
-        x = self._monitor.best
-        return amen(System(operator, x), x, monitor, is_inner=True).converged
+        return has_preimage(operator, self._monitor.best, self._null_tolerance, self._monitor.iterations)
 
     def _projected_onto_range(self) -> Result:
         """Aᴴy with AAᴴy = A x, a consistent system, or failing that the answer of CG. If both fail, x stays."""
@@ -225,7 +223,7 @@ class LeastSquares:
         method = monitor.method
         gradient = self._gradient(x)
         monitor.forget_best()
-        status = self._solve_second_kind(algebra.truncate(self._operator.apply(x), 0.0), 0.0)
+        status = self._solve_second_kind(algebra.truncate(self._operator.apply(x), 0.0), 0.0, x.rank)
         if status == "breakdown":
             self._solve_by_cg(None)
         if not monitor.converged:

@@ -1,0 +1,41 @@
+"""Two tests of whether a train has a part in the null space of A. Each costs less than removing that part."""
+
+import math
+
+from lowrank import algebra
+from lowrank.formats.train.train import TensorTrain
+from lowrank.operators.axes import AxisOperator
+from lowrank.operators.train import TTOperator
+from lowrank.solvers.alternating.amen import amen
+from lowrank.solvers.alternating.local_solve import LocalOptions
+from lowrank.solvers.eigen.interface import eigsh
+from lowrank.solvers.least_squares.normal import formed_normal_operator
+from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.system import System
+
+# AᴴA is far from singular if no Rayleigh quotient is found below this share of its mean eigenvalue.
+_SMALL_EIGENVALUE = 0.01
+# Null vectors come from the structure of A, and have low rank. A sweep each way and one more bring two digits.
+_SEARCH_RANK = 8
+_SEARCH_SWEEPS = 3
+# A preimage gets at least two sweeps each way, and twice the rank of x.
+_MIN_PREIMAGE_SWEEPS = 4
+# Where GMRES fails on a local system, there is hardly a preimage, and a large LU would be wasted.
+_NO_LARGE_LU = LocalOptions(max_direct_size=0)
+
+
+def is_far_from_singular(A: AxisOperator) -> bool:
+    """By a few sweeps of DMRG for the least eigenvalue of AᴴA. That is evidence, and no proof."""
+    # The root of the mean eigenvalue. As a shift it keeps the least one from zero, which has no relative accuracy.
+    typical_gain = algebra.norm(A) * math.exp(-math.log(A.shape[1]) / 2)
+    shifted = formed_normal_operator(A, typical_gain)
+    assert shifted is not None
+    lowest = eigsh(shifted, rtol=_SMALL_EIGENVALUE / 10, maxiter=_SEARCH_SWEEPS, max_rank=_SEARCH_RANK, check=False)
+    return bool(lowest.values[0] > (1 + _SMALL_EIGENVALUE) * typical_gain**2)
+
+
+def has_preimage(normal: TTOperator, x: TensorTrain, rtol: float, sweeps: int) -> bool:
+    """Whether so many sweeps solve AᴴA z = x. No z changes the residual's part in the null space, so rtol bounds it."""
+    monitor = Monitor(rtol, max(sweeps, _MIN_PREIMAGE_SWEEPS), None, quiet=True)
+    system = System(normal, x, max_rank=2 * max(x.rank, _SEARCH_RANK))
+    return amen(system, x, monitor, is_inner=True, options=_NO_LARGE_LU).converged
