@@ -142,6 +142,14 @@ def test_long_sparse_factors_stay_sparse():
         assert lr.norm(result.x - x) < 1e-7 * lr.norm(x)
 
 
+def test_one_term_on_many_axes_is_solved_whatever_its_condition():
+    rng = np.random.default_rng(9)
+    A = lr.KroneckerOperator([[gaussian(rng, (12, 6)) for _ in range(12)]])
+    x = train(rng, A.column_shape)
+    result = lr.lstsq(A, A @ x)
+    assert result.x.rank == 2 and lr.norm(result.x - x) < 1e-10 * lr.norm(x)
+
+
 def test_many_terms_are_not_squared():
     rng = np.random.default_rng(5)
     A = operator(rng, [(7, 5)] * 3, terms=30)

@@ -101,7 +101,8 @@ def lstsq(
     -----
     Trains and factored matrices get AMEn (Dolgov and Savostyanov) on the normal equations, with AᴴA or, for a wide
     ``A``, with AAᴴ. Where that operator would be far larger than ``A``, and for other formats, CG multiplies by ``A``
-    and Aᴴ in turn. The gradient is measured afresh from the answer, or from a sketch if ``estimated`` is set.
+    and Aᴴ in turn. One Kronecker product of small factors, without damping, gets their pseudoinverses. The gradient is
+    measured afresh from the answer, or from a sketch if ``estimated`` is set.
 
     Of several minimisers, ``x`` is the one of least norm, as from ``numpy.linalg.lstsq``. If that could not be
     confirmed, ``message`` says so. CG keeps the part of ``x0`` in the null space of ``A``.

@@ -17,9 +17,12 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
+import scipy.linalg
+
 from lowrank import algebra
 from lowrank.algebra import Sum
 from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import cores_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.base import Operator
@@ -41,6 +44,8 @@ _SOLVE_SHARE = 0.5
 _MIN_GAIN = 0.5
 # The products within a step of CG are truncated to this share of rtol, as their errors add up over the steps.
 _PRODUCT_SHARE = 0.01
+# The SVD of a factor with so many entries takes under a second.
+_MAX_ENTRIES_TO_INVERT = 1_000_000
 # So many steps of CG cost about as much as a solve by AMEn.
 _MAX_FINISHING_STEPS = 100
 # Where the rank of x = Aᴴy is known, y may have so many times that, or a small rank. It bounds the work.
@@ -90,6 +95,8 @@ class LeastSquares:
         if monitor.converged:
             return monitor.result()
 
+        if x0 is None and self._is_of_trains and self._damp == 0 and self._solve_one_term():
+            return monitor.result()
         if x0 is None and self._suits_second_kind():
             status = self._solve_second_kind(self._rhs, self._damp, self._max_rank)
             if status in ("converged", "maxiter"):
@@ -108,6 +115,20 @@ class LeastSquares:
 
     def _result(self, status: Status) -> Result:
         return self._monitor.result(status, advice=_ADVICE.get(status, _ILL_CONDITIONED))
+
+    def _solve_one_term(self) -> bool:
+        """The pseudoinverse of a Kronecker product is that of its factors. It keeps the ranks of b."""
+        A: Any = self._operator
+        cores = cores_of(A)
+        if any(core.shape[3] > 1 or math.prod(core.shape) > _MAX_ENTRIES_TO_INVERT for core in cores):
+            return False
+        inverse = TTOperator([scipy.linalg.pinv(core.to_dense()[0, :, :, 0])[None, :, :, None] for core in cores])
+        x = algebra.truncate(inverse.apply(self._rhs), 0.0, max_rank=self._max_rank)
+        gradient = self._gradient(x)
+        if gradient.upper <= self._monitor.rtol:
+            self._monitor.method = "direct"
+            self._monitor.offer(x, *gradient)
+        return self._monitor.converged
 
     # The three systems
 
