@@ -19,6 +19,16 @@ def test_no_level_of_deep_wells_is_missed(seed):
     assert verdict == "solved", description
 
 
+def test_a_level_that_needs_many_modes_of_the_last_axis():
+    rng, x = np.random.default_rng(1138), np.linspace(-2, 2, 22)
+    laplacian = (2 * np.eye(22) - np.eye(22, k=1) - np.eye(22, k=-1)) / (x[1] - x[0]) ** 2
+    H = laplacian * 10 ** rng.uniform(-3, -2) + np.diag((x * x - 1) ** 2)
+    M = lr.KroneckerOperator([[np.diag(10 ** rng.uniform(-0.7, 0.7, 22)) for _ in range(2)]])
+    A = lr.KroneckerOperator([(H, None), (None, H), (rng.uniform(-0.5, 0.5) * np.diag(x), np.diag(x))])
+    levels = scipy.linalg.eigvalsh(A.to_dense(), M.to_dense())[:3]
+    assert lr.eigsh(A + 1000 * M, 3, rtol=1e-7, M=M).values - 1000 == pytest.approx(levels, abs=1e-4)
+
+
 @pytest.mark.slow
 def test_no_member_of_the_family_is_wrong():
     outcomes = [pencils.outcome(seed) for seed in range(100, 136)]

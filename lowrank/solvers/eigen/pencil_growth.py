@@ -101,15 +101,19 @@ def _grow(
     for k, product_states in enumerate(growth.boundary_environments([A, M], dtype, rng)):
         block_rank = len(environments[0])
         size = A[k].shape[1]
-        mode_count = min(max(growth.CHEAP_ROWS // block_rank, count + 1), size)
         generic = _States(*product_states).normalised().first(_GENERIC_BOUNDARIES)
         boundaries = known_boundaries[k].joined(generic) if known else generic
 
+        is_last = k == len(A) - 1
+        mode_count = max(growth.CHEAP_ROWS // block_rank, count + 1)
+        if is_last:
+            # One eigenproblem replaces one for each boundary state. At a cubic cost, it can be this much larger.
+            mode_count = int(mode_count * boundaries.A.shape[1] ** (1 / 3))
         modes = _axis_modes(A[k], M[k], lefts, boundaries, mode_count, rng)
         enlarged = np.kron(np.eye(block_rank, dtype=dtype), modes)
         environments = [growth.extended(each, core, enlarged) for each, core in zip(environments, (A[k], M[k]))]
 
-        if k == len(A) - 1:
+        if is_last:
             values, basis = _lowest_pairs(environments[0][:, 0], environments[1][:, 0], count)
         else:
             matrices, masses = (np.einsum("sbr,bm->msr", each, ends) for each, ends in zip(environments, boundaries))
