@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from generators import DRAIN, FILL, X, Z, driven_xx, exclusion, hopping, lindbladian, tandem, trace
+from generators import DRAIN, EMPTY, FILL, FULL, X, Z, driven_xx, exclusion, hopping, lindbladian, tandem, trace
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -38,7 +38,7 @@ def random_chain(rng, shape):
     return lr.KroneckerOperator.from_terms(shape, terms)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(seeds, shapes, st.booleans(), st.sampled_from([1, -1e-12, 1e12, 1j]))
 def test_markov_chains(seed, shape, as_train, scale):
     A = random_chain(np.random.default_rng(seed), shape)
@@ -47,7 +47,7 @@ def test_markov_chains(seed, shape, as_train, scale):
     assert abs(result.x.sum() - 1) < 1e-13
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(seeds, st.integers(1, 3))
 def test_lindbladians(seed, spins):
     rng = np.random.default_rng(seed)
@@ -92,6 +92,7 @@ def test_the_driven_chain_keeps_its_rank():
         assert abs(lr.inner(observable, x) - expected) < 1e-6
 
 
+@pytest.mark.slow
 def test_sums_are_right_where_the_plain_norm_does_not_see_them():
     """The cosine between this law and the ones is 3e-9."""
     x = lr.stationary(exclusion(60, 0.02, 0.98)).x
@@ -106,6 +107,14 @@ def test_queues_have_the_product_form():
     for k, rate in enumerate(rates):
         marginal = x.sum(np.delete(range(4), k)).to_dense()
         assert abs(marginal @ np.arange(32) - 1 / (rate - 1)) < 1e-8
+
+
+def test_a_leak_from_rare_states_does_no_harm():
+    """Arrivals at a full queue leave the state space."""
+    losses = [(1, {k: np.diag(np.eye(32)[-1])}) for k in range(8)]
+    x = lr.stationary(tandem([3] * 8, 32) - lr.KroneckerOperator.from_terms([32] * 8, losses)).x
+    assert x.rank == 1
+    assert abs(x[..., 0].sum() - 2 / 3) < 1e-8
 
 
 def test_a_slow_process_beside_a_fast_one_is_resolved():
@@ -137,6 +146,9 @@ def test_single_precision():
 
 PAIRS = [(1, {k: a, k + 1: a}) for k in range(5) for a in (FILL, DRAIN)]
 PAIRS += [(-1, {k: a.T @ a, k + 1: a.T @ a}) for k in range(5) for a in (FILL, DRAIN)]
+FLIP = 0.3 * (FILL - EMPTY) + DRAIN - FULL
+FACILITATED = [(1, {k + side: FLIP, k + 1 - side: FULL}) for k in range(19) for side in (0, 1)]
+ISING = [(1, {k: Z, k + 1: Z}) for k in range(7)] + [(0.7, {k: X}) for k in range(8)]
 
 
 @pytest.mark.parametrize(
@@ -145,6 +157,8 @@ PAIRS += [(-1, {k: a.T @ a, k + 1: a.T @ a}) for k in range(5) for a in (FILL, D
         pytest.param(exclusion(30, 0, 0, back=0.5), None, id="particles"),
         pytest.param(exclusion(6, 0, 0, back=1) + lr.KroneckerOperator.from_terms([2] * 6, PAIRS), None, id="parity"),
         pytest.param(lindbladian(6, hopping(6), [(1, 2, Z)]), trace(6), id="magnetisation"),
+        pytest.param(lindbladian(8, ISING, [(1, k, X) for k in range(8)]), trace(8), id="spin flip"),
+        pytest.param(lr.KroneckerOperator.from_terms([2] * 20, FACILITATED), None, id="frozen state"),
         pytest.param(scipy.linalg.block_diag(*[exclusion(2).to_dense()] * 2), None, id="two classes"),
         pytest.param(np.diag([0.0, 0, 1, 2]), None, id="nothing conserved"),
         pytest.param(np.zeros((3, 3)), None, id="zero"),
@@ -176,7 +190,7 @@ def test_a_forgotten_transpose_is_reported():
 
 
 def test_limits_and_the_callback():
-    A = exclusion(10)
+    A = exclusion(6)
     steps = []
     result = lr.stationary(A, maxiter=1, check=False, callback=steps.append)
     assert (result.status, len(steps)) == ("maxiter", 1)

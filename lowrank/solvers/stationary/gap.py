@@ -20,7 +20,7 @@ from lowrank.operators.train import TTOperator
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod, sweep
 from lowrank.solvers.alternating.truncation import Truncation
-from lowrank.solvers.stationary.local import DeflatedSolver, environments_keeping, expansion_keeping
+from lowrank.solvers.stationary.local import DeflatedSolver, environments_keeping, expansion_keeping, product_of
 
 # The ranks are as high as lets a local problem have about this many unknowns, which a dense LU solves at once.
 _LOCAL_SIZE = 300
@@ -37,17 +37,29 @@ _SHIFT_ROUNDINGS = 1000
 _MAX_TERMS = 1000
 
 
-def least_gain(B: TTOperator, null: TensorTrain, negligible: float) -> float:
+def least_gain(B: TTOperator, null: TensorTrain, guesses: Sequence[TensorTrain], negligible: float) -> float:
     """The minimum for a `B` with a norm of about 1, measured from f. The search ends once it is `negligible`."""
     if math.prod(null.shape) == 1:
         return 1.0
     normal = B.H @ B
     factors = [core.ravel() / dense.frobenius(core) for core in algebra.truncate(null, 0, max_rank=1).cores]
-    starts = [_best_sum(normal, factors), _parity(factors)]
-    gains = [_gain(B, f, null) for f in starts]
-    if min(gains) <= negligible:
-        return min(gains)
-    return minimised(B, normal, starts[np.argmin(gains)], null, negligible)[1]
+    best_sum = _best_sum(normal, factors)
+    least = min(_gain(B, f, null) for f in (best_sum, *guesses))
+    if least <= negligible:
+        return least
+    return min(least, minimised(B, normal, best_sum, null, negligible)[1])
+
+
+def likely_invariants(weights: Sequence[np.ndarray]) -> list[TensorTrain]:
+    """Products that are often conserved besides the one with the factors `weights`. No sweep leads to them from a sum.
+
+    They are the parity of all counts, a frozen state with all axes empty or full, and for spins the other two parities.
+    """
+    products = [[w * (-1.0) ** np.cumsum(w != 0) for w in weights]]
+    products += [[np.eye(1, len(w), index % len(w))[0] for w in weights] for index in (0, -1)]
+    if all(np.array_equal(w != 0, [1, 0, 0, 1]) for w in weights):
+        products += [[np.array([0.0, 1, sign, 0])] * len(weights) for sign in (1, -1)]
+    return [product_of(factors) for factors in products]
 
 
 def minimised(
@@ -120,11 +132,6 @@ def _unit_part(f: np.ndarray, null: np.ndarray) -> np.ndarray:
     return part / dense.frobenius(part) if part.any() else f
 
 
-def _parity(factors: Sequence[np.ndarray]) -> TensorTrain:
-    """(−1) to the sum of all counts. It is often conserved, and no small change leads to it from a sum of terms."""
-    return adopt_train([(w * (-1.0) ** np.cumsum(w != 0))[None, :, None] for w in factors])
-
-
 def _best_sum(normal: TTOperator, factors: Sequence[np.ndarray]) -> TensorTrain:
     """The Ritz vector among the sums of products that each differ from that of the unit `factors` on one axis."""
     frames = [_frame(w, max(_MAX_TERMS // len(factors), 1)) for w in factors]
@@ -151,10 +158,10 @@ def _best_sum(normal: TTOperator, factors: Sequence[np.ndarray]) -> TensorTrain:
 
     cores = []
     for frame, first, last in zip(frames, ends, ends[1:]):
-        core = np.zeros((2, len(frame), 2), normal.dtype)
-        core[0, :, 0] = core[1, :, 1] = frame[:, 0]
-        core[0, :, 1] = frame[:, 1:] @ lowest[first:last]
-        cores.append(core)
+        entries = np.zeros((2, len(frame), 2), normal.dtype)
+        entries[0, :, 0] = entries[1, :, 1] = frame[:, 0]
+        entries[0, :, 1] = frame[:, 1:] @ lowest[first:last]
+        cores.append(entries)
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1][:, :, 1:]
     return adopt_train(cores)

@@ -23,12 +23,16 @@ from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
+from lowrank.solvers.stationary.local import product_of
+from lowrank.solvers.stationary.mean_field import mean_field
 from lowrank.solvers.stationary.solver import Problem, StationarySolver
 
 # Only the order of magnitude of the norm is needed. Several probes guard against cancellation in one.
 _NORM_PROBES = 4
 # The sums of a generator's columns are zero to so many roundings of its norm.
 _CONSERVATION_ROUNDINGS = 100
+# An operator that is no generator has column sums of both signs among so many random columns.
+_SAMPLED_COLUMNS = 64
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,7 @@ def stationary(
     of a tiny probability.
 
     The gap is the least ‖Aᴴf‖ that a short search finds among observables f of low rank. If it is zero, f is a
-    conserved quantity and x is not unique. The search covers all sums of one-axis terms and the parity, but can miss
+    conserved quantity and x is not unique. The search covers all sums of one-axis terms and parities, but can miss
     a slower observable of high rank, so it proves neither uniqueness nor a bound on the error.
 
     The method is a single-site sweep with subspace expansion, whose bases hold the conserved weights exactly. Each
@@ -159,9 +163,15 @@ def stationary(
         noise = _CONSERVATION_ROUNDINGS * dense.epsilon(operator.dtype)
         given = None if given is None else _cast(given, double)
         conserved = _conserved_weights(normalised, given, noise)
-        problem = Problem(normalised, _ones(shape, double) if given is None else given, conserved, dtype)
+        guess = _cast(guess, double) if guess is not None and guess.norm() > 0 else None
+        ones = _ones(shape, double)
+        leaky_start = _start_if_leak_is_small(normalised, noise, monitor.rtol) if conserved is None else None
+        is_leaky = leaky_start is not None
+        problem = Problem(
+            normalised, ones if given is None else given, ones if is_leaky else conserved, is_leaky, dtype
+        )
         solver = StationarySolver(problem, monitor, max_rank)
-        result = solver.run(_cast(guess, double) if guess is not None and guess.norm() > 0 else None)
+        result = solver.run(leaky_start if guess is None else guess)
     return checked(StationaryResult(**vars(result), gap=solver.gap * norm), check)
 
 
@@ -183,7 +193,7 @@ def _cast(x: TensorTrain, dtype: np.dtype) -> TensorTrain:
 
 
 def _ones(shape: tuple[int, ...], dtype: np.dtype) -> TensorTrain:
-    return adopt_train([np.ones((1, n, 1), dtype) for n in shape])
+    return product_of([np.ones(n, dtype) for n in shape])
 
 
 def _normalised(operator: AxisOperator, dtype: np.dtype) -> tuple[TTOperator, float]:
@@ -229,3 +239,16 @@ def _conserved_weights(A: TTOperator, given: TensorTrain | None, noise: float) -
             "the weights are themselves the null vector of A: for a stationary state, pass its conjugate transpose A.H"
         )
     return None
+
+
+def _start_if_leak_is_small(A: TTOperator, noise: float, rtol: float) -> TensorTrain | None:
+    """The mean field of a generator that loses probability only from rare states, as at the edge of a truncation."""
+    shape = A.row_shape
+    leak = A.T @ _ones(shape, A.dtype)
+    samples = leak.entries(generator().integers(shape, size=(_SAMPLED_COLUMNS, len(shape))))
+    if np.abs(samples - np.abs(samples)).max() > noise:
+        return None
+    leak = algebra.truncate(leak, noise)
+    closed = A - TTOperator.diagonal(leak)
+    start = product_of([np.abs(marginal) for marginal in mean_field(closed, [np.ones(n, A.dtype) for n in shape])])
+    return start if abs(algebra.inner(leak, start)) <= rtol else None

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
-from lowrank.internal import cores_of
+from lowrank.internal import adopt_train, cores_of
 from lowrank.kernels import dense, ranges
 from lowrank.operators.cores import identity_core
 from lowrank.operators.train import TTOperator
@@ -14,6 +14,10 @@ from lowrank.solvers.alternating.environments import Environments, LocalOperator
 from lowrank.solvers.alternating.local_preconditioner import LocalTerm
 from lowrank.solvers.alternating.local_solve import LocalOptions, LocalSolver
 from lowrank.solvers.alternating.sweep import subspace_expansion
+
+
+def product_of(factors: Sequence[np.ndarray]) -> TensorTrain:
+    return adopt_train([factor[None, :, None] for factor in factors])
 
 
 def environments_keeping(A: TTOperator, start: TensorTrain, kept: TensorTrain | None) -> Environments:

@@ -20,13 +20,13 @@ from lowrank.kernels import dense
 from lowrank.operators.train import TTOperator
 from lowrank.runtime.randomness import Measured, generator
 from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
-from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate
+from lowrank.solvers.alternating.sweep import Enrichment, SweepSolver, alternate
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.monitor import Monitor
-from lowrank.solvers.result import Result
-from lowrank.solvers.stationary.gap import least_gain, minimised
+from lowrank.solvers.result import Result, Status
+from lowrank.solvers.stationary.gap import least_gain, likely_invariants, minimised
 from lowrank.solvers.stationary.gauss_newton import gauss_newton, is_affordable
-from lowrank.solvers.stationary.local import DeflatedSolver, environments_keeping, expansion_keeping
+from lowrank.solvers.stationary.local import DeflatedSolver, environments_keeping, expansion_keeping, product_of
 from lowrank.solvers.stationary.mean_field import mean_field
 from lowrank.solvers.stationary.scaling import Scaling, marginals_of
 from lowrank.solvers.system import compress
@@ -48,13 +48,19 @@ _ROUNDINGS = 10
 # An eigenvalue is not zero if it is this many times its own residual, which leaves room for a non-normal A.
 _NONZERO_MARGIN = 1000
 
+_LEAK = "The columns of a generator must sum to zero, also at the edge of a truncated state space"
+
 
 class Problem(NamedTuple):
-    """`A` is in double precision, with a norm of about 1 and the sign of x′ = −A x. The answer is to have `dtype`."""
+    """`A` is in double precision, with a norm of about 1 and the sign of x′ = −A x. The answer is to have `dtype`.
+
+    If A `is_leaky`, it keeps the `conserved` weights only in the states that matter.
+    """
 
     A: TTOperator
     weights: TensorTrain
     conserved: TensorTrain | None
+    is_leaky: bool
     dtype: np.dtype
 
 
@@ -91,9 +97,8 @@ class StationarySolver(SweepSolver):
         monitor = self._monitor
         y = self._start(x0)
         residual = self._offer(y)
-        if monitor.converged or monitor.exhausted(MAX_SWEEPS):
-            failure = "maxiter"
-        else:
+        failure: Status = "maxiter"
+        if not monitor.converged:
             try:
                 failure = alternate(self, Schedule(self._goal, _SCHEDULE, residual), monitor)
             except _NotSingular as error:
@@ -103,12 +108,12 @@ class StationarySolver(SweepSolver):
         return monitor.result(failure, advice=self._advice() if failure == "stagnation" else None)
 
     def _start(self, x0: TensorTrain | None) -> TensorTrain:
-        A, weights, conserved, _ = self._problem
+        A, weights, conserved, *_ = self._problem
         if conserved is None:
             x = minimised(A, A.H @ A, weights if x0 is None else x0, None, self._negligible)[0]
             return self._restart(x, Scaling())
         if x0 is None or not abs(algebra.inner(conserved, x0)) > 0:
-            x0 = _product(mean_field(A, self._factors)) if self._factors else conserved
+            x0 = product_of(mean_field(A, self._factors)) if self._factors else conserved
         return self._restart(x0, self._scaling_for(x0))
 
     def _scaling_for(self, x: TensorTrain) -> Scaling:
@@ -116,17 +121,18 @@ class StationarySolver(SweepSolver):
 
     def _restart(self, x: TensorTrain, scaling: Scaling) -> TensorTrain:
         """Go on from `x` under a new `scaling`. Returns the scaled vector."""
-        A, weights, conserved, _ = self._problem
+        A, weights, conserved, *_ = self._problem
         self._scaling = scaling
         self._A = scaling.operator(A)
         self._weights = _unit(scaling.unscaled(weights))
         y = _unit(scaling.scaled(x))
         if conserved is None:
             self._conserved = None
-            self.gap = least_gain(self._A, y, self._negligible)
+            self.gap = least_gain(self._A, y, [], self._negligible)
         else:
             self._conserved = _unit(scaling.unscaled(conserved))
-            self.gap = least_gain(self._A.H, self._conserved, self._negligible)
+            guesses = [scaling.unscaled(f) for f in likely_invariants(self._factors)] if self._factors else []
+            self.gap = least_gain(self._A.H, self._conserved, guesses, self._negligible)
         if self.gap <= self._negligible:
             raise SingularError(
                 f"the stationary state is not unique: A has a second singular value of {self.gap:.0e} times its norm, "
@@ -218,10 +224,9 @@ class StationarySolver(SweepSolver):
         return scaled
 
     def _answer(self, y: TensorTrain) -> TensorTrain:
-        _, weights, _, dtype = self._problem
         x = self._scaling.unscaled(y)
-        total = algebra.inner(weights, x)
-        return adopt_train([core.astype(dtype) for core in (x / (total or 1)).cores])
+        total = algebra.inner(self._problem.weights, x)
+        return adopt_train([core.astype(self._problem.dtype) for core in (x / (total or 1)).cores])
 
     def _residual(self, x: TensorTrain) -> _Residual:
         """The gap guards against slow modes, and the scaled norm against errors that are thinly spread.
@@ -244,15 +249,17 @@ class StationarySolver(SweepSolver):
         if is_visible and abs(value) > _NONZERO_MARGIN * algebra.norm(image - value * y):
             raise _NotSingular(
                 f"A is not singular: the eigenvalue nearest to zero that was found is {abs(value):.1e} times its norm. "
-                "The columns of a generator must sum to zero, also at the edge of a truncated state space"
+                f"{_LEAK}"
             )
 
     def _advice(self) -> str:
-        floor = _ROUNDINGS * dense.epsilon(self._problem.dtype) / self.gap
-        if self._monitor.best_residual < _ROUNDINGS * floor:
-            return f"stagnation at the rounding error, as the gap is {self.gap:.0e} times the norm of A: raise rtol"
-        if self._conserved is None:
-            return "stagnation: A may not be singular, as it does not conserve the weights"
+        scaled, _, _ = self._residual(self._monitor.best)
+        if scaled < _ROUNDINGS**2 * dense.epsilon(self._problem.dtype):
+            return f"stagnation at the rounding error, with a gap of {self.gap:.0e} times the norm of A: raise rtol"
+        if self._conserved is None or self._problem.is_leaky:
+            return (
+                f"A is not singular, as far as the sweeps can tell: ‖A x‖ stays at {scaled:.0e} times ‖A‖‖x‖. {_LEAK}"
+            )
         return f"stagnation: the gap is {self.gap:.0e} times the norm of A, and x may not be unique or of low rank"
 
     def _compress(self) -> None:
@@ -274,7 +281,3 @@ def _unit(x: TensorTrain) -> TensorTrain:
 
 def _by_largest(vector: np.ndarray) -> np.ndarray:
     return vector / vector[np.abs(vector).argmax()]
-
-
-def _product(factors: list[np.ndarray]) -> TensorTrain:
-    return adopt_train([factor[None, :, None] for factor in factors])
