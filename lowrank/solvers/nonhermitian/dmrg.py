@@ -279,7 +279,7 @@ class TwoSidedDMRG(SweepMethod):
 
     def _map(self, side: int) -> Map:
         """The local A for side 0 and the local Aᴴ for side 1, on columns."""
-        return self._on_columns(self.environments.operator(side))
+        return self._on_columns(self.environments.operator(side).__call__)
 
     def _on_columns(self, function: Map) -> Map:
         shape = self.environments.active.shape[1:]
