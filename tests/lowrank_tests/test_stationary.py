@@ -109,6 +109,14 @@ def test_queues_have_the_product_form():
         assert abs(marginal @ np.arange(32) - 1 / (rate - 1)) < 1e-8
 
 
+def test_rare_blocking_costs_no_rank():
+    A = tandem([3, 3], 19)
+    result = lr.stationary(A, rtol=1e-8)
+    expected = dense_answer(A)
+    assert (result.x.rank, result.estimated) == (1, True)
+    assert error(result, expected, 2) <= result.residual
+
+
 def test_a_leak_from_rare_states_does_no_harm():
     """Arrivals at a full queue leave the state space."""
     losses = [(1, {k: np.diag(np.eye(32)[-1])}) for k in range(8)]

@@ -113,6 +113,9 @@ def stationary(
     of the two norms, but is never below ‖A x‖ / (‖A‖‖x‖) in the weighted one. It says nothing of the relative error
     of a tiny probability.
 
+    If a train of far lower rank lies within the tolerance of the converged one, it is returned instead. Its residual
+    is then that of the converged train plus their distance, and is marked as ``estimated``.
+
     The gap is the least ‖Aᴴf‖ that a short search finds among observables f of low rank. If it is zero, f is a
     conserved quantity and x is not unique. The search covers all sums of one-axis terms and parities, but can miss
     a slower observable of high rank, so it proves neither uniqueness nor a bound on the error.

@@ -47,8 +47,13 @@ _RESOLUTION = 1e-10
 _ROUNDINGS = 10
 # An eigenvalue is not zero if it is this many times its own residual, which leaves room for a non-normal A.
 _NONZERO_MARGIN = 1000
+# An answer that needs the fine one to vouch for it must have a rank that is lower by this factor.
+_MIN_RANK_SAVING = 4
 
-_LEAK = "The columns of a generator must sum to zero, also at the edge of a truncated state space"
+_LEAK = (
+    "The columns of a generator must sum to zero, also at the edge of a truncated state space. "
+    "From a transition matrix, subtract the identity"
+)
 
 
 class Problem(NamedTuple):
@@ -269,10 +274,24 @@ class StationarySolver(SweepSolver):
         def measured(y: TensorTrain) -> Measured:
             return Measured(self._residual(self._answer(y)).relative)
 
-        y = self._scaling.scaled(monitor.best)
+        fine = monitor.best
+        fine_residual = monitor.best_residual
+        y = self._scaling.scaled(fine)
         smaller, residual, _ = compress(y, measured, monitor.rtol, monitor.rtol, None)
         if residual.value <= monitor.rtol:
             monitor.offer(self._answer(smaller), residual.value)
+
+        # Over the gap, the residual of a fast mode far exceeds its error. The distance to the fine answer does not.
+        rank = 1
+        while rank <= monitor.best.rank // _MIN_RANK_SAVING:
+            coarse = self._answer(algebra.truncate(y, 0, max_rank=rank))
+            scaled, cosine, _ = self._residual(coarse)
+            distance = algebra.norm(coarse - fine) / fine.norm()
+            error = max(fine_residual + distance / cosine, scaled / cosine)
+            if error <= monitor.rtol:
+                monitor.offer(coarse, error, bound=error)
+                return
+            rank *= 2
 
 
 def _unit(x: TensorTrain) -> TensorTrain:
