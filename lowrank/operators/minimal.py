@@ -67,8 +67,9 @@ def reduced(cores: Sequence[Core], dtype: np.dtype) -> list[Core]:
     """The same operator at minimal rank, or at the ranks of `cores` if lowering them would lose accuracy."""
     bases = []
     given = []
+    basis_of = cache(independent_factors)  # most axes of a uniform chain have the same factors
     for core in cores:
-        basis, mixing = independent_factors(core.factors)
+        basis, mixing = basis_of(tuple(core.factors))
         bases.append(basis)
         given.append(_product(mixing.astype(np.result_type(mixing, float)), core.coefficients))
     try:
@@ -97,15 +98,16 @@ def _agree(bases: Sequence[Sequence[Factor]], given: Sequence[np.ndarray], lower
     sizes = list(map(cache(_relative_norms), map(tuple, bases)))
     old = Cores([array * size[:, None] for array, size in zip(given, sizes)])
     new = Cores([array * size[:, None] for array, size in zip(lowered, sizes)])
-    error, error_exponent = right_factors(Combination([1.0, -1.0], [old, new]), 0, fast=False)[0]
+    rights = right_factors(Combination([1.0, -1.0], [old, new]), 0, fast=False)
+    error, error_exponent = rights[0]
     ndim = len(bases)
     noise = (_SWEEP_NOISE_IN_EPSILONS + _NOISE_PER_AXIS_IN_EPSILONS * ndim) * dense.epsilon(np.dtype(float))
     # At each bond the operator is a sum of one term for each state. Its rounding error is relative to those terms.
-    rights = right_factors(old, fast=False)
     lefts = right_factors(Cores(mirrored(old.cores)), fast=False)
     for bond in range(1, ndim):
         left, left_exponent = lefts[ndim - bond]
         right, right_exponent = rights[bond]
+        right = right[: old.ranks[bond]]  # the states of `old` come first in the difference
         terms = dense.frobenius(dense.column_norms(left.T) * dense.column_norms(right.T))
         if dense.frobenius(error) <= scaled(noise * terms, left_exponent + right_exponent - error_exponent):
             return True

@@ -1,6 +1,7 @@
 """Operators in tensor-train form."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -309,8 +310,9 @@ class TTOperator(AxisOperator):
             return super()._after(other)
         self._require_accepts(other.row_shape)
         cores = []
+        product_of = cache(Factor.after)  # most axes of a uniform chain have the same factors
         for outer, inner in zip(self._cores, other._cores):
-            products = [f.after(g) for f in outer.factors for g in inner.factors]
+            products = [product_of(f, g) for f in outer.factors for g in inner.factors]
             cores.append(SplitCore(products, np.kron(outer.coefficients, inner.coefficients)))
         return self._at_minimal_rank(cores, other)
 
