@@ -82,3 +82,10 @@ def test_the_mean_of_a_long_train_does_not_overflow():
 def test_bad_input_is_refused_with_its_cause(call, error, cause):
     with pytest.raises(error, match=cause):
         call(random_train(np.random.default_rng(0), [2] * 3, 10))
+
+
+def test_a_mean_takes_huge_weights_and_refuses_those_that_cancel_to_rounding():
+    x = lr.TensorTrain.from_dense([1.0, 2.0, 6.0])
+    assert x.mean(weights=[[1e308] * 3]) == pytest.approx(3)
+    with pytest.raises(lr.InputError, match="add up to zero"):
+        x.mean(weights=[[0.1, 0.2, -0.3]])

@@ -123,11 +123,18 @@ def summed(
         vector = checks.as_array(vector, "weights", ndim=1)
         checks.require_same_shape(cores[axis].shape[1:2], vector.shape)
         if average:
-            if vector.sum() == 0:
-                raise InputError(f"the weights of axis {axis} add up to zero, so they give no mean")
-            vector = vector / vector.sum()
+            vector = _with_unit_sum(vector, axis)
         parts[axis] = vector @ cores[axis]
     return _absorb_matrices(parts)
+
+
+def _with_unit_sum(weights: np.ndarray, axis: int) -> np.ndarray:
+    weights, _ = normalised(weights)  # so that their sum cannot overflow
+    total = weights.sum()
+    # A sum within the rounding of its terms has no correct digit.
+    if abs(total) <= np.finfo(weights.dtype).eps * np.abs(weights).sum():
+        raise InputError(f"the weights of axis {axis} add up to zero, so they give no mean")
+    return weights / total
 
 
 def entries(cores: Sequence[np.ndarray], indices: np.ndarray) -> np.ndarray:
