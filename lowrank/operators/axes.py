@@ -114,8 +114,8 @@ class AxisOperator(Structured):
         with within_a_call():
             if any(factor.is_outdated() for factor in self._derived_from):
                 raise InputError(
-                    "a matrix was changed in place after this operator had been worked out from it, by @, to_tt or "
-                    "a sum of TTOperators: repeat that step"
+                    "a matrix was changed in place after this operator had been worked out from it, by @, to_tt, "
+                    "kron or a sum of TTOperators: repeat that step"
                 )
             if any(factor.is_outdated() for factor in self._factors()):
                 self._follow_changes()

@@ -267,6 +267,13 @@ class _Combination(Operator):
     def T(self) -> Operator:
         return _Combination(self._weights, tuple(part.T for part in self._parts))
 
+    def _lacks_entries(self, what: str) -> InputTypeError:
+        kinds = " and ".join(dict.fromkeys(type(part).__name__.lstrip("_") for part in self._parts))
+        return InputTypeError(
+            f"{what} needs the operator's entries, but a linear combination of {kinds} is matrix-free: combine only "
+            "Kronecker and TT operators, or only BlockOperators of those"
+        )
+
 
 class Composition(Operator):
     """x ↦ outer(inner(x))."""

@@ -1,5 +1,6 @@
 """Whatever a user may pass as an operator, as an Operator."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from operator import matmul
@@ -13,6 +14,7 @@ from lowrank.errors import InputTypeError
 from lowrank.operators.base import Function, Operator
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
+from lowrank.operators.unfolding import require_entries
 from lowrank.runtime.calls import run_users_code
 
 
@@ -35,8 +37,9 @@ class Matrix(KroneckerOperator):
         return super()._apply(x)
 
     def _truncated(self, rtol: float, atol: float, max_rank: int | None) -> Operator:
-        """It has no rank to lower, and a TTOperator of one axis would not act on a flattened array."""
-        return self
+        """A copy. It has no rank to lower, and a TTOperator of one axis would not act on a flattened array."""
+        require_entries(self._cores, "rounding")
+        return copy.deepcopy(self)
 
 
 def as_operator(value: Any, name: str) -> Operator:
