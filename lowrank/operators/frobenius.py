@@ -8,15 +8,16 @@ difference, and serves only for inner products.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from lowrank import algebra
-from lowrank.formats.train.chains import normalised, scaled, with_scale
+from lowrank.formats.train.chains import scaled, with_scale
 from lowrank.formats.train.train import TensorTrain
 from lowrank.kernels import dense, triangular
 from lowrank.operators.cores import Core, DenseCore, DiagonalCore, SplitCore
@@ -27,6 +28,10 @@ from lowrank.operators.unfolding import require_entries
 _BLOCK_ROWS = 4096
 # A factor this near to the span of the others, relative to its norm, differs from it by the rounding of its entries.
 _PIVOT_NOISE_IN_EPSILONS = 4
+# The binary exponent of zero: below that of any product of floats, while a sum of three still fits a C int.
+_ZERO_EXPONENT = -(2**29)
+# A state whose terms cancel is scaled up only so far, which keeps its coefficients in the range of single precision.
+_MIN_STATE_NORM = 2.0**-24
 
 
 def norm(cores: Sequence[Core]) -> float:
@@ -56,12 +61,21 @@ def inner(first: Sequence[Core], second: Sequence[Core], what: str = "an inner p
     """Σ conj(first)·second over all entries. Orthogonal factors, such as Pauli matrices, give an exact zero."""
     require_entries(first, what)
     require_entries(second, what)
-    paired = list(map(cache(_paired), first, second))  # a uniform chain repeats its cores
-    lefts, rights, exponents = map(list, zip(*paired))
-    return TensorTrain._adopt(lefts).inner(TensorTrain._adopt(with_scale(rights, sum(exponents))))
+    lefts, left_exponent, left_bases = _equilibrated(first, np.dtype(float))
+    rights, right_exponent, right_bases = _equilibrated(second, np.dtype(float))
+    left_stacks = map(cache(_stack_of), first, left_bases)  # a uniform chain repeats its cores
+    right_stacks = map(cache(_stack_of), second, right_bases)
+    for k, gram in enumerate(map(cache(_gram), left_stacks, right_stacks)):
+        # The Gram matrix goes to the side that it shortens.
+        if gram.shape[0] <= gram.shape[1]:
+            rights[k] = _along_middle(gram, rights[k])
+        else:
+            lefts[k] = _along_middle(gram.conj().T, lefts[k])
+    return TensorTrain._adopt(lefts).inner(TensorTrain._adopt(with_scale(rights, left_exponent + right_exponent)))
 
 
-class _Stack(NamedTuple):
+@dataclass(eq=False)
+class _Stack:
     """Matrices as the rows of a sparse array. Row t times 2^exponents[t] is matrix t, flattened."""
 
     rows: sp.csr_array
@@ -75,7 +89,7 @@ class _Stack(NamedTuple):
         exponents = []
         for factor in factors:
             row, column, entries = _nonzeros(factor.matrix)
-            exponent = math.frexp(np.abs(entries).max())[1] - 1 if len(entries) else 0
+            exponent = math.frexp(np.abs(entries).max())[1] - 1 if entries.any() else _ZERO_EXPONENT
             values.append(scaled(entries.astype(np.result_type(entries, float)), -exponent))
             positions.append(row.astype(np.int64) * factor.shape[1] + column)
             exponents.append(exponent)
@@ -84,16 +98,16 @@ class _Stack(NamedTuple):
         rows = sp.csr_array((np.concatenate(values), np.concatenate(positions), starts), shape)
         return cls(rows, np.array(exponents))
 
-    @classmethod
-    def of_unit_entries(cls, positions: np.ndarray, size: int) -> "_Stack":
-        count = len(positions)
-        return cls(sp.csr_array((np.ones(count), positions, np.arange(count + 1)), (count, size)), np.zeros(count, int))
 
-    def coefficients(self, unscaled: np.ndarray) -> tuple[np.ndarray, int]:
-        """Those (a, t, b) of the rows from those of the matrices, with a power of 2 kept apart."""
-        array, exponent = normalised(unscaled.astype(np.result_type(unscaled, float)))
-        largest = int(self.exponents.max())
-        return array * np.ldexp(1.0, self.exponents - largest)[:, None], exponent + largest
+def _stack_of(core: Core, basis: "_Basis | None") -> _Stack:
+    """Its factors, or without a `basis` a unit matrix for each entry that it stores."""
+    if basis is not None:
+        return basis.stack
+    _, rows, columns, _ = core.shape
+    positions = np.arange(0, rows * columns, columns + 1 if isinstance(core, DiagonalCore) else 1)
+    count = len(positions)
+    units = sp.csr_array((np.ones(count), positions, np.arange(count + 1)), (count, rows * columns))
+    return _Stack(units, np.zeros(count, int))
 
 
 def _nonzeros(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -118,40 +132,19 @@ def _without_empty_columns(*arrays: sp.csr_array) -> list[sp.csr_array]:
     ]
 
 
-def _stored_entries(core: Core) -> np.ndarray | None:
-    """The coefficients (a, t, b) of a core that is stored by its entries, which are an orthonormal basis already."""
+def _coefficients(core: Core) -> np.ndarray:
+    """Those (a, t, b) of the matrices in its stack."""
     if isinstance(core, DiagonalCore):
         return core.diagonals
     if isinstance(core, DenseCore):
         return core.to_dense().reshape(core.shape[0], -1, core.shape[3])
-    return None
+    return core.coefficients
 
 
-def _expanded(core: Core) -> tuple[sp.csr_array, np.ndarray, int]:
-    """Flattened matrices, the core's coefficients (a, t, b) in them, and a power of 2 to multiply those by."""
-    _, rows, columns, _ = core.shape
-    coefficients = _stored_entries(core)
-    if coefficients is None:
-        stack = _Stack.of_factors(core.factors)
-        coefficients = core.coefficients
-    else:
-        stride = columns + 1 if isinstance(core, DiagonalCore) else 1
-        stack = _Stack.of_unit_entries(np.arange(0, rows * columns, stride), rows * columns)
-    return stack.rows, *stack.coefficients(coefficients)
-
-
-def _paired(first: Core, second: Core) -> tuple[np.ndarray, np.ndarray, int]:
-    """Two cores of trains, and a power of 2, that contract as these cores of operators do."""
-    left_matrices, left, left_exponent = _expanded(first)
-    right_matrices, right, right_exponent = _expanded(second)
-    left_matrices, right_matrices = _without_empty_columns(left_matrices, right_matrices)
-    gram = left_matrices.conj() @ right_matrices.T
-    # The Gram matrix goes to the side that it shortens.
-    if gram.shape[0] <= gram.shape[1]:
-        right = _along_middle(gram, right)
-    else:
-        left = _along_middle(gram.conj().T, left)
-    return left, right, left_exponent + right_exponent
+def _gram(first: _Stack, second: _Stack) -> sp.csr_array:
+    """The inner products of their rows."""
+    left, right = _without_empty_columns(first.rows, second.rows)
+    return left.conj() @ right.T
 
 
 def _along_middle(matrix: Any, core: np.ndarray) -> np.ndarray:
@@ -163,8 +156,8 @@ class _Basis:
     """An orthonormal basis Q of the span of some factors, known only by the R in factors = Q R."""
 
     def __init__(self, factors: Sequence[Factor], dtype: np.dtype) -> None:
-        self._stack = _Stack.of_factors(factors)
-        (filled,) = _without_empty_columns(self._stack.rows)
+        self.stack = _Stack.of_factors(factors)
+        (filled,) = _without_empty_columns(self.stack.rows)
         r = _r_factor(filled.T.tocsr())
         lengths = dense.column_norms(r)
         lengths[lengths == 0] = 1
@@ -174,12 +167,11 @@ class _Basis:
         rank = max(int(is_independent.sum()), 1)
         self._r = pivoted[:rank, np.argsort(order)] * lengths
         self._chosen = order[:rank]
-        self._factors = [_scaled_copy(factors[t], -int(self._stack.exponents[t])) for t in self._chosen]
+        self._factors = [_scaled_copy(factors[t], -int(self.stack.exponents[t])) for t in self._chosen]
 
-    def coordinates(self, core: Core) -> tuple[np.ndarray, int]:
-        """Those (a, t, b) of a core with these factors, with a power of 2 kept apart."""
-        coefficients, exponent = self._stack.coefficients(core.coefficients)
-        return self._r @ coefficients, exponent
+    def coordinates(self, coefficients: np.ndarray) -> np.ndarray:
+        """Those (a, t, b) of a core, from the coefficients of the rows of its stack."""
+        return self._r @ coefficients
 
     def core(self, coordinates: np.ndarray) -> Core:
         """The core with these coordinates. Its factors are those that pivoting chose, so they keep their sparsity."""
@@ -209,20 +201,47 @@ def _scaled_copy(factor: Factor, exponent: int) -> Factor:
     return Factor(matrix)
 
 
+def _equilibrated(cores: Sequence[Core], dtype: np.dtype) -> tuple[list[np.ndarray], int, list[_Basis | None]]:
+    """The coefficients of each core's stack in double precision, a power of 2 for the whole chain, and the bases.
+
+    One term may be huge where another is tiny, and the reverse on a later axis, so no one scale fits a core. Each state
+    of a bond gets a power of 2 of its own, which brings the norm of the operator on the axes before it near 1.
+
+    The bases are accurate to the precision of `dtype`. A core that stores its entries needs none, and has None.
+    """
+    basis_of = cache(_Basis)  # most axes of a uniform chain have the same factors
+    bases = [None if isinstance(c, DiagonalCore | DenseCore) else basis_of(tuple(c.factors), dtype) for c in cores]
+    arrays = []
+    state_exponents = np.zeros(1, int)
+    left = np.ones((1, 1))  # the R of the left interface matrix
+    for core, basis in zip(cores, bases):
+        array = _coefficients(core)
+        array = array.astype(np.result_type(array, float), "C")
+        exponents = state_exponents[:, None, None] + (0 if basis is None else basis.stack.exponents[:, None])
+        # First by the largest term of each state, so that its norm can be computed.
+        magnitudes = exponents + np.frexp(np.abs(array))[1]
+        state_exponents = magnitudes.max(axis=(0, 1), where=array != 0, initial=_ZERO_EXPONENT)
+        _scale_in_place(array, exponents - state_exponents)
+        # Then by that norm, from which the largest term drifts away along the chain.
+        coordinates = array if basis is None else basis.coordinates(array)
+        left = triangular.r_factor(dense.matmul(left, coordinates.reshape(len(array), -1)).reshape(-1, array.shape[2]))
+        _, norm_exponents = np.frexp(np.maximum(dense.column_norms(left), _MIN_STATE_NORM))
+        _scale_in_place(array, -norm_exponents)
+        _scale_in_place(left, -norm_exponents)
+        state_exponents += norm_exponents
+        arrays.append(array)
+    return arrays, int(state_exponents[0]), bases
+
+
+def _scale_in_place(array: np.ndarray, exponents: np.ndarray) -> None:
+    """By powers of 2 that need not be floats themselves."""
+    for part in (array.real, array.imag) if np.iscomplexobj(array) else (array,):
+        np.ldexp(part, exponents.astype(np.intc), out=part)
+
+
 def _orthonormal_coordinates(cores: Sequence[Core]) -> tuple[TensorTrain, list[_Basis | None]]:
     """The operator as a train, and the basis of each axis. None stands for the entries that the core stores."""
     dtype = np.result_type(*{core.dtype for core in cores})
-    basis_of = cache(_Basis)  # most axes of a uniform chain have the same factors
-    bases = []
-    arrays = []
-    total_exponent = 0
-    for core in cores:
-        basis = None
-        array = _stored_entries(core)
-        if array is None:
-            basis = basis_of(tuple(core.factors), dtype)
-            array, exponent = basis.coordinates(core)
-            total_exponent += exponent
-        bases.append(basis)
-        arrays.append(array.astype(dtype, copy=False))
-    return TensorTrain._adopt(with_scale(arrays, total_exponent)), bases
+    coefficients, exponent, bases = _equilibrated(cores, dtype)
+    arrays = [array if basis is None else basis.coordinates(array) for array, basis in zip(coefficients, bases)]
+    return TensorTrain._adopt(with_scale([array.astype(dtype, copy=False) for array in arrays], exponent)), bases

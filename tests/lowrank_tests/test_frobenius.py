@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -109,6 +110,48 @@ def test_factors_may_have_any_scale(scale):
     assert lr.truncate(A).to_dense() == pytest.approx(matrix)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", ["dense", "sparse", "diagonal"])
+@pytest.mark.parametrize(("dtype", "reach"), [(np.float32, 50), (np.complex128, 450)])
+def test_each_state_of_a_bond_may_have_its_own_scale(dtype, reach, kind, seed):
+    rng = np.random.default_rng(seed)
+    ranks = [1, 3, 3, 3, 1]
+    plain = [entries(rng, (a, 2, 2, b), dtype) for a, b in pairwise(ranks)]
+    scales = [2.0 ** rng.permutation([-reach, 0, reach]) if rank > 1 else np.ones(1) for rank in ranks]
+    gauged = [(core * (s / r[:, None, None, None])).astype(dtype) for core, r, s in zip(plain, scales, scales[1:])]
+
+    def build(cores):
+        if kind == "diagonal":
+            return lr.TTOperator.diagonal(lr.TensorTrain([core[:, 0] for core in cores]))
+        return lr.TTOperator([sp.coo_array(core) for core in cores] if kind == "sparse" else cores)
+
+    A, a = build(gauged), build(plain).to_dense()
+    size = np.linalg.norm(a)
+    noise = 100 * np.finfo(dtype).eps * size
+    assert abs(lr.norm(A) - size) <= noise
+    assert abs(lr.inner(A, A) - size**2) <= noise * size
+    assert abs(A.trace() - a.trace()) <= noise
+    assert np.linalg.norm(lr.truncate(A, 0).to_dense() - a) <= noise
+
+
+def test_states_whose_terms_add_up_keep_their_share_along_a_chain():
+    d, rank = 200, 8
+    half = np.eye(2, dtype=np.float32)[None, :, :, None] * np.float32(0.5**0.5)
+    middle = np.tile(half / rank, (rank, 1, 1, rank))
+    redundant = lr.TTOperator([middle[:1], *[middle] * (d - 2), rank * middle[..., :1]]).to_train()
+    orthogonal = lr.TTOperator([half[:, ::-1]] * d).to_train()
+    A = lr.TTOperator.from_train(redundant + orthogonal, [2] * d)
+    assert lr.norm(A) == pytest.approx(2**0.5, rel=1e-4)
+    assert lr.inner(A, lr.truncate(A, 1e-3)) == pytest.approx(2, rel=1e-3)
+
+
+def test_a_rounded_block_is_independent_of_the_users_matrix():
+    matrix = np.eye(4)
+    rounded = lr.truncate(lr.BlockOperator([[matrix]]))
+    matrix *= 2
+    assert np.array_equal((rounded @ lr.BlockVector([np.ones((2, 2))])).to_dense(), np.ones(4))
+
+
 def test_a_rounded_operator_is_independent_of_the_users_matrices_and_can_be_solved_with():
     D = laplacian(20)
     A = kronecker_sum([D] * 3)
@@ -153,6 +196,8 @@ def test_a_matrix_free_operator_is_refused(operator, call):
         (lambda: lr.inner(ones([4, 4]), PLAIN), lr.InputTypeError, "cannot mix"),
         (lambda: lr.inner(PLAIN, FUNCTION), lr.InputTypeError, "cannot mix"),
         (lambda: lr.inner(PLAIN, FUNCTION.blocks[0][0]), lr.InputTypeError, "matrix-free"),
+        (lambda: lr.norm(PLAIN + lr.BlockOperator([[PLAIN]])), lr.InputTypeError, "TTOperator and BlockOperator"),
+        (lambda: lr.truncate(lr.BlockOperator([[aslinearoperator(np.eye(2))]])), lr.InputTypeError, "matrix-free"),
         (lambda: lr.truncate(PLAIN, -1), lr.InputError, "rtol"),
         (lr.KroneckerOperator([(np.ones((2, 3)), np.ones((3, 2)))]).trace, lr.InputError, "square"),
         (lr.BlockOperator([[PLAIN, PLAIN]]).trace, lr.InputError, "square"),
