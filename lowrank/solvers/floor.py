@@ -3,9 +3,10 @@
 Rounding changes each stored number of x by a relative eps, and so the residual by up to eps·‖A‖‖x‖/‖b‖. That bound is
 far too high for a graded or diagonal operator, whose large rows meet only small entries of x. So the floor is sampled
 instead: the stored numbers get random relative errors, and the residual is measured. This is the statistical condition
-estimate of Kenney and Laub, SIAM J. Sci. Comput. 15 (1994). It needs one product with A, and no norm of it.
+estimate of Kenney and Laub, SIAM J. Sci. Comput. 15 (1994). It needs one or two products with A, and no norm.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,7 @@ from lowrank.runtime.randomness import generator
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Result
 
-# The relative errors of the sample. They drown the residual that x has, yet act linearly on a train of 1000 cores.
+# The relative errors of the sample. They drown the residual that x has, yet change a train of 1000 cores little.
 _PERTURBATION = 2.0**-5
 # A solver rounds several times in each step, and one sample is good to a factor of 2. So this much counts as the floor.
 FLOOR_MARGIN = 4
@@ -33,21 +34,28 @@ MAX_USEFUL_FLOOR = 0.01
 
 def rounding_floor(measure: Callable[[Any], float], x: Any) -> float:
     """What rounding `x` adds to `measure`, the norm of an affine function. It is 0 for a user's own vector type."""
-    perturbed = _perturbed(x, generator())
-    if perturbed is None:
-        return 0.0
-    return dense.epsilon(algebra.precision_of(x)) / _PERTURBATION * measure(perturbed)
+    epsilon = dense.epsilon(algebra.precision_of(x))
+    # Errors in several cores multiply, and an ill-conditioned Kronecker product magnifies each of them. Smaller errors
+    # act linearly even then, but may not drown the residual. Either fault only adds to the sample, so the least counts.
+    sizes = [_PERTURBATION] if algebra.rank_of(x) is None else [_PERTURBATION, epsilon ** (1 / 3)]
+    samples = []
+    for size in sizes:
+        perturbed = _perturbed(x, size, generator())
+        if perturbed is None:
+            return 0.0
+        samples.append(epsilon / size * measure(perturbed))
+    return min(filter(math.isfinite, samples), default=math.inf)
 
 
-def _perturbed(x: Any, rng: np.random.Generator) -> Any:
+def _perturbed(x: Any, size: float, rng: np.random.Generator) -> Any:
     if isinstance(x, np.ndarray):
-        return x * np.asarray(rng.normal(1, _PERTURBATION, x.shape), x.real.dtype)
+        return x * np.asarray(rng.normal(1, size, x.shape), x.real.dtype)
     if isinstance(x, LowRankMatrix):
-        return adopt_matrix(_perturbed(x.left, rng), _perturbed(x.right, rng))
+        return adopt_matrix(_perturbed(x.left, size, rng), _perturbed(x.right, size, rng))
     if isinstance(x, TensorTrain):
-        return adopt_train([_perturbed(core, rng) for core in x.cores])
+        return adopt_train([_perturbed(core, size, rng) for core in x.cores])
     if isinstance(x, BlockVector):
-        blocks = [_perturbed(block, rng) for block in x]
+        blocks = [_perturbed(block, size, rng) for block in x]
         return None if any(block is None for block in blocks) else adopt_blocks(blocks)
     return None
 
