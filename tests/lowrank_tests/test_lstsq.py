@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lowrank as lr
 
@@ -206,3 +206,30 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(kind, match=cause):
             lr.lstsq(*arguments, **options)
+
+
+@pytest.mark.parametrize("as_factor", [False, True])
+def test_a_missing_transpose_is_named(as_factor):
+    A = LinearOperator((4, 3), lambda x: np.ones((4, 3)) @ x, dtype=float)
+    b = np.ones(4)
+    if as_factor:
+        A = lr.KroneckerOperator([[A, A]])
+        b = lr.LowRankMatrix(b, b)
+    with pytest.raises(lr.InputTypeError, match="rmatvec"):
+        lr.lstsq(A, b)
+
+
+def test_small_overlaps_on_many_axes_are_not_taken_for_zero():
+    A = lr.KroneckerOperator([[np.ones((2, 1))] * 20])
+    b = lr.TensorTrain([np.array([1.0, -0.999]).reshape(1, 2, 1)] * 20)
+    assert lr.lstsq(A, b).x.sum() == pytest.approx(0.0005**20, rel=1e-6, abs=0)
+
+
+@pytest.mark.slow
+def test_the_least_norm_takes_a_bounded_share_of_the_work():
+    rng = np.random.default_rng(0)
+    A = lr.KroneckerOperator([[gaussian(rng, (8, 5)) for _ in range(10)] for _ in range(2)])
+    result = lr.lstsq(A, A @ train(rng, A.column_shape))
+    assert result.converged and "least norm" in result.message
+    solved = next(step.iteration for step in result.history if step.residual < 1e-8)
+    assert result.iterations <= 3 * solved

@@ -187,7 +187,7 @@ def _solve_scaled(
     rhs_scale = power_of_two(rhs_norm)
     b = _times(1 / rhs_scale, b)
     adjoint = A.H
-    adjoint_rhs = adjoint @ b
+    adjoint_rhs = _adjoint_product(adjoint, b)
     if x0 is not None:
         if isinstance(x0, np.ndarray | Format) and x0.shape != adjoint_rhs.shape:
             raise InputError(f"the solution has shape {adjoint_rhs.shape}, but x0 has shape {x0.shape}")
@@ -218,6 +218,18 @@ def _solve_scaled(
     if result.converged and not solver.has_least_norm:
         message += "; if A has a null space, x may not be the minimiser of least norm"
     return dataclasses.replace(result, x=_times(rhs_scale / scale, result.x), message=message)
+
+
+def _adjoint_product(adjoint: Operator, b: Any) -> Any:
+    """A LinearOperator shows only when it is used that it has no transpose, and SciPy's errors do not say so."""
+    try:
+        return adjoint @ b
+    except (NotImplementedError, TypeError) as error:
+        if isinstance(error, InputTypeError):
+            raise
+        raise InputTypeError(
+            f"lstsq cannot multiply by the transpose of A ({error!r}): a LinearOperator needs rmatvec"
+        ) from error
 
 
 def _times(weight: float, x: Any) -> Any:

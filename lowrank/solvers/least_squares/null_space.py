@@ -11,7 +11,7 @@ from lowrank.solvers.alternating.amen import amen
 from lowrank.solvers.alternating.local_solve import LocalOptions
 from lowrank.solvers.eigen.interface import eigsh
 from lowrank.solvers.least_squares.normal import formed_normal_operator
-from lowrank.solvers.monitor import Monitor
+from lowrank.solvers.least_squares.work import WorkBudget
 from lowrank.solvers.system import System
 
 # A search that has not converged counts only if it stays above this share of the mean eigenvalue of AᴴA.
@@ -37,8 +37,8 @@ def is_far_from_singular(A: AxisOperator) -> bool:
     return bool(lowest.values[0] - shift > (shift if lowest.converged else _SMALL_EIGENVALUE * mean))
 
 
-def has_preimage(normal: TTOperator, x: TensorTrain, rtol: float, sweeps: int) -> bool:
+def has_preimage(normal: TTOperator, x: TensorTrain, rtol: float, sweeps: int, budget: WorkBudget) -> bool:
     """Whether so many sweeps solve AᴴA z = x. No z changes the residual's part in the null space, so rtol bounds it."""
-    monitor = Monitor(rtol, max(sweeps, _MIN_PREIMAGE_SWEEPS), None, quiet=True)
+    monitor = budget.monitor(normal, rtol, max(sweeps, _MIN_PREIMAGE_SWEEPS))
     system = System(normal, x, max_rank=2 * (x.rank + _SEARCH_RANK))
     return amen(system, x, monitor, is_inner=True, options=_NO_LARGE_LU).converged

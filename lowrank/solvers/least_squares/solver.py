@@ -34,6 +34,7 @@ from lowrank.solvers.krylov.cg import cg
 from lowrank.solvers.krylov.restarts import solve_restarted
 from lowrank.solvers.least_squares.normal import TrainGradient, UnformedNormalOperator, formed_normal_operator
 from lowrank.solvers.least_squares.null_space import has_preimage, is_far_from_singular
+from lowrank.solvers.least_squares.work import WorkBudget
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import MethodName, Result, Status, Step
 from lowrank.solvers.system import System, compress
@@ -48,6 +49,8 @@ _PRODUCT_SHARE = 0.01
 _MAX_ENTRIES_TO_INVERT = 1_000_000
 # So many steps of CG cost about as much as a solve by AMEn.
 _MAX_FINISHING_STEPS = 100
+# A sweep solves a local system on each core, where a step of CG takes one product.
+_CG_STEPS_PER_SWEEP = 20
 # Where the rank of x = Aᴴy is known, y may have so many times that, or a small rank. It bounds the work.
 _RANK_OF_Y_PER_RANK_OF_X = 3
 _SMALL_RANK = 16
@@ -85,6 +88,7 @@ class LeastSquares:
         self._max_rank = max_rank
         self._adjoint_rhs = algebra.truncate(self._adjoint.apply(b), 0.0)
         self._dtype = algebra.precision_of(self._adjoint_rhs)
+        self._budget = WorkBudget()
         self.has_least_norm = True
 
     def run(self, x0: Any) -> Result:
@@ -177,7 +181,7 @@ class LeastSquares:
         while True:
             # Below eps a singular system is inconsistent, and x would drift into the null space.
             tolerance = max(tolerance, dense.epsilon(self._dtype))
-            result = _SOLVERS[method](system, start, self._inner_monitor(tolerance, limit))
+            result = _SOLVERS[method](system, start, self._inner_monitor(system, tolerance, limit))
             x, gradient = self._from_second_kind(result.x) if is_second_kind else (result.x, self._gradient(result.x))
             monitor.offer(x, *gradient)
             if monitor.converged:
@@ -190,7 +194,7 @@ class LeastSquares:
             tolerance = result.residual * _SOLVE_SHARE * monitor.rtol / gradient.upper
             start = result.x
 
-    def _inner_monitor(self, tolerance: float, limit: int | None) -> Monitor:
+    def _inner_monitor(self, system: System, tolerance: float, limit: int | None) -> Monitor:
         """Its steps count as ours, and its residuals stand for the gradient until that is measured."""
         monitor = self._monitor
         done = monitor.iterations
@@ -201,7 +205,10 @@ class LeastSquares:
 
         remaining = None if self._maxiter is None else self._maxiter - done
         limits = [count for count in (limit, remaining) if count is not None]
-        return Monitor(tolerance, min(limits, default=None), report, quiet=True)
+        maxiter = min(limits, default=None)
+        if monitor.method == "amen":
+            return self._budget.monitor(system.operator, tolerance, maxiter, report)
+        return self._budget.monitor(self._operator, tolerance, maxiter, report, _CG_STEPS_PER_SWEEP)
 
     def _from_second_kind(self, y: Any) -> tuple[Any, Measured]:
         rtol = self._monitor.rtol
@@ -235,7 +242,8 @@ class LeastSquares:
             return True
         operator = self._formed(A, 0.0) if self._damp else self._normal_operator
         assert operator is not None
-        return has_preimage(operator, self._monitor.best, self._null_tolerance, self._monitor.iterations)
+        self._budget.grant()
+        return has_preimage(operator, self._monitor.best, self._null_tolerance, self._monitor.iterations, self._budget)
 
     def _projected_onto_range(self) -> Result:
         """Aᴴy with AAᴴy = A x, a consistent system, or failing that the answer of CG. If both fail, x stays."""
@@ -244,6 +252,7 @@ class LeastSquares:
         method = monitor.method
         gradient = self._gradient(x)
         monitor.forget_best()
+        self._budget.grant()
         status = self._solve_second_kind(algebra.truncate(self._operator.apply(x), 0.0), 0.0, x.rank)
         if status == "breakdown":
             self._solve_by_cg(None)
