@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack, get_args
 
 import numpy as np
@@ -21,6 +22,7 @@ from lowrank.runtime.notices import warn
 from lowrank.solvers import automatic
 from lowrank.solvers.alternating.amen import amen, suits_amen
 from lowrank.solvers.equations import two_terms as equations
+from lowrank.solvers.inconsistency import least_possible_residual
 from lowrank.solvers.krylov.bicgstab import bicgstab
 from lowrank.solvers.krylov.cg import cg
 from lowrank.solvers.krylov.gmres import gmres
@@ -227,10 +229,12 @@ def _solve_checked(method: LinearMethod, system: System, x0: Any, monitor: Monit
 
 
 def _run(method: str, system: System, x0: Any, monitor: Monitor, restart: int | None) -> Result:
+    # Only where the residual is minimised does a plateau hint that there is no solution.
+    lower_bound = partial(least_possible_residual, system) if method in ("gmres", "minres") else lambda: 0.0
     if method == "gmres":
-        return solve_restarted(gmres, system, x0, monitor, restart)
+        return solve_restarted(gmres, system, x0, monitor, restart, lower_bound)
     if method in _SHORT_RECURRENCES:
-        return solve_restarted(_SHORT_RECURRENCES[method], system, x0, monitor, restart=math.inf)
+        return solve_restarted(_SHORT_RECURRENCES[method], system, x0, monitor, math.inf, lower_bound)
     if method == "projection":
         return projection(system, x0, monitor)
     if method == "amen":

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import lowrank as lr
+from lowrank.solvers import inconsistency
 from lowrank.solvers.floor import rounding_floor
 
 
@@ -86,3 +87,36 @@ def test_an_iterate_that_has_settled_is_returned_whatever_its_residual():
     odd = np.arange(1, 2000, 2) ** 2.0
     mean = 64 / np.pi**6 * (1 / (np.outer(odd, odd) * np.add.outer(odd, odd))).sum()
     assert result.x.sum() / 4**20 == pytest.approx(mean, rel=1e-3)
+
+
+def test_the_floor_of_a_kronecker_product_is_not_the_product_of_its_conditions():
+    line = poisson(100, 1)[0].to_dense()
+    A = lr.KroneckerOperator([[line] * 8])
+    b = lr.TensorTrain([np.ones((1, 100, 1))] * 8)
+    x = lr.TensorTrain([np.linalg.solve(line, np.ones(100)).reshape(1, 100, 1)] * 8)
+    floor = rounding_floor(lambda perturbed: lr.norm(b - A @ perturbed) / lr.norm(b), x)
+    assert floor < 8 * np.finfo(float).eps * np.linalg.cond(line)
+
+
+@pytest.mark.parametrize(("n", "dimensions", "method"), [(16, 4, "gmres"), (6, 8, "gmres"), (40, 2, "minres")])
+def test_a_krylov_method_ends_early_without_a_solution(n, dimensions, method):
+    A, b = poisson(n, dimensions, insulated=True)
+    result = lr.solve(A, b.to_matrix() if dimensions == 2 else b, method, maxiter=50, check=False)
+    assert result.status == "stagnation" and "lstsq" in result.message
+    part_along_constants = b.sum() / n ** (dimensions / 2) / lr.norm(b)
+    assert float(re.search(r"below (\S+\d)", result.message)[1]) == pytest.approx(part_along_constants, rel=0.05)
+
+
+@pytest.mark.parametrize("shift", [1e-7, 0.0])
+def test_a_plateau_does_not_end_a_solve_that_has_a_solution(shift, monkeypatch):
+    n = 24
+    A, b = poisson(n, 2, insulated=True)
+    if shift:
+        A = A + shift * lr.KroneckerOperator([[np.eye(n)] * 2])
+    else:  # GMRES gains nothing on a cyclic shift until its last step, and a zero on the diagonal makes it singular
+        A = lr.KroneckerOperator([[np.roll(np.eye(n), 1, 0), np.diag([1.0, 0.0])]])
+        b = lr.TensorTrain([np.eye(m)[0].reshape(1, m, 1) for m in (n, 2)])
+    searched = []
+    monkeypatch.setattr(inconsistency, "suits_amen", lambda system: searched.append(system) or True)
+    assert lr.solve(A, b, "gmres", rtol=1e-4, restart=200).converged
+    assert len(searched) == 1

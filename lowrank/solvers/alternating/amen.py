@@ -10,7 +10,9 @@ a saddle point: Benner, Dolgov, Onwunta and Stoll, Comput. Methods Appl. Mech. E
 Convergence is judged by the true residual, which `residual.py` measures. `noise.py` says when to give up.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,7 +37,7 @@ from lowrank.solvers.alternating.local_solve import LocalOptions, LocalSolver, p
 from lowrank.solvers.alternating.noise import NoiseWatch
 from lowrank.solvers.alternating.residual import Residual
 from lowrank.solvers.alternating.schedule import MIN_ENRICHMENT_RANK, Schedule, ScheduleOptions, SweepPlan
-from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate
+from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepSolver, alternate, sweep
 from lowrank.solvers.alternating.truncation import Truncation
 from lowrank.solvers.floor import FLOOR_MARGIN, MAX_USEFUL_FLOOR, floor_remark, result_at_floor, rounding_floor
 from lowrank.solvers.monitor import Monitor
@@ -87,6 +89,11 @@ def amen(
     return _Amen(system, monitor, options or LocalOptions()).run(x0, is_inner)
 
 
+def iterates(system: System, rtol: float, options: LocalOptions) -> Iterator[Any]:
+    """The iterate after each sweep, without end and whatever its residual. With no solution they near a null vector."""
+    return _Amen(system, Monitor(rtol, None, None, quiet=True), options).iterates()
+
+
 class _Amen(SweepSolver):
     """The sweeps work on b divided by a power of 2 near its norm, so that nothing overflows."""
 
@@ -130,6 +137,15 @@ class _Amen(SweepSolver):
         if failure == "stagnation" and not monitor.converged:
             return self._stagnated()
         return monitor.result(failure)
+
+    def iterates(self) -> Iterator[Any]:
+        self.environments = self._first_environments(None)
+        schedule = Schedule(self._monitor.rtol, _SCHEDULE)
+        for count in itertools.count():
+            plan = schedule.plan(self.environments.rank)
+            self.begin_sweep(plan)
+            sweep(self, plan.tolerance, update_first=count == 0)
+            yield self._iterate()
 
     def _first_environments(self, x0: Any) -> Environments:
         """The operators are the blocks of A, followed by those of the mean. The trains are the blocks of b."""

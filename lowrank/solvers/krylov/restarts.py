@@ -4,6 +4,7 @@ With truncation, the residual of a recurrence drifts from the true one. So this 
 correction of a cycle, measures the true residual, tightens the truncation by the gap that it finds, and restarts.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -33,6 +34,10 @@ _STAGNATION_CYCLES = 4
 _STAGNATION_FACTOR = 0.99
 # After a cycle that gains under a tenth, the rounding floor is sampled, at the cost of one residual.
 _IDLE_CYCLE = 0.9
+# So many steps that gain under a tenth are a plateau, and may mean that there is no solution.
+_PLATEAU_STEPS = 15
+# A lower bound on the residual explains a plateau within this factor of it. A far smaller one may be a rounded zero.
+_PLATEAU_PER_LOWER_BOUND = 10
 # A cycle that halved the residual before it broke down is restarted, as the new Krylov space may not break down.
 _PROGRESS_BEFORE_BREAKDOWN = 0.5
 # BiCGStab recovers from peaks of its residual, but not from one whose rounding error leaves it six digits.
@@ -57,6 +62,11 @@ _MAX_TIGHTENING = 1e-3
 # With the usual rtol, a smaller share keeps only rounding errors.
 _MIN_SHARE = 1e-8
 
+_NO_SOLUTION = (
+    "stagnation: A is singular to working precision and b is not in its range, so no x has a residual below {:.1e}. "
+    "Use lstsq"
+)
+
 
 class _Cycle(NamedTuple):
     """The outcome of a restart cycle: the untruncated iterate, and its relative residual by the recurrence."""
@@ -67,19 +77,34 @@ class _Cycle(NamedTuple):
     diverged: bool = False
 
 
-def solve_restarted(method: KrylovMethod, system: System, x0: Any, monitor: Monitor, restart: float | None) -> Result:
-    """Run `method` from `x0`, or from zero, for `restart` steps at a time. With None, that grows as needed."""
-    return _RestartLoop(method, system, monitor).run(x0, restart)
+def solve_restarted(
+    method: KrylovMethod,
+    system: System,
+    x0: Any,
+    monitor: Monitor,
+    restart: float | None,
+    lower_bound: Callable[[], float] = lambda: 0.0,
+) -> Result:
+    """Run `method` from `x0`, or from zero, for `restart` steps at a time. With None, that grows as needed.
+
+    `lower_bound` gives a relative residual that no x can beat. It is called at most once, on a plateau.
+    """
+    return _RestartLoop(method, system, monitor, lower_bound).run(x0, restart)
 
 
 class _RestartLoop:
-    def __init__(self, method: KrylovMethod, system: System, monitor: Monitor) -> None:
+    def __init__(
+        self, method: KrylovMethod, system: System, monitor: Monitor, lower_bound: Callable[[], float]
+    ) -> None:
         self._method = method
         self._system = system
         self._monitor = monitor
         self._work_vector_share = _FIRST_WORK_VECTOR_SHARE
         self._iterate_share = _FIRST_ITERATE_SHARE
         self._residual_vector: Any = None  # of the iterate that was measured last
+        self._lower_bound = functools.cache(lower_bound)
+        self._plateau = Trend(_PLATEAU_STEPS, _IDLE_CYCLE)
+        self._has_no_solution = False
 
     def run(self, x: Any, restart: float | None) -> Result:
         monitor = self._monitor
@@ -103,6 +128,8 @@ class _RestartLoop:
             x, estimate, breakdown, diverged = self._cycle(x, residual, length)
             x, residual = self._truncate_iterate(x, estimate)
             monitor.offer(x, residual)
+            if self._has_no_solution:
+                return monitor.result("stagnation", advice=_NO_SOLUTION.format(self._lower_bound()))
             if restart is None and residual > _SLOW_CYCLE * previous_residual:
                 length = min(2 * length, _MAX_RESTART)
             if breakdown and not residual < _PROGRESS_BEFORE_BREAKDOWN * previous_residual:
@@ -145,6 +172,9 @@ class _RestartLoop:
                 cycle = _Cycle(Sum.of([1.0, scale], [x, correction]), residual * reduction)
                 monitor.iterations += 1
                 monitor.record(cycle.estimate, _newest_rank(correction), estimated=True)
+                if self._plateau.stalled(cycle.estimate) and self._is_near_lower_bound(cycle.estimate):
+                    self._has_no_solution = True
+                    break
                 if reduction <= arithmetic.target or step >= length or monitor.exhausted(_DEFAULT_MAXITER):
                     break
                 arithmetic.relax(reduction)
@@ -155,6 +185,9 @@ class _RestartLoop:
         except (Breakdown, FloatingPointError) as error:
             return cycle._replace(breakdown=str(error))
         return cycle
+
+    def _is_near_lower_bound(self, residual: float) -> bool:
+        return self._lower_bound() > max(self._monitor.rtol, residual / _PLATEAU_PER_LOWER_BOUND)
 
     def _offer_checkpoint(self, untruncated: Any) -> float:
         """The true residual in the middle of a cycle."""
