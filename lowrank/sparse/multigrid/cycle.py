@@ -91,7 +91,7 @@ class Cycle:
         restriction = sp.csr_array(prolongation.T)
         self._prolongation = _csr_arrays(prolongation, dtype)
         self._restriction = _csr_arrays(restriction, dtype)
-        coarse = _upwinded(restriction @ (matrix @ prolongation), fields)
+        coarse = _upwinded(restriction @ matrix @ prolongation, fields)
         if coarse.shape[0] > _MAX_COARSEST_SIZE:
             self._coarse = Cycle(coarse, fields, fields, None, dtype)
         else:
