@@ -37,6 +37,14 @@ def independent_queues(arrivals, places):
     return lr.KroneckerOperator.from_terms([places] * len(arrivals), terms), gap
 
 
+def toggle_switch(copies, rate, bias=1.1):
+    """Two proteins that repress each other's production. The switching rate falls exponentially with `rate`."""
+    counts = np.arange(copies)
+    up, decay, repression = np.eye(copies, k=-1), np.diag(counts[1:], 1), np.diag(rate / (1 + counts**3.0))
+    terms = jump(1.0, {0: repression, 1: up}) + jump(bias, {0: up, 1: repression})
+    return lr.KroneckerOperator.from_terms([copies] * 2, terms + jump(1.0, {0: decay}) + jump(1.0, {1: decay}))
+
+
 def markov_network(rng):
     places, queues = [(2, 8), (3, 5), (4, 4), (7, 3)][rng.integers(4)]
     up = np.eye(places, k=-1)

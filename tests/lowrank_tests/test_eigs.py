@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lowrank as lr
+from lowrank.solvers.nonhermitian.schur import SchurBases, Target, dense_bases
 
 
 def kronecker_sum(matrices):
@@ -57,6 +58,36 @@ def test_the_gap_of_the_exclusion_process():
 def test_the_gap_of_long_queues_needs_balancing():
     A, gap = spectra.independent_queues([0.5, 0.4, 0.3, 0.2], 32)
     assert np.allclose(lr.eigs(A, 2).values, [0, -gap], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(("copies", "rate"), [(22, 15), pytest.param(32, 20, marks=pytest.mark.slow)])
+def test_the_switching_rate_of_a_toggle_switch(copies, rate):
+    A = spectra.toggle_switch(copies, rate)
+    exact = np.sort(np.linalg.eigvals(A.to_dense()).real)[-2]
+    assert np.isclose(lr.eigs(A, 2, rtol=1e-7).values[1], exact, rtol=1e-7, atol=0)
+
+
+def test_a_tiny_value_is_told_the_tolerance_that_rounding_allows():
+    A = kronecker_sum([np.array([[-1e-9, 1.0], [0.0, -1.0]]), spectra.exclusion(2).to_dense()])
+    with pytest.raises(lr.ConvergenceError, match=r"value of size 1\.0e-09: raise rtol to") as caught:
+        lr.eigs(A)
+    assert np.isclose(lr.eigs(A, rtol=float(str(caught.value).split()[-1])).values[0], -1e-9, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+def test_scales_that_spoil_the_vectors_are_dropped(axes):
+    bidiagonal = np.diag(np.arange(1.0, 31)) + np.eye(30, k=1)
+    A = kronecker_sum([bidiagonal, bidiagonal.T][:axes])
+    result = lr.eigs(A)
+    assert np.isclose(result.values[0], 30 * axes) and dense_residual(A, result) <= 1e-8
+
+
+def test_left_vectors_converge_though_the_current_basis_is_poor():
+    rng = np.random.default_rng(0)
+    matrix = np.diag(np.arange(8.0)) + 0.3 * rng.normal(size=(8, 8))
+    start = rng.normal(size=(8, 2))
+    left = dense_bases(matrix, SchurBases(start, start), Target("LR", 2)).left
+    assert np.allclose(matrix.T @ left, left @ (left.T @ matrix.T @ left), rtol=0, atol=1e-12)
 
 
 def test_a_kronecker_sum_far_from_normal():

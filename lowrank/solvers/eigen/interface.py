@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from lowrank import checks
-from lowrank.errors import IgnoredOptionWarning, InputError, InputTypeError
+from lowrank.errors import IgnoredOptionWarning, InputError
 from lowrank.formats.block import BlockVector
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
@@ -16,6 +16,7 @@ from lowrank.runtime.notices import warn
 from lowrank.solvers.eigen.local import LocalEigensolver
 from lowrank.solvers.eigen.pencil import Pencil, as_pencil
 from lowrank.solvers.eigen.solver import Eigensolver
+from lowrank.solvers.eigen.start import as_guesses
 from lowrank.solvers.eigen.stopping import ResidualTest, ValueTest
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
@@ -26,17 +27,17 @@ _MIN_TERM_RESOLUTIONS = 100
 
 @dataclass(frozen=True)
 class EigenResult(Result[BlockVector[TensorTrain]]):
-    """The eigenpairs that `eigsh` found.
+    """The eigenpairs that `eigsh` or `eigs` found.
 
     It is a `Result` whose ``x`` holds the eigenvectors as blocks, and whose ``residual`` is the largest
-    ‖Av − λMv‖ / ‖λMv‖, measured from them.
+    ‖Av − λMv‖ / ‖λMv‖, measured from them. For `eigs`, M is the identity.
 
     Attributes
     ----------
     values : numpy.ndarray
-        The eigenvalues, in ascending order.
+        The eigenvalues. Those of `eigsh` are real and ascend. Those of `eigs` are complex, with the most extreme first.
     value_error : float
-        An estimate of the largest relative error of a value. See the notes of `eigsh`.
+        An estimate of the largest relative error of a value. See the notes of `eigsh` and `eigs`.
     """
 
     values: np.ndarray
@@ -44,7 +45,11 @@ class EigenResult(Result[BlockVector[TensorTrain]]):
 
     @property
     def vectors(self) -> list[TensorTrain]:
-        """The eigenvectors as a list. They are orthonormal, in the inner product of M if there is one."""
+        """The eigenvectors as a list.
+
+        Those of `eigsh` are orthonormal, in the inner product of M if there is one. Those of `eigs` are right
+        eigenvectors of norm 1, and need not be orthogonal.
+        """
         return list(self.x)
 
 
@@ -169,7 +174,7 @@ def eigsh(
         pencil = as_pencil(A, M, negate=which == "LA")
         if k > pencil.A.shape[0]:
             raise InputError(f"an operator of size {pencil.A.shape[0]} has fewer than {k} eigenvalues")
-        guesses = _guesses(x0, pencil.shape)
+        guesses = as_guesses(x0, pencil.shape)
         test_type = ResidualTest if value_rtol is None else ValueTest
         test = test_type(float(monitor.rtol), pencil.norm)
 
@@ -188,20 +193,3 @@ def _warn_of_lost_terms(pencil: Pencil, resolution: float) -> None:
             "parts of A are lost in the rounding error of its largest entries, so values within "
             f"{resolution:.0e} of zero mean nothing: lower the potential or the penalty, or remove those points"
         )
-
-
-def _guesses(x0: Any, shape: tuple[int, ...]) -> list[TensorTrain]:
-    """The trains of `x0` that are not zero, normalised."""
-    if x0 is None:
-        return []
-    is_list = isinstance(x0, Iterable) and not isinstance(x0, TensorTrain | LowRankMatrix | np.ndarray)
-    guesses = []
-    for guess in x0 if is_list else [x0]:
-        train = TensorTrain.from_matrix(guess) if isinstance(guess, LowRankMatrix) else guess
-        if not isinstance(train, TensorTrain):
-            raise InputTypeError(f"x0 must be a train or a list of trains, not {type(train).__name__}")
-        checks.require_same_shape(shape, train.shape)
-        norm = train.norm()
-        if norm > 0:
-            guesses.append(train / norm)
-    return guesses

@@ -8,7 +8,7 @@ axes, and a projection of an operator that is far from normal has Ritz values fa
 2. On a short axis, the eigenvectors of A's partial trace, if they lower the norm. They make a Kronecker sum normal.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -177,18 +177,24 @@ def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
 
 
 class Balancing:
-    """`cores` are those of S⁻¹AS. An operator with a matrix-free factor stays as it is."""
+    """`cores` are those of S⁻¹AS. An operator with a matrix-free factor stays as it is.
 
-    def __init__(self, cores: Sequence[Core], dtype: np.dtype) -> None:
+    S has diagonal scales only if `accepts` is true of the scaled cores.
+    """
+
+    def __init__(self, cores: Sequence[Core], dtype: np.dtype, accepts: Callable[[Sequence[Core]], bool]) -> None:
         self.cores = list(cores)
         self._dtype = dtype
         self._logs: list[np.ndarray] | None = None
         self._bases: dict[int, np.ndarray] = {}
         if not all(factor.is_explicit for core in cores for factor in core.factors):
             return
-        self._logs = _diagonal_logs(cores)
-        if self._logs is not None:
-            self.cores = _scaled(cores, self._logs)
+        logs = _diagonal_logs(cores)
+        if logs is not None:
+            scaled = _scaled(cores, logs)
+            if accepts(scaled):
+                self._logs = logs
+                self.cores = scaled
         self._bases = _eigenvector_bases(self.cores)
         for k, basis in self._bases.items():
             factors = [
@@ -198,8 +204,12 @@ class Balancing:
             self.cores[k] = SplitCore(factors, self.cores[k].coefficients)
 
     @property
+    def has_scales(self) -> bool:
+        return self._logs is not None
+
+    @property
     def is_identity(self) -> bool:
-        return self._logs is None and not self._bases
+        return not self.has_scales and not self._bases
 
     def to_original(self, x: TensorTrain) -> TensorTrain:
         """Sx, with norm 1."""

@@ -15,23 +15,24 @@ import numpy as np
 import scipy.linalg
 
 from lowrank import algebra
-from lowrank.formats.train.gaussian import random_train
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_cores, cores_of
 from lowrank.kernels import dense
-from lowrank.operators.cores import identity_core
+from lowrank.operators.cores import Core, identity_core
 from lowrank.operators.train import TTOperator
 from lowrank.runtime.memory import expect_large_temporaries
+from lowrank.runtime.randomness import generator
 from lowrank.solvers.alternating.environments import Environments, LocalOperator
 from lowrank.solvers.alternating.local_preconditioner import LocalPreconditioner, LocalTerm, ModeCache, mode_key
 from lowrank.solvers.alternating.schedule import Schedule, ScheduleOptions, SweepPlan
 from lowrank.solvers.alternating.sweep import MAX_SWEEPS, Enrichment, SweepMethod, subspace_expansion, sweep
 from lowrank.solvers.alternating.truncation import Truncation
-from lowrank.solvers.eigen.growth import lowest_block_states
+from lowrank.solvers.eigen.growth import MAX_DIAGONALISED_AXIS
 from lowrank.solvers.eigen.pencil import MAX_SHORT_AXIS
 from lowrank.solvers.eigen.start import RANK_PER_VECTOR
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.nonhermitian.balancing import Balancing
+from lowrank.solvers.nonhermitian.numerical_range import first_iterate, reach
 from lowrank.solvers.nonhermitian.pairs import eigenpairs, ordered_values
 from lowrank.solvers.nonhermitian.schur import (
     Map,
@@ -65,6 +66,8 @@ _LOCAL_STEPS = 12
 # these limits, after a sweep that leaves more than this fraction of the residual.
 _ARNOLDI_STEPS = 16, 128
 _SLOW_RATE = 0.2
+# Sweeps without the scales stop after so many slow ones. The operator then needs them, and its ranks would only grow.
+_SLOW_SWEEPS_WITHOUT_SCALES = 2
 # Arnoldi's basis restarts at this size, where its Schur form begins to cost more than the products.
 _ARNOLDI_BASIS = 160
 # A spare vector only has to stay in its place. Its residual may be this fraction of its distance from a wanted value.
@@ -77,8 +80,6 @@ _NEGLIGIBLE = 0.1
 _SHIFT_MARGIN = 0.1
 # A value has no correct digit if it is within this many times its rounding error.
 _ROUNDING_MARGIN = 8
-# For "LM" the start looks in so many directions of the complex plane, which misses a modulus by 8 % at most.
-_DIRECTIONS = 8
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,12 @@ class Estimate:
 
     def error(self, rtol: float) -> float:
         """This is within `rtol` if the residuals are, and the errors of the values are within its square root."""
+        # A value's error e is of second order, so √e falls like a residual. And e ≤ √rtol means rtol^¾·√e ≤ rtol.
         return max(float(self.residuals.max()), rtol**0.75 * math.sqrt(self.value_errors.max()))
+
+    def is_spoilt(self, rtol: float) -> bool:
+        """Whether the vectors meet `rtol` for the balanced operator only."""
+        return bool(self.balanced_residual <= rtol * self.scales.min() and self.residuals.max() > rtol)
 
 
 class TwoSidedDMRG(SweepMethod):
@@ -121,9 +127,6 @@ class TwoSidedDMRG(SweepMethod):
         rng: np.random.Generator,
     ) -> None:
         self._original = A
-        self._balancing = Balancing(cores_of(A), A.dtype)
-        A = adopt_cores(self._balancing.cores)
-        self._operators = A, A.H
         self._norm = norm or 1.0
         self._k = k
         self._target = target
@@ -132,15 +135,36 @@ class TwoSidedDMRG(SweepMethod):
         self._dtype = np.result_type(A.dtype, *(guess.dtype for guess in guesses))
         # A long axis is likely a grid, and stiff.
         self._is_preconditioned = max(A.row_shape) > MAX_SHORT_AXIS
+        self._guesses = guesses
+        self._start(Balancing(cores_of(A), A.dtype, self._is_worth_scaling))
+
+    def _is_worth_scaling(self, scaled: Sequence[Core]) -> bool:
+        """Whether the numerical range comes nearer to the wanted values, which are the same for both operators.
+
+        The Frobenius norm averages over all states. Where the drift on one axis depends on the others, the scales that
+        lower it can suit the states that matter so badly that Ritz values stray farther than before.
+        """
+        if max(self._original.row_shape) > MAX_DIAGONALISED_AXIS:
+            # The estimate would rest on random modes.
+            return True
+        before, after = (
+            reach(each / self._norm, self._target, generator()) for each in (self._original, adopt_cores(scaled))
+        )
+        return after < before
+
+    def _start(self, balancing: Balancing) -> None:
+        self._balancing = balancing
+        A = adopt_cores(balancing.cores)
+        self._operators = A, A.H
         self._caches: dict[tuple, ModeCache] = defaultdict(ModeCache)
 
-        guesses = [self._balancing.to_balanced(guess) for guess in guesses]
-        start = [*(guess.cores for guess in guesses), *_first_iterate(A / self._norm, target, self._dtype, rng)]
+        start: list[Sequence[np.ndarray]] = [balancing.to_balanced(guess).cores for guess in self._guesses]
+        start += first_iterate(A / self._norm, self._target, self._dtype, self._rng)
         self.environments = Environments([cores_of(each) for each in self._operators], [], start, self._dtype)
         self._right_count = len(self.environments.active)
         self.environments.active = np.concatenate([self.environments.active] * 2)
         # The shared cores hold every vector of the block, each of which may need `max_rank`.
-        self.truncation = Truncation(max_rank and 2 * target.count * max_rank)
+        self.truncation = Truncation(self._max_rank and 2 * self._target.count * self._max_rank)
 
         self._plan = SweepPlan(0.0, 0.0)
         self._rank_limit = 0
@@ -150,6 +174,15 @@ class TwoSidedDMRG(SweepMethod):
 
     def run(self, monitor: Monitor) -> tuple[Estimate, Status]:
         """Sweep until the tolerance is met or cannot be. Returns the last estimate, and the status if it is not."""
+        estimate, status = self._iterate(monitor)
+        if status != "stagnation" or not self._balancing.has_scales or not estimate.is_spoilt(monitor.rtol):
+            return estimate, status
+        # Scales magnify the rounding error of a vector that lives where they are small.
+        self._start(Balancing(cores_of(self._original), self._original.dtype, lambda _: False))
+        unscaled, unscaled_status = self._iterate(monitor, _SLOW_SWEEPS_WITHOUT_SCALES)
+        return (unscaled, unscaled_status) if unscaled_status == "converged" else (estimate, status)
+
+    def _iterate(self, monitor: Monitor, slow_sweeps_left: float = math.inf) -> tuple[Estimate, Status]:
         rtol = monitor.rtol
         schedule = Schedule(0.0, _SCHEDULE)
         expect_large_temporaries()
@@ -173,7 +206,8 @@ class TwoSidedDMRG(SweepMethod):
             has_settled = last.balanced_residual <= _NEGLIGIBLE * rtol * estimate.scales.min()
             if rank == self._max_rank and (has_stagnated or is_at_rounding or has_settled):
                 return estimate, "max_rank"
-            if has_stagnated or is_at_rounding:
+            slow_sweeps_left -= is_slow
+            if has_stagnated or is_at_rounding or not slow_sweeps_left:
                 return estimate, "stagnation"
             if is_slow:
                 self._arnoldi_steps = min(2 * self._arnoldi_steps, _ARNOLDI_STEPS[1])
@@ -243,7 +277,8 @@ class TwoSidedDMRG(SweepMethod):
             bases = dense_bases(environments.operator(0).to_dense().astype(self._dtype), start, target)
         else:
             bases = start
-            if not self._is_preconditioned:
+            # Slow sweeps show that the preconditioner misses the couplings, and a polynomial has to make up for it.
+            if not self._is_preconditioned or self._arnoldi_steps > _ARNOLDI_STEPS[0]:
                 for _ in range(math.ceil(self._arnoldi_steps / steps)):
                     bases = SchurBases(*(arnoldi(self._map(side), bases[side], target, steps) for side in range(2)))
             if self._is_preconditioned or is_last:
@@ -335,7 +370,10 @@ class TwoSidedDMRG(SweepMethod):
         changes = np.abs(values[:, None] - self._last_values).min(axis=1)
         self._last_values = all_values
 
-        is_zero = sizes <= np.clip(rtol * largest, resolution, conditions * resolution)
+        # A value within its own rounding error is zero. But a huge condition number must not make zeros of them all,
+        # so beyond the resolution it must also be negligible at this tolerance.
+        own_rounding = conditions * resolution
+        is_zero = sizes <= np.clip(rtol * largest, resolution, own_rounding)
         scales = np.where(is_zero, largest, sizes)
 
         accuracy = _NEGLIGIBLE * min(tolerance / largest, _BEST_RATE)
@@ -385,36 +423,3 @@ class TwoSidedDMRG(SweepMethod):
 def _residuals(A: TTOperator, vectors: Sequence[TensorTrain], values: np.ndarray) -> np.ndarray:
     numbers = [value if value.imag else value.real for value in values.tolist()]
     return np.array([algebra.norm(A @ vector - value * vector) for vector, value in zip(vectors, numbers)])
-
-
-def _first_iterate(
-    A: TTOperator, target: Target, dtype: np.dtype, rng: np.random.Generator
-) -> list[Sequence[np.ndarray]]:
-    """Random trains, and `eigsh`'s start for the edge of the numerical range, near which the extreme values lie."""
-    if target.which == "LM":
-        # A real operator's spectrum is symmetric about the real axis.
-        turns = range(_DIRECTIONS if dtype.kind == "c" else _DIRECTIONS // 2 + 1)
-        directions = [complex(np.exp(2j * np.pi * turn / _DIRECTIONS)) for turn in turns]
-        count = 1
-    else:
-        directions = [1.0 if target.which == "LR" else -1.0]
-        count = target.count
-
-    start: list[Sequence[np.ndarray]] = []
-    for direction in directions:
-        rotated = -direction.conjugate() * A
-        hermitian = rotated + rotated.H
-        states = lowest_block_states(
-            cores_of(hermitian), count, RANK_PER_VECTOR * count, np.result_type(dtype, hermitian.dtype), rng
-        )
-        start.append(states if states[0].dtype.kind == dtype.kind else _real_and_imaginary_parts(states))
-    return [*start, *(random_train(A.row_shape, 2, dtype, rng).cores for _ in range(target.count))]
-
-
-def _real_and_imaginary_parts(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Real cores, with twice the rows in the first. Each entry a + ib becomes the matrix [[a, −b], [b, a]]."""
-    doubled = [
-        np.concatenate([np.dstack([core.real, -core.imag]), np.dstack([core.imag, core.real])]) for core in cores
-    ]
-    doubled[-1] = doubled[-1][:, :, :1]
-    return doubled

@@ -18,9 +18,10 @@ from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.train import TTOperator
 from lowrank.runtime.memory import require_memory
 from lowrank.runtime.randomness import generator
-from lowrank.solvers.eigen.interface import EigenResult, _guesses
+from lowrank.solvers.eigen.interface import EigenResult
 from lowrank.solvers.eigen.pencil import gain
 from lowrank.solvers.eigen.solver import EigenStep
+from lowrank.solvers.eigen.start import as_guesses
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.nonhermitian.dmrg import SPARE_VALUES, Estimate, TwoSidedDMRG
 from lowrank.solvers.nonhermitian.schur import Target, Which
@@ -97,7 +98,7 @@ def eigs(
     right vectors give. It is an estimate and no bound. Nothing proves that no value is more extreme: a larger `k` or
     another `seed` is the check.
 
-    A multiple value is repeated, with orthonormal vectors. A defective one is split by rounding, and its vectors are
+    A multiple value is repeated, with independent vectors. A defective one is split by rounding, and its vectors are
     nearly parallel. For a value that cannot be told from zero, an estimate of ‖A‖ replaces its size in all relative
     errors, and the ``message`` says so.
 
@@ -134,9 +135,9 @@ def eigs(
             raise InputError(f"an operator of size {size} has fewer than {k} eigenvalues")
         target = Target(which, min(k + SPARE_VALUES, size))
         require_memory(2 * target.count**2, operator.dtype, "the block core that holds all the eigenvectors", "lower k")
-        guesses = _guesses(x0, operator.row_shape)
+        guesses = as_guesses(x0, operator.row_shape)
         if operator.dtype.kind != "c":
-            guesses = _guesses([part for guess in guesses for part in (guess.real, guess.imag)], operator.row_shape)
+            guesses = as_guesses([part for guess in guesses for part in (guess.real, guess.imag)], operator.row_shape)
         solver = TwoSidedDMRG(operator, norm, k, target, guesses, max_rank, rng)
         monitor.detailed = lambda step: _with_values(step, solver.estimate)
         estimate, status = solver.run(monitor)
@@ -190,9 +191,15 @@ def _message(result: Result, estimate: Estimate, rtol: float, is_real: bool) -> 
     if result.status == "stagnation":
         if result.residual <= rtol:
             advice = "the values are too ill-conditioned, or defective"
-        elif estimate.balanced_residual <= rtol * estimate.scales.min():
+        elif estimate.is_spoilt(rtol):
             advice = (
                 "the values are found, but the vectors lose their digits when the balancing of A is undone: "
                 "try A.T, which has the same values"
+            )
+        elif rtol * estimate.scales.min() < estimate.balanced_residual <= estimate.resolution:
+            smallest = estimate.scales.min()
+            advice = (
+                f"the rounding error of A, about {estimate.resolution:.0e}, limits the relative residual of a value of "
+                f"size {smallest:.1e}: raise rtol to {2 * estimate.resolution / smallest:.0e}"
             )
     return f"eigs did not converge to rtol {rtol:.2g} ({summary}); {advice}"

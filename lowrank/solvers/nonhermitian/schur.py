@@ -18,7 +18,7 @@ Which = Literal["LR", "SR", "LM"]
 Map = Callable[[np.ndarray], np.ndarray]
 
 # The values of the current subspace are favoured by this fraction of its residual. That is enough to choose among
-# equally extreme values, which would else take turns from core to core, and it vanishes at convergence.
+# equally extreme values, which would else take turns from core to core.
 _BIAS = 0.01
 # Values that differ by so many roundings of the matrix count as equal.
 _TIE_ROUNDINGS = 8
@@ -73,17 +73,32 @@ def extreme_bases(matrix: np.ndarray, current: np.ndarray, residual: float, targ
     projected = dense.adjoint(current) @ matrix @ current
     bias = _BIAS * min(residual, dense.frobenius(projected))
     bias += _TIE_ROUNDINGS * dense.epsilon(matrix.dtype) * float(np.abs(matrix).max() or 1)
-    # As in Wielandt's deflation, this moves the values of an invariant subspace, and leaves it invariant.
-    biased = matrix + bias * (current @ target.outward(projected) @ dense.adjoint(current))
-    form, vectors = scipy.linalg.schur(biased, check_finite=False)
+    bases, gap = _split(matrix, target)
+    if gap > bias:
+        return bases
 
+    def favouring(basis: np.ndarray) -> SchurBases:
+        # As in Wielandt's deflation, this moves the values of an invariant subspace, and leaves it invariant.
+        outward = target.outward(dense.adjoint(basis) @ matrix @ basis)
+        return _split(matrix + bias * (basis @ outward @ dense.adjoint(basis)), target)[0]
+
+    # Favouring a right subspace disturbs the left one by the bias. Favouring that in turn leaves the bias squared.
+    right, left = favouring(current)
+    return SchurBases(right, favouring(left).left)
+
+
+def _split(matrix: np.ndarray, target: Target) -> tuple[SchurBases, float]:
+    """The bases of the target's values, and by how much those are more extreme than the rest."""
+    form, vectors = scipy.linalg.schur(matrix, check_finite=False)
+    extremity = target.extremity(schur_values(form))
     is_chosen = np.zeros(len(form), bool)
-    is_chosen[np.argsort(-target.extremity(schur_values(form)), kind="stable")[: target.count]] = True
+    is_chosen[np.argsort(-extremity, kind="stable")[: target.count]] = True
     for row in np.flatnonzero(form.diagonal(-1)):
         is_chosen[row : row + 2] = is_chosen[row : row + 2].any()
     count = np.count_nonzero(is_chosen)
     # Leading Schur vectors span a right invariant subspace, and trailing ones a left one.
-    return SchurBases(reordered(form, vectors, is_chosen)[:, :count], reordered(form, vectors, ~is_chosen)[:, -count:])
+    bases = SchurBases(reordered(form, vectors, is_chosen)[:, :count], reordered(form, vectors, ~is_chosen)[:, -count:])
+    return bases, float(extremity[is_chosen].min() - extremity[~is_chosen].max(initial=-np.inf))
 
 
 def dense_bases(matrix: np.ndarray, start: SchurBases, target: Target) -> SchurBases:
