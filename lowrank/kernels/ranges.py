@@ -124,8 +124,18 @@ def independent_columns(a: np.ndarray, preferred: Sequence[bool] | None = None) 
     mixing = np.empty((rank, a.shape[1]), scaled.dtype)
     mixing[:, order] = scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank], check_finite=False)
     mixing[np.abs(mixing) < _COEFFICIENT_NOISE_IN_EPSILONS * epsilon(scaled.dtype)] = 0
-    mixing *= column_scales / column_scales[chosen, None]
-    mixing[:, chosen] = np.eye(rank)
+    rows, columns = mixing.nonzero()
+    with np.errstate(over="ignore", invalid="ignore"):
+        mixing[rows, columns] *= column_scales[columns] / column_scales[chosen[rows]]
+    # A column whose coefficients overflow or underflow has to stand for itself.
+    sizes = np.abs(mixing[rows, columns])
+    limits = np.finfo(np.result_type(a, np.float32))
+    is_in_range = (limits.tiny <= sizes) & (sizes <= limits.max)
+    if not is_in_range.all():
+        kept = np.setdiff1d(columns[~is_in_range], chosen)
+        chosen = np.append(chosen, kept)
+        mixing = np.pad(mixing, ((0, len(kept)), (0, 0)))
+    mixing[:, chosen] = np.eye(len(chosen))
     ascending = np.argsort(chosen)
     return chosen[ascending], mixing[ascending].astype(a.dtype, copy=False)
 

@@ -101,6 +101,7 @@ class Operator(LinearMap, ABC):
         return self._after(other)
 
     def __add__(self, other: "Operator") -> "Operator":
+        self._refuse_matrix(other)
         if not isinstance(other, Operator):
             return NotImplemented
         if shape_of(self) and shape_of(other):
@@ -108,11 +109,25 @@ class Operator(LinearMap, ABC):
         return self._plus(other)
 
     def __radd__(self, other: int) -> Self:
+        self._refuse_matrix(other)
         is_start_of_builtin_sum = isinstance(other, int) and other == 0
         return self if is_start_of_builtin_sum else NotImplemented
 
     def __sub__(self, other: "Operator") -> "Operator":
+        self._refuse_matrix(other)
         return self + -other if isinstance(other, Operator) else NotImplemented
+
+    def __rsub__(self, other: "Operator") -> "Operator":
+        self._refuse_matrix(other)
+        return NotImplemented
+
+    def _refuse_matrix(self, term: object) -> None:
+        """NumPy's own error for such a sum would speak of ufuncs."""
+        if isinstance(term, np.ndarray) or sp.issparse(term):
+            raise InputTypeError(
+                f"cannot add or subtract an array and a {type(self).__name__.lstrip('_')}: make the array an operator "
+                "with the same axes, by TTOperator.identity(shape) or TTOperator.from_dense(matrix, shape)"
+            )
 
     def __neg__(self) -> "Operator":
         return self._scaled(-1.0)

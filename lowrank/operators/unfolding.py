@@ -56,10 +56,13 @@ def interleaved(matrix: Any, row_shape: tuple[int, ...], column_shape: tuple[int
     array = checks.as_array(matrix, "matrix", ndim=2)
     expected = (math.prod(row_shape), math.prod(column_shape))
     if array.shape != expected:
-        raise InputError(
-            f"the matrix has shape {array.shape}, but an operator from column_shape {column_shape} to shape "
-            f"{row_shape} has {expected}"
-        )
+        axes = f"on shape {row_shape}"
+        if column_shape != row_shape:
+            axes = f"from column_shape {column_shape} to shape {row_shape}"
+        message = f"the matrix has shape {array.shape}, but an operator {axes} has {expected}"
+        if column_shape == row_shape and len(array) == expected[0]:
+            message += ": a rectangular matrix needs a column_shape too"
+        raise InputError(message)
     order = [axis for k in range(ndim) for axis in (k, ndim + k)]
     sizes = [rows * columns for rows, columns in zip(row_shape, column_shape)]
     return array.reshape(row_shape + column_shape).transpose(order).reshape(sizes)

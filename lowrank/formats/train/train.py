@@ -224,7 +224,7 @@ class TensorTrain(Format):
         """The entrywise power, exactly. A rank ``r`` becomes ``math.comb(r + exponent - 1, exponent)``."""
         if not checks.is_scalar(exponent):
             return NotImplemented
-        if not isinstance(exponent, numbers.Integral) or exponent < 0:
+        if not isinstance(exponent, numbers.Real) or not float(exponent).is_integer() or exponent < 0:
             raise InputError(f"the exponent must be an integer of at least 0, not {exponent!r}: use entrywise instead")
         return self._constant(1.0) if exponent == 0 else self._adopt(pointwise.power(self.cores, int(exponent)))
 

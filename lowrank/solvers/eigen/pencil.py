@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lowrank import algebra, checks
+from lowrank import algebra
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.train.gaussian import random_train
 from lowrank.internal import adopt_cores, adopt_terms, cores_of, terms_of
@@ -101,7 +101,11 @@ def as_pencil(A: OperatorLike, M: OperatorLike | None, negate: bool = False) -> 
     if M is None:
         return Pencil(operator, None, norm, 1.0, negate)
     mass, mass_norm = _hermitian(M, "M")
-    checks.require_same_shape(operator.row_shape, mass.row_shape)
+    if mass.row_shape != operator.row_shape:
+        message = f"A acts on shape {operator.row_shape}, but M acts on shape {mass.row_shape}"
+        if mass.shape == operator.shape and len(mass.row_shape) == 1:
+            message += f": build M from factors, or use TTOperator.from_dense(M, {operator.row_shape})"
+        raise InputError(message)
     if not mass_norm > 0:
         raise InputError(
             "M must be positive definite, but it is zero or underflows: over many axes, scale the factors of A and M "
