@@ -154,6 +154,8 @@ def test_single_precision():
 
 PAIRS = [(1, {k: a, k + 1: a}) for k in range(5) for a in (FILL, DRAIN)]
 PAIRS += [(-1, {k: a.T @ a, k + 1: a.T @ a}) for k in range(5) for a in (FILL, DRAIN)]
+TRIPLES = [(1, dict.fromkeys(range(3), a)) for a in (FILL, DRAIN)]
+TRIPLES += [(-1, dict.fromkeys(range(3), a)) for a in (EMPTY, FULL)]
 FLIP = 0.3 * (FILL - EMPTY) + DRAIN - FULL
 FACILITATED = [(1, {k + side: FLIP, k + 1 - side: FULL}) for k in range(19) for side in (0, 1)]
 ISING = [(1, {k: Z, k + 1: Z}) for k in range(7)] + [(0.7, {k: X}) for k in range(8)]
@@ -164,6 +166,9 @@ ISING = [(1, {k: Z, k + 1: Z}) for k in range(7)] + [(0.7, {k: X}) for k in rang
     [
         pytest.param(exclusion(30, 0, 0, back=0.5), None, id="particles"),
         pytest.param(exclusion(6, 0, 0, back=1) + lr.KroneckerOperator.from_terms([2] * 6, PAIRS), None, id="parity"),
+        pytest.param(
+            exclusion(14, 0, 0, back=1) + lr.KroneckerOperator.from_terms([2] * 14, TRIPLES), None, id="mod 3"
+        ),
         pytest.param(lindbladian(6, hopping(6), [(1, 2, Z)]), trace(6), id="magnetisation"),
         pytest.param(lindbladian(8, ISING, [(1, k, X) for k in range(8)]), trace(8), id="spin flip"),
         pytest.param(lr.KroneckerOperator.from_terms([2] * 20, FACILITATED), None, id="frozen state"),
@@ -195,6 +200,17 @@ def test_a_forgotten_transpose_is_reported():
         lr.stationary(exclusion(5).T)
     with pytest.warns(UserWarning, match="transpose"):
         lr.stationary(driven_xx(2).H, trace(2))
+
+
+def test_forgotten_weights_of_a_lindbladian_are_reported():
+    with pytest.warns(UserWarning, match="conserves the trace"):
+        lr.stationary(lindbladian(1, [(1, {0: X + Z})], [(1, 0, DRAIN)]))
+
+
+@pytest.mark.parametrize("total", [1e-16, 1e-9, 1e-3])
+def test_a_guess_whose_sum_cancels_does_no_harm(total):
+    A = exclusion(3, 0.3, 0.6)
+    assert error(lr.stationary(A, x0=[1, total - 1, 0, 0, 0, 0, 0, 0]), dense_answer(A)) < 1e-7
 
 
 def test_limits_and_the_callback():

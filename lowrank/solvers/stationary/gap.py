@@ -35,6 +35,8 @@ _MAX_SWEEPS = 40
 _SHIFT_ROUNDINGS = 1000
 # The most one-axis terms in all. Their dense eigenproblem then takes a tenth of a second.
 _MAX_TERMS = 1000
+# Events seldom create or remove more particles than this at once.
+_MAX_MODULUS = 6
 
 
 def least_gain(B: TTOperator, null: TensorTrain, guesses: Sequence[TensorTrain], negligible: float) -> float:
@@ -44,7 +46,7 @@ def least_gain(B: TTOperator, null: TensorTrain, guesses: Sequence[TensorTrain],
     normal = B.H @ B
     factors = [core.ravel() / dense.frobenius(core) for core in algebra.truncate(null, 0, max_rank=1).cores]
     best_sum = _best_sum(normal, factors)
-    least = min(_gain(B, f, null) for f in (best_sum, *guesses))
+    least = min(gain_of(B, f, null) for f in (best_sum, *guesses))
     if least <= negligible:
         return least
     return min(least, minimised(B, normal, best_sum, null, negligible)[1])
@@ -53,9 +55,11 @@ def least_gain(B: TTOperator, null: TensorTrain, guesses: Sequence[TensorTrain],
 def likely_invariants(weights: Sequence[np.ndarray]) -> list[TensorTrain]:
     """Products that are often conserved besides the one with the factors `weights`. No sweep leads to them from a sum.
 
-    They are the parity of all counts, a frozen state with all axes empty or full, and for spins the other two parities.
+    They are the total count modulo 2 to 6, a frozen state with all axes empty or full, and for spins the other two
+    parities.
     """
-    products = [[w * (-1.0) ** np.cumsum(w != 0) for w in weights]]
+    roots = [-1.0, *np.exp(2j * np.pi / np.arange(3, _MAX_MODULUS + 1))]
+    products = [[w * root ** np.cumsum(w != 0) for w in weights] for root in roots]
     products += [[np.eye(1, len(w), index % len(w))[0] for w in weights] for index in (0, -1)]
     if all(np.array_equal(w != 0, [1, 0, 0, 1]) for w in weights):
         products += [[np.array([0.0, 1, sign, 0])] * len(weights) for sign in (1, -1)]
@@ -68,11 +72,11 @@ def minimised(
     """The best f that sweeps find from `start`, and its gain. `normal` is BᴴB, and a `null` vector has norm 1."""
     method = _InverseIteration(normal, start, null)
     best = start
-    least = _gain(B, start, null)
+    least = gain_of(B, start, null)
     for count in range(_MAX_SWEEPS):
         sweep(method, 0.0, update_first=count == 0)
         (f,) = method.environments.blocks()
-        gain = _gain(B, f, null)
+        gain = gain_of(B, f, null)
         is_slow = not gain < _PROGRESS * least
         if gain < least:
             best = f
@@ -83,7 +87,8 @@ def minimised(
     return best, least
 
 
-def _gain(B: TTOperator, f: TensorTrain, null: TensorTrain | None) -> float:
+def gain_of(B: TTOperator, f: TensorTrain, null: TensorTrain | None) -> float:
+    """‖B f‖/‖f‖ for the part of `f` that is orthogonal to the unit train `null`."""
     if null is not None:
         norm = f.norm()
         f = f - algebra.inner(null, f) * null

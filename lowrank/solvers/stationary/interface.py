@@ -23,7 +23,7 @@ from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
-from lowrank.solvers.stationary.local import product_of
+from lowrank.solvers.stationary.local import in_dtype, product_of
 from lowrank.solvers.stationary.mean_field import mean_field
 from lowrank.solvers.stationary.solver import Problem, StationarySolver
 
@@ -44,7 +44,7 @@ class StationaryResult(Result[TensorTrain]):
     Attributes
     ----------
     gap : float
-        An estimate from above of the second smallest singular value of the scaled A, in the units of A. For a
+        An estimate, as a rule from above, of the second smallest singular value of the scaled A, in its units. For a
         reversible chain of weakly correlated axes it is about the slowest rate of relaxation.
     """
 
@@ -95,7 +95,7 @@ def stationary(
         If `check` is set and the tolerance is missed, as it is if `A` is not singular. Its ``result`` holds the best
         iterate.
     SingularError
-        If a second null vector is found, so that x is not unique.
+        If a second null vector is found, so that x is not unique, or a process is too slow to be told from one.
     InputError
         If the null vector is orthogonal to the weights, the shapes differ, or `A` is evidently the transpose of a
         generator. With explicit `weights` the last is a warning.
@@ -110,15 +110,17 @@ def stationary(
     The 2-norm hardly controls sums. So where `A` conserves the sum or the trace, the solver works in the norm
     (Σ x²/p)^½, where p is the product of the marginals of x, mixed with a little of the uniform law. That bounds the
     1-norm, or the trace norm. The gap and the cosine are those in this norm. The residual takes the lesser ‖A x‖/‖x‖
-    of the two norms, but is never below ‖A x‖ / (‖A‖‖x‖) in the weighted one. It says nothing of the relative error
-    of a tiny probability.
+    of the two norms, but is never below ‖A x‖ / (‖A‖‖x‖) in the weighted one. So it is an estimate of the error in the
+    1-norm, and no bound. It says nothing of the relative error of a tiny probability.
 
     If a train of far lower rank lies within the tolerance of the converged one, it is returned instead. Its residual
     is then that of the converged train plus their distance, and is marked as ``estimated``.
 
-    The gap is the least ‖Aᴴf‖ that a short search finds among observables f of low rank. If it is zero, f is a
-    conserved quantity and x is not unique. The search covers all sums of one-axis terms and parities, but can miss
-    a slower observable of high rank, so it proves neither uniqueness nor a bound on the error.
+    If the gap is zero, x is not unique. It comes from a sparse LU where that is cheap, up to about 200² or 20³ states.
+    Otherwise it is the least ‖Aᴴf‖ that a short search finds among observables f of low rank. If the mean field has
+    several fixed points, as in a switch or an absorbing chain, up to three more solves start from those, and lower the
+    gap until they agree. ``iterations`` and the callback leave them out. A well or a closed class that neither finds
+    is missed, so for a large A the result proves neither uniqueness nor a bound on the error.
 
     The method is a single-site sweep with subspace expansion, whose bases hold the conserved weights exactly. Each
     local problem is an implicit Euler step, which grows as the residual falls. Where sweeps gain little, Gauss–Newton
@@ -164,9 +166,9 @@ def stationary(
 
         normalised, norm = _normalised(operator, double)
         noise = _CONSERVATION_ROUNDINGS * dense.epsilon(operator.dtype)
-        given = None if given is None else _cast(given, double)
+        given = None if given is None else in_dtype(given, double)
         conserved = _conserved_weights(normalised, given, noise)
-        guess = _cast(guess, double) if guess is not None and guess.norm() > 0 else None
+        guess = in_dtype(guess, double) if guess is not None and guess.norm() > 0 else None
         ones = _ones(shape, double)
         leaky_start = _start_if_leak_is_small(normalised, noise, monitor.rtol) if conserved is None else None
         is_leaky = leaky_start is not None
@@ -189,10 +191,6 @@ def _as_train(value: Any, shape: tuple[int, ...], name: str) -> TensorTrain:
     if value.shape != shape:
         raise InputError(f"A acts on shape {shape}, but {name} has shape {value.shape}")
     return value
-
-
-def _cast(x: TensorTrain, dtype: np.dtype) -> TensorTrain:
-    return adopt_train([core.astype(dtype) for core in x.cores])
 
 
 def _ones(shape: tuple[int, ...], dtype: np.dtype) -> TensorTrain:
@@ -231,6 +229,11 @@ def _conserved_weights(A: TTOperator, given: TensorTrain | None, noise: float) -
     except (NotImplementedError, TypeError) as error:
         raise InputTypeError("stationary needs the adjoint of A: give each matrix-free factor an rmatvec") from error
     if conserved is not None:
+        if given is None and conserved is not candidates[0]:
+            warn(
+                "A conserves the trace and not the sum, but x is normalised to sum to 1: for a density matrix of trace "
+                "1, pass vec(I) on each axis as the weights"
+            )
         return conserved if conserved.rank == 1 else algebra.truncate(conserved, noise)
     if given is None and annihilates(A, candidates[0]):
         raise InputError(
@@ -249,7 +252,8 @@ def _start_if_leak_is_small(A: TTOperator, noise: float, rtol: float) -> TensorT
     shape = A.row_shape
     leak = A.T @ _ones(shape, A.dtype)
     samples = leak.entries(generator().integers(shape, size=(_SAMPLED_COLUMNS, len(shape))))
-    if np.abs(samples - np.abs(samples)).max() > noise:
+    is_loss_everywhere = samples.real.min() >= -noise and np.abs(samples.imag).max() <= noise
+    if not is_loss_everywhere:
         return None
     leak = algebra.truncate(leak, noise)
     closed = A - TTOperator.diagonal(leak)

@@ -20,6 +20,10 @@ def product_of(factors: Sequence[np.ndarray]) -> TensorTrain:
     return adopt_train([factor[None, :, None] for factor in factors])
 
 
+def in_dtype(x: TensorTrain, dtype: np.dtype) -> TensorTrain:
+    return adopt_train([core.astype(dtype) for core in x.cores])
+
+
 def environments_keeping(A: TTOperator, start: TensorTrain, kept: TensorTrain | None) -> Environments:
     """The environments of `start`, with bases that also hold the train `kept` exactly."""
     trains = [] if kept is None else [kept]

@@ -3,7 +3,7 @@
 It is the Petrov–Galerkin solution of rank 1, with the conserved weights as the test vector on all other axes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,9 +26,15 @@ _DAMPING = 1e-3
 _ROUNDINGS = 100
 
 
-def mean_field(A: TTOperator, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
+def mean_field(
+    A: TTOperator,
+    weights: Sequence[np.ndarray],
+    start: Sequence[np.ndarray] | None = None,
+    settled: float = _SETTLED,
+    is_enough: Callable[[Sequence[np.ndarray]], bool] = lambda _: False,
+) -> list[np.ndarray]:
     """The marginals m with ⟨w, m⟩ = 1, by Gauss–Seidel sweeps. `weights` has the factor w of each axis."""
-    marginals = [w / np.vdot(w, w) for w in weights]
+    marginals = [w / np.vdot(w, w) for w in weights] if start is None else list(start)
     cores = list(cores_of(A))
     axes = list(range(len(cores)))
     solver = DeflatedSolver()
@@ -46,7 +52,8 @@ def mean_field(A: TTOperator, weights: Sequence[np.ndarray]) -> list[np.ndarray]
             change = max(change, dense.frobenius(step) / dense.frobenius(marginals[k]))
             marginals[k] = marginals[k] + step
             left = _extended(left, cores[k], weights[k], marginals[k])
-        if not 0 < change < _PROGRESS**2 * changes[-2] and change < _SETTLED:
+        has_settled = not 0 < change < _PROGRESS**2 * changes[-2] and change < settled
+        if has_settled or is_enough(marginals):
             break
         changes.append(change)
         axes.reverse()

@@ -1,0 +1,106 @@
+"""Chains with several wells or closed classes, alone and among further axes, against the GTH algorithm."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import lowrank as lr
+
+# So many further axes put a chain beyond a sparse LU.
+MANY = 10
+SPECTATOR = np.array([[-1.0, 2], [1, -2]])
+
+
+def up(n):
+    return np.eye(n, k=-1)
+
+
+def decay(n):
+    return np.diag(np.arange(1.0, n), 1)
+
+
+def event(rate, moves):
+    return [(rate, moves), (-rate, {k: np.diag(move.sum(axis=0)) for k, move in moves.items()})]
+
+
+def toggle(n, strength, bias=1.1):
+    repression = np.diag(strength / (1 + np.arange(n) ** 3.0))
+    births = event(1, {0: repression, 1: up(n)}) + event(bias, {1: repression, 0: up(n)})
+    return [n, n], births + event(1, {0: decay(n)}) + event(1, {1: decay(n)})
+
+
+def double_well(n, depth, tilt):
+    """A walk in a potential with a well at each end of the diagonal."""
+    s = np.linspace(-1.3, 1.3, n)
+    own = depth * (s**2 - 1) ** 2 + tilt * s
+    terms = []
+    for k in (0, 1):
+        for sign in (1, -1):
+            move = np.eye(n, k=-sign) * np.exp((own[None] - own[:, None]) / 2)
+            terms += event(1, {k: move, 1 - k: np.diag(np.exp(sign * depth * (s[1] - s[0]) * s / 2))})
+    return [n, n], terms
+
+
+def epidemic(n, rate):
+    return [n, n], event(rate, {0: decay(n), 1: up(n) * np.arange(n)}) + event(1, {1: decay(n)})
+
+
+def predation(n, rate):
+    growth = up(n) * np.arange(n)
+    return [n, n], event(1, {0: growth}) + event(rate, {0: decay(n), 1: growth}) + event(1, {1: decay(n)})
+
+
+def embedded(chain, before, after):
+    shape, terms = chain
+    terms = [(rate, {k + before: factor for k, factor in term.items()}) for rate, term in terms]
+    shape = [2] * before + shape + [2] * after
+    terms += [(1, {k: SPECTATOR}) for k in [*range(before), *range(len(shape) - after, len(shape))]]
+    return lr.KroneckerOperator.from_terms(shape, terms)
+
+
+def gth(chain):
+    """Grassmann, Taksar and Heyman's elimination has no subtraction, so it is accurate however small the gap."""
+    band = chain[0][-1]
+    Q = embedded(chain, 0, 0).to_dense().T.copy()
+    for k in range(len(Q) - 1, 0, -1):
+        near = slice(max(k - band, 0), k)
+        Q[near, k] /= Q[k, near].sum()
+        Q[near, near] += np.outer(Q[near, k], Q[k, near])
+    law = np.ones(len(Q))
+    for k in range(1, len(Q)):
+        law[k] = law[:k] @ Q[:k, k]
+    return law / law.sum()
+
+
+def error(result, chain, before, after):
+    expected = functools.reduce(np.kron, [[2 / 3, 1 / 3]] * before + [gth(chain)] + [[2 / 3, 1 / 3]] * after)
+    return np.abs(result.x.to_dense().ravel() - expected).sum()
+
+
+@pytest.mark.parametrize(
+    ("chain", "before", "after", "rtol"),
+    [
+        (toggle(22, 12), 0, 0, 1e-2),
+        (toggle(32, 20), 0, 0, 1e-3),
+        (double_well(16, 4, 0.3), 0, 0, 1e-3),
+        pytest.param(toggle(22, 14), 4, MANY - 4, 1e-2, marks=pytest.mark.slow),
+        pytest.param(toggle(32, 20), 0, MANY, 1e-3, marks=pytest.mark.slow),
+        (double_well(16, 4, 0.3), MANY, 0, 1e-3),
+    ],
+)
+def test_each_well_gets_its_share(chain, before, after, rtol):
+    result = lr.stationary(embedded(chain, before, after), rtol=rtol)
+    assert error(result, chain, before, after) < 2 * rtol
+
+
+def test_a_tolerance_beyond_the_gap_is_put_down_to_metastability():
+    with pytest.raises(lr.ConvergenceError, match="metastable"):
+        lr.stationary(embedded(double_well(12, 8, 0.3), 0, 0), rtol=1e-11)
+
+
+@pytest.mark.parametrize("chain", [epidemic(8, 0.3), epidemic(20, 1), predation(10, 0.2)])
+@pytest.mark.parametrize(("before", "after"), [(0, 0), (3, MANY - 3)])
+def test_several_absorbing_states_are_reported(chain, before, after):
+    with pytest.raises(lr.SingularError, match="not unique, or a process is too slow"):
+        lr.stationary(embedded(chain, before, after))
