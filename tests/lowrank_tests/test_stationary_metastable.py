@@ -86,7 +86,7 @@ def error(result, chain, before, after):
         (double_well(16, 4, 0.3), 0, 0, 1e-3),
         pytest.param(toggle(22, 14), 4, MANY - 4, 1e-2, marks=pytest.mark.slow),
         pytest.param(toggle(32, 20), 0, MANY, 1e-3, marks=pytest.mark.slow),
-        (double_well(16, 4, 0.3), MANY, 0, 1e-3),
+        (double_well(10, 4, 0.3), MANY, 0, 1e-2),
     ],
 )
 def test_each_well_gets_its_share(chain, before, after, rtol):

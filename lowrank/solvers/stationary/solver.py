@@ -131,14 +131,15 @@ class StationarySolver(SweepSolver):
             failure = self._converge(y)
         except _NotSingular as error:
             return monitor.result("breakdown", advice=str(error))
-        if monitor.converged and self._factors and not self._is_gap_exact:
-            for well in other_wells(self._closed(), self._factors, marginals_of(start, self._factors)):
+        wells = []
+        if self._factors and not self._is_gap_exact:
+            wells = other_wells(self._closed(), self._factors, marginals_of(start, self._factors))
+        for well in wells:
+            if monitor.converged:
                 failure = self._reconcile(product_of(well))
-                if not monitor.converged:
-                    break
         if monitor.converged:
             self._compress()
-        return monitor.result(failure, advice=self._advice() if failure == "stagnation" else None)
+        return monitor.result(failure, advice=self._advice(bool(wells)) if failure == "stagnation" else None)
 
     def _converge(self, y: TensorTrain) -> Status:
         """Sweep from `y`, which the environments hold. Returns the status that applies if that fails."""
@@ -366,7 +367,7 @@ class StationarySolver(SweepSolver):
                 f"{_LEAK}"
             )
 
-    def _advice(self) -> str:
+    def _advice(self, has_other_wells: bool) -> str:
         scaled, _, _ = self._residual(self._monitor.best)
         is_at_floor = scaled < _ROUNDINGS**2 * dense.epsilon(self._problem.dtype)
         is_conserving = self._conserved is not None and not self._problem.is_leaky
@@ -380,6 +381,11 @@ class StationarySolver(SweepSolver):
         if not is_conserving:
             return (
                 f"A is not singular, as far as the sweeps can tell: ‖A x‖ stays at {scaled:.0e} times ‖A‖‖x‖. {_LEAK}"
+            )
+        if has_other_wells:
+            return (
+                "stagnation: the mean field has several fixed points, so the chain may be metastable or reducible, and "
+                "the shares of its wells are not resolved"
             )
         return f"stagnation: the gap is {self.gap:.0e} times the norm of A, and x may not be unique or of low rank"
 
