@@ -94,6 +94,16 @@ def test_each_well_gets_its_share(chain, before, after, rtol):
     assert error(result, chain, before, after) < 2 * rtol
 
 
+@pytest.mark.slow
+def test_sweeps_that_change_wells_are_checked_from_the_first():
+    """With this leak at the edge, the first solve starts in one well and ends in the other."""
+    chain = toggle(56, 20)
+    A = embedded(chain, 0, 6)
+    leak = lr.KroneckerOperator.from_terms(A.row_shape, [(1, {0: np.diag(np.eye(56)[-1])})])
+    result = lr.stationary(A - leak, rtol=1e-3, check=False)
+    assert not result.converged or error(result, chain, 0, 6) < 2e-3
+
+
 def test_a_tolerance_beyond_the_gap_is_put_down_to_metastability():
     with pytest.raises(lr.ConvergenceError, match="metastable"):
         lr.stationary(embedded(double_well(12, 8, 0.3), 0, 0), rtol=1e-11)

@@ -133,7 +133,9 @@ class StationarySolver(SweepSolver):
             return monitor.result("breakdown", advice=str(error))
         wells = []
         if self._factors and not self._is_gap_exact:
-            wells = other_wells(self._closed(), self._factors, marginals_of(start, self._factors))
+            # The sweeps may have left the well that they began in. An iterate that failed need not be a law.
+            own = in_dtype(monitor.best, start.dtype) if monitor.converged else start
+            wells = other_wells(self._closed(), self._factors, marginals_of(own, self._factors))
         for well in wells:
             if monitor.converged:
                 failure = self._reconcile(product_of(well))
@@ -185,6 +187,7 @@ class StationarySolver(SweepSolver):
             best = monitor.best
             monitor.forget_best()
             monitor.offer(best, distance, bound=distance)
+            return "stagnation"
         return failure
 
     def _converge_under(self, gap_bound: float) -> Status:
