@@ -44,7 +44,7 @@ def xx_row(spins, rtol):
     return f"XX chain, {spins} spins", rtol, seconds, result.x.rank, lr.norm(result.x - exact) / exact.norm(), "ρ"
 
 
-def queue_rows(rate, queues=10, places=32):
+def queue_rows(rate, with_solve, queues=10, places=32):
     """The product form ignores blocking, and so is itself off by about places·rate^−places."""
     A = tandem([rate] * queues, places)
     empty = lr.TensorTrain([np.eye(places)[:1, :, None]] * queues)
@@ -52,7 +52,7 @@ def queue_rows(rate, queues=10, places=32):
         "stationary": lambda: lr.stationary(A),
         "solve, with the empty state pinned": lambda: lr.solve(A - lr.TTOperator.diagonal(empty), -empty, check=False),
     }
-    for name, call in calls.items():
+    for name, call in list(calls.items())[: 2 if with_solve else 1]:
         seconds, result = best_time(call)
         x = result.x / result.x.sum()
         means = [x.sum(np.delete(range(queues), k)).to_dense() @ np.arange(places) for k in range(queues)]
@@ -61,5 +61,6 @@ def queue_rows(rate, queues=10, places=32):
 
 
 if __name__ == "__main__":
-    rows = [exclusion_row(50, 1e-5), xx_row(8, 1e-6), xx_row(16, 1e-4), *queue_rows(2.5), *queue_rows(2.0)]
+    rows = [exclusion_row(50, 1e-5), xx_row(8, 1e-6), xx_row(16, 1e-4), *queue_rows(2.5, with_solve=True)]
+    rows += queue_rows(2.0, with_solve=False)  # it would take minutes
     print_table("Stationary states", ["problem", "rtol", "seconds", "rank", "relative error", "of"], rows)

@@ -236,3 +236,10 @@ def test_bad_input():
         lr.stationary(A, x0="uniform")
     with pytest.raises(lr.InputTypeError, match="rmatvec"):
         lr.stationary(LinearOperator((8, 8), A.matvec, dtype=float))
+
+
+@pytest.mark.parametrize("unit", [1e-160, 1e160])
+def test_rates_whose_squares_leave_the_range_of_a_float(unit):
+    flip = unit * np.array([[-1.0, 3.0], [1.0, -3.0]])
+    x = lr.stationary(lr.KroneckerOperator([(flip, None), (None, flip)])).x
+    np.testing.assert_allclose(x.to_dense(), np.outer([0.75, 0.25], [0.75, 0.25]), rtol=1e-8)

@@ -16,7 +16,8 @@ from lowrank.internal import adopt_cores, adopt_train, cores_of
 from lowrank.kernels import dense
 from lowrank.operators.axes import AxisOperator
 from lowrank.operators.convert import as_operator
-from lowrank.operators.cores import SplitCore
+from lowrank.operators.cores import Core, SplitCore
+from lowrank.operators.factor import Factor
 from lowrank.operators.kinds import OperatorLike
 from lowrank.operators.train import TTOperator
 from lowrank.runtime.notices import warn
@@ -197,9 +198,21 @@ def _ones(shape: tuple[int, ...], dtype: np.dtype) -> TensorTrain:
     return product_of([np.ones(n, dtype) for n in shape])
 
 
+def _with_unit_factors(core: Core, dtype: np.dtype) -> SplitCore:
+    """The sizes of the factors go into the coefficients, as powers of 2, so that products of factors stay in range."""
+    factors = []
+    sizes = []
+    for factor in core.factors:
+        largest = float(abs(factor.matrix).max()) if factor.is_explicit else 0.0
+        size = 2.0 ** math.floor(math.log2(largest)) if largest else 1.0
+        factors.append(factor if size == 1 else Factor(factor.matrix / size))
+        sizes.append(size)
+    return SplitCore(factors, (core.coefficients * np.array(sizes)[:, None]).astype(dtype))
+
+
 def _normalised(operator: AxisOperator, dtype: np.dtype) -> tuple[TTOperator, float]:
     """The operator over its gain on random vectors, with most of its spectrum to the right of zero, and that gain."""
-    A = adopt_cores([SplitCore(core.factors, core.coefficients.astype(dtype)) for core in cores_of(operator)])
+    A = adopt_cores([_with_unit_factors(core, dtype) for core in cores_of(operator)])
     rng = generator()
     probes = [random_train(A.row_shape, 1, dtype, rng) for _ in range(_NORM_PROBES)]
     images = [A @ probe for probe in probes]
