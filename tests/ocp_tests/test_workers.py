@@ -28,6 +28,7 @@ def test_busy_workers_end_with_their_parent(number):
         PATH,
         "--set",
         "mesh.cells=[4,4]",
+        "mesh.estimate=false",
         "--samples",
         "2000000",
         "--jobs",
