@@ -18,6 +18,8 @@ from lowrank.errors import InputError, InputTypeError
 DEFAULT_RTOL = 1e-8
 # A count of eight digits or more is easier to read with an exponent.
 _MIN_SCIENTIFIC_COUNT = 10**7
+# Budgets are often large and round, and so are written like 1e4. For any other count, a float suggests a mistake.
+_BUDGETS = frozenset({"maxiter", "max_evaluations", "test_points"})
 _LAPACK_DTYPES = frozenset(np.dtype(each) for each in (np.float32, np.float64, np.complex64, np.complex128))
 
 
@@ -156,6 +158,8 @@ def require_count(value: Any, name: str, least: int) -> None:
 
 def as_count(value: Any, name: str, least: int) -> int:
     """A Python integer. Arithmetic on a NumPy integer overflows, often without a warning."""
+    if name in _BUDGETS and isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
     require_count(value, name, least)
     return int(value)
 

@@ -137,3 +137,22 @@ def test_a_block_that_writes_into_its_argument_changes_nothing_else():
     A = lr.BlockOperator([[lambda x: np.multiply(x, 2, out=x), None], [np.eye(3), np.eye(3)]])
     x = lr.solve(A, lr.BlockVector([[2, 4, 6], [1, 1, 1]]), "gmres").x
     assert np.allclose(x.to_dense(), [1, 2, 3, 0, -1, -2])
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda count: lr.approximate(
+            lambda x: np.abs(x).sum(axis=1), [(-1, 1)] * 2, max_evaluations=count, check=False
+        ),
+        lambda count: lr.approximate(lambda x: x[:, 0], [(0, 1)], test_points=count),
+        lambda count: lr.cross(lambda i: 1.0 + i.sum(axis=1), (3, 3), max_evaluations=count),
+        lambda count: lr.solve(np.diag([1.0, 2.0, 3.0]), np.ones(3), maxiter=count),
+        lambda count: lr.regress(np.arange(9), np.arange(9), maxiter=count),
+    ],
+)
+def test_a_budget_may_be_a_whole_float(run):
+    assert run(1e2).residual == run(np.float32(100)).residual == run(100).residual
+    for count in (2.5, np.inf, np.nan, -1.0):
+        with pytest.raises(lr.InputError, match="must be an integer"):
+            run(count)
