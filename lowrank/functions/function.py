@@ -84,7 +84,7 @@ class TensorFunction:
 
     @property
     def inputs(self) -> tuple[Given, ...]:
-        """For each input ``(low, high)`` or its law."""
+        """For each input ``(low, high)`` or its law, as a frozen one of ``scipy.stats``."""
         return tuple(basis.variable.given for basis in self._bases)
 
     @property

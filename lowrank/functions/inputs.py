@@ -47,7 +47,13 @@ class FrozenLaw(Protocol):
     def ppf(self, q: Any) -> Any: ...
 
 
-Given: TypeAlias = Sequence[float] | FrozenLaw
+class RandomVariable(Protocol):
+    """A law in the newer style of scipy.stats, such as ``Normal(mu=0, sigma=1)``."""
+
+    def iccdf(self, p: Any, /) -> Any: ...
+
+
+Given: TypeAlias = Sequence[float] | FrozenLaw | RandomVariable
 
 
 class Input(ABC):
@@ -311,6 +317,10 @@ def as_input(given: Any, name: str = "an input") -> Input:
         return given
     if hasattr(given, "dist") and hasattr(given, "ppf"):
         return _as_law(given, name)
+    if hasattr(given, "iccdf") and not isinstance(given, type):
+        from lowrank.functions.random_variables import frozen_law
+
+        return _as_law(frozen_law(given, name), name)
     if not isinstance(given, list | tuple | np.ndarray):
         raise InputTypeError(
             f"{name} must be (low, high) or a frozen scipy.stats law such as norm(0, 1), not {type(given).__name__}"

@@ -120,11 +120,61 @@ def test_bad_points():
         ([stats.poisson(3)], "poisson, is a discrete law"),
         ([stats.norm(0, -1)], "invalid parameters"),
         ([stats.norm([0, 1])], "arrays as parameters"),
+        ([stats.Normal], "frozen"),
+        ([stats.Normal(sigma=-1.0)], "invalid parameters"),
+        ([stats.Normal(mu=[0, 1])], "arrays as parameters"),
     ],
 )
 def test_bad_inputs(inputs, message):
     with pytest.raises((lr.InputError, lr.InputTypeError), match=message):
         as_inputs(inputs)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="this SciPy has no discrete random variables")
+def test_a_discrete_random_variable_is_refused():
+    with pytest.raises(lr.InputError, match="input 0 is a discrete law"):
+        as_inputs([stats.Binomial(n=3, p=0.5)])
+
+
+def made(family, **shapes):
+    return stats.make_distribution(family)(**shapes)
+
+
+@pytest.mark.parametrize(
+    ("variable", "law"),
+    [
+        (lambda: stats.Normal(), stats.norm()),
+        (lambda: 3 * stats.Normal(mu=1, sigma=2) - 1, stats.norm(2, 6)),
+        (lambda: stats.Uniform(a=1, b=4), stats.uniform(1, 3)),
+        (lambda: made(stats.loguniform, a=1, b=9), stats.loguniform(1, 9)),
+        (lambda: 2 * made(stats.beta, b=5, a=2) + 1, stats.beta(2, 5, 1, 2)),
+        (lambda: made(stats.gamma, a=3), stats.gamma(3)),
+    ],
+)
+def test_a_random_variable_serves_as_its_frozen_law(variable, law, tmp_path):
+    x = law.ppf([0.01, 0.4, 0.9])
+    g = lr.TensorFunction(lr.TensorTrain([np.ones((1, 4, 1))]), [Basis(as_input(variable()), 3)])
+    lr.save(tmp_path / "g", g)
+    for copy in (g, lr.load(tmp_path / "g"), pickle.loads(pickle.dumps(g))):
+        assert copy(x) == pytest.approx(Basis(as_input(law), 3).values(x).sum(axis=1), rel=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "variable",
+    [
+        lambda: stats.truncate(stats.Normal(mu=5, sigma=1), 4, 7),
+        lambda: stats.exp(stats.Normal(mu=0, sigma=0.3)),
+        lambda: -made(stats.gamma, a=3),
+        lambda: stats.Mixture([stats.Normal(), stats.Normal(mu=2, sigma=1)], weights=[0.3, 0.7]),
+    ],
+)
+def test_a_transformed_random_variable_has_its_moments(variable, tmp_path):
+    variable = variable()
+    g = lr.approximate(lambda x: x[:, 0], [variable], 1e-5).x
+    assert [g.mean(), g.variance()] == pytest.approx([variable.mean(), variable.variance()], rel=1e-4)
+    with pytest.raises(lr.InputTypeError, match="use pickle"):
+        lr.save(tmp_path / "g", g)
 
 
 def stored_header(path):

@@ -84,7 +84,7 @@ def approximate(
         Maps an array of shape (m, d), with a point in each row, to finite real or complex values of shape (m,), or
         (m, k) for k outputs. It is never asked twice for the same point.
     inputs : sequence
-        For each input ``(low, high)``, or a frozen continuous law of `scipy.stats`.
+        For each input ``(low, high)``, or a continuous law of `scipy.stats`, such as ``norm(0, 1)`` or ``Normal()``.
     rtol : float, optional
         The tolerance for the root mean square error of each output under the inputs' law, relative to that output's
         root mean square.

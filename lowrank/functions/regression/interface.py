@@ -66,7 +66,7 @@ def regress(
     values : array_like, shape (m,) or (m, k)
         The real output of each run, or its k outputs. Each output is fitted by itself.
     inputs : sequence, optional
-        For each input ``(low, high)`` or a frozen ``scipy.stats`` law, to which moments and Sobol indices refer. By
+        For each input ``(low, high)`` or a law of ``scipy.stats``, to which moments and Sobol indices refer. By
         default it is uniform on a range a little wider than its column. A column that is plainly not uniform gets a
         normal, log-uniform, lognormal or beta law that suits it.
     rtol : float, optional
