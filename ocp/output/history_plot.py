@@ -20,6 +20,9 @@ def draw_history(axes: Any, solution: Solution) -> None:
     elif solution.mesh_error is not None:
         title += f"; relative errors: mesh {solution.mesh_error:.2g}, stochastic {solution.stochastic_error:.2g}"
     axes.set_title(title)
+    if not steps:
+        axes.set_axis_off()
+        return
     axes.plot([step.iteration for step in steps], [step.residual for step in steps], "o-", markersize=3)
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)

@@ -23,7 +23,8 @@ def draw_output(
         axes.fill_between(times, low, high, color="C0", alpha=0.25, linewidth=0, label="5–95 %")
     title = f"output {name}"
     if limit:
-        if low != high and bounded_measure(limit) != "mean":
+        # With two sides the value belongs now to one and now to the other, or to their common centre: it is no curve.
+        if low != high and bounded_measure(limit) != "mean" and len(limit["bounds"]) == 1:
             axes.plot(times[1:], limit["values"][1:], ":", color="k", label=bounded_measure(limit))
         for side, bounds in limit["bounds"].items():
             label = f"{side} limit" + ("" if np.ptp(bounds[1:]) else f" {limit[side]:.4g}")

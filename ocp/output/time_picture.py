@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from discretization import BoundarySpace, Space
+from discretization.internal import SOLVE_ROUNDING
 from ocp.output.error_map import draw_cell_errors
 from ocp.output.field_plot import add_shared_bar, draw_in_cells, draw_on_boundary
 from ocp.output.history_plot import draw_history
@@ -30,6 +31,8 @@ _SERIES_HEIGHT = 2.9
 _MISSED_PEAK = 2
 # A variation below this share of a function's values is what the solvers leave.
 _NOISE_SHARE = 1e-6
+# A control below this share of its peak may be what the optimiser leaves at its usual tolerance.
+_FAINT_SHARE = 1e-3
 
 
 class _Row(NamedTuple):
@@ -79,7 +82,7 @@ def _rows(solution: Solution) -> list[_Row]:
 
 
 def _is_random(trajectory: Trajectory) -> bool:
-    return bool(trajectory.chaos.laws and trajectory.std.any())
+    return bool(trajectory.chaos.laws and trajectory.std.max() > SOLVE_ROUNDING * np.abs(trajectory.mean).max())
 
 
 def _panels(solution: Solution, plane: Section) -> list[Callable[[Any], None]]:
@@ -104,12 +107,25 @@ def _snapshot_times(rows: list[_Row]) -> np.ndarray:
     times = np.linspace(end / _SNAPSHOTS if starts_even else 0, end, _SNAPSHOTS)
     movable = list(range(_SNAPSHOTS - 1))
     for row in rows:
-        sizes = np.abs(row.values).max(axis=1)
-        peak = row.trajectory.times[sizes.argmax()]
-        # A control often starts with a kick, whose scale would hide all that follows.
-        if peak and sizes.max() > _MISSED_PEAK * (interpolation(row.trajectory.times, times) @ sizes).max():
+        peak = _missed_peak(row, times)
+        if peak is not None:
             times[movable.pop(int(np.abs(times[movable] - peak).argmin()))] = peak
     return np.sort(times)
+
+
+def _missed_peak(row: _Row, snapshot_times: np.ndarray) -> float | None:
+    """The time at which the function is largest, if that is far more than the snapshots show."""
+    times = row.trajectory.times
+    sizes = np.abs(row.values).max(axis=1)
+    shown = (interpolation(times, snapshot_times) @ sizes).max()
+    sizes = interpolation(times, times) @ sizes  # a snapshot at a jump has the value before it
+    is_missed = sizes > _MISSED_PEAK * shown
+    if sizes.argmax() == 0:
+        # A control often starts with a kick, whose scale would hide what follows, if anything does.
+        kick_length = int(is_missed.argmin())
+        if sizes[kick_length:].max() > _FAINT_SHARE * sizes[0]:
+            is_missed[:kick_length] = False
+    return float(times[np.where(is_missed, sizes, 0).argmax()]) if is_missed.any() else None
 
 
 def _draw_row(strip: Any, space: Space, plane: Section, row: _Row, times: np.ndarray) -> None:

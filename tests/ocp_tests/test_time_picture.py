@@ -35,3 +35,44 @@ def test_snapshots_share_a_scale_and_catch_a_short_event():
     assert [axes.get_title() for axes in state.axes] == ["t = 0.05", "t = 0.5", "t = 0.75", "t = 1"]
     for axes in state.axes:
         assert axes.collections[0].levels[[0, -1]] == pytest.approx([0, 1], abs=1e-3)
+
+
+def insulated(**changes):
+    stated = {"random": {}, "equation": ocp.Equation(), "boundary": {"default": ocp.Neumann(0)}, "outputs": {}}
+    return plate("forward", **stated | {"time": ocp.Time(end=1, steps=20)} | changes)
+
+
+def largest_shown(strip):
+    return max(drawn.zmax for axes in strip.axes for drawn in axes.collections if hasattr(drawn, "zmax"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("target", "allowed"),
+    [
+        ("t > 0.3", "t > 0.3"),  # the peak is just after a jump
+        ("1", "t < 0.05"),  # nothing follows the kick at the start
+        ("3 + (t > 0.6)", "(t < 0.05) + (t > 0.6)"),  # a smaller pulse follows it
+    ],
+)
+def test_a_short_push_of_the_control_is_shown(target, allowed):
+    """y′ = u must lift y by at least 1 within about a step, so u reaches about 20."""
+    objective = ocp.Objective(target=f"1.0 * ({target})", regularization=1e-4)
+    control = ocp.Control(lower=0, upper=f"1000.0 * ({allowed})")
+    _, strip, _ = figure_in_time(ocp.solve(insulated(objective=objective, control=control))).subfigs
+    assert largest_shown(strip) > 5
+
+
+def test_rounding_is_not_drawn_as_a_deviation_nor_a_direct_solve_as_a_history():
+    """y = t, whatever the diffusivity."""
+    equation = ocp.Equation(diffusion="exp(k)", source=1)
+    state, below = figure_in_time(ocp.solve(insulated(random={"k": ocp.Uniform(1, 2)}, equation=equation))).subfigs
+    assert state.get_suptitle() == "state"
+    (history,) = below.axes
+    assert "converged" in history.get_title() and not history.axison
+
+
+def test_a_limit_with_two_sides_has_no_curve_that_the_output_never_takes():
+    limits = {"y": ocp.Limit(lower=-1, upper=9, probability=0.9)}
+    limited, *_ = figure_in_time(ocp.solve(plate("forward", limits=limits))).subfigs[-1].axes
+    assert set(limited.get_legend_handles_labels()[1]) == {"mean", "5–95 %", "upper limit 9", "lower limit -1"}
