@@ -1,5 +1,6 @@
 """The sampled models in time, and their solution. Each outcome is marched."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,16 @@ from ocp.models.samples.model import relative_step
 from ocp.models.samples.pool import WorkerPool
 from ocp.models.samples.results import warn_of_negative_diffusivity
 from ocp.models.samples.risk_model import RiskModel
-from ocp.models.samples.rules import Gauss, Rule, outcomes
+from ocp.models.samples.rules import Gauss, Rule, batch_count, outcomes
 from ocp.transient import results
 from ocp.transient.mean_problem import MeanProblem
 from ocp.transient.outputs import series_fields
 from ocp.transient.quasi_newton import DEFAULT_MAXITER, QuasiNewton
 from ocp.transient.setting import TransientSetting
-from ocp.transient.shard import compressed, mean_marcher
+from ocp.transient.shard import compressed, mean_marcher, own_controls, root_weights, weighted_targets
 
-# The stored fluctuation may be cut to this share of the tolerance on the stochastic error.
+# A stored fluctuation may be cut to this share of the tolerance on the stochastic error, and a mean to this share of
+# the solver's.
 _TRUNCATION_SHARE = 0.1
 
 
@@ -91,16 +93,20 @@ def solution_fields(model: SampleAverage, chaos_rtol: float) -> dict[str, Any]:
     quantities = model.quantities()
     fields = series_fields(setting.in_space.problem, model.outputs(), len(setting.grid.times))
 
-    rtol = _TRUNCATION_SHARE * chaos_rtol
-    parts = model.by_batch(compressed, quantities.mean, rtol)
-    deviations, controls, final_states, final_fluxes = zip(*parts)
+    mean_control = None
+    if setting.has_control and setting.controls.is_random:
+        mean_control = own_controls(setting, model.sums.adjoint[:, None] / model.total_weight)[:, 0]
+    # The errors of the batches' own truncation, and of each level of their joining, may add up.
+    rtol = _TRUNCATION_SHARE * chaos_rtol / (1 + math.ceil(math.log2(batch_count(rule))))
+    states, controls, final_states, final_fluxes = zip(*model.by_batch(compressed, quantities.mean, mean_control, rtol))
     chaos = SampledChaos(rule.laws, *outcomes(rule), rule.sizes if isinstance(rule, Gauss) else None)
-    fields |= results.state_fields(setting, chaos, quantities, _joined(deviations, rtol), np.hstack(final_states))
+    fluctuation = _fluctuation(states, rule, rtol)
+    fields |= results.state_fields(setting, chaos, quantities, fluctuation, np.hstack(final_states))
     fluxes = np.hstack(final_fluxes)
     if setting.has_control:
         control: Any = model.control
-        if setting.controls.is_random:
-            control = _joined(controls, rtol)
+        if mean_control is not None:
+            control = _constant(setting, mean_control, rule.count) + _fluctuation(controls, rule, rtol)
         else:
             fluxes = fluxes - results.final_inflow(setting, control)[:, None]
         adjoint = model.mean_adjoint() if isinstance(model, RiskModel) else model.sums.adjoint / model.total_weight
@@ -110,10 +116,26 @@ def solution_fields(model: SampleAverage, chaos_rtol: float) -> dict[str, Any]:
 
 
 def _mean_target(model: SampleAverage) -> np.ndarray:
-    """Over the first batch only. No figure uses the mean of a random target, which is only shown."""
-    batch = model.rule.batch(0)
-    targets = model.setting.cost.terms[0].target_at(batch.xi)
-    return targets[:, 0] if targets.shape[1] == 1 else targets @ batch.weights / batch.weights.sum()
+    term = model.setting.cost.terms[0]
+    if term.target.is_uncertain:
+        return model.total(weighted_targets) / model.total_weight
+    return term.target_at(model.rule.batch(0).xi)[:, 0]
+
+
+def _constant(setting: TransientSetting, control: np.ndarray, count: int) -> lr.TensorTrain:
+    """The values of a `control` at the nodes, the same in `count` outcomes."""
+    scales = setting.grid.scales[1:]
+    values = control.reshape(len(scales), -1).T / scales
+    rtol = _TRUNCATION_SHARE * setting.problem.solver.rtol
+    first, second, third = lr.TensorTrain.from_dense(values[..., None], rtol).cores
+    return lr.TensorTrain([first, second, np.repeat(third, count, axis=1)])
+
+
+def _fluctuation(parts: Any, rule: Rule, rtol: float) -> lr.TensorTrain:
+    """The deviations at all outcomes, from the weighted ones of each batch."""
+    first, second, third = _joined(parts, rtol).cores
+    roots = np.concatenate([root_weights(rule.batch(number)) for number in range(len(parts))])
+    return lr.TensorTrain([first, second, third / roots[:, None]])
 
 
 def _joined(trains: Any, rtol: float) -> lr.TensorTrain:

@@ -31,6 +31,7 @@ class _OwnControls:
         self.nbytes = 2 * marcher.nbytes
 
     def solve(self, loads: np.ndarray, transposed: bool = False) -> np.ndarray:
+        assert not transposed, "only the optimality system itself is solved"
         functions, cost, march = self._setting.functions, self._setting.cost, self._marcher.solve
         root_mu = math.sqrt(cost.regularization)
         of_state, of_adjoint = np.split(loads, 2)
@@ -83,36 +84,67 @@ def mean_marcher(setting: TransientSetting, rule: Rule) -> Marcher:
     return setting.ensemble.marcher(batch.xi, batch.weights)
 
 
-class Compressed(NamedTuple):
-    """A batch's states less their mean, and its own controls if it has any, as trains over (space, time, outcome)."""
+def weighted_targets(shard: MarchingShard, rule: Rule, numbers: Sequence[int], iterate: Iterate) -> np.ndarray:
+    """A pass: the weighted sum of a random tracking target."""
+    term = shard.setting.cost.terms[0]
+    return np.sum([term.target_at(batch.xi) @ batch.weights for batch in map(rule.batch, numbers)], axis=0)
 
-    deviations: lr.TensorTrain
+
+def own_controls(setting: TransientSetting, adjoints: np.ndarray) -> np.ndarray:
+    """The stochastic control that belongs to each column of `adjoints`."""
+    functions = setting.functions
+    return functions.support[:, None] * (functions.load.T @ adjoints) / -setting.cost.regularization
+
+
+def root_weights(batch: Batch) -> np.ndarray:
+    """With its outcomes scaled by these, a train's norm is the root mean square. None is 0, so they can be undone."""
+    return np.sqrt(np.maximum(batch.weights, np.finfo(float).tiny))
+
+
+class Compressed(NamedTuple):
+    """A batch's states, and its own controls if it has any, as trains over (space, time, outcome).
+
+    They are deviations from the mean, scaled by the `root_weights`. Truncation then bounds the error of the standard
+    deviation, however large the mean or the states of unlikely outcomes are.
+    """
+
+    states: lr.TensorTrain
     controls: lr.TensorTrain | None
     final_states: np.ndarray
     final_fluxes: np.ndarray
 
 
 def compressed(
-    shard: MarchingShard, rule: Rule, numbers: Sequence[int], iterate: Iterate, mean: np.ndarray, rtol: float
+    shard: MarchingShard,
+    rule: Rule,
+    numbers: Sequence[int],
+    iterate: Iterate,
+    mean_state: np.ndarray,
+    mean_control: np.ndarray | None,
+    rtol: float,
 ) -> dict[int, Compressed]:
-    """A pass. The trajectories of all outcomes need not fit in memory."""
+    """A pass. The trajectories of all outcomes need not fit in memory. Only a stochastic control has a mean here."""
     setting = shard.setting
-    functions, scales = setting.functions, setting.grid.scales
+    scales = setting.grid.scales
 
-    def as_train(columns: np.ndarray, scales: np.ndarray) -> lr.TensorTrain:
-        by_time = columns.reshape(len(scales), -1, columns.shape[1]) / scales[:, None, None]
+    def as_train(columns: np.ndarray, mean: np.ndarray, batch: Batch, scales: np.ndarray) -> lr.TensorTrain:
+        deviations = columns - mean[:, None]
+        deviations *= root_weights(batch)
+        by_time = deviations.reshape(len(scales), -1, columns.shape[1])
+        by_time /= scales[:, None, None]
         return lr.TensorTrain.from_dense(by_time.transpose(1, 0, 2), rtol)
 
     answers = {}
     for number in numbers:
         solved = shard.solved(rule, number, iterate)
         fluxes, controls = solved.fluxes, None
-        if setting.has_control and functions.is_random:
-            own = functions.support[:, None] * (functions.load.T @ solved.adjoints) / -setting.cost.regularization
-            controls = as_train(own, scales[1:])
-            fluxes = fluxes - functions.inflow(setting.ensemble.boundaries) @ own
+        if mean_control is not None:
+            assert solved.adjoints is not None
+            own = own_controls(setting, solved.adjoints)
+            controls = as_train(own, mean_control, solved.batch, scales[1:])
+            fluxes = fluxes - setting.functions.inflow(setting.ensemble.boundaries) @ own
         answers[number] = Compressed(
-            as_train(solved.states - mean[:, None], scales),
+            as_train(solved.states, mean_state, solved.batch, scales),
             controls,
             solved.states[-setting.inputs.space.size :] / scales[-1],
             fluxes[len(fluxes) - len(fluxes) // len(scales) :].copy(),
