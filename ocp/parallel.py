@@ -1,12 +1,23 @@
 """Running independent tasks here, or on executors, each within its share of the memory."""
 
+import pickle
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from functools import partial
 from typing import Any, NamedTuple
 
+import lowrank as lr
 from lowrank.runtime import memory
+from lowrank.runtime.notices import Notice, collected, warn
 from lowrank.runtime.threads import as_task, one_thread
 from ocp import cluster
 
@@ -22,11 +33,15 @@ class WorkerLostError(BrokenExecutor):
 
 
 class _Report(NamedTuple):
-    """A task's `value`, or its `shortage` of memory. It `was_crowded` if it could have had more memory alone."""
+    """A task's `value`, or its `shortage` of memory. It `was_crowded` if it could have had more memory alone.
+
+    Its warnings come back as `notices`, since a worker has neither the user's terminal nor the user's filters.
+    """
 
     value: Any
     shortage: MemoryError | None
     was_crowded: bool
+    notices: list[Notice]
 
 
 def _within_share(crowd: Mapping[str, int], most: int, function: Callable, *arguments: Any) -> _Report:
@@ -38,11 +53,12 @@ def _within_share(crowd: Mapping[str, int], most: int, function: Callable, *argu
     tasks = {owner: min(count, most) for owner, count in crowd.items()}
     share = memory.Share(tasks, cluster.worker_limits())
     try:
-        with memory.within(share):
-            return _Report(as_task(function, *arguments), None, share.was_too_small)
+        as_task(memory.claim_blas_buffers)  # they take address space only, so no share applies
+        with memory.within(share), collected() as notices:
+            return _Report(as_task(function, *arguments), None, share.was_too_small, notices)
     except MemoryError as error:
         # An allocation can also fail unforeseen, for what the other tasks hold. A traceback would keep arrays alive.
-        return _Report(None, MemoryError(str(error)), max(tasks.values(), default=1) > 1)
+        return _Report(None, MemoryError(str(error)), max(tasks.values(), default=1) > 1, [])
     finally:
         # Dask counts what the allocator keeps.
         if any(limit.spare() < _LOW_SHARE * limit.size for limit in share.further_limits):
@@ -66,7 +82,7 @@ def _as_finished(futures: dict[Future, int], client: Any) -> Iterator[tuple[int,
     watch = None if client is None else cluster.Watch(client)
     try:
         while futures:
-            done, _ = wait(futures, None if watch is None else watch.SECONDS, FIRST_COMPLETED)
+            done, _ = wait(futures, None if watch is None else cluster.POLL_SECONDS, FIRST_COMPLETED)
             if watch is not None and not done:
                 watch.look()
             while done:
@@ -79,17 +95,35 @@ def _as_finished(futures: dict[Future, int], client: Any) -> Iterator[tuple[int,
             future.cancel()
 
 
+def _is_lost(reported: Future) -> bool:
+    """Dask gives up on a task after its own retries, with an error that we can know only by its class's name."""
+    error = reported.exception()
+    return isinstance(error, WorkerLostError) or type(error).__name__ == "KilledWorker"
+
+
 def _outcome(reported: Future) -> Future:
-    """The future of the task itself, from that of its report."""
+    """The future of the task itself, from that of its report. The task's warnings are given here."""
     if reported.exception() is not None:
         return reported
     outcome = Future[Any]()
     report = reported.result()
+    for notice in report.notices:
+        warn(*notice)
     if report.shortage is None:
         outcome.set_result(report.value)
     else:
         outcome.set_exception(report.shortage)
     return outcome
+
+
+def _require_picklable(task: tuple) -> None:
+    try:
+        pickle.dumps(task)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise lr.InputError(
+            f"the problem cannot be sent to a worker process ({error}): define its functions at the top level of a "
+            "module, write them as expressions, or use Dask"
+        ) from None
 
 
 def spread(
@@ -102,23 +136,42 @@ def spread(
     """Each task's position and outcome as they finish, with task k on executor k.
 
     The `crowd` counts the tasks that share each limit on memory, by its owner. A task that was short of memory beside
-    the others, and raised MemoryError or `has_failed`, runs again alone when they are done.
+    the others, and raised MemoryError or `has_failed`, runs again alone when they are done. So does one that lost its
+    worker beside them.
     """
 
     def submit(position: int, most: int) -> Future:
-        return executors[position].submit(partial(_within_share, crowd, most), function, *tasks[position])
+        return cluster.submit(executors[position], partial(_within_share, crowd, most), function, *tasks[position])
+
+    def may_succeed_alone(position: int, future: Future) -> bool:
+        if future.exception() is None:
+            report = future.result()
+            return report.was_crowded and (report.shortage is not None or has_failed(report.value))
+        if isinstance(executors[position], ProcessPoolExecutor):
+            _require_picklable(tasks[position])
+        return _is_lost(future) and len(tasks) > 1 and max(crowd.values(), default=1) > 1
 
     client = next(filter(None, map(cluster.client_of, executors)), None)
     crowded = []
-    for position, future in _as_finished({submit(k, len(tasks)): k for k in range(len(tasks))}, client):
-        report = None if future.exception() else future.result()
-        if report and report.was_crowded and (report.shortage or has_failed(report.value)):
-            crowded.append(position)
-        else:
-            yield position, _outcome(future)
-    for position in sorted(crowded):
-        for _, future in _as_finished({submit(position, 1): position}, client):
-            yield position, _outcome(future)
+    with cluster.naming_a_loss(client):
+        for position, future in _as_finished({submit(k, len(tasks)): k for k in range(len(tasks))}, client):
+            if may_succeed_alone(position, future):
+                crowded.append(position)
+            else:
+                yield position, _outcome(future)
+        for position in sorted(crowded):
+            for _, future in _as_finished({submit(position, 1): position}, client):
+                yield position, _outcome(future)
+
+
+def _run_here(function: Callable, task: tuple) -> Future:
+    """A shortage of memory is its outcome, as in a worker."""
+    outcome = Future[Any]()
+    try:
+        outcome.set_result(as_task(function, *task))
+    except MemoryError as error:
+        outcome.set_exception(MemoryError(str(error)))
+    return outcome
 
 
 def completed(
@@ -129,22 +182,23 @@ def completed(
 ) -> Iterator[tuple[int, Future]]:
     """Each task's position and outcome, as they finish. `has_failed` is as in `spread`.
 
-    Every task uses one BLAS thread: workers then share the cores fairly, and results do not depend on the executor.
+    Every task uses one BLAS thread: workers then share the cores fairly, and round as this process does.
     """
+    if executor is not None and (hasattr(executor, "get_executor") or not hasattr(executor, "submit")):
+        raise lr.InputTypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}: "
+            "a Dask client's is client.get_executor()"
+        )
     if executor is None or not tasks:
-        for position, task in enumerate(tasks):
-            (outcome := Future[Any]()).set_result(as_task(function, *task))
-            yield position, outcome
+        yield from enumerate(_run_here(function, task) for task in tasks)
         return
-    with (
-        cluster.ready([executor]),
-        one_thread(),
-    ):  # tasks in threads of this process may not be allowed to set the count
+    # Tasks in threads of this process may not be allowed to set the count of the BLAS's threads.
+    with cluster.ready([executor]), one_thread():
         yield from spread(function, tasks, [executor] * len(tasks), _crowd_on(executor), has_failed)
 
 
 def result_of(outcome: Future) -> Any:
-    """Dask gives up on a task after its own retries, with an error that we can know only by its class's name."""
-    if type(outcome.exception()).__name__ == "KilledWorker":
+    """A lost worker is the same error on every executor."""
+    if _is_lost(outcome):
         raise WorkerLostError from outcome.exception()
     return outcome.result()

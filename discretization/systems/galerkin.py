@@ -1,6 +1,5 @@
 """The stochastic Galerkin system of a random equation: Ghanem and Spanos, Stochastic Finite Elements (1991)."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from discretization.equation.statement import Boundary, Equation
 from discretization.random.chaos import Chaos
 from discretization.random.indices import Index, Modes, polynomials
 from discretization.random.values import Expand, RandomValues
+from lowrank.runtime.notices import warn
 
 
 class NegativeDiffusivityWarning(UserWarning):
@@ -115,7 +115,7 @@ class StochasticGalerkin:
                 f"the diffusivity is negative for some outcomes (down to {self.least_diffusivity:.3g}): "
                 "lower its std or its number of terms, or make it lognormal"
             )
-            warnings.warn(message, NegativeDiffusivityWarning, stacklevel=2)
+            warn(message, NegativeDiffusivityWarning)
         expand = self._expansion(assembler, expansion_degree)
         self.matrices: dict[Index, sp.csr_array] = assembler.matrices(expand)
         self.loads: Modes = assembler.loads(expand)

@@ -17,6 +17,7 @@ from ocp.cli import terminal
 from ocp.cli.arguments import parse_grid, parse_overrides
 from ocp.cli.folder import write_results
 from ocp.cli.workers import open_executor, open_workers
+from ocp.cluster import SchedulerLostError
 from ocp.output.text import to_json
 from ocp.parallel import WorkerLostError
 
@@ -162,6 +163,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             terminal.note("error: the program that read the output has closed it")
             terminal.discard(sys.stdout)
+            return FAILED
+        except SchedulerLostError as error:
+            terminal.note(f"error: {error}")
             return FAILED
         except (lr.InputError, MemoryError, OSError) as error:
             terminal.note(f"error: {str(error) or 'out of memory'}")

@@ -1,6 +1,7 @@
 """The worker pools behind `--jobs` and `--scheduler`."""
 
 import contextlib
+import logging
 import multiprocessing
 import os
 import signal
@@ -84,8 +85,19 @@ def _client(address: str) -> Iterator[Any]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise lr.InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        if not client.nthreads():
+    # While it tries to reach a lost scheduler, Dask logs tracebacks that would bury our one line.
+    logger = logging.getLogger("distributed.client")
+
+    def is_connected(_: logging.LogRecord) -> bool:
+        return client.status == "running"
+
+    with contextlib.ExitStack() as stack:
+        logger.addFilter(is_connected)
+        stack.callback(logger.removeFilter, is_connected)
+        stack.enter_context(client)
+        with cluster.naming_a_loss(client):
+            has_workers = bool(client.nthreads())
+        if not has_workers:
             terminal.note(f"waiting for workers: the scheduler has none; unless it adapts, run `dask worker {address}`")
         yield client
 
@@ -93,7 +105,7 @@ def _client(address: str) -> Iterator[Any]:
 @contextlib.contextmanager
 def _on_dask(address: str) -> Iterator[Executor]:
     with _client(address) as client:
-        yield client.get_executor(pure=False)
+        yield client.get_executor()
 
 
 def _warn_if_ignored(jobs: int) -> None:
@@ -116,9 +128,9 @@ def open_workers(jobs: int, scheduler: str | None) -> Iterator[list[Executor]]:
         if scheduler is not None:
             client = stack.enter_context(_client(scheduler))
             stack.enter_context(cluster.ready([client.get_executor()]))
-            yield [
-                client.get_executor(pure=False, workers=[each], allow_other_workers=True) for each in client.nthreads()
-            ]
+            with cluster.naming_a_loss(client):
+                addresses = client.nthreads()
+            yield [client.get_executor(workers=[each], allow_other_workers=True) for each in addresses]
         else:
             _warn_if_ignored(jobs)
             yield [stack.enter_context(LocalWorkers(1)) for _ in range(jobs)] if jobs > 1 else []

@@ -129,6 +129,8 @@ def _solve_all(tasks: list[_Task], executor: Executor | None) -> Iterator[tuple[
         except parallel.WorkerLostError as error:
             summary = _failure(error) | {"worker_lost": True}
             solution = None
+        except MemoryError as error:  # the case must raise it, so that it is tried again alone
+            summary, solution = _failure(error), None
         yield position, summary, solution
 
 
@@ -139,7 +141,7 @@ def _failure(error: Exception) -> Row:
 def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[Row, Solution | None]:
     try:
         solution = solve_problem(problem, start)
-    except (lr.InputError, MemoryError, FloatingPointError) as error:
+    except (lr.InputError, FloatingPointError) as error:
         return _failure(error), None
     summary = solution.summary() if solution.times is None else without_series(solution.summary())
     summary = flattened(summary, ["fluxes", "variance_kept", "outputs", "limits"])

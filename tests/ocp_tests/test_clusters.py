@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -63,7 +64,7 @@ def test_a_solve_that_can_keep_nothing_finds_the_same_answer(count, monkeypatch)
     limit_to(4e9, monkeypatch, spare=0)
     monkeypatch.setattr(cache, "_BYTES_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(cache, "return_freed_memory", lambda: None)
-    monkeypatch.setattr(pool, "budget", lambda _: 1e5)  # so that the states come back in parts
+    monkeypatch.setattr(pool, "_shard_budget", lambda *_: 1e5)  # so that the states come back in parts
     monkeypatch.setattr("ocp.accuracy.samples.BATCH_NUMBERS", 1500)
     with ThreadPoolExecutor(1) as executor:
         solution = ocp.solve(sampled(), workers=[executor] * count)
@@ -103,6 +104,55 @@ def test_tasks_that_fit_only_alone_run_alone(monkeypatch):
         outcomes[5].result()
 
 
+def test_a_task_that_loses_its_worker_beside_others_runs_again_alone():
+    attempts = []
+
+    class KillingWhenCrowded(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            is_crowded = len(attempts) < 3
+            attempts.append(arguments[-1])
+            return super().submit(killed) if is_crowded and arguments[-1] else super().submit(function, *arguments)
+
+    def killed():
+        raise parallel.WorkerLostError
+
+    with KillingWhenCrowded(2) as executor:
+        outcomes = dict(parallel.completed(str, [(0,), (1,), (2,)], executor))
+    assert [parallel.result_of(outcomes[k]) for k in range(3)] == ["0", "1", "2"] and attempts == [0, 1, 2, 1, 2]
+
+
+@pytest.mark.parametrize("threads", [0, 2])
+def test_a_case_of_a_sweep_that_runs_out_of_memory_unforeseen_is_tried_alone(threads, monkeypatch):
+    module = sys.modules["ocp.studies.sweep"]
+    attempts = []
+
+    def solve_problem(problem, start, solve=module.solve_problem):
+        attempts.append(nu := problem.constants["nu"])
+        if nu == 3 or (nu == 2 and threads and attempts.count(2) == 1):
+            raise MemoryError
+        return solve(problem, start)
+
+    monkeypatch.setattr(module, "solve_problem", solve_problem)
+    with ThreadPoolExecutor(threads) if threads else contextlib.nullcontext() as executor:
+        rows = ocp.sweep(PATH, {"constants.nu": [1, 2, 3]}, {"mesh.cells": [2, 2]}, executor=executor)
+    assert [row["status"] for row in rows] == ["converged", "converged", "error"]
+    assert rows[2]["message"] == "out of memory"
+
+
+def test_a_worker_claims_the_buffers_of_the_blas_before_its_task(monkeypatch):
+    calls = []
+    monkeypatch.setattr(memory, "claim_blas_buffers", lambda: calls.append("buffers"))
+    with ThreadPoolExecutor(1) as executor:
+        list(parallel.completed(calls.append, [("task",)], executor))
+    assert calls == ["buffers", "task"]
+
+
+def test_a_shard_that_is_released_while_it_is_built_is_dropped():
+    recipe = SimpleNamespace(shard=lambda: pool._release("token") or "shard")
+    assert pool._serve("token", 0, recipe, str.upper).value == "SHARD"
+    assert "token" not in pool._shards
+
+
 @pytest.mark.slow
 def test_the_threads_of_a_dask_worker_divide_its_limit():
     with local_cluster(processes=True, threads_per_worker=2, memory_limit="1GB") as dask, Client(dask) as client:
@@ -118,7 +168,7 @@ def test_the_threads_of_a_dask_worker_divide_its_limit():
 @pytest.mark.slow
 def test_a_worker_that_stays_paused_ends_the_wait(capsys, monkeypatch):
     monkeypatch.setattr(cluster, "_STALL_SECONDS", 0.3)
-    monkeypatch.setattr(cluster.Watch, "SECONDS", 0.1)
+    monkeypatch.setattr(cluster, "POLL_SECONDS", 0.1)
     with local_cluster(memory_limit="10MB") as dask:
         while dask.scheduler.running:
             time.sleep(0.05)

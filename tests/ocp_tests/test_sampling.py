@@ -98,7 +98,7 @@ CONTROLS = {
 @pytest.mark.parametrize("budget", [2.4e9, 8e5])
 @pytest.mark.slow
 def test_collocation_agrees_with_a_rich_chaos(name, budget, monkeypatch):
-    monkeypatch.setattr(pool, "budget", lambda _: budget)
+    monkeypatch.setattr(pool, "_shard_budget", lambda *_: budget)
     monkeypatch.setattr("ocp.accuracy.samples.BATCH_NUMBERS", 800)
     right = ocp.solve(plate("exp(g)", chaos_degree=6, **CONTROLS[name]), method="full", rtol=1e-7)
     solution = ocp.solve(plate("2^(g / log(2))", chaos_rtol=1e-5, **CONTROLS[name]), rtol=1e-7)
@@ -110,7 +110,7 @@ def test_collocation_agrees_with_a_rich_chaos(name, budget, monkeypatch):
 
 @pytest.mark.slow
 def test_sobol_points_give_statistics_and_survive_storage(tmp_path, monkeypatch):
-    monkeypatch.setattr(pool, "budget", lambda _: 2e6)
+    monkeypatch.setattr(pool, "_shard_budget", lambda *_: 2e6)
     right = ocp.solve(plate("exp(g)", chaos_degree=6), rtol=1e-7)
     problem = plate(lambda g: math.exp(g), chaos_rtol=2e-3)
     ocp.save_solution(tmp_path / "s.npz", solution := ocp.solve(problem))

@@ -5,11 +5,15 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+from types import SimpleNamespace
 
 import psutil
 import pytest
 from builders import ROOT
 
+import lowrank as lr
 import ocp
 from ocp.cli import main
 from ocp.cli.workers import LocalWorkers
@@ -84,3 +88,47 @@ def test_a_scheduler_without_workers_is_named(capsys, monkeypatch):
     ) as cluster:
         main(["sweep", str(PATH), "--vary", "constants.nu=1", "--scheduler", cluster.scheduler_address])
     assert "waiting for workers" in capsys.readouterr().err
+
+
+WARNED_OF = """
+mesh = { rectangle = [[0, 1], [0, 1]], cells = [2, 2] }
+random.g = { distribution = "uniform" }
+equation = { diffusion = "1 + 1.01 * g", source = 1 }
+boundary.default.dirichlet = 0
+"""
+
+
+@pytest.mark.slow
+def test_the_warnings_of_workers_are_shown_as_those_of_a_serial_sweep(tmp_path):
+    (tmp_path / "problem.toml").write_text(WARNED_OF)
+    command = [sys.executable, "-m", "ocp", "sweep", tmp_path / "problem.toml", "--vary", "equation.source=1,2"]
+    serial, spread = (
+        subprocess.run([*command, *flags], capture_output=True, text=True).stderr for flags in ([], ["--jobs", "2"])
+    )
+    assert "warning: the diffusivity is negative" in serial and "warning: the mesh leaves" in serial
+    assert spread == serial
+
+
+def sampled(source=1):
+    return ocp.Problem(
+        mesh=ocp.rectangle([[0, 1], [0, 1]], [2, 2]),
+        random={"g": ocp.Uniform()},
+        equation=ocp.Equation(diffusion="2 + sin(g)", source=source),
+    )
+
+
+def test_what_is_no_executor_is_refused():
+    client = SimpleNamespace(submit=None, get_executor=None)
+    with ThreadPoolExecutor(1) as executor:
+        for workers in (2, executor, client, [client]):
+            with pytest.raises(lr.InputError, match="workers must be a list"):
+                ocp.solve(sampled(), workers=workers)
+    for executor in (2, client):
+        with pytest.raises(lr.InputTypeError, match="executor must be"):
+            ocp.sweep(PATH, {"constants.nu": [1]}, executor=executor)
+
+
+@pytest.mark.slow
+def test_a_function_that_cannot_be_sent_to_a_process_is_named():
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor, pytest.raises(lr.InputError, match=r"sent.*lambda"):
+        ocp.solve(sampled(lambda x: x), workers=[executor])

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import lowrank as lr
 from lowrank.runtime.memory import allowed_bytes, expect_large_temporaries
+from lowrank.runtime.notices import collected
 from ocp import cluster
 from ocp.models.samples.rules import Rule
 from ocp.models.samples.shard import Shard
@@ -35,14 +36,14 @@ _RELEASE_SECONDS = 5
 _ANSWER_BYTES_PER_UNKNOWN = 32
 
 
-def budget(wanted: float) -> float:
-    """The bytes for this task's factors: the usual or the `wanted` amount, as far as its memory allows."""
-    return min(max(_USUAL_BUDGET, wanted), allowed_bytes() / _MEMORY_PER_BUDGET)
+def _machine_budget(wanted: float) -> float:
+    """The bytes for the factors on one machine: the usual or the `wanted` amount."""
+    return max(_USUAL_BUDGET, wanted)
 
 
 def _shard_budget(wanted: float, crowd: Counter[str]) -> float:
-    """In a worker. The shards on one machine divide its budget."""
-    return min(budget(wanted), max(_USUAL_BUDGET, wanted) / max(crowd[platform.node()], 1))
+    """The bytes for this task's factors, as far as its memory allows. The shards on a machine divide its budget."""
+    return min(_machine_budget(wanted) / max(crowd[platform.node()], 1), allowed_bytes() / _MEMORY_PER_BUDGET)
 
 
 class _Recipe(NamedTuple):
@@ -54,60 +55,70 @@ class _Recipe(NamedTuple):
 
     def shard(self) -> Shard:
         expect_large_temporaries()
-        return _new_shard(self.setting(), self.rtol, self.budget)
+        with collected():  # the driver has built the same, and given its warnings
+            return _new_shard(self.setting(), self.rtol, self.budget)
 
 
 def _new_shard(setting: Setting, rtol: float, budget: float, warn: bool = False) -> Shard:
     return (MarchingShard if setting.problem.time else Shard)(setting, rtol, budget, warn)
 
 
-# In a worker: each shard and the time of its last use, by the token of its solve and its number.
-_shards: dict[tuple[str, int], tuple[Shard, float]] = {}
+class _Answer(NamedTuple):
+    value: Any
+    dask_worker: str | None
 
 
-def _serve(key: tuple[str, int], recipe: _Recipe | None, method: Callable, *arguments: Any) -> Any:
+# In a worker, by the token of a solve: its shards by their numbers, and the time of their last use.
+_shards: dict[str, dict[int, Shard]] = {}
+_last_used: dict[str, float] = {}
+
+
+def _serve(token: str, number: int, recipe: _Recipe | None, method: Callable, *arguments: Any) -> _Answer | None:
     """In a worker. It returns None if it needs the recipe."""
-    if key in _shards:
-        shard = _shards[key][0]
-    elif recipe is None:
-        return None
-    else:
-        for other, (_, last_used) in list(_shards.items()):
+    _last_used[token] = time.monotonic()
+    # Taken before a shard is built, so that a release in the meantime drops that one too.
+    shards = _shards.setdefault(token, {})
+    if number not in shards:
+        if recipe is None:
+            return None
+        for other, last_used in list(_last_used.items()):
             if time.monotonic() - last_used > _IDLE_SECONDS:
-                _shards.pop(other, None)
-        shard = recipe.shard()
-    _shards[key] = shard, time.monotonic()
-    return method(shard, *arguments)
+                _release(other)
+        shards[number] = recipe.shard()
+    worker = cluster.this_worker()
+    return _Answer(method(shards[number], *arguments), worker and worker.address)
 
 
 def _release(token: str) -> None:
-    for key in list(_shards):
-        if key[0] == token:
-            _shards.pop(key, None)
+    _shards.pop(token, None)
+    _last_used.pop(token, None)
 
 
 class WorkerPool:
     """Calls a method of `Shard` on the first batches of a rule. The `local` shard serves if there are no `workers`."""
 
     def __init__(self, setting: Setting, rtol: float, workers: Sequence[Executor], wanted_bytes: float) -> None:
-        if not all(isinstance(worker, Executor) for worker in workers):
-            raise lr.InputError("workers must be a list of concurrent.futures.Executor, one for each process")
+        if not isinstance(workers, Sequence) or not all(isinstance(worker, Executor) for worker in workers):
+            raise lr.InputError(
+                "workers must be a list of concurrent.futures.Executor, one for each process. For a Dask client that "
+                "is [client.get_executor(workers=[each], allow_other_workers=True) for each in client.nthreads()]"
+            )
         self.rtol = rtol
-        self.local = _new_shard(setting, rtol, 0 if workers else budget(wanted_bytes), warn=True)
+        self.local = _new_shard(setting, rtol, 0 if workers else _shard_budget(wanted_bytes, Counter()), warn=True)
         self.shard_count = len(workers) or 1
-        self._workers = workers
+        self._workers = list(workers)
         self._token = uuid.uuid4().hex
         self._wanted_bytes = wanted_bytes
         self._size = setting.space.size
         # The number of shards that share each limit on memory, by its owner.
         self._crowd = Counter[str]()
-        self._cluster = contextlib.ExitStack()
-        budgets = []
-        if workers:
-            self._cluster.enter_context(cluster.ready(workers))
-            for owners in self._on_workers(cluster.memory_owners, [()] * len(workers)):
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(cluster.ready(workers))
+            everyone = range(len(workers))
+            for owners in self._on_workers(cluster.memory_owners, dict.fromkeys(everyone, ())):
                 self._crowd.update(owners)
-            budgets = self._on_workers(_shard_budget, [(wanted_bytes, self._crowd)] * len(workers))
+            budgets = self._on_workers(_shard_budget, dict.fromkeys(everyone, (wanted_bytes, self._crowd)))
+            self._cluster = stack.pop_all()
         self._recipes = [_Recipe(setting.recipe(), rtol, each) for each in budgets]
         self._has_recipe: set[int] = set()
 
@@ -118,7 +129,7 @@ class WorkerPool:
             return self.local.room_for_factors()
         rooms = self._ask(Shard.room_for_factors, dict.fromkeys(range(self.shard_count), ()))
         # Batches are dealt out evenly, so the smallest worker decides.
-        return min(max(_USUAL_BUDGET, self._wanted_bytes), self.shard_count * min(rooms))
+        return min(_machine_budget(self._wanted_bytes), self.shard_count * min(rooms))
 
     def total(self, method: Callable, rule: Rule, batches: int, *arguments: Any) -> Any:
         """The sum of the shards' answers."""
@@ -138,18 +149,26 @@ class WorkerPool:
         return [answers.pop(number) for number in range(batches)]
 
     def release(self) -> None:
+        """It raises nothing, as it also follows an error. A worker that cannot be reached holds nothing."""
+        used = [self._workers[shard] for shard in self._has_recipe]
         futures = []
-        for shard in self._has_recipe:
-            with contextlib.suppress(RuntimeError):  # a worker that is shut down holds nothing
-                futures.append(self._workers[shard].submit(_release, self._token))
+        for worker in used:
+            if cluster.client_of(worker) is None:
+                with contextlib.suppress(RuntimeError):
+                    futures.append(worker.submit(_release, self._token))
+        # Dask may have run a shard's tasks on any of its workers.
+        for client in set(map(cluster.client_of, self._workers)) - {None}:
+            if client.status == "running":
+                futures.append(cluster.start_on_each_worker(client, _release, self._token))
         wait(futures, timeout=_RELEASE_SECONDS)
         self._cluster.close()
 
-    def _on_workers(self, function: Callable, tasks: Sequence[tuple], shards: Sequence[int] = ()) -> list[Any]:
-        """The results of a task for each of these `shards`, by default for all."""
-        workers = [self._workers[shard] for shard in shards] or self._workers
-        results = {k: result_of(outcome) for k, outcome in spread(function, tasks, workers, self._crowd)}
-        return [results[k] for k in range(len(tasks))]
+    def _on_workers(self, function: Callable, tasks: dict[int, tuple]) -> list[Any]:
+        """The results of the `tasks`, in their order. Their keys are the numbers of the shards."""
+        workers = [self._workers[shard] for shard in tasks]
+        outcomes = spread(function, list(tasks.values()), workers, self._crowd)
+        results = {position: result_of(outcome) for position, outcome in outcomes}
+        return [results[position] for position in range(len(tasks))]
 
     def _answers(self, method: Callable, rule: Rule, numbers: range, *arguments: Any) -> list[Any]:
         """The `numbers` of the batches start at a multiple of the number of shards."""
@@ -160,15 +179,17 @@ class WorkerPool:
 
     def _ask(self, method: Callable, arguments: dict[int, tuple]) -> list[Any]:
         """The answer of each shard that has `arguments`, in their order."""
-        answers: dict[int, Any] = dict.fromkeys(arguments)
-        shards = list(arguments)
-        while shards:
-            tasks = []
-            for shard in shards:
+        answers: dict[int, Any] = {}
+        while len(answers) < len(arguments):
+            tasks = {}
+            for shard in sorted(arguments.keys() - answers.keys()):
                 recipe = None if shard in self._has_recipe else self._recipes[shard]
-                tasks.append(((self._token, shard), recipe, method, *arguments[shard]))
-            self._has_recipe.update(shards)
-            answers.update(zip(shards, self._on_workers(_serve, tasks, shards)))
-            shards = [shard for shard in shards if answers[shard] is None]
-            self._has_recipe.difference_update(shards)
-        return list(answers.values())
+                tasks[shard] = (self._token, shard, recipe, method, *arguments[shard])
+            self._has_recipe.update(tasks)
+            for shard, answer in zip(tasks, self._on_workers(_serve, tasks)):
+                if answer is None:
+                    self._has_recipe.remove(shard)
+                else:
+                    answers[shard] = answer.value
+                    self._workers[shard] = cluster.following(self._workers[shard], answer.dask_worker)
+        return [answers[shard] for shard in arguments]
