@@ -1,5 +1,6 @@
 """Running independent tasks here, or on executors, each within its share of the memory."""
 
+import math
 import pickle
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -44,6 +45,20 @@ class _Report(NamedTuple):
     notices: list[Notice]
 
 
+def described(error: MemoryError, further_limits: Sequence[memory.Limit] = ()) -> str:
+    """Our own checks name the limit. An allocation that fails unforeseen does not, so this adds the tightest."""
+    if type(error) is MemoryError and str(error):
+        return str(error)
+    _, ulimit = memory.address_space()
+    # While the traceback holds the arrays, a ulimit leaves next to nothing. Its own size says more.
+    if ulimit < math.inf:
+        limit = f"ulimit allows {ulimit / 1e9:.2g} GB"
+    else:
+        size, words = min((each.size, each.words) for each in (*memory.system_limits(), *further_limits))
+        limit = f"{words} {size / 1e9:.2g} GB"
+    return f"out of memory{f' ({error})' if str(error) else ''}, and {limit}"
+
+
 def _within_share(crowd: Mapping[str, int], most: int, function: Callable, *arguments: Any) -> _Report:
     """In a worker. At `most` so many tasks run at once."""
     worker = cluster.this_worker()
@@ -58,7 +73,8 @@ def _within_share(crowd: Mapping[str, int], most: int, function: Callable, *argu
             return _Report(as_task(function, *arguments), None, share.was_too_small, notices)
     except MemoryError as error:
         # An allocation can also fail unforeseen, for what the other tasks hold. A traceback would keep arrays alive.
-        return _Report(None, MemoryError(str(error)), max(tasks.values(), default=1) > 1, [])
+        shortage = MemoryError(described(error, share.further_limits))
+        return _Report(None, shortage, max(tasks.values(), default=1) > 1, [])
     finally:
         # Dask counts what the allocator keeps.
         if any(limit.spare() < _LOW_SHARE * limit.size for limit in share.further_limits):
@@ -170,7 +186,7 @@ def _run_here(function: Callable, task: tuple) -> Future:
     try:
         outcome.set_result(as_task(function, *task))
     except MemoryError as error:
-        outcome.set_exception(MemoryError(str(error)))
+        outcome.set_exception(MemoryError(described(error)))
     return outcome
 
 

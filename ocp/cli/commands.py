@@ -19,7 +19,7 @@ from ocp.cli.folder import write_results
 from ocp.cli.workers import open_executor, open_workers
 from ocp.cluster import SchedulerLostError
 from ocp.output.text import to_json
-from ocp.parallel import WorkerLostError
+from ocp.parallel import WorkerLostError, described
 
 # The exit statuses.
 SOLVED = 0
@@ -167,8 +167,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         except SchedulerLostError as error:
             terminal.note(f"error: {error}")
             return FAILED
-        except (lr.InputError, MemoryError, OSError) as error:
-            terminal.note(f"error: {str(error) or 'out of memory'}")
+        except MemoryError as error:
+            terminal.note(f"error: {described(error)}")
+            return BAD_INPUT
+        except (lr.InputError, OSError) as error:
+            terminal.note(f"error: {error}")
             return BAD_INPUT
         except WorkerLostError as error:
             terminal.note(f"error: a task failed: {error}")

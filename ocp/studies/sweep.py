@@ -135,7 +135,7 @@ def _solve_all(tasks: list[_Task], executor: Executor | None) -> Iterator[tuple[
 
 
 def _failure(error: Exception) -> Row:
-    return {"converged": False, "status": "error", "message": str(error) or "out of memory"}
+    return {"converged": False, "status": "error", "message": str(error)}
 
 
 def _solve_case(problem: Problem, start: Solution | None, keep: bool) -> tuple[Row, Solution | None]:

@@ -18,6 +18,9 @@ from ocp.transient.setting import TransientSetting
 # Each outcome's own control is found so accurately that Newton's method on the mean does not notice.
 _COUPLED_RTOL = 1e-9
 _COUPLED_MAXITER = 5000
+# A pass holds between so many trajectories for each outcome of a batch, by tracemalloc. Own controls double the most.
+_LEAST_TRAJECTORIES = 5
+_MOST_TRAJECTORIES = 10
 
 
 class _OwnControls:
@@ -53,6 +56,14 @@ class _OwnControls:
 
 class _Marches(Batches):
     _setting: TransientSetting
+    # The entries of one trajectory for each outcome of the largest batch so far.
+    _block_size = 0
+
+    @property
+    def reserve(self) -> float:
+        """Unlike steady states, the trajectories of a batch may be far larger than its factors."""
+        copies = _MOST_TRAJECTORIES * (2 if self._is_coupled else 1)
+        return super().reserve + copies * self._block_size * np.dtype(float).itemsize
 
     @cached_property
     def has_fixed_matrix(self) -> bool:
@@ -60,6 +71,10 @@ class _Marches(Batches):
 
     def factorised(self, batch: Batch) -> Factorised:
         setting = self._setting
+        count = len(batch.weights)
+        self._block_size = max(self._block_size, count * setting.space.size)
+        what = f"marching {count} outcomes of {setting.space.size:,} unknowns"
+        lr.require_memory(_LEAST_TRAJECTORIES * self._block_size, float, what, "use a coarser mesh, or fewer steps")
         if not (self._last_factors and self.has_fixed_matrix):
             marcher = setting.ensemble.marcher(batch.xi)
             self._last_factors = _OwnControls(setting, marcher) if self._is_coupled else marcher  # type: ignore[assignment]

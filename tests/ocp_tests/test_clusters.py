@@ -1,10 +1,13 @@
 """Solves keep within the memory of their workers, and a cluster that cannot serve is named."""
 
 import contextlib
+import dataclasses
+import re
 import subprocess
 import sys
 import threading
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -136,7 +139,47 @@ def test_a_case_of_a_sweep_that_runs_out_of_memory_unforeseen_is_tried_alone(thr
     with ThreadPoolExecutor(threads) if threads else contextlib.nullcontext() as executor:
         rows = ocp.sweep(PATH, {"constants.nu": [1, 2, 3]}, {"mesh.cells": [2, 2]}, executor=executor)
     assert [row["status"] for row in rows] == ["converged", "converged", "error"]
-    assert rows[2]["message"] == "out of memory"
+    assert re.fullmatch(r"out of memory, and .+ [\d.e+]+ GB", rows[2]["message"])
+
+
+def test_an_allocation_that_fails_names_the_ulimit(capsys, monkeypatch):
+    monkeypatch.setattr(memory, "address_space", lambda: (3e9, 4e9))
+    monkeypatch.setattr(ocp, "solve", lambda *_, **__: np.empty(2**58))
+    assert main(["solve", str(PATH)]) == 2
+    assert re.fullmatch(r"error: out of memory \(Unable to .+\), and ulimit allows 4 GB\n", capsys.readouterr().err)
+
+
+def marched(steps):
+    return dataclasses.replace(sampled(4), time=ocp.Time(end=1, steps=steps))
+
+
+def test_a_worker_refuses_trajectories_beyond_its_own_limit(monkeypatch):
+    monkeypatch.setattr(cluster, "worker_limits", lambda: (memory.Limit(5e7, "the worker has", "it", lambda: 5e7),))
+    with ThreadPoolExecutor(1) as executor, pytest.raises(MemoryError, match=r"marching .+ the worker has 0\.05 GB"):
+        ocp.solve(marched(500), workers=[executor])
+
+
+@pytest.mark.slow
+def test_caches_leave_room_for_the_trajectories_of_a_batch(monkeypatch):
+    monkeypatch.setattr(Cache, "offer", lambda *_: None)
+    monkeypatch.setattr("ocp.models.samples.batches._OTHER_WORK_BYTES", 0)
+
+    class MeasuredError(Exception):
+        pass
+
+    def measured(shard, rule, numbers, iterate, sums=pool.Shard.sums):
+        sums(shard, rule, numbers[:1], iterate)  # the first pass also builds what all share
+        tracemalloc.start()
+        sums(shard, rule, numbers[:1], iterate)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        raise MeasuredError(peak, shard._batches.reserve)
+
+    monkeypatch.setattr(pool.Shard, "sums", measured)
+    with pytest.raises(MeasuredError) as caught:
+        ocp.solve(marched(100))
+    peak, reserve = caught.value.args
+    assert peak < reserve < 4 * peak
 
 
 def test_a_worker_claims_the_buffers_of_the_blas_before_its_task(monkeypatch):
