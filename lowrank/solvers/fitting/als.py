@@ -90,6 +90,8 @@ class StabilisedALS(SampledALS[SampledAxis]):
         left_rank, size, right_rank = core.shape
         grams = axis.grams(left, right)
         grams += self.regularization**2 * axis.count / size * penalty(core, _MIN_SINGULAR_SHARE * self.regularization)
+        # A slice with few samples is singular but for the penalty, which is lost in rounding once it is this small.
+        np.einsum("ijj->ij", grams)[:] *= 1 + grams.shape[1] * dense.epsilon(grams.dtype)
         right_sides = axis.contract_adjoint(left, self._values[:, None] * right.conj()).swapaxes(0, 1)
         slices = np.linalg.solve(grams, right_sides.reshape(size, -1, 1)).reshape(size, left_rank, right_rank)
         environments.active = np.ascontiguousarray(slices.swapaxes(0, 1) / axis.scale)[None]
