@@ -1,6 +1,7 @@
 import gaps
 import numpy as np
 import pytest
+import smooth_gaps
 from builders import random_train, relative_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -259,3 +260,47 @@ def test_a_loose_rtol_also_holds_in_the_gap_of_a_smooth_table():
     table = np.exp(-((i - j) ** 2 + (j - k) ** 2) / 40)
     result = lr.fit(np.where((i < 4) & (j < 4) & (k < 4), np.nan, table), rtol=1e-2)
     assert np.linalg.norm(result.x.to_dense() - table) < 1e-2 * np.linalg.norm(table)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.7])
+def test_a_box_that_is_small_along_every_axis_is_noticed(share):
+    rng = np.random.default_rng(0)
+    seen = rng.random((7, 8, 6, 7)) < share
+    assert looks_random(np.argwhere(seen), seen.shape, rng)
+    seen[:2, -2:, 2:4, :2] = False
+    assert not looks_random(np.argwhere(seen), seen.shape, rng)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 5, 15, 27, 81, 120, 285, 5112])
+def test_a_peak_in_a_gap_does_not_pass_above_rtol(seed):
+    result, excess = smooth_gaps.solved(seed)
+    assert excess <= 1 or not result.converged
+
+
+@pytest.mark.parametrize("seed", [4, 9, 24, 34])
+def test_smooth_data_converge_where_the_gap_follows_the_samples(seed):
+    result, excess = smooth_gaps.solved(seed)
+    assert result.converged and excess <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "rtol"), [(0.0, 1e-6), (1e-3, 3e-3)])
+def test_low_rank_data_with_a_missing_block_meet_rtol(noise, rtol):
+    x, _, _ = drawn((14, 12, 13), 2, 0)
+    exact = x.to_dense()
+    array = exact + noise * exact.std() * np.random.default_rng(1).standard_normal(x.shape)
+    array[:6, :5] = np.nan
+    assert relative_error(lr.fit(array, rtol=rtol).x, exact) <= rtol
+
+
+def test_a_slice_with_one_sample_is_solvable_at_any_regularisation():
+    rng = np.random.default_rng(0)
+    indices = np.column_stack([np.arange(200), rng.permutation(200)])
+    values = rng.standard_normal(200)
+    cores = random_train(rng, (200, 200), 2, float).cores
+    environments = SampledEnvironments(axes_of(indices, (200, 200)), cores, values.dtype)
+    als = StabilisedALS(environments, values, None, rng)
+    als.regularization = 1e-14
+    als.update(0.0)
+    assert np.allclose(environments.predictions(), values)

@@ -102,8 +102,9 @@ def fit(
     About a tenth of the entries is held out to steer the regularisation and to choose the best sweep. Their error plus
     four standard errors must meet ``rtol``. That error includes the noise in the data, and speaks only for entries
     that are spread as the given ones are. So the fit also estimates its posterior deviation over all entries, in the
-    tangent space of the trains of its ranks. If that is much larger, a slower descent looks for lower ranks. Neither
-    estimate covers a feature that lies wholly in a gap, or in a rare corner.
+    tangent space of the trains of its ranks. With gaps and ``rtol``, it also estimates their error from how far they
+    moved in the last sweeps. If either is too large, a slower descent looks for lower ranks. No estimate covers a
+    feature that lies wholly in a gap.
 
     Rank r needs several times r² entries for each index value of each axis.
 
@@ -151,7 +152,7 @@ def fit(
     scale = _root_mean_square(precise) or 1.0
     fitted, held_out = split(Samples(coverage.indices, precise / scale), rng)
     with monitor.running():
-        (x, error, uncertainty), failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
+        (x, error, uncertainty, _), failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
     x = scale * x
     if given.values.dtype != precise.dtype:
         # The cores are returned in the precision of the data, and that rounding is part of the error.

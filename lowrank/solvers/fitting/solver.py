@@ -1,7 +1,8 @@
 """The loop of `fit`: ALS sweeps under a falling regularisation, stopped by the error on held-out samples.
 
 Where the samples have gaps, that error can be tiny for a train of too high a rank that is wrong in the gaps. If
-`uncertainty` says so, a second, slow descent looks for lower ranks.
+`uncertainty` says so, a second, slow descent looks for lower ranks. The posterior of `uncertainty` takes the misfit for
+noise. That of smooth data is the part beyond the fitted ranks, which can be far larger in a gap, and `drift` covers it.
 
 The values have a root mean square of 1, so errors, singular values and the regularisation are all relative.
 """
@@ -15,12 +16,14 @@ import numpy as np
 from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
+from lowrank.kernels import dense
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.als import StabilisedALS
+from lowrank.solvers.fitting.drift import REFINEMENT, Path, root_mean_square
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
 from lowrank.solvers.fitting.held_out import Samples, held_out_error
-from lowrank.solvers.fitting.spread import looks_random
+from lowrank.solvers.fitting.spread import DENSE_SHARE, looks_random
 from lowrank.solvers.fitting.start import constant_start, spectral_start
 from lowrank.solvers.fitting.uncertainty import Posterior
 from lowrank.solvers.monitor import Monitor, Trend
@@ -55,13 +58,10 @@ _ERROR_FLOOR = 500 * float(np.finfo(float).eps)
 _TRUNCATION_SHARE = 0.1
 # It also removes the directions that only rounding errors support.
 _MIN_TRUNCATION = 10 * _ERROR_FLOOR
-# The held-out error must fall to this share before the change of the train says how far the gaps were off.
-_REFINEMENT = 0.1
+# No fit gets below noise. So a held-out error is not noise if some fit reaches this share of it, which chance does not.
+_NOISE_SHARE = 0.5
 # A fit that went beyond rtol for the sake of its gaps is then truncated by this share of rtol.
 _SPARE_SHARE = 0.3
-# Samples of less than this share of the entries are spared the uncertainty if they look random. It is dear for them,
-# and cheap for more, whose small gaps the test of randomness could miss.
-_SPARSE_SHARE = 0.1
 # Random samples leave an uncertainty of about the held-out error at most. This multiple of it points to a gap.
 _GAP_FACTOR = 3.0
 # Without rtol, an uncertainty below this is not worth a second descent, or a warning.
@@ -75,6 +75,9 @@ _MIN_NOISE = 1e-8
 # is then halved, and otherwise falls by the slow decay.
 _SETTLED_SHARE = 0.05
 _SLOW_DECAY = 0.95
+# There the gaps keep up with the fixed point, so the drift misses the regularisation's bias. This factor sums the moves
+# still to come, if each tenfold refinement removes at least a tenth of that bias.
+_SLOW_DRIFT_FACTOR = 10.0
 
 
 class _Start(NamedTuple):
@@ -91,6 +94,7 @@ class Candidate(NamedTuple):
     x: TensorTrain
     error: Measured
     uncertainty: float = 0.0  # on all entries, if it is well above the error
+    drift: float = 0.0  # measured only with a pattern, and where the error meets rtol
 
 
 class FitSolver:
@@ -104,12 +108,14 @@ class FitSolver:
         rng: np.random.Generator,
     ) -> None:
         self._axes = [SampledAxis(column, size) for column, size in zip(fitted.indices.T, shape)]
+        self._fitted = fitted
         self._values = fitted.values
         self._held_out = held_out
         self._monitor = monitor
         self._max_rank = max_rank
         self._rng = rng
-        self._has_pattern = not looks_random(fitted.indices, shape, rng.spawn(1)[0])
+        self._has_pattern = not looks_random(np.vstack([fitted.indices, held_out.indices]), shape, rng.spawn(1)[0])
+        self._least_error = math.inf
 
     def run(self) -> tuple[Candidate, Status]:
         """The best train, and the status that applies if it misses rtol."""
@@ -122,7 +128,7 @@ class FitSolver:
         # Directions that only shape a gap can also stall the sweeps.
         has_stalled = self._has_pattern and best.error.upper > (self._monitor.rtol or _HARMLESS)
         if best.uncertainty or has_stalled:
-            lower = self._assessed(self._descend_slowly(best))
+            lower = self._descend_slowly(best)
             best = min(best, lower, key=lambda candidate: max(candidate.error.value, candidate.uncertainty))
         if self._has_pattern and not best.uncertainty and best.error.upper < self._monitor.rtol:
             best = self._truncated(best, _SPARE_SHARE * self._monitor.rtol)
@@ -145,22 +151,16 @@ class FitSolver:
         """The iterate that meets rtol, or else the one with the least held-out error. Without any sweep it is zero.
 
         A direction that is below rtol on the samples may be far above it in a gap. So with a pattern, the sweeps go on
-        until a much smaller held-out error moves the whole train by less than rtol.
+        until the drift meets rtol too.
         """
         rtol = self._monitor.rtol
-        accepted: Candidate | None = None
         als = self._als(start.cores, start.regularization)
         progress = Trend(_PATIENCE, _MIN_PROGRESS)
         best: Candidate | None = None
         for latest in self._sweeps(als):
             error = latest.error
-            meets_rtol = error.upper <= rtol
-            if error.value <= _ERROR_FLOOR or (meets_rtol and not self._has_pattern):
+            if error.value <= _ERROR_FLOOR or max(error.upper, latest.drift) <= rtol:
                 return latest
-            if meets_rtol and (accepted is None or error.value <= _REFINEMENT * accepted.error.value):
-                if accepted is not None and self._root_mean_square(latest.x - accepted.x) <= rtol:
-                    return latest
-                accepted = latest
             if best is None or error.value < best.error.value:
                 best = latest
             progress.stalled(error.value)
@@ -181,23 +181,33 @@ class FitSolver:
         progress = Trend(_PATIENCE, _MIN_PROGRESS)
         previous = first.x
         best: Candidate | None = None
+        rejected_error = math.inf
         for latest in self._sweeps(als):
             error = latest.error.value
+            latest = latest._replace(drift=_SLOW_DRIFT_FACTOR * latest.drift)
+            # Further sweeps would add directions that the samples determine less. The posterior is dear, so it is rare.
+            if max(latest.error.upper, latest.drift) <= self._monitor.rtol and REFINEMENT * error < rejected_error:
+                assessed = self._assessed(latest)
+                if not assessed.uncertainty:
+                    return assessed
+                rejected_error = error
             if best is None or error < best.error.value:
                 best = latest
             progress.stalled(error)
             if error <= _ERROR_FLOOR or progress.idle >= _patience(latest.x):
                 break
-            change = self._root_mean_square(latest.x - previous)
+            change = root_mean_square(latest.x - previous)
             previous = latest.x
             lowered = _SLOW_DECAY * als.regularization
             if change < _SETTLED_SHARE * als.regularization:
                 lowered = min(lowered, max(als.regularization / 2, _MAX_SHARE_OF_ERROR * error))
             als.regularization = max(lowered, _MAX_SHARE_OF_ERROR * _ERROR_FLOOR)
-        return best or first
-
-    def _root_mean_square(self, x: TensorTrain) -> float:
-        return float(adopt_train([core / axis.scale for core, axis in zip(x.cores, self._axes)]).norm())
+        if best is None:
+            return first
+        # Noise cannot be refined, so its drift stays large. The posterior covers it, now that the gaps have followed.
+        if best.drift > self._monitor.rtol and self._is_noise(best):
+            best = best._replace(drift=0.0)
+        return self._assessed(best)
 
     def _als(self, cores: list[np.ndarray], regularization: float) -> StabilisedALS:
         environments = SampledEnvironments(self._axes, cores, self._values.dtype)
@@ -208,6 +218,7 @@ class FitSolver:
     def _sweeps(self, als: StabilisedALS) -> Iterator[Candidate]:
         """The iterates, for as long as maxiter allows."""
         monitor = self._monitor
+        path = Path(als.environments.to_train(), self._held_out)
         is_first = True
         while not monitor.exhausted(_DEFAULT_MAXITER):
             sweep(als, 0.0, update_first=is_first)
@@ -215,19 +226,44 @@ class FitSolver:
             latest = self._measured(als.environments.to_train())
             monitor.iterations += 1
             monitor.record(latest.error.value, latest.x.rank, estimated=True)
+            self._least_error = min(self._least_error, latest.error.value)
+            path.append(latest.x, latest.error.value)
+            if latest.error.value > _ERROR_FLOOR and latest.error.upper <= monitor.rtol:
+                # A gap that the indices do not give away still shows in the moves of the train.
+                self._has_pattern = self._has_pattern or path.escapes_held_out()
+                if self._has_pattern:
+                    latest = latest._replace(drift=path.drift())
             yield latest
 
     def _assessed(self, candidate: Candidate) -> Candidate:
         """Without the directions that were still damped, and with its uncertainty."""
-        x, error, _ = self._truncated(candidate, _TRUNCATION_SHARE * candidate.error.value + _MIN_TRUNCATION)
-        if len(self._values) < _SPARSE_SHARE * math.prod(x.shape) and not self._has_pattern:
+        x, error, *_ = self._truncated(candidate, _TRUNCATION_SHARE * candidate.error.value + _MIN_TRUNCATION)
+        # The posterior is dear for sparse samples. It is cheap for dense ones, whose small gaps may look random.
+        if len(self._values) < DENSE_SHARE * math.prod(x.shape) and not self._has_pattern:
             return Candidate(x, error)
         harmless = max(_GAP_FACTOR * error.value, self._monitor.rtol or _HARMLESS, _GAP_FACTOR * _MIN_NOISE)
         if not self._has_pattern:
             harmless = max(harmless, _GROSS)
         posterior = Posterior(x, self._axes, max(error.value, _MIN_NOISE))
         deviation = posterior.deviation(harmless, self._rng)
-        return Candidate(x, error, deviation if deviation > harmless else 0.0)
+        # A drift above 1 says only that the gaps are unknown.
+        drift = min(candidate.drift, 1.0) if candidate.drift > self._monitor.rtol else 0.0
+        return Candidate(x, error, max(drift, deviation if deviation > harmless else 0.0))
+
+    def _is_noise(self, candidate: Candidate) -> bool:
+        """Whether the held-out error is noise in the data.
+
+        Noise is as large on the fitted samples, for the degrees of freedom that the train leaves them. And no fit does
+        much better, though neither max_rank nor maxiter stood in its way.
+        """
+        error = candidate.error.value
+        x = self._truncated(candidate, _TRUNCATION_SHARE * error).x
+        if x.rank == self._max_rank or self._monitor.exhausted(_DEFAULT_MAXITER):
+            return False
+        dimension = sum(core.size for core in x.cores) - sum(rank**2 for rank in x.ranks[1:-1])
+        misfit = dense.frobenius(x.entries(self._fitted.indices) - self._values)
+        freedom = len(self._values) - dimension
+        return freedom > 0 and min(misfit / math.sqrt(freedom), self._least_error) >= _NOISE_SHARE * error
 
     def _truncated(self, best: Candidate, tolerance: float) -> Candidate:
         """Unless that loses rtol."""
