@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.kernels import dense
+from lowrank.kernels.triangular import r_factor
 
 
 class Deviations(NamedTuple):
@@ -21,9 +22,8 @@ class Deviations(NamedTuple):
     total: np.ndarray
 
 
-def triangular(matrix: np.ndarray) -> np.ndarray:
-    """R of a QR factorisation: a root of the Gram matrix of the columns."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+# The name under which the greedy cross imports it.
+triangular = r_factor
 
 
 def _environments(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -32,7 +32,7 @@ def _environments(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[n
     factors: list[np.ndarray] = [np.ones((1, 1))]
     for core in cores[:-1]:
         means.append(means[-1] @ core[:, 0])
-        factors.append(triangular(np.tensordot(factors[-1], core, 1).reshape(-1, core.shape[2])))
+        factors.append(r_factor(np.tensordot(factors[-1], core, 1).reshape(-1, core.shape[2])))
     return means, factors
 
 
