@@ -23,8 +23,12 @@ _HALVINGS = 3
 # is more, which take about a second.
 _MAX_CELL_FACTOR = 4
 _FEW_UNKNOWNS = 50_000
+# That second, for assembly and factors, would also pay for about so many solves.
+_SOLVES_PER_SET_UP = 100
 # The peak memory of a solve and its estimate, for each entry of a cell's block in the enriched space.
 _NUMBERS_PER_BLOCK_ENTRY = 200
+# A further solve holds its load, its answer, and what that is compared with.
+_VECTORS_PER_SOLVE = 3
 
 
 class EnrichedSpace(Space):
@@ -56,8 +60,9 @@ def _local_size(space: Space) -> int:
     return ReferenceCell(space.mesh.refdom, space.degree + 1).nodes.shape[1]
 
 
-def _fits(space: Space, cells: float) -> bool:
-    return fits_in_memory(int(cells * _NUMBERS_PER_BLOCK_ENTRY * _local_size(space) ** 2), float)
+def _fits(space: Space, cells: float, solves: int = 0) -> bool:
+    size = _local_size(space)
+    return fits_in_memory(int(cells * size * (_NUMBERS_PER_BLOCK_ENTRY * size + _VECTORS_PER_SOLVE * solves)), float)
 
 
 def cells_that_fit(space: Space) -> float:
@@ -69,10 +74,11 @@ def cells_that_fit(space: Space) -> float:
     return float(2**exponent)
 
 
-def enrich(inputs: Inputs, statement: Statement) -> Enrichment:
-    """For the space of these `inputs`."""
+def enrich(inputs: Inputs, statement: Statement, solves: int = 0) -> Enrichment:
+    """For the space of these `inputs`. It is smaller if it must serve many further `solves`, as in time."""
     space = inputs.space
-    max_cells = max(_MAX_CELL_FACTOR * space.mesh.nelements, _FEW_UNKNOWNS // _local_size(space))
+    few_unknowns = _FEW_UNKNOWNS / (1 + solves / _SOLVES_PER_SET_UP)
+    max_cells = max(_MAX_CELL_FACTOR * space.mesh.nelements, few_unknowns // _local_size(space))
 
     refinement = Refinement.identity(space.mesh)
     survey = Survey(inputs, statement, refinement.parents)
@@ -81,7 +87,7 @@ def enrich(inputs: Inputs, statement: Statement) -> Enrichment:
             break
         # Triangles cannot hold the polynomials of a quadrilateral, so those are all halved.
         step = refine_locally(refinement.mesh, space.dimension * survey.is_rough, cut=False)
-        if step.mesh.nelements > max_cells or not _fits(space, step.mesh.nelements):
+        if step.mesh.nelements > max_cells or not _fits(space, step.mesh.nelements, solves):
             break
         mesh = restated_parts(inputs, step.mesh, statement.regions, statement.boundaries)
         refinement = refinement.then(step._replace(mesh=mesh))

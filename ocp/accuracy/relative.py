@@ -46,6 +46,13 @@ def rounded(estimate: float) -> float:
     return float(f"{estimate:.3g}")
 
 
+def in_words(error: float) -> str:
+    """A large relative error in per cent, and a small one as a tolerance is written."""
+    if not error < 1:
+        return "100% or more"
+    return f"about {error:.0%}" if error > LARGE_ERROR else f"about {error:.2g}"
+
+
 def above_rounding(quantities: Quantities, regularization: float) -> np.ndarray:
     """The variance, the cost and μ‖u‖², each no smaller than its rounding error. The algebraic error is theirs."""
     rounding = _CANCELLATION * np.square(lr.norm(quantities.mean))

@@ -22,7 +22,7 @@ from ocp.solution import Solution
 from ocp.transient import results
 from ocp.transient.galerkin import TrainModel, Trains
 from ocp.transient.outputs import at_time, series_fields
-from ocp.transient.runs import Outcomes
+from ocp.transient.runs import Marched, Outcomes
 from ocp.transient.setting import TransientSetting
 
 # Each level divides the trains' residual by a factor in this range, and aims at this share of the tolerance. The error
@@ -281,37 +281,28 @@ def _output_distributions(model: TrainModel, state: lr.TensorTrain, fluxes: np.n
 def _chaos_error(model: TrainModel, fluctuation: lr.TensorTrain, fluxes: np.ndarray) -> float:
     """As when steady, from the state's error at a few outcomes. Each is marched."""
     setting, chaos = model.setting, model.chaos
-    ensemble, scales, terms = setting.ensemble, setting.grid.scales, setting.cost.terms
+    scales, terms = setting.grid.scales, setting.cost.terms
     first, second, third = fluctuation.cores
     xi, weights = error_outcomes(chaos, _final_state(model), _ERROR_OUTCOMES)
-    load = setting.controls.load @ model.control if setting.has_control else 0.0
-    inflow = 0.0
-    if setting.has_control and len(fluxes) > 1:
-        inflow = setting.functions.inflow(ensemble.boundaries) @ setting.controls.as_function(model.control)
 
     mean_square, observed_squares = 0.0, np.zeros(len(terms))
     of_outputs = {name: np.zeros(2) for name in setting.in_space.outputs}
     for outcome, weight, in_chaos in zip(xi, weights, chaos.evaluate(third[..., 0], xi).T):
-        systems = ensemble.systems(outcome[:, None])
         try:
-            exact = ensemble.marcher(outcome[:, None]).solve(systems.loads[:, 0] + load)
+            exact = Marched(setting, outcome[:, None], model.control)
         except lr.SingularError:
             return math.inf
         values = setting.values(model.mean) + first[0] @ (second @ in_chaos)
-        error = setting.by_time(exact) - (values * scales).T
+        error = exact.state - (values * scales).T
         mean_square += SAFETY * weight * lr.norm(error) ** 2
         observed_squares += [SAFETY * weight * lr.norm(term.observed(error)) ** 2 for term in terms]
 
         timed = at_times(outcome[:, None], setting.grid.data_times)
-        flux = true_flux = np.zeros((0, 0))
-        if len(fluxes) > 1:
-            flux = chaos.evaluate(fluxes.reshape(-1, fluxes.shape[2]), outcome[None]).reshape(len(scales), -1).T
-            true_flux = (ensemble.fluxes(systems, exact[:, None])[:, 0] - inflow).reshape(len(scales), -1).T
+        flux = chaos.evaluate(fluxes.reshape(-1, fluxes.shape[2]), outcome[None]).reshape(fluxes.shape[:2]).T
         for name, output in setting.in_space.outputs.items():
-            true = output.values(setting.values(exact), true_flux, timed) * scales
-            of_outputs[name] += weight * np.square(
-                [lr.norm(output.values(values, flux, timed) * scales - true), lr.norm(true)]
-            )
+            true = (exact.output(name) * scales)[1:]
+            found = (output.values(values, flux, timed) * scales)[1:]
+            of_outputs[name] += weight * np.square([lr.norm(found - true), lr.norm(true)])
 
     quantities = model.quantities()
     factor = amplification(chaos, has_random_matrix=not setting.in_space.equation.has_fixed_matrix, is_affine=True)

@@ -1,12 +1,14 @@
-"""A few outcomes, marched under the control of a solution on any steps and in any degree."""
+"""A few outcomes, marched under the control of a solution on any steps and in any space."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 import lowrank as lr
-from discretization import SampledChaos, Space, standardised
+from discretization import SampledChaos, standardised
 from discretization.internal import STAGES, TimeGrid, at_times
+from ocp.accuracy.mesh.enriched import Enriched
 from ocp.problem.statement import fitted_names
 from ocp.solution import Solution
 from ocp.trajectory import interpolation
@@ -18,6 +20,40 @@ _PAIRS = 2
 _MANY_UNKNOWNS = 5_000_000
 # Each variable is at this quantile or the opposite one: about one standard deviation out, as in a two-point Gauss rule.
 _QUANTILE = 0.16
+
+
+class Marched:
+    """The outcome in the column `xi`, under a `control` of the `setting`. `state` runs over (time, space)."""
+
+    def __init__(self, setting: TransientSetting, xi: np.ndarray, control: np.ndarray) -> None:
+        self._setting = setting
+        self._xi = xi
+        in_space = setting.in_space
+        self._systems = setting.ensemble.systems(xi)
+        loads = setting.by_time(self._systems.loads).copy()
+        self._function = None
+        if setting.has_control:  # node by node, as the matrices over all times would be large
+            by_node = control.reshape(len(setting.grid.weights), -1).T
+            self._function = in_space.actuators.shapes @ by_node if in_space.actuators else by_node
+            loads[1:] += (in_space.functions.load @ self._function).T
+        self.state = setting.ensemble.marcher(xi).solve(loads)
+
+    @cached_property
+    def fluxes(self) -> np.ndarray:
+        """Over (boundary, time). At the start they lack a control's own part."""
+        setting, in_space = self._setting, self._setting.in_space
+        fluxes = setting.by_time(setting.ensemble.fluxes(self._systems, self.state.reshape(-1, 1))).T
+        if self._function is not None:
+            inflow = in_space.functions.inflow(in_space.outputs.boundaries)
+            fluxes[:, 1:] -= inflow @ self._function / setting.grid.scales[1:]
+        return fluxes
+
+    def output(self, name: str) -> np.ndarray:
+        """Its value at each time."""
+        setting = self._setting
+        output = setting.in_space.outputs[name]
+        fluxes = self.fluxes if output.kind == "flux" else np.zeros((0, 0))
+        return output.values(setting.values(self.state), fluxes, at_times(self._xi, setting.grid.data_times))
 
 
 class Run(NamedTuple):
@@ -60,7 +96,7 @@ class Outcomes:
                 self.xi, self._in_chaos = chaos.points[: 2 * _PAIRS], third[:, : 2 * _PAIRS]
 
     def control(self, setting: TransientSetting, outcome: int | None = None) -> np.ndarray:
-        """In the control space of a `setting` on the same mesh, whose steps and degree may differ."""
+        """At the nodes of the `setting`, and in the solution's own space."""
         solution, grid = self._solution, setting.grid
         trajectory = solution.trajectories["control"]
         values = trajectory.coefficients
@@ -69,33 +105,28 @@ class Outcomes:
             values = values.cores[0][0] @ (values.cores[1] @ self._in_chaos[:, outcome])
         if solution.schedules:
             values = np.array([table.values for table in solution.schedules.values()])
-        else:
-            values = raised(values, trajectory.space, setting.in_space.functions.space)
         return ((interpolation(trajectory.times, grid.times[1:]) @ values.T) * grid.scales[1:, None]).ravel()
 
-    def run(self, setting: TransientSetting) -> Run:
+    def run(self, setting: TransientSetting, enriched: Enriched | None = None) -> Run:
+        """In a `setting` with the solution's space, or with its `enriched` one."""
         in_space, grid = setting.in_space, setting.grid
         states = np.empty((len(self.xi), len(grid.times), setting.inputs.space.size))
         outputs = {name: np.empty(states.shape[:2]) for name in in_space.outputs}
         final_fluxes = np.empty((len(self.xi), len(in_space.outputs.boundaries)))
         costs = np.zeros(len(grid.times))
+        shift = self._target_shift(grid, enriched) if setting.cost.tracks_uncontrolled_mean else None
         for k, xi in enumerate(self.xi[..., None]):
-            systems = setting.ensemble.systems(xi)
-            loads = setting.by_time(systems.loads).copy()
-            function = np.zeros((len(grid.weights), in_space.functions.space.size))
+            control = np.zeros(0)
             if setting.has_control:
-                control = self.control(setting, k).reshape(len(function), -1)
+                control = self._by_node(setting, k, enriched)
                 costs[1:] += setting.cost.regularization * _squares(control)
-                function = control @ in_space.actuators.shapes.T if in_space.actuators else control
-                loads[1:] += (in_space.functions.load @ function.T).T
-            states[k] = setting.ensemble.marcher(xi).solve(loads)
-
-            fluxes = setting.by_time(setting.ensemble.fluxes(systems, states[k].reshape(-1, 1))).T
-            fluxes[:, 1:] -= in_space.functions.inflow(in_space.outputs.boundaries) @ function.T / grid.scales[1:]
-            final_fluxes[k] = fluxes[:, -1]
-            for name, output in in_space.outputs.items():
-                outputs[name][k] = output.values(setting.values(states[k]), fluxes, at_times(xi, grid.data_times))
-            costs += self._misfits(setting, xi, states[k])
+            marched = Marched(setting, xi, control)
+            states[k] = marched.state
+            final_fluxes[k] = marched.fluxes[:, -1]
+            for name in outputs:
+                outputs[name][k] = marched.output(name)
+            del marched  # its arrays are as large as a trajectory
+            costs += _misfits(setting, xi, states[k], shift)
 
         for name in fitted_names(in_space.problem):
             costs[1:] += grid.weights * _squares((outputs[name][:, 1:] - setting.wanted[name]).T)
@@ -110,31 +141,34 @@ class Outcomes:
         by_step = [each[1:].reshape(-1, STAGES).sum(axis=1) / len(states) for each in (costs / 2, variances)]
         return Run(setting, self.xi, states, outputs, final_fluxes, *by_step)
 
-    def _misfits(self, setting: TransientSetting, xi: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """The weighted squares at each time."""
-        misfits = np.zeros(len(state))
-        for term in setting.cost.terms:
-            if not term.weight:
-                continue
-            target = setting.by_time(term.target_at(xi))
-            if setting.cost.tracks_uncontrolled_mean and term is setting.cost.terms[0]:
-                shift = self._solution.trajectories["target"]
-                values = raised(np.asarray(shift.coefficients), shift.space, setting.inputs.space)
-                in_time = TimeGrid(shift.times[::STAGES]).interpolation(setting.grid.times)
-                target = (in_time @ values.T[1:]) * setting.grid.scales[:, None]
-            residuals = term.observed(state - target)
-            residuals -= term.data.reshape(residuals.shape)
-            misfits[term.times] += term.weight * _squares(residuals)
-        return misfits
+    def _by_node(self, setting: TransientSetting, outcome: int, enriched: Enriched | None) -> np.ndarray:
+        control = self.control(setting, outcome).reshape(len(setting.grid.weights), -1)
+        if enriched is None or setting.in_space.actuators:
+            return control
+        coarse = self._solution.trajectories["control"].space
+        return enriched.prolonged_controls(control.T, coarse, setting.in_space.functions.space).T
+
+    def _target_shift(self, grid: TimeGrid, enriched: Enriched | None) -> np.ndarray:
+        """The solution's uncontrolled mean, over (time, space)."""
+        shift = self._solution.trajectories["target"]
+        values = np.asarray(shift.coefficients)
+        if enriched is not None:
+            values = enriched.prolongation @ values
+        return (TimeGrid(shift.times[::STAGES]).interpolation(grid.times) @ values.T[1:]) * grid.scales[:, None]
+
+
+def _misfits(setting: TransientSetting, xi: np.ndarray, state: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+    """The weighted squares at each time. A `shift` is the target of the tracking term."""
+    misfits = np.zeros(len(state))
+    for term in setting.cost.terms:
+        if not term.weight:
+            continue
+        is_shifted = shift is not None and term is setting.cost.terms[0]
+        residuals = term.observed(state - (shift if is_shifted else setting.by_time(term.target_at(xi))))
+        residuals -= term.data.reshape(residuals.shape)
+        misfits[term.times] += term.weight * _squares(residuals)
+    return misfits
 
 
 def _squares(rows: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", rows, rows)
-
-
-def raised(columns: np.ndarray, space: Space, other: Space) -> np.ndarray:
-    """The same functions in an `other` space on the same cells, of no lower degree."""
-    if other.degree == space.degree:
-        return columns
-    blocks = other.from_nodal @ space.reference.values(other.reference.nodes) @ space.to_nodal
-    return (blocks @ columns.reshape(len(blocks), space.local_size, -1)).reshape(other.size, -1)

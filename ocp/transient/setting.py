@@ -38,6 +38,8 @@ _TRAJECTORIES = 50
 _TRAJECTORIES_WITHOUT_RANDOMNESS = 25
 # A state that grows for more of its own times overflows, unless diffusion holds it.
 _MAX_GROWTH_TIMES = 1000
+# Each costs an evaluation of the coefficients on a fine lattice, which takes some milliseconds.
+_TYPICAL_TIMES = 8
 
 
 class InSpace:
@@ -108,6 +110,13 @@ class InSpace:
     @cached_property
     def switches(self) -> np.ndarray:
         return switch_times(self.varying, self.time.end)
+
+    def typical_times(self, grid: TimeGrid) -> np.ndarray:
+        """A few at which to look at the coefficients in space: over the run, and in each piece between switches."""
+        ends = np.array([0, *self.switches, grid.end])
+        candidates = grid.data_times, (ends[:-1] + ends[1:]) / 2
+        spread = [each[np.linspace(0, len(each) - 1, _TYPICAL_TIMES).round().astype(int)] for each in candidates]
+        return np.concatenate(spread)
 
     def resolving(self, grid: TimeGrid, everywhere: bool = False) -> TimeGrid:
         """With ends at the switches, and steps that are short enough to follow the coefficients.

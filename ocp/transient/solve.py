@@ -11,19 +11,26 @@ import numpy as np
 import lowrank as lr
 from discretization import Inputs, NotAffine, Space, TotalDegreeChaos
 from discretization.adaptivity.bisection import refine_locally
-from discretization.adaptivity.enrichment import EnrichedSpace, cells_that_fit
+from discretization.adaptivity.enrichment import cells_that_fit
 from discretization.adaptivity.parts import restated_parts
 from discretization.internal import MIN_STEP, TimeGrid
 from lowrank.runtime.notices import Notice, collected, warn
 from ocp.accuracy.loop import refine_until_accurate
-from ocp.accuracy.mesh.report import ESTIMATE_FAILURES, has_answer, no_estimate, warn_of_empty_regions
-from ocp.accuracy.relative import LARGE_ERROR, rounded
+from ocp.accuracy.mesh.enriched import Enriched
+from ocp.accuracy.mesh.report import (
+    ESTIMATE_FAILURES,
+    has_answer,
+    no_estimate,
+    warn_of_empty_regions,
+    warn_of_hidden_layers,
+)
+from ocp.accuracy.relative import LARGE_ERROR, in_words, rounded
 from ocp.accuracy.samples import DEFAULT_CHAOS_RTOL, best_attempt, reaches, solve_by_samples
 from ocp.models.galerkin.system import stated_chaos
 from ocp.models.history import Callback, History
 from ocp.problem.statement import Problem, needs_risk_model
 from ocp.solution import Solution
-from ocp.transient.change import Change
+from ocp.transient.change import Change, ChangeInSpace
 from ocp.transient.polynomials import solve_by_trains
 from ocp.transient.runs import Outcomes, Run
 from ocp.transient.setting import InSpace, TransientSetting
@@ -123,7 +130,7 @@ class _Search:
         self.is_rough = bool(problem.random) and min(self.time_rtol, self.mesh_rtol) < math.inf
         self._was_rough: bool = self.is_rough
         self._is_last_try = False
-        self.obstacle = ""
+        self.obstacle = "no more is tried"
         self.solution: Solution | None = None
         self._notices: list[Notice] = []
 
@@ -183,16 +190,17 @@ class _Search:
             return Change(self.solution, self._coarse, self._outcomes.run(finer))
 
     @cached_property
-    def of_cells(self) -> Change | str:
+    def of_cells(self) -> ChangeInSpace | str:
         """Or why there is no estimate."""
         assert self.solution is not None
-        inputs = self.setting.inputs
+        in_space, grid, xi = self.setting.in_space, self.setting.grid, self._outcomes.xi
         try:
             with collected(), np.errstate(all="ignore"):  # the solve has given every warning about the coefficients
-                richer = InSpace(self.problem, inputs.on(EnrichedSpace(inputs.space.mesh, inputs.space.degree + 1)))
-                return Change(
-                    self.solution, self._coarse, self._outcomes.run(TransientSetting(richer, self.setting.grid))
-                )
+                times = in_space.typical_times(grid)
+                columns = np.vstack([np.resize(xi, (len(times), xi.shape[1])).T, times])
+                enriched = Enriched(self.problem, in_space.timed, columns, len(xi) * len(grid.weights))
+                richer = TransientSetting(InSpace(self.problem, in_space.inputs.on(enriched.space)), grid)
+                return ChangeInSpace(self.solution, self._coarse, self._outcomes.run(richer, enriched), enriched)
         except ESTIMATE_FAILURES as error:
             return no_estimate(error)
 
@@ -218,9 +226,9 @@ class _Search:
         change = self.of_cells
         if isinstance(change, str):
             warn(f"{change}; mesh.estimate = false leaves it out")
-            if self.problem.mesh_rtol and solution.converged:
-                return dataclasses.replace(solution, status="budget", message=f"mesh.rtol was not reached: {change}")
-            return solution
+            return _missed(solution, f"mesh.rtol was not reached: {change}") if self.problem.mesh_rtol else solution
+        advice = "start from a finer mesh" if self.problem.mesh_rtol else "set mesh.rtol"
+        warn_of_hidden_layers(change.enriched, advice)
         outputs = {
             name: each | {"mesh_error": rounded(change.of_outputs[name])} for name, each in solution.outputs.items()
         }
@@ -231,22 +239,27 @@ class _Search:
             outputs=outputs,
             fluxes=_with_errors(solution, change, "mesh_error"),
         )
+        if self.problem.mesh_rtol and len(change.enriched.hiding):
+            return _missed(solution, f"mesh.rtol was not reached: the mesh misses a thin layer, and {self.obstacle}")
         return self._judged(solution, change, self.mesh_rtol, "mesh", "mesh leaves")
 
     def _judged(self, solution: Solution, change: Change, rtol: float, table: str, subject: str) -> Solution:
-        size = f"about {change.error:.2g}" if change.error < 1 else "100% or more"
-        finding = f"the {subject} an error of {size} in the {change.worst}"
+        finding = f"the {subject} an error of {in_words(change.error)} in the {change.worst}"
         if rtol == math.inf:
             if not change.error <= LARGE_ERROR:
                 warn(f"{finding}: set {table}.rtol, which refines where it matters")
             return solution
         if change.error <= rtol:
             return solution
-        obstacle = self.obstacle or "no more is tried"
-        message = f"{table}.rtol = {rtol:.2g} was not reached: {finding}, and {obstacle}; raise {table}.rtol"
-        if solution.converged:
-            return dataclasses.replace(solution, status="budget", message=message)
-        return dataclasses.replace(solution, message=f"{solution.message}. Also, {message}")
+        message = f"{table}.rtol = {rtol:.2g} was not reached: {finding}, and {self.obstacle}; raise {table}.rtol"
+        return _missed(solution, message)
+
+
+def _missed(solution: Solution, message: str) -> Solution:
+    """With the verdict that a tolerance was not reached."""
+    if solution.converged:
+        return dataclasses.replace(solution, status="budget", message=message)
+    return dataclasses.replace(solution, message=f"{solution.message}. Also, {message}")
 
 
 def _with_errors(solution: Solution, change: Change, key: str) -> dict[str, dict[str, float]]:
@@ -313,16 +326,20 @@ class _Cells:
 
     def estimate(self) -> float:
         change = self._search.of_cells if self.tolerance < math.inf else ""
-        return 0.0 if isinstance(change, str) else change.error
+        if isinstance(change, str):
+            return 0.0
+        return math.inf if len(change.enriched.hiding) else change.error
 
     def refine(self) -> bool:
         search = self._search
         change, inputs, problem = search.of_cells, search.in_space.inputs, search.problem
-        assert isinstance(change, Change)
+        assert isinstance(change, ChangeInSpace)
         space = inputs.space
-        squares = change.by_cell() ** 2 * space.measures
+        squares = change.details()
         descending = np.sort(squares)[::-1]
         is_marked = squares >= descending[np.searchsorted(np.cumsum(descending), _MARKED_SHARE * squares.sum())]
+        is_marked &= change.error > self.tolerance
+        is_marked[change.enriched.hiding] = True
         self._refinements += 1
         if self._refinements > _MAX_REFINEMENTS or 2**space.dimension * is_marked.sum() > cells_that_fit(space):
             search.obstacle = f"no further refinement is tried, at {space.mesh.nelements:,} cells"

@@ -85,6 +85,40 @@ def test_a_mode_of_the_heat_equation_decays_at_its_rate_and_both_errors_are_esti
     )
 
 
+def wall(cells, diffusion, **more):
+    return ocp.Problem(
+        mesh=ocp.rectangle([[0, 1], [0, 0.1]], [cells, 1]),
+        equation=ocp.Equation(diffusion=diffusion, source="x < 0.25"),
+        boundary={"right": ocp.Dirichlet(0), "default": ocp.Neumann(0)},
+        time=ocp.Time(end=1, steps=10),
+        outputs={"y": ocp.Output(mean="all")},
+        **more,
+    )
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    ["where(x < 0.43, 0.01, 1)", "where(0.42 < x < 0.43, 1e-4, 1)", "where((0.3 < x < 0.32) * (t > 0.5), 1e-3, 1)"],
+)
+@pytest.mark.filterwarnings("ignore:the mesh misses a thin layer")
+def test_a_jump_inside_a_cell_shows_in_the_mesh_error(diffusion):
+    """The finer mesh has facets at the jumps."""
+    exact = series(ocp.solve(wall(400, diffusion, mesh_estimate=False)))
+    solution = ocp.solve(wall(8, diffusion))
+    error = np.linalg.norm(series(solution) - exact) / np.linalg.norm(exact)
+    assert solution.outputs["y"]["mesh_error"] == pytest.approx(error, rel=0.3)
+
+
+@pytest.mark.slow
+def test_a_layer_that_the_enriched_space_misses_is_warned_of_and_refined():
+    diffusion = "where(0.42 < x < 0.4225, 1e-3, 1)"
+    with pytest.warns(UserWarning, match="misses a thin layer"):
+        ocp.solve(wall(4, diffusion))
+    exact = series(ocp.solve(wall(400, diffusion, mesh_estimate=False)))
+    refined = series(ocp.solve(wall(4, diffusion, mesh_rtol=0.05)))
+    assert np.linalg.norm(refined - exact) < 0.1 * np.linalg.norm(exact)
+
+
 @pytest.mark.parametrize(
     "source", ["t % 1 < 0.237", "heater", lambda t: np.vectorize(lambda s: float(s % 1 < 0.237))(t)]
 )

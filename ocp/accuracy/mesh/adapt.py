@@ -160,7 +160,7 @@ class MeshAccuracy:
             return solution
         try:
             solution, self._estimate = estimated(setting, solution)
-            warn_of_hidden_layers(self._estimate, "start from a finer mesh")
+            warn_of_hidden_layers(self._estimate.defects.enriched, "start from a finer mesh")
         except ESTIMATE_FAILURES as error:
             self._stop(f"{where}, {no_estimate(error)}")
         return solution
@@ -170,7 +170,7 @@ class MeshAccuracy:
 
     def estimate(self) -> float:
         assert self._estimate is not None
-        return math.inf if len(self._estimate.defects.enrichment.hiding) else self._estimate.error
+        return math.inf if len(self._estimate.defects.enriched.hiding) else self._estimate.error
 
     def refine(self) -> bool:
         try:
@@ -201,7 +201,7 @@ class MeshAccuracy:
         steps = max(math.ceil(math.log(needed / cells, _MAX_GROWTH)), 1)
         growth = max((needed / cells) ** (1 / steps), _MIN_GROWTH)
         bisections, expected = marking.best_with(min(growth * cells, room))
-        hiding = estimate.defects.enrichment.hiding
+        hiding = estimate.defects.enriched.hiding
         if len(hiding):
             bisections[hiding] = np.maximum(bisections[hiding], _HALVINGS_IF_HIDING * space.dimension)
             expected = math.inf

@@ -4,58 +4,25 @@ Each defect τ is the residual in the enriched space less that in the solution's
 Math. Comp. 31 (1977). So the errors of the chaos and of the linear solves cancel, and only the mesh's is left.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from discretization import PointSource, RandomFunction
-from discretization.adaptivity.enrichment import enrich
+from discretization import RandomFunction
 from discretization.adaptivity.matrix_free import MatrixFree
-from discretization.adaptivity.refinement import prolongation
-from discretization.adaptivity.roughness import Statement
+from ocp.accuracy.mesh.enriched import Enriched
 from ocp.accuracy.mesh.outcomes import choose_outcomes
 from ocp.controls.actuators import Actuators
-from ocp.controls.functions import BoundaryControl
 from ocp.objective.cost import Cost
-from ocp.problem.statement import is_uncontrolled_mean, needs_risk_model
+from ocp.problem.statement import needs_risk_model
 from ocp.setting import Setting
 from ocp.solution import Solution
-
-# Locating points on a boundary compares each with every facet, so many pairs at a time.
-_PAIRS_PER_BATCH = 10**6
 
 
 def mean_of(function: RandomFunction | None) -> np.ndarray:
     """As coefficients, where `function.mean` has nodal values. The function must exist."""
     assert function is not None
     return function.chaos.mean(function.coefficients)
-
-
-def _statement(setting: Setting, xi: np.ndarray) -> Statement:
-    problem = setting.problem
-    equation, control = problem.equation, problem.control
-    in_cells = [*equation.components(setting.space.dimension), equation.reaction, equation.source]
-    if (
-        problem.objective
-        and problem.objective.target is not None
-        and not is_uncontrolled_mean(problem.objective.target)
-    ):
-        in_cells.append(problem.objective.target)
-    of_control: list = [control.lower, control.upper]
-    if control.actuators:
-        of_control = [shape for shape in control.actuators.values() if not isinstance(shape, PointSource)]
-    return Statement(
-        degree=problem.degree,
-        xi=xi,
-        diffusion=equation.diffusion,
-        boundary=problem.boundary,
-        in_cells=in_cells + of_control if control.boundary is None else in_cells,
-        on_facets=[] if control.boundary is None else of_control,
-        regions=problem.regions,
-        boundaries=problem.boundaries,
-    )
 
 
 class Evaluated(NamedTuple):
@@ -99,10 +66,9 @@ class Defects:
         self.coarse_setting = setting
         self.outcomes = outcomes = choose_outcomes(solution)
         self.weights = outcomes.weights
-        self.enrichment = enrich(setting.inputs, _statement(setting, outcomes.xi))
-        self.setting = Setting(problem, self.enrichment.inputs)
-        self.prolongation: sp.csr_array = prolongation(setting.space, self.setting.space, self.enrichment.refinement)
-        up = self.prolongation
+        self.enriched = Enriched(problem, setting.inputs, outcomes.xi)
+        self.setting = Setting(problem, setting.inputs.on(self.enriched.space))
+        self.prolongation = up = self.enriched.prolongation
 
         self.coarse_states = states = outcomes.of(solution.state)
         mean = mean_of(solution.state)
@@ -147,18 +113,7 @@ class Defects:
 
     def prolonged_control(self) -> np.ndarray:
         """The same deterministic control, in the enriched space."""
-        coarse, fine = self.coarse_setting.controls, self.setting.controls
-        if not isinstance(fine, BoundaryControl):
-            return self.control if isinstance(fine, Actuators) else self.prolongation @ self.control
-        assert isinstance(coarse, BoundaryControl)
-        points = fine.space.cells.sites.points
-        rows = points.reshape(len(points), -1).T
-        batches = np.array_split(rows, math.ceil(len(rows) * len(coarse.space.measures) / _PAIRS_PER_BATCH))
-        values = np.concatenate([coarse.space.evaluation(batch) @ self.control for batch in batches if len(batch)])
-        return fine.space.project(values.reshape(points.shape[1:]))[:, None]
-
-    def by_cell(self, values: np.ndarray) -> np.ndarray:
-        """The sums over each cell of the solution's mesh, of `values` for each unknown of the enriched space."""
-        parents = self.enrichment.refinement.parents
-        cell_count = len(self.coarse_setting.space.measures)
-        return np.bincount(parents, values.reshape(len(parents), -1).sum(axis=1), cell_count)
+        coarse, fine = self.coarse_setting, self.setting
+        if isinstance(fine.controls, Actuators):
+            return self.control
+        return self.enriched.prolonged_controls(self.control, coarse.functions.space, fine.functions.space)

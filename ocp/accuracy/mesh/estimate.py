@@ -101,13 +101,13 @@ class MeshEstimate:
 
     def cell_errors(self) -> np.ndarray:
         """The root mean square of the state's error over each cell of the solution's mesh, and over the outcomes."""
-        squares = self.defects.by_cell(self.state_changes**2 @ self._weights) / self._saturation**2
+        squares = self.defects.enriched.by_cell(self.state_changes**2 @ self._weights) / self._saturation**2
         squares += self.of_layers_by_cell()
         return np.sqrt(squares / self.defects.coarse_setting.space.measures)
 
     def of_layers_by_cell(self) -> np.ndarray:
         """The expected squared norm of the missing layers in each cell of the solution's mesh."""
-        parents = self.defects.enrichment.refinement.parents[self.layers.cells]
+        parents = self.defects.enriched.parents[self.layers.cells]
         squares = np.einsum("fkk,k->f", self.layers.products, self._weights)
         return np.bincount(parents, squares, len(self.defects.coarse_setting.space.measures))
 

@@ -192,4 +192,4 @@ class _WeightedResiduals:
         return block - up @ (up.T @ block)
 
     def _norms(self, block: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.column_stack([self._defects.by_cell(column**2) for column in block.T]))
+        return np.sqrt(np.column_stack([self._defects.enriched.by_cell(column**2) for column in block.T]))

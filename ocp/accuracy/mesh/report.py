@@ -7,8 +7,9 @@ import numpy as np
 from discretization import Space
 from lowrank.runtime.memory import return_freed_memory
 from lowrank.runtime.notices import collected, warn
+from ocp.accuracy.mesh.enriched import Enriched
 from ocp.accuracy.mesh.estimate import MeshEstimate
-from ocp.accuracy.relative import LARGE_ERROR, rounded
+from ocp.accuracy.relative import LARGE_ERROR, in_words, rounded
 from ocp.problem.statement import Problem
 from ocp.setting import Setting
 from ocp.solution import Solution
@@ -49,9 +50,9 @@ def with_mesh_error(setting: Setting, solution: Solution) -> Solution:
         warn(f"{no_estimate(error)}; mesh.estimate = false leaves it out")
         return solution
     advice = "set mesh.rtol, which refines where it matters"
-    warn_of_hidden_layers(estimate, advice)
+    warn_of_hidden_layers(estimate.defects.enriched, advice)
     if estimate.error > LARGE_ERROR:
-        size = f"about {estimate.error:.0%}" if estimate.error < 1 else "100% or more"
+        size = in_words(estimate.error)
         warn(
             f"the mesh leaves an error of {size} in the {estimate.worst}: {advice}, or raise mesh.degree or mesh.refine"
         )
@@ -63,10 +64,10 @@ def no_estimate(error: Exception) -> str:
     return f"the mesh's error could not be estimated, in a space of one degree more ({cause})"
 
 
-def warn_of_hidden_layers(estimate: MeshEstimate, advice: str) -> None:
-    cells = estimate.defects.enrichment.hiding
+def warn_of_hidden_layers(enriched: Enriched, advice: str) -> None:
+    cells = enriched.hiding
     if len(cells):
-        place = ", ".join(f"{x:.3g}" for x in estimate.defects.coarse_setting.space.centres[:, cells[0]])
+        place = ", ".join(f"{x:.3g}" for x in enriched.coarse_space.centres[:, cells[0]])
         warn(
             f"the mesh misses a thin layer of equation.diffusion or a thin region, in {len(cells):,} cells such as the "
             f"one at ({place}), and its error may be far above mesh_error: give the layer cells of its own, or {advice}"
