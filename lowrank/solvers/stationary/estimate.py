@@ -69,6 +69,11 @@ class Problem:
             return []
         return [core.ravel() / core.flat[np.abs(core).argmax()] for core in self.conserved.cores]
 
+    @property
+    def is_markov(self) -> bool:
+        """Whether every state has a conserved weight. A Lindbladian's coherences have none."""
+        return bool(self.factors) and all(w.all() for w in self.factors)
+
     def scaling_for(self, x: TensorTrain) -> Scaling:
         return Scaling.by_marginals(self.factors, marginals_of(x, self.factors)) if self.factors else Scaling()
 

@@ -130,8 +130,8 @@ def stationary(
     that none of these finds is missed, so for a large A the result proves neither uniqueness nor a bound on the error.
 
     The method is a single-site sweep with subspace expansion, whose bases hold the conserved weights exactly. Each
-    local problem is an implicit Euler step, which grows as the residual falls. Where sweeps gain little, Gauss–Newton
-    steps on all cores at once look for an answer of lower rank.
+    local problem is solved for a Markov chain, and otherwise gets an implicit Euler step that grows as the residual
+    falls. Where sweeps gain little, Gauss–Newton steps on all cores at once look for an answer of lower rank.
 
     References
     ----------

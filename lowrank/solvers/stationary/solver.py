@@ -1,8 +1,8 @@
 """Sweeps for the null vector of A, by Galerkin projection with subspace expansion.
 
 1. Start from the mean field, and scale A by its marginals: x = T y.
-2. At each core, take an implicit Euler step whose length grows as the residual falls. That is pseudo-transient
-   continuation, Kelley and Keyes, SIAM J. Numer. Anal. 35 (1998).
+2. At each core, take an implicit Euler step. For a Markov chain it is long enough to solve the local problem. Otherwise
+   it grows as the residual falls: pseudo-transient continuation, Kelley and Keyes, SIAM J. Numer. Anal. 35 (1998).
 3. Truncate the core in the norm of the residual, and enrich its basis. If A conserves some weights, wᴴA = 0, the basis
    holds them exactly, as in Dolgov's tAMEn, Comput. Methods Appl. Math. 19 (2019). Each local operator is then exactly
    singular, and each step puts its axis's marginal in balance.
@@ -101,16 +101,23 @@ class StationarySolver(SweepSolver):
         operator = environments.operator(0)
         y = environments.active[0] / dense.frobenius(environments.active)
         residual = operator(y)
-        if self.problem.conserved is None:
-            shift = 0.0
-            deflated = y
-        else:
-            # With this shift, a dissipative step changes the core by no more than its norm.
-            shift = dense.frobenius(residual)
-            deflated = environments.train(0)
         atol = _LOCAL_SHARE * tolerance
+        deflated = y if self.problem.conserved is None else environments.train(0)
+        shift = self._shift(dense.frobenius(residual), atol)
         y = y + self._local_solver.solve(operator, shift, deflated, -residual, atol, self.estimator.gap)
         environments.active = (y / dense.frobenius(y))[None]
+
+    def _shift(self, residual: float, atol: float) -> float:
+        """One over the length of the step. A step leaves the shift times its own norm as the residual."""
+        if self.problem.conserved is None:
+            return 0.0
+        if self.problem.is_markov:
+            # Its slow modes must be solved for where the bases are rich. That is where the residual is largest, so a
+            # shift by the residual would leave them to the cores with poor bases, which move mass at random.
+            return atol
+        # A Lindbladian's modes oscillate, and their projections resonate with a long step. With this shift, a
+        # dissipative step changes the core by no more than its norm.
+        return residual
 
     def truncate(self, tolerance: float) -> np.ndarray:
         operator = self.environments.operator(0)
