@@ -59,6 +59,11 @@ class Limit(NamedTuple):
     spare: Callable[[], float]
 
 
+def this_machine() -> str:
+    """The containers on a machine have host names of their own, but share its kernel."""
+    return _text(_PROC.parent / "sys/kernel/random/boot_id").strip() or platform.node()
+
+
 def this_process() -> str:
     """The owner of the limits that only threads share."""
     return f"{platform.node()} process {os.getpid()}"
@@ -91,7 +96,9 @@ def _cgroup_limits() -> Iterator[Limit]:
             size = _text(folder / limit_file).strip()
             if size.isdigit():
                 spare = partial(_spare_in_cgroup, folder, usage_file, float(size))
-                yield Limit(float(size), "this job's control group allows", f"{platform.node()} {folder}", spare)
+                # Each container sees its own group at the same path.
+                owner = f"{this_machine()} group {folder.stat().st_ino}"
+                yield Limit(float(size), "this job's control group allows", owner, spare)
 
 
 def address_space() -> tuple[float, float]:
@@ -114,10 +121,10 @@ def address_space() -> tuple[float, float]:
 def system_limits() -> Iterator[Limit]:
     """Those of the machine, of control groups and of ulimit."""
     if sys.platform == "win32":
-        yield Limit(_ASSUMED_BYTES_ON_WINDOWS, "this machine has at most", platform.node(), _spare_on_machine)
+        yield Limit(_ASSUMED_BYTES_ON_WINDOWS, "this machine has at most", this_machine(), _spare_on_machine)
         return
     physical = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    yield Limit(physical, "this machine has", platform.node(), _spare_on_machine)
+    yield Limit(physical, "this machine has", this_machine(), _spare_on_machine)
     yield from (limit for limit in _cgroup_limits() if limit.size < physical)
     left, _ = address_space()
     if left < math.inf:

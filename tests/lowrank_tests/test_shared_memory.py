@@ -46,6 +46,27 @@ def test_tasks_divide_a_cgroup_and_what_is_free_in_it(files, tmp_path, monkeypat
     assert share.was_too_small and memory.allowed_bytes() == 4e8
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no control groups")
+def test_containers_share_their_machine_and_not_their_groups(tmp_path, monkeypatch):
+    (tmp_path / "sys/kernel/random").mkdir(parents=True)
+    (tmp_path / "sys/kernel/random/boot_id").write_text("one kernel\n")
+    (tmp_path / "self").mkdir()
+    (tmp_path / "self/cgroup").write_text("0::/\n")
+    monkeypatch.setattr(memory, "_PROC", tmp_path / "self")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path / "mount")
+
+    def owners(container, host):
+        (tmp_path / "mount").mkdir()
+        (tmp_path / "mount/memory.max").write_text("400000000\n")
+        monkeypatch.setattr(memory.platform, "node", lambda: host)
+        machine, group, *_ = (limit.owner for limit in memory.system_limits())
+        (tmp_path / "mount").rename(tmp_path / container)
+        return machine, group
+
+    machines, groups = zip(owners("first", "a"), owners("second", "a"), owners("third", "b"))
+    assert (len(set(machines)), len(set(groups))) == (1, 3)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 @pytest.mark.parametrize("pivoting", [False, True])
 def test_factors_that_gave_up_their_reservation_solve_alike(dtype, pivoting, monkeypatch):

@@ -5,7 +5,6 @@ A shard is only a cache, so a worker that is lost, or that gets another's reques
 
 import contextlib
 import operator
-import platform
 import time
 import uuid
 from collections import Counter
@@ -15,7 +14,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import lowrank as lr
-from lowrank.runtime.memory import allowed_bytes, expect_large_temporaries
+from lowrank.runtime.memory import allowed_bytes, expect_large_temporaries, this_machine
 from lowrank.runtime.notices import collected
 from ocp import cluster
 from ocp.models.samples.rules import Rule
@@ -43,7 +42,7 @@ def _machine_budget(wanted: float) -> float:
 
 def _shard_budget(wanted: float, crowd: Counter[str]) -> float:
     """The bytes for this task's factors, as far as its memory allows. The shards on a machine divide its budget."""
-    return min(_machine_budget(wanted) / max(crowd[platform.node()], 1), allowed_bytes() / _MEMORY_PER_BUDGET)
+    return min(_machine_budget(wanted) / max(crowd[this_machine()], 1), allowed_bytes() / _MEMORY_PER_BUDGET)
 
 
 class _Recipe(NamedTuple):
