@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import time_trains
 import transients
 from scipy.integrate import quad
 
@@ -368,6 +369,13 @@ def test_without_time_a_constant_may_be_called_t():
 @pytest.mark.parametrize("seed", [pytest.param(k, marks=[] if k in (2, 5) else pytest.mark.slow) for k in range(12)])
 def test_a_generated_problem_agrees_with_its_dense_form(seed):
     verdict, line = transients.outcome(seed)
+    assert verdict == "solved", line
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_truncated_trains_keep_the_tolerance(seed):
+    verdict, line = time_trains.outcome(seed)
     assert verdict == "solved", line
 
 
