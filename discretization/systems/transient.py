@@ -14,6 +14,7 @@ from discretization.equation.inputs import Inputs
 from discretization.equation.statement import Boundary, Equation
 from discretization.random.switches import Switch, switches_in
 from discretization.random.values import Deferred, RandomValues
+from discretization.space.space import Space
 from discretization.systems.ensemble import EnsembleInParts
 from discretization.systems.marcher import Marcher, Matrices, StepPatterns
 from discretization.systems.terms import Term
@@ -72,10 +73,10 @@ def _blocks(times: np.ndarray, numbers: int) -> list[np.ndarray]:
     return np.array_split(times, min(math.ceil(len(times) * numbers / _BLOCK_NUMBERS), len(times)))
 
 
-def projected(inputs: Inputs, values: RandomValues, xi: np.ndarray) -> np.ndarray:
+def projected(space: Space, values: RandomValues, xi: np.ndarray) -> np.ndarray:
     """The coefficients of `values` at the cells' quadrature points, with a column for each outcome or one for all."""
-    cells = inputs.space.cells
-    return (cells.values.transpose(0, 2, 1) @ (cells.weights[..., None] * values.at(xi))).reshape(inputs.space.size, -1)
+    cells = space.cells
+    return (cells.values.transpose(0, 2, 1) @ (cells.weights[..., None] * values.at(xi))).reshape(space.size, -1)
 
 
 class TransientEquation:
@@ -192,7 +193,7 @@ class TransientEnsemble:
     def initial_values(self, xi: np.ndarray) -> np.ndarray:
         """The initial state, if it is given."""
         assert self.equation.initial is not None
-        return projected(self.equation.inputs, self.equation.initial, at_times(xi, [0.0]))
+        return projected(self.equation.inputs.space, self.equation.initial, at_times(xi, [0.0]))
 
     def systems(self, xi: np.ndarray, *, with_loads: bool = True) -> TransientSystems:
         equation, count = self.equation, len(self.times)

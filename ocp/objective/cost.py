@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 import lowrank as lr
 from discretization import Inputs
+from discretization.internal import projected
 from ocp.objective.least_squares import LeastSquares
 from ocp.objective.tracking import sensors, tracking
 from ocp.outputs.observation import Outputs
@@ -67,9 +68,7 @@ class Term:
 
     def target_at(self, xi: np.ndarray) -> np.ndarray:
         """The target's coefficients at the outcomes in the columns of `xi`. One column if it is not random."""
-        cells = self.space.cells
-        weighted = cells.weights[..., None] * self.target.at(xi)
-        return (cells.values.transpose(0, 2, 1) @ weighted).reshape(self.space.size, -1)
+        return projected(self.space, self.target, xi)
 
 
 class Cost:

@@ -1,13 +1,12 @@
 """The cost in time. Each term is one in space, integrated over the run or taken at its end."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from discretization import Inputs
-from discretization.internal import TimeGrid, over_times, projected
+from discretization.internal import TimeGrid, over_times
 from ocp.objective.cost import Cost, Term
 from ocp.problem.statement import Objective, is_uncontrolled_mean
 
@@ -18,11 +17,8 @@ class TermInTime(Term):
     `data` has the wanted values of its rows at each of those times, in place of the spatial term's own.
     """
 
-    def __init__(
-        self, spatial: Term, inputs: Inputs, grid: TimeGrid, is_final: bool = False, data: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, spatial: Term, grid: TimeGrid, is_final: bool = False, data: np.ndarray | None = None) -> None:
         self.spatial = spatial
-        self._inputs = inputs
         self._grid = grid
         self.target = spatial.target
         self.weight = spatial.weight
@@ -51,8 +47,8 @@ class TermInTime(Term):
 
     def target_values(self, xi: np.ndarray) -> np.ndarray:
         """At its `times`, as from `over_times`."""
-        evaluate = partial(projected, self._inputs, self.target)
-        return over_times(evaluate, [self.target], xi, self._grid.data_times[self.times], self.spatial.space.size)
+        times = self._grid.data_times[self.times]
+        return over_times(self.spatial.target_at, [self.target], xi, times, self.spatial.space.size)
 
     def target_at(self, xi: np.ndarray) -> np.ndarray:
         if self._fixed_target is not None:

@@ -163,12 +163,12 @@ class TransientSetting(Setting):
             sites = in_space.functions.space.node_sites
             self.controls = Schedules(stated.control, timed, in_space.actuators, grid, sites)
 
-        terms = [TermInTime(term, timed, grid) for term in in_space.terms]
+        terms = [TermInTime(term, grid) for term in in_space.terms]
         if in_space.sensors:
             readings = np.column_stack([self.wanted[name] for name in in_space.sensors])
-            terms[-1] = TermInTime(in_space.terms[-1], timed, grid, data=readings)
+            terms[-1] = TermInTime(in_space.terms[-1], grid, data=readings)
         if in_space.final:
-            terms.append(TermInTime(in_space.final, timed, grid, is_final=True))
+            terms.append(TermInTime(in_space.final, grid, is_final=True))
         self.cost = CostInTime(stated.objective, terms, self.space.size)
 
     @cached_property
