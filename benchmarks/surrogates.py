@@ -17,7 +17,7 @@ from surrogate_peers import judged_points
 
 import lowrank as lr
 
-TOLERANCES = {"borehole": (1e-3, 1e-4, 1e-5), "piston": (1e-2, 1e-3, 1e-4), "wing": (1e-2, 1e-4, 1e-6, 1e-8)}
+TOLERANCES = {"borehole": (1e-3, 1e-4, 1e-5), "piston": (1e-2, 1e-3, 1e-4), "wing": (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)}
 SEEDS = range(100, 105)
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 import lowrank as lr
 from lowrank.functions.approximation.axis import Accuracy, Axis, Fibre
 from lowrank.functions.approximation.estimator import searching_points
+from lowrank.functions.approximation.fibres import Tolerance, resolve
 from lowrank.functions.approximation.greedy_cross import GreedyCross, Interpolant
 from lowrank.functions.approximation.pieces import Piece, Piecewise
 from lowrank.functions.approximation.simulator import Simulator
@@ -318,3 +319,19 @@ def test_a_loose_tolerance_and_a_large_test_get_true_messages():
     assert lr.approximate(smooth, CUBE, 2.0).converged
     short = lr.approximate(smooth, CUBE, 1e-2, check=False, test_points=3000, max_evaluations=2000)
     assert "confirm the error at 3,000 points" in short.message
+
+
+@pytest.mark.parametrize("factor", [0.4, -1.5, 1.2j])
+def test_a_fibre_that_is_an_affine_image_of_its_prediction_needs_only_the_first_nodes(factor):
+    root = Piece(as_input((-1, 1)), -1.0, 1.0)
+    prediction = Piecewise([root], [root.interpolate(np.exp(2 * root.x[:24, None]))])
+    asked = set()
+
+    def fibre(x):
+        asked.update(x.tolist())
+        return factor * np.exp(2 * x) + 5
+
+    resolved = resolve(fibre, root, prediction, np.array([0.3]), Tolerance(1e-10, 0.0, 1e-16))
+    x = np.linspace(-1, 1, 50)
+    assert resolved.residual(x)[:, 0] == pytest.approx((factor - 1) * np.exp(2 * x) + 5, abs=1e-10)
+    assert len(asked) == 4

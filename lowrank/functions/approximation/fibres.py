@@ -15,6 +15,8 @@ from lowrank.kernels import dense
 
 # The middle and both ends.
 _FIRST_NODES = 3
+# A greater multiple of the prediction would amplify its errors, which do not show at the nodes that it was made from.
+_MAX_MULTIPLE = 2.0
 # The nodes that a piece gets before its rate is judged. The whole range gets more, as most fibres are smooth.
 _PATIENCE = 8
 _ROOT_PATIENCE = 13
@@ -69,15 +71,16 @@ def resolve(
 ) -> Resolved:
     """Interpolate `fibre`, a function of x. Its values at the `known` x cost nothing, and serve as tests.
 
-    On each piece, either the fibre or its difference from the `prediction` is interpolated, whichever converges first.
-    The difference is smaller, but has the kinks of all the fibres that made the prediction.
+    On each piece, either the fibre or its difference from a multiple of the `prediction` is interpolated, whichever
+    converges first. The difference is smaller, but has the kinks of all the fibres that made the prediction.
     """
+    multiple = _matching_multiple(fibre, root, prediction)
 
     def both(t: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.column_stack([values, values - prediction(t)[:, 0]])
+        return np.column_stack([values, values - multiple * prediction(t)[:, 0]])
 
     known_t = root.variable.standard(known)
-    known_values = both(known_t, fibre(known))
+    at_known = fibre(known)
     open_pieces = {root: np.zeros((0, 2))}
     closed: dict[Piece, tuple[np.ndarray, int]] = {}
     norms: dict[Piece, float] = {}
@@ -102,7 +105,7 @@ def resolve(
             floor = _ROUNDING_EPSILONS * (tolerance.epsilon * norms[piece] + (noise or 0.0) * piece.root_probability)
             allowed = max(allowed, floor)
             if errors.min() <= allowed:
-                errors = np.maximum(errors, _misfit(piece, data, known_t, known_values))
+                errors = np.maximum(errors, _misfit(piece, data, known_t, both(known_t, at_known)))
             best = int(errors.argmin())
             is_full = len(data) == piece.capacity
             if errors[best] <= allowed or len(current) > _MAX_OPEN_PIECES:
@@ -111,9 +114,25 @@ def resolve(
                 open_pieces[piece] = data
             elif piece.halves:
                 open_pieces |= dict.fromkeys(piece.halves, data[:0])
+                # On one side of a kink the prediction itself is often exact, and no other multiple is.
+                multiple = 1.0
             else:
                 closed[piece] = data, best
-    return _assembled(closed, prediction, noise or 0.0)
+    return _assembled(closed, prediction, multiple, noise or 0.0)
+
+
+def _matching_multiple(fibre: Callable[[np.ndarray], np.ndarray], root: Piece, prediction: Piecewise) -> complex:
+    """The multiple of the prediction that varies most like the fibre over the first nodes, by least squares.
+
+    Where f is a·g(x) + b, with a and b from the other inputs, the difference is then constant and needs no more nodes.
+    """
+    first = slice(_FIRST_NODES)
+    values = np.column_stack([fibre(root.x[first]), prediction(root.t[first])])
+    own, predicted = root.interpolate(values)[1:].T
+    size = dense.frobenius(predicted)
+    if not dense.frobenius(own) < _MAX_MULTIPLE * size:
+        return 1.0
+    return np.vdot(predicted / size, own / size)
 
 
 def _hidden_error(closed: dict[Piece, tuple[np.ndarray, int]]) -> float:
@@ -160,13 +179,15 @@ def _noise(fibre: Callable[[np.ndarray], np.ndarray], piece: Piece) -> float:
     return float(min(levels)) / 0.67
 
 
-def _assembled(closed: dict[Piece, tuple[np.ndarray, int]], prediction: Piecewise, noise: float) -> Resolved:
+def _assembled(
+    closed: dict[Piece, tuple[np.ndarray, int]], prediction: Piecewise, multiple: complex, noise: float
+) -> Resolved:
     pieces = sorted(closed, key=lambda piece: piece.start)
     own = Piecewise(pieces, [piece.interpolate(closed[piece][0][:, closed[piece][1], None]) for piece in pieces])
     joint = own.beside(prediction)
     places = own.locate(np.array([piece.start for piece in joint.pieces]))
     is_difference = [closed[pieces[place]][1] for place in places]
-    blocks = [block[:, :1] if flag else block[:, :1] - block[:, 1:] for block, flag in zip(joint.blocks, is_difference)]
+    blocks = [block[:, :1] + (flag * multiple - 1) * block[:, 1:] for block, flag in zip(joint.blocks, is_difference)]
     residual = Piecewise(joint.pieces, blocks)
     # The fibre's own nodes would not do here. A linear one has so few that the prediction may be exact at them all.
     x = []
