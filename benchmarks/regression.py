@@ -1,9 +1,6 @@
 """`regress` against teneva's functional ALS and a sparse polynomial chaos, from random runs of three simulators.
 
 Usage: regression.py PYTHON_OF_THE_PEERS [borehole] [piston] [wing] [1000] [10000] [exact] [noisy]
-       regression.py estimates [the same words]
-
-The first compares errors. The second gives the ratios of `residual` to the true error, on ten sets of runs.
 """
 
 import itertools
@@ -36,18 +33,12 @@ def main(python, *words):
     rows = []
     for count, noise, name in itertools.product(*chosen):
         case = (name, COUNTS[count], NOISES[noise])
-        if python == "estimates":
-            ratios = np.array([ours(*case, SEED + seed)[1] for seed in range(10)])
-            rows.append([name, count, noise, int(np.sum(abs(np.log2(ratios)) <= 1)), ratios.min(), ratios.max()])
-            continue
         rows.append([name, count, noise, *ours(*case, SEED)])
         for peer in ("teneva", "chaos"):
             script = ROOT / "benchmarks" / "regression_peers.py"
             best = in_fresh_process(script, peer, *case, SEED, python=python, environment=ONE_THREAD)
             rows[-1] += [best["error"], best["setting"]]
     columns = ["lowrank", "estimate / truth", "CPU s", "teneva", "at", "sparse chaos", "at"]
-    if python == "estimates":
-        columns = ["of 10 within a factor of 2", "least ratio", "greatest"]
     print_table("Regression", ["function", "runs", "values", *columns], rows)
 
 

@@ -1,3 +1,6 @@
+import contextlib
+import re
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -6,9 +9,13 @@ from builders import relative_error
 import lowrank as lr
 from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
+from lowrank.functions.regression import jackknife
 from lowrank.functions.regression.bayesian import prior_variances
+from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.laws import estimated_law
-from lowrank.functions.regression.probes import drawn_probes
+from lowrank.functions.regression.probes import Probes, drawn_probes
+from lowrank.functions.regression.runs import Runs
+from lowrank.functions.regression.solver import _plainly_shown
 from lowrank.functions.regression.start import Chaos, compressed
 
 
@@ -154,17 +161,53 @@ def test_a_sparse_chaos_becomes_the_train_of_its_coefficients():
     assert np.allclose(lr.TensorTrain(cores).to_dense(), array)
 
 
-def test_the_residual_comes_from_runs_that_took_no_part():
+def test_the_bound_comes_from_runs_that_took_no_part():
     points, _ = uniform(12, 1)
     values = 10 + points[:, 0]
-    # A spoilt run that is held out for the test changes no step of the search, and the residual shows it in full.
+    # A spoilt run that is held out for the test changes no step of the search, and the bound shows it in full.
     clean = lr.regress(points, values, [(-1, 1)], maxiter=1)
-    residuals = []
+    bounds = []
     for spoilt in np.eye(12):
         result = lr.regress(points, values + 0.1 * spoilt, [(-1, 1)], maxiter=1)
         if result.history[-1].residual < 1e-9:
-            residuals.append(result.residual)
-    assert clean.residual < 1e-9 and residuals == pytest.approx([0.01 / np.sqrt(3)] * 3, rel=0.05)
+            bounds.append(float(re.search(r"at most (\S+)", result.message)[1]))
+    # One of three squares is not zero, so the standard error equals their mean, and four are added.
+    assert clean.residual < 1e-9 and bounds == pytest.approx([0.01 * np.sqrt(5 / 3)] * 3, rel=0.05)
+
+
+def test_the_jackknife_is_part_of_the_residual(monkeypatch):
+    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.01))
+    points, _ = uniform(50, 2)
+    result = lr.regress(points, points[:, 0], rtol=0.015, check=False)
+    assert result.residual == pytest.approx(0.01) and not result.converged
+
+
+def test_test_runs_count_unless_one_alone_is_large():
+    assert _plainly_shown(np.resize([2.0, -2.0], 50)) == pytest.approx(2)
+    assert _plainly_shown(np.eye(50)[0]) < 1e-7
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_the_jackknife_equals_refits_without_each_point(repeats, monkeypatch):
+    # Two axes at full rank make the train linear in its coefficients. So little noise leaves the prior no say.
+    monkeypatch.setattr(jackknife, "_DRAWS", 20_000)
+    monkeypatch.setattr(jackknife, "_BLOCK", 32)
+    rng = np.random.default_rng(0)
+    basis = Basis(as_input((-1, 1)), 2)
+    labels = np.repeat(np.arange(40), repeats)
+    tables = [basis.values(column[labels]) for column in rng.uniform(-1, 1, (2, 40))]
+    design = np.einsum("mi,mj->mij", *tables).reshape(-1, 9)
+    values = design @ rng.standard_normal(9) + 1e-4 * rng.standard_normal(len(labels))
+    whole, *refits = (np.linalg.lstsq(design[labels != k], values[labels != k])[0] for k in range(-1, 40))
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    grid = [basis.values(each.ravel()) for each in np.meshgrid(nodes, nodes)]
+    probes = Probes(grid, np.outer(weights, weights).ravel() / 4)
+    # The train is a little off the minimum, as the sweeps leave it.
+    offset = 5e-5 * rng.standard_normal(9)
+    x = lr.TensorTrain.from_dense((whole + offset).reshape(3, 3))
+    misfit, deviation = jackknife.jackknife(x, 1e-6, Runs(tables, values, labels), probes, rng)
+    assert misfit == pytest.approx(np.sqrt(np.mean((values - design @ whole) ** 2)), rel=1e-3)
+    assert deviation**2 - offset @ offset == pytest.approx(np.sum((refits - whole) ** 2), rel=0.04)
 
 
 def test_thin_tails_do_not_spoil_the_variance():
@@ -190,7 +233,8 @@ def rational(x):
 def test_the_residual_covers_the_tails_of_normal_columns(correlation, inputs):
     covariance = correlation + (1 - correlation) * np.eye(3)
     points, others = np.split(np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20_400), [400])
-    result = lr.regress(points, rational(points), inputs)
+    with pytest.warns(UserWarning, match="depend on each other") if correlation else contextlib.nullcontext():
+        result = lr.regress(points, rational(points), inputs)
     assert error(result.x, rational, others) < min(4 * result.residual, 0.2)
 
 
@@ -200,9 +244,55 @@ def test_runs_that_cover_part_of_a_range_do_not_vouch_for_the_rest():
         lr.regress(points, points.sum(axis=1), [(-1, 1), (-1, 3)])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the columns of points depend", "ignore:.* far in a tail")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_is_tame_in_the_joint_tails_of_correlated_columns(seed):
+    root = np.linalg.cholesky(0.9 + 0.1 * np.eye(3))
+    points = np.random.default_rng(seed).standard_normal((600, 3)) @ root.T
+    result = lr.regress(points, rational(points), [scipy.stats.norm()] * 3)
+    # Random points would miss the tails that hold the error. This Gauss rule reaches 11 standard deviations.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    grid = np.stack(np.meshgrid(nodes, nodes, nodes), axis=-1).reshape(-1, 3) @ root.T
+    weights = np.einsum("i,j,k->ijk", weights, weights, weights).ravel()
+    truth = np.sqrt(weights @ (result.x(grid) - rational(grid)) ** 2 / (weights @ rational(grid) ** 2))
+    assert truth < min(3 * result.residual, 0.05)
+
+
+@pytest.mark.parametrize(
+    "dependent",
+    [lambda x, y: x + 0.3 * y, lambda x, y: x**2 + 0.05 * y, lambda x, y: -x, lambda x, y: (1 + x) * (1 + y)],
+)
+def test_columns_that_leave_out_much_of_the_product_law_are_named(dependent):
+    points, _ = uniform(1000, 4)
+    points[:, 0] = 1
+    points[:, 3] = dependent(points[:, 1], points[:, 3])
+    with pytest.warns(UserWarning, match="most of all inputs 1 and 3.*Sobol indices"):
+        lr.regress(points, points[:, 2], maxiter=1)
+
+
+def test_shares_that_add_up_to_one_are_dependent():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="depend on each other"):
+        warn_if_dependent(range(5), rng.dirichlet([5] * 5, 1000).T, rng)
+
+
+@pytest.mark.filterwarnings("error")
+def test_independent_columns_and_grids_bring_no_warning():
+    rng = np.random.default_rng(0)
+    tables = [rng.lognormal(size=shape) for shape in [(1, 8), (30, 20), (20, 100), (2, 3000)]]
+    tables += [np.indices(shape).reshape(len(shape), -1) for shape in [(2,) * 9, (3, 5, 40)]]
+    for columns in tables:
+        assert warn_if_dependent(range(len(columns)), columns, rng) is None
+
+
 def test_probes_follow_the_laws_and_the_correlation_of_the_columns():
     rng = np.random.default_rng(0)
     columns = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 5000).T
-    bases, weights = drawn_probes([Basis(as_input(scipy.stats.norm()), 1)] * 2, np.exp(columns), rng)
-    first, second = (basis[:, 1] for basis in bases)
-    assert [weights @ first**2, weights @ (first * second)] == pytest.approx([1, 0.6], abs=0.05)
+    whole, within, anchors = drawn_probes([Basis(as_input(scipy.stats.norm()), 20)] * 2, columns, rng)
+    first, second = (basis[:, 1] for basis in whole.bases)
+    assert [whole.weights @ first**2, whole.weights @ (first * second)] == pytest.approx([1, 0.6], abs=0.05)
+    # The square of this polynomial has much of its mass beyond six standard deviations.
+    assert whole.weights @ whole.bases[0][:, 20] ** 2 == pytest.approx(1, rel=0.2)
+    assert within.bases[0][:, 1].max() == pytest.approx(columns[0].max(), abs=0.05)
+    assert anchors.weights.sum() == pytest.approx(1 / 5000, rel=0.3)

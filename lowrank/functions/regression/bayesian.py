@@ -21,7 +21,7 @@ _MIN_FIRST_VARIANCE = 1e-3
 # An entry keeps a variance of its own beyond three standard errors, which chance reaches 3 times in 1,000.
 _OUTSTANDING_SQUARE = 9.0
 # An entry with a smaller prior variance than this would be shrunk to under 3 % of its estimate, and is left at zero.
-_MIN_VARIANCE = 0.03
+MIN_VARIANCE = 0.03
 # A degree matters if its slice exceeds this many squared standard errors, as in Akaike's criterion.
 _MIN_SLICE_SQUARE = 2.0
 # A direction of a bond has some sixteen unknowns or more, so noise alone gives it a norm of this many standard errors.
@@ -42,14 +42,22 @@ _OTHER_AXES = ((0, 1), (0, 2), (1, 2))
 
 
 class BayesianALS(SampledALS[BasisAxis]):
-    """`noise` is the deviation of all that the train cannot explain. It decides the degrees and the ranks."""
+    """`noise` is the deviation of all that the train cannot explain. It decides the degrees and the ranks.
+
+    The last `anchor_count` samples are no runs, but stand for a penalty.
+    """
 
     noise = 1.0
+    anchor_count = 0
+
+    @property
+    def _run_count(self) -> int:
+        return len(self._values) - self.anchor_count
 
     def set_noise(self, noise: float) -> None:
         """The standard error of an entry of the core is noise / √m."""
         self.noise = noise
-        self.regularization = _MIN_SINGULAR_VALUE * noise / np.sqrt(len(self._values))
+        self.regularization = _MIN_SINGULAR_VALUE * noise / np.sqrt(self._run_count)
 
     def update(self, tolerance: float) -> None:
         environments = self.environments
@@ -67,13 +75,13 @@ class BayesianALS(SampledALS[BasisAxis]):
         right = environments.interfaces[k + 1] @ right_vectors
 
         squared_axis = BasisAxis(axis.values[:, : axis.size] ** 2, axis.size)
-        diagonal = np.maximum(squared_axis.contract_adjoint(left**2, right**2), _MIN_COLUMN_SHARE * axis.count)
+        diagonal = np.maximum(squared_axis.contract_adjoint(left**2, right**2), _MIN_COLUMN_SHARE * self._run_count)
         estimates = core + axis.contract_adjoint(left, residuals[:, None] * right) / diagonal
         signal_to_noise = prior_variances(estimates**2 * diagonal / self.noise**2)
         core = self._posterior_mean(left, axis, right, signal_to_noise, diagonal)
 
         # One degree beyond the last that matters stays, so that an even or an odd function can grow by two.
-        matters = np.sum(core**2, axis=(0, 2)) > _MIN_SLICE_SQUARE * self.noise**2 / axis.count
+        matters = np.sum(core**2, axis=(0, 2)) > _MIN_SLICE_SQUARE * self.noise**2 / self._run_count
         axis.size = min(int(np.flatnonzero(matters).max(initial=0)) + 2, axis.size)
         environments.active = _rotated(core[:, : axis.size], left_vectors, right_vectors)[None]
 
@@ -81,20 +89,29 @@ class BayesianALS(SampledALS[BasisAxis]):
         self, left: np.ndarray, axis: BasisAxis, right: np.ndarray, signal_to_noise: np.ndarray, diagonal: np.ndarray
     ) -> np.ndarray:
         """Only entries with some prior variance are unknowns. At high ranks they are few of all, which saves most."""
-        is_unknown = signal_to_noise > _MIN_VARIANCE
+        is_unknown = signal_to_noise > MIN_VARIANCE
         rows, degrees, columns = np.nonzero(is_unknown)
         require_memory(2 * len(rows) * (axis.count + len(rows)), left.dtype, "a core's samples", "pass max_rank")
         design = np.ascontiguousarray(left.T)[rows]
         design *= axis.values.T[degrees]
         design *= np.ascontiguousarray(right.T)[columns]
         gram = design @ design.T
-        harmless = max(2 * _TAIL_SHARE * self._values.std(), self.noise)
-        tail_ridge = min((self.noise / harmless) ** 2, _MAX_TAIL_RIDGE)
-        ridges = _RIDGE + tail_ridge * (degrees >= _MIN_TAIL_DEGREE)
-        gram += np.diag(diagonal[is_unknown] / signal_to_noise[is_unknown] + ridges * axis.count)
+        ridges = penalties(degrees, self.noise, self._values[: self._run_count])
+        gram += np.diag(diagonal[is_unknown] / signal_to_noise[is_unknown] + ridges * self._run_count)
         core = np.zeros(is_unknown.shape)
         core[is_unknown] = np.linalg.solve(gram, design @ self._values)
         return core
+
+
+def penalties(degrees: np.ndarray, noise: float, values: np.ndarray) -> np.ndarray:
+    """The ridges of entries with these degrees, for each sample."""
+    return _RIDGE + tail_ridge(noise, values) * (degrees >= _MIN_TAIL_DEGREE)
+
+
+def tail_ridge(noise: float, values: np.ndarray) -> float:
+    """The ridge μ that keeps a fit to these values harmless where it has no runs."""
+    harmless = max(2 * _TAIL_SHARE * values.std(), noise)
+    return min((noise / harmless) ** 2, _MAX_TAIL_RIDGE)
 
 
 def prior_variances(squares: np.ndarray) -> np.ndarray:

@@ -13,9 +13,11 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
+from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_uncovered
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.probes import drawn_probes
-from lowrank.functions.regression.solver import Fit, RegressionSolver, Runs
+from lowrank.functions.regression.runs import Runs
+from lowrank.functions.regression.solver import Fit, RegressionSolver
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
@@ -33,10 +35,6 @@ _MAX_DEGREE = 40
 _USELESS_SHARE = 0.9
 # A table that was stored in single precision may lie this far outside a range, relative to the size of its ends.
 _ROUNDING = 1e-7
-# m random values leave a probability of about 2/m beyond their ends, and this many over m once in a million.
-_MAX_UNSEEN_LEVELS = 17
-# A range is often rounded outwards, and a polynomial carries over so short a way.
-_HARMLESS_UNSEEN = 0.05
 
 _ADVICE = {
     "maxiter": "the limit of sweeps was reached: raise maxiter",
@@ -99,7 +97,8 @@ def regress(
     Warns
     -----
     UserWarning
-        If the function predicts hardly better than the mean, or the runs leave out much of one of the ``inputs``.
+        If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, or
+        the columns depend on each other so much that moments and Sobol indices rest on places without runs.
 
     See Also
     --------
@@ -112,10 +111,13 @@ def regress(
     variances maximise the evidence, which removes the degrees and ranks that the runs do not support.
 
     About a tenth of the runs sets the noise level and chooses the best sweep. Another tenth takes no part in any
-    choice, and gives ``residual``. The last sweeps then use all runs. As so few runs say nothing of a law's tails,
-    ``residual`` also has the change that a refit without the outermost runs makes, at points from the inputs' laws with
-    the correlations of the columns. If that is large, lower degrees are tried. An error in a sliver of the box can
-    escape both. Moments and Sobol indices take the inputs as independent, even if the columns are not.
+    choice, and tests the fit. The last sweeps then use all runs. ``residual`` has three parts: the misfit at the runs,
+    the jackknife variance of the linearised fit, and the change that a refit without the outermost runs makes. The
+    test raises it if it shows plainly more. If the refit's change is large, lower degrees are tried. An error in a
+    sliver of the box can escape all of these.
+
+    ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
+    inputs as independent, even if the columns are not.
 
     References
     ----------
@@ -155,11 +157,14 @@ def regress(
     bases = [Basis(variables[axis], min(levels[axis] - 1, max_degree)) for axis in varying]
     columns = points.T[varying]
     tables = [basis.values(column) for basis, column in zip(bases, columns)]
-    probes = drawn_probes(bases, columns, rng.spawn(1)[0])
+    distinct = columns[:, np.unique(labels, return_index=True)[1]]
+    probe_rng = rng.spawn(1)[0]
+    probes = drawn_probes(bases, distinct, probe_rng)
+    warn_if_dependent(varying, distinct, probe_rng)
     scales = [_root_mean_square(column) or 1.0 for column in outputs.T]
     solver = RegressionSolver(probes, monitor, _DEFAULT_MAXITER if maxiter is None else maxiter, max_rank, rng)
     with monitor.running():
-        fits = [solver.run(Runs(tables, column / scale), labels) for column, scale in zip(outputs.T, scales)]
+        fits = [solver.run(Runs(tables, column / scale, labels)) for column, scale in zip(outputs.T, scales)]
     trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
     train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
     function = TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])
@@ -167,7 +172,7 @@ def regress(
     worst = max(fits, key=lambda fit: fit.error.upper)
     residual = max(fit.error.value for fit in fits)
     result: Result = monitor.concluded(train, residual, worst.error.upper, worst.failure)
-    summary = f"error {residual:.2e} from {worst.test_count:,} held-out runs, at most {worst.error.upper:.2e}"
+    summary = f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out runs and refits"
     if 2 * worst.instability**2 > worst.error.value**2 > _ROUNDING**2:
         summary = f"{summary}, mostly where the inputs have few runs or none"
     message = f"regress: {summary}"
@@ -217,17 +222,8 @@ def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[I
         if column.min() == column.max():
             warn(f"input {axis} is {column[0]} in all runs, so its effect is unknown, and taken as none")
         else:
-            _warn_if_uncovered(axis, variable, np.unique(column))
+            warn_if_uncovered(axis, variable, np.unique(column))
     return variables
-
-
-def _warn_if_uncovered(axis: int, variable: Input, levels: np.ndarray) -> None:
-    unseen = 1 - float(variable.probability(*variable.standard(levels[[0, -1]])))
-    if unseen > max(_MAX_UNSEEN_LEVELS / len(levels), _HARMLESS_UNSEEN):
-        warn(
-            f"input {axis} is within [{levels[0]:.4g}, {levels[-1]:.4g}] in all runs, which leaves out {unseen:.0%} of "
-            "its probability. The function is a guess there, and its residual does not cover that: narrow that input"
-        )
 
 
 def _with_constant_axes(x: TensorTrain, varying: Sequence[int], count: int) -> TensorTrain:
@@ -251,10 +247,12 @@ def _stacked(trains: Sequence[TensorTrain]) -> TensorTrain:
 
 def _warn_if_useless(fits: Sequence[Fit], outputs: np.ndarray) -> None:
     for index, (fit, column) in enumerate(zip(fits, outputs.T)):
-        if column.min() < column.max() and fit.error.value > _USELESS_SHARE * column.std():
+        # A fit to noise flatters itself in any estimate but that of the held-out runs.
+        error = max(fit.error.value, fit.test_error)
+        if column.min() < column.max() and error > _USELESS_SHARE * column.std():
             subject = f"output {index}" if len(fits) > 1 else "the function"
             warn(
-                f"{subject} is predicted hardly better than by its mean, with {fit.error.value / column.std():.2f} "
+                f"{subject} is predicted hardly better than by its mean, with {error / column.std():.2f} "
                 "of its deviation as the error: give more runs, or the values are mostly noise"
             )
 

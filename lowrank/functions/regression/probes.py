@@ -1,49 +1,110 @@
-"""Points like the runs, but many more, at which two fits can be compared. They need no value of the function.
+"""Points like the runs, but many more, at which a fit can be examined. They need no value of the function.
 
 Each input follows its law, and a Gaussian copula gives them the correlations of the columns' normal scores.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lowrank.functions.basis import Basis
+from lowrank.functions.inputs import Gaussian, Input
 
-# With the wider half they reach tails with a probability of about 1e-6.
 _COUNT = 8192
-_WIDE_STD = 1.3
-# Probabilities stay this far from 0 and 1, where a quantile may be infinite.
+# Equal shares of the points have normal scores of these deviations. The square of a polynomial of total degree n has
+# its mass near √(2n), so it takes the wide ones to weigh it. They also visit the edges and corners of a box.
+_STDS = np.array([1.0, 1.5, 2.25, 3.4])
+# Probabilities stay this far from 0 and 1, where the quantile of a bounded law may fail.
 _LEAST_TAIL = 1e-15
+# Independent columns show a correlation of this many standard errors once in 1.7 million pairs.
+_CHANCE_ERRORS = 5.0
+# The anchors join the runs in the last sweeps, and are at most this many.
+_MAX_ANCHORS = 1024
 
 
 class Probes(NamedTuple):
-    """`bases` has the values of each input's polynomials, with a row for each of the `weights`, which sum to 1."""
+    """`bases` has the values of each input's polynomials, with a row for each of the `weights`, a probability."""
 
     bases: Sequence[np.ndarray]
     weights: np.ndarray
 
+    def subset(self, rows: np.ndarray) -> "Probes":
+        return Probes([basis[rows] for basis in self.bases], self.weights[rows])
 
-def drawn_probes(bases: Sequence[Basis], columns: np.ndarray, rng: np.random.Generator) -> Probes:
-    from scipy.special import expit, ndtr
 
-    white = rng.standard_normal((_COUNT, len(bases)))
-    white[::2] *= _WIDE_STD
-    log_density_ratios = (1 - _WIDE_STD**-2) * np.sum(white**2, axis=1) / 2 - len(bases) * np.log(_WIDE_STD)
-    weights = expit(-log_density_ratios)
-    variances, directions = np.linalg.eigh(normal_score_correlations(columns))
+class ProbeSets(NamedTuple):
+    """Probes of the `whole` law, and those `within` the range of the runs in each unbounded input.
+
+    `anchors` stand for the tails, which hold about one run. Independent columns need none.
+    """
+
+    whole: Probes
+    within: Probes
+    anchors: Probes | None
+
+
+def drawn_probes(bases: Sequence[Basis], columns: np.ndarray, rng: np.random.Generator) -> ProbeSets:
+    """With a row of `columns` for each input, and no point repeated."""
+    from scipy.special import chdtri
+
+    dimension, count = columns.shape
+    correlations = _normal_score_correlations(columns)
+    white, weights = _white_scores(_COUNT, dimension, rng)
+    whole = Probes(_tables(bases, correlations, white), weights)
+    is_within = np.ones(_COUNT, bool)
+    for basis, column, table in zip(bases, columns, whole.bases):
+        if isinstance(basis.variable, Gaussian):
+            low, high = basis.values(np.array([column.min(), column.max()]))[:, 1]
+            is_within &= (low <= table[:, 1]) & (table[:, 1] <= high)
+    anchors = None
+    if np.triu(correlations, 1).any():
+        # They are drawn afresh, as the probes could not judge a fit that was held at those very points.
+        white, weights = _white_scores(_COUNT, dimension, rng)
+        outer = np.flatnonzero(np.sum(white**2, axis=1) > chdtri(dimension, 1 / count))
+        kept = outer[:_MAX_ANCHORS]
+        anchors = Probes(_tables(bases, correlations, white[kept]), weights[kept] * len(outer) / len(kept))
+    return ProbeSets(whole, whole.subset(is_within), anchors)
+
+
+def _white_scores(count: int, dimension: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that stand for the standard normal law, and their weights."""
+    white = rng.standard_normal((count, dimension)) * np.resize(_STDS, count)[:, None]
+    log_density_ratios = np.outer(1 - _STDS**-2, np.sum(white**2, axis=1) / 2) - dimension * np.log(_STDS)[:, None]
+    weights = np.exp(-np.logaddexp.reduce(log_density_ratios))
+    return white, weights / weights.sum()
+
+
+def _tables(bases: Sequence[Basis], correlations: np.ndarray, white: np.ndarray) -> list[np.ndarray]:
+    variances, directions = np.linalg.eigh(correlations)
     scores = (directions * np.sqrt(np.maximum(variances, 0.0))) @ white.T
-    shares = np.clip(ndtr(scores), _LEAST_TAIL, 1 - _LEAST_TAIL)
-    tables = [basis.standard_values(basis.variable.quantile(share)) for basis, share in zip(bases, shares)]
-    return Probes(tables, weights / weights.sum())
+    return [basis.standard_values(_standard(basis.variable, score)) for basis, score in zip(bases, scores)]
 
 
-def normal_score_correlations(columns: np.ndarray) -> np.ndarray:
-    """Van der Waerden's rank correlations, with a row of `columns` for each input. Ties share their mean rank."""
-    from scipy.special import ndtri
+def _standard(variable: Input, scores: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtr
 
+    if isinstance(variable, Gaussian):
+        return np.clip(scores, *variable.ends)
+    return variable.quantile(np.clip(ndtr(scores), _LEAST_TAIL, 1 - _LEAST_TAIL))
+
+
+def rank_shares(columns: np.ndarray) -> np.ndarray:
+    """The ranks within each row, as shares between 0 and 1. Ties have their mean rank."""
     ranks = [
         (ordered.searchsorted(column, "left") + ordered.searchsorted(column, "right")) / 2
         for ordered, column in zip(np.sort(columns), columns)
     ]
-    return np.atleast_2d(np.corrcoef(ndtri(np.array(ranks) / columns.shape[1])))
+    return np.array(ranks) / columns.shape[1]
+
+
+def _normal_score_correlations(columns: np.ndarray) -> np.ndarray:
+    """Van der Waerden's rank correlations. If none is beyond chance, the columns count as independent."""
+    from scipy.special import ndtri
+
+    correlations = np.atleast_2d(np.corrcoef(ndtri(rank_shares(columns))))
+    identity = np.eye(len(columns))
+    # Fisher's transformation has a standard error of 1/√(m − 3).
+    chance = math.tanh(_CHANCE_ERRORS / math.sqrt(columns.shape[1] - 3))
+    return correlations if np.abs(correlations - identity).max() > chance else identity

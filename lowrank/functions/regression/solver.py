@@ -3,21 +3,29 @@
 The runs are split in three. Validation runs give the noise level and choose the best sweep. Test runs then measure a
 train that they had no part in, so their error is not biased by any choice. Each joins the fit once it has served.
 
-A polynomial can match every run and be far off beyond them, above all in the tails of a law, where no test run lies
-either. A refit without the outermost runs then differs from it there. That difference, the instability, counts as
-error. If it is most of the error, the search is repeated with lower degrees.
+Without noise, most of the error often lies in a corner that no test run visits. So the estimate is the misfit at all
+runs together with the jackknife variance under the law. The test runs are its check, and give the upper bound.
+
+A polynomial can match every run and be far off beyond them, above all in the tails of a law. A refit without the
+outermost runs then differs from it there. That difference, the instability, counts as error too. If it is most of the
+error, the search is repeated with lower degrees.
+
+The local problems bound the tails by a ridge on the norm under independent inputs. Correlated columns have far more
+probability where several inputs are large at once, and there a product of polynomials is huge. So before the degrees
+are lowered, the same ridge is tried at anchors in those tails.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
-from lowrank.functions.regression.bayesian import BayesianALS
-from lowrank.functions.regression.probes import Probes
+from lowrank.functions.regression.bayesian import BayesianALS, tail_ridge
+from lowrank.functions.regression.jackknife import jackknife
+from lowrank.functions.regression.probes import Probes, ProbeSets
+from lowrank.functions.regression.runs import Runs, predictions
 from lowrank.functions.regression.start import compressed, sparse_chaos
 from lowrank.internal import adopt_train
 from lowrank.runtime.randomness import Measured
@@ -40,45 +48,16 @@ _MAX_START_RANK = 16
 # stays near the train that was measured.
 _SWEEPS_BEFORE_TEST = 3
 _SWEEPS_AFTER_TEST = 2
-# The refit lacks this share of the runs. With fewer, the next outermost would stand in for them.
-_OUTER_SHARE = 0.05
-# It takes this many sweeps to forget them.
+# A refit takes this many sweeps to forget the outermost runs.
 _SWEEPS_TO_FORGET = 3
-# The instability is a single draw of the error, without a standard error. A tolerance must leave this margin for it.
-_INSTABILITY_MARGIN = 4.0
+# The instability and the jackknife often rest on a few runs, and have no standard error. A tolerance must leave this
+# margin for them.
+_MARGIN = 4.0
 # Lower degrees are tried while the instability is above this many times the validation error,
 _MAX_INSTABILITY = 2.0
 # with this share of the polynomials each time, down to the cubics.
 _SHRINKAGE = 0.7
 _MIN_SIZE = 4
-
-
-class Runs(NamedTuple):
-    """`bases` has the values of each input's polynomials, with a row for each of the `values`."""
-
-    bases: Sequence[np.ndarray]
-    values: np.ndarray
-
-    def subset(self, is_kept: np.ndarray) -> "Runs":
-        return Runs([np.asfortranarray(basis[is_kept]) for basis in self.bases], self.values[is_kept])
-
-    def capped(self, size: int) -> "Runs":
-        return Runs([basis[:, :size] for basis in self.bases], self.values)
-
-    def error(self, x: TensorTrain) -> Measured:
-        return sampled_error(_predictions(x, self.bases) - self.values)
-
-    def inner(self) -> "Runs":
-        """Without those of the greatest leverage for an additive quadratic."""
-        leverages = np.sum(np.hstack([basis[:, :3] for basis in self.bases]) ** 2, axis=1)
-        return self.subset(leverages <= np.quantile(leverages, 1 - _OUTER_SHARE, method="higher"))
-
-
-def _predictions(x: TensorTrain, bases: Sequence[np.ndarray]) -> np.ndarray:
-    rows = np.ones((len(bases[0]), 1))
-    for basis, core in zip(bases, x.cores):
-        rows = BasisAxis(basis, core.shape[1]).contract(rows, core)
-    return rows[:, 0]
 
 
 class Fit(NamedTuple):
@@ -87,13 +66,23 @@ class Fit(NamedTuple):
     x: TensorTrain
     error: Measured
     instability: float
+    test_error: float
     test_count: int
     failure: Status
 
 
+class _Trial(NamedTuple):
+    """A fit, its validation error, the number of polynomials that an input may have, and the anchors that it needs."""
+
+    x: TensorTrain
+    noise: float
+    size: int
+    anchors: Probes | None
+
+
 class RegressionSolver:
     def __init__(
-        self, probes: Probes, monitor: Monitor, max_sweeps: int, max_rank: int | None, rng: np.random.Generator
+        self, probes: ProbeSets, monitor: Monitor, max_sweeps: int, max_rank: int | None, rng: np.random.Generator
     ) -> None:
         self._probes = probes
         self._monitor = monitor
@@ -101,43 +90,54 @@ class RegressionSolver:
         self._max_rank = max_rank
         self._rng = rng
 
-    def run(self, runs: Runs, labels: np.ndarray) -> Fit:
-        """`labels` number the distinct points in a random order."""
-        count = held_count(int(labels.max()) + 1)
-        is_test = labels < count
-        is_fitted = labels >= 2 * count
+    def run(self, runs: Runs) -> Fit:
+        count = held_count(int(runs.labels.max()) + 1)
+        is_test = runs.labels < count
+        is_fitted = runs.labels >= 2 * count
         last_sweep = self._monitor.iterations + self._max_sweeps
-        x, noise, size = self._stable_search(runs.subset(~is_test), is_fitted[~is_test], last_sweep)
+        x, noise, size, anchors = self._stable_search(runs.subset(~is_test), is_fitted[~is_test], last_sweep)
         runs = runs.capped(size)
-        tested = runs.subset(is_test).error(x)
-        x = self._refitted(x, noise, runs, _SWEEPS_AFTER_TEST)
-        instability = self._instability(x, noise, runs)
-        bound = math.hypot(tested.upper, _INSTABILITY_MARGIN * instability)
-        error = Measured(math.hypot(tested.value, instability), bound)
+        test_residuals = runs.subset(is_test).residuals(x)
+        tested = sampled_error(test_residuals)
+        last_noise = _noise(noise, x, runs)
+        x = self._refitted(x, noise, runs, anchors, _SWEEPS_AFTER_TEST)
+        # Beyond the runs of an unbounded input the linearisation fails, and only the refit speaks.
+        fitted = _anchored(runs, anchors, last_noise)
+        misfit, deviation = jackknife(x, last_noise, fitted, self._probes.within, self._rng)
+        instability = self._instability(x, noise, runs, anchors)
+        estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_residuals))
+        bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
+        error = Measured(math.hypot(estimate, instability), math.hypot(bound, _MARGIN * instability))
         failure: Status = "max_rank" if x.rank == self._max_rank else "stagnation"
         if self._monitor.iterations == last_sweep:
             failure = "maxiter"
-        return Fit(x, error, instability, int(is_test.sum()), failure)
+        return Fit(x, error, instability, tested.value, int(is_test.sum()), failure)
 
-    def _stable_search(self, runs: Runs, is_fitted: np.ndarray, last_sweep: int) -> tuple[TensorTrain, float, int]:
-        """A fit to all these runs, its validation error, and the number of polynomials that an input may have."""
+    def _stable_search(self, runs: Runs, is_fitted: np.ndarray, last_sweep: int) -> _Trial:
+        """The best of the fits to all these runs, by their validation error and their instability."""
         size = max(basis.shape[1] for basis in runs.bases)
+        choices = [None] if self._probes.anchors is None else [None, self._probes.anchors]
         trials = []
         while True:
             runs = runs.capped(size)
-            x, noise = self._search(runs.subset(is_fitted), runs.subset(~is_fitted), last_sweep)
-            x = self._refitted(x, noise, runs, _SWEEPS_BEFORE_TEST)
-            instability = self._instability(x, noise, runs)
-            trials.append((math.hypot(noise, instability), (x, noise, size)))
+            found, noise = self._search(runs.subset(is_fitted), runs.subset(~is_fitted), last_sweep)
+            for anchors in choices:
+                x = self._refitted(found, noise, runs, anchors, _SWEEPS_BEFORE_TEST)
+                instability = self._instability(x, noise, runs, anchors)
+                # Anchors may pull the fit off the runs, which the validation has not seen.
+                error = noise if anchors is None else _noise(noise, x, runs)
+                trials.append((math.hypot(error, instability), _Trial(x, noise, size, anchors)))
+                is_stable = instability <= _MAX_INSTABILITY * max(noise, _ERROR_FLOOR)
+                if is_stable:
+                    break
             size = int(_SHRINKAGE * max(x.shape))
-            is_stable = instability <= _MAX_INSTABILITY * max(noise, _ERROR_FLOOR)
             if is_stable or size < _MIN_SIZE or self._monitor.iterations == last_sweep:
                 return min(trials, key=lambda trial: trial[0])[1]
 
-    def _instability(self, x: TensorTrain, noise: float, runs: Runs) -> float:
-        refit = self._refitted(x, noise, runs.inner(), _SWEEPS_TO_FORGET)
-        bases, weights = self._probes
-        return math.sqrt(weights @ (_predictions(x, bases) - _predictions(refit, bases)) ** 2)
+    def _instability(self, x: TensorTrain, noise: float, runs: Runs, anchors: Probes | None) -> float:
+        refit = self._refitted(x, noise, runs.inner(), anchors, _SWEEPS_TO_FORGET)
+        bases, weights = self._probes.whole
+        return math.sqrt(weights @ (predictions(x, bases) - predictions(refit, bases)) ** 2)
 
     def _search(self, fitted: Runs, validation: Runs, last_sweep: int) -> tuple[TensorTrain, float]:
         """The iterate with the least validation error, and that error. Ranks and degrees grow as it falls."""
@@ -161,9 +161,10 @@ class RegressionSolver:
             als.set_noise(_noise(least_error, x, fitted))
         return best, least_error
 
-    def _refitted(self, x: TensorTrain, error: float, runs: Runs, sweeps: int) -> TensorTrain:
+    def _refitted(self, x: TensorTrain, error: float, runs: Runs, anchors: Probes | None, sweeps: int) -> TensorTrain:
         """No held-out runs watch these sweeps, so the ranks may not grow, and those still on trial are dropped."""
-        als = self._als(x, runs, _noise(error, x, runs))
+        noise = _noise(error, x, runs)
+        als = self._als(x, _anchored(runs, anchors, noise), noise)
         als.max_ranks = [max(rank, 1) for rank in algebra.truncate(x, als.regularization).ranks[1:-1]]
         for _ in range(sweeps):
             sweep(als, 0.0, update_first=True)
@@ -173,8 +174,19 @@ class RegressionSolver:
         axes = [BasisAxis(basis, size) for basis, size in zip(runs.bases, x.shape)]
         environments = SampledEnvironments(axes, x.cores, runs.values.dtype)
         als = BayesianALS(environments, runs.values, self._max_rank, self._rng)
+        als.anchor_count = len(runs.values) - runs.run_count
         als.set_noise(max(noise, _ERROR_FLOOR))
         return als
+
+
+def _plainly_shown(residuals: np.ndarray) -> float:
+    """Their root mean square, less one standard error. That leaves nothing of a single run that chance made large."""
+    squares = residuals**2
+    return math.sqrt(max(squares.mean() - squares.std(ddof=1) / math.sqrt(len(squares)), 0.0))
+
+
+def _anchored(runs: Runs, anchors: Probes | None, noise: float) -> Runs:
+    return runs if anchors is None else runs.anchored(anchors, tail_ridge(noise, runs.values))
 
 
 def _noise(validation_error: float, x: TensorTrain, fitted: Runs) -> float:

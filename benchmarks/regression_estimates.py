@@ -1,0 +1,109 @@
+"""The ratio of the `residual` of `regress` to its true error in predicting new runs, on many sets of runs.
+
+Half of a squared error may lie in 1e-4 of a box, or far out in a tail. So the truth comes from importance sampling.
+
+Usage: regression_estimates.py [WORD ...], for the rows whose description has all these words.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from common import print_table
+from regression_cases import CASES
+from scipy import stats
+
+import lowrank as lr
+
+FIRST_SEED = 2000
+JUDGED = 20_000
+ARCSINE_SHARE = 0.6
+WIDE_STDS = np.array([1, 1.5, 2.2, 3.2])
+
+
+def on_cube(function, ranges):
+    low, high = np.transpose(ranges)
+    return (lambda x: function(*(low + (high - low) * (x + 1) / 2).T)), len(low)
+
+
+def circuit(b1, b2, feedback, c1, c2, gain):
+    """The midpoint voltage of an output transformerless push-pull circuit."""
+    load = gain * (c2 + 9)
+    return ((12 * b2 / (b1 + b2) + 0.74) * load + 11.35 * feedback + 0.74 * feedback * load / c1) / (load + feedback)
+
+
+def peak(x):
+    return np.prod(1 / (1 + (0.9 * (x - [0.2, -0.4, 0.5, 0])) ** 2), axis=1) + np.cos(x @ [1, 0.5, -0.8, 0.3])
+
+
+SIMULATORS = {name: on_cube(*case) for name, case in CASES.items()}
+OTHERS = {
+    "circuit": on_cube(circuit, [(50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)]),
+    "peak": (peak, 4),
+    "pole": (lambda x: (1 + (x + 1) @ np.linspace(0.1, 0.4, 5) / 2) ** -6, 5),
+    "root": (lambda x: np.sqrt(1.2 + 0.5 * x[:, 0] * x[:, 1] + 0.3 * x[:, 2] + 0.3 * x[:, 3] ** 2 * x[:, 4]), 5),
+    "logarithm": (lambda x: np.log(3.2 + x @ [1, 0.8, 0.5, 0.4, 0.2, 0.1]), 6),
+}
+OF_NORMALS = {
+    "rational": (lambda x: 1 / (1 + 0.1 * np.sum(x**2, axis=1)), 3),
+    "wave": (lambda x: np.exp(0.4 * np.sin(x[:, 0] + 0.5 * x[:, 1])) + 0.2 * x[:, 2] * x[:, 0], 3),
+    "softplus": (lambda x: np.logaddexp(0, x @ [0.6, 0.5, -0.3, 0.4]), 4),
+}
+# The function, the number of runs, their noise, the correlation of normal columns, and the number of sets.
+ROWS = [
+    *((name, 1000, 0.0, None, 20) for name in SIMULATORS),
+    *((name, 10_000, 0.0, None, 4) for name in SIMULATORS),
+    *((name, 1000, 0.05, None, 10) for name in SIMULATORS),
+    *((name, 1000, 0.0, None, 10) for name in OTHERS),
+    *((name, 600, 0.0, 0.0, 10) for name in ("rational", "wave")),
+    *((name, 600, 0.0, 0.9, 10) for name in OF_NORMALS),
+]
+
+
+def uniform_points(count, dimension, rng):
+    """The inputs, the runs, and points to judge by with their weights."""
+    points = rng.uniform(-1, 1, (count, dimension))
+    others = rng.uniform(-1, 1, (JUDGED, dimension))
+    others = np.where(rng.random(others.shape) < ARCSINE_SHARE, np.sin(np.pi / 2 * others), others)
+    densities = 1 - ARCSINE_SHARE + ARCSINE_SHARE * 2 / np.pi / np.sqrt(1 - others**2 + 1e-300)
+    return [(-1, 1)] * dimension, points, others, 1 / densities.prod(axis=1)
+
+
+def normal_points(count, dimension, correlation, rng):
+    root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(dimension))
+    points = rng.standard_normal((count, dimension)) @ root.T
+    white = rng.standard_normal((JUDGED, dimension)) * np.resize(WIDE_STDS, JUDGED)[:, None]
+    logs = np.outer(1 - WIDE_STDS**-2, np.sum(white**2, axis=1) / 2) - dimension * np.log(WIDE_STDS)[:, None]
+    return [stats.norm()] * dimension, points, white @ root.T, np.exp(-np.logaddexp.reduce(logs))
+
+
+def ratio(name, count, noise, correlation, seed):
+    function, dimension = (SIMULATORS | OTHERS | OF_NORMALS)[name]
+    rng = np.random.default_rng([5, seed])
+    if correlation is None:
+        inputs, points, others, weights = uniform_points(count, dimension, rng)
+    else:
+        inputs, points, others, weights = normal_points(count, dimension, correlation, rng)
+    exact = function(points)
+    values = exact + noise * exact.std() * rng.standard_normal(count)
+    result = lr.regress(points, values, inputs)
+    square = np.average((result.x(others) - function(others)) ** 2, weights=weights) + (noise * exact.std()) ** 2
+    return result.residual / np.sqrt(square / np.mean(values**2))
+
+
+def main(*words):
+    warnings.filterwarnings("ignore", "the columns of points depend|.* far in a tail")
+    table = []
+    for name, count, noise, correlation, sets in ROWS:
+        columns = "uniform" if correlation is None else "correlated" if correlation else "normal"
+        description = [name, str(count), "noisy" if noise else "exact", columns]
+        if set(words) <= set(description):
+            ratios = np.array([ratio(name, count, noise, correlation, FIRST_SEED + seed) for seed in range(sets)])
+            within = f"{np.count_nonzero(abs(np.log2(ratios)) <= 1)} of {sets}"
+            table.append([*description, within, ratios.min(), np.median(ratios), ratios.max()])
+    header = ["function", "runs", "values", "columns", "within a factor of 2", "least", "median", "greatest"]
+    print_table("Estimate over truth", header, table)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,82 @@
+"""Warnings for runs that leave out much of the product of the inputs' laws, to which moments and indices refer."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowrank.functions.inputs import Input
+from lowrank.functions.regression.probes import rank_shares
+from lowrank.runtime.notices import warn
+
+# m random values leave a probability of about 2/m beyond their ends, and this many over m once in a million.
+_MAX_UNSEEN_LEVELS = 17
+# A range is often rounded outwards, and a polynomial carries over so short a way.
+_HARMLESS_UNSEEN = 0.05
+# This many points measure that share to a tenth of itself.
+_SHUFFLED_POINTS = 2000
+# This share of the number of runs keeps the Gram matrix of dependent columns definite.
+_RIDGE = 1e-9
+# On a grid many points have the same leverage, up to rounding errors that the ridge amplifies.
+_TIE = 1e-3
+
+
+def warn_if_uncovered(axis: int, variable: Input, levels: np.ndarray) -> None:
+    """`levels` are the ascending values that this input has in the runs."""
+    unseen = 1 - float(variable.probability(*variable.standard(levels[[0, -1]])))
+    if _is_much(unseen, len(levels)):
+        warn(
+            f"input {axis} is within [{levels[0]:.4g}, {levels[-1]:.4g}] in all runs, which leaves out {unseen:.0%} of "
+            "its probability. The function is a guess there, and its residual does not cover that: narrow that input"
+        )
+
+
+def warn_if_dependent(axes: Sequence[int], columns: np.ndarray, rng: np.random.Generator) -> None:
+    """With a row of `columns` for each of the `axes`, and no point repeated."""
+    dimension, count = columns.shape
+    if dimension == 1:
+        return
+    centred = 2 * rank_shares(columns) - 1
+    terms = np.stack([centred, centred**2], axis=1)
+    terms -= terms.mean(axis=2, keepdims=True)
+    rows = terms.reshape(-1, count)
+    gram = rows @ rows.T + _RIDGE * count * np.eye(len(rows))
+    roots = np.sqrt(gram.diagonal())
+    couplings = np.abs(gram / np.outer(roots, roots)).reshape(dimension, 2, dimension, 2).max(axis=(1, 3))
+    first, second = max(itertools.combinations(range(dimension), 2), key=couplings.__getitem__)
+    corners = [_empty_corner(a * columns[first], b * columns[second]) for a in (-1, 1) for b in (-1, 1)]
+    unseen = max(_outside_ellipsoid(terms, gram, rng), *corners)
+    if _is_much(unseen, count):
+        warn(
+            f"the columns of points depend on each other, most of all inputs {axes[first]} and {axes[second]}. The "
+            "residual holds for new runs like these. Moments and Sobol indices take the inputs as independent, which "
+            f"puts {unseen:.0%} or more of the probability where there are no runs: do not rely on them"
+        )
+
+
+def _empty_corner(x: np.ndarray, y: np.ndarray) -> float:
+    """The greatest probability, if they were independent, of a rectangle of low x and high y that holds no run."""
+    # Of equal x the highest y comes first, so that it bounds them all.
+    highest = np.maximum.accumulate(y[np.lexsort((-y, x))])
+    above = 1 - np.sort(y).searchsorted(highest, "right") / len(y)
+    return float(np.max(above * np.arange(1, len(x) + 1) / len(x)))
+
+
+def _outside_ellipsoid(terms: np.ndarray, gram: np.ndarray, rng: np.random.Generator) -> float:
+    """The share of independent points with more leverage than any run. It shows a constraint among many inputs.
+
+    `terms` has two centred functions of each column, and resampling each column by itself makes those points.
+    """
+    count = terms.shape[2]
+
+    def leverages(rows: np.ndarray) -> np.ndarray:
+        return 1 / count + np.sum(rows * np.linalg.solve(gram, rows), axis=0)
+
+    greatest = leverages(terms.reshape(-1, count)).max()
+    shuffled = np.vstack([each[:, rng.integers(count, size=_SHUFFLED_POINTS)] for each in terms])
+    # A run has the leverage h/(1 − h) among the others, and that compares with a new point's.
+    return float(np.mean(leverages(shuffled) * (1 - greatest) > (1 + _TIE) * greatest))
+
+
+def _is_much(unseen: float, count: int) -> bool:
+    return unseen > max(_MAX_UNSEEN_LEVELS / count, _HARMLESS_UNSEEN)

@@ -1,0 +1,69 @@
+"""The runs of a regression, as the values of each input's polynomials and of one output."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank.formats.train.train import TensorTrain
+from lowrank.functions.regression.probes import Probes
+from lowrank.runtime.randomness import Measured
+from lowrank.solvers.fitting.environments import BasisAxis
+from lowrank.solvers.fitting.held_out import sampled_error
+
+# The inner runs lack this share. With fewer, the next outermost would stand in for them.
+_OUTER_SHARE = 0.05
+
+
+class Runs(NamedTuple):
+    """`bases` has the values of each input's polynomials, with a row for each of the `values`.
+
+    `labels` number the distinct points in a random order. Anchors come last, and have negative labels.
+    """
+
+    bases: Sequence[np.ndarray]
+    values: np.ndarray
+    labels: np.ndarray
+
+    @property
+    def run_count(self) -> int:
+        """Without the anchors."""
+        return int(np.count_nonzero(self.labels >= 0))
+
+    def subset(self, is_kept: np.ndarray) -> "Runs":
+        bases = [np.asfortranarray(basis[is_kept]) for basis in self.bases]
+        return Runs(bases, self.values[is_kept], self.labels[is_kept])
+
+    def capped(self, size: int) -> "Runs":
+        return self._replace(bases=[basis[:, :size] for basis in self.bases])
+
+    def residuals(self, x: TensorTrain) -> np.ndarray:
+        return self.values - predictions(x, self.bases)
+
+    def error(self, x: TensorTrain) -> Measured:
+        return sampled_error(self.residuals(x))
+
+    def inner(self) -> "Runs":
+        """Without those of the greatest leverage for an additive quadratic."""
+        leverages = np.sum(np.hstack([basis[:, :3] for basis in self.bases]) ** 2, axis=1)
+        return self.subset(leverages <= np.quantile(leverages, 1 - _OUTER_SHARE, method="higher"))
+
+    def anchored(self, anchors: Probes, ridge: float) -> "Runs":
+        """With further rows, which put this `ridge` on the distance from the runs' linear trend at the `anchors`."""
+        trend = _linear_terms(anchors.bases) @ np.linalg.lstsq(_linear_terms(self.bases), self.values, rcond=None)[0]
+        roots = np.sqrt(ridge * self.run_count * anchors.weights)
+        # The function is linear in each input's polynomials, so those of the first can carry the weights.
+        tables = [roots[:, None] * anchors.bases[0], *anchors.bases[1:]]
+        bases = [np.vstack([basis, table[:, : basis.shape[1]]]) for basis, table in zip(self.bases, tables)]
+        return Runs(bases, np.append(self.values, roots * trend), np.append(self.labels, -1 - np.arange(len(roots))))
+
+
+def _linear_terms(bases: Sequence[np.ndarray]) -> np.ndarray:
+    return np.hstack([bases[0][:, :1], *(basis[:, 1:2] for basis in bases)])
+
+
+def predictions(x: TensorTrain, bases: Sequence[np.ndarray]) -> np.ndarray:
+    rows = np.ones((len(bases[0]), 1))
+    for basis, core in zip(bases, x.cores):
+        rows = BasisAxis(basis, core.shape[1]).contract(rows, core)
+    return rows[:, 0]
