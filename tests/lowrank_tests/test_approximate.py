@@ -302,6 +302,16 @@ def test_a_jump_that_is_slightly_tilted_is_not_taken_for_one_along_an_axis():
     assert not result.converged and error < 3 * result.residual
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_stairs_along_a_tilted_jump_do_not_pass_however_often_they_are_tested(seed):
+    def f(x):
+        return 3 + x[:, 0] + 0.1 * (x[:, 1] > 0.5 + 0.0002 * x[:, 2])
+
+    result = lr.approximate(f, [(0, 1)] * 3, 1e-5, check=False, max_evaluations=12_000, seed=seed)
+    assert result.status == "budget"
+
+
 def test_a_light_tail_with_few_quantiles_is_no_divergence():
     assert lr.approximate(lambda x: 1 + x[:, 0], [stats.halfnorm()]).x.mean() == pytest.approx(1 + np.sqrt(2 / np.pi))
     short = lr.approximate(lambda x: 1 + x[:, 0], [stats.rice(1)], 1e-10, check=False)

@@ -71,6 +71,14 @@ def plain_points(variables: Sequence[Input], count: int, rng: np.random.Generato
     return _points(variables, _latin_hypercube(variables, count, rng), np.ones(count))
 
 
+def box_points(variables: Sequence[Input], boxes: Boxes, count: int, rng: np.random.Generator) -> Points:
+    """Their weights give the part of an integral that lies within the `boxes`."""
+    t = boxes.draw(count, rng)
+    density = boxes.density(t)
+    # Rounding may put a point just outside a thin box.
+    return _points(variables, t, 1 / np.where(density > 0, density, np.inf))
+
+
 def corners(variables: Sequence[Input], pairs: int, rng: np.random.Generator) -> Points:
     """Random corners and their opposites."""
     is_high = rng.random((pairs, len(variables))) < 0.5

@@ -14,6 +14,7 @@ from lowrank.functions.approximation.axis import Accuracy
 from lowrank.functions.approximation.estimator import (
     Errors,
     Points,
+    box_points,
     corners,
     plain_points,
     points_to_meet,
@@ -22,7 +23,7 @@ from lowrank.functions.approximation.estimator import (
 from lowrank.functions.approximation.greedy_cross import GreedyCross, Interpolant
 from lowrank.functions.approximation.pieces import Piecewise
 from lowrank.functions.approximation.simulator import Simulator
-from lowrank.functions.approximation.suspects import suspect_boxes
+from lowrank.functions.approximation.suspects import faulty_slabs, suspect_boxes
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Input
 from lowrank.runtime.randomness import Measured, generator
@@ -48,6 +49,9 @@ _MAX_TEST_POINTS = 20_000
 _WARY_TEST_POINTS = 1500
 # A half-space with 1 % of a cube in six dimensions holds about a tenth of its corners, and these meet it 9 times in 10.
 _CORNER_PAIRS = 10
+# Beside a tilted jump a twentieth or more of the slabs of several widths is faulty. With this many points for each
+# width, three widths miss that about 1 time in 100.
+_SLAB_POINTS = 32
 # The worst known points are sought among this many of the latest, which takes about as long as drawing a test.
 _MAX_KNOWN_POINTS = 10_000
 # The share of the budget that is kept for the test of an approximation that has not converged.
@@ -146,7 +150,7 @@ class Approximation:
             # No sample can measure what lies beyond the reach of floating point.
             self.estimate = Measured(math.inf, math.inf)
         elif status != "converged":
-            self._close(self.best, len(pool.values))
+            self._close(self.best, pool)
             self.estimate = Measured(max(self.estimate.value, tail_error), max(self.estimate.upper, tail_error))
         bound = self.estimate.upper if status == "converged" else math.inf
         return self._monitor.concluded(self.function(), self._reported_error(), bound, status, self._advice)
@@ -302,8 +306,37 @@ class Approximation:
             if g is self.best:
                 self.estimate = measured
             return False
+        in_slabs = self._slab_error(g, pool, self._budget - self._f.evaluations)
+        if in_slabs is None:
+            self._advice = "the budget is too small to confirm the error beside a kink: raise max_evaluations"
+            raise BudgetSpent
+        if in_slabs > rtol:
+            if g is self.best:
+                self.estimate = Measured(in_slabs, in_slabs)
+            return False
         self._accept(g, measured, size)
         return True
+
+    def _slab_error(self, g: Interpolant, pool: _Pool, allowance: int) -> float | None:
+        """The greatest part of the error within one of the `faulty_slabs`, or None if that takes too many points.
+
+        The points of a slab that exceeds rtol join the pool.
+        """
+        f = self._f
+        slabs = faulty_slabs(self._variables, g, *f.latest(_MAX_KNOWN_POINTS), self._monitor.rtol)
+        if _SLAB_POINTS * len(slabs) > allowance:
+            return None
+        greatest = 0.0
+        for slab in slabs:
+            points = box_points(self._variables, slab, _SLAB_POINTS, self._rng)
+            values = f(points.x, limit=self._budget)
+            relative = np.abs(g(points.t) - values) / np.where(g.norms > 0, g.norms, 1.0)
+            error = math.sqrt((points.weights @ relative**2).max() / _SLAB_POINTS)
+            if error > self._monitor.rtol:
+                # The pool's error is a mean over all its points.
+                pool.extend(points._replace(weights=points.weights * len(pool.values) / _SLAB_POINTS), values)
+            greatest = max(greatest, error)
+        return greatest
 
     def _further_points(self, g: Interpolant, tested: Points, pool: _Pool, norms: np.ndarray) -> int:
         """What a test needs beyond those `tested`, going by the largest error there and at some corners."""
@@ -325,12 +358,16 @@ class Approximation:
             return max(further, min(_WARY_TEST_POINTS - len(tested.x), remaining))
         return further
 
-    def _close(self, g: Interpolant, pool_size: int) -> None:
+    def _close(self, g: Interpolant, pool: _Pool) -> None:
         """Measure an approximation that has not passed. With fewer points than the pool, the pool's estimate stays."""
+        least = max(min(_MIN_POOL, len(pool.values)), 2)
+        # The slabs may take half of what is left.
+        in_slabs = self._slab_error(g, pool, (self._budget - self._f.evaluations) // 2) or 0.0
         count = self._affordable_test()
-        if count >= max(min(_MIN_POOL, pool_size), 2):
+        if count >= least:
             points = self._test_points(g, count, is_wary=True)
             self._accept(g, Errors.of(g, points, self._f(points.x, limit=self._budget)).measured(), count)
+        self.estimate = Measured(max(self.estimate.value, in_slabs), max(self.estimate.upper, in_slabs))
 
     def _accept(self, g: Interpolant, measured: Measured, count: int) -> None:
         self.best = g

@@ -5,6 +5,7 @@ worst known points. Nested slabs lie around the kinks and jumps that the fibres 
 elsewhere on other fibres. A faulty region of any size then fills a good part of some box.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ from lowrank.functions.inputs import Input
 # The law itself visits larger regions, and smaller ones would add under 1e-6 or 1e-4 of their error to the norm.
 _CUBE_PROBABILITIES = 10.0 ** -np.arange(2, 13)
 _SLAB_PROBABILITIES = 10.0 ** -np.arange(1, 9)
+# A test of a function with a kink has some 400 points from the law, which seldom visit a slab as thin as this.
+_MAX_THIN_PROBABILITY = 2e-3
 # More kinks than this would leave each slab too few points. Some are then chosen at random.
 _MAX_KINKS = 4
 # Errors in the tails are large and yet may weigh nothing. So one suspect is at least this far from each end.
@@ -52,14 +55,40 @@ class Boxes:
         return (1 / self._widths.prod(axis=1)) @ np.array(is_inside) / len(is_inside)
 
 
+def _known_errors(
+    variables: Sequence[Input], g: Interpolant, x: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cdfs of the points `x`, and the relative error of the worst output at each."""
+    t = np.column_stack([variable.standard(column) for variable, column in zip(variables, x.T)])
+    return _cdf(variables, t), (np.abs(g(t) - values) / np.where(g.norms > 0, g.norms, 1.0)).max(axis=1)
+
+
+def faulty_slabs(
+    variables: Sequence[Input], g: Interpolant, x: np.ndarray, values: np.ndarray, rtol: float
+) -> list[Boxes]:
+    """Thin slabs through the worst known points, for each input with a kink and each width at which they could matter.
+
+    A tilted jump is fitted by stairs. Each step leaves a faulty wedge, with some point of a fibre on its edge.
+    """
+    shares, errors = _known_errors(variables, g, x, values)
+    worst = shares[errors >= errors.max() / 2]
+    slabs = []
+    for axis in (axis for axis, factor in enumerate(g.factors) if factor.kinks):
+        for width in _SLAB_PROBABILITIES:
+            if width <= _MAX_THIN_PROBABILITY and errors.max() * math.sqrt(width) > rtol:
+                # Fibres crowd their points at a jump, so points that would share a slab count as one.
+                centres = worst[np.unique(np.floor(worst[:, axis] / width), return_index=True)[1]]
+                widths = np.where(np.arange(len(variables)) == axis, width, np.ones_like(centres))
+                slabs.append(Boxes(variables, centres, widths))
+    return slabs
+
+
 def suspect_boxes(
     variables: Sequence[Input], g: Interpolant, x: np.ndarray, values: np.ndarray, rng: np.random.Generator
 ) -> Boxes:
     """f is known to have these `values` at the points `x`."""
     count = len(variables)
-    t = np.column_stack([variable.standard(column) for variable, column in zip(variables, x.T)])
-    shares = _cdf(variables, t)
-    errors = (np.abs(g(t) - values) / np.where(g.norms > 0, g.norms, 1.0)).max(axis=1)
+    shares, errors = _known_errors(variables, g, x, values)
     is_central = (np.minimum(shares, 1 - shares) > _CENTRAL_MARGIN).all(axis=1)
     boxes = [
         (shares[row], np.full(count, probability ** (1 / count)))
