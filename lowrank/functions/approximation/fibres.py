@@ -74,8 +74,7 @@ def resolve(
     On each piece, either the fibre or its difference from a multiple of the `prediction` is interpolated, whichever
     converges first. The difference is smaller, but has the kinks of all the fibres that made the prediction.
     """
-    # Three nodes say nothing of whether the fibre shares the kinks of a prediction.
-    multiple = _matching_multiple(fibre, root, prediction) if len(prediction.pieces) == 1 else 1.0
+    multiple = _matching_multiple(fibre, root, prediction)
 
     def both(t: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.column_stack([values, values - multiple * prediction(t)[:, 0]])
