@@ -22,10 +22,6 @@ class Deviations(NamedTuple):
     total: np.ndarray
 
 
-# The name under which the greedy cross imports it.
-triangular = r_factor
-
-
 def _environments(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Before each core: the mean of the left interface, and a triangular factor of its Gram matrix."""
     means = [np.ones((1, 1))]

@@ -23,9 +23,9 @@ from lowrank.functions.approximation.pieces import Piecewise
 from lowrank.functions.approximation.simulator import Simulator
 from lowrank.functions.function import TensorFunction, advance
 from lowrank.functions.inputs import Input
-from lowrank.functions.moments import triangular
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
+from lowrank.kernels.triangular import r_factor
 
 # A residual below this many epsilons of the terms that make it up is a rounding error.
 _ROUNDING_EPSILONS = 8
@@ -57,7 +57,7 @@ class Interpolant:
     def norms(self) -> np.ndarray:
         gram_root = np.ones((1, 1))
         for factor, core in zip(self.factors, self.cores):
-            gram_root = triangular(_orthonormal_rows(gram_root, triangular(factor.stacked()), core))
+            gram_root = r_factor(_orthonormal_rows(gram_root, r_factor(factor.stacked()), core))
         return dense.column_norms(gram_root @ self.outputs)
 
     def function(self, output_shape: tuple[int, ...]) -> TensorFunction:
@@ -156,8 +156,8 @@ class GreedyCross:
         core = self._cores[k]
         points = np.column_stack([front.points[core.pivots[:, 0]], axis.nodes[core.pivots[:, 1]]])
         weights = axis.values(z[k : k + 1])[0] @ np.tensordot(front.weights, core.weights, 1)
-        rows = _orthonormal_rows(front.gram_root, triangular(axis.functions.stacked()), core.weights)
-        return _Front(points, weights, triangular(rows))
+        rows = _orthonormal_rows(front.gram_root, r_factor(axis.functions.stacked()), core.weights)
+        return _Front(points, weights, r_factor(rows))
 
     def _fill(self, k: int, pivots: np.ndarray) -> None:
         """Evaluate what core k lacks for new pivots before it, new nodes and new columns."""
@@ -218,7 +218,7 @@ class GreedyCross:
             return 0.0
         functions = axis.functions.stacked()
         at_z = abs(front.weights @ residual @ axis.values(z[k : k + 1])[0])
-        error = max(at_z, dense.frobenius(front.gram_root @ residual @ triangular(functions).T))
+        error = max(at_z, dense.frobenius(front.gram_root @ residual @ r_factor(functions).T))
         if error <= limit:
             return 0.0
         if len(core.pivots) == self._max_rank:
