@@ -65,6 +65,20 @@ def test_interior_wells_that_the_mean_field_does_not_tell_apart():
     assert np.abs(result.x.to_dense() - law).sum() < 2e-3
 
 
+@pytest.mark.parametrize(("axes", "rate", "escape"), [(6, 0.02, 1e-10), (8, 0.05, 1e-10), (12, 0.3, 1e-7)])
+def test_a_rare_state_that_is_a_trap_gets_its_mass(axes, rate, escape):
+    """Independent spins, which hardly leave the state with all of them up. The mean field does not notice that."""
+    raise_, is_up = up(2), np.diag([0.0, 1])
+    terms = []
+    for k in range(axes):
+        terms += event(rate, {k: raise_}) + event(1, {k: raise_.T})
+        terms += event(escape - 1, dict.fromkeys(range(axes), is_up) | {k: raise_.T})
+    law = rate ** np.indices([2] * axes).sum(axis=0)
+    law[(1,) * axes] /= escape
+    result = lr.stationary(lr.KroneckerOperator.from_terms([2] * axes, terms), rtol=1e-2)
+    assert np.abs(result.x.to_dense() - law / law.sum()).sum() < 2e-2
+
+
 def test_a_count_with_uneven_weights_is_reported():
     with pytest.raises(lr.SingularError, match="not unique"):
         lr.stationary(hidden_charge(np.random.default_rng(0).integers(1, 5, 11), 5))

@@ -159,24 +159,12 @@ class Estimator:
         return in_dtype(x / (total or 1), self._problem.dtype)
 
     def residual(self, x: TensorTrain) -> Residual:
-        """The gap guards against slow modes, and the scaled norm against errors that are thinly spread.
-
-        The scaled norm magnifies the far tails, where an error is harmless and of high rank. So the gap applies to the
-        plain norm where that is less.
-        """
-        problem = self._problem
+        """In the scaled norm, as the gap is. That norm also shows what flows into a rare state that is a trap."""
         y = self.scaled(x)
         cosine = min(abs(algebra.inner(w, y)) for w in (self._weights, self.conserved) if w is not None)
         cosine = max(cosine, dense.epsilon(y.dtype))
         scaled = measured_sum(self.A.apply(y))
-        plain = measured_sum(problem.A.apply(_unit(in_dtype(x, y.dtype)))) if problem.factors else scaled
-
-        def relative(plain: float, scaled: float) -> float:
-            return max(min(plain, scaled) / self.gap, scaled) / cosine
-
-        is_exact = plain.bound is None and scaled.bound is None
-        bound = None if is_exact else relative(plain.upper, scaled.upper)
-        return Residual(scaled.upper, cosine, Measured(relative(plain.value, scaled.value), bound))
+        return Residual(scaled.upper, cosine, scaled.over(min(self.gap, 1) * cosine))
 
     def require_normalisable(self, residual: Residual) -> None:
         """Raise if the iterate is accurate, and yet its cosine with the weights is within its error."""

@@ -115,9 +115,8 @@ def stationary(
 
     The 2-norm hardly controls sums. So where `A` conserves the sum or the trace, the solver works in the norm
     (Σ x²/p)^½, where p is the product of the marginals of x, mixed with a little of the uniform law. That bounds the
-    1-norm, or the trace norm. The gap and the cosine are those in this norm. The residual takes the lesser ‖A x‖/‖x‖
-    of the two norms, but is never below ‖A x‖ / (‖A‖‖x‖) in the weighted one. So it is an estimate of the error in the
-    1-norm, and no bound. It says nothing of the relative error of a tiny probability.
+    1-norm, or the trace norm. The residual, the gap and the cosine are all in this norm. So the result is an estimate
+    of the error in the 1-norm, and no bound. It says nothing of the relative error of a tiny probability.
 
     If a train of far lower rank lies within the tolerance of the converged one, it is returned instead. Its residual
     is then that of the converged train plus their distance, and is marked as ``estimated``.
