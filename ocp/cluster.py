@@ -5,10 +5,12 @@ import contextlib
 import math
 import sys
 import time
+import uuid
+import weakref
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import lowrank as lr
 from lowrank.runtime.memory import Limit, system_limits, this_process
@@ -23,6 +25,8 @@ POLL_SECONDS = 2.0
 
 # In a worker: the least memory that it had at the start of a task. No task can use that part.
 _resting_bytes = math.inf
+# In the driver: the name by which the scheduler knows the task of a future.
+_keys = weakref.WeakKeyDictionary[Future, str]()
 
 
 class SchedulerLostError(ConnectionError):
@@ -32,7 +36,7 @@ class SchedulerLostError(ConnectionError):
 def client_of(executor: Executor) -> Any:
     """None unless the `executor` is Dask's."""
     is_dask = type(executor).__module__.startswith("distributed.")
-    return getattr(executor, "_client", None) if is_dask else None
+    return getattr(executor, "_client", None) if is_dask else None  # it has no public name
 
 
 @contextlib.contextmanager
@@ -60,10 +64,13 @@ def _scheduler_name(client: Any) -> str:
 
 
 def submit(executor: Executor, function: Callable, *arguments: Any) -> Future:
-    """By default Dask takes equal calls for one task, even if they are meant for different workers."""
+    """Each call gets its own key. Dask would take equal calls for one task, even if meant for different workers."""
     if client_of(executor) is None:
         return executor.submit(function, *arguments)
-    return executor.submit(function, *arguments, pure=False)
+    key = f"ocp-{uuid.uuid4().hex}"
+    future = executor.submit(function, *arguments, key=key)
+    _keys[future] = key
+    return future
 
 
 def following(executor: Executor, address: str | None) -> Executor:
@@ -193,22 +200,28 @@ def threads_by_owner(client: Any) -> Counter[str]:
     return counts
 
 
-def _stall(client_id: str, dask_scheduler: Any) -> dict[str, int] | None:
-    """On the scheduler: the memory limit of each paused worker that a client's tasks wait for, by its address.
+class _Holdup(NamedTuple):
+    """Why a client's tasks wait.
 
-    It is empty if they wait for a new worker, and None if they are not held up. Stranded tasks are freed first.
+    The `stranded` ones could run, but Dask offers a new worker only the tasks that name it or name none, even if they
+    allow other workers. The cluster `is_stalled` if it runs nothing and the tasks wait for a new worker, or for those
+    in `paused_limits`, which has their limits on memory by their addresses.
     """
+
+    stranded: set[str]
+    is_stalled: bool
+    paused_limits: dict[str, int]
+
+
+def _holdup(client_id: str, dask_scheduler: Any) -> _Holdup:
+    """On the scheduler, whose state it only reads."""
     client = dask_scheduler.clients.get(client_id)
     tasks = list(client.wants_what) if client else []
-    if dask_scheduler.running:
-        # Dask offers a new worker only the tasks that name it or name none, even if they allow other workers.
-        stranded = {task.key: "processing" for task in tasks if task.state == "no-worker" and task.loose_restrictions}
-        dask_scheduler.transitions(stranded, f"ocp-{time.time()}")
-
     workers = dask_scheduler.workers.values()
-    if any(worker.executing for worker in workers):
-        return None
     unplaced = [task for task in tasks if task.state in ("no-worker", "queued")]
+    stranded = set()
+    if any(worker.status.name == "running" for worker in workers):
+        stranded = {task.key for task in unplaced if task.state == "no-worker" and task.loose_restrictions}
 
     def may_take(worker: Any, task: Any) -> bool:
         named = {*(task.worker_restrictions or ()), *(task.host_restrictions or ())}
@@ -220,7 +233,8 @@ def _stall(client_id: str, dask_scheduler: Any) -> dict[str, int] | None:
     paused = {
         each.address: each.memory_limit for each in workers if each.status.name == "paused" and is_waited_for(each)
     }
-    return paused if paused or unplaced else None
+    is_idle = not any(worker.executing for worker in workers)
+    return _Holdup(stranded, is_idle and bool(paused or unplaced), paused)
 
 
 class Watch:
@@ -234,14 +248,17 @@ class Watch:
     def note_progress(self) -> None:
         self._last_sign_of_life = time.monotonic()
 
-    def look(self) -> None:
+    def look(self, futures: Iterable[Future] = ()) -> list[Future]:
+        """It returns those of the `futures` that will run only if they are submitted again."""
         if self._client.status != "running":  # a request would take its whole timeout to fail
             raise ConnectionError(f"the client is {self._client.status}")
-        stall = self._client.run_on_scheduler(_stall, self._client.id)
-        if stall is None:
+        holdup = self._client.run_on_scheduler(_holdup, self._client.id)
+        stranded = [future for future in futures if _keys.get(future) in holdup.stranded]
+        if stranded or not holdup.is_stalled:
             self.note_progress()
         elif time.monotonic() - self._last_sign_of_life > _STALL_SECONDS:
-            self._report(stall)
+            self._report(holdup.paused_limits)
+        return stranded
 
     def _report(self, paused: dict[str, int]) -> None:
         if paused:

@@ -3,7 +3,7 @@
 import math
 import pickle
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -93,14 +93,20 @@ def _crowd_on(executor: Executor) -> Counter[str]:
     return Counter(dict.fromkeys(owners, getattr(executor, "_max_workers", 1)))
 
 
-def _as_finished(futures: dict[Future, int], client: Any) -> Iterator[tuple[int, Future]]:
-    """It empties `futures`, and cancels those that are left if it is ended early."""
+def _as_finished(
+    submit: Callable[[int], Future], positions: Iterable[int], client: Any
+) -> Iterator[tuple[int, Future]]:
+    """It submits the tasks at these `positions`, and cancels those that are left if it is ended early."""
     watch = None if client is None else cluster.Watch(client)
+    futures = {submit(position): position for position in positions}
     try:
         while futures:
             done, _ = wait(futures, None if watch is None else cluster.POLL_SECONDS, FIRST_COMPLETED)
             if watch is not None and not done:
-                watch.look()
+                for stranded in watch.look(futures):
+                    stranded.cancel()
+                    position = futures.pop(stranded)
+                    futures[submit(position)] = position
             while done:
                 future = done.pop()
                 yield futures.pop(future), future
@@ -156,7 +162,7 @@ def spread(
     worker beside them.
     """
 
-    def submit(position: int, most: int) -> Future:
+    def submit(most: int, position: int) -> Future:
         return cluster.submit(executors[position], partial(_within_share, crowd, most), function, *tasks[position])
 
     def may_succeed_alone(position: int, future: Future) -> bool:
@@ -170,13 +176,13 @@ def spread(
     client = next(filter(None, map(cluster.client_of, executors)), None)
     crowded = []
     with cluster.naming_a_loss(client):
-        for position, future in _as_finished({submit(k, len(tasks)): k for k in range(len(tasks))}, client):
+        for position, future in _as_finished(partial(submit, len(tasks)), range(len(tasks)), client):
             if may_succeed_alone(position, future):
                 crowded.append(position)
             else:
                 yield position, _outcome(future)
         for position in sorted(crowded):
-            for _, future in _as_finished({submit(position, 1): position}, client):
+            for _, future in _as_finished(partial(submit, 1), [position], client):
                 yield position, _outcome(future)
 
 

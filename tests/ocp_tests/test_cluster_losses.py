@@ -132,7 +132,7 @@ async def main():
     quiet = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     async with Scheduler(port=0, **quiet) as scheduler, Worker(scheduler.address, nthreads=1, **quiet):
         print(scheduler.address, flush=True)
-        while not any("within_share" in name for name in scheduler.task_prefixes):
+        while "ocp" not in scheduler.task_prefixes:
             await asyncio.sleep(0.01)
         print("busy", flush=True)
         await scheduler.finished()
