@@ -42,6 +42,13 @@ def test_scipy_takes_over(sabotage, environment, tmp_path):
     )
 
 
+@pytest.mark.parametrize(("allowed", "is_used"), [(2e8, False), (4e8, True)])
+@pytest.mark.parametrize("rule", [Accelerator.is_large, Accelerator.has_paid_off])
+def test_numba_is_loaded_only_if_it_leaves_room(rule, allowed, is_used, monkeypatch):
+    monkeypatch.setattr("lowrank.sparse.accelerator.allowed_bytes", lambda: allowed)
+    assert rule(Accelerator(), 1e12) == is_used
+
+
 @pytest.mark.slow
 def test_a_damaged_cache_is_survived(tmp_path):
     script = PRODUCT_AND_SOLVE.format(sabotage="")
