@@ -40,6 +40,8 @@ class StepPatterns:
     def __init__(self, pattern: sp.csr_array, local_size: int) -> None:
         self.pattern = pattern
         self.size = pattern.shape[0]
+        #: About what the factors of one step and one outcome take.
+        self.factor_bytes = _BYTES_PER_ENTRY * pattern.nnz
         unknowns = np.arange(self.size).reshape(-1, local_size)
         keys = np.repeat(np.arange(self.size), np.diff(pattern.indptr)) * self.size + pattern.indices
         self.in_cells = np.searchsorted(keys, (unknowns[:, :, None] * self.size + unknowns[:, None, :]).ravel())
@@ -85,7 +87,7 @@ class _Step:
             inverse = lr.inverse(sp.csr_array((values[:, 0], patterns.of_step.indices, patterns.of_step.indptr)))
             transpose = inverse.T
             self._solve = lambda block, transposed: (transpose if transposed else inverse) @ block
-            self.nbytes = _BYTES_PER_ENTRY * patterns.pattern.nnz
+            self.nbytes = patterns.factor_bytes
 
     def solve(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
         return self._solve(loads.reshape(-1, loads.shape[2]), transposed).reshape(loads.shape)
@@ -125,7 +127,7 @@ class Marcher:
     def nbytes(self) -> int:
         """Of the factors that it keeps. Those of the first step stand for the others until they are made."""
         if self._whole_run:
-            return len(set(self.grid.lengths)) * _BYTES_PER_ENTRY * self._patterns.pattern.nnz
+            return len(set(self.grid.lengths)) * self._patterns.factor_bytes
         if not self._steps:
             self._step(0)
         expected = len(set(self.grid.lengths)) * next(iter(self._steps.values())).nbytes

@@ -32,6 +32,7 @@ from ocp.solution import Solution
 from ocp.transient import samples as marched
 from ocp.transient.outputs import limit_series
 from ocp.transient.setting import TransientSetting
+from ocp.transient.shard import pass_bytes
 
 # For a problem that no chaos of its stated degree can hold. Samples reach it within thousands of solves.
 DEFAULT_CHAOS_RTOL = 1e-2
@@ -55,6 +56,8 @@ BATCH_NUMBERS = 50_000
 _BATCH_NUMBERS_IN_TIME = 500_000
 # and so many outcomes. Fewer would leave the vector registers empty, and more would overshoot the first rule.
 _BATCH_LIMITS = (16, 256)
+# In time, a pass may take this share of a shard's memory. The rest is for numba and for the factors that are kept.
+_PASS_SHARE = 0.5
 # States and adjoints, with the workers and in the solution, and a statistic's temporary.
 _STATE_COPIES = 5
 # The factors of half of the first samples should stay in memory. They take roughly so many bytes for each unknown.
@@ -84,9 +87,9 @@ class SamplingAccuracy:
         rule: Rule
         laws = tuple(setting.inputs.laws)
         if not laws or (self._is_smooth and not has_ties and len(laws) <= _MAX_GRID_VARIABLES):
-            rule = Gauss(laws, (_FIRST_GRID_SIZE,) * len(laws), _batch_size(setting))
+            rule = Gauss(laws, (_FIRST_GRID_SIZE,) * len(laws), _batch_size(model))
         else:
-            rule = _first_sobol_rule(setting, self._is_smooth)
+            rule = _first_sobol_rule(model, self._is_smooth)
         what = f"sampling {rule.count} outcomes of {setting.space.size:,} unknowns"
         lr.require_memory(self._stored_numbers(rule), float, what, "use a coarser mesh")
         model.use(rule)
@@ -127,7 +130,7 @@ class SamplingAccuracy:
         if tuple(sizes) == rule.sizes:
             return None
         if math.prod(sizes) > _MAX_GRID_POINTS or max(sizes) > _MAX_GRID_SIZE:
-            return _first_sobol_rule(self._model.setting, is_smooth=False)
+            return _first_sobol_rule(self._model, is_smooth=False)
         return dataclasses.replace(rule, sizes=tuple(sizes))
 
     def _more_points(self, rule: Sobol) -> Rule | None:
@@ -148,15 +151,21 @@ class SamplingAccuracy:
         return _STATE_COPIES * held * setting.space.size
 
 
-def _batch_size(setting: Setting) -> int:
+def _batch_size(model: SampleAverage) -> int:
+    """A power of 2."""
+    setting = model.setting
     numbers = _BATCH_NUMBERS_IN_TIME if setting.problem.time else BATCH_NUMBERS
-    if setting.space.size >= numbers:
-        return REPLICATES
-    return int(np.clip(2 ** round(math.log2(numbers / setting.space.size)), *_BATCH_LIMITS))
+    size = REPLICATES
+    if setting.space.size < numbers:
+        size = int(np.clip(2 ** round(math.log2(numbers / setting.space.size)), *_BATCH_LIMITS))
+    if isinstance(setting, TransientSetting):
+        while size > 1 and pass_bytes(setting, size) > _PASS_SHARE * model.pool.least_bytes:
+            size //= 2
+    return size
 
 
-def _first_sobol_rule(setting: Setting, is_smooth: bool) -> Sobol:
-    return Sobol.of(setting.inputs, _batch_size(setting), _FIRST_SAMPLES if is_smooth else 2 * _FIRST_SAMPLES)
+def _first_sobol_rule(model: SampleAverage, is_smooth: bool) -> Sobol:
+    return Sobol.of(model.setting.inputs, _batch_size(model), _FIRST_SAMPLES if is_smooth else 2 * _FIRST_SAMPLES)
 
 
 class NewtonAccuracy:

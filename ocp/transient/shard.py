@@ -1,5 +1,6 @@
 """One worker's outcomes in time. Marching takes the place of a factorisation."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,8 +11,9 @@ import numpy as np
 import lowrank as lr
 from discretization.internal import Marcher
 from ocp.models.samples.batches import Batches, Factorised
-from ocp.models.samples.rules import Batch, Rule
+from ocp.models.samples.rules import REPLICATES, Batch, Rule
 from ocp.models.samples.shard import Iterate, Shard
+from ocp.problem.statement import needs_risk_model
 from ocp.transient.mean_problem import matched_inverse
 from ocp.transient.setting import TransientSetting
 
@@ -21,6 +23,23 @@ _COUPLED_MAXITER = 5000
 # A pass holds between so many trajectories for each outcome of a batch, by tracemalloc. Own controls double the most.
 _LEAST_TRAJECTORIES = 5
 _MOST_TRAJECTORIES = 10
+# It holds so many more whatever the batch: three sums for each replicate, the iterate, and the cost's matrices.
+_SHARED_TRAJECTORIES = 3 * REPLICATES + 16
+# To tabulate the responses to a value of an actuator takes so many for each outcome, and so many for their sums.
+_TABLE_TRAJECTORIES = 2, 4
+
+
+def pass_bytes(setting: TransientSetting, outcomes: int) -> int:
+    """About the most that a pass takes besides its caches, with so many `outcomes` to a batch."""
+    equation, actuators = setting.in_space.equation, setting.in_space.actuators
+    matrices = 1 if equation.has_fixed_matrix else outcomes
+    copies = 2 if setting.has_control and setting.controls.is_random else 1
+    trajectories = _SHARED_TRAJECTORIES + copies * _MOST_TRAJECTORIES * outcomes
+    if actuators and needs_risk_model(setting.problem):
+        of_outcome, of_sums = _TABLE_TRAJECTORIES
+        trajectories += len(actuators.names) * len(setting.grid.weights) * (of_outcome * matrices + of_sums)
+    of_factors = copies * matrices * equation.patterns.factor_bytes
+    return trajectories * setting.space.size * np.dtype(float).itemsize + of_factors
 
 
 class _OwnControls:
@@ -56,14 +75,12 @@ class _OwnControls:
 
 class _Marches(Batches):
     _setting: TransientSetting
-    # The entries of one trajectory for each outcome of the largest batch so far.
-    _block_size = 0
+    _largest_batch = 0
 
     @property
     def reserve(self) -> float:
         """Unlike steady states, the trajectories of a batch may be far larger than its factors."""
-        copies = _MOST_TRAJECTORIES * (2 if self._is_coupled else 1)
-        return super().reserve + copies * self._block_size * np.dtype(float).itemsize
+        return super().reserve + pass_bytes(self._setting, self._largest_batch)
 
     @cached_property
     def has_fixed_matrix(self) -> bool:
@@ -72,9 +89,12 @@ class _Marches(Batches):
     def factorised(self, batch: Batch) -> Factorised:
         setting = self._setting
         count = len(batch.weights)
-        self._block_size = max(self._block_size, count * setting.space.size)
-        what = f"marching {count} outcomes of {setting.space.size:,} unknowns"
-        lr.require_memory(_LEAST_TRAJECTORIES * self._block_size, float, what, "use a coarser mesh, or fewer steps")
+        what = f"marching trajectories of {setting.space.size:,} unknowns"
+        remedy = "use a coarser mesh, or fewer steps"
+        if setting.inputs.laws and not self._largest_batch:  # only once, as a ulimit counts what is in use
+            lr.require_memory(pass_bytes(setting, 1), np.uint8, what, remedy)
+        lr.require_memory(_LEAST_TRAJECTORIES * count * setting.space.size, float, what, remedy)
+        self._largest_batch = max(self._largest_batch, count)
         if not (self._last_factors and self.has_fixed_matrix):
             marcher = setting.ensemble.marcher(batch.xi)
             self._last_factors = _OwnControls(setting, marcher) if self._is_coupled else marcher  # type: ignore[assignment]
@@ -94,8 +114,8 @@ class MarchingShard(Shard):
 
 
 def mean_marcher(setting: TransientSetting, rule: Rule) -> Marcher:
-    """Of the mean matrices over the first batch."""
-    batch = rule.batch(0)
+    """Of the mean matrices over the first batch, or over an outcome of each replicate if that is more."""
+    batch = dataclasses.replace(rule, batch_size=max(rule.batch_size, REPLICATES)).batch(0)
     return setting.ensemble.marcher(batch.xi, batch.weights)
 
 

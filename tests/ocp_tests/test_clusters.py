@@ -156,7 +156,50 @@ def marched(steps):
 def test_a_worker_refuses_trajectories_beyond_its_own_limit(monkeypatch):
     monkeypatch.setattr(cluster, "worker_limits", lambda: (memory.Limit(5e7, "the worker has", "it", lambda: 5e7),))
     with ThreadPoolExecutor(1) as executor, pytest.raises(MemoryError, match=r"marching .+ the worker has 0\.05 GB"):
-        ocp.solve(marched(500), workers=[executor])
+        ocp.solve(marched(1000), workers=[executor])
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the (steps|mesh) leave")
+def test_batches_shrink_to_the_memory_and_leave_the_answer(size, monkeypatch):
+    problem = dataclasses.replace(sampled(), time=ocp.Time(end=1, steps=2), mesh_estimate=False)
+    right = ocp.solve(problem)
+    sizes = set()
+
+    def sums(shard, rule, *arguments, sums=pool.Shard.sums):
+        sizes.add(rule.batch_size)
+        return sums(shard, rule, *arguments)
+
+    monkeypatch.setattr(pool.Shard, "sums", sums)
+    monkeypatch.setattr("ocp.accuracy.samples.pass_bytes", lambda _, outcomes: outcomes * 1e9)
+    limit_to(2.5e9 * size, monkeypatch)
+    solution = ocp.solve(problem)
+    assert sizes == {size} and solution.converged and solution.cost == pytest.approx(right.cost, rel=1e-8)
+    assert solution.stochastic_error == pytest.approx(right.stochastic_error, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the (steps|mesh) leave")
+def test_a_small_dask_worker_solves_or_refuses_and_is_not_killed():
+    problem = dataclasses.replace(
+        sampled(16),
+        equation=ocp.Equation(diffusion="exp(g)"),
+        time=ocp.Time(end=1, steps=24),
+        solver=ocp.Solver(rtol=1e-2),
+        mesh_estimate=False,
+    )
+    with_tables = dataclasses.replace(
+        problem,
+        objective=ocp.Objective(target=1, regularization=1e-3, cvar=0.8),
+        control=ocp.Control(actuators={"heater": "x > 0.5"}),
+    )
+    with local_cluster(processes=True, memory_limit="300MB") as dask, Client(dask) as client:
+        before = client.nthreads()
+        assert ocp.solve(problem, workers=[client.get_executor()]).converged
+        with pytest.raises(MemoryError, match="the Dask worker's memory limit leaves"):
+            ocp.solve(with_tables, workers=[client.get_executor()])
+        assert client.nthreads() == before
 
 
 @pytest.mark.slow

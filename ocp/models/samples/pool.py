@@ -117,7 +117,10 @@ class WorkerPool:
             for owners in self._on_workers(cluster.memory_owners, dict.fromkeys(everyone, ())):
                 self._crowd.update(owners)
             budgets = self._on_workers(_shard_budget, dict.fromkeys(everyone, (wanted_bytes, self._crowd)))
+            allowed = self._on_workers(allowed_bytes, dict.fromkeys(everyone, ()))
             self._cluster = stack.pop_all()
+        #: The memory that the smallest shard may have.
+        self.least_bytes: float = min(allowed, default=allowed_bytes())
         self._recipes = [_Recipe(setting.recipe(), rtol, each) for each in budgets]
         self._has_recipe: set[int] = set()
 

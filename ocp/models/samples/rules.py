@@ -66,7 +66,7 @@ class Sobol:
     def batch(self, number: int) -> Batch:
         xi, weights = _sobol_points(self, self.count)
         part = slice(number * self.batch_size, (number + 1) * self.batch_size)
-        return Batch(xi[:, part], weights[part], np.arange(self.batch_size) % REPLICATES)
+        return Batch(xi[:, part], weights[part], np.arange(part.start, part.stop) % REPLICATES)
 
 
 @lru_cache(maxsize=3)
