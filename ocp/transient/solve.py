@@ -130,7 +130,8 @@ class _Search:
         self.is_rough = bool(problem.random) and min(self.time_rtol, self.mesh_rtol) < math.inf
         self._was_rough: bool = self.is_rough
         self._is_last_try = False
-        self.obstacle = "no more is tried"
+        #: Why the steps and the mesh are refined no further, by the table that has their tolerance.
+        self.obstacles = dict.fromkeys(("time", "mesh"), "no more is tried")
         self.solution: Solution | None = None
         self._notices: list[Notice] = []
 
@@ -158,7 +159,7 @@ class _Search:
             if self.solution is None or self._is_last_try:
                 raise
             # The answer is that of the last steps and mesh that fitted, in the stated chaos.
-            self.obstacle = f"memory ran out ({error})"
+            self.obstacles = dict.fromkeys(self.obstacles, f"memory ran out ({error})")
             self.in_space, self.grid = self.setting.in_space, self.setting.grid
             self.is_rough, self._is_last_try = False, True
             if self._was_rough:
@@ -240,7 +241,8 @@ class _Search:
             fluxes=_with_errors(solution, change, "mesh_error"),
         )
         if self.problem.mesh_rtol and len(change.enriched.hiding):
-            return _missed(solution, f"mesh.rtol was not reached: the mesh misses a thin layer, and {self.obstacle}")
+            obstacle = self.obstacles["mesh"]
+            return _missed(solution, f"mesh.rtol was not reached: the mesh misses a thin layer, and {obstacle}")
         return self._judged(solution, change, self.mesh_rtol, "mesh", "mesh leaves")
 
     def _judged(self, solution: Solution, change: Change, rtol: float, table: str, subject: str) -> Solution:
@@ -251,7 +253,8 @@ class _Search:
             return solution
         if change.error <= rtol:
             return solution
-        message = f"{table}.rtol = {rtol:.2g} was not reached: {finding}, and {self.obstacle}; raise {table}.rtol"
+        obstacle = self.obstacles[table]
+        message = f"{table}.rtol = {rtol:.2g} was not reached: {finding}, and {obstacle}; raise {table}.rtol"
         return _missed(solution, message)
 
 
@@ -293,27 +296,40 @@ class _Steps:
         return self._search.of_steps.error if self.tolerance < math.inf else 0.0
 
     def refine(self) -> bool:
-        """The fewest steps for the aim have equal shares of the error, which falls as the cube of their number."""
+        if self._has_stopped:
+            return False
         search = self._search
         grid, error = search.grid, search.of_steps.error
+        previous = self._errors[-1] if self._errors else math.inf
         self._errors.append(error)
-        roots = search.of_steps.by_step() ** (1 / 4)
-        goal = _AIM * self.tolerance / error * np.sum(roots**4)
-        with np.errstate(all="ignore"):
-            parts = np.clip(2 ** np.round(np.log2(roots * np.cbrt(roots.sum() / goal))), 1, _MAX_PARTS)
-        parts = np.nan_to_num(parts, nan=2).astype(int)
-        parts[roots.argmax()] = max(parts[roots.argmax()], 2)
-        is_slow = len(self._errors) > 1 and error > self._errors[-2] / 2
-        if is_slow and error > _NO_PROGRESS * self._errors[-2]:  # the error is not where it was thought to be
+        parts = _parts_for(search.of_steps.by_step(), _AIM * self.tolerance / error)
+        if error > _NO_PROGRESS * previous:  # the error is not where it was thought to be
             parts = np.maximum(parts, 2)
-        parts[grid.lengths < 3 * parts * MIN_STEP * grid.end] = 1
-        stagnates = grid.steps >= _CONCLUSIVE_STEPS and is_slow
-        if self._has_stopped or stagnates or len(self._errors) > _MAX_REFINEMENTS or parts.max() == 1:
-            self._has_stopped = True
-            search.obstacle = f"it no longer falls, at {grid.steps:,} steps"
-            return False
-        search.grid = grid.split(parts)
-        return True
+        parts[grid.lengths < 3 * parts * MIN_STEP * grid.end] = 1  # the estimate cuts each part in three
+
+        stagnates = grid.steps >= _CONCLUSIVE_STEPS and error > previous / 2
+        self._has_stopped = stagnates or len(self._errors) > _MAX_REFINEMENTS or parts.max() == 1
+        if self._has_stopped:
+            cause = "it no longer falls" if stagnates else "no further refinement is tried"
+            search.obstacles["time"] = f"{cause}, at {grid.steps:,} steps"
+        else:
+            search.grid = grid.split(parts)
+        return not self._has_stopped
+
+
+def _parts_for(errors: np.ndarray, factor: float) -> np.ndarray:
+    """How many parts to cut each step into, so that the sum of their `errors` shrinks by this `factor`.
+
+    A step's error falls as the cube of its number of parts. The fewest steps in all then have equal errors.
+    """
+    roots = errors ** (1 / 4)
+    with np.errstate(all="ignore"):
+        ideal = roots * np.cbrt(roots.sum() / (factor * errors.sum()))
+        parts = np.clip(2 ** np.round(np.log2(ideal)), 1, _MAX_PARTS)
+    parts = np.nan_to_num(parts, nan=2).astype(int)
+    worst = errors.argmax()
+    parts[worst] = max(parts[worst], 2)
+    return parts
 
 
 class _Cells:
@@ -342,7 +358,7 @@ class _Cells:
         is_marked[change.enriched.hiding] = True
         self._refinements += 1
         if self._refinements > _MAX_REFINEMENTS or 2**space.dimension * is_marked.sum() > cells_that_fit(space):
-            search.obstacle = f"no further refinement is tried, at {space.mesh.nelements:,} cells"
+            search.obstacles["mesh"] = f"no further refinement is tried, at {space.mesh.nelements:,} cells"
             return False
         refined = refine_locally(space.mesh, space.dimension * is_marked).mesh
         finer = Space(restated_parts(inputs, refined, problem.regions, problem.boundaries), space.degree)

@@ -396,3 +396,15 @@ def test_the_circling_target_meets_its_reference():
     solution = ocp.solve(ocp.load_problem(EXAMPLES / "circling_target.toml"))
     figures = solution.cost, solution.tracking, solution.total_variance, solution.control_norm_squared
     assert figures == pytest.approx([2.0862e-3, 1.8009e-3, 6.481e-4, 1.7233], rel=5e-3)
+
+
+def test_the_steps_and_the_mesh_each_give_their_own_reason_for_a_miss(monkeypatch):
+    monkeypatch.setattr("ocp.transient.solve._MAX_REFINEMENTS", 1)
+    problem = ocp.Problem(
+        mesh=ocp.rectangle([[0, 1], [0, 1]], [2, 2]),
+        equation=ocp.Equation(source=1),
+        time=ocp.Time(end=1, rtol=1e-9),
+        mesh_rtol=1e-6,
+    )
+    of_steps, of_mesh = ocp.solve(problem, check=False).message.split(". Also, ")
+    assert of_steps.endswith(" steps; raise time.rtol") and of_mesh.endswith(" cells; raise mesh.rtol")
