@@ -16,10 +16,10 @@ from discretization.time.table import Table
 
 Signal = Callable[[np.ndarray], np.ndarray]
 
-# A switch is sampled so often at first, and a coefficient on the mesh so often. The samples double until the number of
-# jumps settles, or there are as many as the third.
+# The first number of samples of a switch in t alone, and of a coefficient on the mesh, which costs far more.
 _SWITCH_SAMPLES = 2**13
 _COEFFICIENT_SAMPLES = 2**10
+# They double until the number of jumps settles, or up to so many.
 _MAX_SAMPLES = 2**19
 # So many bisections leave only the rounding of t.
 _BISECTIONS = 48
@@ -152,10 +152,9 @@ class Resolution:
             for node in _operands_first([values]):
                 if isinstance(node.operation, Table):  # none of its rows may go unseen
                     rows = node.operation.times
-                    rows = np.concatenate(
-                        [rows[1:] - _INSIDE_ROW * np.diff(rows), rows[:-1] + _INSIDE_ROW * np.diff(rows)]
-                    )
-                    times = np.union1d(times, rows[(rows > 0) & (rows < end)])
+                    shifts = _INSIDE_ROW * np.diff(rows)
+                    beside = np.concatenate([rows[1:] - shifts, rows[:-1] + shifts])
+                    times = np.union1d(times, beside[(beside > 0) & (beside < end)])
             self._samples.append((signal, times, signal(times)))
 
     def resolving(self, grid: TimeGrid, everywhere: bool = False) -> TimeGrid:

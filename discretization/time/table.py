@@ -139,7 +139,7 @@ def read_table(
             rows = [(line, [f"{date} {clock}", *others]) for line, (date, clock, *others) in rows]
             names = names[1:]
         position = _position(column, names, max((len(cells) for _, cells in rows), default=0))
-        values = [(line, cells[position]) for line, cells in rows if "".join(cells[position:][:1]) not in _GAPS]
+        values = [(line, cells[position]) for line, cells in rows if _has_value(cells, position)]
         if not values:
             raise lr.InputError("it has no row with a time and a value")
         # Rows without a value count too, so that all columns have the same origin and the same days.
@@ -197,6 +197,11 @@ def _position(column: str | None, names: list[str], width: int) -> int:
     if column not in names[1:]:
         raise validation.unknown("column", column, names[1:])
     return names.index(column, 1)
+
+
+def _has_value(cells: list[str], position: int) -> bool:
+    """Empty cells at the end of a row have been dropped."""
+    return position < len(cells) and cells[position] not in _GAPS
 
 
 def _numbers(cells: list[tuple[int, str]], delimiter: str) -> np.ndarray:

@@ -68,6 +68,7 @@ class MeanProblem:
         matrix = np.zeros((total, total))
         earlier = lr.LowRankMatrix(np.zeros((size, 0)), np.zeros((0, 0)))
         new = STAGES * count
+        load_norms = np.maximum(np.linalg.norm(shapes, axis=0), np.finfo(float).tiny)
         for step in range(setting.grid.steps):
             loads = np.zeros((STAGES, size, earlier.rank + new))
             loads[..., earlier.rank :] = np.kron(np.eye(STAGES), shapes).reshape(STAGES, size, new)
@@ -78,9 +79,7 @@ class MeanProblem:
             gram = stacked.T @ (hessian[rows, rows] @ stacked)
             matrix[: len(combinations), : len(combinations)] += combinations @ gram @ combinations.T
             # Each response is cut relative to the size of its own load.
-            units = np.tile(np.maximum(np.linalg.norm(shapes, axis=0), np.finfo(float).tiny), STAGES * (step + 1))[
-                :, None
-            ]
+            units = np.tile(load_norms, STAGES * (step + 1))[:, None]
             earlier = lr.truncate(lr.LowRankMatrix(stages[-1], combinations / units), _RESPONSE_RTOL)
             earlier = lr.LowRankMatrix(earlier.left, earlier.right * units)
         return matrix

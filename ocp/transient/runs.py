@@ -93,7 +93,7 @@ class Outcomes:
             if chaos.grid or not chaos.laws:
                 self._in_chaos = chaos.evaluate(third, self.xi) if chaos.laws else third
             else:  # such a control is known only at its own samples
-                self.xi, self._in_chaos = chaos.points[: 2 * _PAIRS], third[:, : 2 * _PAIRS]
+                self.xi, self._in_chaos = chaos.points[: len(shares)], third[:, : len(shares)]
 
     def control(self, setting: TransientSetting, outcome: int | None = None) -> np.ndarray:
         """At the nodes of the `setting`, and in the solution's own space."""
