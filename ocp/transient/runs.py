@@ -1,6 +1,7 @@
 """A few outcomes, marched under the control of a solution on any steps and in any space."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ import lowrank as lr
 from discretization import SampledChaos, standardised
 from discretization.internal import STAGES, TimeGrid, at_times
 from ocp.accuracy.mesh.enriched import Enriched
-from ocp.problem.statement import fitted_names
+from ocp.problem.statement import fitted_names, needs_risk_model
 from ocp.solution import Solution
 from ocp.trajectory import interpolation
+from ocp.transient.reoptimised import mean_optimum
 from ocp.transient.setting import TransientSetting
 
 # Two pairs of opposite outcomes. The relative error of the discretisation varies little from one to another.
@@ -107,8 +109,32 @@ class Outcomes:
             values = np.array([table.values for table in solution.schedules.values()])
         return ((interpolation(trajectory.times, grid.times[1:]) @ values.T) * grid.scales[1:, None]).ravel()
 
-    def run(self, setting: TransientSetting, enriched: Enriched | None = None) -> Run:
-        """In a `setting` with the solution's space, or with its `enriched` one."""
+    def run(self, setting: TransientSetting) -> Run:
+        """In a `setting` with the solution's space."""
+        return self._run(setting, partial(self.control, setting), None)
+
+    def run_enriched(self, own: TransientSetting, setting: TransientSetting, enriched: Enriched) -> Run:
+        """In the `setting` with the `enriched` space of the solution's `own`."""
+
+        def prolonged(control: np.ndarray) -> np.ndarray:
+            if setting.in_space.actuators:
+                return control
+            columns = control.reshape(len(own.grid.weights), -1).T
+            spaces = own.in_space.functions.space, setting.in_space.functions.space
+            return enriched.prolonged_controls(columns, *spaces).T.ravel()
+
+        if not (setting.has_control and enriched.is_refined):
+            return self._run(setting, lambda outcome: prolonged(self.control(own, outcome)), enriched)
+        move: np.ndarray | float = 0.0
+        if not needs_risk_model(setting.in_space.problem):  # the mean problem knows no limits
+            before = prolonged(mean_optimum(own, self.control(own, 0)))
+            move = mean_optimum(setting, before) - before
+        project = setting.controls.project
+        return self._run(setting, lambda outcome: project(prolonged(self.control(own, outcome)) + move), enriched)
+
+    def _run(
+        self, setting: TransientSetting, control_at: Callable[[int], np.ndarray], enriched: Enriched | None
+    ) -> Run:
         in_space, grid = setting.in_space, setting.grid
         states = np.empty((len(self.xi), len(grid.times), setting.inputs.space.size))
         outputs = {name: np.empty(states.shape[:2]) for name in in_space.outputs}
@@ -118,8 +144,8 @@ class Outcomes:
         for k, xi in enumerate(self.xi[..., None]):
             control = np.zeros(0)
             if setting.has_control:
-                control = self._by_node(setting, k, enriched)
-                costs[1:] += setting.cost.regularization * _squares(control)
+                control = control_at(k)
+                costs[1:] += setting.cost.regularization * _squares(control.reshape(len(grid.weights), -1))
             marched = Marched(setting, xi, control)
             states[k] = marched.state
             final_fluxes[k] = marched.fluxes[:, -1]
@@ -140,13 +166,6 @@ class Outcomes:
         states /= grid.scales[:, None]
         by_step = [each[1:].reshape(-1, STAGES).sum(axis=1) / len(states) for each in (costs / 2, variances)]
         return Run(setting, self.xi, states, outputs, final_fluxes, *by_step)
-
-    def _by_node(self, setting: TransientSetting, outcome: int, enriched: Enriched | None) -> np.ndarray:
-        control = self.control(setting, outcome).reshape(len(setting.grid.weights), -1)
-        if enriched is None or setting.in_space.actuators:
-            return control
-        coarse = self._solution.trajectories["control"].space
-        return enriched.prolonged_controls(control.T, coarse, setting.in_space.functions.space).T
 
     def _target_shift(self, grid: TimeGrid, enriched: Enriched | None) -> np.ndarray:
         """The solution's uncontrolled mean, over (time, space)."""

@@ -201,7 +201,8 @@ class _Search:
                 columns = np.vstack([np.resize(xi, (len(times), xi.shape[1])).T, times])
                 enriched = Enriched(self.problem, in_space.timed, columns, len(xi) * len(grid.weights))
                 richer = TransientSetting(InSpace(self.problem, in_space.inputs.on(enriched.space)), grid)
-                return ChangeInSpace(self.solution, self._coarse, self._outcomes.run(richer, enriched), enriched)
+                fine = self._outcomes.run_enriched(self.setting, richer, enriched)
+                return ChangeInSpace(self.solution, self._coarse, fine, enriched)
         except ESTIMATE_FAILURES as error:
             return no_estimate(error)
 

@@ -110,6 +110,35 @@ def test_a_jump_inside_a_cell_shows_in_the_mesh_error(diffusion):
     assert solution.outputs["y"]["mesh_error"] == pytest.approx(error, rel=0.3)
 
 
+@pytest.mark.parametrize(
+    "control",
+    [
+        ocp.Control(lower=0, upper="x < 0.3"),
+        ocp.Control(region="strip"),
+        ocp.Control(boundary="patch"),
+        ocp.Control(boundary="top", upper="x < 0.3"),
+    ],
+)
+@pytest.mark.slow
+def test_a_staircase_in_what_the_control_may_do_shows_in_the_mesh_error(control):
+    problem = ocp.Problem(
+        mesh=ocp.rectangle([[0, 1], [0, 0.125]], [8, 1]),
+        regions={"strip": "0.3 < x < 0.45"} if control.region else {},
+        boundaries={"patch": "(0.3 < x < 0.45) * (y < 1e-6)"} if control.boundary == "patch" else {},
+        equation=ocp.Equation(diffusion=0.3),
+        boundary={"default": ocp.Neumann(0)},
+        time=ocp.Time(end=1, steps=4),
+        objective=ocp.Objective(target=10, regularization=1),
+        control=control,
+        outputs={"y": ocp.Output(mean="all")},
+    )
+    aligned = dataclasses.replace(problem, mesh=ocp.rectangle([[0, 1], [0, 0.125]], [40, 2]), mesh_estimate=False)
+    exact = series(ocp.solve(aligned))
+    solution = ocp.solve(problem)
+    error = np.linalg.norm(series(solution) - exact) / np.linalg.norm(exact)
+    assert error / 2 < solution.outputs["y"]["mesh_error"] < 2 * error
+
+
 @pytest.mark.slow
 def test_a_layer_that_the_enriched_space_misses_is_warned_of_and_refined():
     diffusion = "where(0.42 < x < 0.4225, 1e-3, 1)"

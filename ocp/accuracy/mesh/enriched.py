@@ -27,6 +27,7 @@ class Enriched:
         self.coarse_space = inputs.space
         self.space = enrichment.inputs.space
         self.parents = enrichment.refinement.parents
+        self.is_refined = len(self.parents) > len(inputs.space.measures)
         self.hiding = enrichment.hiding
         self.prolongation: sp.csr_array = prolongation(inputs.space, self.space, enrichment.refinement)
 
@@ -34,10 +35,13 @@ class Enriched:
         """Functions in the `coarse` space of a control, in the domain or on a boundary, as those of the `fine` one."""
         if not isinstance(fine, BoundarySpace):
             return self.prolongation @ columns
+        # A part of the boundary that a formula names may reach further on the finer facets.
         points = fine.cells.sites.points
         rows = points.reshape(len(points), -1).T
         batches = np.array_split(rows, math.ceil(len(rows) * len(coarse.measures) / _PAIRS_PER_BATCH))
-        values = np.concatenate([coarse.evaluation(batch) @ columns for batch in batches if len(batch)])
+        values = np.concatenate(
+            [coarse.evaluation(batch, zero_outside=True) @ columns for batch in batches if len(batch)]
+        )
         return np.column_stack([fine.project(column.reshape(points.shape[1:])) for column in values.T])
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
