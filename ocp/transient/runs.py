@@ -1,14 +1,14 @@
 """A few outcomes, marched under the control of a solution on any steps and in any space."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 import lowrank as lr
 from discretization import SampledChaos, standardised
-from discretization.internal import STAGES, TimeGrid, at_times
+from discretization.internal import STAGES, at_times
 from ocp.accuracy.mesh.enriched import Enriched
 from ocp.problem.statement import fitted_names, needs_risk_model
 from ocp.solution import Solution
@@ -25,7 +25,7 @@ _QUANTILE = 0.16
 
 
 class Marched:
-    """The outcome in the column `xi`, under a `control` of the `setting`. `state` runs over (time, space)."""
+    """The outcome in the column `xi`, under a `control` that may be empty. `state` runs over (time, space)."""
 
     def __init__(self, setting: TransientSetting, xi: np.ndarray, control: np.ndarray) -> None:
         self._setting = setting
@@ -34,7 +34,7 @@ class Marched:
         self._systems = setting.ensemble.systems(xi)
         loads = setting.by_time(self._systems.loads).copy()
         self._function = None
-        if setting.has_control:  # node by node, as the matrices over all times would be large
+        if control.size:  # node by node, as the matrices over all times would be large
             by_node = control.reshape(len(setting.grid.weights), -1).T
             self._function = in_space.actuators.shapes @ by_node if in_space.actuators else by_node
             loads[1:] += (in_space.functions.load @ self._function).T
@@ -111,7 +111,7 @@ class Outcomes:
 
     def run(self, setting: TransientSetting) -> Run:
         """In a `setting` with the solution's space."""
-        return self._run(setting, partial(self.control, setting), None)
+        return self._run(setting, partial(self.control, setting))
 
     def run_enriched(self, own: TransientSetting, setting: TransientSetting, enriched: Enriched) -> Run:
         """In the `setting` with the `enriched` space of the solution's `own`."""
@@ -124,23 +124,21 @@ class Outcomes:
             return enriched.prolonged_controls(columns, *spaces).T.ravel()
 
         if not (setting.has_control and enriched.is_refined):
-            return self._run(setting, lambda outcome: prolonged(self.control(own, outcome)), enriched)
+            return self._run(setting, lambda outcome: prolonged(self.control(own, outcome)))
         move: np.ndarray | float = 0.0
         if not needs_risk_model(setting.in_space.problem):  # the mean problem knows no limits
             before = prolonged(mean_optimum(own, self.control(own, 0)))
             move = mean_optimum(setting, before) - before
         project = setting.controls.project
-        return self._run(setting, lambda outcome: project(prolonged(self.control(own, outcome)) + move), enriched)
+        return self._run(setting, lambda outcome: project(prolonged(self.control(own, outcome)) + move))
 
-    def _run(
-        self, setting: TransientSetting, control_at: Callable[[int], np.ndarray], enriched: Enriched | None
-    ) -> Run:
+    def _run(self, setting: TransientSetting, control_at: Callable[[int], np.ndarray]) -> Run:
         in_space, grid = setting.in_space, setting.grid
         states = np.empty((len(self.xi), len(grid.times), setting.inputs.space.size))
         outputs = {name: np.empty(states.shape[:2]) for name in in_space.outputs}
         final_fluxes = np.empty((len(self.xi), len(in_space.outputs.boundaries)))
         costs = np.zeros(len(grid.times))
-        shift = self._target_shift(grid, enriched) if setting.cost.tracks_uncontrolled_mean else None
+        shift = self._uncontrolled_mean(setting) if setting.cost.tracks_uncontrolled_mean else None
         for k, xi in enumerate(self.xi[..., None]):
             control = np.zeros(0)
             if setting.has_control:
@@ -167,13 +165,10 @@ class Outcomes:
         by_step = [each[1:].reshape(-1, STAGES).sum(axis=1) / len(states) for each in (costs / 2, variances)]
         return Run(setting, self.xi, states, outputs, final_fluxes, *by_step)
 
-    def _target_shift(self, grid: TimeGrid, enriched: Enriched | None) -> np.ndarray:
-        """The solution's uncontrolled mean, over (time, space)."""
-        shift = self._solution.trajectories["target"]
-        values = np.asarray(shift.coefficients)
-        if enriched is not None:
-            values = enriched.prolongation @ values
-        return (TimeGrid(shift.times[::STAGES]).interpolation(grid.times) @ values.T[1:]) * grid.scales[:, None]
+    def _uncontrolled_mean(self, setting: TransientSetting) -> np.ndarray:
+        """Over (time, space). As a target it has the state's own error in each setting, which cancels in the cost."""
+        states = (Marched(setting, xi, np.zeros(0)).state for xi in self.xi[..., None])
+        return reduce(np.add, states) / len(self.xi)
 
 
 def _misfits(setting: TransientSetting, xi: np.ndarray, state: np.ndarray, shift: np.ndarray | None) -> np.ndarray:

@@ -437,3 +437,25 @@ def test_the_steps_and_the_mesh_each_give_their_own_reason_for_a_miss(monkeypatc
     )
     of_steps, of_mesh = ocp.solve(problem, check=False).message.split(". Also, ")
     assert of_steps.endswith(" steps; raise time.rtol") and of_mesh.endswith(" cells; raise mesh.rtol")
+
+
+@pytest.mark.parametrize("std", [0.3, 0.01])
+@pytest.mark.parametrize("control", [ocp.Control(), ocp.Control(boundary="left")])
+@pytest.mark.filterwarnings("ignore:the (steps|mesh) leave")
+@pytest.mark.slow
+def test_the_errors_of_a_cost_whose_target_is_the_uncontrolled_mean(control, std):
+    def solved(cells, steps):
+        problem = ocp.Problem(
+            mesh=ocp.rectangle([[0, 1], [0, 1]], [cells, cells]),
+            random={"g": ocp.Normal(0, std)},
+            equation=ocp.Equation(diffusion="0.3 * exp(g)", source="1 + sin(5 * t)"),
+            time=ocp.Time(end=1, steps=steps),
+            objective=ocp.Objective(target="uncontrolled-mean", regularization=1e-2),
+            control=control,
+        )
+        return ocp.solve(problem)
+
+    coarse = solved(4, 3)
+    for estimate, finer in [(coarse.time_error, solved(4, 12)), (coarse.mesh_error, solved(12, 3))]:
+        error = abs(coarse.cost / finer.cost - 1)
+        assert error / 2 < estimate < 3 * error
