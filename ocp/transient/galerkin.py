@@ -203,11 +203,14 @@ class TrainModel(QuasiNewton):
     def evaluate(self) -> None:
         """At the control. With the tolerance 1 it leaves out the fluctuations, which gives the mean problem."""
         setting = self.setting
-        if self.cost.tracks_uncontrolled_mean and self._shifted_for != self.linear_rtol:
+        needs_target = self.cost.tracks_uncontrolled_mean and self._shifted_for != self.linear_rtol
+        if needs_target:
             self.cost = setting.cost.with_target_shift(self._mean_state(self._mean_load))
             self._shifted_for = self.linear_rtol
         load = self._mean_load + setting.controls.load @ self.control if setting.has_control else self._mean_load
         self.mean = self._mean_state(load)
+        # The train of the uncontrolled state is new too, and a small control keeps it.
+        self._state.was_solved |= needs_target
         if self._state.was_solved:
             self._fluctuating = [self._fluctuating_parts(*pair) for pair in zip(self.cost.terms, self._targets)]
         if setting.has_control:

@@ -459,3 +459,25 @@ def test_the_errors_of_a_cost_whose_target_is_the_uncontrolled_mean(control, std
     for estimate, finer in [(coarse.time_error, solved(4, 12)), (coarse.mesh_error, solved(12, 3))]:
         error = abs(coarse.cost / finer.cost - 1)
         assert error / 2 < estimate < 3 * error
+
+
+@pytest.mark.parametrize("spread", [0.003, 0.03, 0.3])
+@pytest.mark.parametrize("time", [ocp.Time(end=1, steps=4), ocp.Time(end=1)])
+@pytest.mark.filterwarnings("ignore:the steps leave")
+@pytest.mark.slow
+def test_trains_that_were_solved_for_an_uncontrolled_mean_give_the_variance(time, spread):
+    def solved(diffusion):
+        problem = ocp.Problem(
+            mesh=ocp.rectangle([[0, 1], [0, 1]], [3, 3]),
+            random={"g": ocp.Uniform(-spread, spread)},
+            equation=ocp.Equation(diffusion=diffusion, source="1 + sin(5 * t)"),
+            time=time,
+            objective=ocp.Objective(target="uncontrolled-mean", regularization=1e-2),
+            mesh_estimate=False,
+        )
+        return ocp.solve(problem)
+
+    by_trains, by_samples = solved("1 + g"), solved("exp(log(1 + g))")
+    assert (by_trains.method, by_samples.method) == ("projection", "collocation")
+    assert by_trains.cost == pytest.approx(by_samples.cost, rel=3e-3)
+    assert by_trains.total_variance == pytest.approx(by_samples.total_variance, rel=3e-3)
