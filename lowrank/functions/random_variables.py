@@ -4,6 +4,7 @@ One that is a law of scipy.stats under another name becomes that law. So it gets
 This module imports scipy.stats, which is slow, so it is itself imported only when needed.
 """
 
+import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,19 @@ class TransformedLaw(stats.rv_continuous):
     def __init__(self, variable: Any, **options: Any) -> None:
         self._variable = variable
         super().__init__(**options)
+
+    def __reduce__(self) -> tuple:
+        # Later protocols call a class's __new__ without arguments, which turns any Normal into the standard one.
+        try:
+            return _unpickled, (pickle.dumps(self._variable, protocol=1),)
+        except (pickle.PicklingError, AttributeError) as error:
+            raise pickle.PicklingError(
+                f"SciPy cannot pickle the law {self.name}: give that input as a frozen law, such as lognorm(1)"
+            ) from error
+
+    def __deepcopy__(self, memo: dict) -> "TransformedLaw":
+        """It never changes, and a copy should not need a pickle."""
+        return self
 
     def _updated_ctor_param(self) -> dict[str, Any]:
         """Freezing builds the family anew from these arguments."""
@@ -38,6 +52,15 @@ class TransformedLaw(stats.rv_continuous):
 
     def _isf(self, q: np.ndarray) -> np.ndarray:
         return self._variable.iccdf(q)
+
+
+def _family(variable: Any) -> TransformedLaw:
+    low, high = variable.support()
+    return TransformedLaw(variable, a=float(low), b=float(high), name=" ".join(str(variable).split()))
+
+
+def _unpickled(data: bytes) -> TransformedLaw:
+    return _family(pickle.loads(data))
 
 
 def _tail(probability: Callable, complement: Callable, x: np.ndarray) -> np.ndarray:
@@ -61,7 +84,7 @@ def frozen_law(variable: Any, name: str) -> Any:
         raise InputError(f"{name} is a discrete law: make each of its values an output of f, or use cross on a grid")
     named = _named(variable)
     if named is None:
-        return TransformedLaw(variable, a=float(low), b=float(high), name=" ".join(str(variable).split()))()
+        return _family(variable)()
     family, parameters = named
     return family(*map(float, parameters))
 

@@ -1,6 +1,7 @@
 """TensorFunction and its bases, against quadrature, finite differences and dense coefficients."""
 
 import itertools
+import copy
 import json
 import pickle
 from pathlib import Path
@@ -175,6 +176,32 @@ def test_a_transformed_random_variable_has_its_moments(variable, tmp_path):
     assert [g.mean(), g.variance()] == pytest.approx([variable.mean(), variable.variance()], rel=1e-4)
     with pytest.raises(lr.InputTypeError, match="use pickle"):
         lr.save(tmp_path / "g", g)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="needs SciPy's random variables")
+@pytest.mark.parametrize(
+    "variable",
+    [
+        lambda: -stats.Normal(mu=1, sigma=2),
+        lambda: stats.truncate(stats.Normal(mu=1, sigma=2), -1, 2),
+        lambda: stats.Mixture([stats.Normal(mu=-1, sigma=1), stats.Normal(mu=2, sigma=1)]),
+    ],
+)
+def test_copies_keep_the_parameters_within_a_random_variable(variable):
+    g = lr.TensorFunction(lr.TensorTrain([np.ones((1, 3, 1))]), [Basis(as_input(variable()), 2)])
+    points = np.linspace(-0.5, 1.5, 5)
+    for restored in (pickle.loads(pickle.dumps(g)), copy.deepcopy(g)):
+        np.testing.assert_array_equal(restored(points), g(points))
+
+
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="needs SciPy's random variables")
+def test_a_random_variable_that_cannot_be_pickled_is_named():
+    variable = -stats.Normal()
+    variable.note = lambda: None
+    law = as_input(variable).given
+    with pytest.raises(pickle.PicklingError, match="Normal.*as a frozen law"):
+        pickle.dumps(law)
+    assert copy.deepcopy(law).cdf(1.0) == law.cdf(1.0)
 
 
 def stored_header(path):
