@@ -224,6 +224,21 @@ def test_the_law_of_a_column_is_recognised(law):
     assert estimate.dist.name == law.dist.name and estimate.median() == pytest.approx(law.median(), rel=0.15)
 
 
+@pytest.mark.parametrize("ones", [2, 15, 100, 250, 480])
+def test_a_column_of_two_levels_keeps_their_shares(ones):
+    points = np.column_stack([np.linspace(0, 1, 500), np.random.default_rng(0).permutation(500) < ones])
+    g = lr.regress(points, points[:, 1]).x
+    assert g.mean() == pytest.approx(ones / 500, rel=1e-6)
+    assert g.variance() == pytest.approx(points[:, 1].var(), rel=0.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_ties_at_the_ends_of_a_column_do_not_decide_its_law():
+    law = scipy.stats.loguniform(1, 20)
+    for levels in range(30, 40):
+        assert estimated_law(np.repeat(law.ppf(np.linspace(0, 1, levels)), 8)).dist.name == "loguniform"
+
+
 def rational(x):
     return 1 / (1 + 0.1 * (x**2).sum(axis=1))
 

@@ -10,8 +10,8 @@ from lowrank.functions.inputs import Given
 _CONSTANT_WIDTH = 1e-9
 # Samples of a law exceed this Kolmogorov–Smirnov statistic, √m times the gap of the cdfs, once in 100,000.
 _MAX_STATISTIC = 2.5
-# A column of two levels has beta shapes of 0. With this one the law is still near those levels.
-_MIN_SHAPE = 0.05
+# The beta shapes of a column of two levels add up to 0. With this sum the law has its mean, and 91 % of its variance.
+_MIN_CONCENTRATION = 0.1
 
 
 def estimated_law(column: np.ndarray) -> Given:
@@ -24,14 +24,14 @@ def estimated_law(column: np.ndarray) -> Given:
         width = _CONSTANT_WIDTH * (abs(ordered[0]) or 1.0)
         return float(ordered[0] - width), float(ordered[0] + width)
     low, high = _widened_range(ordered)
-    if _is_uniform((ordered - low) / (high - low)):
+    shares = (ordered - low) / (high - low)
+    if _is_uniform(shares):
         return low, high
     import scipy.stats
 
-    shares = (ordered - low) / (high - low)
     mean = shares.mean()
-    concentration = mean * (1 - mean) / shares.var() - 1
-    shapes = np.maximum(concentration * np.array([mean, 1 - mean]), _MIN_SHAPE)
+    concentration = max(mean * (1 - mean) / shares.var() - 1, _MIN_CONCENTRATION)
+    shapes = concentration * np.array([mean, 1 - mean])
     beta = scipy.stats.beta(*shapes.tolist(), loc=low, scale=high - low)
     laws = [scipy.stats.norm(float(ordered.mean()), (high - low) * float(shares.std()))]
     if ordered[0] > 0:
@@ -39,8 +39,10 @@ def estimated_law(column: np.ndarray) -> Given:
         laws.append(scipy.stats.loguniform(*np.exp(_widened_range(logarithms)).tolist()))
         laws.append(scipy.stats.lognorm(float(logarithms.std()), scale=math.exp(logarithms.mean())))
     suitable = [law for law in (*laws, beta) if _is_uniform(law.cdf(ordered))] or [beta]
+    # Ties leave a range unwidened, and at its very ends a density may be zero or infinite.
+    inner = ordered[(low < ordered) & (ordered < high)]
     # The simpler laws come first. A later one must gain what Schwarz's criterion asks of two more parameters.
-    scores = [law.logpdf(ordered).sum() - place * math.log(len(ordered)) for place, law in enumerate(suitable)]
+    scores = [law.logpdf(inner).sum() - place * math.log(len(ordered)) for place, law in enumerate(suitable)]
     return suitable[int(np.argmax(scores))]
 
 
