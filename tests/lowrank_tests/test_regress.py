@@ -15,7 +15,7 @@ from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.probes import Probes, drawn_probes
 from lowrank.functions.regression.runs import Runs
-from lowrank.functions.regression.solver import _plainly_shown
+from lowrank.functions.regression.solver import RegressionSolver, _plainly_shown
 from lowrank.functions.regression.start import Chaos, compressed
 
 
@@ -57,6 +57,37 @@ def test_repeats_of_pure_noise_do_not_pass_for_a_prediction():
     values = np.random.default_rng(1).standard_normal(60)
     with pytest.warns(UserWarning, match="hardly better than by its mean"):
         assert lr.regress(np.tile(points, (4, 1)), np.tile(values, 4), maxiter=4).residual > 0.7
+
+
+def test_copies_of_exact_runs_change_nothing():
+    points, others = uniform(40, 3)
+    values = np.abs(points[:, 0] - points[:, 1])
+    once = lr.regress(points, values, [(-1, 1)] * 3)
+    rows = np.repeat(np.arange(40), 30)
+    copied = lr.regress(points[rows], values[rows], [(-1, 1)] * 3)
+    assert relative_error(copied.x(others), once.x(others)) < 1e-8 and copied.residual == pytest.approx(once.residual)
+
+
+def test_equal_repeats_count_if_others_differ():
+    points = np.repeat(np.linspace(0, 1, 40), 10)
+    with pytest.warns(UserWarning, match="hardly better"):
+        g = lr.regress(points, np.arange(400) % 10 == 0, [(0, 1)]).x
+    assert g.mean() == pytest.approx(0.1, abs=0.02)
+
+
+def test_repeats_do_not_narrow_the_bound_of_the_test(monkeypatch):
+    # With the other parts silenced, the bound is that of the test runs, at 3 points.
+    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.0))
+    monkeypatch.setattr(RegressionSolver, "_instability", lambda *_: 0.0)
+    points = np.repeat(np.linspace(-1, 1, 12), 50)
+    values = 10 + points + 1e-12 * np.random.default_rng(0).standard_normal(600)
+    bounds = []
+    for spoilt in np.repeat(np.eye(12), 50, axis=1):
+        result = lr.regress(points, values + 0.1 * spoilt, [(-1, 1)], maxiter=1)
+        if result.history[-1].residual < 1e-9:
+            bounds.append(float(re.search(r"at most (\S+)", result.message)[1]))
+    # One of three squares is not zero, so the standard error equals their mean, and four are added.
+    assert bounds == pytest.approx([0.01 * np.sqrt(5 / 3)] * 3, rel=0.05)
 
 
 def test_a_coupling_of_distant_inputs_without_any_trend_is_found():

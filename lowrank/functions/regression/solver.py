@@ -91,21 +91,22 @@ class RegressionSolver:
         self._rng = rng
 
     def run(self, runs: Runs) -> Fit:
+        runs = runs.without_copies()
         count = held_count(int(runs.labels.max()) + 1)
         is_test = runs.labels < count
         is_fitted = runs.labels >= 2 * count
         last_sweep = self._monitor.iterations + self._max_sweeps
         x, noise, size, anchors = self._stable_search(runs.subset(~is_test), is_fitted[~is_test], last_sweep)
         runs = runs.capped(size)
-        test_residuals = runs.subset(is_test).residuals(x)
-        tested = sampled_error(test_residuals)
+        test_errors = runs.subset(is_test).point_errors(x)
+        tested = sampled_error(test_errors)
         last_noise = _noise(noise, x, runs)
         x = self._refitted(x, noise, runs, anchors, _SWEEPS_AFTER_TEST)
         # Beyond the runs of an unbounded input the linearisation fails, and only the refit speaks.
         fitted = _anchored(runs, anchors, last_noise)
         misfit, deviation = jackknife(x, last_noise, fitted, self._probes.within, self._rng)
         instability = self._instability(x, noise, runs, anchors)
-        estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_residuals))
+        estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors))
         bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
         error = Measured(math.hypot(estimate, instability), math.hypot(bound, _MARGIN * instability))
         failure: Status = "max_rank" if x.rank == self._max_rank else "stagnation"
