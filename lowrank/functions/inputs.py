@@ -342,7 +342,8 @@ def _as_law(law: Any, name: str) -> Input:
         raise InputError(f"{label} has arrays as parameters: give one law for each input")
     with np.errstate(invalid="ignore"):
         low, high = map(float, law.support())
-        is_valid = low < high and law.ppf(0.25) < law.ppf(0.75)
+        # A bounded law may crowd at one end so much that its quartiles round to the same number.
+        is_valid = low < high and (math.isfinite(high - low) or law.ppf(0.25) < law.ppf(0.75))
     if not is_valid:
         raise InputError(f"{label} has invalid parameters, or no width: {parameters_of(law)}")
     kind = scipy_name(law)

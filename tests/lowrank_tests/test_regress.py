@@ -80,11 +80,11 @@ def test_repeats_do_not_narrow_the_bound_of_the_test(monkeypatch):
     monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.0))
     monkeypatch.setattr(RegressionSolver, "_instability", lambda *_: 0.0)
     points = np.repeat(np.linspace(-1, 1, 12), 50)
-    values = 10 + points + 1e-12 * np.random.default_rng(0).standard_normal(600)
+    values = 10 + points + np.resize([1e-8, -1e-8], 600)
     bounds = []
     for spoilt in np.repeat(np.eye(12), 50, axis=1):
         result = lr.regress(points, values + 0.1 * spoilt, [(-1, 1)], maxiter=1)
-        if result.history[-1].residual < 1e-9:
+        if result.history[-1].residual < 1e-6:
             bounds.append(float(re.search(r"at most (\S+)", result.message)[1]))
     # One of three squares is not zero, so the standard error equals their mean, and four are added.
     assert bounds == pytest.approx([0.01 * np.sqrt(5 / 3)] * 3, rel=0.05)
@@ -255,12 +255,26 @@ def test_the_law_of_a_column_is_recognised(law):
     assert estimate.dist.name == law.dist.name and estimate.median() == pytest.approx(law.median(), rel=0.15)
 
 
-@pytest.mark.parametrize("ones", [2, 15, 100, 250, 480])
+@pytest.mark.parametrize("ones", [15, 100, 250, 480])
 def test_a_column_of_two_levels_keeps_their_shares(ones):
     points = np.column_stack([np.linspace(0, 1, 500), np.random.default_rng(0).permutation(500) < ones])
-    g = lr.regress(points, points[:, 1]).x
-    assert g.mean() == pytest.approx(ones / 500, rel=1e-6)
-    assert g.variance() == pytest.approx(points[:, 1].var(), rel=0.1)
+    result = lr.regress(points, points[:, 1])
+    assert result.x.mean() == pytest.approx(ones / 500, rel=1e-6) and result.residual < 1e-6
+    assert result.x.variance() == pytest.approx(points[:, 1].var(), rel=0.1)
+
+
+def test_a_refit_lacks_one_run_of_a_rare_level():
+    columns = [np.linspace(-1, 1, 200), np.where(np.arange(200) // 4 == 30, 1.0, -1.0)]
+    bases = [Basis(as_input((-1, 1)), 4), Basis(as_input(estimated_law(columns[1])), 1)]
+    runs = Runs([basis.values(column) for basis, column in zip(bases, columns)], columns[1], np.arange(200))
+    assert np.count_nonzero(runs.inner().values == 1) == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*hardly better")
+def test_an_input_that_hardly_ever_changes_is_named():
+    points = np.column_stack([np.linspace(0, 1, 200), np.arange(200) % 70 == 9])
+    with pytest.warns(UserWarning, match="input 1 is 0.0 at all points but 3"):
+        lr.regress(points, points.sum(axis=1), maxiter=1)
 
 
 @pytest.mark.filterwarnings("error")

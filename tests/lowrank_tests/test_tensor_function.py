@@ -1,7 +1,7 @@
 """TensorFunction and its bases, against quadrature, finite differences and dense coefficients."""
 
-import itertools
 import copy
+import itertools
 import json
 import pickle
 from pathlib import Path
@@ -156,8 +156,8 @@ def test_a_random_variable_serves_as_its_frozen_law(variable, law, tmp_path):
     x = law.ppf([0.01, 0.4, 0.9])
     g = lr.TensorFunction(lr.TensorTrain([np.ones((1, 4, 1))]), [Basis(as_input(variable()), 3)])
     lr.save(tmp_path / "g", g)
-    for copy in (g, lr.load(tmp_path / "g"), pickle.loads(pickle.dumps(g))):
-        assert copy(x) == pytest.approx(Basis(as_input(law), 3).values(x).sum(axis=1), rel=1e-12)
+    for restored in (g, lr.load(tmp_path / "g"), pickle.loads(pickle.dumps(g))):
+        assert restored(x) == pytest.approx(Basis(as_input(law), 3).values(x).sum(axis=1), rel=1e-12)
 
 
 @pytest.mark.slow

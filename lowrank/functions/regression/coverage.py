@@ -13,6 +13,8 @@ from lowrank.runtime.notices import warn
 _MAX_UNSEEN_LEVELS = 17
 # A range is often rounded outwards, and a polynomial carries over so short a way.
 _HARMLESS_UNSEEN = 0.05
+# So few points cannot show how an input interacts with the others, nor how wrong the fit is about that.
+_FEW_POINTS = 7
 # This many points measure that share to a tenth of itself.
 _SHUFFLED_POINTS = 2000
 # This share of the number of runs keeps the Gram matrix of dependent columns definite.
@@ -28,6 +30,18 @@ def warn_if_uncovered(axis: int, variable: Input, levels: np.ndarray) -> None:
         warn(
             f"input {axis} is within [{levels[0]:.4g}, {levels[-1]:.4g}] in all runs, which leaves out {unseen:.0%} of "
             "its probability. The function is a guess there, and its residual does not cover that: narrow that input"
+        )
+
+
+def warn_if_seldom_varied(axis: int, column: np.ndarray) -> None:
+    """For a `column` that is not constant, of points that are not repeated."""
+    levels, counts = np.unique(column, return_counts=True)
+    others = len(column) - counts.max()
+    # In a short table every input rests on few points, and the held-out runs show that.
+    if others <= min(_FEW_POINTS, _HARMLESS_UNSEEN * len(column)):
+        warn(
+            f"input {axis} is {levels[counts.argmax()]} at all points but {others}. Its effect is mostly a guess, "
+            "and the residual may not cover that: give more runs that vary it"
         )
 
 
@@ -47,10 +61,12 @@ def warn_if_dependent(axes: Sequence[int], columns: np.ndarray, rng: np.random.G
     corners = [_empty_corner(a * columns[first], b * columns[second]) for a in (-1, 1) for b in (-1, 1)]
     unseen = max(_outside_ellipsoid(terms, gram, rng), *corners)
     if _is_much(unseen, count):
+        # It is a lower bound, so it is rounded down.
+        percent = min(int(100 * unseen), 99)
         warn(
             f"the columns of points depend on each other, most of all inputs {axes[first]} and {axes[second]}. The "
             "residual holds for new runs like these. Moments and Sobol indices take the inputs as independent, which "
-            f"puts {unseen:.0%} or more of the probability where there are no runs: do not rely on them"
+            f"puts {percent}% or more of the probability where there are no runs: do not rely on them"
         )
 
 

@@ -13,7 +13,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
-from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_uncovered
+from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_seldom_varied, warn_if_uncovered
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.probes import drawn_probes
 from lowrank.functions.regression.runs import Runs
@@ -97,8 +97,9 @@ def regress(
     Warns
     -----
     UserWarning
-        If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, or
-        the columns depend on each other so much that moments and Sobol indices rest on places without runs.
+        If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, an
+        input hardly ever changes, or the columns depend on each other so much that moments and Sobol indices rest on
+        places without runs.
 
     See Also
     --------
@@ -161,6 +162,8 @@ def regress(
     probe_rng = rng.spawn(1)[0]
     probes = drawn_probes(bases, distinct, probe_rng)
     warn_if_dependent(varying, distinct, probe_rng)
+    for axis, column in zip(varying, distinct):
+        warn_if_seldom_varied(axis, column)
     scales = [_root_mean_square(column) or 1.0 for column in outputs.T]
     solver = RegressionSolver(probes, monitor, _DEFAULT_MAXITER if maxiter is None else maxiter, max_rank, rng)
     with monitor.running():

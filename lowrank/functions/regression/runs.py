@@ -59,8 +59,18 @@ class Runs(NamedTuple):
         return sampled_error(self.residuals(x))
 
     def inner(self) -> "Runs":
-        """Without those of the greatest leverage for an additive quadratic."""
-        leverages = np.sum(np.hstack([basis[:, :3] for basis in self.bases]) ** 2, axis=1)
+        """Without those of the greatest leverage for an additive quadratic.
+
+        The rarer level of an input with only two is no tail, and a refit without all of it could not know its effect.
+        So just its outermost point is left out, which shows whether the others determine that effect.
+        """
+        terms = [basis[:, : 3 if basis.shape[1] > 2 else 1] for basis in self.bases]
+        leverages = np.sum(np.hstack(terms) ** 2, axis=1)
+        is_outermost = np.zeros(len(leverages), bool)
+        for sizes in (np.abs(basis[:, 1]) for basis in self.bases if basis.shape[1] == 2):
+            rare = np.flatnonzero(sizes == sizes.max())
+            is_outermost |= self.labels == self.labels[rare[leverages[rare].argmax()]]
+        leverages[is_outermost] += leverages.max()
         return self.subset(leverages <= np.quantile(leverages, 1 - _OUTER_SHARE, method="higher"))
 
     def anchored(self, anchors: Probes, ridge: float) -> "Runs":
