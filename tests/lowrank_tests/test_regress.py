@@ -346,6 +346,12 @@ def test_independent_columns_and_grids_bring_no_warning():
         assert warn_if_dependent(range(len(columns)), columns, rng) is None
 
 
+def test_probes_of_bounded_inputs_are_stored_once():
+    rng = np.random.default_rng(0)
+    whole, within, _ = drawn_probes([Basis(as_input((0, 1)), 3)] * 2, rng.random((2, 50)), rng)
+    assert all(map(np.shares_memory, whole.bases, within.bases))
+
+
 def test_probes_follow_the_laws_and_the_correlation_of_the_columns():
     rng = np.random.default_rng(0)
     columns = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 5000).T

@@ -65,7 +65,8 @@ def drawn_probes(bases: Sequence[Basis], columns: np.ndarray, rng: np.random.Gen
         outer = np.flatnonzero(np.sum(white**2, axis=1) > chdtri(dimension, 1 / count))
         kept = outer[:_MAX_ANCHORS]
         anchors = Probes(_tables(bases, correlations, white[kept]), weights[kept] * len(outer) / len(kept))
-    return ProbeSets(whole, whole.subset(is_within), anchors)
+    # The tables take up to 2.7 MB for each input, so they are not copied without need.
+    return ProbeSets(whole, whole if is_within.all() else whole.subset(is_within), anchors)
 
 
 def _white_scores(count: int, dimension: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
