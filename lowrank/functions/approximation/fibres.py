@@ -115,6 +115,7 @@ def resolve(
             elif piece.halves:
                 open_pieces |= dict.fromkeys(piece.halves, data[:0])
                 # On one side of a kink the prediction itself is often exact, and no other multiple is.
+                # Only the root has used the old multiple, and its data are dropped here.
                 multiple = 1.0
             else:
                 closed[piece] = data, best

@@ -60,6 +60,10 @@ class Interpolant:
             gram_root = r_factor(_orthonormal_rows(gram_root, r_factor(factor.stacked()), core))
         return dense.column_norms(gram_root @ self.outputs)
 
+    def relative_errors(self, t: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each point and output, the distance from `values` over that output's norm, unless the norm is 0."""
+        return np.abs(self(t) - values) / np.where(self.norms > 0, self.norms, 1.0)
+
     def function(self, output_shape: tuple[int, ...]) -> TensorFunction:
         bases, matrices = zip(*(factor.in_basis() for factor in self.factors))
         cores = [matrix @ core for matrix, core in zip(matrices, self.cores)]

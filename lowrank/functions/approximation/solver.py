@@ -330,7 +330,7 @@ class Approximation:
         for slab in slabs:
             points = box_points(self._variables, slab, _SLAB_POINTS, self._rng)
             values = f(points.x, limit=self._budget)
-            relative = np.abs(g(points.t) - values) / np.where(g.norms > 0, g.norms, 1.0)
+            relative = g.relative_errors(points.t, values)
             error = math.sqrt((points.weights @ relative**2).max() / _SLAB_POINTS)
             if error > self._monitor.rtol:
                 # The pool's error is a mean over all its points.

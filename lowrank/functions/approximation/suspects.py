@@ -60,7 +60,7 @@ def _known_errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cdfs of the points `x`, and the relative error of the worst output at each."""
     t = np.column_stack([variable.standard(column) for variable, column in zip(variables, x.T)])
-    return _cdf(variables, t), (np.abs(g(t) - values) / np.where(g.norms > 0, g.norms, 1.0)).max(axis=1)
+    return _cdf(variables, t), g.relative_errors(t, values).max(axis=1)
 
 
 def faulty_slabs(
@@ -70,10 +70,13 @@ def faulty_slabs(
 
     A tilted jump is fitted by stairs. Each step leaves a faulty wedge, with some point of a fibre on its edge.
     """
+    kinked_axes = [axis for axis, factor in enumerate(g.factors) if factor.kinks]
+    if not kinked_axes:
+        return []
     shares, errors = _known_errors(variables, g, x, values)
     worst = shares[errors >= errors.max() / 2]
     slabs = []
-    for axis in (axis for axis, factor in enumerate(g.factors) if factor.kinks):
+    for axis in kinked_axes:
         for width in _SLAB_PROBABILITIES:
             if width <= _MAX_THIN_PROBABILITY and errors.max() * math.sqrt(width) > rtol:
                 # Fibres crowd their points at a jump, so points that would share a slab count as one.

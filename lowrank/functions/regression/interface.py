@@ -35,6 +35,8 @@ _MAX_DEGREE = 40
 _USELESS_SHARE = 0.9
 # A table that was stored in single precision may lie this far outside a range, relative to the size of its ends.
 _ROUNDING = 1e-7
+# A smaller error may be the rounding of such a table, so the message does not say where it lies.
+_MIN_LOCATED_ERROR = 1e-7
 
 _ADVICE = {
     "maxiter": "the limit of sweeps was reached: raise maxiter",
@@ -176,7 +178,8 @@ def regress(
     residual = max(fit.error.value for fit in fits)
     result: Result = monitor.concluded(train, residual, worst.error.upper, worst.failure)
     summary = f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out runs and refits"
-    if 2 * worst.instability**2 > worst.error.value**2 > _ROUNDING**2:
+    is_mostly_instability = worst.instability**2 > worst.error.value**2 / 2
+    if is_mostly_instability and worst.error.value > _MIN_LOCATED_ERROR:
         summary = f"{summary}, mostly where the inputs have few runs or none"
     message = f"regress: {summary}"
     if not result.converged:

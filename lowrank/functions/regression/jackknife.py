@@ -27,7 +27,7 @@ from lowrank.solvers.fitting.environments import BasisAxis
 _DRAWS = 64
 # The cost grows with the square of the number of free entries. Those that the prior shrinks most are fixed first.
 _MAX_ENTRIES = 2000
-# Derivatives are formed for so many points at a time, which takes 32 MB at most.
+# Derivatives are formed for so many points at a time, and each copy of them takes 32 MB at most.
 _BLOCK = 2048
 # The cores' gauge leaves the Gram matrix singular. This share of its diagonal outweighs its rounding errors.
 _RIDGE = 1e-11
@@ -117,7 +117,8 @@ def _prior(centres: Sequence[np.ndarray], noise: float, runs: Runs) -> tuple[lis
     """Which entries of each core are free, and what their prior adds to the diagonal of the Gram matrix."""
     variances = [prior_variances(centre**2 * runs.run_count / noise**2) for centre in centres]
     largest = np.sort(np.concatenate([each.ravel() for each in variances]))[-_MAX_ENTRIES:]
-    is_free = [each >= max(largest[0], MIN_VARIANCE) for each in variances]
+    cutoff = max(largest[0], MIN_VARIANCE)
+    is_free = [each >= cutoff for each in variances]
     degrees = np.concatenate([np.nonzero(mask)[1] for mask in is_free])
     precisions = 1 / np.concatenate([each[mask] for each, mask in zip(variances, is_free)])
     precisions += penalties(degrees, noise, runs.values[: runs.run_count])
