@@ -199,7 +199,7 @@ def test_a_random_variable_that_cannot_be_pickled_is_named():
     variable = -stats.Normal()
     variable.note = lambda: None
     law = as_input(variable).given
-    with pytest.raises(pickle.PicklingError, match="Normal.*as a frozen law"):
+    with pytest.raises(pickle.PicklingError, match=r"Normal.*as a frozen law"):
         pickle.dumps(law)
     assert copy.deepcopy(law).cdf(1.0) == law.cdf(1.0)
 
