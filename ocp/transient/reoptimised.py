@@ -15,7 +15,7 @@ from ocp.transient.mean_problem import MeanProblem
 from ocp.transient.quasi_newton import DEFAULT_MAXITER, QuasiNewton
 from ocp.transient.setting import TransientSetting
 
-# An estimate needs one digit of the move.
+# An estimate needs one digit of the move. Its size is not known ahead, so the tolerance falls by a digit at a time.
 _SHARE_OF_MOVE = 0.1
 
 
@@ -24,8 +24,9 @@ def mean_optimum(setting: TransientSetting, start: np.ndarray) -> np.ndarray:
     model = _MeanModel(setting, start)
     optimiser = Newton(model, setting.controls)
     rtol = 1.0
-    while rtol > max(_SHARE_OF_MOVE * _distance(model.control, start), setting.problem.solver.rtol):
-        rtol *= _SHARE_OF_MOVE
+    finest = setting.problem.solver.rtol
+    while rtol > max(_SHARE_OF_MOVE * _distance(model.control, start), finest):
+        rtol = max(_SHARE_OF_MOVE * rtol, finest)
         if not (optimiser.minimise(rtol) and optimiser.step_length <= rtol):
             raise ArithmeticError("the optimiser did not converge there")
     return model.control
