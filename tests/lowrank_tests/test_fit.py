@@ -1,4 +1,7 @@
+import itertools
+
 import gaps
+import noisy_gaps
 import numpy as np
 import pytest
 import smooth_gaps
@@ -10,7 +13,9 @@ import lowrank as lr
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.als import StabilisedALS
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
+from lowrank.solvers.fitting.gauss_newton import gauss_newton
 from lowrank.solvers.fitting.held_out import Samples, held_out_error, split
+from lowrank.solvers.fitting.spectrum import ends_above_noise
 from lowrank.solvers.fitting.spread import looks_random
 from lowrank.solvers.fitting.start import constant_start, spectral_start
 from lowrank.solvers.fitting.uncertainty import Posterior
@@ -292,6 +297,71 @@ def test_low_rank_data_with_a_missing_block_meet_rtol(noise, rtol):
     array = exact + noise * exact.std() * np.random.default_rng(1).standard_normal(x.shape)
     array[:6, :5] = np.nan
     assert relative_error(lr.fit(array, rtol=rtol).x, exact) <= rtol
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-4, 1e-3])
+def test_noise_does_not_turn_a_refusal_into_a_claim(noise):
+    i, j = np.indices((40, 40))
+    table = np.exp(-((i - j) ** 2) / 100)
+    array = table + noise * table.std() * np.random.default_rng(1).standard_normal(table.shape)
+    array[25:, 25:] = np.nan
+    with pytest.raises(lr.ConvergenceError, match="do not determine"):
+        lr.fit(array, rtol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [17, 47, 52, 71, 80, 86, 145])
+def test_a_peak_in_a_gap_does_not_pass_under_noise(seed):
+    result, excess = noisy_gaps.solved(seed)
+    assert excess <= 1 or not result.converged
+
+
+@pytest.mark.parametrize("seed", [36, 66, 102, 144])
+def test_noisy_data_of_low_rank_converge_despite_their_gaps(seed):
+    result, excess = noisy_gaps.solved(seed)
+    assert result.converged and excess <= 1
+
+
+@pytest.mark.parametrize(
+    ("values", "ends"),
+    [([1, 0.3, 0.1, 1e-4], True), ([1, 0, 0, 0], True), ([1, 0.1, 0.01, 1e-4], False), ([1, 0.1, 0.01, 1e-3], True)],
+)
+def test_singular_values_end_above_the_noise_at_a_steep_fall_or_at_full_rank(values, ends):
+    assert ends_above_noise(lr.TensorTrain.from_dense(4.0 * np.diag(values)), 1e-3) == ends
+
+
+def test_without_rtol_the_residual_covers_a_missing_diagonal():
+    i, j = np.indices((40, 40))
+    table = np.exp(-((i - j) ** 2) / 100)
+    with pytest.warns(UserWarning, match="do not determine"):
+        result = lr.fit(np.where(abs(i - j) < 4, np.nan, table))
+    assert relative_error(result.x, table) <= result.residual
+
+
+@pytest.mark.parametrize(("size", "rank", "width"), [(40, 3, 10), (100, 1, 15), (70, 2, 14)])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_matrix_of_low_rank_is_recovered_from_a_band(size, rank, width, dtype):
+    matrix = random_train(np.random.default_rng(0), (size, size), rank, dtype).to_dense()
+    i, j = np.indices(matrix.shape)
+    result = lr.fit(np.where(abs(i - j) > width, np.nan, matrix), rtol=1e-10)
+    assert relative_error(result.x, matrix) <= 1e-10
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_gauss_newton_cuts_to_the_ranks_and_converges_in_a_few_steps(dtype):
+    x, indices, _ = drawn((9, 8, 7, 6), 2, 1500, dtype)
+    x = x / (x.norm() / np.sqrt(9 * 8 * 7 * 6))
+    offset = random_train(np.random.default_rng(5), x.shape, 1, dtype)
+    start = x + 0.05 * x.norm() / offset.norm() * offset
+    iterates = gauss_newton(start, x.ranks[1:-1], axes_of(indices, x.shape), Samples(indices, x.entries(indices)))
+    *_, last = itertools.islice(iterates, 6)
+    assert last.ranks == x.ranks and relative_error(last, x.to_dense()) < 1e-12
+
+
+def test_a_stall_is_not_blamed_on_the_data():
+    indices = np.random.default_rng(0).integers(0, 10, (600, 3))
+    with pytest.raises(lr.ConvergenceError, match="the sweeps stalled"):
+        lr.fit(indices, 1 + 0.01 * np.random.default_rng(1).standard_normal(600), [10] * 3, rtol=1e-4)
 
 
 def test_a_slice_with_one_sample_is_solvable_at_any_regularisation():

@@ -23,11 +23,11 @@ from lowrank.solvers.result import Callback, Result, checked
 # A fit predicts nothing if its error is above this share of the error of the zero train.
 _USELESS_SHARE = 0.9
 
-_UNDETERMINED = "the samples do not determine the entries in their gaps: give some entries there, or a lower max_rank"
+_UNDETERMINED = "the fits that were found do not determine the entries in the gaps: give some entries there"
 _ADVICE = {
     "maxiter": "the limit of sweeps was reached: raise maxiter",
-    "max_rank": "max_rank is too low for this tolerance: raise one of them",
-    "stagnation": "the data allow no better: give more entries, or raise rtol above their noise",
+    "max_rank": "the sweeps stalled at max_rank, which may be too low for this tolerance: raise one of them",
+    "stagnation": "the sweeps stalled, as they do at noise or with too few entries: raise rtol, or give more entries",
 }
 
 
@@ -87,7 +87,7 @@ def fit(
     -----
     UserWarning
         If no entry has some index value of an axis, whose slice is then the mean of the others. Without ``rtol``, also
-        if the samples do not determine the entries in their gaps, or if the fit predicts hardly better than zero.
+        if the entries in the gaps stay uncertain, or if the fit predicts hardly better than zero.
 
     See Also
     --------
@@ -102,9 +102,9 @@ def fit(
     About a tenth of the entries is held out to steer the regularisation and to choose the best sweep. Their error plus
     four standard errors must meet ``rtol``. That error includes the noise in the data, and speaks only for entries
     that are spread as the given ones are. So the fit also estimates its posterior deviation over all entries, in the
-    tangent space of the trains of its ranks. With gaps and ``rtol``, it also estimates their error from how far they
-    moved in the last sweeps. If either is too large, a slower descent looks for lower ranks. No estimate covers a
-    feature that lies wholly in a gap.
+    tangent space of the trains of its ranks. With gaps, it also estimates their error from how far they moved in the
+    last sweeps, unless the singular values end well above the noise. If either is too large, a slower descent and then
+    Gauss–Newton steps look for lower ranks. No estimate covers a feature that lies wholly in a gap.
 
     Rank r needs several times r² entries for each index value of each axis.
 
@@ -152,8 +152,8 @@ def fit(
     scale = _root_mean_square(precise) or 1.0
     fitted, held_out = split(Samples(coverage.indices, precise / scale), rng)
     with monitor.running():
-        (x, error, uncertainty, _), failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
-    x = scale * x
+        best, failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
+    x, error, uncertainty = scale * best.x, best.error, best.uncertainty
     if given.values.dtype != precise.dtype:
         # The cores are returned in the precision of the data, and that rounding is part of the error.
         rounded = adopt_train([core.astype(given.values.dtype).astype(precise.dtype) for core in x.cores])

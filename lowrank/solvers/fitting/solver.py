@@ -3,6 +3,7 @@
 Where the samples have gaps, that error can be tiny for a train of too high a rank that is wrong in the gaps. If
 `uncertainty` says so, a second, slow descent looks for lower ranks. The posterior of `uncertainty` takes the misfit for
 noise. That of smooth data is the part beyond the fitted ranks, which can be far larger in a gap, and `drift` covers it.
+If the second descent fails too, Gauss–Newton steps look for an exact fit at the ranks that its singular values suggest.
 
 The values have a root mean square of 1, so errors, singular values and the regularisation are all relative.
 """
@@ -16,13 +17,14 @@ import numpy as np
 from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
-from lowrank.kernels import dense
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.als import StabilisedALS
 from lowrank.solvers.fitting.drift import REFINEMENT, Path, root_mean_square
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
+from lowrank.solvers.fitting.gauss_newton import gauss_newton
 from lowrank.solvers.fitting.held_out import Samples, held_out_error
+from lowrank.solvers.fitting.spectrum import ends_above_noise, likely_ranks
 from lowrank.solvers.fitting.spread import DENSE_SHARE, looks_random
 from lowrank.solvers.fitting.start import constant_start, spectral_start
 from lowrank.solvers.fitting.uncertainty import Posterior
@@ -78,6 +80,11 @@ _SLOW_DECAY = 0.95
 # There the gaps keep up with the fixed point, so the drift misses the regularisation's bias. This factor sums the moves
 # still to come, if each tenfold refinement removes at least a tenth of that bias.
 _SLOW_DRIFT_FACTOR = 10.0
+# A stalled fit has a few spurious singular values, so the steepest fall need not mark the ranks. This many are tried.
+_RANK_GUESSES = 3
+# At the right ranks, Gauss–Newton soon gains digits in each step. It is given up if so many do not halve the error.
+_NEWTON_PATIENCE = 4
+_NEWTON_PROGRESS = 0.5
 
 
 class _Start(NamedTuple):
@@ -89,12 +96,16 @@ class _Start(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """`error` is that on the held-out samples."""
+    """`error` is that on the held-out samples. The others estimate that on all entries, and are 0 where harmless."""
 
     x: TensorTrain
     error: Measured
-    uncertainty: float = 0.0  # on all entries, if it is well above the error
-    drift: float = 0.0  # measured only with a pattern, and where the error meets rtol
+    deviation: float = 0.0  # of the posterior
+    drift: float = 0.0  # measured only with a pattern
+
+    @property
+    def uncertainty(self) -> float:
+        return max(self.deviation, self.drift)
 
 
 class FitSolver:
@@ -125,16 +136,25 @@ class FitSolver:
             if candidates[-1].error.value <= _NO_STRUCTURE or self._monitor.exhausted(_DEFAULT_MAXITER):
                 break
         best = self._assessed(min(candidates, key=lambda candidate: candidate.error.value))
-        # Directions that only shape a gap can also stall the sweeps.
-        has_stalled = self._has_pattern and best.error.upper > (self._monitor.rtol or _HARMLESS)
-        if best.uncertainty or has_stalled:
+        if self._is_held_up_by_gaps(best):
             lower = self._descend_slowly(best)
-            best = min(best, lower, key=lambda candidate: max(candidate.error.value, candidate.uncertainty))
+            best = min(best, lower, key=self._preference)
+            if self._is_held_up_by_gaps(best):
+                best = self._exact_fit(lower) or best
         if self._has_pattern and not best.uncertainty and best.error.upper < self._monitor.rtol:
             best = self._truncated(best, _SPARE_SHARE * self._monitor.rtol)
         if self._monitor.exhausted(_DEFAULT_MAXITER):
             return best, "maxiter"
         return best, "max_rank" if best.x.rank == self._max_rank else "stagnation"
+
+    def _is_held_up_by_gaps(self, candidate: Candidate) -> bool:
+        """Directions that only shape a gap make the fit uncertain, or stall the sweeps."""
+        has_stalled = self._has_pattern and candidate.error.upper > (self._monitor.rtol or _HARMLESS)
+        return has_stalled or bool(candidate.uncertainty)
+
+    def _preference(self, candidate: Candidate) -> tuple[bool, float]:
+        """The less, the better. The drifts of the two descents have different margins, so they do not compare."""
+        return self._is_held_up_by_gaps(candidate), max(candidate.error.value, candidate.deviation)
 
     def _starts(self) -> Iterator[_Start]:
         """In the order in which they are tried: a constant, then second moments from each end of the train."""
@@ -205,9 +225,28 @@ class FitSolver:
         if best is None:
             return first
         # Noise cannot be refined, so its drift stays large. The posterior covers it, now that the gaps have followed.
-        if best.drift > self._monitor.rtol and self._is_noise(best):
+        if best.drift and self._is_only_noise(best):
             best = best._replace(drift=0.0)
         return self._assessed(best)
+
+    def _exact_fit(self, stalled: Candidate) -> Candidate | None:
+        """A train of lower or equal ranks that matches the samples to rounding errors, and that they determine.
+
+        Only such a train needs no drift, as no singular value is left that could be large in a gap.
+        """
+        for ranks in likely_ranks(stalled.x, stalled.error.value, _RANK_GUESSES):
+            if max(ranks) > _MAX_CHEAP_RANK:
+                break
+            iterates = gauss_newton(stalled.x, ranks, self._axes, self._fitted)
+            progress = Trend(_NEWTON_PATIENCE, _NEWTON_PROGRESS)
+            while not self._monitor.exhausted(_DEFAULT_MAXITER):
+                latest = self._recorded(next(iterates))
+                if latest.error.value <= _MIN_TRUNCATION:
+                    assessed = self._assessed(latest)
+                    return None if assessed.uncertainty else assessed
+                if progress.stalled(latest.error.value):
+                    break
+        return None
 
     def _als(self, cores: list[np.ndarray], regularization: float) -> StabilisedALS:
         environments = SampledEnvironments(self._axes, cores, self._values.dtype)
@@ -223,17 +262,23 @@ class FitSolver:
         while not monitor.exhausted(_DEFAULT_MAXITER):
             sweep(als, 0.0, update_first=is_first)
             is_first = False
-            latest = self._measured(als.environments.to_train())
-            monitor.iterations += 1
-            monitor.record(latest.error.value, latest.x.rank, estimated=True)
-            self._least_error = min(self._least_error, latest.error.value)
+            latest = self._recorded(als.environments.to_train())
             path.append(latest.x, latest.error.value)
             if latest.error.value > _ERROR_FLOOR and latest.error.upper <= monitor.rtol:
                 # A gap that the indices do not give away still shows in the moves of the train.
                 self._has_pattern = self._has_pattern or path.escapes_held_out()
-                if self._has_pattern:
-                    latest = latest._replace(drift=path.drift())
+            # The drift is always many times the error. Without rtol it is news only if the gaps outran the samples.
+            if self._has_pattern and (monitor.rtol or path.escapes_held_out()):
+                latest = latest._replace(drift=path.drift())
             yield latest
+
+    def _recorded(self, x: TensorTrain) -> Candidate:
+        """Measured, and counted as an iteration."""
+        latest = self._measured(x)
+        self._monitor.iterations += 1
+        self._monitor.record(latest.error.value, x.rank, estimated=True)
+        self._least_error = min(self._least_error, latest.error.value)
+        return latest
 
     def _assessed(self, candidate: Candidate) -> Candidate:
         """Without the directions that were still damped, and with its uncertainty."""
@@ -246,24 +291,22 @@ class FitSolver:
             harmless = max(harmless, _GROSS)
         posterior = Posterior(x, self._axes, max(error.value, _MIN_NOISE))
         deviation = posterior.deviation(harmless, self._rng)
+        rtol = self._monitor.rtol
+        is_decisive = error.upper <= rtol < candidate.drift if rtol else candidate.drift > harmless
         # A drift above 1 says only that the gaps are unknown.
-        drift = min(candidate.drift, 1.0) if candidate.drift > self._monitor.rtol else 0.0
-        return Candidate(x, error, max(drift, deviation if deviation > harmless else 0.0))
+        drift = min(candidate.drift, 1.0) if is_decisive else 0.0
+        return Candidate(x, error, deviation if deviation > harmless else 0.0, drift)
 
-    def _is_noise(self, candidate: Candidate) -> bool:
-        """Whether the held-out error is noise in the data.
+    def _is_only_noise(self, candidate: Candidate) -> bool:
+        """Whether the held-out error is noise, with no further singular values hidden in it.
 
-        Noise is as large on the fitted samples, for the degrees of freedom that the train leaves them. And no fit does
-        much better, though neither max_rank nor maxiter stood in its way.
+        No fit does much better than noise, though neither max_rank nor maxiter stood in its way.
         """
         error = candidate.error.value
         x = self._truncated(candidate, _TRUNCATION_SHARE * error).x
         if x.rank == self._max_rank or self._monitor.exhausted(_DEFAULT_MAXITER):
             return False
-        dimension = sum(core.size for core in x.cores) - sum(rank**2 for rank in x.ranks[1:-1])
-        misfit = dense.frobenius(x.entries(self._fitted.indices) - self._values)
-        freedom = len(self._values) - dimension
-        return freedom > 0 and min(misfit / math.sqrt(freedom), self._least_error) >= _NOISE_SHARE * error
+        return self._least_error >= _NOISE_SHARE * error and ends_above_noise(x, error)
 
     def _truncated(self, best: Candidate, tolerance: float) -> Candidate:
         """Unless that loses rtol."""
