@@ -330,6 +330,13 @@ def test_singular_values_end_above_the_noise_at_a_steep_fall_or_at_full_rank(val
     assert ends_above_noise(lr.TensorTrain.from_dense(4.0 * np.diag(values)), 1e-3) == ends
 
 
+@pytest.mark.slow
+def test_without_rtol_smooth_data_with_gaps_warn_that_the_residual_may_not_cover_them():
+    table, seen, *_ = smooth_gaps.member(30008)
+    with pytest.warns(UserWarning, match="in the gaps"):
+        lr.fit(np.where(seen, table, np.nan))
+
+
 def test_without_rtol_the_residual_covers_a_missing_diagonal():
     i, j = np.indices((40, 40))
     table = np.exp(-((i - j) ** 2) / 100)

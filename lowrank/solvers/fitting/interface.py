@@ -87,7 +87,7 @@ def fit(
     -----
     UserWarning
         If no entry has some index value of an axis, whose slice is then the mean of the others. Without ``rtol``, also
-        if the entries in the gaps stay uncertain, or if the fit predicts hardly better than zero.
+        if the error in the gaps may be far above the held-out one, or if the fit predicts hardly better than zero.
 
     See Also
     --------
@@ -152,7 +152,8 @@ def fit(
     scale = _root_mean_square(precise) or 1.0
     fitted, held_out = split(Samples(coverage.indices, precise / scale), rng)
     with monitor.running():
-        best, failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
+        solver = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng)
+        best, failure = solver.run()
     x, error, uncertainty = scale * best.x, best.error, best.uncertainty
     if given.values.dtype != precise.dtype:
         # The cores are returned in the precision of the data, and that rounding is part of the error.
@@ -178,6 +179,11 @@ def fit(
         message = f"{message}; {caveat}"
     if rtol is None and error.value > _USELESS_SHARE * _root_mean_square(held_out.values):
         warn(f"the fit predicts nothing ({summary}): give more entries, or the data have no low rank")
+    elif rtol is None and not uncertainty and solver.may_hide_directions(best):
+        warn(
+            f"the samples have gaps, and the ranks of the data go on below the fit's error ({summary}), so the error "
+            "in the gaps may be far larger: give rtol to have it checked"
+        )
     return checked(dataclasses.replace(result, message=message), check)
 
 

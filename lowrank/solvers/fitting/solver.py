@@ -147,6 +147,11 @@ class FitSolver:
             return best, "maxiter"
         return best, "max_rank" if best.x.rank == self._max_rank else "stagnation"
 
+    def may_hide_directions(self, candidate: Candidate) -> bool:
+        """Whether the data may have singular values below the held-out error, and gaps in which those can be large."""
+        error = candidate.error.value
+        return self._has_pattern and error > _HARMLESS and not ends_above_noise(candidate.x, error)
+
     def _is_held_up_by_gaps(self, candidate: Candidate) -> bool:
         """Directions that only shape a gap make the fit uncertain, or stall the sweeps."""
         has_stalled = self._has_pattern and candidate.error.upper > (self._monitor.rtol or _HARMLESS)
