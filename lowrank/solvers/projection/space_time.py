@@ -51,7 +51,8 @@ _DEFAULT_MAXITER = 100
 # Stagnation is five iterations in a row that gain under a tenth.
 _STAGNATION_ITERATIONS = 5
 _STAGNATION_FACTOR = 0.9
-# The operator may magnify what is neglected, so each such iteration cuts that by this factor.
+# The operator may magnify what is neglected. So each such iteration cuts that by this factor, and so does one that
+# should have reached rtol.
 _TIGHTENING = 0.3
 # The time basis is extended from so many random combinations of the slices' rows at once.
 _TIME_PROBES = 32
@@ -135,6 +136,7 @@ class _Projection:
         monitor = self._monitor
         trend = Trend(_STAGNATION_ITERATIONS, _STAGNATION_FACTOR)
         previous = None
+        has_aimed_at_rtol = False
         caution = 1.0
         while True:
             residual, slices = self._sketch()
@@ -147,11 +149,12 @@ class _Projection:
             if trend.stalled(residual.value):
                 return monitor.result("max_rank" if self._x.rank == self._system.max_rank else "stagnation")
             rate = 1.0 if previous is None else residual.value / previous
-            if previous is not None and rate > _STAGNATION_FACTOR:
+            if previous is not None and (rate > _STAGNATION_FACTOR or has_aimed_at_rtol):
                 caution *= _TIGHTENING
             previous = residual.value
-            forcing = max(forcing_term(rate, math.inf, 0.0), _SHARE_OF_RTOL * monitor.rtol / residual.upper)
-            neglected = caution * forcing * size
+            usual, sufficient = forcing_term(rate, math.inf, 0.0), _SHARE_OF_RTOL * monitor.rtol / residual.upper
+            has_aimed_at_rtol = sufficient >= usual
+            neglected = caution * max(usual, sufficient) * size
             try:
                 self._enrich(slices, neglected)
                 del slices
