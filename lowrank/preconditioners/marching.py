@@ -35,6 +35,8 @@ _SLICE_COPIES = 4
 _PROBES = 8
 # With at most so many parameters each is its own probe, and a norm is exact.
 _MAX_EXACT = 16
+# A core that earlier products have formed has about so many roundings as noise, of full rank.
+_ROUNDINGS = 32
 
 SpaceTimeTerm = tuple[Factor, sp.csr_array]
 
@@ -148,7 +150,23 @@ def slices_of(train: TensorTrain, probes: np.ndarray) -> np.ndarray:
 
 
 def _slices(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The product of two cores, over (time, space, last rank)."""
+    """The product of two cores, over (time, space, last rank).
+
+    A sum of trains has a high first rank, but often few profiles in time. The large product is then one with those.
+    """
+    rank, times, last_rank = second.shape
+    # With these sizes in it, what is rounding in the second core is rounding in the product.
+    sizes = dense.column_norms(first)
+    unfolding = (sizes[:, None, None] * second).transpose(1, 0, 2).reshape(times, -1)
+    profiles, weights = TensorTrain.from_dense(unfolding, _ROUNDINGS * dense.epsilon(unfolding.dtype)).cores
+    if len(weights) >= rank:
+        return _by_time(first, second)
+    units = first / np.where(sizes > 0, sizes, 1)
+    of_profiles = _by_time(units, weights.reshape(-1, rank, last_rank).transpose(1, 0, 2))
+    return dense.matmul(profiles[0], of_profiles.reshape(len(weights), -1)).reshape(times, len(first), last_rank)
+
+
+def _by_time(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     columns = dense.matmul(first, second.reshape(len(second), -1))
     return np.ascontiguousarray(columns.reshape(len(first), *second.shape[1:]).transpose(1, 0, 2))
 

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train, terms_of
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.base import Function
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
@@ -37,6 +37,7 @@ from lowrank.preconditioners.marching import (
 )
 from lowrank.runtime.memory import expect_large_temporaries, require_memory
 from lowrank.runtime.randomness import Measured, generator
+from lowrank.solvers.alternating.splitting import gram_is_accurate, singular_factors
 from lowrank.solvers.krylov.gmres import gmres
 from lowrank.solvers.krylov.restarts import solve_restarted
 from lowrank.solvers.monitor import Monitor, Trend
@@ -276,8 +277,22 @@ class _Projection:
         size = algebra.norm(self._core)
         if not 0 < size < math.inf:
             return
-        rtol = max(error / size, dense.epsilon(self._dtype))
-        small = TensorTrain.from_dense(self._core.transpose(2, 1, 0), rtol=rtol, max_rank=self._system.max_rank)
-        first, second, third = small.cores
-        self._x = adopt_train([dense.matmul(self._space.vectors, first[0])[None], self._time.vectors @ second, third])
-        self._core = np.ascontiguousarray(small.to_dense().transpose(2, 1, 0))
+        # The TT-SVD, whose two errors add in squares. These loose tolerances allow Gram matrices, which are quicker.
+        rtol = max(error / size, dense.epsilon(self._dtype)) / math.sqrt(2)
+        parameters, time_rank, space_rank = shape = self._core.shape
+        rest, in_space = _split(self._core.reshape(-1, space_rank) / size, rtol, self._system.max_rank)
+        in_parameters, middle = _split(rest.reshape(parameters, -1), rtol, self._system.max_rank)
+        in_parameters *= size
+        rest = dense.matmul(in_parameters, middle).reshape(-1, len(in_space))
+        self._core = dense.matmul(rest, in_space).reshape(shape)
+        first = dense.matmul(self._space.vectors, in_space.T)
+        second = self._time.vectors @ middle.reshape(len(middle), time_rank, -1).transpose(2, 1, 0)
+        self._x = adopt_train([first[None], second, in_parameters.T[..., None].copy()])
+
+
+def _split(matrix: np.ndarray, error: float, max_rank: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Factors of a `matrix` whose norm is about 1. The right one has orthonormal rows."""
+    left, values, right = singular_factors(matrix, gram_is_accurate(error, matrix.dtype))
+    rank = max(ranges.rank_for(values, error, max_rank), 1)
+    lengths = dense.column_norms(right[:rank].T)
+    return left[:, :rank] * lengths, right[:rank] / lengths[:, None]
