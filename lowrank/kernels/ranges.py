@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from lowrank.kernels.dense import adjoint, column_norms, epsilon, frobenius, gram, lapack, matmul
+from lowrank.kernels.dense import adjoint, column_norms, epsilon, frobenius, gaussian, gram, lapack, matmul
 from lowrank.kernels.triangular import cholesky_r_factor, gram_r_factor, qr, quick_r_factor, r_factor
 
 # From about this ratio of the sides on, a QR factorisation and the SVD of its R cost less than one SVD.
@@ -23,6 +23,9 @@ _PIVOT_NOISE_IN_EPSILONS = 64
 _COEFFICIENT_NOISE_IN_EPSILONS = 8
 # A preferred column counts as this many times as long, so that pivoting takes it first among equals.
 _PREFERENCE = 2.0
+
+# So many probes at once keep the BLAS busy. If half of them find nothing new, next to nothing is left.
+_RANGE_PROBES = 32
 
 # A projection leaves a few roundings from each of its two products, relative to what it was applied to.
 _PROJECTION_NOISE_IN_EPSILONS = 16
@@ -178,3 +181,18 @@ def new_directions(basis: np.ndarray, block: np.ndarray, error: float = 0.0, lim
         return matmul(directions, inverse_r)
     u, lengths, _ = svd(directions)
     return np.ascontiguousarray(u[:, lengths > _MIN_LENGTH_AFTER_PROJECTION])
+
+
+def sampled_range(basis: np.ndarray, matrix: np.ndarray, error: float, rng: np.random.Generator) -> np.ndarray:
+    """Orthonormal directions that the orthonormal `basis` lacks to hold the `matrix` to about `error`.
+
+    This is the adaptive range finder of Halko, Martinsson and Tropp, SIAM Rev. 53 (2011).
+    """
+    known = basis.shape[1]
+    added = _RANGE_PROBES
+    while added > _RANGE_PROBES // 2 and basis.shape[1] < len(basis):
+        probes = gaussian(rng, (matrix.shape[1], _RANGE_PROBES), basis.dtype) / _RANGE_PROBES**0.5
+        directions = new_directions(basis, matmul(matrix, probes), error)
+        added = directions.shape[1]
+        basis = np.hstack([basis, directions])
+    return basis[:, known:]

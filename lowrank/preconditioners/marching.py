@@ -14,7 +14,7 @@ from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.matrix import LowRankMatrix
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train, terms_of
-from lowrank.kernels import dense
+from lowrank.kernels import dense, ranges
 from lowrank.operators.base import Operator
 from lowrank.operators.factor import Factor
 from lowrank.operators.kronecker import KroneckerOperator
@@ -158,12 +158,14 @@ def _slices(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     # With these sizes in it, what is rounding in the second core is rounding in the product.
     sizes = dense.column_norms(first)
     unfolding = (sizes[:, None, None] * second).transpose(1, 0, 2).reshape(times, -1)
-    profiles, weights = TensorTrain.from_dense(unfolding, _ROUNDINGS * dense.epsilon(unfolding.dtype)).cores
-    if len(weights) >= rank:
+    noise = _ROUNDINGS * dense.epsilon(unfolding.dtype) * dense.frobenius(unfolding)
+    profiles = ranges.sampled_range(unfolding[:, :0], unfolding, noise, generator())
+    count = profiles.shape[1]
+    if not 0 < count < rank:
         return _by_time(first, second)
-    units = first / np.where(sizes > 0, sizes, 1)
-    of_profiles = _by_time(units, weights.reshape(-1, rank, last_rank).transpose(1, 0, 2))
-    return dense.matmul(profiles[0], of_profiles.reshape(len(weights), -1)).reshape(times, len(first), last_rank)
+    weights = dense.matmul(dense.adjoint(profiles), unfolding).reshape(count, rank, last_rank)
+    of_profiles = _by_time(first / np.where(sizes > 0, sizes, 1), weights.transpose(1, 0, 2))
+    return dense.matmul(profiles, of_profiles.reshape(count, -1)).reshape(times, len(first), last_rank)
 
 
 def _by_time(first: np.ndarray, second: np.ndarray) -> np.ndarray:

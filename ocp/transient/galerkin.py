@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 import lowrank as lr
@@ -28,6 +29,8 @@ _DRIVING_SHARE = 0.3
 _ADJOINT_LOAD_FACTOR = 3
 # A random initial state is solved for once, to this share of the solver's tolerance.
 _INITIAL_SHARE = 0.01
+# So many are well above the usual rank of a trajectory, and their SVD costs about as much as marching them.
+_NODES_PER_SVD = 128
 
 RandomTerm = tuple[sp.csr_array, sp.csr_array, int]
 
@@ -51,6 +54,14 @@ def _mean_column(train: lr.TensorTrain, column: int = 0) -> lr.LowRankMatrix:
 def _without_mean(train: lr.TensorTrain) -> lr.TensorTrain:
     first, second, third = train.cores
     return lr.TensorTrain([first, second, third * (np.arange(third.shape[1]) > 0)[:, None]])
+
+
+def _factored(by_node: np.ndarray, rtol: float) -> lr.LowRankMatrix:
+    """A trajectory over (space, node). One SVD would cost the square of the nodes, so blocks of them go first."""
+    blocks = np.array_split(by_node, math.ceil(len(by_node) / _NODES_PER_SVD))
+    parts = [lr.LowRankMatrix.from_dense(block.T, _DRIVING_SHARE * rtol) for block in blocks]
+    left = np.hstack([part.left for part in parts])
+    return lr.truncate(lr.LowRankMatrix(left, scipy.linalg.block_diag(*(part.right for part in parts))), rtol)
 
 
 class _Equation:
@@ -98,7 +109,7 @@ class _Equation:
 
     def _coupled(self, mean: np.ndarray, rtol: float) -> lr.TensorTrain:
         """The random matrices times a `mean`. Its truncation is a projection in time, which they do not magnify."""
-        low_rank = lr.LowRankMatrix.from_dense(mean.reshape(-1, self._size)[1:].T, _DRIVING_SHARE * rtol)
+        low_rank = _factored(mean.reshape(-1, self._size)[1:], _DRIVING_SHARE * rtol)
         left, right = low_rank.left, low_rank.right
         if not low_rank.rank:
             left, right = np.zeros((len(left), 1)), np.zeros((len(right), 1))

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import lowrank as lr
-from lowrank.preconditioners.marching import parameter_probes
+from lowrank.preconditioners.marching import parameter_probes, slices_of
 from lowrank.runtime.randomness import generator
 
 
@@ -143,3 +143,17 @@ def test_projection_keeps_single_precision():
     A = lr.KroneckerOperator([tuple(factor.astype(np.float32) for factor in term) for term in A.terms])
     b = lr.TensorTrain([core.astype(np.float32) for core in b.cores])
     assert lr.solve(A, b, "projection", rtol=1e-3).x.dtype == np.float32
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("profiles", [0, 2, 9])
+def test_slices_are_exact_for_few_or_many_profiles_and_unbalanced_cores(profiles, dtype):
+    rng = np.random.default_rng(0)
+    phase = 1j if dtype is complex else 1
+    scales = 10.0 ** np.linspace(-30, 30, 6)
+    in_time = np.einsum("tp,pab->atb", rng.random((9, profiles)), rng.random((profiles, 6, 3)))
+    second = (in_time + phase * in_time[::-1]) / scales[:, None, None]
+    train = lr.TensorTrain([rng.random((1, 7, 6)) * scales, second, rng.random((3, 5, 1))])
+    probes = rng.random((5, 4))
+    expected = (train.to_dense() @ probes).transpose(1, 0, 2)
+    assert np.allclose(slices_of(train, probes), expected, rtol=1e-12, atol=0)

@@ -55,8 +55,6 @@ _STAGNATION_FACTOR = 0.9
 # The operator may magnify what is neglected. So each such iteration cuts that by this factor, and so does one that
 # should have reached rtol.
 _TIGHTENING = 0.3
-# The time basis is extended from so many random combinations of the slices' rows at once.
-_TIME_PROBES = 32
 # A time basis that holds more of its axis is replaced by the identity, in which the mean is inverted exactly.
 _FULL_SHARE = 0.5
 # The time basis of a first guess may miss this share of the tolerance.
@@ -204,13 +202,9 @@ class _Projection:
         self._core = np.pad(core, [(0, 0), (0, 0), (0, self._space.rank - core.shape[2])])
 
     def _extend_time(self, slices: np.ndarray, neglected: float) -> None:
-        """By a randomised range finder, until its probes find room to spare."""
         rows = slices.reshape(len(slices), -1)
         rank_before = self._time.rank
-        added = _TIME_PROBES
-        while added > _TIME_PROBES // 2 and self._time.rank < len(rows):
-            probes = dense.gaussian(self._rng, (rows.shape[1], _TIME_PROBES), self._dtype) / math.sqrt(_TIME_PROBES)
-            added = self._time.extend(dense.matmul(rows, probes), neglected)
+        self._time.extend(ranges.sampled_range(self._time.vectors, rows, neglected, self._rng))
         if self._time.rank > max(_FULL_SHARE * len(rows), rank_before):
             self._time = Basis.identity(len(rows), self._dtype)
 
