@@ -276,16 +276,20 @@ def test_a_box_that_is_small_along_every_axis_is_noticed(share):
     assert not looks_random(np.argwhere(seen), seen.shape, rng)
 
 
+def members(smooth, noisy):
+    return [(smooth_gaps, seed) for seed in smooth] + [(noisy_gaps, seed) for seed in noisy]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 5, 15, 27, 81, 120, 285, 5112])
-def test_a_peak_in_a_gap_does_not_pass_above_rtol(seed):
-    result, excess = smooth_gaps.solved(seed)
+@pytest.mark.parametrize(("family", "seed"), members([1, 5, 15, 27, 81, 120, 285, 5112], [17, 47, 52, 71, 80, 86, 145]))
+def test_a_peak_in_a_gap_does_not_pass_above_rtol(family, seed):
+    result, excess = family.solved(seed)
     assert excess <= 1 or not result.converged
 
 
-@pytest.mark.parametrize("seed", [4, 9, 24, 34])
-def test_smooth_data_converge_where_the_gap_follows_the_samples(seed):
-    result, excess = smooth_gaps.solved(seed)
+@pytest.mark.parametrize(("family", "seed"), members([4, 9, 24, 34], [36, 66, 102, 144]))
+def test_data_converge_where_the_gap_follows_the_samples(family, seed):
+    result, excess = family.solved(seed)
     assert result.converged and excess <= 1
 
 
@@ -307,19 +311,6 @@ def test_noise_does_not_turn_a_refusal_into_a_claim(noise):
     array[25:, 25:] = np.nan
     with pytest.raises(lr.ConvergenceError, match="do not determine"):
         lr.fit(array, rtol=1e-2)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [17, 47, 52, 71, 80, 86, 145])
-def test_a_peak_in_a_gap_does_not_pass_under_noise(seed):
-    result, excess = noisy_gaps.solved(seed)
-    assert excess <= 1 or not result.converged
-
-
-@pytest.mark.parametrize("seed", [36, 66, 102, 144])
-def test_noisy_data_of_low_rank_converge_despite_their_gaps(seed):
-    result, excess = noisy_gaps.solved(seed)
-    assert result.converged and excess <= 1
 
 
 @pytest.mark.parametrize(
