@@ -85,15 +85,16 @@ def _client(address: str) -> Iterator[Any]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise lr.InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    # While it tries to reach a lost scheduler, Dask logs tracebacks that would bury our one line.
-    logger = logging.getLogger("distributed.client")
 
-    def is_connected(_: logging.LogRecord) -> bool:
-        return client.status == "running"
+    def is_news(record: logging.LogRecord) -> bool:
+        """A request under way may fail before the client knows that its scheduler is lost."""
+        return client.status == "running" and not (record.exc_info and isinstance(record.exc_info[1], OSError))
 
     with contextlib.ExitStack() as stack:
-        logger.addFilter(is_connected)
-        stack.callback(logger.removeFilter, is_connected)
+        # For a lost scheduler, Dask and its event loop log tracebacks that would bury our one line.
+        for logger in map(logging.getLogger, ("distributed.client", "tornado.application")):
+            logger.addFilter(is_news)
+            stack.callback(logger.removeFilter, is_news)
         stack.enter_context(client)
         with cluster.naming_a_loss(client):
             has_workers = bool(client.nthreads())

@@ -126,7 +126,7 @@ def test_a_paused_worker_that_no_task_waits_for_is_not_blamed(monkeypatch):
 
 
 SCHEDULER = """
-import asyncio
+import asyncio, os, sys
 from distributed import Scheduler, Worker
 async def main():
     quiet = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -134,14 +134,17 @@ async def main():
         print(scheduler.address, flush=True)
         while "ocp" not in scheduler.task_prefixes:
             await asyncio.sleep(0.01)
-        print("busy", flush=True)
+        if sys.argv[1] == "running":
+            os._exit(1)
+        scheduler.handlers["gather"] = lambda **_: os._exit(1)
         await scheduler.finished()
 asyncio.run(main())
 """
 
 
+@pytest.mark.parametrize("moment", ["running", "fetching"])
 @pytest.mark.parametrize("command", [["solve"], ["sweep", "--vary", "objective.risk_aversion=0,1"]])
-def test_a_lost_scheduler_is_named_in_one_line(command):
+def test_a_lost_scheduler_is_named_in_one_line(command, moment):
     with contextlib.ExitStack() as stack:
 
         def start(*arguments):
@@ -150,12 +153,10 @@ def test_a_lost_scheduler_is_named_in_one_line(command):
             stack.callback(process.kill)
             return process
 
-        server = start("-c", SCHEDULER)
+        server = start("-c", SCHEDULER, moment)
         address = server.stdout.readline().strip()
         path = ROOT / "examples" / "lognormal_field.toml"
         driver = start("-m", "ocp", command[0], path, *command[1:], "--scheduler", address)
-        assert server.stdout.readline() == "busy\n"
-        server.kill()
         said = driver.communicate(timeout=90)[1]
     assert driver.returncode == 3
     assert said.startswith(f"error: the Dask scheduler at {address} was lost") and said.count("\n") == 1
