@@ -31,7 +31,7 @@ mutants: .venv/installed-dev
 	$(BIN)/python tests/mutants/run.py
 
 families: .venv/installed-dev
-	for family in hamiltonians pencils long_chains sectors free_fermions surrogates densities gaps smooth_gaps noisy_gaps kinks evolutions schedules state_spaces moments rare_events regimes iterated_regimes mesh_errors transients time_trains designs wells; do OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/families.py $$family || exit; done
+	for family in hamiltonians pencils long_chains sectors free_fermions surrogates densities gaps bands smooth_gaps noisy_gaps kinks evolutions schedules state_spaces moments rare_events regimes iterated_regimes mesh_errors transients time_trains designs wells; do OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/families.py $$family || exit; done
 
 # The tests on the lowest versions that pyproject.toml allows. Needs Python 3.11 or 3.12.
 test-oldest:

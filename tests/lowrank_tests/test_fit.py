@@ -1,5 +1,4 @@
-import itertools
-
+import bands
 import gaps
 import noisy_gaps
 import numpy as np
@@ -13,11 +12,11 @@ import lowrank as lr
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.als import StabilisedALS
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
-from lowrank.solvers.fitting.gauss_newton import gauss_newton
+from lowrank.solvers.fitting.gauss_newton import gauss_newton_step
 from lowrank.solvers.fitting.held_out import Samples, held_out_error, split
-from lowrank.solvers.fitting.spectrum import ends_above_noise
 from lowrank.solvers.fitting.spread import looks_random
 from lowrank.solvers.fitting.start import constant_start, spectral_start
+from lowrank.solvers.fitting.tangent import TangentSpace
 from lowrank.solvers.fitting.uncertainty import Posterior
 
 SEEDS = st.integers(0, 10**6)
@@ -287,7 +286,7 @@ def test_a_peak_in_a_gap_does_not_pass_above_rtol(family, seed):
     assert excess <= 1 or not result.converged
 
 
-@pytest.mark.parametrize(("family", "seed"), members([4, 9, 24, 34], [36, 66, 102, 144]))
+@pytest.mark.parametrize(("family", "seed"), members([4, 9, 24, 34], [36, 66, 102, 144, 161, 164]))
 def test_data_converge_where_the_gap_follows_the_samples(family, seed):
     result, excess = family.solved(seed)
     assert result.converged and excess <= 1
@@ -313,19 +312,13 @@ def test_noise_does_not_turn_a_refusal_into_a_claim(noise):
         lr.fit(array, rtol=1e-2)
 
 
-@pytest.mark.parametrize(
-    ("values", "ends"),
-    [([1, 0.3, 0.1, 1e-4], True), ([1, 0, 0, 0], True), ([1, 0.1, 0.01, 1e-4], False), ([1, 0.1, 0.01, 1e-3], True)],
-)
-def test_singular_values_end_above_the_noise_at_a_steep_fall_or_at_full_rank(values, ends):
-    assert ends_above_noise(lr.TensorTrain.from_dense(4.0 * np.diag(values)), 1e-3) == ends
-
-
 @pytest.mark.slow
-def test_without_rtol_smooth_data_with_gaps_warn_that_the_residual_may_not_cover_them():
-    table, seen, *_ = smooth_gaps.member(30008)
+@pytest.mark.parametrize("seed", [85, 30008])
+def test_without_rtol_the_residual_of_smooth_data_covers_their_gaps(seed):
+    table, seen, *_ = smooth_gaps.member(seed)
     with pytest.warns(UserWarning, match="in the gaps"):
-        lr.fit(np.where(seen, table, np.nan))
+        result = lr.fit(np.where(seen, table, np.nan))
+    assert 0.1 < relative_error(result.x, table) / result.residual < 10
 
 
 def test_without_rtol_the_residual_covers_a_missing_diagonal():
@@ -336,7 +329,7 @@ def test_without_rtol_the_residual_covers_a_missing_diagonal():
     assert relative_error(result.x, table) <= result.residual
 
 
-@pytest.mark.parametrize(("size", "rank", "width"), [(40, 3, 10), (100, 1, 15), (70, 2, 14)])
+@pytest.mark.parametrize(("size", "rank", "width"), [(40, 3, 10), (100, 1, 15), (100, 2, 15), (70, 2, 14)])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_a_matrix_of_low_rank_is_recovered_from_a_band(size, rank, width, dtype):
     matrix = random_train(np.random.default_rng(0), (size, size), rank, dtype).to_dense()
@@ -345,15 +338,38 @@ def test_a_matrix_of_low_rank_is_recovered_from_a_band(size, rank, width, dtype)
     assert relative_error(result.x, matrix) <= 1e-10
 
 
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_narrow_bands_are_completed(seed):
+    verdict, line = bands.outcome(seed)
+    assert verdict == "solved", line
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_gauss_newton_cuts_to_the_ranks_and_converges_in_a_few_steps(dtype):
+@pytest.mark.parametrize("max_dense", [0, 1000])
+def test_gauss_newton_converges_in_a_few_steps_with_either_preconditioner(dtype, max_dense, monkeypatch):
+    monkeypatch.setattr("lowrank.solvers.fitting.tangent._MAX_DENSE_UNKNOWNS", max_dense)
     x, indices, _ = drawn((9, 8, 7, 6), 2, 1500, dtype)
     x = x / (x.norm() / np.sqrt(9 * 8 * 7 * 6))
     offset = random_train(np.random.default_rng(5), x.shape, 1, dtype)
-    start = x + 0.05 * x.norm() / offset.norm() * offset
-    iterates = gauss_newton(start, x.ranks[1:-1], axes_of(indices, x.shape), Samples(indices, x.entries(indices)))
-    *_, last = itertools.islice(iterates, 6)
-    assert last.ranks == x.ranks and relative_error(last, x.to_dense()) < 1e-12
+    fitted = lr.truncate(x + 0.05 * x.norm() / offset.norm() * offset, 0.0, max_rank=2)
+    for _ in range(5):
+        fitted = gauss_newton_step(fitted, axes_of(indices, x.shape), (x - fitted).entries(indices), 1e-12)
+    assert fitted.ranks == x.ranks and relative_error(fitted, x.to_dense()) < 1e-12
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_whole_normal_matrix_solves_a_tangent_problem_at_once(dtype):
+    x, indices, values = drawn((6, 5, 7), 2, 2000, dtype)
+    space = TangentSpace(x / values.std(), axes_of(indices, x.shape), 1e-2, floor=1e-2)
+    assert len(list(space.least_squares(space.white(np.random.default_rng(0), (2000,))))) == 2
+
+
+def test_the_first_sweeps_claim_nothing_of_a_gap():
+    x, _, _ = drawn((60, 50), 4, 0)
+    array = x.to_dense()
+    array[30:, 25:] = np.nan
+    assert lr.fit(array, rtol=0.5, maxiter=1, check=False).residual == 1
+    assert relative_error(lr.fit(array, rtol=0.05).x, x.to_dense()) <= 0.05
 
 
 def test_a_stall_is_not_blamed_on_the_data():

@@ -19,7 +19,7 @@ from lowrank.solvers.alternating.sweep import Enrichment, SweepMethod
 from lowrank.solvers.fitting.environments import Axis, SampledAxis, SampledEnvironments
 
 # Singular values count as at least this share of the regularisation. A new direction has none, and could never grow.
-_MIN_SINGULAR_SHARE = 0.5
+MIN_SINGULAR_SHARE = 0.5
 # Steps of the power method for a new direction. Few suffice, as the sweeps carry on the same iteration.
 _POWER_STEPS = 2
 
@@ -89,7 +89,7 @@ class StabilisedALS(SampledALS[SampledAxis]):
         core = environments.active[0]
         left_rank, size, right_rank = core.shape
         grams = axis.grams(left, right)
-        grams += self.regularization**2 * axis.count / size * penalty(core, _MIN_SINGULAR_SHARE * self.regularization)
+        grams += self.regularization**2 * axis.count / size * penalty(core, MIN_SINGULAR_SHARE * self.regularization)
         # A slice with few samples is singular but for the penalty, which is lost in rounding once it is this small.
         np.einsum("ijj->ij", grams)[:] *= 1 + grams.shape[1] * dense.epsilon(grams.dtype)
         right_sides = axis.contract_adjoint(left, self._values[:, None] * right.conj()).swapaxes(0, 1)

@@ -1,66 +1,76 @@
-"""How far the entries in the gaps have still to move, judged by how far they moved in the last sweeps.
+"""What the moves of a descent say about the error in the gaps.
 
-Take a direction that is a times larger on all entries than on the samples. The samples hold a share 1/a² of its energy,
-so a sweep of ALS removes about that share of the error along it. An iteration with the contraction factor q that moves
-by d in k steps had an error of at most d / (1 − qᵏ) before them. Here q = 1 − 1/a², with the a of the move itself.
+The error on the samples falls in proportion to the regularisation. That in a gap falls with some lower power of it, and
+is the sum of the moves still to come. So the last move, the drift, measures what the regularisation holds back.
 
-A gap that follows the samples has a ≈ 1, and the estimate is the move. A gap that the sweeps have left behind moves
-little as well, but far more than the samples do, and the estimate is large.
+Noise ends the fall of the error on the samples, and hides the singular values below it. Those are taken to be as much
+larger on all entries as the move was that last lowered that error.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
-from lowrank.runtime.randomness import Measured
-from lowrank.solvers.fitting.held_out import Samples, sampled_error
+from lowrank.kernels import dense
+from lowrank.solvers.fitting.held_out import sampled_error
 
-# The move is taken over this fall of the held-out error. For smooth data that spans about one rank.
-REFINEMENT = 10.0
-# A move mixes fast directions with slow ones, so it understates the a of the slowest. This is a margin, not a bound.
-_SAFETY = 2.0
+# A move is taken over this fall. That spans three steps or more, of which one may stand still.
+_FALL = 2.9
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
+    """A train, the regularisation that gave it, its held-out error, and its values at the fitted samples."""
+
     x: TensorTrain
+    regularization: float
     error: float
-    sweep: int
+    predictions: np.ndarray
 
 
 class Path:
-    """The iterates of one descent. It begins at zero, whose relative error is 1."""
+    """The latest iterates of one descent."""
 
-    def __init__(self, start: TensorTrain, held_out: Samples) -> None:
-        self._held_out = held_out
-        self._iterates = [_Iterate(0 * start, 1.0, 0)]
+    def __init__(self) -> None:
+        self._iterates: list[Iterate] = []
 
-    def append(self, x: TensorTrain, error: float) -> None:
-        """Drop the iterates before the last one with a much larger held-out error, which the drift refers to."""
-        iterates = self._iterates
-        first = max((k for k, old in enumerate(iterates) if old.error >= REFINEMENT * error), default=0)
-        self._iterates = [*iterates[first:], _Iterate(x, error, iterates[-1].sweep + 1)]
+    def append(self, latest: Iterate) -> None:
+        """Drop the iterates before those from which the moves are taken."""
+        self._iterates.append(latest)
+        del self._iterates[: min(self._last_above("regularization") or 0, self._last_above("error") or 0)]
 
     def drift(self) -> float:
-        """The estimate of the latest iterate's root mean square error on all entries."""
-        earlier = self._iterates[0]
-        everywhere, held_out = self._move_since(earlier)
-        if everywhere <= held_out.value:
-            return _SAFETY * everywhere
-        sweeps = self._iterates[-1].sweep - earlier.sweep
-        removed_share = -math.expm1(sweeps * math.log1p(-((held_out.value / everywhere) ** 2)))
-        return _SAFETY * everywhere / removed_share if removed_share else math.inf
+        """The root mean square of the move on all entries, beyond that on the samples. At first it is infinite."""
+        first = self._last_above("regularization")
+        if first is None:
+            return math.inf
+        everywhere, at_samples = self._move_since(first)
+        return math.sqrt(max(everywhere**2 - at_samples**2, 0.0))
 
-    def escapes_held_out(self) -> bool:
-        """Whether the last move, or that of the drift, exceeds the bound that the held-out samples give for it."""
-        moves = (self._move_since(earlier) for earlier in (self._iterates[-2], self._iterates[0]))
-        return any(everywhere > held_out.upper for everywhere, held_out in moves)
+    def amplification(self) -> float:
+        """The ratio of the move on all entries to that on the samples, over the last fall of the held-out error."""
+        everywhere, at_samples = self._move_since(self._last_above("error") or 0)
+        return max(everywhere / at_samples, 1.0) if at_samples else 1.0
 
-    def _move_since(self, earlier: _Iterate) -> tuple[float, Measured]:
-        move = self._iterates[-1].x - earlier.x
-        return root_mean_square(move), sampled_error(move.entries(self._held_out.indices))
+    def escapes(self, held_out: np.ndarray) -> bool:
+        """Whether the move of the drift exceeds the bound that the `held_out` indices give for it."""
+        move = self._iterates[-1].x - self._iterates[self._last_above("regularization") or 0].x
+        return _root_mean_square(move) > sampled_error(move.entries(held_out)).upper
+
+    def _last_above(self, field: str) -> int | None:
+        """The position of the last iterate from which this `field` has fallen far enough."""
+        *earlier, latest = (getattr(iterate, field) for iterate in self._iterates)
+        return max((k for k, value in enumerate(earlier) if value >= _FALL * latest), default=None)
+
+    def _move_since(self, position: int) -> tuple[float, float]:
+        """Its root mean squares on all entries and on the samples."""
+        earlier, latest = self._iterates[position], self._iterates[-1]
+        at_samples = dense.frobenius(latest.predictions - earlier.predictions) / math.sqrt(len(latest.predictions))
+        return _root_mean_square(latest.x - earlier.x), at_samples
 
 
-def root_mean_square(x: TensorTrain) -> float:
+def _root_mean_square(x: TensorTrain) -> float:
     """Over all entries. Each core is scaled, as their number may overflow."""
     return float(adopt_train([core / math.sqrt(core.shape[1]) for core in x.cores]).norm())

@@ -5,6 +5,7 @@ A sample meets an axis through an index, or through the values of a basis. An in
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -33,11 +34,17 @@ class SampledAxis:
         self.count = len(indices)
         self.size = size
         self.scale = math.sqrt(size)
-        order = np.argsort(indices, kind="stable")
-        starts = np.append(0, np.bincount(indices, minlength=size).cumsum())
-        self.groups = np.split(order, starts[1:-1])
-        self._places = np.argsort(order)
-        self._sum_by_index = sp.csr_array((np.ones(len(indices)), order, starts), (size, len(indices)))
+        self._order = np.argsort(indices, kind="stable")
+        self._starts = np.append(0, np.bincount(indices, minlength=size).cumsum())
+        self._sum_by_index = sp.csr_array((np.ones(len(indices)), self._order, self._starts), (size, len(indices)))
+
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
+        return np.split(self._order, self._starts[1:-1])
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.argsort(self._order)
 
     def contract(self, rows: np.ndarray, core: np.ndarray) -> np.ndarray:
         """Each sample's row times its slice of the core."""

@@ -1,43 +1,40 @@
-"""Riemannian Gauss–Newton steps at fixed ranks.
+"""A Riemannian Gauss–Newton step at fixed ranks, for the regularised problem of the ALS.
 
-ALS moves one core at a time, so it crawls where the samples tie distant slices together only through a chain of others,
-as on a band. A Gauss–Newton step moves all cores at once. It converges quadratically at the ranks of exact data.
+ALS moves one core at a time. Along a direction that is a times larger on all entries than on the samples, a sweep
+removes only a share 1/a² of the error, so the entries in a gap stay behind. This step moves all cores at once.
+
+Its penalty has the inverse singular values of the present train as weights. So the steps are iteratively reweighted
+least squares for the sum of the logarithms of the singular values, which prefers low ranks. Kümmerle and Mayrink
+Verdun, "A scalable second order method for ill-conditioned matrix completion from few samples", ICML 2021.
 """
 
+import collections
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense, ranges
+from lowrank.solvers.fitting.als import MIN_SINGULAR_SHARE
 from lowrank.solvers.fitting.environments import SampledAxis
-from lowrank.solvers.fitting.held_out import Samples
 from lowrank.solvers.fitting.tangent import TangentSpace
 
-# CGLS needs about one step for each link of such a chain. The next Gauss–Newton step goes on where these end.
+# CGLS needs about the root of the number of steps of ALS. The next Gauss–Newton step goes on where these end.
 _MAX_STEPS = 60
-# It ends when a step lowers the objective by less than this share of the squared misfit.
-_MIN_DECREASE = 1e-5
 
 
-def gauss_newton(
-    x: TensorTrain, ranks: Sequence[int], axes: Sequence[SampledAxis], fitted: Samples
-) -> Iterator[TensorTrain]:
-    """The iterates with these `ranks` at the inner bonds. The damping is the misfit, as in Levenberg–Marquardt."""
-    x = _cut(x, ranks)
-    while True:
-        residuals = fitted.values - x.entries(fitted.indices)
-        misfit = dense.frobenius(residuals)
-        space = TangentSpace(x, axes, max(misfit / math.sqrt(len(residuals)), dense.epsilon(x.dtype)))
-        for step in itertools.islice(space.least_squares(residuals), _MAX_STEPS):
-            change, decrease = step
-            if decrease < _MIN_DECREASE * misfit**2:
-                break
-        x = _cut(space.moved(change), ranks)
-        yield x
+def gauss_newton_step(
+    x: TensorTrain, axes: Sequence[SampledAxis], residuals: np.ndarray, regularization: float
+) -> TensorTrain:
+    """`residuals` are the values at the samples less those of x."""
+    # Noise of this size would change a fit with so many unknowns by the regularisation.
+    noise = regularization * math.sqrt(len(residuals) / sum(core.size for core in x.cores))
+    space = TangentSpace(x, axes, noise, floor=MIN_SINGULAR_SHARE * regularization)
+    [change] = collections.deque(itertools.islice(space.least_squares(residuals, space.own()), _MAX_STEPS), maxlen=1)
+    return _cut(space.moved(change), x.ranks[1:-1])
 
 
 def _cut(x: TensorTrain, ranks: Sequence[int]) -> TensorTrain:

@@ -55,8 +55,8 @@ def fit(
     shape : sequence of int, optional
         The size of each of the d axes, of which there must be at least two.
     rtol : float, optional
-        The tolerance for the relative error on held-out entries. By default the fit goes on while that error falls,
-        and the best one counts as converged.
+        The tolerance that an upper bound of ``residual`` must meet. By default the fit goes on while the error on
+        held-out entries falls, and the best one counts as converged.
     maxiter : int, optional
         The greatest number of sweeps, 600 by default.
     callback : callable, optional
@@ -72,8 +72,8 @@ def fit(
     -------
     Result
         The train is ``x``. ``residual`` is its root mean square error on the held-out entries, relative to the root
-        mean square of ``values``. Where gaps leave the fit far less certain than that, it is the estimate of the
-        error on all entries instead, which must then meet ``rtol`` too.
+        mean square of ``values``. With gaps it is the estimate of the error on all entries, where that is larger. If
+        they leave the fit far less certain than the held-out entries do, it is an upper estimate.
 
     Raises
     ------
@@ -101,10 +101,9 @@ def fit(
 
     About a tenth of the entries is held out to steer the regularisation and to choose the best sweep. Their error plus
     four standard errors must meet ``rtol``. That error includes the noise in the data, and speaks only for entries
-    that are spread as the given ones are. So the fit also estimates its posterior deviation over all entries, in the
-    tangent space of the trains of its ranks. With gaps, it also estimates their error from how far they moved in the
-    last sweeps, unless the singular values end well above the noise. If either is too large, a slower descent and then
-    Gauss–Newton steps look for lower ranks. No estimate covers a feature that lies wholly in a gap.
+    that are spread as the given ones are. If those leave gaps, a Gauss–Newton step precedes each sweep, and the error
+    in the gaps is estimated from two things: how far they still move as the regularisation falls, and the posterior
+    deviation in the tangent space of the trains of the fit's ranks. No estimate covers a feature wholly in a gap.
 
     Rank r needs several times r² entries for each index value of each axis.
 
@@ -112,6 +111,9 @@ def fit(
     ----------
     L. Grasedyck and S. Krämer, "Stable ALS approximation in the TT-format for rank-adaptive tensor completion",
     Numerische Mathematik 143 (2019).
+
+    C. Kümmerle and C. Mayrink Verdun, "A scalable second order method for ill-conditioned matrix completion from few
+    samples", International Conference on Machine Learning (2021).
 
     J.-F. Cai, J. Li and D. Xia, "Provable tensor-train format tensor completion by Riemannian optimization", Journal
     of Machine Learning Research 23 (2022).
@@ -152,25 +154,26 @@ def fit(
     scale = _root_mean_square(precise) or 1.0
     fitted, held_out = split(Samples(coverage.indices, precise / scale), rng)
     with monitor.running():
-        solver = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng)
-        best, failure = solver.run()
-    x, error, uncertainty = scale * best.x, best.error, best.uncertainty
+        best, failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
+    x = scale * best.x
     if given.values.dtype != precise.dtype:
         # The cores are returned in the precision of the data, and that rounding is part of the error.
         rounded = adopt_train([core.astype(given.values.dtype).astype(precise.dtype) for core in x.cores])
-        error = held_out_error(rounded / scale, held_out)
+        best = best._replace(error=held_out_error(rounded / scale, held_out))
     x = coverage.expanded(x, given.values.dtype)
 
     if rtol is None:
         monitor.rtol = math.inf
-    result = monitor.concluded(x, max(error.value, uncertainty), max(error.upper, uncertainty), failure)
+    error = best.error
+    # The typical error in an uncertain gap is too rough a guess to be reported as reached.
+    result = monitor.concluded(x, best.high if best.is_uncertain else best.typical, best.bound, failure)
     summary = f"error {error.value:.2e} on {len(held_out.values):,} held-out entries, at most {error.upper:.2e}"
     advice = _ADVICE[failure]
-    if uncertainty:
-        summary = f"{summary}, but about {uncertainty:.1e} on all entries"
+    if best.is_uncertain or error.upper <= monitor.rtol < best.bound:
+        summary = f"{summary}, but about {best.typical:.1e} on all entries, and perhaps {best.bound:.1e}"
         advice = _UNDETERMINED if failure == "stagnation" else f"{_UNDETERMINED}; also {advice}"
     message = f"fit: {summary}" if result.converged else f"fit missed rtol {rtol:.2g} ({summary}); {advice}"
-    if uncertainty and result.converged:
+    if rtol is None and best.is_uncertain:
         warn(f"{_UNDETERMINED} ({summary})")
     gaps = coverage.describe_gaps()
     if gaps:
@@ -179,11 +182,6 @@ def fit(
         message = f"{message}; {caveat}"
     if rtol is None and error.value > _USELESS_SHARE * _root_mean_square(held_out.values):
         warn(f"the fit predicts nothing ({summary}): give more entries, or the data have no low rank")
-    elif rtol is None and not uncertainty and solver.may_hide_directions(best):
-        warn(
-            f"the samples have gaps, and the ranks of the data go on below the fit's error ({summary}), so the error "
-            "in the gaps may be far larger: give rtol to have it checked"
-        )
     return checked(dataclasses.replace(result, message=message), check)
 
 

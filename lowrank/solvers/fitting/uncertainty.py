@@ -21,37 +21,31 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.solvers.fitting.environments import SampledAxis
 from lowrank.solvers.fitting.tangent import TangentSpace
 
-# One draw is under a tenth of the deviation in 8 % of the cases where a single direction is unseen, and three in 0.1 %.
-_DRAWS = 3
+# Where a single direction is unseen, this many draws give under a third of the deviation 5 times in 1,000.
+_DRAWS = 6
 # Conjugate gradients need about the root of the number of steps of ALS. Stopping early errs on the large side.
 _MAX_STEPS = 400
-# A draw is final when a step lowers its χ² by less than this. A direction that is off by one deviation adds 1.
-_MIN_DECREASE = 1e-3
+# The prior's precisions are up to the inverse square of its floor, and lose the small ones if that is below this.
+_MIN_FLOOR = 1e-8
 
 
 class Posterior:
     def __init__(self, x: TensorTrain, axes: Sequence[SampledAxis], noise: float) -> None:
-        self._space = TangentSpace(x, axes, noise)
+        self._space = TangentSpace(x, axes, noise, floor=max(noise, _MIN_FLOOR))
         self._noise = noise
         self._count = axes[0].count
 
     def deviation(self, harmless: float, rng: np.random.Generator) -> float:
         """The root mean square of the posterior's deviation. Any value below `harmless` only says that it is."""
-        squares = []
-        for _ in range(_DRAWS):
-            squares.append(self._size_of_draw(harmless, rng) ** 2)
-            # No further draw could change the verdict.
-            if sum(squares) > _DRAWS * harmless**2:
-                break
-        return math.sqrt(np.mean(squares))
+        return math.sqrt(np.mean([self._size_of_draw(harmless, rng) ** 2 for _ in range(_DRAWS)]))
 
     def _size_of_draw(self, harmless: float, rng: np.random.Generator) -> float:
         """By preconditioned CGLS from the prior's draw. That only shrinks, so it can stop as soon as it is harmless."""
         space = self._space
         prior_draw = space.prior_draw(rng)
         residuals = self._noise * space.white(rng, (self._count,)) - space.at_samples(prior_draw)
-        for change, decrease in itertools.islice(space.least_squares(residuals), _MAX_STEPS):
+        for change in itertools.islice(space.least_squares(residuals), _MAX_STEPS):
             size = space.root_mean_square([first + second for first, second in zip(prior_draw, change)])
-            if size <= harmless or decrease < _MIN_DECREASE * self._noise**2:
+            if size <= harmless:
                 break
         return size
