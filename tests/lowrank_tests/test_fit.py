@@ -214,6 +214,7 @@ def test_an_array_with_a_mask_or_with_nans_is_taken_directly():
         lr.fit(np.argwhere(is_missing), array[is_missing])
 
 
+@pytest.mark.filterwarnings("ignore:the fits that were found")
 @pytest.mark.parametrize("seed", [1, pytest.param(9, marks=pytest.mark.slow), pytest.param(22, marks=pytest.mark.slow)])
 def test_gaps_that_low_rank_determines_are_filled(seed):
     x, array, seen, noise, _ = gaps.member(seed)
@@ -280,7 +281,9 @@ def members(smooth, noisy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "seed"), members([1, 5, 15, 27, 81, 120, 285, 5112], [17, 47, 52, 71, 80, 86, 145]))
+@pytest.mark.parametrize(
+    ("family", "seed"), members([1, 5, 15, 27, 81, 120, 285, 5112, 41048], [17, 47, 52, 71, 80, 86, 145])
+)
 def test_a_peak_in_a_gap_does_not_pass_above_rtol(family, seed):
     result, excess = family.solved(seed)
     assert excess <= 1 or not result.converged

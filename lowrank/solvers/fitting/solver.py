@@ -63,8 +63,8 @@ _TRUNCATION_SHARE = 0.1
 _MIN_TRUNCATION = 10 * ERROR_FLOOR
 # A fit that went beyond rtol for the sake of its gaps is then truncated by this share of what it has to spare.
 _SPARE_SHARE = 0.3
-# Where the samples look random, the held-out error is the better estimate: the uncertainty overstates it up to a
-# hundredfold for smooth data. It then only guards against gross errors, above this.
+# Where the samples look random, the posterior overstates the error up to a hundredfold for smooth data. Without rtol
+# it then only guards against gross errors, above this.
 _GROSS = 1e-3
 
 
@@ -215,7 +215,7 @@ class FitSolver:
             harmless = noise
         # The posterior is dear for sparse samples. It is cheap for dense ones, whose small gaps may look random.
         elif len(self._values) >= DENSE_SHARE * math.prod(x.shape):
-            harmless = max(GAP_FACTOR * noise, self._monitor.rtol, _GROSS)
+            harmless = max(GAP_FACTOR * noise, self._monitor.rtol or _GROSS)
         else:
             return candidate
         deviation = Posterior(x, self._axes, noise).deviation(harmless, self._rng)
