@@ -173,9 +173,8 @@ class _Encoder:
             return list(given)
         name = scipy_name(given)
         if name is None:
-            raise InputTypeError(
-                f"cannot save the law {type(given.dist).__name__}, which scipy.stats does not have by name: use pickle"
-            )
+            kind = getattr(given.dist, "formula", type(given.dist).__name__)
+            raise InputTypeError(f"cannot save the law {kind}, which scipy.stats does not have by name: use pickle")
         return self._node("law", name=name, parameters=[float(value) for value in parameters_of(given)])
 
     def _basis(self, basis: Basis) -> dict[str, Any]:

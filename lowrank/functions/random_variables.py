@@ -21,6 +21,11 @@ class TransformedLaw(stats.rv_continuous):
         self._variable = variable
         super().__init__(**options)
 
+    @property
+    def formula(self) -> str:
+        """What a message calls it, as users never see this class."""
+        return self.name
+
     def __reduce__(self) -> tuple:
         # Later protocols call a class's __new__ without arguments, which turns any Normal into the standard one.
         try:

@@ -174,7 +174,7 @@ def test_a_transformed_random_variable_has_its_moments(variable, tmp_path):
     variable = variable()
     g = lr.approximate(lambda x: x[:, 0], [variable], 1e-5).x
     assert [g.mean(), g.variance()] == pytest.approx([variable.mean(), variable.variance()], rel=1e-4)
-    with pytest.raises(lr.InputTypeError, match="use pickle"):
+    with pytest.raises(lr.InputTypeError, match=r"law (?!TransformedLaw).*use pickle"):
         lr.save(tmp_path / "g", g)
 
 
