@@ -14,6 +14,7 @@ from lowrank.functions.regression.bayesian import prior_variances
 from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.probes import Probes, drawn_probes
+from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.solver import RegressionSolver, _plainly_shown
 from lowrank.functions.regression.start import Chaos, compressed
@@ -66,6 +67,34 @@ def test_copies_of_exact_runs_change_nothing():
     rows = np.repeat(np.arange(40), 30)
     copied = lr.regress(points[rows], values[rows], [(-1, 1)] * 3)
     assert relative_error(copied.x(others), once.x(others)) < 1e-8 and copied.residual == pytest.approx(once.residual)
+
+
+@pytest.mark.parametrize("scatter", [1e-5, 1e-3])
+def test_repeats_that_hardly_differ_are_as_good_as_their_means(scatter):
+    points, others = uniform(40, 3)
+    rows = np.repeat(np.arange(40), 100)
+    values = np.abs(points[rows, 0] - points[rows, 1]) + scatter * np.random.default_rng(1).standard_normal(4000)
+    averaged = lr.regress(points, values.reshape(40, 100).mean(axis=1), [(-1, 1)] * 3)
+    assert relative_error(lr.regress(points[rows], values, [(-1, 1)] * 3).x(others), averaged.x(others)) < 1e-2
+
+
+def test_condensed_repeats_keep_their_means_and_account_for_their_scatter():
+    rng = np.random.default_rng(0)
+    labels = rng.permutation(np.repeat(np.arange(300), 40))
+    # No polynomial fits these means. They are off by a third of the noise, so nine repeats are worth keeping.
+    values = rng.standard_normal(300)[labels] + 3 * rng.standard_normal(len(labels))
+    kept, removed = condensed(Runs([np.ones((len(labels), 1))], values, labels))
+    assert 7 <= len(kept.values) / 300 <= 11
+    assert np.allclose(
+        np.bincount(kept.labels, kept.values) / np.bincount(kept.labels), np.bincount(labels, values) / 40
+    )
+    assert kept.values.var() + removed**2 == pytest.approx(values.var(), rel=0.05) and removed > 0.5
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_fifty_exact_runs_resolve_a_wave(seed):
+    points, others = uniform(50, 1, seed)
+    assert error(lr.regress(points, np.sin(5 * points), [(-1, 1)]).x, lambda x: np.sin(5 * x), others) < 1e-4
 
 
 def test_equal_repeats_count_if_others_differ():

@@ -264,4 +264,6 @@ def _warn_if_useless(fits: Sequence[Fit], outputs: np.ndarray) -> None:
 
 
 def _root_mean_square(values: np.ndarray) -> float:
-    return dense.frobenius(np.ascontiguousarray(values)) / math.sqrt(len(values))
+    """Neither the order of the runs nor copies of them all change its last bit, which the sweeps would amplify."""
+    levels, counts = np.unique(values, return_counts=True)
+    return dense.frobenius(levels * np.sqrt(counts / len(values)))

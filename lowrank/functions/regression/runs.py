@@ -34,16 +34,6 @@ class Runs(NamedTuple):
         bases = [np.asfortranarray(basis[is_kept]) for basis in self.bases]
         return Runs(bases, self.values[is_kept], self.labels[is_kept])
 
-    def without_copies(self) -> "Runs":
-        """One run for each point, if no repeat ever differs. Copies would pass for evidence, and the fit would overfit.
-
-        If some differ, equal ones are evidence too, as for an output that counts.
-        """
-        firsts = np.unique(self.labels, return_index=True)[1]
-        if len(firsts) == len(self.labels) or not np.array_equal(self.values[firsts][self.labels], self.values):
-            return self
-        return self.subset(np.isin(np.arange(len(self.labels)), firsts))
-
     def capped(self, size: int) -> "Runs":
         return self._replace(bases=[basis[:, :size] for basis in self.bases])
 

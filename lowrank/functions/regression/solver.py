@@ -25,6 +25,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.regression.bayesian import BayesianALS, tail_ridge
 from lowrank.functions.regression.jackknife import jackknife
 from lowrank.functions.regression.probes import Probes, ProbeSets
+from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs, predictions
 from lowrank.functions.regression.start import compressed, sparse_chaos
 from lowrank.internal import adopt_train
@@ -37,6 +38,10 @@ from lowrank.solvers.result import Status
 
 # The normal equations reach no smaller error than this, in double precision.
 _ERROR_FLOOR = 1e-12
+# The search chooses the ranks and degrees without either set of held-out points, so each has at most this share,
+_MAX_HELD_SHARE = 0.125
+# or these few, below which their error says nothing.
+_MIN_HELD = 3
 # The search ends after this many sweeps that do not bring the validation error below this share of its last record.
 _PATIENCE = 8
 _MIN_PROGRESS = 0.95
@@ -91,8 +96,8 @@ class RegressionSolver:
         self._rng = rng
 
     def run(self, runs: Runs) -> Fit:
-        runs = runs.without_copies()
-        count = held_count(int(runs.labels.max()) + 1)
+        runs, scatter = condensed(runs)
+        count = _held_count(int(runs.labels.max()) + 1)
         is_test = runs.labels < count
         is_fitted = runs.labels >= 2 * count
         last_sweep = self._monitor.iterations + self._max_sweeps
@@ -108,7 +113,7 @@ class RegressionSolver:
         instability = self._instability(x, noise, runs, anchors)
         estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors))
         bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
-        error = Measured(math.hypot(estimate, instability), math.hypot(bound, _MARGIN * instability))
+        error = Measured(math.hypot(estimate, instability, scatter), math.hypot(bound, _MARGIN * instability, scatter))
         failure: Status = "max_rank" if x.rank == self._max_rank else "stagnation"
         if self._monitor.iterations == last_sweep:
             failure = "maxiter"
@@ -178,6 +183,11 @@ class RegressionSolver:
         als.anchor_count = len(runs.values) - runs.run_count
         als.set_noise(max(noise, _ERROR_FLOOR))
         return als
+
+
+def _held_count(distinct: int) -> int:
+    """The number of points for the validation, and again for the test."""
+    return min(held_count(distinct), max(int(_MAX_HELD_SHARE * distinct), _MIN_HELD))
 
 
 def _plainly_shown(residuals: np.ndarray) -> float:

@@ -1,0 +1,44 @@
+"""Repeated runs at one point, which are independent evidence only as far as their scatter goes.
+
+The repeats of a point share the error τ of the function there, and differ by a noise σ. The mean of k of them is off by
+√(τ² + σ²/k), so those beyond σ²/τ² add little. Least squares would count them all, and overfit.
+"""
+
+import math
+
+import numpy as np
+
+from lowrank.functions.regression.runs import Runs
+from lowrank.functions.regression.start import sparse_chaos
+
+
+def condensed(runs: Runs) -> tuple[Runs, float]:
+    """At most σ²/τ² runs for each point, shifted to the mean of all its runs, and the scatter that this removes.
+
+    τ is the lack of fit of a sparse chaos to the means.
+    """
+    repeats = np.bincount(runs.labels)
+    if repeats.max() == 1:
+        return runs, 0.0
+    means = _means(runs)
+    variance = np.sum((runs.values - means[runs.labels]) ** 2) / np.sum(repeats - 1)
+    order = np.argsort(runs.labels, kind="stable")
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.repeat(repeats.cumsum() - repeats, repeats)
+
+    firsts = runs.subset(places == 0)
+    lack_of_fit = sparse_chaos(firsts.bases, means[firsts.labels]).noise ** 2 - variance * np.mean(1 / repeats)
+    if variance > lack_of_fit * repeats.max():
+        return runs, 0.0
+    limit = max(variance // lack_of_fit, 1) if variance else 1
+    kept = runs.subset(places < limit)
+    counts = np.bincount(kept.labels)
+    shifts = means - _means(kept)
+    removed = variance * np.sum(1 - counts / repeats) / len(kept.values)
+    return kept._replace(values=kept.values + shifts[kept.labels]), math.sqrt(removed)
+
+
+def _means(runs: Runs) -> np.ndarray:
+    """For each point. They are taken about its first run, so that copies keep their value to the last bit."""
+    firsts = runs.values[np.unique(runs.labels, return_index=True)[1]]
+    return firsts + np.bincount(runs.labels, runs.values - firsts[runs.labels]) / np.bincount(runs.labels)
