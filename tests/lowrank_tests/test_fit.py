@@ -375,6 +375,33 @@ def test_the_first_sweeps_claim_nothing_of_a_gap():
     assert relative_error(lr.fit(array, rtol=0.05).x, x.to_dense()) <= 0.05
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_row_among_sparse_samples_is_not_vouched_for(seed):
+    x, indices, _ = drawn((200, 200), 2, 3600, seed=seed)
+    indices = np.vstack([indices[indices[:, 0] > 0], [0, 5]])
+    result = lr.fit(indices, x.entries(indices), x.shape, 1e-6, maxiter=60, check=False)
+    assert not result.converged and result.residual > 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_feature_that_only_the_fitted_samples_hold_counts(seed):
+    array = np.ones((40, 40))
+    array[3, 4] = 10
+    result = lr.fit(array, rtol=0.15, max_rank=1, seed=seed, check=False)
+    assert not result.converged and result.residual == pytest.approx(relative_error(result.x, array), rel=0.1)
+
+
+def test_zeros_with_a_gap_are_exact():
+    array = np.zeros((20, 20))
+    array[10:, 10:] = np.nan
+    assert lr.fit(array, rtol=1e-10).residual == 0
+
+
+def test_few_random_samples_in_each_row_are_no_pattern():
+    rng = np.random.default_rng(0)
+    assert all(looks_random(rng.integers(0, 1000, (count, 2)), (1000, 1000), rng) for count in (3000, 10_000, 20_000))
+
+
 def test_a_stall_is_not_blamed_on_the_data():
     indices = np.random.default_rng(0).integers(0, 10, (600, 3))
     with pytest.raises(lr.ConvergenceError, match="the sweeps stalled"):

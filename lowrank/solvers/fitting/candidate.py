@@ -2,17 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from lowrank.formats.train.train import TensorTrain
 from lowrank.runtime.randomness import Measured
 
-# The normal equations reach no smaller error than this, in double precision.
+# The normal equations leave an error of some hundred epsilons, in double precision.
 ERROR_FLOOR = 500 * 2.0**-52
 # Random samples leave an uncertainty of about the held-out error at most. This multiple of it points to a gap.
 GAP_FACTOR = 3.0
 # An error below this is not worth a warning.
-_HARMLESS = 1e-6
-# The moves still to come in the gaps form a geometric series. These are its sums over the last move, if each removes a
-# third of the error, or a tenth. Smooth tables with a peak in the gap typically do the first, and mostly the second.
+HARMLESS = 1e-6
+# If each move removes a share s of the error in the gaps, (1 − s)/s times the last move remains. For smooth tables with
+# a peak in the gap, s is typically a third, and seldom below a tenth.
 _TYPICAL_MULTIPLE = 2.0
 _HIGH_MULTIPLE = 9.0
 
@@ -41,7 +43,7 @@ class Candidate(NamedTuple):
     @property
     def is_uncertain(self) -> bool:
         """Whether the held-out error says too little of that on all entries."""
-        return self.typical > max(GAP_FACTOR * self.error.value, _HARMLESS)
+        return self.typical > max(GAP_FACTOR * self.error.value, HARMLESS)
 
     @property
     def high(self) -> float:
@@ -52,14 +54,13 @@ class Candidate(NamedTuple):
     def bound(self) -> float:
         """What must meet rtol.
 
-        The posterior takes the part beyond the fitted ranks to be as small as the held-out error. If it then shows an
-        error a times larger, so may that part be, and the error a² times. An exact fit has no such part.
+        The posterior assumes that the data's part beyond the fitted ranks is only as large as the held-out error.
+        If it amplifies that error a-fold, this part may itself be a times larger, and the deviation a² times the error.
         """
         error = self.error.value
-        unfitted = min(self.deviation**2 / error, 1.0) if error > ERROR_FLOOR else 0.0
-        return max(self.error.upper, self.high, unfitted)
+        unfitted = self.deviation**2 / error if error > ERROR_FLOOR else 0.0
+        return float(np.max([self.error.upper, self.high, unfitted]))
 
     def _with_gaps(self, multiple: float) -> float:
-        """An error of 1 already says that the gaps are unknown."""
-        in_gaps = max(self.amplified, multiple * (self.drift + self.deviation))
-        return max(self.error.value, min(in_gaps, 1.0))
+        """NumPy's maximum keeps a NaN, which then meets no tolerance."""
+        return float(np.max([self.error.value, self.amplified, multiple * (self.drift + self.deviation)]))

@@ -40,13 +40,13 @@ class Coverage:
             cores.append(core)
         return adopt_train(cores)
 
-    def describe_gaps(self) -> str:
+    def describe_unseen(self) -> str:
         """The index values that no sample has, or the empty string."""
-        gaps = []
+        phrases = []
         for axis, (size, seen) in enumerate(zip(self._full_shape, self._seen)):
             listed = np.setdiff1d(np.arange(min(len(seen) + _LISTED, size)), seen)[:_LISTED]
             unlisted = size - len(seen) - len(listed)
             if len(listed):
                 more = f" and {unlisted:,} more" if unlisted else ""
-                gaps.append(f"index {', '.join(map(str, listed))}{more} on axis {axis}")
-        return " or ".join(gaps)
+                phrases.append(f"index {', '.join(map(str, listed))}{more} on axis {axis}")
+        return " or ".join(phrases)

@@ -3,8 +3,8 @@
 The error on the samples falls in proportion to the regularisation. That in a gap falls with some lower power of it, and
 is the sum of the moves still to come. So the last move, the drift, measures what the regularisation holds back.
 
-Noise ends the fall of the error on the samples, and hides the singular values below it. Those are taken to be as much
-larger on all entries as the move was that last lowered that error.
+Noise hides the singular values below it, so their part never moves. It is no larger than the held-out error on the
+samples, but may be larger in a gap. The last part that was fitted shows by how much: that is the amplification.
 """
 
 import math
@@ -14,10 +14,9 @@ import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
-from lowrank.kernels import dense
-from lowrank.solvers.fitting.held_out import sampled_error
+from lowrank.solvers.fitting.held_out import root_mean_square, sampled_error
 
-# A move is taken over this fall. That spans three steps or more, of which one may stand still.
+# A move is taken over this fall, which three steps of the regularisation just make. A single one may stand still.
 _FALL = 2.9
 
 
@@ -35,42 +34,45 @@ class Path:
 
     def __init__(self) -> None:
         self._iterates: list[Iterate] = []
+        self._before_regularization: Iterate | None = None
+        self._before_error: Iterate | None = None
 
     def append(self, latest: Iterate) -> None:
-        """Drop the iterates before those from which the moves are taken."""
-        self._iterates.append(latest)
-        del self._iterates[: min(self._last_above("regularization") or 0, self._last_above("error") or 0)]
+        """Find the last iterates from which the regularisation and the error have fallen enough. Drop earlier ones."""
+        earlier = self._iterates
+        by_regularization = [k for k, old in enumerate(earlier) if old.regularization >= _FALL * latest.regularization]
+        by_error = [k for k, old in enumerate(earlier) if old.error >= _FALL * latest.error] or [0]
+        self._before_regularization = earlier[by_regularization[-1]] if by_regularization else None
+        self._before_error = earlier[by_error[-1]] if earlier else None
+        self._iterates = [*earlier[min(max(by_regularization, default=0), by_error[-1]) :], latest]
 
     def drift(self) -> float:
         """The root mean square of the move on all entries, beyond that on the samples. At first it is infinite."""
-        first = self._last_above("regularization")
-        if first is None:
+        if self._before_regularization is None:
             return math.inf
-        everywhere, at_samples = self._move_since(first)
+        everywhere, at_samples = self._move_since(self._before_regularization)
         return math.sqrt(max(everywhere**2 - at_samples**2, 0.0))
 
     def amplification(self) -> float:
         """The ratio of the move on all entries to that on the samples, over the last fall of the held-out error."""
-        everywhere, at_samples = self._move_since(self._last_above("error") or 0)
+        if self._before_error is None:
+            return 1.0
+        everywhere, at_samples = self._move_since(self._before_error)
         return max(everywhere / at_samples, 1.0) if at_samples else 1.0
 
     def escapes(self, held_out: np.ndarray) -> bool:
         """Whether the move of the drift exceeds the bound that the `held_out` indices give for it."""
-        move = self._iterates[-1].x - self._iterates[self._last_above("regularization") or 0].x
-        return _root_mean_square(move) > sampled_error(move.entries(held_out)).upper
+        if self._before_regularization is None:
+            return False
+        move = self._iterates[-1].x - self._before_regularization.x
+        return _on_all_entries(move) > sampled_error(move.entries(held_out)).upper
 
-    def _last_above(self, field: str) -> int | None:
-        """The position of the last iterate from which this `field` has fallen far enough."""
-        *earlier, latest = (getattr(iterate, field) for iterate in self._iterates)
-        return max((k for k, value in enumerate(earlier) if value >= _FALL * latest), default=None)
-
-    def _move_since(self, position: int) -> tuple[float, float]:
+    def _move_since(self, earlier: Iterate) -> tuple[float, float]:
         """Its root mean squares on all entries and on the samples."""
-        earlier, latest = self._iterates[position], self._iterates[-1]
-        at_samples = dense.frobenius(latest.predictions - earlier.predictions) / math.sqrt(len(latest.predictions))
-        return _root_mean_square(latest.x - earlier.x), at_samples
+        latest = self._iterates[-1]
+        return _on_all_entries(latest.x - earlier.x), root_mean_square(latest.predictions - earlier.predictions)
 
 
-def _root_mean_square(x: TensorTrain) -> float:
-    """Over all entries. Each core is scaled, as their number may overflow."""
+def _on_all_entries(x: TensorTrain) -> float:
+    """The root mean square. Each core is scaled, as their number may overflow."""
     return float(adopt_train([core / math.sqrt(core.shape[1]) for core in x.cores]).norm())

@@ -8,7 +8,6 @@ least squares for the sum of the logarithms of the singular values, which prefer
 Verdun, "A scalable second order method for ill-conditioned matrix completion from few samples", ICML 2021.
 """
 
-import collections
 import itertools
 import math
 from collections.abc import Sequence
@@ -22,7 +21,7 @@ from lowrank.solvers.fitting.als import MIN_SINGULAR_SHARE
 from lowrank.solvers.fitting.environments import SampledAxis
 from lowrank.solvers.fitting.tangent import TangentSpace
 
-# CGLS needs about the root of the number of steps of ALS. The next Gauss–Newton step goes on where these end.
+# So many steps of CGLS cost about ten sweeps. The next Gauss–Newton step goes on where these end.
 _MAX_STEPS = 60
 
 
@@ -33,7 +32,8 @@ def gauss_newton_step(
     # Noise of this size would change a fit with so many unknowns by the regularisation.
     noise = regularization * math.sqrt(len(residuals) / sum(core.size for core in x.cores))
     space = TangentSpace(x, axes, noise, floor=MIN_SINGULAR_SHARE * regularization)
-    [change] = collections.deque(itertools.islice(space.least_squares(residuals, space.own()), _MAX_STEPS), maxlen=1)
+    for iterate in itertools.islice(space.least_squares(residuals, space.own()), _MAX_STEPS):
+        change = iterate
     return _cut(space.moved(change), x.ranks[1:-1])
 
 

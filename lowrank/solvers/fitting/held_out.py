@@ -1,11 +1,13 @@
 """The error of a fit, by hold-out validation: it is measured on samples that the fit has not seen."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from lowrank.errors import InputError
 from lowrank.formats.train.train import TensorTrain
+from lowrank.kernels import dense
 from lowrank.runtime.randomness import Measured, sampled_norm
 
 # The share of the distinct indices that is held out, within the limits below.
@@ -52,9 +54,17 @@ def held_count(distinct: int) -> int:
     return int(min(np.clip(_HELD_SHARE * distinct, _MIN_HELD, _MAX_HELD), _MAX_HELD_SHARE * distinct))
 
 
-def held_out_error(x: TensorTrain, held_out: Samples) -> Measured:
-    """The root mean square error with its upper confidence bound. It is relative if the data's own is 1."""
-    return sampled_error(x.entries(held_out.indices) - held_out.values)
+def held_out_error(x: TensorTrain, held_out: Samples, misfit: float = 0.0) -> Measured:
+    """The root mean square error with its upper confidence bound. It is relative if the data's own is 1.
+
+    It is at least the `misfit` at the fitted samples, which may hold a feature that the few others lack.
+    """
+    error = sampled_error(x.entries(held_out.indices) - held_out.values)
+    return Measured(max(error.value, misfit), max(error.upper, misfit))
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    return dense.frobenius(values) / math.sqrt(len(values) or 1)
 
 
 def sampled_error(errors: np.ndarray) -> Measured:

@@ -11,17 +11,18 @@ from lowrank import checks
 from lowrank.errors import InputError, InputTypeError
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
-from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.fitting.coverage import Coverage
-from lowrank.solvers.fitting.held_out import Samples, held_out_error, split
+from lowrank.solvers.fitting.held_out import Samples, held_out_error, root_mean_square, split
 from lowrank.solvers.fitting.solver import FitSolver
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
 # A fit predicts nothing if its error is above this share of the error of the zero train.
 _USELESS_SHARE = 0.9
+# A relative error of this size already says that the gaps are unknown.
+_UNKNOWN = 1.0
 
 _UNDETERMINED = "the fits that were found do not determine the entries in the gaps: give some entries there"
 _ADVICE = {
@@ -71,9 +72,10 @@ def fit(
     Returns
     -------
     Result
-        The train is ``x``. ``residual`` is its root mean square error on the held-out entries, relative to the root
-        mean square of ``values``. With gaps it is the estimate of the error on all entries, where that is larger. If
-        they leave the fit far less certain than the held-out entries do, it is an upper estimate.
+        The train is ``x``. ``residual`` is its root mean square error on the held-out entries, or on the others if
+        that is larger, relative to the root mean square of ``values``. With gaps it is the estimate of the error on
+        all entries, if that is larger still. Where they leave the fit uncertain it is a high estimate, up to 1 for
+        unknown.
 
     Raises
     ------
@@ -151,7 +153,7 @@ def fit(
     coverage = Coverage(given.indices, sizes)
     # The normal equations square the condition number, so they are solved in double precision.
     precise = given.values.astype(np.result_type(given.values, float))
-    scale = _root_mean_square(precise) or 1.0
+    scale = root_mean_square(precise) or 1.0
     fitted, held_out = split(Samples(coverage.indices, precise / scale), rng)
     with monitor.running():
         best, failure = FitSolver(fitted, held_out, coverage.shape, monitor, max_rank, rng).run()
@@ -159,34 +161,35 @@ def fit(
     if given.values.dtype != precise.dtype:
         # The cores are returned in the precision of the data, and that rounding is part of the error.
         rounded = adopt_train([core.astype(given.values.dtype).astype(precise.dtype) for core in x.cores])
-        best = best._replace(error=held_out_error(rounded / scale, held_out))
+        best = best._replace(error=held_out_error(rounded / scale, held_out, best.error.value))
     x = coverage.expanded(x, given.values.dtype)
 
     if rtol is None:
         monitor.rtol = math.inf
     error = best.error
+    is_refused_for_gaps = error.upper <= monitor.rtol < best.bound
     # The typical error in an uncertain gap is too rough a guess to be reported as reached.
-    result = monitor.concluded(x, best.high if best.is_uncertain else best.typical, best.bound, failure)
-    summary = f"error {error.value:.2e} on {len(held_out.values):,} held-out entries, at most {error.upper:.2e}"
+    residual = best.bound if is_refused_for_gaps else best.high if best.is_uncertain else best.typical
+    result = monitor.concluded(x, min(residual, max(error.value, _UNKNOWN)), best.bound, failure)
+    summary = (
+        f"error {error.value:.2e} at the entries, at most {error.upper:.2e} by {len(held_out.values):,} held-out ones"
+    )
     advice = _ADVICE[failure]
-    if best.is_uncertain or error.upper <= monitor.rtol < best.bound:
-        summary = f"{summary}, but about {best.typical:.1e} on all entries, and perhaps {best.bound:.1e}"
+    if best.is_uncertain or is_refused_for_gaps:
+        extent = "unknown" if best.typical >= _UNKNOWN else f"about {best.typical:.1e} and perhaps {best.bound:.1e}"
+        summary = f"{summary}, but {extent} with the gaps"
         advice = _UNDETERMINED if failure == "stagnation" else f"{_UNDETERMINED}; also {advice}"
     message = f"fit: {summary}" if result.converged else f"fit missed rtol {rtol:.2g} ({summary}); {advice}"
     if rtol is None and best.is_uncertain:
         warn(f"{_UNDETERMINED} ({summary})")
-    gaps = coverage.describe_gaps()
-    if gaps:
-        caveat = f"no sample has {gaps}: the fit is a guess there, and its residual does not cover that"
+    unseen = coverage.describe_unseen()
+    if unseen:
+        caveat = f"no sample has {unseen}: the fit is a guess there, and its residual does not cover that"
         warn(caveat)
         message = f"{message}; {caveat}"
-    if rtol is None and error.value > _USELESS_SHARE * _root_mean_square(held_out.values):
+    if rtol is None and error.value > _USELESS_SHARE * root_mean_square(held_out.values):
         warn(f"the fit predicts nothing ({summary}): give more entries, or the data have no low rank")
     return checked(dataclasses.replace(result, message=message), check)
-
-
-def _root_mean_square(values: np.ndarray) -> float:
-    return dense.frobenius(values) / math.sqrt(len(values) or 1)
 
 
 def _known_entries(array: ArrayLike) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:

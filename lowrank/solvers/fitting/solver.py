@@ -16,13 +16,14 @@ import numpy as np
 from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
+from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.als import StabilisedALS
-from lowrank.solvers.fitting.candidate import ERROR_FLOOR, GAP_FACTOR, Candidate
+from lowrank.solvers.fitting.candidate import ERROR_FLOOR, GAP_FACTOR, HARMLESS, Candidate
 from lowrank.solvers.fitting.drift import Iterate, Path
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
 from lowrank.solvers.fitting.gauss_newton import gauss_newton_step
-from lowrank.solvers.fitting.held_out import Samples, held_out_error
+from lowrank.solvers.fitting.held_out import Samples, held_out_error, root_mean_square, row_labels
 from lowrank.solvers.fitting.spread import DENSE_SHARE, looks_random
 from lowrank.solvers.fitting.start import constant_start, spectral_start
 from lowrank.solvers.fitting.uncertainty import Posterior
@@ -37,18 +38,18 @@ _DECAY = 0.9
 _MAX_SHARE_OF_ERROR = 0.2
 # With Gauss–Newton steps it falls by this factor. Any faster, the gaps would lag, and their moves hide their error.
 _GAP_DECAY = 0.7
-# It drops at once to this multiple of the held-out error. No singular value is then near it, as for data of exact rank.
+# It drops at once to this multiple of the held-out error and the drift. Both are that small only for exact ranks.
 _MAX_MULTIPLE_OF_ERROR = 2.0
 # A sweep makes progress if it brings the held-out error below this share of that at the last progress.
 _MIN_PROGRESS = 0.93
-# A run ends after this many sweeps without progress. The regularisation falls tenfold in them, which a direction that
-# spans many axes needs to emerge.
+# A descent ends after this many sweeps without progress. The regularisation falls tenfold in them, which a direction
+# that spans many axes needs to emerge.
 _PATIENCE = 24
-# The ranks grow meanwhile, and a sweep costs their fourth power. So above this rank a run ends after the fewer sweeps.
-_MAX_CHEAP_RANK = 9
-# So does one with gaps, whose regularisation falls tenfold in those.
+# With gaps it falls tenfold in these few. They also apply above the rank below, as a sweep costs its fourth power.
 _SHORT_PATIENCE = 8
-# A fit with an error above this has found no structure, and the next start is tried.
+_MAX_CHEAP_RANK = 9
+# A fit with a larger error explains under two thirds of the squares. It has found no structure, and the next start is
+# tried.
 _NO_STRUCTURE = 0.6
 # Until it finds some, a constant start gets few sweeps, as it helps at once or not at all. A spectral one gets many.
 _CONSTANT_PATIENCE = 6
@@ -62,10 +63,14 @@ _TRUNCATION_SHARE = 0.1
 # It also removes the directions that only rounding errors support.
 _MIN_TRUNCATION = 10 * ERROR_FLOOR
 # A fit that went beyond rtol for the sake of its gaps is then truncated by this share of what it has to spare.
+# The rest is a margin for its estimate.
 _SPARE_SHARE = 0.3
-# Where the samples look random, the posterior overstates the error up to a hundredfold for smooth data. Without rtol
-# it then only guards against gross errors, above this.
+# Where the samples look random, the posterior overstates the error of smooth data by up to this factor. So without rtol
+# it counts only beyond that, or if it is gross.
+_OVERSTATEMENT = 100
 _GROSS = 1e-3
+# A slice with fewer samples than this for each of its unknowns may be poorly determined, and no held-out one shows it.
+_SAMPLES_PER_UNKNOWN = 3
 
 
 class _Start(NamedTuple):
@@ -87,12 +92,16 @@ class FitSolver:
         rng: np.random.Generator,
     ) -> None:
         self._axes = [SampledAxis(column, size) for column, size in zip(fitted.indices.T, shape)]
+        self._fitted = fitted
         self._values = fitted.values
         self._held_out = held_out
         self._monitor = monitor
         self._max_rank = max_rank
         self._rng = rng
         self._has_gaps = not looks_random(np.vstack([fitted.indices, held_out.indices]), shape, rng.spawn(1)[0])
+        distinct = fitted.indices[np.unique(row_labels(fitted.indices), return_index=True)[1]]
+        self._is_dense = len(distinct) / math.prod(shape) >= DENSE_SHARE
+        self._thinnest = [np.bincount(column, minlength=size).min() for column, size in zip(distinct.T, shape)]
 
     def run(self) -> tuple[Candidate, Status]:
         """The best train, and the status that applies if it misses rtol."""
@@ -164,7 +173,7 @@ class FitSolver:
                 break
         if best is None:
             zero = 0 * adopt_train(start.cores)
-            return Candidate(zero, held_out_error(zero, self._held_out))
+            return Candidate(zero, self._error(zero))
         return self._assessed(best)
 
     def _sweeps(self, start: _Start) -> Iterator[Candidate]:
@@ -179,25 +188,26 @@ class FitSolver:
             sweep(als, 0.0, update_first=is_new)
             x = als.environments.to_train()
             predictions = als.environments.predictions()
-            error = held_out_error(x, self._held_out)
+            error = held_out_error(x, self._held_out, root_mean_square(self._values - predictions))
             path.append(Iterate(x, regularization, error.value, predictions))
             monitor.iterations += 1
             monitor.record(error.value, x.rank, estimated=True)
+            latest = Candidate(x, error)
             # An exact fit leaves nothing for the regularisation to hold back.
             if error.value > ERROR_FLOOR and (self._has_gaps or path.escapes(self._held_out.indices)):
-                yield Candidate(x, error, path.drift(), path.amplification() * error.value)
-            else:
-                yield Candidate(x, error)
+                latest = Candidate(x, error, path.drift(), path.amplification() * error.value)
+            yield latest
 
-            regularization = self._lowered(regularization, error.value)
+            regularization = self._lowered(regularization, latest)
             is_new = self._has_gaps
             if self._has_gaps:
                 x = gauss_newton_step(x, self._axes, self._values - predictions, regularization)
                 als = self._als([core / axis.scale for core, axis in zip(x.cores, self._axes)])
 
-    def _lowered(self, regularization: float, error: float) -> float:
+    def _lowered(self, regularization: float, latest: Candidate) -> float:
+        error = latest.error.value
         if self._has_gaps and error <= _NO_STRUCTURE:
-            lowered = min(_GAP_DECAY * regularization, _MAX_MULTIPLE_OF_ERROR * error)
+            lowered = min(_GAP_DECAY * regularization, _MAX_MULTIPLE_OF_ERROR * max(error, latest.drift))
         else:
             lowered = min(_DECAY * regularization, _MAX_SHARE_OF_ERROR * error)
         return max(lowered, _MAX_SHARE_OF_ERROR * ERROR_FLOOR)
@@ -209,23 +219,30 @@ class FitSolver:
     def _assessed(self, candidate: Candidate) -> Candidate:
         """Without the directions that were still damped, and with the posterior's deviation."""
         candidate = self._truncated(candidate, _TRUNCATION_SHARE * candidate.error.value + _MIN_TRUNCATION)
-        x = candidate.x
-        noise = max(candidate.error.value, ERROR_FLOOR)
-        if self._has_gaps:
-            harmless = noise
-        # The posterior is dear for sparse samples. It is cheap for dense ones, whose small gaps may look random.
-        elif len(self._values) >= DENSE_SHARE * math.prod(x.shape):
-            harmless = max(GAP_FACTOR * noise, self._monitor.rtol or _GROSS)
-        else:
+        if not self._needs_posterior(candidate.x):
             return candidate
-        deviation = Posterior(x, self._axes, noise).deviation(harmless, self._rng)
-        return candidate._replace(deviation=deviation - noise if deviation > harmless else 0.0)
+        noise = max(candidate.error.value, ERROR_FLOOR)
+        harmless = noise
+        if not self._has_gaps:
+            tolerance = self._monitor.rtol or min(max(_OVERSTATEMENT * noise, HARMLESS), _GROSS)
+            harmless = max(GAP_FACTOR * noise, tolerance)
+        deviation = Posterior(candidate.x, self._axes, noise).deviation(harmless, self._rng)
+        return candidate._replace(deviation=0.0 if deviation <= harmless else deviation - noise)
+
+    def _needs_posterior(self, x: TensorTrain) -> bool:
+        """It is dear for sparse samples. It is cheap for dense ones, whose small gaps may look random."""
+        unknowns = (core.shape[0] * core.shape[2] for core in x.cores)
+        has_thin_slice = any(count < _SAMPLES_PER_UNKNOWN * each for count, each in zip(self._thinnest, unknowns))
+        return bool(self._values.any()) and (self._has_gaps or self._is_dense or has_thin_slice)
 
     def _truncated(self, best: Candidate, tolerance: float) -> Candidate:
-        """Unless that loses rtol."""
+        """Truncated by the `tolerance`, unless its held-out error would then no longer meet rtol."""
         x = algebra.truncate(best.x, tolerance, max_rank=self._max_rank)
-        error = held_out_error(x, self._held_out)
+        error = self._error(x)
         return best if best.error.upper <= self._monitor.rtol < error.upper else best._replace(x=x, error=error)
+
+    def _error(self, x: TensorTrain) -> Measured:
+        return held_out_error(x, self._held_out, root_mean_square(self._values - x.entries(self._fitted.indices)))
 
     def _patience(self, x: TensorTrain) -> int:
         return _SHORT_PATIENCE if self._has_gaps or x.rank > _MAX_CHEAP_RANK else _PATIENCE

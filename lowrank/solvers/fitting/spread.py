@@ -37,6 +37,8 @@ def looks_random(indices: np.ndarray, shape: tuple[int, ...], rng: np.random.Gen
         counts = sp.coo_array((np.ones(len(distinct)), (distinct[:, first], distinct[:, second])), (rows, columns))
         mean = len(distinct) / (rows * columns)
         edge = math.sqrt(mean * unseen_share) * (math.sqrt(rows) + math.sqrt(columns) + _DEVIATIONS)
+        # With k samples in a row, the fullest rows raise the norm by a term of the order of 1/√k.
+        edge += _DEVIATIONS * math.sqrt(unseen_share * max(rows, columns) / len(distinct))
         if _centred_norm(counts, mean, rng) > edge:
             return False
     return True

@@ -4,6 +4,7 @@ Near a train x, those of its ranks differ from it by a vector ξ = Σₖ U₁ �
 a noise σ, the problem is to minimise ‖ξ at the samples − r‖² + σ² ‖δG‖²_prior, with the ALS penalty as the prior.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ import scipy.linalg
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense, triangular
+from lowrank.runtime.memory import require_memory
 from lowrank.solvers.fitting.als import penalty
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
 
@@ -120,7 +122,8 @@ class TangentSpace:
     def _prior_part(self, site: _Site, rng: np.random.Generator) -> np.ndarray:
         precisions, vectors = np.linalg.eigh(site.precision)
         # The smallest are lost in rounding if the singular values span many digits. None is below 1 / ‖x‖².
-        return self.white(rng, (site.axis.size, len(vectors))) / np.sqrt(np.maximum(precisions, 1.0)) @ vectors.T
+        precisions = np.maximum(precisions, 1 / max(dense.frobenius(site.centre) ** 2 / site.axis.size, 1.0))
+        return self.white(rng, (site.axis.size, len(vectors))) / np.sqrt(precisions) @ vectors.T
 
     def at_samples(self, tangent: Tangent) -> np.ndarray:
         terms = [
@@ -165,14 +168,21 @@ class _Preconditioner:
     def upgrade(self) -> bool:
         """Count a step, and say whether that has brought the change to the whole matrix."""
         self._steps_left -= 1
-        if self._steps_left > 0 or self._factor is not None:
+        if self._steps_left > 0:
             return False
+        self._steps_left = math.inf
+        # The blocks still serve if that fails.
+        with contextlib.suppress(MemoryError, np.linalg.LinAlgError):
+            self._factor = self._whole_factor()
+        return self._factor is not None
+
+    def _whole_factor(self) -> np.ndarray:
+        """That of the conjugate matrix. The transpose of the upper triangle is in LAPACK's order, and is not copied."""
+        require_memory(2 * self._places[-1].stop ** 2, self._blocks[0].dtype, "the normal matrix", "pass max_rank")
         upper = scipy.linalg.block_diag(*itertools.chain(*self._blocks))
         for (rows, first), (columns, second) in itertools.combinations(zip(self._places, self._sites), 2):
             upper[rows, columns] = _coupling(first, second)
-        # The transpose is in the order of LAPACK, and so is not copied. It is the factor of the conjugate.
-        self._factor = scipy.linalg.cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)[0]
-        return True
+        return scipy.linalg.cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)[0]
 
     def __call__(self, tangent: Tangent) -> Tangent:
         if self._factor is None:

@@ -23,7 +23,7 @@ from lowrank.solvers.fitting.tangent import TangentSpace
 
 # Where a single direction is unseen, this many draws give under a third of the deviation 5 times in 1,000.
 _DRAWS = 6
-# Conjugate gradients need about the root of the number of steps of ALS. Stopping early errs on the large side.
+# CGLS needs about ten steps for each digit without gaps. An early end leaves part of the prior's draw.
 _MAX_STEPS = 400
 # The prior's precisions are up to the inverse square of its floor, and lose the small ones if that is below this.
 _MIN_FLOOR = 1e-8
@@ -40,7 +40,7 @@ class Posterior:
         return math.sqrt(np.mean([self._size_of_draw(harmless, rng) ** 2 for _ in range(_DRAWS)]))
 
     def _size_of_draw(self, harmless: float, rng: np.random.Generator) -> float:
-        """By preconditioned CGLS from the prior's draw. That only shrinks, so it can stop as soon as it is harmless."""
+        """By preconditioned CGLS from the prior's draw. The samples wear that down, so it stops once it is harmless."""
         space = self._space
         prior_draw = space.prior_draw(rng)
         residuals = self._noise * space.white(rng, (self._count,)) - space.at_samples(prior_draw)
