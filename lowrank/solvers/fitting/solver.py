@@ -79,6 +79,7 @@ class _Start(NamedTuple):
     cores: list[np.ndarray]
     regularization: float
     patience: int
+    max_rank: int | None
 
 
 class FitSolver:
@@ -113,6 +114,8 @@ class FitSolver:
             second = self._search()
             # It may have been cut short by maxiter.
             best = second if second.error.value <= best.bound else best
+        if self._has_gaps:
+            best = self._at_lower_ranks(best)
         if self._has_gaps and best.bound < monitor.rtol:
             best = self._truncated(best, _SPARE_SHARE * (monitor.rtol - best.bound))
         if monitor.exhausted(_DEFAULT_MAXITER):
@@ -131,16 +134,35 @@ class FitSolver:
                 break
         return min(candidates, key=lambda candidate: candidate.typical)
 
+    def _at_lower_ranks(self, first: Candidate) -> Candidate:
+        """Descend again under lower limits on the rank, for as long as the gaps are in doubt and the samples allow.
+
+        Where a gap holds most of the norm, the penalty hardly prefers the rank of the data to a higher one.
+        """
+        monitor = self._monitor
+        best = latest = first
+        while best.is_uncertain and not best.bound <= monitor.rtol and latest.x.rank > 1:
+            if monitor.exhausted(_DEFAULT_MAXITER):
+                break
+            rank = latest.x.rank - 1
+            latest = self._descend(_Start(constant_start(self._axes), _MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE, rank))
+            if latest.error.value > max(first.error.upper, min(latest.bound, monitor.rtol), _MIN_TRUNCATION):
+                break
+            best = min(best, latest, key=lambda candidate: candidate.typical)
+        return best
+
     def _starts(self) -> Iterator[_Start]:
         """In the order in which they are tried: a constant, then second moments from each end of the train."""
-        yield _Start(constant_start(self._axes), _MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE)
+        yield _Start(constant_start(self._axes), _MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE, self._max_rank)
         cores = self._spectral_cores(self._axes, _SPECTRAL_RANK)
-        yield _Start(cores, _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE)
+        yield _Start(cores, _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE, self._max_rank)
         mirrored = self._spectral_cores(self._axes[::-1], 2 * _SPECTRAL_RANK)
-        yield _Start([core.T for core in reversed(mirrored)], _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE)
+        yield _Start(
+            [core.T for core in reversed(mirrored)], _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE, self._max_rank
+        )
 
     def _first_error(self, start: _Start) -> float:
-        als = self._als(start.cores)
+        als = self._als(start.cores, start.max_rank)
         als.regularization = start.regularization
         sweep(als, 0.0, update_first=True)
         return held_out_error(als.environments.to_train(), self._held_out).value
@@ -179,7 +201,7 @@ class FitSolver:
     def _sweeps(self, start: _Start) -> Iterator[Candidate]:
         """The iterates with their drift, for as long as maxiter allows."""
         monitor = self._monitor
-        als = self._als(start.cores)
+        als = self._als(start.cores, start.max_rank)
         path = Path()
         regularization = start.regularization
         is_new = True
@@ -202,7 +224,7 @@ class FitSolver:
             is_new = self._has_gaps
             if self._has_gaps:
                 x = gauss_newton_step(x, self._axes, self._values - predictions, regularization)
-                als = self._als([core / axis.scale for core, axis in zip(x.cores, self._axes)])
+                als = self._als([core / axis.scale for core, axis in zip(x.cores, self._axes)], start.max_rank)
 
     def _lowered(self, regularization: float, latest: Candidate) -> float:
         error = latest.error.value
@@ -212,9 +234,9 @@ class FitSolver:
             lowered = min(_DECAY * regularization, _MAX_SHARE_OF_ERROR * error)
         return max(lowered, _MAX_SHARE_OF_ERROR * ERROR_FLOOR)
 
-    def _als(self, cores: list[np.ndarray]) -> StabilisedALS:
+    def _als(self, cores: list[np.ndarray], max_rank: int | None) -> StabilisedALS:
         environments = SampledEnvironments(self._axes, cores, self._values.dtype)
-        return StabilisedALS(environments, self._values, self._max_rank, self._rng)
+        return StabilisedALS(environments, self._values, max_rank, self._rng)
 
     def _assessed(self, candidate: Candidate) -> Candidate:
         """Without the directions that were still damped, and with the posterior's deviation."""
