@@ -3,6 +3,7 @@ import gaps
 import noisy_gaps
 import numpy as np
 import pytest
+import scipy.sparse
 import smooth_gaps
 from builders import random_train, relative_error
 from hypothesis import given, settings
@@ -210,6 +211,8 @@ def test_an_array_with_a_mask_or_with_nans_is_taken_directly():
         lr.fit(masked.data)
     with pytest.raises(lr.InputError, match="at least 8"):
         lr.fit(array * np.nan)
+    with pytest.raises(TypeError, match="no sparse array"):
+        lr.fit(scipy.sparse.csr_array(np.eye(20)))
     with pytest.raises(TypeError, match="indices, values and shape"):
         lr.fit(np.argwhere(is_missing), array[is_missing])
 
@@ -389,6 +392,32 @@ def test_a_feature_that_only_the_fitted_samples_hold_counts(seed):
     array[3, 4] = 10
     result = lr.fit(array, rtol=0.15, max_rank=1, seed=seed, check=False)
     assert not result.converged and result.residual == pytest.approx(relative_error(result.x, array), rel=0.1)
+
+
+@pytest.mark.parametrize("growth", [0.1, 0.15, 0.25])
+def test_a_gap_that_holds_most_of_the_norm_gets_the_lowest_rank(growth):
+    i, j = np.indices((30, 30))
+    table = np.exp(growth * (i + j))
+    x = lr.fit(np.where((i >= 15) & (j >= 15), np.nan, table), rtol=1e-6).x
+    assert x.rank == 1 and relative_error(x, table) <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gaps_that_turn_on_their_way_are_not_taken_for_settled(seed):
+    times, colours = np.meshgrid(np.linspace(0, 1, 30), np.linspace(0, 1, 50), indexing="ij")
+    peaks = [(0.5, 0.2), (2, 0.5), (6, 0.75)]
+    table = sum(np.exp(-rate * times) / (1 + ((colours - centre) / 0.06) ** 2) for rate, centre in peaks)
+    array = table + 0.01 * np.sqrt(np.mean(table**2)) * np.random.default_rng(5).standard_normal(table.shape)
+    result = lr.fit(np.where((times > 0.6) & (colours > 0.6), np.nan, array), rtol=0.03, seed=seed, check=False)
+    assert relative_error(result.x, table) <= (0.03 if result.converged else result.residual)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_coarse_fit_does_not_overrule_the_doubts_of_a_close_one(seed):
+    sums = np.add.outer(np.linspace(0, 1, 30), np.linspace(0, 1, 30))
+    with pytest.raises(lr.ConvergenceError, match="do not determine"):
+        lr.fit(np.where(sums < 1.15, np.sqrt(0.02 + (sums - 1.2) ** 2), np.nan), rtol=0.1, seed=seed)
 
 
 def test_zeros_with_a_gap_are_exact():

@@ -36,6 +36,7 @@ class Path:
         self._iterates: list[Iterate] = []
         self._before_regularization: Iterate | None = None
         self._before_error: Iterate | None = None
+        self._drifts = (math.inf, math.inf)
 
     def append(self, latest: Iterate) -> None:
         """Find the last iterates from which the regularisation and the error have fallen enough. Drop earlier ones."""
@@ -45,13 +46,11 @@ class Path:
         self._before_regularization = earlier[by_regularization[-1]] if by_regularization else None
         self._before_error = earlier[by_error[-1]] if earlier else None
         self._iterates = [*earlier[min(max(by_regularization, default=0), by_error[-1]) :], latest]
+        self._drifts = (self._drifts[1], self._unseen_move())
 
     def drift(self) -> float:
-        """The root mean square of the move on all entries, beyond that on the samples. At first it is infinite."""
-        if self._before_regularization is None:
-            return math.inf
-        everywhere, at_samples = self._move_since(self._before_regularization)
-        return math.sqrt(max(everywhere**2 - at_samples**2, 0.0))
+        """The greater of the last two, as the gaps stand still when they turn. At first it is infinite."""
+        return max(self._drifts)
 
     def amplification(self) -> float:
         """The ratio of the move on all entries to that on the samples, over the last fall of the held-out error."""
@@ -66,6 +65,13 @@ class Path:
             return False
         move = self._iterates[-1].x - self._before_regularization.x
         return _on_all_entries(move) > sampled_error(move.entries(held_out)).upper
+
+    def _unseen_move(self) -> float:
+        """The root mean square of the move on all entries, beyond that on the samples."""
+        if self._before_regularization is None:
+            return math.inf
+        everywhere, at_samples = self._move_since(self._before_regularization)
+        return math.sqrt(max(everywhere**2 - at_samples**2, 0.0))
 
     def _move_since(self, earlier: Iterate) -> tuple[float, float]:
         """Its root mean squares on all entries and on the samples."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from lowrank import checks
@@ -194,6 +195,8 @@ def fit(
 
 def _known_entries(array: ArrayLike) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """The indices and values of the entries that are neither masked nor NaN, and the shape."""
+    if sp.issparse(array):
+        raise InputTypeError("fit takes no sparse array: give the indices and values of its entries, and its shape")
     masked: np.ma.MaskedArray = np.ma.asarray(array)
     entries = checks.as_numbers(masked.data, "the array")
     is_known = ~np.ma.getmaskarray(masked) & ~np.isnan(entries)

@@ -99,6 +99,7 @@ class FitSolver:
         self._monitor = monitor
         self._max_rank = max_rank
         self._rng = rng
+        self._least_upper = math.inf
         self._has_gaps = not looks_random(np.vstack([fitted.indices, held_out.indices]), shape, rng.spawn(1)[0])
         distinct = fitted.indices[np.unique(row_labels(fitted.indices), return_index=True)[1]]
         self._is_dense = len(distinct) / math.prod(shape) >= DENSE_SHARE
@@ -109,7 +110,7 @@ class FitSolver:
         monitor = self._monitor
         best = self._search()
         # Gaps that the indices do not give away still show in the moves of the train, or in its posterior.
-        if best.shows_gaps and not self._has_gaps and not monitor.exhausted(_DEFAULT_MAXITER):
+        if best.shows_gaps and not self._has_gaps and not self._is_exhausted:
             self._has_gaps = True
             second = self._search()
             # It may have been cut short by maxiter.
@@ -118,38 +119,43 @@ class FitSolver:
             best = self._at_lower_ranks(best)
         if self._has_gaps and best.bound < monitor.rtol:
             best = self._truncated(best, _SPARE_SHARE * (monitor.rtol - best.bound))
-        if monitor.exhausted(_DEFAULT_MAXITER):
+        if self._is_exhausted:
             return best, "maxiter"
         return best, "max_rank" if best.x.rank == self._max_rank else "stagnation"
 
     def _search(self) -> Candidate:
         """Descend from one start after another, until one finds structure in the samples and in the gaps."""
-        candidates = []
         # Gaps make local minima, and the start that fits best is the least likely to end in one.
-        starts = sorted(self._starts(), key=self._first_error) if self._has_gaps else self._starts()
-        for start in starts:
-            latest = self._descend(start)
-            candidates.append(latest)
-            if latest.high <= _NO_STRUCTURE or self._monitor.exhausted(_DEFAULT_MAXITER):
-                break
-        return min(candidates, key=lambda candidate: candidate.typical)
+        starts = iter(sorted(self._starts(), key=self._first_error)) if self._has_gaps else self._starts()
+        best = self._descend(next(starts), self._monitor.rtol)
+        while best.high > _NO_STRUCTURE and not self._is_exhausted and (start := next(starts, None)):
+            # An early end could not be compared with a descent that went on, and found the gaps in doubt.
+            latest = self._descend(start, self._monitor.rtol if best.error.value > _NO_STRUCTURE else 0.0)
+            if self._is_among_the_closest(latest) and latest.typical < best.typical:
+                best = latest
+        return best
 
-    def _at_lower_ranks(self, first: Candidate) -> Candidate:
+    def _at_lower_ranks(self, best: Candidate) -> Candidate:
         """Descend again under lower limits on the rank, for as long as the gaps are in doubt and the samples allow.
 
         Where a gap holds most of the norm, the penalty hardly prefers the rank of the data to a higher one.
         """
-        monitor = self._monitor
-        best = latest = first
-        while best.is_uncertain and not best.bound <= monitor.rtol and latest.x.rank > 1:
-            if monitor.exhausted(_DEFAULT_MAXITER):
-                break
-            rank = latest.x.rank - 1
-            latest = self._descend(_Start(constant_start(self._axes), _MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE, rank))
-            if latest.error.value > max(first.error.upper, min(latest.bound, monitor.rtol), _MIN_TRUNCATION):
+        latest = best
+        while best.is_uncertain and best.bound > self._monitor.rtol and latest.x.rank > 1 and not self._is_exhausted:
+            start = _Start(constant_start(self._axes), _MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE, latest.x.rank - 1)
+            latest = self._descend(start, 0.0)
+            if not self._is_among_the_closest(latest):
                 break
             best = min(best, latest, key=lambda candidate: candidate.typical)
         return best
+
+    def _is_among_the_closest(self, candidate: Candidate) -> bool:
+        """To the samples, of all iterates. A coarser fit may look sure of gaps that a closer one has shown in doubt."""
+        return candidate.error.value <= max(self._least_upper, _MIN_TRUNCATION)
+
+    @property
+    def _is_exhausted(self) -> bool:
+        return self._monitor.exhausted(_DEFAULT_MAXITER)
 
     def _starts(self) -> Iterator[_Start]:
         """In the order in which they are tried: a constant, then second moments from each end of the train."""
@@ -170,12 +176,15 @@ class FitSolver:
     def _spectral_cores(self, axes: list[SampledAxis], rank: int) -> list[np.ndarray]:
         return spectral_start(axes, self._values, min(rank, self._max_rank or rank), self._rng)
 
-    def _descend(self, start: _Start) -> Candidate:
-        """The first iterate that meets rtol, or else the one with the least estimate. Without any sweep it is zero."""
-        rtol = self._monitor.rtol
+    def _descend(self, start: _Start, rtol: float) -> Candidate:
+        """The first iterate that meets rtol, or else the one with the least held-out error.
+
+        An iterate is passed over only if its gaps are plainly worse than an earlier one's. The least estimate for them
+        would be a poor choice, as it is the most likely to be too low.
+        """
         progress = Trend(_PATIENCE, _MIN_PROGRESS)
-        least_error = math.inf
         promising_error = math.inf
+        least_high = math.inf
         best: Candidate | None = None
         for latest in self._sweeps(start):
             error = latest.error
@@ -187,11 +196,11 @@ class FitSolver:
                     return assessed
                 # The bound falls no faster than the held-out error.
                 promising_error = error.value * rtol / assessed.bound
-            if best is None or latest.typical < best.typical:
+            if best is None or (error.value < best.error.value and latest.typical <= least_high):
                 best = latest
-            least_error = min(least_error, error.value)
+            least_high = min(least_high, latest.high)
             progress.stalled(error.value)
-            if progress.idle >= (start.patience if least_error > _NO_STRUCTURE else self._patience(latest.x)):
+            if progress.idle >= (start.patience if best.error.value > _NO_STRUCTURE else self._patience(latest.x)):
                 break
         if best is None:
             zero = 0 * adopt_train(start.cores)
@@ -205,13 +214,14 @@ class FitSolver:
         path = Path()
         regularization = start.regularization
         is_new = True
-        while not monitor.exhausted(_DEFAULT_MAXITER):
+        while not self._is_exhausted:
             als.regularization = regularization
             sweep(als, 0.0, update_first=is_new)
             x = als.environments.to_train()
             predictions = als.environments.predictions()
             error = held_out_error(x, self._held_out, root_mean_square(self._values - predictions))
             path.append(Iterate(x, regularization, error.value, predictions))
+            self._least_upper = min(self._least_upper, error.upper)
             monitor.iterations += 1
             monitor.record(error.value, x.rank, estimated=True)
             latest = Candidate(x, error)
