@@ -1,0 +1,214 @@
+"""One descent of `fit`: ALS sweeps under a falling regularisation, stopped by the error on held-out samples.
+
+Where the samples have gaps, that error can be tiny for a train that is wrong in the gaps. A Gauss–Newton step then
+precedes each sweep, so that the gaps follow the regularisation too. The moves in `drift` show the bias there, and the
+posterior of `uncertainty` the variance.
+
+The values have a root mean square of 1, so errors, singular values and the regularisation are all relative.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank import algebra
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train
+from lowrank.runtime.randomness import Measured
+from lowrank.solvers.alternating.sweep import sweep
+from lowrank.solvers.fitting.als import StabilisedALS
+from lowrank.solvers.fitting.candidate import ERROR_FLOOR, GAP_FACTOR, HARMLESS, Candidate
+from lowrank.solvers.fitting.drift import Iterate, Path
+from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
+from lowrank.solvers.fitting.gauss_newton import gauss_newton_step
+from lowrank.solvers.fitting.held_out import Samples, held_out_error, root_mean_square, row_labels
+from lowrank.solvers.fitting.spread import DENSE_SHARE
+from lowrank.solvers.fitting.uncertainty import Posterior
+from lowrank.solvers.monitor import Monitor, Trend
+
+# Recovery from few samples may gain only a tenth in a sweep, and has thirteen digits to go.
+_DEFAULT_MAXITER = 600
+# The regularisation falls by at least this factor in a sweep. A faster fall fits chance, and a slower one takes longer.
+_DECAY = 0.9
+# It is at most this share of the held-out error, so that it follows a fast convergence.
+MAX_SHARE_OF_ERROR = 0.2
+# With Gauss–Newton steps it falls by this factor. Any faster, the gaps would lag, and their moves hide their error.
+_GAP_DECAY = 0.7
+# It drops at once to this multiple of the held-out error and the drift. Both are that small only for exact ranks.
+_MAX_MULTIPLE_OF_ERROR = 2.0
+# A sweep makes progress if it brings the held-out error below this share of that at the last progress. An error that
+# keeps step with the regularisation just does so.
+_MIN_PROGRESS = 0.93
+# A descent ends after this many sweeps without progress. The regularisation falls tenfold in them, which a direction
+# that spans many axes needs to emerge.
+_PATIENCE = 24
+# With gaps it falls tenfold in these few. They also apply above the rank below, as a sweep costs its fourth power.
+_SHORT_PATIENCE = 8
+_MAX_CHEAP_RANK = 9
+# A fit with a larger error explains under two thirds of the squares. It has found no structure, and the next start is
+# tried.
+NO_STRUCTURE = 0.6
+# The final truncation may use this share of the held-out error, which adds half a per cent to that.
+_TRUNCATION_SHARE = 0.1
+# It also removes the directions that only rounding errors support.
+_MIN_TRUNCATION = 10 * ERROR_FLOOR
+# Where the samples look random, the posterior overstates the error of smooth data by up to this factor. So without rtol
+# it counts only beyond that, or if it is gross.
+_OVERSTATEMENT = 100
+_GROSS = 1e-3
+# A slice with fewer samples than this for each of its unknowns may be poorly determined, and no held-out one shows it.
+_SAMPLES_PER_UNKNOWN = 3
+
+
+class Start(NamedTuple):
+    """`patience` is the number of sweeps without progress that it gets while it has found no structure."""
+
+    cores: list[np.ndarray]
+    regularization: float
+    patience: int
+    max_rank: int | None
+
+
+class Descents:
+    """Runs descents on one set of samples. They share the monitor's budget of sweeps."""
+
+    def __init__(
+        self,
+        fitted: Samples,
+        held_out: Samples,
+        shape: tuple[int, ...],
+        has_gaps: bool,
+        monitor: Monitor,
+        rng: np.random.Generator,
+    ) -> None:
+        self.axes = [SampledAxis(column, size) for column, size in zip(fitted.indices.T, shape)]
+        self._fitted = fitted
+        self._values = fitted.values
+        self._held_out = held_out
+        self._monitor = monitor
+        self._rng = rng
+        self._least_upper = math.inf
+        self.has_gaps = has_gaps
+        distinct = fitted.indices[np.unique(row_labels(fitted.indices), return_index=True)[1]]
+        self._is_dense = len(distinct) / math.prod(shape) >= DENSE_SHARE
+        self._thinnest = [np.bincount(column, minlength=size).min() for column, size in zip(distinct.T, shape)]
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._monitor.exhausted(_DEFAULT_MAXITER)
+
+    def first_error(self, start: Start) -> float:
+        """The held-out error after one sweep, which does not count against maxiter."""
+        als = self._als(start.cores, start.max_rank)
+        als.regularization = start.regularization
+        sweep(als, 0.0, update_first=True)
+        return held_out_error(als.environments.to_train(), self._held_out).value
+
+    def is_among_the_closest(self, candidate: Candidate) -> bool:
+        """To the samples, of all iterates. A coarser fit may look sure of gaps that a closer one has shown in doubt."""
+        return candidate.error.value <= max(self._least_upper, _MIN_TRUNCATION)
+
+    def run(self, start: Start, rtol: float) -> Candidate:
+        """The first iterate that meets rtol, or else the one with the least held-out error.
+
+        An iterate is passed over only if its gaps are plainly worse than an earlier one's. The least estimate for them
+        would be a poor choice, as it is the most likely to be too low.
+        """
+        progress = Trend(_PATIENCE, _MIN_PROGRESS)
+        promising_error = math.inf
+        least_high = math.inf
+        best: Candidate | None = None
+        for latest in self._sweeps(start):
+            error = latest.error
+            if error.value <= ERROR_FLOOR or (error.upper <= rtol and not self.has_gaps):
+                return self._assessed(latest)
+            if latest.bound <= rtol and error.value < promising_error:
+                assessed = self._assessed(latest)
+                if assessed.bound <= rtol:
+                    return assessed
+                # The bound falls no faster than the held-out error.
+                promising_error = error.value * rtol / assessed.bound
+            if best is None or (error.value < best.error.value and latest.typical <= least_high):
+                best = latest
+            least_high = min(least_high, latest.high)
+            progress.stalled(error.value)
+            if progress.idle >= (start.patience if best.error.value > NO_STRUCTURE else self._patience(latest.x)):
+                break
+        if best is None:
+            zero = 0 * adopt_train(start.cores)
+            return Candidate(zero, self._error(zero))
+        return self._assessed(best)
+
+    def _sweeps(self, start: Start) -> Iterator[Candidate]:
+        """The iterates with their drift, for as long as maxiter allows."""
+        monitor = self._monitor
+        als = self._als(start.cores, start.max_rank)
+        path = Path()
+        regularization = start.regularization
+        is_new = True
+        while not self.is_exhausted:
+            als.regularization = regularization
+            sweep(als, 0.0, update_first=is_new)
+            x = als.environments.to_train()
+            predictions = als.environments.predictions()
+            error = held_out_error(x, self._held_out, root_mean_square(self._values - predictions))
+            path.append(Iterate(x, regularization, error.value, predictions))
+            self._least_upper = min(self._least_upper, error.upper)
+            monitor.iterations += 1
+            monitor.record(error.value, x.rank, estimated=True)
+            latest = Candidate(x, error)
+            # An exact fit leaves nothing for the regularisation to hold back.
+            if error.value > ERROR_FLOOR and (self.has_gaps or path.escapes(self._held_out.indices)):
+                latest = Candidate(x, error, path.drift(), path.amplification() * error.value)
+            yield latest
+
+            regularization = self._lowered(regularization, latest)
+            is_new = self.has_gaps
+            if self.has_gaps:
+                x = gauss_newton_step(x, self.axes, self._values - predictions, regularization)
+                als = self._als([core / axis.scale for core, axis in zip(x.cores, self.axes)], start.max_rank)
+
+    def _lowered(self, regularization: float, latest: Candidate) -> float:
+        error = latest.error.value
+        if self.has_gaps and error <= NO_STRUCTURE:
+            lowered = min(_GAP_DECAY * regularization, _MAX_MULTIPLE_OF_ERROR * max(error, latest.drift))
+        else:
+            lowered = min(_DECAY * regularization, MAX_SHARE_OF_ERROR * error)
+        return max(lowered, MAX_SHARE_OF_ERROR * ERROR_FLOOR)
+
+    def _als(self, cores: list[np.ndarray], max_rank: int | None) -> StabilisedALS:
+        environments = SampledEnvironments(self.axes, cores, self._values.dtype)
+        return StabilisedALS(environments, self._values, max_rank, self._rng)
+
+    def _assessed(self, candidate: Candidate) -> Candidate:
+        """Without the directions that were still damped, and with the posterior's deviation."""
+        candidate = self.truncated(candidate, _TRUNCATION_SHARE * candidate.error.value + _MIN_TRUNCATION)
+        if not self._needs_posterior(candidate.x):
+            return candidate
+        noise = max(candidate.error.value, ERROR_FLOOR)
+        harmless = noise
+        if not self.has_gaps:
+            tolerance = self._monitor.rtol or min(max(_OVERSTATEMENT * noise, HARMLESS), _GROSS)
+            harmless = max(GAP_FACTOR * noise, tolerance)
+        deviation = Posterior(candidate.x, self.axes, noise).deviation(harmless, self._rng)
+        return candidate._replace(deviation=0.0 if deviation <= harmless else deviation - noise)
+
+    def _needs_posterior(self, x: TensorTrain) -> bool:
+        """It is dear for sparse samples. It is cheap for dense ones, whose small gaps may look random."""
+        unknowns = (core.shape[0] * core.shape[2] for core in x.cores)
+        has_thin_slice = any(count < _SAMPLES_PER_UNKNOWN * each for count, each in zip(self._thinnest, unknowns))
+        return bool(self._values.any()) and (self.has_gaps or self._is_dense or has_thin_slice)
+
+    def truncated(self, best: Candidate, tolerance: float) -> Candidate:
+        """Truncated by the `tolerance`, unless its held-out error would then no longer meet rtol."""
+        x = algebra.truncate(best.x, tolerance)
+        error = self._error(x)
+        return best if best.error.upper <= self._monitor.rtol < error.upper else best._replace(x=x, error=error)
+
+    def _error(self, x: TensorTrain) -> Measured:
+        return held_out_error(x, self._held_out, root_mean_square(self._values - x.entries(self._fitted.indices)))
+
+    def _patience(self, x: TensorTrain) -> int:
+        return _SHORT_PATIENCE if self.has_gaps or x.rank > _MAX_CHEAP_RANK else _PATIENCE
