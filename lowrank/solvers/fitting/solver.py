@@ -12,7 +12,7 @@ from lowrank.solvers.fitting.start import constant_start, spectral_start
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Status
 
-# Until it finds structure, a constant start gets few sweeps, as it helps at once or not at all. A spectral one gets many.
+# A constant start gets few sweeps to find structure, as it helps at once or not at all. A spectral one gets many.
 _CONSTANT_PATIENCE = 6
 _SPECTRAL_PATIENCE = 40
 # The directions of a spectral start are only partly right, and so come out small. More than this would damp them all.
