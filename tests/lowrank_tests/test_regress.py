@@ -97,6 +97,32 @@ def test_fifty_exact_runs_resolve_a_wave(seed):
     assert error(lr.regress(points, np.sin(5 * points), [(-1, 1)]).x, lambda x: np.sin(5 * x), others) < 1e-4
 
 
+@pytest.mark.parametrize(("levels", "dimension"), [(3, 3), (5, 2), (7, 2)])
+def test_the_residual_of_a_factorial_design_covers_the_error_between_its_levels(levels, dimension):
+    points = np.linspace(-1, 1, levels)[np.indices([levels] * dimension).reshape(dimension, -1).T]
+    result = lr.regress(points, np.exp(points.sum(axis=1)), [(-1, 1)] * dimension, rtol=1e-10, check=False)
+    truth = error(result.x, lambda x: np.exp(x.sum(axis=1)), uniform(0, dimension)[1])
+    assert not result.converged and 1 / 4 < result.residual / truth < 4
+
+
+def test_a_factorial_design_with_levels_to_spare_is_exact():
+    points = np.linspace(-1, 1, 5)[np.indices([5, 5]).reshape(2, -1).T]
+    assert lr.regress(points, points[:, 0] ** 2 + points[:, 1], [(-1, 1)] * 2, rtol=1e-8).converged
+
+
+def test_many_copies_of_one_point_do_not_hide_the_noise_of_the_others():
+    points = np.vstack([np.repeat(uniform(100, 2)[0], 5, axis=0), np.zeros((5000, 2))])
+    values = 3 + points.sum(axis=1) + np.append(0.3 * np.random.default_rng(1).standard_normal(500), np.zeros(5000))
+    result = lr.regress(points, values, [(-1, 1)] * 2)
+    assert result.residual == pytest.approx(0.3 / np.sqrt(np.mean(values**2)), rel=0.25)
+
+
+def test_a_refit_lacks_a_point_even_if_they_are_few_and_repeated():
+    labels = np.repeat(np.arange(15), 20)
+    runs = Runs([Basis(as_input((0, 14)), 4).values(labels)], np.ones(300), labels)
+    assert set(range(15)) - set(runs.inner().labels) in ({0}, {14})
+
+
 def test_equal_repeats_count_if_others_differ():
     points = np.repeat(np.linspace(0, 1, 40), 10)
     with pytest.warns(UserWarning, match="hardly better"):

@@ -15,13 +15,14 @@ from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
 from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_seldom_varied, warn_if_uncovered
 from lowrank.functions.regression.laws import estimated_law
+from lowrank.functions.regression.levels import error_between_levels
 from lowrank.functions.regression.probes import drawn_probes
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.solver import Fit, RegressionSolver
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
-from lowrank.runtime.randomness import generator
+from lowrank.runtime.randomness import Measured, generator
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
@@ -113,11 +114,12 @@ def regress(
     A sparse polynomial chaos starts the alternating least squares of `fit`. Each core has a normal prior whose
     variances maximise the evidence, which removes the degrees and ranks that the runs do not support.
 
-    About a tenth of the runs sets the noise level and chooses the best sweep. Another tenth takes no part in any
-    choice, and tests the fit. The last sweeps then use all runs. ``residual`` has three parts: the misfit at the runs,
+    About a tenth of the runs sets the noise level and chooses the best sweep. Another tenth takes no part in the
+    search, and tests the fit. The last sweeps then use all runs. ``residual`` has three parts: the misfit at the runs,
     the jackknife variance of the linearised fit, and the change that a refit without the outermost runs makes. The
     test raises it if it shows plainly more. If the refit's change is large, lower degrees are tried. An error in a
-    sliver of the box can escape all of these.
+    sliver of the box can escape all of these. With ``inputs``, a column of few levels adds the error between them,
+    extrapolated from its last two degrees.
 
     ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
     inputs as independent, even if the columns are not.
@@ -170,6 +172,8 @@ def regress(
     solver = RegressionSolver(probes, monitor, _DEFAULT_MAXITER if maxiter is None else maxiter, max_rank, rng)
     with monitor.running():
         fits = [solver.run(Runs(tables, column / scale, labels)) for column, scale in zip(outputs.T, scales)]
+    if inputs is not None:
+        fits = [_with_error_between_levels(fit, [levels[axis] for axis in varying]) for fit in fits]
     trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
     train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
     function = TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])
@@ -177,13 +181,15 @@ def regress(
     worst = max(fits, key=lambda fit: fit.error.upper)
     residual = max(fit.error.value for fit in fits)
     result: Result = monitor.concluded(train, residual, worst.error.upper, worst.failure)
-    summary = f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out runs and refits"
+    summary = (
+        f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out points and refits"
+    )
     is_mostly_instability = worst.instability**2 > worst.error.value**2 / 2
     if is_mostly_instability and worst.error.value > _MIN_LOCATED_ERROR:
         summary = f"{summary}, mostly where the inputs have few runs or none"
     message = f"regress: {summary}"
     if not result.converged:
-        message = f"regress missed rtol {rtol:.2g} ({summary}); {_ADVICE[worst.failure]}"
+        message = f"regress missed rtol {monitor.rtol:.2g} ({summary}); {_ADVICE[worst.failure]}"
     if rtol is None:
         _warn_if_useless(fits, outputs / scales)
     return checked(dataclasses.replace(result, x=function, message=message), check)
@@ -230,6 +236,12 @@ def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[I
         else:
             warn_if_uncovered(axis, variable, np.unique(column))
     return variables
+
+
+def _with_error_between_levels(fit: Fit, levels: Sequence[int]) -> Fit:
+    between = error_between_levels(fit.x, levels)
+    error = Measured(math.hypot(fit.error.value, between.value), math.hypot(fit.error.upper, between.upper))
+    return fit._replace(error=error)
 
 
 def _with_constant_axes(x: TensorTrain, varying: Sequence[int], count: int) -> TensorTrain:

@@ -110,7 +110,9 @@ def jackknife(x: TensorTrain, noise: float, runs: Runs, probes: Probes, rng: np.
     variance = 0.0
     for block, rows in tangent.derivatives(probes.bases, is_free):
         variance += (np.mean((changes.T @ rows) ** 2, axis=0) + (step @ rows) ** 2) @ probes.weights[block]
-    return Jackknife(math.sqrt(np.mean(residuals[: runs.run_count] ** 2)), math.sqrt(variance))
+    # New runs follow the law, so each point counts once. The anchors' negative labels come first.
+    squares = (np.bincount(groups, residuals**2) / repeats)[len(runs.values) - runs.run_count :]
+    return Jackknife(math.sqrt(squares.mean()), math.sqrt(variance))
 
 
 def _prior(centres: Sequence[np.ndarray], noise: float, runs: Runs) -> tuple[list[np.ndarray], np.ndarray]:

@@ -13,15 +13,17 @@ from lowrank.functions.regression.start import sparse_chaos
 
 
 def condensed(runs: Runs) -> tuple[Runs, float]:
-    """At most σ²/τ² runs for each point, shifted to the mean of all its runs, and the scatter that this removes.
+    """Up to max(σ²/τ², 1) runs for each point, shifted to the mean of all its runs, and the scatter that this removes.
 
-    τ is the lack of fit of a sparse chaos to the means.
+    τ is the lack of fit of a sparse chaos to the means. The scatter is a root mean square over the points.
     """
     repeats = np.bincount(runs.labels)
     if repeats.max() == 1:
         return runs, 0.0
     means = _means(runs)
-    variance = np.sum((runs.values - means[runs.labels]) ** 2) / np.sum(repeats - 1)
+    variances = np.bincount(runs.labels, (runs.values - means[runs.labels]) ** 2) / np.maximum(repeats - 1, 1)
+    # Each point counts once, or one with many copies would hide the noise of the others.
+    variance = variances[repeats > 1].mean()
     order = np.argsort(runs.labels, kind="stable")
     places = np.empty_like(order)
     places[order] = np.arange(len(order)) - np.repeat(repeats.cumsum() - repeats, repeats)
@@ -34,7 +36,7 @@ def condensed(runs: Runs) -> tuple[Runs, float]:
     kept = runs.subset(places < limit)
     counts = np.bincount(kept.labels)
     shifts = means - _means(kept)
-    removed = variance * np.sum(1 - counts / repeats) / len(kept.values)
+    removed = np.mean(variances * (1 / counts - 1 / repeats))
     return kept._replace(values=kept.values + shifts[kept.labels]), math.sqrt(removed)
 
 

@@ -11,7 +11,8 @@ from lowrank.runtime.randomness import Measured
 from lowrank.solvers.fitting.environments import BasisAxis
 from lowrank.solvers.fitting.held_out import sampled_error
 
-# The inner runs lack this share. With fewer, the next outermost would stand in for them.
+# The inner runs lack this share of the points, and at least one.
+# With fewer, the next outermost would stand in for them.
 _OUTER_SHARE = 0.05
 
 
@@ -46,7 +47,7 @@ class Runs(NamedTuple):
         return np.sqrt(np.bincount(groups, self.residuals(x) ** 2) / repeats)
 
     def error(self, x: TensorTrain) -> Measured:
-        return sampled_error(self.residuals(x))
+        return sampled_error(self.point_errors(x))
 
     def inner(self) -> "Runs":
         """Without those of the greatest leverage for an additive quadratic.
@@ -61,7 +62,9 @@ class Runs(NamedTuple):
             rare = np.flatnonzero(sizes == sizes.max())
             is_outermost |= self.labels == self.labels[rare[leverages[rare].argmax()]]
         leverages[is_outermost] += leverages.max()
-        return self.subset(leverages <= np.quantile(leverages, 1 - _OUTER_SHARE, method="higher"))
+        labels, firsts = np.unique(self.labels, return_index=True)
+        count = max(int(_OUTER_SHARE * (len(labels) - 1)), 1)
+        return self.subset(~np.isin(self.labels, labels[np.argsort(leverages[firsts])[-count:]]))
 
     def anchored(self, anchors: Probes, ridge: float) -> "Runs":
         """With further rows, which put this `ridge` on the distance from the runs' linear trend at the `anchors`."""

@@ -1,0 +1,33 @@
+"""The error between the levels of a factorial design, where no run and no refit can show it.
+
+On k levels, a polynomial of degree k − 1 matches any function. The first degree that it lacks is estimated as in the
+interpolation of one variable: by the last two, if their fall goes on.
+"""
+
+import math
+from collections.abc import Sequence
+
+from lowrank.formats.train.train import TensorTrain
+from lowrank.internal import adopt_train
+from lowrank.runtime.randomness import Measured
+
+# Two levels show no fall, and are mostly a flag, which has nothing between them.
+_MIN_LEVELS = 3
+
+
+def error_between_levels(x: TensorTrain, levels: Sequence[int]) -> Measured:
+    """`x` has the coefficients of orthonormal polynomials. The upper bound is the last degree itself."""
+    lacking = []
+    lasts = []
+    for axis, count in enumerate(levels):
+        if x.shape[axis] == count >= _MIN_LEVELS:
+            previous, last = (_norm_of_degree(x, axis, degree) for degree in (count - 2, count - 1))
+            lacking.append(last**2 / previous if last < previous else last)
+            lasts.append(last)
+    return Measured(math.hypot(*lacking), math.hypot(*lasts))
+
+
+def _norm_of_degree(x: TensorTrain, axis: int, degree: int) -> float:
+    cores = list(x.cores)
+    cores[axis] = cores[axis][:, degree, None]
+    return float(adopt_train(cores).norm())
