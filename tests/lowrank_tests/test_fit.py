@@ -420,6 +420,15 @@ def test_a_coarse_fit_does_not_overrule_the_doubts_of_a_close_one(seed):
         lr.fit(np.where(sums < 1.15, np.sqrt(0.02 + (sums - 1.2) ** 2), np.nan), rtol=0.1, seed=seed)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_row_with_fewer_samples_than_the_rank_does_not_pass_a_loose_rtol(seed):
+    matrix = drawn((40, 40), 3, 0, seed=seed)[0].to_dense()
+    seen = np.random.default_rng(seed).random(matrix.shape) < 0.6
+    seen[0] = np.arange(40) < 2
+    result = lr.fit(np.where(seen, matrix, np.nan), rtol=0.05, check=False)
+    assert relative_error(result.x, matrix) <= 0.05 or not result.converged
+
+
 def test_zeros_with_a_gap_are_exact():
     array = np.zeros((20, 20))
     array[10:, 10:] = np.nan

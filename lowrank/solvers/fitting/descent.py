@@ -20,7 +20,7 @@ from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.als import StabilisedALS
 from lowrank.solvers.fitting.candidate import ERROR_FLOOR, GAP_FACTOR, HARMLESS, Candidate
-from lowrank.solvers.fitting.drift import Iterate, Path
+from lowrank.solvers.fitting.drift import Iterate, Path, on_all_entries
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
 from lowrank.solvers.fitting.gauss_newton import gauss_newton_step
 from lowrank.solvers.fitting.held_out import Samples, held_out_error, root_mean_square, row_labels
@@ -36,7 +36,7 @@ _DECAY = 0.9
 MAX_SHARE_OF_ERROR = 0.2
 # With Gauss–Newton steps it falls by this factor. Any faster, the gaps would lag, and their moves hide their error.
 _GAP_DECAY = 0.7
-# It drops at once to this multiple of the held-out error and the drift. Both are that small only for exact ranks.
+# It drops at once to this multiple of the held-out error, or of a larger drift. Only exact ranks make both so small.
 _MAX_MULTIPLE_OF_ERROR = 2.0
 # A sweep makes progress if it brings the held-out error below this share of that at the last progress. An error that
 # keeps step with the regularisation just does so.
@@ -44,7 +44,7 @@ _MIN_PROGRESS = 0.93
 # A descent ends after this many sweeps without progress. The regularisation falls tenfold in them, which a direction
 # that spans many axes needs to emerge.
 _PATIENCE = 24
-# With gaps it falls tenfold in these few. They also apply above the rank below, as a sweep costs its fourth power.
+# With gaps it falls tenfold in these few. They also apply above _MAX_CHEAP_RANK, as a sweep costs its fourth power.
 _SHORT_PATIENCE = 8
 _MAX_CHEAP_RANK = 9
 # A fit with a larger error explains under two thirds of the squares. It has found no structure, and the next start is
@@ -54,12 +54,12 @@ NO_STRUCTURE = 0.6
 _TRUNCATION_SHARE = 0.1
 # It also removes the directions that only rounding errors support.
 _MIN_TRUNCATION = 10 * ERROR_FLOOR
-# Where the samples look random, the posterior overstates the error of smooth data by up to this factor. So without rtol
-# it counts only beyond that, or if it is gross.
+# Where the samples look random, the posterior overstates the error of smooth data by up to this factor. So it counts
+# only beyond that, or above rtol, for which a gross error stands in.
 _OVERSTATEMENT = 100
 _GROSS = 1e-3
 # A slice with fewer samples than this for each of its unknowns may be poorly determined, and no held-out one shows it.
-_SAMPLES_PER_UNKNOWN = 3
+_MIN_SAMPLES_PER_UNKNOWN = 3
 
 
 class Start(NamedTuple):
@@ -107,14 +107,17 @@ class Descents:
         return held_out_error(als.environments.to_train(), self._held_out).value
 
     def is_among_the_closest(self, candidate: Candidate) -> bool:
-        """To the samples, of all iterates. A coarser fit may look sure of gaps that a closer one has shown in doubt."""
+        """Whether its held-out error is within the least upper bound of any iterate.
+
+        A coarser fit may look sure of gaps that a closer one has shown to be in doubt.
+        """
         return candidate.error.value <= max(self._least_upper, _MIN_TRUNCATION)
 
     def run(self, start: Start, rtol: float) -> Candidate:
         """The first iterate that meets rtol, or else the one with the least held-out error.
 
-        An iterate is passed over only if its gaps are plainly worse than an earlier one's. The least estimate for them
-        would be a poor choice, as it is the most likely to be too low.
+        An iterate is passed over only if its gaps are plainly worse than an earlier one's. The least of so many
+        estimates for them would be too low by chance.
         """
         progress = Trend(_PATIENCE, _MIN_PROGRESS)
         promising_error = math.inf
@@ -189,21 +192,25 @@ class Descents:
             return candidate
         noise = max(candidate.error.value, ERROR_FLOOR)
         harmless = noise
-        if not self.has_gaps:
-            tolerance = self._monitor.rtol or min(max(_OVERSTATEMENT * noise, HARMLESS), _GROSS)
+        if not self.has_gaps and self._samples_per_unknown(candidate.x) >= 1:
+            tolerance = min(self._monitor.rtol or _GROSS, max(_OVERSTATEMENT * noise, HARMLESS))
             harmless = max(GAP_FACTOR * noise, tolerance)
         deviation = Posterior(candidate.x, self.axes, noise).deviation(harmless, self._rng)
         return candidate._replace(deviation=0.0 if deviation <= harmless else deviation - noise)
 
     def _needs_posterior(self, x: TensorTrain) -> bool:
         """It is dear for sparse samples. It is cheap for dense ones, whose small gaps may look random."""
-        unknowns = (core.shape[0] * core.shape[2] for core in x.cores)
-        has_thin_slice = any(count < _SAMPLES_PER_UNKNOWN * each for count, each in zip(self._thinnest, unknowns))
+        has_thin_slice = self._samples_per_unknown(x) < _MIN_SAMPLES_PER_UNKNOWN
         return bool(self._values.any()) and (self.has_gaps or self._is_dense or has_thin_slice)
+
+    def _samples_per_unknown(self, x: TensorTrain) -> float:
+        """In the slice that has the fewest."""
+        return min(count / (core.shape[0] * core.shape[2]) for count, core in zip(self._thinnest, x.cores))
 
     def truncated(self, best: Candidate, tolerance: float) -> Candidate:
         """Truncated by the `tolerance`, unless its held-out error would then no longer meet rtol."""
-        x = algebra.truncate(best.x, tolerance)
+        # The tolerance is relative to the samples, and a gap may hold far larger entries.
+        x = algebra.truncate(best.x, tolerance / max(on_all_entries(best.x), 1.0))
         error = self._error(x)
         return best if best.error.upper <= self._monitor.rtol < error.upper else best._replace(x=x, error=error)
 

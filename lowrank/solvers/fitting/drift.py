@@ -16,7 +16,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.solvers.fitting.held_out import root_mean_square, sampled_error
 
-# A move is taken over this fall, which three steps of the regularisation just make. A single one may stand still.
+# A move is taken over this fall, which takes three steps with gaps. A single one may stand still.
 _FALL = 2.9
 
 
@@ -64,7 +64,7 @@ class Path:
         if self._before_regularization is None:
             return False
         move = self._iterates[-1].x - self._before_regularization.x
-        return _on_all_entries(move) > sampled_error(move.entries(held_out)).upper
+        return on_all_entries(move) > sampled_error(move.entries(held_out)).upper
 
     def _unseen_move(self) -> float:
         """The root mean square of the move on all entries, beyond that on the samples."""
@@ -76,9 +76,9 @@ class Path:
     def _move_since(self, earlier: Iterate) -> tuple[float, float]:
         """Its root mean squares on all entries and on the samples."""
         latest = self._iterates[-1]
-        return _on_all_entries(latest.x - earlier.x), root_mean_square(latest.predictions - earlier.predictions)
+        return on_all_entries(latest.x - earlier.x), root_mean_square(latest.predictions - earlier.predictions)
 
 
-def _on_all_entries(x: TensorTrain) -> float:
-    """The root mean square. Each core is scaled, as their number may overflow."""
+def on_all_entries(x: TensorTrain) -> float:
+    """The root mean square. Each core is scaled, as the number of entries may overflow."""
     return float(adopt_train([core / math.sqrt(core.shape[1]) for core in x.cores]).norm())

@@ -1,5 +1,6 @@
 """The search of `fit`: descents from several starts, and under lower limits on the rank if gaps remain in doubt."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -48,11 +49,14 @@ class FitSolver:
         descents = self._descents(has_gaps=not looks_random(indices, self._shape, self._rng.spawn(1)[0]))
         best = self._search(descents)
         # Gaps that the indices do not give away still show in the moves of the train, or in its posterior.
-        if best.shows_gaps and not descents.has_gaps and not descents.is_exhausted:
+        if best.shows_gaps and not descents.has_gaps:
             descents = self._descents(has_gaps=True)
             second = self._search(descents)
-            # It may have been cut short by maxiter.
-            best = second if second.error.value <= best.bound else best
+            if second.error.value <= best.bound:
+                best = second
+            elif rtol:
+                # That search was cut short. Sweeps alone leave the gaps behind, so their drift cannot vouch for rtol.
+                best = best._replace(drift=math.inf)
         if descents.has_gaps:
             best = self._at_lower_ranks(best, descents)
             if best.bound < rtol:
