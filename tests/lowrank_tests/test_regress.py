@@ -11,6 +11,7 @@ from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression import jackknife
 from lowrank.functions.regression.bayesian import prior_variances
+from lowrank.functions.regression.clusters import shuffled
 from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.probes import Probes, drawn_probes
@@ -105,11 +106,17 @@ def test_the_residual_of_a_factorial_design_covers_the_error_between_its_levels(
     assert not result.converged and 1 / 4 < result.residual / truth < 4
 
 
+def test_an_even_function_on_symmetric_levels_is_not_taken_for_a_polynomial():
+    points = np.linspace(-1, 1, 10)
+    assert lr.regress(points, 1 / (1 + 4 * points**2), [(-1, 1)]).residual > 1e-3
+
+
 def test_a_factorial_design_with_levels_to_spare_is_exact():
     points = np.linspace(-1, 1, 5)[np.indices([5, 5]).reshape(2, -1).T]
     assert lr.regress(points, points[:, 0] ** 2 + points[:, 1], [(-1, 1)] * 2, rtol=1e-8).converged
 
 
+@pytest.mark.filterwarnings("ignore:.*hardly better")
 def test_many_copies_of_one_point_do_not_hide_the_noise_of_the_others():
     points = np.vstack([np.repeat(uniform(100, 2)[0], 5, axis=0), np.zeros((5000, 2))])
     values = 3 + points.sum(axis=1) + np.append(0.3 * np.random.default_rng(1).standard_normal(500), np.zeros(5000))
@@ -121,6 +128,34 @@ def test_a_refit_lacks_a_point_even_if_they_are_few_and_repeated():
     labels = np.repeat(np.arange(15), 20)
     runs = Runs([Basis(as_input((0, 14)), 4).values(labels)], np.ones(300), labels)
     assert set(range(15)) - set(runs.inner().labels) in ({0}, {14})
+
+
+@pytest.mark.parametrize(("dimension", "count"), [(1, 12), (2, 10), (3, 15), (6, 20)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plane_is_found_from_a_few_runs(dimension, count, seed):
+    points, others = uniform(count, dimension, seed)
+    slopes = np.arange(1, dimension + 1)
+    assert (
+        error(lr.regress(points, 1 + points @ slopes, [(-1, 1)] * dimension).x, lambda x: 1 + x @ slopes, others) < 1e-8
+    )
+
+
+@pytest.mark.parametrize("jitter", [1e-12, 1e-6])
+def test_nearly_equal_points_are_named_and_held_out_together(jitter):
+    points = np.repeat(np.linspace(-0.99, 0.99, 10), 8) + jitter * np.random.default_rng(0).standard_normal(80)
+    with pytest.warns(UserWarning, match="10 tight clusters"):
+        assert not lr.regress(points, 1 / (1 + 4 * (points - 0.1) ** 2), [(-1, 1)], rtol=1e-4, check=False).converged
+
+
+@pytest.mark.filterwarnings("error")
+def test_scattered_points_and_grids_are_no_clusters():
+    rng = np.random.default_rng(0)
+    tables = [rng.lognormal(0, spread, (count, width)) for spread in (1, 3) for count in (30, 3000) for width in (1, 3)]
+    tables += [10 ** rng.uniform(0, 6, (count, 1)) for count in (20, 50, 500) for _ in range(5)]
+    tables += [np.indices(shape).reshape(len(shape), -1).T for shape in [(2,) * 9, (3, 5, 40), (300,)]]
+    tables += [np.column_stack([rng.integers(0, 10, 2000), rng.random(2000)])]
+    for table in tables:
+        assert sorted(shuffled(table, rng)) == list(range(len(table)))
 
 
 def test_equal_repeats_count_if_others_differ():

@@ -13,6 +13,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
+from lowrank.functions.regression.clusters import shuffled
 from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_seldom_varied, warn_if_uncovered
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.levels import error_between_levels
@@ -42,7 +43,7 @@ _MIN_LOCATED_ERROR = 1e-7
 _ADVICE = {
     "maxiter": "the limit of sweeps was reached: raise maxiter",
     "max_rank": "max_rank is too low for this tolerance: raise one of them",
-    "stagnation": "the runs allow no better: give more of them, or raise rtol above their noise",
+    "stagnation": "no better fit was found: give more runs, or raise rtol above their noise",
 }
 
 
@@ -101,8 +102,8 @@ def regress(
     -----
     UserWarning
         If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, an
-        input hardly ever changes, or the columns depend on each other so much that moments and Sobol indices rest on
-        places without runs.
+        input hardly ever changes, the points lie in tight clusters, or the columns depend on each other so much that
+        moments and Sobol indices rest on places without runs.
 
     See Also
     --------
@@ -216,7 +217,7 @@ def _shuffled_labels(points: np.ndarray, rng: np.random.Generator) -> np.ndarray
     distinct, labels = np.unique(points, axis=0, return_inverse=True)
     if len(distinct) < _MIN_DISTINCT:
         raise InputError(f"regress needs at least {_MIN_DISTINCT} different points, but got {len(distinct)}")
-    return rng.permutation(len(distinct))[labels.ravel()]
+    return shuffled(distinct, rng)[labels.ravel()]
 
 
 def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[Input]:

@@ -13,6 +13,8 @@ from lowrank.runtime.randomness import Measured
 
 # Two levels show no fall, and are mostly a flag, which has nothing between them.
 _MIN_LEVELS = 3
+# An even or odd function lacks every other degree, so the last but one counts too. A line or a parabola is believed.
+_MIN_LEVELS_FOR_PARITY = 5
 
 
 def error_between_levels(x: TensorTrain, levels: Sequence[int]) -> Measured:
@@ -21,8 +23,12 @@ def error_between_levels(x: TensorTrain, levels: Sequence[int]) -> Measured:
     lasts = []
     for axis, count in enumerate(levels):
         if x.shape[axis] == count >= _MIN_LEVELS:
-            previous, last = (_norm_of_degree(x, axis, degree) for degree in (count - 2, count - 1))
-            lacking.append(last**2 / previous if last < previous else last)
+            norms = [_norm_of_degree(x, axis, degree) for degree in range(count)]
+            falls = [(norms[-2], norms[-1])]
+            if count >= _MIN_LEVELS_FOR_PARITY:
+                falls.append((norms[-4], norms[-2]))
+            term, last = max((last**2 / earlier if last < earlier else last, last) for earlier, last in falls)
+            lacking.append(term)
             lasts.append(last)
     return Measured(math.hypot(*lacking), math.hypot(*lasts))
 

@@ -17,6 +17,10 @@ from lowrank.kernels import ranges
 _MAX_TERMS = 200
 # With fewer samples for each term, the residual no longer tells a true term from chance.
 _SAMPLES_PER_TERM = 3
+# The first terms leave so many samples to measure the noise. With more terms than these, there are samples enough for
+# the search to find them.
+_MIN_SPARE = 3
+_MAX_FIRST_TERMS = 30
 # A round adds at most this share of the terms so far, or the few below, as their scores hold only one at a time.
 _GROWTH = 0.5
 _MIN_BATCH = 4
@@ -40,7 +44,7 @@ class Chaos(NamedTuple):
 def sparse_chaos(bases: Sequence[np.ndarray], values: np.ndarray) -> Chaos:
     """`bases` has the values of each axis's polynomials, with a row for each sample."""
     limit = min(_MAX_TERMS, len(values) // _SAMPLES_PER_TERM)
-    chaos, residuals = _fitted(bases, values, np.zeros((1, len(bases)), int))
+    chaos, residuals = _fitted(bases, values, _first_terms(bases, len(values)))
     for _ in range(_MAX_ROUNDS):
         count = min(max(_MIN_BATCH, int(_GROWTH * len(chaos.terms))), limit - len(chaos.terms))
         if count <= 0 or chaos.noise <= _RIDGE:
@@ -70,6 +74,20 @@ def compressed(chaos: Chaos, threshold: float, max_rank: int) -> list[np.ndarray
             core = basis.reshape(*core.shape[:2], -1)
         cores.append(core)
     return cores
+
+
+def _first_terms(bases: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """All terms up to the total degree 2, 1 or 0, as far as `count` samples allow.
+
+    Among few samples, no single one of several equal effects stands out from the others.
+    """
+    sizes = [basis.shape[1] for basis in bases]
+    for degree in (2, 1):
+        if math.comb(len(bases) + degree, degree) <= min(count - _MIN_SPARE, _MAX_FIRST_TERMS):
+            choices = itertools.combinations_with_replacement(range(len(bases) + 1), degree)
+            terms = np.array([np.bincount(choice, minlength=len(bases) + 1)[1:] for choice in choices])
+            return terms[(terms < sizes).all(axis=1)]
+    return np.zeros((1, len(bases)), int)
 
 
 def _design(bases: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
