@@ -429,6 +429,22 @@ def test_a_row_with_fewer_samples_than_the_rank_does_not_pass_a_loose_rtol(seed)
     assert relative_error(result.x, matrix) <= 0.05 or not result.converged
 
 
+@pytest.mark.parametrize("size", [6, 8])
+def test_an_exact_fit_proves_nothing_if_any_data_would_have_one(size):
+    x, y, z = np.meshgrid(*(np.linspace(0, 1, count) for count in (size, size, 20)), indexing="ij")
+    table = np.exp(z) / (1 + x + y)
+    # The known rows are as many as the rank that fits them.
+    result = lr.fit(np.where((x > 0.5) & (y > 0.5), np.nan, table), rtol=1e-8, check=False)
+    assert not result.converged and result.residual > relative_error(result.x, table) > 1e-8
+
+
+@pytest.mark.parametrize("max_rank", [1, 2])
+def test_a_limit_on_the_rank_does_not_hide_the_error_in_a_gap(max_rank):
+    x, y = np.meshgrid(np.linspace(0, 1, 30), np.linspace(0, 1, 30))
+    with pytest.raises(lr.ConvergenceError, match="do not determine"):
+        lr.fit(np.where(abs(x - y) > 0.2, np.nan, np.exp(-2 * (x - y) ** 2)), rtol=0.05, max_rank=max_rank)
+
+
 def test_zeros_with_a_gap_are_exact():
     array = np.zeros((20, 20))
     array[10:, 10:] = np.nan

@@ -6,6 +6,7 @@ import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
 from lowrank.runtime.randomness import Measured
+from lowrank.solvers.fitting.drift import on_all_entries
 
 # The normal equations leave an error of some hundred epsilons, in double precision.
 ERROR_FLOOR = 500 * 2.0**-52
@@ -22,7 +23,8 @@ _HIGH_MULTIPLE = 9.0
 class Candidate(NamedTuple):
     """`error` is that on the held-out samples. The other parts concern the gaps, and are 0 without any.
 
-    The `drift` and the `amplified` error come from the `Path`. `deviation` is the posterior's, beyond the `error`.
+    The `drift` comes from the `Path`, and `deviation` is the posterior's, beyond the `error`. `amplified` is what a
+    further rank may add, of which the samples show only the `error`.
     """
 
     x: TensorTrain
@@ -60,6 +62,12 @@ class Candidate(NamedTuple):
         error = self.error.value
         unfitted = self.deviation**2 / error if error > ERROR_FLOOR else 0.0
         return float(np.max([self.error.upper, self.high, unfitted]))
+
+    def judged_by(self, other: "Candidate", margin: float = 0.0) -> "Candidate":
+        """If the `other` is plainly closer to the samples, the distance to it and the `margin` count as error."""
+        if other.error.upper >= self.error.value:
+            return self
+        return self._replace(amplified=max(self.amplified, on_all_entries(other.x - self.x) + margin))
 
     def _with_gaps(self, multiple: float) -> float:
         """NumPy's maximum keeps a NaN, which then meets no tolerance."""

@@ -44,9 +44,9 @@ _MIN_PROGRESS = 0.93
 # A descent ends after this many sweeps without progress. The regularisation falls tenfold in them, which a direction
 # that spans many axes needs to emerge.
 _PATIENCE = 24
-# With gaps it falls tenfold in these few. They also apply above _MAX_CHEAP_RANK, as a sweep costs its fourth power.
+# With gaps it falls tenfold in these few. They also apply above MAX_CHEAP_RANK, as a sweep costs its fourth power.
 _SHORT_PATIENCE = 8
-_MAX_CHEAP_RANK = 9
+MAX_CHEAP_RANK = 9
 # A fit with a larger error explains under two thirds of the squares. It has found no structure, and the next start is
 # tried.
 NO_STRUCTURE = 0.6
@@ -123,6 +123,7 @@ class Descents:
         promising_error = math.inf
         least_high = math.inf
         best: Candidate | None = None
+        closest: Candidate | None = None
         for latest in self._sweeps(start):
             error = latest.error
             if error.value <= ERROR_FLOOR or (error.upper <= rtol and not self.has_gaps):
@@ -135,14 +136,15 @@ class Descents:
                 promising_error = error.value * rtol / assessed.bound
             if best is None or (error.value < best.error.value and latest.typical <= least_high):
                 best = latest
+            closest = latest if closest is None or error.value < closest.error.value else closest
             least_high = min(least_high, latest.high)
             progress.stalled(error.value)
             if progress.idle >= (start.patience if best.error.value > NO_STRUCTURE else self._patience(latest.x)):
                 break
-        if best is None:
+        if best is None or closest is None:
             zero = 0 * adopt_train(start.cores)
             return Candidate(zero, self._error(zero))
-        return self._assessed(best)
+        return self._assessed(best.judged_by(closest))
 
     def _sweeps(self, start: Start) -> Iterator[Candidate]:
         """The iterates with their drift, for as long as maxiter allows."""
@@ -195,7 +197,10 @@ class Descents:
         if not self.has_gaps and self._samples_per_unknown(candidate.x) >= 1:
             tolerance = min(self._monitor.rtol or _GROSS, max(_OVERSTATEMENT * noise, HARMLESS))
             harmless = max(GAP_FACTOR * noise, tolerance)
-        deviation = Posterior(candidate.x, self.axes, noise).deviation(harmless, self._rng)
+        posterior = Posterior(candidate.x, self.axes, noise)
+        deviation = posterior.deviation(harmless, self._rng)
+        if self.has_gaps:
+            candidate = candidate._replace(amplified=max(candidate.amplified, posterior.unseen_rank(self._rng)))
         return candidate._replace(deviation=0.0 if deviation <= harmless else deviation - noise)
 
     def _needs_posterior(self, x: TensorTrain) -> bool:
@@ -218,4 +223,4 @@ class Descents:
         return held_out_error(x, self._held_out, root_mean_square(self._values - x.entries(self._fitted.indices)))
 
     def _patience(self, x: TensorTrain) -> int:
-        return _SHORT_PATIENCE if self.has_gaps or x.rank > _MAX_CHEAP_RANK else _PATIENCE
+        return _SHORT_PATIENCE if self.has_gaps or x.rank > MAX_CHEAP_RANK else _PATIENCE

@@ -80,5 +80,10 @@ class Path:
 
 
 def on_all_entries(x: TensorTrain) -> float:
-    """The root mean square. Each core is scaled, as the number of entries may overflow."""
-    return float(adopt_train([core / math.sqrt(core.shape[1]) for core in x.cores]).norm())
+    """The root mean square."""
+    return float(scaled_to_mean(x).norm())
+
+
+def scaled_to_mean(x: TensorTrain) -> TensorTrain:
+    """Divided by the root of the number of entries. Each core takes its share, as that number may overflow."""
+    return adopt_train([core / math.sqrt(core.shape[1]) for core in x.cores])

@@ -66,7 +66,7 @@ def fit(
     check : bool, optional
         Whether to raise if ``rtol`` is missed. Otherwise the best fit is returned.
     max_rank : int, optional
-        The greatest rank of the result.
+        The greatest rank of the result. With gaps, a fit of a higher rank may be made to judge it.
     seed : int, optional
         Chooses the held-out entries, and seeds the search for new directions.
 
@@ -182,7 +182,7 @@ def fit(
         advice = _UNDETERMINED if failure == "stagnation" else f"{_UNDETERMINED}; also {advice}"
     message = f"fit: {summary}" if result.converged else f"fit missed rtol {monitor.rtol:.2g} ({summary}); {advice}"
     if rtol is None and best.is_uncertain:
-        warn(f"{_UNDETERMINED} ({summary})")
+        warn(f"{advice if failure == 'maxiter' else _UNDETERMINED} ({summary})")
     unseen = coverage.describe_unseen()
     if unseen:
         caveat = f"no sample has {unseen}: the fit is a guess there, and its residual does not cover that"

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lowrank.solvers.fitting.candidate import Candidate
-from lowrank.solvers.fitting.descent import MAX_SHARE_OF_ERROR, NO_STRUCTURE, Descents, Start
+from lowrank.solvers.fitting.candidate import HARMLESS, Candidate
+from lowrank.solvers.fitting.descent import MAX_CHEAP_RANK, MAX_SHARE_OF_ERROR, NO_STRUCTURE, Descents, Start
 from lowrank.solvers.fitting.held_out import Samples
 from lowrank.solvers.fitting.spread import looks_random
 from lowrank.solvers.fitting.start import constant_start, spectral_start
@@ -23,6 +23,8 @@ _SPECTRAL_RANK = 4
 # A fit that went beyond rtol for the sake of its gaps is then truncated by this share of what it has to spare.
 # The rest is a margin for its estimate.
 _SPARE_SHARE = 0.3
+# A sweep carries this many directions on trial, which a limit on the rank must leave room for.
+_ROOM = 2
 
 
 class FitSolver:
@@ -59,6 +61,11 @@ class FitSolver:
                 best = best._replace(drift=math.inf)
         if descents.has_gaps:
             best = self._at_lower_ranks(best, descents)
+            if self._max_rank and best.x.rank + _ROOM > self._max_rank and best.error.value > HARMLESS:
+                # The limit stops the gaps short of their place, and only a fit without it shows how far.
+                start = _constant(descents, max(self._max_rank + _ROOM, MAX_CHEAP_RANK))
+                richer = descents.run(start, 0.0)
+                best = best.judged_by(richer, richer.typical)
             if best.bound < rtol:
                 best = descents.truncated(best, _SPARE_SHARE * (rtol - best.bound))
         if descents.is_exhausted:

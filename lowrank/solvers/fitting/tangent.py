@@ -115,6 +115,17 @@ class TangentSpace:
             cores.append(np.concatenate([np.dstack([left, change]), np.dstack([0 * right, right])]))
         return adopt_train([cores[0][:1], *cores[1:-1], cores[-1][:, :, 1:]])
 
+    def next_direction(self, bond: int, rng: np.random.Generator) -> TensorTrain:
+        """A random train that would add one to the rank at this inner `bond` alone, counted from 1."""
+        sites = self._sites
+        cores = [site.left_core.reshape(site.right_core.shape) for site in sites[:bond]]
+        cores += [site.right_core for site in sites[bond:]]
+        cores[bond - 1] = self.white(rng, (*cores[bond - 1].shape[:2], 1))
+        cores[bond] = self.white(rng, (1, *cores[bond].shape[1:]))
+        for k in (bond - 1, bond):
+            cores[k] /= dense.frobenius(cores[k])
+        return adopt_train([site.axis.scale * core for site, core in zip(sites, cores)])
+
     def white(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         draw = rng.standard_normal(shape)
         return (draw + 1j * rng.standard_normal(shape)) / math.sqrt(2) if self._dtype.kind == "c" else draw

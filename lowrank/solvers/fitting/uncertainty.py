@@ -18,7 +18,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
+from lowrank.solvers.fitting.drift import on_all_entries, scaled_to_mean
 from lowrank.solvers.fitting.environments import SampledAxis
+from lowrank.solvers.fitting.held_out import root_mean_square
 from lowrank.solvers.fitting.tangent import TangentSpace
 
 # Where a single direction is unseen, this many draws give under a third of the deviation 5 times in 1,000.
@@ -27,17 +29,41 @@ _DRAWS = 6
 _MAX_STEPS = 400
 # The prior's precisions are up to the inverse square of its floor, and lose the small ones if that is below this.
 _MIN_FLOOR = 1e-8
+# A trace that can vanish falls by a tenth or more in a step. One that keeps this share is near its limit.
+_STALLED = 0.99
 
 
 class Posterior:
     def __init__(self, x: TensorTrain, axes: Sequence[SampledAxis], noise: float) -> None:
         self._space = TangentSpace(x, axes, noise, floor=max(noise, _MIN_FLOOR))
+        self._x = x
         self._noise = noise
+        self._indices = np.column_stack([axis.indices for axis in axes])
         self._count = axes[0].count
 
     def deviation(self, harmless: float, rng: np.random.Generator) -> float:
         """The root mean square of the posterior's deviation. Any value below `harmless` only says that it is."""
         return math.sqrt(np.mean([self._size_of_draw(harmless, rng) ** 2 for _ in range(_DRAWS)]))
+
+    def unseen_rank(self, rng: np.random.Generator) -> float:
+        """The greatest error that one more rank at some bond could cause, if its trace on the samples is the noise.
+
+        Where the known part of an unfolding has no more rows than the rank, any data fit exactly and leave no trace.
+        The new singular value is taken to be at most the last one.
+        """
+        by_bond = enumerate(scaled_to_mean(self._x).singular_values(), 1)
+        return max(self._error_of(values[-1] * self._space.next_direction(bond, rng)) for bond, values in by_bond)
+
+    def _error_of(self, addition: TensorTrain) -> float:
+        """Fit it within the tangent space, and scale it down until what remains at the samples is the noise."""
+        space = self._space
+        values = addition.entries(self._indices)
+        trace = math.inf
+        for change in itertools.islice(space.least_squares(values), _MAX_STEPS):
+            previous, trace = trace, root_mean_square(values - space.at_samples(change))
+            if trace <= self._noise or trace > _STALLED * previous:
+                break
+        return on_all_entries(space.moved(change) - self._x - addition) * self._noise / max(trace, self._noise)
 
     def _size_of_draw(self, harmless: float, rng: np.random.Generator) -> float:
         """By preconditioned CGLS from the prior's draw. The samples wear that down, so it stops once it is harmless."""
