@@ -9,7 +9,7 @@ import smooth_gaps
 import lowrank as lr
 
 # Noise hides the part of a smooth table that decides its gap. The fit must then say so.
-LEAST_SOLVED = 0.25
+LEAST_SOLVED = 0.45
 
 
 def member(seed):

@@ -9,7 +9,7 @@ import lowrank as lr
 
 PATTERNS = ("corner", "corner", "slab", "fibres", "hole")
 # The samples often do not determine the gap to rtol. The fit must then say so.
-LEAST_SOLVED = 0.3
+LEAST_SOLVED = 0.45
 
 
 def smooth_table(shape, rng):

@@ -7,6 +7,7 @@ posterior of `uncertainty` the variance.
 The values have a root mean square of 1, so errors, singular values and the regularisation are all relative.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -166,7 +167,7 @@ class Descents:
             latest = Candidate(x, error)
             # An exact fit leaves nothing for the regularisation to hold back.
             if error.value > ERROR_FLOOR and (self.has_gaps or path.escapes(self._held_out.indices)):
-                latest = Candidate(x, error, path.drift(), path.amplification() * error.value)
+                latest = Candidate(x, error, path.drift(), path.amplification() * self._hidden_share(x) * error.value)
             yield latest
 
             regularization = self._lowered(regularization, latest)
@@ -200,8 +201,14 @@ class Descents:
         posterior = Posterior(candidate.x, self.axes, noise)
         deviation = posterior.deviation(harmless, self._rng)
         if self.has_gaps:
-            candidate = candidate._replace(amplified=max(candidate.amplified, posterior.unseen_rank(self._rng)))
+            unseen = self._hidden_share(candidate.x) * posterior.unseen_rank(self._rng)
+            candidate = candidate._replace(amplified=max(candidate.amplified, unseen))
         return candidate._replace(deviation=0.0 if deviation <= harmless else deviation - noise)
+
+    def _hidden_share(self, x: TensorTrain) -> float:
+        """The share of the noise that a further rank can hide in: the norm of a random matrix, at the widest bond."""
+        edges = (math.sqrt(left[..., 0].size) + math.sqrt(right[0].size) for left, right in itertools.pairwise(x.cores))
+        return min(max(edges) / math.sqrt(len(self._values)), 1.0)
 
     def _needs_posterior(self, x: TensorTrain) -> bool:
         """It is dear for sparse samples. It is cheap for dense ones, whose small gaps may look random."""

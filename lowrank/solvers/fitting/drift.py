@@ -3,8 +3,8 @@
 The error on the samples falls in proportion to the regularisation. That in a gap falls with some lower power of it, and
 is the sum of the moves still to come. So the last move, the drift, measures what the regularisation holds back.
 
-Noise hides the singular values below it, so their part never moves. It is no larger than the held-out error on the
-samples, but may be larger in a gap. The last part that was fitted shows by how much: that is the amplification.
+Noise hides the singular values below it, so their part never moves. It is a share of the held-out error on the
+samples, but may be far larger in a gap. The last part that was fitted shows by how much: that is the amplification.
 """
 
 import math
