@@ -24,7 +24,7 @@ from lowrank.solvers.fitting.candidate import ERROR_FLOOR, GAP_FACTOR, HARMLESS,
 from lowrank.solvers.fitting.drift import Iterate, Path, on_all_entries
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
 from lowrank.solvers.fitting.gauss_newton import gauss_newton_step
-from lowrank.solvers.fitting.held_out import Samples, held_out_error, root_mean_square, row_labels
+from lowrank.solvers.fitting.held_out import Samples, at_least, held_out_error, root_mean_square, row_labels
 from lowrank.solvers.fitting.spread import DENSE_SHARE
 from lowrank.solvers.fitting.uncertainty import Posterior
 from lowrank.solvers.monitor import Monitor, Trend
@@ -159,7 +159,8 @@ class Descents:
             sweep(als, 0.0, update_first=is_new)
             x = als.environments.to_train()
             predictions = als.environments.predictions()
-            error = held_out_error(x, self._held_out, root_mean_square(self._values - predictions))
+            held_out = held_out_error(x, self._held_out)
+            error = at_least(held_out, root_mean_square(self._values - predictions))
             path.append(Iterate(x, regularization, error.value, predictions))
             self._least_upper = min(self._least_upper, error.upper)
             monitor.iterations += 1
@@ -170,16 +171,15 @@ class Descents:
                 latest = Candidate(x, error, path.drift(), path.amplification() * self._hidden_share(x) * error.value)
             yield latest
 
-            regularization = self._lowered(regularization, latest)
+            regularization = self._lowered(regularization, held_out.value, latest.drift)
             is_new = self.has_gaps
             if self.has_gaps:
                 x = gauss_newton_step(x, self.axes, self._values - predictions, regularization)
                 als = self._als([core / axis.scale for core, axis in zip(x.cores, self.axes)], start.max_rank)
 
-    def _lowered(self, regularization: float, latest: Candidate) -> float:
-        error = latest.error.value
+    def _lowered(self, regularization: float, error: float, drift: float) -> float:
         if self.has_gaps and error <= NO_STRUCTURE:
-            lowered = min(_GAP_DECAY * regularization, _MAX_MULTIPLE_OF_ERROR * max(error, latest.drift))
+            lowered = min(_GAP_DECAY * regularization, _MAX_MULTIPLE_OF_ERROR * max(error, drift))
         else:
             lowered = min(_DECAY * regularization, MAX_SHARE_OF_ERROR * error)
         return max(lowered, MAX_SHARE_OF_ERROR * ERROR_FLOOR)
@@ -227,7 +227,8 @@ class Descents:
         return best if best.error.upper <= self._monitor.rtol < error.upper else best._replace(x=x, error=error)
 
     def _error(self, x: TensorTrain) -> Measured:
-        return held_out_error(x, self._held_out, root_mean_square(self._values - x.entries(self._fitted.indices)))
+        misfit = root_mean_square(self._values - x.entries(self._fitted.indices))
+        return at_least(held_out_error(x, self._held_out), misfit)
 
     def _patience(self, x: TensorTrain) -> int:
         return _SHORT_PATIENCE if self.has_gaps or x.rank > MAX_CHEAP_RANK else _PATIENCE

@@ -54,12 +54,13 @@ def held_count(distinct: int) -> int:
     return int(min(np.clip(_HELD_SHARE * distinct, _MIN_HELD, _MAX_HELD), _MAX_HELD_SHARE * distinct))
 
 
-def held_out_error(x: TensorTrain, held_out: Samples, misfit: float = 0.0) -> Measured:
-    """The root mean square error with its upper confidence bound. It is relative if the data's own is 1.
+def held_out_error(x: TensorTrain, held_out: Samples) -> Measured:
+    """The root mean square error with its upper confidence bound. It is relative if the data's own is 1."""
+    return sampled_error(x.entries(held_out.indices) - held_out.values)
 
-    It is at least the `misfit` at the fitted samples, which may hold a feature that the few others lack.
-    """
-    error = sampled_error(x.entries(held_out.indices) - held_out.values)
+
+def at_least(error: Measured, misfit: float) -> Measured:
+    """The fitted samples may hold a feature that the few held-out ones lack, so their `misfit` counts too."""
     return Measured(max(error.value, misfit), max(error.upper, misfit))
 
 

@@ -15,7 +15,7 @@ from lowrank.internal import adopt_train
 from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
 from lowrank.solvers.fitting.coverage import Coverage
-from lowrank.solvers.fitting.held_out import Samples, held_out_error, root_mean_square, split
+from lowrank.solvers.fitting.held_out import Samples, at_least, held_out_error, root_mean_square, split
 from lowrank.solvers.fitting.solver import FitSolver
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
@@ -162,7 +162,7 @@ def fit(
     if given.values.dtype != precise.dtype:
         # The cores are returned in the precision of the data, and that rounding is part of the error.
         rounded = adopt_train([core.astype(given.values.dtype).astype(precise.dtype) for core in x.cores])
-        best = best._replace(error=held_out_error(rounded / scale, held_out, best.error.value))
+        best = best._replace(error=at_least(held_out_error(rounded / scale, held_out), best.error.value))
     x = coverage.expanded(x, given.values.dtype)
 
     if rtol is None:
