@@ -445,6 +445,16 @@ def test_a_limit_on_the_rank_does_not_hide_the_error_in_a_gap(max_rank):
         lr.fit(np.where(abs(x - y) > 0.2, np.nan, np.exp(-2 * (x - y) ** 2)), rtol=0.05, max_rank=max_rank)
 
 
+@pytest.mark.filterwarnings("ignore:the fits that were found")
+@pytest.mark.parametrize("maxiter", range(1, 9))
+def test_a_search_for_gaps_that_maxiter_cuts_short_loses_no_fit(maxiter):
+    table = smooth_gaps.member(29)[0]
+    rng = np.random.default_rng(29)
+    share = rng.choice([0.7, 0.4, 0.2])
+    result = lr.fit(np.where(rng.random(table.shape) < share, table, np.nan), maxiter=maxiter)
+    assert relative_error(result.x, table) < 0.9
+
+
 def test_zeros_with_a_gap_are_exact():
     array = np.zeros((20, 20))
     array[10:, 10:] = np.nan

@@ -54,10 +54,11 @@ class FitSolver:
         if best.shows_gaps and not descents.has_gaps:
             descents = self._descents(has_gaps=True)
             second = self._search(descents)
-            if second.error.value <= best.bound:
+            is_cut_short = descents.is_exhausted and second.error.value >= best.error.value
+            if second.error.value <= best.bound and not is_cut_short:
                 best = second
             elif rtol:
-                # That search was cut short. Sweeps alone leave the gaps behind, so their drift cannot vouch for rtol.
+                # That search failed. Sweeps alone leave the gaps behind, so their drift cannot vouch for rtol.
                 best = best._replace(drift=math.inf)
         if descents.has_gaps:
             best = self._at_lower_ranks(best, descents)
