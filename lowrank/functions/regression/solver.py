@@ -4,7 +4,7 @@ The runs are split in three. Validation runs give the noise level and choose the
 train that they had no part in, so their error is not biased by any choice. Each joins the fit once it has served.
 
 Without noise, most of the error often lies in a corner that no test run visits. So the estimate is the misfit at all
-runs together with the jackknife variance under the law. The test runs check it, and its upper bound.
+runs together with the jackknife variance under the law. The test runs can raise it, and its upper bound.
 
 A polynomial can match every run and be far off beyond them, above all in the tails of a law. A refit without the
 outermost runs then differs from it there. That difference, the instability, counts as error too. If it is most of the

@@ -21,7 +21,7 @@ _HIGH_MULTIPLE = 9.0
 
 
 class Candidate(NamedTuple):
-    """`error` is that on the held-out samples. The other parts concern the gaps, and are 0 without any.
+    """`error` is that on the held-out samples, or a larger one on the others. The other parts are 0 without gaps.
 
     The `drift` comes from the `Path`, and `deviation` is the posterior's, beyond the `error`. `amplified` is what a
     further rank may add, of which the samples show only the `error`.

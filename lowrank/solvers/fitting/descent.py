@@ -127,6 +127,7 @@ class Descents:
         closest: Candidate | None = None
         for latest in self._sweeps(start):
             error = latest.error
+            # No further sweep could help an exact fit, and random samples speak for all entries.
             if error.value <= ERROR_FLOOR or (error.upper <= rtol and not self.has_gaps):
                 return self._assessed(latest)
             if latest.bound <= rtol and error.value < promising_error:
@@ -137,12 +138,13 @@ class Descents:
                 promising_error = error.value * rtol / assessed.bound
             if best is None or (error.value < best.error.value and latest.typical <= least_high):
                 best = latest
-            closest = latest if closest is None or error.value < closest.error.value else closest
+            if closest is None or error.value < closest.error.value:
+                closest = latest
             least_high = min(least_high, latest.high)
             progress.stalled(error.value)
             if progress.idle >= (start.patience if best.error.value > NO_STRUCTURE else self._patience(latest.x)):
                 break
-        if best is None or closest is None:
+        if best is None or closest is None:  # maxiter allowed no sweep
             zero = 0 * adopt_train(start.cores)
             return Candidate(zero, self._error(zero))
         return self._assessed(best.judged_by(closest))
@@ -153,10 +155,10 @@ class Descents:
         als = self._als(start.cores, start.max_rank)
         path = Path()
         regularization = start.regularization
-        is_new = True
+        update_first = True
         while not self.is_exhausted:
             als.regularization = regularization
-            sweep(als, 0.0, update_first=is_new)
+            sweep(als, 0.0, update_first=update_first)
             x = als.environments.to_train()
             predictions = als.environments.predictions()
             held_out = held_out_error(x, self._held_out)
@@ -172,7 +174,7 @@ class Descents:
             yield latest
 
             regularization = self._lowered(regularization, held_out.value, latest.drift)
-            is_new = self.has_gaps
+            update_first = self.has_gaps
             if self.has_gaps:
                 x = gauss_newton_step(x, self.axes, self._values - predictions, regularization)
                 als = self._als([core / axis.scale for core, axis in zip(x.cores, self.axes)], start.max_rank)

@@ -21,7 +21,7 @@ from lowrank.solvers.fitting.als import MIN_SINGULAR_SHARE
 from lowrank.solvers.fitting.environments import SampledAxis
 from lowrank.solvers.fitting.tangent import TangentSpace
 
-# So many steps of CGLS cost about ten sweeps. The next Gauss–Newton step goes on where these end.
+# CGLS need not finish, as the next Gauss–Newton step goes on where these steps end.
 _MAX_STEPS = 60
 
 

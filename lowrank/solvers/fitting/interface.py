@@ -104,9 +104,10 @@ def fit(
 
     About a tenth of the entries is held out to steer the regularisation and to choose the best sweep. Their error plus
     four standard errors must meet ``rtol``. That error includes the noise in the data, and speaks only for entries
-    that are spread as the given ones are. If those leave gaps, a Gauss–Newton step precedes each sweep, and the error
-    in the gaps is estimated from two things: how far they still move as the regularisation falls, and the posterior
-    deviation in the tangent space of the trains of the fit's ranks. No estimate covers a feature wholly in a gap.
+    that are spread as the given ones are. If those leave gaps, a Gauss–Newton step of iteratively reweighted least
+    squares precedes each sweep. The error in the gaps is then extrapolated from how far they still move as the
+    regularisation falls, from the linearised posterior, and from how much they would amplify a further rank. No
+    estimate covers a feature wholly in a gap.
 
     Rank r needs several times r² entries for each index value of each axis.
 

@@ -25,11 +25,11 @@ from lowrank.solvers.fitting.tangent import TangentSpace
 
 # Where a single direction is unseen, this many draws give under a third of the deviation 5 times in 1,000.
 _DRAWS = 6
-# CGLS needs about ten steps for each digit without gaps. An early end leaves part of the prior's draw.
+# This caps the cost where CGLS is slow. An early end leaves part of the prior's draw, which counts as error.
 _MAX_STEPS = 400
 # The prior's precisions are up to the inverse square of its floor, and lose the small ones if that is below this.
 _MIN_FLOOR = 1e-8
-# A trace that can vanish falls by a tenth or more in a step. One that keeps this share is near its limit.
+# Only the size of a misfit matters, so CGLS ends once a step leaves this share of it.
 _STALLED = 0.99
 
 
@@ -39,16 +39,15 @@ class Posterior:
         self._x = x
         self._noise = noise
         self._indices = np.column_stack([axis.indices for axis in axes])
-        self._count = axes[0].count
 
     def deviation(self, harmless: float, rng: np.random.Generator) -> float:
         """The root mean square of the posterior's deviation. Any value below `harmless` only says that it is."""
         return math.sqrt(np.mean([self._size_of_draw(harmless, rng) ** 2 for _ in range(_DRAWS)]))
 
     def unseen_rank(self, rng: np.random.Generator) -> float:
-        """The greatest error that one more rank at some bond could cause, if its trace on the samples is the noise.
+        """The greatest error that one more rank at some bond could cause, if its misfit at the samples is the noise.
 
-        Where the known part of an unfolding has no more rows than the rank, any data fit exactly and leave no trace.
+        Where the known part of an unfolding has no more rows than the rank, any data fit exactly.
         The new singular value is taken to be at most the last one.
         """
         by_bond = enumerate(scaled_to_mean(self._x).singular_values(), 1)
@@ -58,18 +57,18 @@ class Posterior:
         """Fit it within the tangent space, and scale it down until what remains at the samples is the noise."""
         space = self._space
         values = addition.entries(self._indices)
-        trace = math.inf
+        misfit = math.inf
         for change in itertools.islice(space.least_squares(values), _MAX_STEPS):
-            previous, trace = trace, root_mean_square(values - space.at_samples(change))
-            if trace <= self._noise or trace > _STALLED * previous:
+            previous, misfit = misfit, root_mean_square(values - space.at_samples(change))
+            if misfit <= self._noise or misfit > _STALLED * previous:
                 break
-        return on_all_entries(space.moved(change) - self._x - addition) * self._noise / max(trace, self._noise)
+        return on_all_entries(space.moved(change) - self._x - addition) * self._noise / max(misfit, self._noise)
 
     def _size_of_draw(self, harmless: float, rng: np.random.Generator) -> float:
         """By preconditioned CGLS from the prior's draw. The samples wear that down, so it stops once it is harmless."""
         space = self._space
         prior_draw = space.prior_draw(rng)
-        residuals = self._noise * space.white(rng, (self._count,)) - space.at_samples(prior_draw)
+        residuals = self._noise * space.white(rng, (len(self._indices),)) - space.at_samples(prior_draw)
         for change in itertools.islice(space.least_squares(residuals), _MAX_STEPS):
             size = space.root_mean_square([first + second for first, second in zip(prior_draw, change)])
             if size <= harmless:
