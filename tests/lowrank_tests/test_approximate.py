@@ -81,7 +81,6 @@ def test_each_point_is_asked_once_and_an_executor_changes_nothing():
     steps = []
     result = lr.approximate(f, CUBE, 1e-5, callback=steps.append)
     assert len(set(f.points)) == len(f.points) == result.evaluations < 2500
-    assert result.residual / 2 < true_error(result.x, smooth) < min(2 * result.residual, 1e-5)
     assert [step.iteration for step in steps] == list(range(1, result.iterations + 1))
     with ThreadPoolExecutor(2) as pool:
         shared = lr.approximate(Recorded(lambda x: np.cos(x[:, 0] + x[:, 1])), CUBE, executor=pool)
@@ -89,6 +88,26 @@ def test_each_point_is_asked_once_and_an_executor_changes_nothing():
     np.testing.assert_array_equal(shared.x(POINTS), alone.x(POINTS))
     assert alone.x.train.ranks == (1, 2, 1, 1, 1)
     assert alone.x.sobol()[1][2:].max() < 1e-20
+
+
+def test_the_estimate_follows_an_error_that_lies_in_a_corner():
+    results = [lr.approximate(smooth, CUBE, 1e-5, seed=seed) for seed in range(9)]
+    points = np.random.default_rng(1).random((50_000, 4))
+    errors = np.array([true_error(result.x, smooth, points) for result in results])
+    assert errors.max() < 1e-5
+    assert 1 / 1.5 < np.median(errors / [result.residual for result in results]) < 1.5
+
+
+@pytest.mark.parametrize("known", [-0.7, 0.2, 0.9])
+def test_the_known_value_of_a_first_fibre_is_its_last_node(known):
+    root = Piece(as_input((-1, 1)), *as_input((-1, 1)).ends)
+    f = Recorded(lambda x: np.exp(x[:, 0]))
+    nothing = Piecewise([root], [np.zeros((1, 1))])
+    tolerance = Tolerance(0.0, 1e-6, 2e-16)
+    fibre = resolve(lambda x: f(x[:, None].copy()), root, nothing, np.array([known]), tolerance).residual
+    assert len(set(f.points)) == len(fibre.blocks[0])
+    x = np.linspace(-1, 1, 50)
+    np.testing.assert_allclose(fibre(root.variable.standard(x))[:, 0], np.exp(x), atol=1e-6)
 
 
 def test_outputs_of_any_size_are_each_accurate():

@@ -69,7 +69,7 @@ def resolve(
     known: np.ndarray,
     tolerance: Tolerance,
 ) -> Resolved:
-    """Interpolate `fibre`, a function of x. Its values at the `known` x cost nothing, and serve as tests.
+    """Interpolate `fibre`, a function of x. Its values at the `known` x cost nothing, and serve as tests or as a node.
 
     On each piece, either the fibre or its difference from a multiple of the `prediction` is interpolated, whichever
     converges first. The difference is smaller, but has the kinks of all the fibres that made the prediction.
@@ -110,6 +110,8 @@ def resolve(
             is_full = len(data) == piece.capacity
             if errors[best] <= allowed or len(current) > _MAX_OPEN_PIECES:
                 closed[piece] = data, best
+            elif piece is root and (finished := _finished_by_known(root, data, known_t, at_known, allowed)) is not None:
+                closed[piece] = finished, 0
             elif not is_full and not _is_slow(surpluses, _ROOT_PATIENCE if piece is root else _PATIENCE):
                 open_pieces[piece] = data
             elif piece.halves:
@@ -169,6 +171,23 @@ def _misfit(piece: Piece, data: np.ndarray, t: np.ndarray, values: np.ndarray) -
     polynomials = piece.polynomials(t[is_inside], len(data) + 1)
     errors = np.abs(polynomials[:, : len(data)] @ piece.interpolate(data) - values[is_inside])
     return piece.root_probability * (errors / np.linalg.norm(polynomials, axis=1, keepdims=True)).max(axis=0)
+
+
+def _finished_by_known(
+    piece: Piece, data: np.ndarray, t: np.ndarray, values: np.ndarray, allowed: float
+) -> np.ndarray | None:
+    """The `data` with a row for the next node that costs nothing, if its surplus meets the tolerance.
+
+    The first fibre of an axis has one known value. A polynomial through it has one more degree, and gives that row.
+    """
+    if len(t) > 1 or len(data) == piece.capacity:
+        return None
+    count = len(data) + 1
+    cardinal = piece.polynomials(t, count)[0] @ piece.interpolate(np.eye(count))
+    if not cardinal[-1]:
+        return None
+    extended = np.vstack([data, (values - cardinal[:-1] @ data) / cardinal[-1]])
+    return extended if _extrapolated(piece.surpluses(extended))[0] <= allowed else None
 
 
 def _noise(fibre: Callable[[np.ndarray], np.ndarray], piece: Piece) -> float:

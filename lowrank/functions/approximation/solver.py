@@ -36,8 +36,9 @@ _DEFAULT_MAXITER = 1000
 # The pool keeps this many points that no sweep has gone through, or this share of all evaluations.
 _MIN_POOL = 10
 _POOL_SHARE = 0.03
-# Each sweep mends the worst point, so the old ones flatter the result. At least this many new ones follow it.
-_MIN_TOP_UP = 8
+# Each sweep mends the worst point, so the old ones flatter the result, and more so with each sweep. A new point
+# follows it for each that was mended, up to this many.
+_MAX_TOP_UP = 8
 # More would cost time in each sweep, and find no worse points.
 _MAX_POOL = 1500
 # A test has this many points for each digit of rtol, and at least this share of the evaluations before it.
@@ -254,7 +255,7 @@ class Approximation:
         f = self._f
         wanted = min(max(_MIN_POOL, int(_POOL_SHARE * f.evaluations)), _MAX_POOL // 2)
         missing = wanted - int(np.count_nonzero(~pool.is_used))
-        count = min(max(missing, _MIN_TOP_UP), f.limit - f.evaluations)
+        count = min(max(missing, min(self._monitor.iterations, _MAX_TOP_UP)), f.limit - f.evaluations)
         if count > 0 and (missing > 0 or pool.is_stale):
             points = self._test_points(g, count)
             pool.extend(points, f(points.x))
