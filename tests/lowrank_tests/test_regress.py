@@ -11,7 +11,7 @@ from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression import jackknife
 from lowrank.functions.regression.bayesian import prior_variances
-from lowrank.functions.regression.clusters import shuffled
+from lowrank.functions.regression.clusters import settings
 from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.probes import Probes, drawn_probes
@@ -140,14 +140,30 @@ def test_a_plane_is_found_from_a_few_runs(dimension, count, seed):
     )
 
 
-@pytest.mark.parametrize("jitter", [1e-12, 1e-6])
-def test_nearly_equal_points_are_named_and_held_out_together(jitter):
-    points = np.repeat(np.linspace(-0.99, 0.99, 10), 8) + jitter * np.random.default_rng(0).standard_normal(80)
-    with pytest.warns(UserWarning, match="10 tight clusters"):
-        assert not lr.regress(points, 1 / (1 + 4 * (points - 0.1) ** 2), [(-1, 1)], rtol=1e-4, check=False).converged
+@pytest.mark.filterwarnings("ignore:.*hardly better")
+@pytest.mark.parametrize("jitter", [1e-12, 1e-7, 1e-3])
+def test_the_residual_of_nearly_equal_points_holds_between_them(jitter):
+    def function(x):
+        return 1 / (1 + 4 * x[:, 0] ** 2)
+
+    ratios = []
+    for seed in range(5):
+        points, others = uniform(12, 1, seed)
+        points = np.vstack([points[2:], [[-1], [1]]])
+        points = 0.99 * np.repeat(points, 8, axis=0) + jitter * np.random.default_rng(seed).standard_normal((96, 1))
+        result = lr.regress(points, function(points), [(-1, 1)])
+        ratios.append(error(result.x, function, others) / result.residual)
+    assert max(ratios) < 3 and np.median(ratios) > 1 / 5
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("jitter", [0, 1e-9, 1e-3])
+def test_the_settings_of_a_logged_factorial_design_are_its_nominal_ones(jitter):
+    nominal = np.repeat(np.indices((3, 5)).reshape(2, -1).T, 4, axis=0)
+    labels, levels = settings(nominal + jitter * np.random.default_rng(0).standard_normal(nominal.shape))
+    assert levels == [3, 5]
+    assert labels.max() == 14 and not np.ptp(labels.reshape(15, 4), axis=1).any()
+
+
 def test_scattered_points_and_grids_are_no_clusters():
     rng = np.random.default_rng(0)
     tables = [rng.lognormal(0, spread, (count, width)) for spread in (1, 3) for count in (30, 3000) for width in (1, 3)]
@@ -155,7 +171,7 @@ def test_scattered_points_and_grids_are_no_clusters():
     tables += [np.indices(shape).reshape(len(shape), -1).T for shape in [(2,) * 9, (3, 5, 40), (300,)]]
     tables += [np.column_stack([rng.integers(0, 10, 2000), rng.random(2000)])]
     for table in tables:
-        assert sorted(shuffled(table, rng)) == list(range(len(table)))
+        assert sorted(settings(table).labels) == list(range(len(table)))
 
 
 def test_equal_repeats_count_if_others_differ():
@@ -308,15 +324,16 @@ def test_test_runs_count_unless_one_alone_is_large():
     assert _plainly_shown(np.eye(50)[0]) < 1e-7
 
 
-@pytest.mark.parametrize("repeats", [1, 3])
-def test_the_jackknife_equals_refits_without_each_point(repeats, monkeypatch):
+@pytest.mark.parametrize(("repeats", "jitter"), [(1, 0), (3, 0), (np.arange(40) % 12 + 1, 0.2)])
+def test_the_jackknife_equals_refits_without_each_point(repeats, jitter, monkeypatch):
     # Two axes at full rank make the train linear in its coefficients. So little noise leaves the prior no say.
     monkeypatch.setattr(jackknife, "_DRAWS", 20_000)
     monkeypatch.setattr(jackknife, "_BLOCK", 32)
     rng = np.random.default_rng(0)
     basis = Basis(as_input((-1, 1)), 2)
     labels = np.repeat(np.arange(40), repeats)
-    tables = [basis.values(column[labels]) for column in rng.uniform(-1, 1, (2, 40))]
+    columns = (1 - jitter) * rng.uniform(-1, 1, (2, 40))[:, labels] + jitter * rng.uniform(-1, 1, (2, len(labels)))
+    tables = [basis.values(column) for column in columns]
     design = np.einsum("mi,mj->mij", *tables).reshape(-1, 9)
     values = design @ rng.standard_normal(9) + 1e-4 * rng.standard_normal(len(labels))
     whole, *refits = (np.linalg.lstsq(design[labels != k], values[labels != k])[0] for k in range(-1, 40))
@@ -327,7 +344,8 @@ def test_the_jackknife_equals_refits_without_each_point(repeats, monkeypatch):
     offset = 5e-5 * rng.standard_normal(9)
     x = lr.TensorTrain.from_dense((whole + offset).reshape(3, 3))
     misfit, deviation = jackknife.jackknife(x, 1e-6, Runs(tables, values, labels), probes, rng)
-    assert misfit == pytest.approx(np.sqrt(np.mean((values - design @ whole) ** 2)), rel=1e-3)
+    squares = np.bincount(labels, (values - design @ whole) ** 2) / np.bincount(labels)
+    assert misfit == pytest.approx(np.sqrt(squares.mean()), rel=1e-3)
     assert deviation**2 - offset @ offset == pytest.approx(np.sum((refits - whole) ** 2), rel=0.04)
 
 

@@ -13,7 +13,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
-from lowrank.functions.regression.clusters import shuffled
+from lowrank.functions.regression.clusters import settings
 from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_seldom_varied, warn_if_uncovered
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.levels import error_between_levels
@@ -102,7 +102,7 @@ def regress(
     -----
     UserWarning
         If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, an
-        input hardly ever changes, the points lie in tight clusters, or the columns depend on each other so much that
+        input hardly ever changes, or the columns depend on each other so much that
         moments and Sobol indices rest on places without runs.
 
     See Also
@@ -153,13 +153,13 @@ def regress(
     outputs = _as_table(values, "values")
     if len(outputs) != len(points):
         raise InputError(f"need a row of values for each of {len(points)} points, but got shape {np.shape(values)}")
-    labels = _shuffled_labels(points, rng)
+    labels, levels = settings(points)
+    labels = _shuffled(labels, rng)
     variables = _variables(points, inputs)
 
     # No rank could grow across a constant column, so those are left out.
-    levels = [len(np.unique(column)) for column in points.T]
     varying = [axis for axis, count in enumerate(levels) if count > 1]
-    max_degree = min(2 * math.isqrt(labels.max() + 1), _MAX_DEGREE)
+    max_degree = min(2 * math.isqrt(len(np.unique(points, axis=0))), _MAX_DEGREE)
     bases = [Basis(variables[axis], min(levels[axis] - 1, max_degree)) for axis in varying]
     columns = points.T[varying]
     tables = [basis.values(column) for basis, column in zip(bases, columns)]
@@ -212,12 +212,12 @@ def _as_table(table: ArrayLike, name: str) -> np.ndarray:
     return array
 
 
-def _shuffled_labels(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The distinct points numbered at random. Repeats are held out together, or they would not be new."""
-    distinct, labels = np.unique(points, axis=0, return_inverse=True)
-    if len(distinct) < _MIN_DISTINCT:
-        raise InputError(f"regress needs at least {_MIN_DISTINCT} different points, but got {len(distinct)}")
-    return shuffled(distinct, rng)[labels.ravel()]
+def _shuffled(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Numbered at random. Repeats are held out together, or they would not be new."""
+    count = labels.max() + 1
+    if count < _MIN_DISTINCT:
+        raise InputError(f"regress needs at least {_MIN_DISTINCT} different points, but got {count}")
+    return rng.permutation(count)[labels]
 
 
 def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[Input]:

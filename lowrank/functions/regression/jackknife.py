@@ -6,6 +6,10 @@ residual eᵢ into eᵢ/(1 − hᵢ), and changes the entries by Haᵢ times tha
 up to its variance. So every run counts, and a run alone in a corner counts for the whole region that depends on it.
 This is the sandwich estimator known as HC3, which allows each run its own size of error.
 
+Runs with one label are left out together, and hᵢ is then their block of the hat matrix. That is the cluster-robust
+estimator CR3: Bell and McCaffrey, "Bias reduction in standard errors for linear regression with multi-stage samples",
+Survey Methodology 28 (2002).
+
 The formula holds only at the minimum, and the sweeps stop short of that where the leverages are near 1. So it gets the
 residuals after a Gauss–Newton step, and that step counts as error too.
 """
@@ -62,24 +66,20 @@ class _Tangent:
             self.lefts.append(u.reshape(*centre.shape[:2], -1))
             self.centres.append(np.tensordot(s[:, None] * vt, right, 1))
 
-    def derivatives(
-        self, bases: Sequence[np.ndarray], is_free: Sequence[np.ndarray]
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Blocks of points, each with a row for each free entry and a column for each point."""
-        for start in range(0, len(bases[0]), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            axes = [BasisAxis(basis[block, : core.shape[1]], core.shape[1]) for basis, core in zip(bases, self.centres)]
-            lefts = [np.ones((axes[0].count, 1))]
-            rights = lefts.copy()
-            for axis, core in zip(axes, self.lefts):
-                lefts.append(axis.contract(lefts[-1], core))
-            for axis, core in zip(axes[:0:-1], self.rights[:0:-1]):
-                rights.append(axis.contract(rights[-1], core.T))
-            rows = []
-            for left, axis, right, mask in zip(lefts, axes, rights[::-1], is_free):
-                a, j, b = np.nonzero(mask)
-                rows.append(np.ascontiguousarray(left.T)[a] * axis.values.T[j] * np.ascontiguousarray(right.T)[b])
-            yield block, np.vstack(rows)
+    def derivatives(self, bases: Sequence[np.ndarray], points: np.ndarray, is_free: Sequence[np.ndarray]) -> np.ndarray:
+        """A row for each free entry, and a column for each of these `points`."""
+        axes = [BasisAxis(basis[points, : core.shape[1]], core.shape[1]) for basis, core in zip(bases, self.centres)]
+        lefts = [np.ones((len(points), 1))]
+        rights = lefts.copy()
+        for axis, core in zip(axes, self.lefts):
+            lefts.append(axis.contract(lefts[-1], core))
+        for axis, core in zip(axes[:0:-1], self.rights[:0:-1]):
+            rights.append(axis.contract(rights[-1], core.T))
+        rows = []
+        for left, axis, right, mask in zip(lefts, axes, rights[::-1], is_free):
+            a, j, b = np.nonzero(mask)
+            rows.append(np.ascontiguousarray(left.T)[a] * axis.values.T[j] * np.ascontiguousarray(right.T)[b])
+        return np.vstack(rows)
 
 
 def jackknife(x: TensorTrain, noise: float, runs: Runs, probes: Probes, rng: np.random.Generator) -> Jackknife:
@@ -89,30 +89,53 @@ def jackknife(x: TensorTrain, noise: float, runs: Runs, probes: Probes, rng: np.
     residuals = runs.residuals(x)
     gram = np.diag(ridges)
     descent = -ridges * np.concatenate([centre[mask] for centre, mask in zip(tangent.centres, is_free)])
-    for block, rows in tangent.derivatives(runs.bases, is_free):
+    for block in _blocks(len(residuals)):
+        rows = tangent.derivatives(runs.bases, block, is_free)
         gram += rows @ rows.T
         descent += rows @ residuals[block]
     root = scipy.linalg.cholesky(gram + _RIDGE * np.diag(gram.diagonal()), lower=True)
     step = scipy.linalg.cho_solve((root, True), descent)
 
-    # Repeats of a point are left out together: their leverages add up, and they share a sign.
     _, groups, repeats = np.unique(runs.labels, return_inverse=True, return_counts=True)
     signs = rng.choice(np.array([-1, 1], np.int8), (len(repeats), _DRAWS))
     sums = np.zeros((len(gram), _DRAWS))
-    for block, rows in tangent.derivatives(runs.bases, is_free):
+    for members in _equal_groups(groups):
+        block = members.ravel()
+        rows = tangent.derivatives(runs.bases, block, is_free)
         residuals[block] -= step @ rows
-        whitened = scipy.linalg.solve_triangular(root, rows, lower=True)
-        leverages = repeats[groups[block]] * np.sum(whitened**2, axis=0)
-        left_out = residuals[block] / np.maximum(1 - leverages, _MIN_FREEDOM)
-        sums += whitened @ (left_out[:, None] * signs[groups[block]])
+        whitened = scipy.linalg.solve_triangular(root, rows, lower=True).T.reshape(*members.shape, -1)
+        sums += _changes(whitened, residuals[members]).T @ signs[groups[members[:, 0]]]
     changes = scipy.linalg.solve_triangular(root, sums, lower=True, trans="T")
 
     variance = 0.0
-    for block, rows in tangent.derivatives(probes.bases, is_free):
+    for block in _blocks(len(probes.weights)):
+        rows = tangent.derivatives(probes.bases, block, is_free)
         variance += (np.mean((changes.T @ rows) ** 2, axis=0) + (step @ rows) ** 2) @ probes.weights[block]
     # New runs follow the law, so each point counts once. The anchors' negative labels come first.
     squares = (np.bincount(groups, residuals**2) / repeats)[len(runs.values) - runs.run_count :]
     return Jackknife(math.sqrt(squares.mean()), math.sqrt(variance))
+
+
+def _blocks(count: int, size: int = 1) -> list[np.ndarray]:
+    """The numbers of `count` groups of `size` points, a few at a time."""
+    return np.array_split(np.arange(count), min(math.ceil(count * size / _BLOCK), count))
+
+
+def _equal_groups(groups: np.ndarray) -> Iterator[np.ndarray]:
+    """Blocks of groups of one size, each with a row of runs for each group."""
+    sizes = np.bincount(groups)[groups]
+    order = np.argsort(groups, kind="stable")
+    for size in np.unique(sizes):
+        members = order[sizes[order] == size].reshape(-1, size)
+        for block in _blocks(*members.shape):
+            yield members[block]
+
+
+def _changes(whitened: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Wᵀ(I − WWᵀ)⁻¹e for each group, whose runs have the rows W of derivatives and the residuals e."""
+    u, s, vt = np.linalg.svd(whitened, full_matrices=False)
+    parts = np.einsum("gki,gk->gi", u, residuals) * s / np.maximum(1 - s**2, _MIN_FREEDOM)
+    return np.einsum("gi,gip->gp", parts, vt)
 
 
 def _prior(centres: Sequence[np.ndarray], noise: float, runs: Runs) -> tuple[list[np.ndarray], np.ndarray]:

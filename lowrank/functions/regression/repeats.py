@@ -18,7 +18,7 @@ def condensed(runs: Runs) -> tuple[Runs, float]:
     τ is the lack of fit of a sparse chaos to the means. The scatter is a root mean square over the points.
     """
     repeats = np.bincount(runs.labels)
-    if repeats.max() == 1:
+    if repeats.max() == 1 or not _are_exact(runs):
         return runs, 0.0
     means = _means(runs)
     variances = np.bincount(runs.labels, (runs.values - means[runs.labels]) ** 2) / np.maximum(repeats - 1, 1)
@@ -38,6 +38,12 @@ def condensed(runs: Runs) -> tuple[Runs, float]:
     shifts = means - _means(kept)
     removed = np.mean(variances * (1 / counts - 1 / repeats))
     return kept._replace(values=kept.values + shifts[kept.labels]), math.sqrt(removed)
+
+
+def _are_exact(runs: Runs) -> bool:
+    """Otherwise the scatter within a cluster holds the slopes of the function, which the fit can use."""
+    firsts = np.unique(runs.labels, return_index=True)[1][runs.labels]
+    return all(np.array_equal(basis[:, :2], basis[firsts, :2]) for basis in runs.bases)
 
 
 def _means(runs: Runs) -> np.ndarray:
