@@ -11,14 +11,15 @@ from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression import jackknife
 from lowrank.functions.regression.bayesian import prior_variances
+from lowrank.functions.regression.chaos import Chaos, compressed
 from lowrank.functions.regression.clusters import settings
 from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.laws import estimated_law
+from lowrank.functions.regression.linearisation import linearised_train
 from lowrank.functions.regression.probes import Probes, drawn_probes
 from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.solver import RegressionSolver, _plainly_shown
-from lowrank.functions.regression.start import Chaos, compressed
 
 
 def uniform(count, dimension, seed=0):
@@ -122,6 +123,32 @@ def test_many_copies_of_one_point_do_not_hide_the_noise_of_the_others():
     values = 3 + points.sum(axis=1) + np.append(0.3 * np.random.default_rng(1).standard_normal(500), np.zeros(5000))
     result = lr.regress(points, values, [(-1, 1)] * 2)
     assert result.residual == pytest.approx(0.3 / np.sqrt(np.mean(values**2)), rel=0.25)
+
+
+@pytest.mark.parametrize(("dimension", "curvature"), [(2, 0), (3, 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_three_levels_determine_a_plane_in_two_inputs_and_a_quadratic_in_three(dimension, curvature, seed):
+    def function(x):
+        return 1 + x @ np.arange(1, dimension + 1) + curvature * (x[:, 0] * x[:, -1] + np.sum(x**2, axis=1))
+
+    points = np.indices([3] * dimension).reshape(dimension, -1).T - 1.0
+    g = lr.regress(points, function(points), [(-1, 1)] * dimension, seed=seed).x
+    assert error(g, function, uniform(0, dimension)[1]) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_scattered_terms_are_fitted_nearly_as_well_as_if_they_were_known(seed):
+    def terms(x):
+        return np.column_stack([x[:, 0] ** 0, x[:, :4] * x[:, 4:], x[:, 1] * x[:, 2], x[:, 6] ** 2, x[:, 7]])
+
+    points, others = uniform(150, 8, seed)
+    values = terms(points).sum(axis=1) + 0.01 * np.random.default_rng(seed).standard_normal(150)
+    result = lr.regress(points, values, [(-1, 1)] * 8)
+    # Least squares for p known terms is off by σ √(p/m).
+    miss = np.sqrt(np.mean((result.x(others) - terms(others).sum(axis=1)) ** 2))
+    assert miss < 3 * 0.01 * np.sqrt(8 / 150)
+    assert result.residual == pytest.approx(np.hypot(miss, 0.01) / np.sqrt(np.mean(values**2)), rel=0.3)
+    assert lr.regress(points, values, [(-1, 1)] * 8, max_rank=2, maxiter=2).x.rank <= 2
 
 
 def test_a_refit_lacks_a_point_even_if_they_are_few_and_repeated():
@@ -343,7 +370,7 @@ def test_the_jackknife_equals_refits_without_each_point(repeats, jitter, monkeyp
     # The train is a little off the minimum, as the sweeps leave it.
     offset = 5e-5 * rng.standard_normal(9)
     x = lr.TensorTrain.from_dense((whole + offset).reshape(3, 3))
-    misfit, deviation = jackknife.jackknife(x, 1e-6, Runs(tables, values, labels), probes, rng)
+    misfit, deviation = jackknife.jackknife(linearised_train(x, 1e-6, Runs(tables, values, labels)), probes, rng)
     squares = np.bincount(labels, (values - design @ whole) ** 2) / np.bincount(labels)
     assert misfit == pytest.approx(np.sqrt(squares.mean()), rel=1e-3)
     assert deviation**2 - offset @ offset == pytest.approx(np.sum((refits - whole) ** 2), rel=0.04)

@@ -1,6 +1,6 @@
 """The variance of a fit at any point, by the jackknife on its linearisation.
 
-Near the fit, the train is linear in the entries of all its cores together. Let aᵢ be the derivatives at run i, and H
+A chaos is linear in its coefficients, and a train nearly so in its cores. Let aᵢ be the derivatives at run i, and H
 the inverse of Σ aᵢaᵢᵀ plus the prior's precision. The run has the leverage hᵢ = aᵢᵀHaᵢ. Leaving it out turns its
 residual eᵢ into eᵢ/(1 − hᵢ), and changes the entries by Haᵢ times that. The squares of the changes of the function add
 up to its variance. So every run counts, and a run alone in a corner counts for the whole region that depends on it.
@@ -21,16 +21,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from lowrank.formats.train.train import TensorTrain
-from lowrank.functions.regression.bayesian import MIN_VARIANCE, penalties, prior_variances
+from lowrank.functions.regression.linearisation import Linearisation
 from lowrank.functions.regression.probes import Probes
-from lowrank.functions.regression.runs import Runs
-from lowrank.solvers.fitting.environments import BasisAxis
 
 # The sum over the runs is sampled with random signs. This many draws give the root of a variance to a tenth or better.
 _DRAWS = 64
-# The cost grows with the square of the number of free entries. Those that the prior shrinks most are fixed first.
-_MAX_ENTRIES = 2000
 # Derivatives are formed for so many points at a time, and each copy of them takes 32 MB at most.
 _BLOCK = 2048
 # The cores' gauge leaves the Gram matrix singular. This share of its diagonal outweighs its rounding errors.
@@ -46,51 +41,16 @@ class Jackknife(NamedTuple):
     deviation: float
 
 
-class _Tangent:
-    """`centres[k]` is core k when those before it are `lefts` and those after it `rights`, in singular vectors."""
+def jackknife(fit: Linearisation, probes: Probes, rng: np.random.Generator) -> Jackknife:
+    def derivatives(bases: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
+        return fit.derivatives([np.asfortranarray(basis[points]) for basis in bases])
 
-    def __init__(self, x: TensorTrain) -> None:
-        cores = list(x.cores)
-        for k in range(len(cores) - 1):
-            q, r = np.linalg.qr(cores[k].reshape(-1, cores[k].shape[2]))
-            cores[k : k + 2] = q.reshape(*cores[k].shape[:2], -1), np.tensordot(r, cores[k + 1], 1)
-        for k in range(len(cores) - 1, 0, -1):
-            u, s, vt = np.linalg.svd(cores[k].reshape(len(cores[k]), -1), full_matrices=False)
-            cores[k - 1 : k + 1] = cores[k - 1] @ (u * s), vt.reshape(len(vt), cores[k].shape[1], -1)
-        self.rights = cores
-        self.centres = cores[:1]
-        self.lefts = []
-        for right in cores[1:]:
-            centre = self.centres[-1]
-            u, s, vt = np.linalg.svd(centre.reshape(-1, centre.shape[2]), full_matrices=False)
-            self.lefts.append(u.reshape(*centre.shape[:2], -1))
-            self.centres.append(np.tensordot(s[:, None] * vt, right, 1))
-
-    def derivatives(self, bases: Sequence[np.ndarray], points: np.ndarray, is_free: Sequence[np.ndarray]) -> np.ndarray:
-        """A row for each free entry, and a column for each of these `points`."""
-        axes = [BasisAxis(basis[points, : core.shape[1]], core.shape[1]) for basis, core in zip(bases, self.centres)]
-        lefts = [np.ones((len(points), 1))]
-        rights = lefts.copy()
-        for axis, core in zip(axes, self.lefts):
-            lefts.append(axis.contract(lefts[-1], core))
-        for axis, core in zip(axes[:0:-1], self.rights[:0:-1]):
-            rights.append(axis.contract(rights[-1], core.T))
-        rows = []
-        for left, axis, right, mask in zip(lefts, axes, rights[::-1], is_free):
-            a, j, b = np.nonzero(mask)
-            rows.append(np.ascontiguousarray(left.T)[a] * axis.values.T[j] * np.ascontiguousarray(right.T)[b])
-        return np.vstack(rows)
-
-
-def jackknife(x: TensorTrain, noise: float, runs: Runs, probes: Probes, rng: np.random.Generator) -> Jackknife:
-    """For a train that was fitted to the `runs` at this `noise`."""
-    tangent = _Tangent(x)
-    is_free, ridges = _prior(tangent.centres, noise, runs)
-    residuals = runs.residuals(x)
-    gram = np.diag(ridges)
-    descent = -ridges * np.concatenate([centre[mask] for centre, mask in zip(tangent.centres, is_free)])
+    runs = fit.runs
+    residuals = fit.residuals.copy()
+    gram = np.diag(fit.ridges)
+    descent = -fit.ridges * fit.entries
     for block in _blocks(len(residuals)):
-        rows = tangent.derivatives(runs.bases, block, is_free)
+        rows = derivatives(runs.bases, block)
         gram += rows @ rows.T
         descent += rows @ residuals[block]
     root = scipy.linalg.cholesky(gram + _RIDGE * np.diag(gram.diagonal()), lower=True)
@@ -101,7 +61,7 @@ def jackknife(x: TensorTrain, noise: float, runs: Runs, probes: Probes, rng: np.
     sums = np.zeros((len(gram), _DRAWS))
     for members in _equal_groups(groups):
         block = members.ravel()
-        rows = tangent.derivatives(runs.bases, block, is_free)
+        rows = derivatives(runs.bases, block)
         residuals[block] -= step @ rows
         whitened = scipy.linalg.solve_triangular(root, rows, lower=True).T.reshape(*members.shape, -1)
         sums += _changes(whitened, residuals[members]).T @ signs[groups[members[:, 0]]]
@@ -109,7 +69,7 @@ def jackknife(x: TensorTrain, noise: float, runs: Runs, probes: Probes, rng: np.
 
     variance = 0.0
     for block in _blocks(len(probes.weights)):
-        rows = tangent.derivatives(probes.bases, block, is_free)
+        rows = derivatives(probes.bases, block)
         variance += (np.mean((changes.T @ rows) ** 2, axis=0) + (step @ rows) ** 2) @ probes.weights[block]
     # New runs follow the law, so each point counts once. The anchors' negative labels come first.
     squares = (np.bincount(groups, residuals**2) / repeats)[len(runs.values) - runs.run_count :]
@@ -136,15 +96,3 @@ def _changes(whitened: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     u, s, vt = np.linalg.svd(whitened, full_matrices=False)
     parts = np.einsum("gki,gk->gi", u, residuals) * s / np.maximum(1 - s**2, _MIN_FREEDOM)
     return np.einsum("gi,gip->gp", parts, vt)
-
-
-def _prior(centres: Sequence[np.ndarray], noise: float, runs: Runs) -> tuple[list[np.ndarray], np.ndarray]:
-    """Which entries of each core are free, and what their prior adds to the diagonal of the Gram matrix."""
-    variances = [prior_variances(centre**2 * runs.run_count / noise**2) for centre in centres]
-    largest = np.sort(np.concatenate([each.ravel() for each in variances]))[-_MAX_ENTRIES:]
-    cutoff = max(largest[0], MIN_VARIANCE)
-    is_free = [each >= cutoff for each in variances]
-    degrees = np.concatenate([np.nonzero(mask)[1] for mask in is_free])
-    precisions = 1 / np.concatenate([each[mask] for each, mask in zip(variances, is_free)])
-    precisions += penalties(degrees, noise, runs.values[: runs.run_count])
-    return is_free, runs.run_count * precisions

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from lowrank.functions.regression.chaos import sparse_chaos
 from lowrank.functions.regression.runs import Runs
-from lowrank.functions.regression.start import sparse_chaos
 
 
 def condensed(runs: Runs) -> tuple[Runs, float]:

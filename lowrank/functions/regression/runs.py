@@ -19,7 +19,8 @@ _OUTER_SHARE = 0.05
 class Runs(NamedTuple):
     """`bases` has the values of each input's polynomials, with a row for each of the `values`.
 
-    `labels` number the distinct points, or their tight clusters, in a random order. Anchors come last, and have negative labels.
+    `labels` number the distinct points, or their tight clusters, in a random order. Anchors come last, and have
+    negative labels.
     """
 
     bases: Sequence[np.ndarray]

@@ -1,7 +1,8 @@
 """The loop of `regress` for one output, whose values have a root mean square of 1.
 
-The runs are split in three. Validation runs give the noise level and choose the best sweep. Test runs then measure a
-train that they had no part in, so their error is not biased by any choice. Each joins the fit once it has served.
+The runs are split in three. Validation runs give the noise level, and choose between the sparse chaos and the sweeps
+that start from it. Test runs then measure a fit that they had no part in, so no choice biases their error. Each set
+joins the fit once it has served.
 
 Without noise, most of the error often lies in a corner that no test run visits. So the estimate is the misfit at all
 runs together with the jackknife variance under the law. The test runs can raise it, and its upper bound.
@@ -16,28 +17,25 @@ are lowered, the same ridge is tried at anchors in those tails.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
-from lowrank.functions.regression.bayesian import BayesianALS, tail_ridge
+from lowrank.functions.regression.chaos import ERROR_FLOOR, Chaos, compressed, sparse_chaos
 from lowrank.functions.regression.jackknife import jackknife
-from lowrank.functions.regression.probes import Probes, ProbeSets
+from lowrank.functions.regression.models import ChaosModel, Model, TrainModel, bayesian_als, noise_level
+from lowrank.functions.regression.probes import ProbeSets
 from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs, predictions
-from lowrank.functions.regression.start import compressed, sparse_chaos
 from lowrank.internal import adopt_train
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
-from lowrank.solvers.fitting.environments import BasisAxis, SampledEnvironments
 from lowrank.solvers.fitting.held_out import held_count, sampled_error
 from lowrank.solvers.monitor import Monitor, Trend
 from lowrank.solvers.result import Status
 
-# The normal equations reach no smaller error than this, in double precision.
-_ERROR_FLOOR = 1e-12
 # The search chooses the ranks and degrees without either set of held-out points, so each has at most this share,
 _MAX_HELD_SHARE = 0.125
 # or these few, below which their error says nothing.
@@ -77,12 +75,16 @@ class Fit(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A fit, its validation error, the number of polynomials that an input may have, and the anchors that it needs."""
+    """A fit with its validation error and its instability, and the number of polynomials that an input may have."""
 
-    x: TensorTrain
-    noise: float
+    model: Model
+    error: float
+    instability: float
     size: int
-    anchors: Probes | None
+
+    @property
+    def is_stable(self) -> bool:
+        return self.instability <= _MAX_INSTABILITY * max(self.error, ERROR_FLOOR)
 
 
 class RegressionSolver:
@@ -101,17 +103,19 @@ class RegressionSolver:
         is_test = runs.labels < count
         is_fitted = runs.labels >= 2 * count
         last_sweep = self._monitor.iterations + self._max_sweeps
-        x, noise, size, anchors = self._stable_search(runs.subset(~is_test), is_fitted[~is_test], last_sweep)
-        runs = runs.capped(size)
-        test_errors = runs.subset(is_test).point_errors(x)
+        trial = self._stable_search(runs.subset(~is_test), is_fitted[~is_test], last_sweep)
+        runs = runs.capped(trial.size)
+        others = runs.subset(~is_test)
+        test_errors = runs.subset(is_test).point_errors(trial.model.x)
         tested = sampled_error(test_errors)
-        last_noise = _noise(noise, x, runs)
-        x = self._refitted(x, noise, runs, anchors, _SWEEPS_AFTER_TEST)
+        model = trial.model.refitted(runs, _SWEEPS_AFTER_TEST)
+        x = model.x
         # Beyond the runs of an unbounded input the linearisation fails, and only the refit speaks.
-        fitted = _anchored(runs, anchors, last_noise)
-        misfit, deviation = jackknife(x, last_noise, fitted, self._probes.within, self._rng)
-        instability = self._instability(x, noise, runs, anchors)
-        estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors))
+        misfit, deviation = jackknife(model.linearised(runs), self._probes.within, self._rng)
+        instability = self._instability(model, runs)
+        # The test came before the last fit, and what that gains at the other runs it gains at new ones too.
+        gain = max(others.error(trial.model.x).value - others.error(x).value, 0.0)
+        estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors) - gain)
         bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
         error = Measured(math.hypot(estimate, instability, scatter), math.hypot(bound, _MARGIN * instability, scatter))
         failure: Status = "max_rank" if x.rank == self._max_rank else "stagnation"
@@ -122,36 +126,45 @@ class RegressionSolver:
     def _stable_search(self, runs: Runs, is_fitted: np.ndarray, last_sweep: int) -> _Trial:
         """The best of the fits to all these runs, by their validation error and their instability."""
         size = max(basis.shape[1] for basis in runs.bases)
-        choices = [None] if self._probes.anchors is None else [None, self._probes.anchors]
-        trials = []
+        trials: list[_Trial] = []
         while True:
-            runs = runs.capped(size)
-            found, noise = self._search(runs.subset(is_fitted), runs.subset(~is_fitted), last_sweep)
-            for anchors in choices:
-                x = self._refitted(found, noise, runs, anchors, _SWEEPS_BEFORE_TEST)
-                instability = self._instability(x, noise, runs, anchors)
-                # Anchors may pull the fit off the runs, which the validation has not seen.
-                error = noise if anchors is None else _noise(noise, x, runs)
-                trials.append((math.hypot(error, instability), _Trial(x, noise, size, anchors)))
-                is_stable = instability <= _MAX_INSTABILITY * max(noise, _ERROR_FLOOR)
-                if is_stable:
-                    break
-            size = int(_SHRINKAGE * max(x.shape))
-            if is_stable or size < _MIN_SIZE or self._monitor.iterations == last_sweep:
-                return min(trials, key=lambda trial: trial[0])[1]
+            latest = list(self._trials(runs.capped(size), is_fitted, size, last_sweep))
+            trials += latest
+            # The anchored train comes last, and speaks for the free one if their errors are equal.
+            closest = min(reversed(latest), key=lambda trial: trial.error)
+            size = int(_SHRINKAGE * max(closest.model.x.shape))
+            if closest.is_stable or size < _MIN_SIZE or self._monitor.iterations == last_sweep:
+                return min(trials, key=lambda trial: math.hypot(trial.error, trial.instability))
 
-    def _instability(self, x: TensorTrain, noise: float, runs: Runs, anchors: Probes | None) -> float:
-        refit = self._refitted(x, noise, runs.inner(), anchors, _SWEEPS_TO_FORGET)
+    def _trials(self, runs: Runs, is_fitted: np.ndarray, size: int, last_sweep: int) -> Iterator[_Trial]:
+        """The sparse chaos, the train that the sweeps make of it, and that train with anchors if it is unstable."""
+        fitted = runs.subset(is_fitted)
+        validation = runs.subset(~is_fitted)
+        chaos = ChaosModel(sparse_chaos(fitted.bases, fitted.values), self._max_rank)
+        model: Model = chaos.refitted(runs, _SWEEPS_BEFORE_TEST)
+        yield _Trial(model, validation.error(chaos.x).value, self._instability(model, runs), size)
+        x, error = self._search(chaos.chaos, fitted, validation, last_sweep)
+        model = TrainModel(x, error, error, None, self._rng).refitted(runs, _SWEEPS_BEFORE_TEST)
+        trial = _Trial(model, error, self._instability(model, runs), size)
+        yield trial
+        if self._probes.anchors is not None and not trial.is_stable:
+            model = TrainModel(x, error, error, self._probes.anchors, self._rng).refitted(runs, _SWEEPS_BEFORE_TEST)
+            # Anchors may pull the fit off the runs, which the validation has not seen.
+            yield _Trial(model, noise_level(error, model.x, runs), self._instability(model, runs), size)
+
+    def _instability(self, model: Model, runs: Runs) -> float:
+        refit = model.refitted(runs.inner(), _SWEEPS_TO_FORGET)
         bases, weights = self._probes.whole
-        return math.sqrt(weights @ (predictions(x, bases) - predictions(refit, bases)) ** 2)
+        return math.sqrt(weights @ (predictions(model.x, bases) - predictions(refit.x, bases)) ** 2)
 
-    def _search(self, fitted: Runs, validation: Runs, last_sweep: int) -> tuple[TensorTrain, float]:
+    def _search(self, chaos: Chaos, fitted: Runs, validation: Runs, last_sweep: int) -> tuple[TensorTrain, float]:
         """The iterate with the least validation error, and that error. Ranks and degrees grow as it falls."""
-        chaos = sparse_chaos(fitted.bases, fitted.values)
         start_rank = min(self._max_rank or _MAX_START_RANK, _MAX_START_RANK)
-        best = adopt_train(compressed(chaos, _START_TRUNCATION * max(chaos.noise, _ERROR_FLOOR), start_rank))
-        least_error = validation.error(best).value
-        als = self._als(best, fitted, chaos.noise)
+        best = adopt_train(compressed(chaos, _START_TRUNCATION * max(chaos.noise, ERROR_FLOOR), start_rank))
+        # The start does not compete, as the sweeps of a refit could not keep it.
+        start_error = validation.error(best).value
+        least_error = math.inf
+        als = bayesian_als(best, fitted, chaos.noise, self._max_rank, self._rng)
         progress = Trend(_PATIENCE, _MIN_PROGRESS)
         while self._monitor.iterations < last_sweep:
             sweep(als, 0.0, update_first=True)
@@ -162,27 +175,10 @@ class RegressionSolver:
             if error < least_error:
                 best = x
                 least_error = error
-            if progress.stalled(error) or error <= _ERROR_FLOOR:
+            if progress.stalled(error) or error <= ERROR_FLOOR:
                 break
-            als.set_noise(_noise(least_error, x, fitted))
-        return best, least_error
-
-    def _refitted(self, x: TensorTrain, error: float, runs: Runs, anchors: Probes | None, sweeps: int) -> TensorTrain:
-        """No held-out runs watch these sweeps, so the ranks may not grow, and those still on trial are dropped."""
-        noise = _noise(error, x, runs)
-        als = self._als(x, _anchored(runs, anchors, noise), noise)
-        als.max_ranks = [max(rank, 1) for rank in algebra.truncate(x, als.regularization).ranks[1:-1]]
-        for _ in range(sweeps):
-            sweep(als, 0.0, update_first=True)
-        return als.environments.to_train()
-
-    def _als(self, x: TensorTrain, runs: Runs, noise: float) -> BayesianALS:
-        axes = [BasisAxis(basis, size) for basis, size in zip(runs.bases, x.shape)]
-        environments = SampledEnvironments(axes, x.cores, runs.values.dtype)
-        als = BayesianALS(environments, runs.values, self._max_rank, self._rng)
-        als.anchor_count = len(runs.values) - runs.run_count
-        als.set_noise(max(noise, _ERROR_FLOOR))
-        return als
+            als.set_noise(noise_level(min(start_error, least_error), x, fitted))
+        return best, validation.error(best).value
 
 
 def _held_count(distinct: int) -> int:
@@ -194,12 +190,3 @@ def _plainly_shown(residuals: np.ndarray) -> float:
     """Their root mean square, less one standard error. That leaves nothing of a single run that chance made large."""
     squares = residuals**2
     return math.sqrt(max(squares.mean() - squares.std(ddof=1) / math.sqrt(len(squares)), 0.0))
-
-
-def _anchored(runs: Runs, anchors: Probes | None, noise: float) -> Runs:
-    return runs if anchors is None else runs.anchored(anchors, tail_ridge(noise, runs.values))
-
-
-def _noise(validation_error: float, x: TensorTrain, fitted: Runs) -> float:
-    """The few validation runs may by chance show less than the fitted ones do, and too little noise overfits."""
-    return max(validation_error, fitted.error(x).value, _ERROR_FLOOR)

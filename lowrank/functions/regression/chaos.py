@@ -1,4 +1,4 @@
-"""The start of a regression: a sparse polynomial chaos, found by stepwise regression and then compressed to a train.
+"""A sparse polynomial chaos, found by stepwise regression, and its compression to a train.
 
 The sweeps find a coupling of two axes only by way of the axes between them. This search does not depend on their order.
 It is orthogonal matching pursuit in batches, on candidates that grow from the terms chosen so far.
@@ -13,13 +13,15 @@ import numpy as np
 
 from lowrank.kernels import ranges
 
+# The normal equations reach no smaller error than this, in double precision.
+ERROR_FLOOR = 1e-12
 # The sweeps add the many small terms more cheaply than this search.
 _MAX_TERMS = 200
 # With fewer samples for each term, the residual no longer tells a true term from chance.
 _SAMPLES_PER_TERM = 3
 # The first terms leave so many samples to measure the noise. With more terms than these, there are samples enough for
 # the search to find them.
-_MIN_SPARE = 3
+_MIN_SPARE = 2
 _MAX_FIRST_TERMS = 30
 # A round adds at most this share of the terms so far, or the few below, as their scores hold only one at a time.
 _GROWTH = 0.5
@@ -41,13 +43,13 @@ class Chaos(NamedTuple):
     noise: float
 
 
-def sparse_chaos(bases: Sequence[np.ndarray], values: np.ndarray) -> Chaos:
-    """`bases` has the values of each axis's polynomials, with a row for each sample."""
+def sparse_chaos(bases: Sequence[np.ndarray], values: np.ndarray, start: np.ndarray | None = None) -> Chaos:
+    """`bases` has the values of each axis's polynomials, with a row for each sample. `start` has the first terms."""
     limit = min(_MAX_TERMS, len(values) // _SAMPLES_PER_TERM)
-    chaos, residuals = _fitted(bases, values, _first_terms(bases, len(values)))
+    chaos, residuals = _fitted(bases, values, _first_terms(bases, len(values)) if start is None else start)
     for _ in range(_MAX_ROUNDS):
         count = min(max(_MIN_BATCH, int(_GROWTH * len(chaos.terms))), limit - len(chaos.terms))
-        if count <= 0 or chaos.noise <= _RIDGE:
+        if count <= 0 or chaos.noise <= ERROR_FLOOR:
             break
         additions = _best_candidates(bases, chaos, residuals, count)
         if not len(additions):
@@ -90,7 +92,7 @@ def _first_terms(bases: Sequence[np.ndarray], count: int) -> np.ndarray:
     return np.zeros((1, len(bases)), int)
 
 
-def _design(bases: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
+def term_values(bases: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
     """A row for each term, with its values at the samples."""
     design = np.ones((len(terms), len(bases[0])))
     for basis, degrees in zip(bases, terms.T):
@@ -100,19 +102,22 @@ def _design(bases: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
 
 def _fitted(bases: Sequence[np.ndarray], values: np.ndarray, terms: np.ndarray) -> tuple[Chaos, np.ndarray]:
     """Least squares and its residuals, after backward elimination of the terms that others have made needless."""
-    design = _design(bases, terms)
+    design = term_values(bases, terms)
     gram = design @ design.T
     gram += _RIDGE * np.diag(gram.diagonal())
     right_side = design @ values
     kept = np.arange(len(terms))
     while True:
+        rows = design[kept]
         inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
         coefficients = inverse @ right_side[kept]
-        residuals = values - coefficients @ design[kept]
+        # Iterative refinement removes the bias of the ridge, which further terms would otherwise fit.
+        coefficients += inverse @ (rows @ (values - coefficients @ rows))
+        residuals = values - coefficients @ rows
         noise = float(np.linalg.norm(residuals)) / math.sqrt(len(values) - len(kept))
         gains = np.abs(coefficients) ** 2 / inverse.diagonal()
         gains[0] = np.inf
-        if gains.min() >= _MIN_GAIN * noise**2:
+        if gains.min() >= _MIN_GAIN * max(noise, ERROR_FLOOR) ** 2:
             return Chaos(terms[kept], coefficients, noise), residuals
         kept = np.delete(kept, gains.argmin())
 
@@ -120,7 +125,7 @@ def _fitted(bases: Sequence[np.ndarray], values: np.ndarray, terms: np.ndarray) 
 def _best_candidates(bases: Sequence[np.ndarray], chaos: Chaos, residuals: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` new terms, each a parent times a polynomial of one more axis, that stand out from chance."""
     parents = _parents(chaos.terms, bases)
-    design = _design(bases, parents)
+    design = term_values(bases, parents)
     weighted = design * residuals
     squares = design**2
     scored = {}
