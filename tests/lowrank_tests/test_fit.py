@@ -324,7 +324,25 @@ def test_without_rtol_the_residual_of_smooth_data_covers_their_gaps(seed):
     table, seen, *_ = smooth_gaps.member(seed)
     with pytest.warns(UserWarning, match="in the gaps"):
         result = lr.fit(np.where(seen, table, np.nan))
-    assert 0.1 < relative_error(result.x, table) / result.residual < 10
+    # The residual of an uncertain gap is its bound, which is typically ten times the error.
+    assert 0.01 < relative_error(result.x, table) / result.residual < 1
+
+
+@pytest.mark.parametrize(("noise", "max_rank"), [(0.0, 2), (0.003, None)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_band_that_looks_nearly_separable_does_not_pass(noise, max_rank, seed):
+    x, y = np.indices((30, 30)) / 29
+    array = np.sqrt(0.1 + x**2 + y**2) + noise * np.random.default_rng(seed).standard_normal(x.shape)
+    array[abs(x - y) > 0.2] = np.nan
+    assert not lr.fit(array, rtol=0.025, max_rank=max_rank, check=False, seed=seed).converged
+
+
+def test_a_limit_on_the_rank_is_not_vouched_for_if_maxiter_ends_its_check():
+    table = np.outer(np.arange(1.0, 21), np.arange(1.0, 21))
+    array = table * (1 + 1e-3 * np.random.default_rng(0).standard_normal(table.shape))
+    array[12:, 12:] = np.nan
+    whole = lr.fit(array, rtol=0.05, max_rank=1)
+    assert lr.fit(array, rtol=0.05, max_rank=1, maxiter=whole.iterations - 3, check=False).status == "maxiter"
 
 
 def test_without_rtol_the_residual_covers_a_missing_diagonal():

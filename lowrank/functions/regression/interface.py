@@ -115,12 +115,12 @@ def regress(
     A sparse polynomial chaos starts the alternating least squares of `fit`. Each core has a normal prior whose
     variances maximise the evidence, which removes the degrees and ranks that the runs do not support.
 
-    About a tenth of the runs sets the noise level and chooses the best sweep. Another tenth takes no part in the
-    search, and tests the fit. The last sweeps then use all runs. ``residual`` has three parts: the misfit at the runs,
-    the jackknife variance of the linearised fit, and the change that a refit without the outermost runs makes. The
-    test raises it if it shows plainly more. If the refit's change is large, lower degrees are tried. An error in a
-    sliver of the box can escape all of these. With ``inputs``, a column of few levels adds the error between them,
-    extrapolated from its last two degrees.
+    About a tenth of the runs sets the noise level, and chooses among the chaos and the sweeps. Another tenth takes no
+    part in the search, and tests the fit. The last fit then uses all runs. ``residual`` has three parts: the misfit at
+    the runs, the jackknife variance of the linearised fit, and the change that a refit without the outermost runs
+    makes. The test raises it if it shows plainly more. If the refit's change is large, lower degrees are tried. An
+    error in a sliver of the box can escape all of these. With ``inputs``, a column of few levels adds the error between
+    them, extrapolated from its last two degrees. Repeats and tight clusters of points are left out as a whole.
 
     ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
     inputs as independent, even if the columns are not.

@@ -20,7 +20,7 @@ from lowrank.internal import adopt_train
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
 from lowrank.solvers.fitting.als import StabilisedALS
-from lowrank.solvers.fitting.candidate import ERROR_FLOOR, GAP_FACTOR, HARMLESS, Candidate
+from lowrank.solvers.fitting.candidate import GAP_FACTOR, HARMLESS, Candidate
 from lowrank.solvers.fitting.drift import Iterate, Path, on_all_entries
 from lowrank.solvers.fitting.environments import SampledAxis, SampledEnvironments
 from lowrank.solvers.fitting.gauss_newton import gauss_newton_step
@@ -29,6 +29,8 @@ from lowrank.solvers.fitting.spread import DENSE_SHARE
 from lowrank.solvers.fitting.uncertainty import Posterior
 from lowrank.solvers.monitor import Monitor, Trend
 
+# The normal equations leave an error of some hundred epsilons, in double precision.
+_ERROR_FLOOR = 500 * 2.0**-52
 # Recovery from few samples may gain only a tenth in a sweep, and has thirteen digits to go.
 _DEFAULT_MAXITER = 600
 # The regularisation falls by at least this factor in a sweep. A faster fall fits chance, and a slower one takes longer.
@@ -54,7 +56,7 @@ NO_STRUCTURE = 0.6
 # The final truncation may use this share of the held-out error, which adds half a per cent to that.
 _TRUNCATION_SHARE = 0.1
 # It also removes the directions that only rounding errors support.
-_MIN_TRUNCATION = 10 * ERROR_FLOOR
+_MIN_TRUNCATION = 10 * _ERROR_FLOOR
 # Where the samples look random, the posterior overstates the error of smooth data by up to this factor. So it counts
 # only beyond that, or above rtol, for which a gross error stands in.
 _OVERSTATEMENT = 100
@@ -122,13 +124,13 @@ class Descents:
         """
         progress = Trend(_PATIENCE, _MIN_PROGRESS)
         promising_error = math.inf
-        least_high = math.inf
+        least_bound = math.inf
         best: Candidate | None = None
         closest: Candidate | None = None
         for latest in self._sweeps(start):
             error = latest.error
             # No further sweep could help an exact fit, and random samples speak for all entries.
-            if error.value <= ERROR_FLOOR or (error.upper <= rtol and not self.has_gaps):
+            if error.value <= _ERROR_FLOOR or (error.upper <= rtol and not self.has_gaps):
                 return self._assessed(latest)
             if latest.bound <= rtol and error.value < promising_error:
                 assessed = self._assessed(latest)
@@ -136,11 +138,11 @@ class Descents:
                     return assessed
                 # The bound falls no faster than the held-out error.
                 promising_error = error.value * rtol / assessed.bound
-            if best is None or (error.value < best.error.value and latest.typical <= least_high):
+            if best is None or (error.value < best.error.value and latest.typical <= least_bound):
                 best = latest
             if closest is None or error.value < closest.error.value:
                 closest = latest
-            least_high = min(least_high, latest.high)
+            least_bound = min(least_bound, latest.bound)
             progress.stalled(error.value)
             if progress.idle >= (start.patience if best.error.value > NO_STRUCTURE else self._patience(latest.x)):
                 break
@@ -163,14 +165,14 @@ class Descents:
             predictions = als.environments.predictions()
             held_out = held_out_error(x, self._held_out)
             error = at_least(held_out, root_mean_square(self._values - predictions))
-            path.append(Iterate(x, regularization, error.value, predictions))
+            path.append(Iterate(x, regularization, predictions))
             self._least_upper = min(self._least_upper, error.upper)
             monitor.iterations += 1
             monitor.record(error.value, x.rank, estimated=True)
             latest = Candidate(x, error)
             # An exact fit leaves nothing for the regularisation to hold back.
-            if error.value > ERROR_FLOOR and (self.has_gaps or path.escapes(self._held_out.indices)):
-                latest = Candidate(x, error, path.drift(), path.amplification() * self._hidden_share(x) * error.value)
+            if error.value > _ERROR_FLOOR and (self.has_gaps or path.escapes(self._held_out.indices)):
+                latest = Candidate(x, error, path.drift())
             yield latest
 
             regularization = self._lowered(regularization, held_out.value, latest.drift)
@@ -184,7 +186,7 @@ class Descents:
             lowered = min(_GAP_DECAY * regularization, _MAX_MULTIPLE_OF_ERROR * max(error, drift))
         else:
             lowered = min(_DECAY * regularization, MAX_SHARE_OF_ERROR * error)
-        return max(lowered, MAX_SHARE_OF_ERROR * ERROR_FLOOR)
+        return max(lowered, MAX_SHARE_OF_ERROR * _ERROR_FLOOR)
 
     def _als(self, cores: list[np.ndarray], max_rank: int | None) -> StabilisedALS:
         environments = SampledEnvironments(self.axes, cores, self._values.dtype)
@@ -195,7 +197,7 @@ class Descents:
         candidate = self.truncated(candidate, _TRUNCATION_SHARE * candidate.error.value + _MIN_TRUNCATION)
         if not self._needs_posterior(candidate.x):
             return candidate
-        noise = max(candidate.error.value, ERROR_FLOOR)
+        noise = max(candidate.error.value, _ERROR_FLOOR)
         harmless = noise
         if not self.has_gaps and self._samples_per_unknown(candidate.x) >= 1:
             tolerance = min(self._monitor.rtol or _GROSS, max(_OVERSTATEMENT * noise, HARMLESS))
@@ -204,7 +206,7 @@ class Descents:
         deviation = posterior.deviation(harmless, self._rng)
         if self.has_gaps:
             unseen = self._hidden_share(candidate.x) * posterior.unseen_rank(self._rng)
-            candidate = candidate._replace(amplified=max(candidate.amplified, unseen))
+            candidate = candidate._replace(further_rank=max(candidate.further_rank, unseen))
         return candidate._replace(deviation=0.0 if deviation <= harmless else deviation - noise)
 
     def _hidden_share(self, x: TensorTrain) -> float:

@@ -171,7 +171,7 @@ def fit(
     error = best.error
     is_refused_for_gaps = error.upper <= monitor.rtol < best.bound
     # The typical error in an uncertain gap is too rough a guess to be reported as reached.
-    residual = best.bound if is_refused_for_gaps else best.high if best.is_uncertain else best.typical
+    residual = best.bound if is_refused_for_gaps or best.is_uncertain else best.typical
     result = monitor.concluded(x, min(residual, max(error.value, _UNKNOWN)), best.bound, failure)
     summary = (
         f"error {error.value:.2e} at the entries, at most {error.upper:.2e} by {len(held_out.values):,} held-out ones"

@@ -63,10 +63,7 @@ class FitSolver:
         if descents.has_gaps:
             best = self._at_lower_ranks(best, descents)
             if self._max_rank and best.x.rank + _ROOM > self._max_rank and best.error.value > HARMLESS:
-                # The limit stops the gaps short of their place, and only a fit without it shows how far.
-                start = _constant(descents, max(self._max_rank + _ROOM, MAX_CHEAP_RANK))
-                richer = descents.run(start, 0.0)
-                best = best.judged_by(richer, richer.typical)
+                best = self._judged_without_limit(best, descents, self._max_rank)
             if best.bound < rtol:
                 best = descents.truncated(best, _SPARE_SHARE * (rtol - best.bound))
         if descents.is_exhausted:
@@ -84,7 +81,7 @@ class FitSolver:
             # Gaps make local minima, and the start that fits best is the least likely to end in one.
             starts = iter(sorted(starts, key=descents.first_error))
         best = descents.run(next(starts), rtol)
-        while best.high > NO_STRUCTURE and not descents.is_exhausted and (start := next(starts, None)):
+        while _lacks_structure(best) and not descents.is_exhausted and (start := next(starts, None)):
             # An early end could not be compared with a descent that went on, and found the gaps in doubt.
             latest = descents.run(start, rtol if best.error.value > NO_STRUCTURE else 0.0)
             if descents.is_among_the_closest(latest) and latest.typical < best.typical:
@@ -104,6 +101,13 @@ class FitSolver:
             best = min(best, latest, key=lambda candidate: candidate.typical)
         return best
 
+    def _judged_without_limit(self, best: Candidate, descents: Descents, max_rank: int) -> Candidate:
+        """A limit on the rank stops the gaps short of their place, and only a fit without it shows how far."""
+        richer = descents.run(_constant(descents, max(max_rank + _ROOM, MAX_CHEAP_RANK)), 0.0)
+        if descents.is_exhausted and self._monitor.rtol:
+            return best._replace(drift=math.inf)
+        return best.judged_by(richer, richer.bound)
+
     def _starts(self, descents: Descents) -> Iterator[Start]:
         """A constant, then second moments from each end of the train."""
         yield _constant(descents, self._max_rank)
@@ -113,6 +117,10 @@ class FitSolver:
             if is_mirrored:
                 cores = [core.T for core in reversed(cores)]
             yield Start(cores, _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE, self._max_rank)
+
+
+def _lacks_structure(candidate: Candidate) -> bool:
+    return candidate.error.value > NO_STRUCTURE or (candidate.shows_gaps and candidate.bound > NO_STRUCTURE)
 
 
 def _constant(descents: Descents, max_rank: int | None) -> Start:
