@@ -61,6 +61,9 @@ class Input(ABC):
 
     ends = (-1.0, 1.0)
 
+    # Whether polynomials in the standard variable are polynomials in the input.
+    is_affine = True
+
     def __init__(self, given: Any, support: tuple[float, float]) -> None:
         self.given = given
         self.support = support
@@ -124,6 +127,8 @@ class Range(Input):
 
 class _LogRange(Range):
     """An input whose logarithm is uniform."""
+
+    is_affine = False
 
     def standard(self, x: np.ndarray) -> np.ndarray:
         low, high = self.support
@@ -210,6 +215,8 @@ class Gaussian(Input):
 
 class _Mapped(Gaussian):
     """An unbounded law, through the isoprobabilistic map. Each tail is computed from its own small probability."""
+
+    is_affine = False
 
     @cached_property
     def ends(self) -> tuple[float, float]:  # type: ignore[override]

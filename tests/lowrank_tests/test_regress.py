@@ -58,7 +58,7 @@ def test_noise_is_averaged_out_and_is_part_of_the_residual():
 def test_repeats_of_pure_noise_do_not_pass_for_a_prediction():
     points, _ = uniform(60, 3)
     values = np.random.default_rng(1).standard_normal(60)
-    with pytest.warns(UserWarning, match="hardly better than by its mean"):
+    with pytest.warns(UserWarning, match="hardly better than the mean"):
         assert lr.regress(np.tile(points, (4, 1)), np.tile(values, 4), maxiter=4).residual > 0.7
 
 
@@ -151,13 +151,62 @@ def test_a_few_scattered_terms_are_fitted_nearly_as_well_as_if_they_were_known(s
     assert lr.regress(points, values, [(-1, 1)] * 8, max_rank=2, maxiter=2).x.rank <= 2
 
 
+@pytest.mark.parametrize("repeats", [1, 4])
+def test_a_central_composite_design_gives_its_least_squares_quadratic(repeats):
+    def terms(x):
+        return np.column_stack([x[:, 0] ** 0, x, x**2, x * np.roll(x, 1, axis=1)])
+
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T * 1.2 - 0.6
+    points = np.repeat(np.vstack([corners, np.eye(3), -np.eye(3), np.zeros((6, 3))]), repeats, axis=0)
+    values = terms(points) @ np.arange(1, 11) + 0.05 * np.random.default_rng(0).standard_normal(len(points))
+    coefficients = np.linalg.lstsq(terms(points), values)[0]
+    g = lr.regress(points, values, [(-1, 1)] * 3).x
+    assert error(g, lambda x: terms(x) @ coefficients, uniform(0, 3)[1]) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:.*depend on each other")
+@pytest.mark.parametrize("corners", [0, 1])
+def test_inputs_that_move_one_at_a_time_give_their_additive_function(corners):
+    def function(x):
+        return 1 + x[:, 0] ** 2 + x[:, 1] + corners * x[:, 0] * x[:, 1]
+
+    points = np.vstack([np.kron(np.eye(2), np.linspace(-1, 1, 12)[:, None]), np.ones((corners, 2))])
+    for seed in range(4):
+        g = lr.regress(points, function(points), [(-1, 1)] * 2, seed=seed).x
+        assert error(g, function, points[:24]) < 0.2 * corners + 1e-10
+
+
+@pytest.mark.parametrize("law", [scipy.stats.lognorm(0.6), scipy.stats.expon(), scipy.stats.loguniform(1, 100)])
+def test_a_quadratic_in_skewed_inputs_has_its_mean(law):
+    points = law.rvs((60, 3), random_state=0)
+    g = lr.regress(points, points[:, 0] * points[:, 1] + points[:, 2] ** 2, [law] * 3).x
+    assert g.mean() == pytest.approx(law.mean() ** 2 + law.moment(2), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*hardly better")
+def test_the_residual_covers_a_tail_that_is_thicker_than_the_guessed_law():
+    def function(x):
+        return np.sqrt(1 + x[:, 0] ** 2) * np.log(2 + x[:, 1] ** 2) + x[:, 2]
+
+    ratios = []
+    for seed in range(7):
+        points, others = np.split(scipy.stats.gamma(2, loc=-1).rvs((20_200, 3), random_state=seed), [200])
+        result = lr.regress(points, function(points))
+        lows, highs = np.transpose([law.support() for law in result.x.inputs])
+        ratios.append(
+            error(result.x, function, others[((lows < others) & (others < highs)).all(axis=1)]) / result.residual
+        )
+    assert np.median(ratios) < 1.5 and max(ratios) < 5
+
+
 def test_a_refit_lacks_a_point_even_if_they_are_few_and_repeated():
     labels = np.repeat(np.arange(15), 20)
     runs = Runs([Basis(as_input((0, 14)), 4).values(labels)], np.ones(300), labels)
     assert set(range(15)) - set(runs.inner().labels) in ({0}, {14})
 
 
-@pytest.mark.parametrize(("dimension", "count"), [(1, 12), (2, 10), (3, 15), (6, 20)])
+@pytest.mark.parametrize(("dimension", "count"), [(1, 12), (2, 8), (4, 10), (6, 20), (30, 45)])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_plane_is_found_from_a_few_runs(dimension, count, seed):
     points, others = uniform(count, dimension, seed)
@@ -210,7 +259,7 @@ def test_equal_repeats_count_if_others_differ():
 
 def test_repeats_do_not_narrow_the_bound_of_the_test(monkeypatch):
     # With the other parts silenced, the bound is that of the test runs, at 3 points.
-    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.0))
+    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.0, np.ones(2)))
     monkeypatch.setattr(RegressionSolver, "_instability", lambda *_: 0.0)
     points = np.repeat(np.linspace(-1, 1, 12), 50)
     values = 10 + points + np.resize([1e-8, -1e-8], 600)
@@ -325,7 +374,8 @@ def test_a_sparse_chaos_becomes_the_train_of_its_coefficients():
     assert np.allclose(lr.TensorTrain(cores).to_dense(), array)
 
 
-def test_the_bound_comes_from_runs_that_took_no_part():
+def test_the_bound_comes_from_runs_that_took_no_part(monkeypatch):
+    monkeypatch.setattr("lowrank.functions.regression.solver.surfaces", lambda *_: [])
     points, _ = uniform(12, 1)
     values = 10 + points[:, 0]
     # A spoilt run that is held out for the test changes no step of the search, and the bound shows it in full.
@@ -340,7 +390,7 @@ def test_the_bound_comes_from_runs_that_took_no_part():
 
 
 def test_the_jackknife_is_part_of_the_residual(monkeypatch):
-    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.01))
+    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.01, np.ones(2)))
     points, _ = uniform(50, 2)
     result = lr.regress(points, points[:, 0], rtol=0.015, check=False)
     assert result.residual == pytest.approx(0.01) and not result.converged
@@ -370,9 +420,13 @@ def test_the_jackknife_equals_refits_without_each_point(repeats, jitter, monkeyp
     # The train is a little off the minimum, as the sweeps leave it.
     offset = 5e-5 * rng.standard_normal(9)
     x = lr.TensorTrain.from_dense((whole + offset).reshape(3, 3))
-    misfit, deviation = jackknife.jackknife(linearised_train(x, 1e-6, Runs(tables, values, labels)), probes, rng)
+    misfit, deviation, left_out = jackknife.jackknife(
+        linearised_train(x, 1e-6, Runs(tables, values, labels)), probes, rng
+    )
     squares = np.bincount(labels, (values - design @ whole) ** 2) / np.bincount(labels)
     assert misfit == pytest.approx(np.sqrt(squares.mean()), rel=1e-3)
+    misses = [np.sqrt(np.mean((values - design @ refit)[labels == k] ** 2)) for k, refit in enumerate(refits)]
+    np.testing.assert_allclose(left_out, misses, rtol=1e-2)
     assert deviation**2 - offset @ offset == pytest.approx(np.sum((refits - whole) ** 2), rel=0.04)
 
 
@@ -383,7 +437,14 @@ def test_thin_tails_do_not_spoil_the_variance():
 
 
 @pytest.mark.parametrize(
-    "law", [scipy.stats.loguniform(1, 1e4), scipy.stats.lognorm(1.5), scipy.stats.beta(2, 6), scipy.stats.norm(5)]
+    "law",
+    [
+        scipy.stats.loguniform(1, 1e4),
+        scipy.stats.lognorm(1.5),
+        scipy.stats.gamma(1),
+        scipy.stats.beta(2, 6),
+        scipy.stats.norm(5),
+    ],
 )
 def test_the_law_of_a_column_is_recognised(law):
     estimate = estimated_law(law.rvs(2000, random_state=0))

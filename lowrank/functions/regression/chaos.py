@@ -19,13 +19,14 @@ ERROR_FLOOR = 1e-12
 _MAX_TERMS = 200
 # With fewer samples for each term, the residual no longer tells a true term from chance.
 _SAMPLES_PER_TERM = 3
-# The first terms leave so many samples to measure the noise. With more terms than these, there are samples enough for
-# the search to find them.
+# The search starts from a whole quadratic or plane, if that leaves this many samples to measure the noise.
 _MIN_SPARE = 2
+# Beyond this many terms it must leave half of them, or the elimination could not tell which terms matter.
 _MAX_FIRST_TERMS = 30
 # A round adds at most this share of the terms so far, or the few below, as their scores hold only one at a time.
 _GROWTH = 0.5
 _MIN_BATCH = 4
+# Growth alone reaches the most terms in 10 rounds. The others replace terms.
 _MAX_ROUNDS = 20
 # Products of up to this many pairs of linear terms are extended even if they are not chosen. That finds xyz alone.
 _MAX_PAIRS = 200
@@ -83,13 +84,16 @@ def _first_terms(bases: Sequence[np.ndarray], count: int) -> np.ndarray:
 
     Among few samples, no single one of several equal effects stands out from the others.
     """
-    sizes = [basis.shape[1] for basis in bases]
-    for degree in (2, 1):
-        if math.comb(len(bases) + degree, degree) <= min(count - _MIN_SPARE, _MAX_FIRST_TERMS):
-            choices = itertools.combinations_with_replacement(range(len(bases) + 1), degree)
-            terms = np.array([np.bincount(choice, minlength=len(bases) + 1)[1:] for choice in choices])
-            return terms[(terms < sizes).all(axis=1)]
-    return np.zeros((1, len(bases)), int)
+    most = min(count - _MIN_SPARE, max(_MAX_FIRST_TERMS, count // 2), _MAX_TERMS)
+    degree = next((degree for degree in (2, 1) if math.comb(len(bases) + degree, degree) <= most), 0)
+    return total_degree_terms([basis.shape[1] for basis in bases], degree)
+
+
+def total_degree_terms(sizes: Sequence[int], degree: int) -> np.ndarray:
+    """A row of degrees for each term, as far as the axes' `sizes` allow. The constant comes first."""
+    choices = itertools.combinations_with_replacement(range(len(sizes) + 1), degree)
+    terms = np.array([np.bincount(np.array(choice, int), minlength=len(sizes) + 1)[1:] for choice in choices])
+    return terms[(terms < sizes).all(axis=1)]
 
 
 def term_values(bases: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
@@ -100,22 +104,31 @@ def term_values(bases: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
     return design
 
 
+def ridged_gram(design: np.ndarray) -> np.ndarray:
+    """It is definite even if a term is zero at all samples, as a product is if the inputs move one at a time."""
+    gram = design @ design.T
+    return gram + _RIDGE * np.diag(np.maximum(gram.diagonal(), design.shape[1]))
+
+
+def least_squares(design: np.ndarray, inverse: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and the residuals, given the `inverse` of the ridged Gram matrix."""
+    coefficients = inverse @ (design @ values)
+    # Iterative refinement removes the bias of the ridge, which further terms would otherwise fit.
+    coefficients += inverse @ (design @ (values - coefficients @ design))
+    return coefficients, values - coefficients @ design
+
+
 def _fitted(bases: Sequence[np.ndarray], values: np.ndarray, terms: np.ndarray) -> tuple[Chaos, np.ndarray]:
     """Least squares and its residuals, after backward elimination of the terms that others have made needless."""
     design = term_values(bases, terms)
-    gram = design @ design.T
-    gram += _RIDGE * np.diag(gram.diagonal())
-    right_side = design @ values
+    gram = ridged_gram(design)
     kept = np.arange(len(terms))
     while True:
-        rows = design[kept]
         inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
-        coefficients = inverse @ right_side[kept]
-        # Iterative refinement removes the bias of the ridge, which further terms would otherwise fit.
-        coefficients += inverse @ (rows @ (values - coefficients @ rows))
-        residuals = values - coefficients @ rows
+        coefficients, residuals = least_squares(design[kept], inverse, values)
         noise = float(np.linalg.norm(residuals)) / math.sqrt(len(values) - len(kept))
         gains = np.abs(coefficients) ** 2 / inverse.diagonal()
+        # The constant comes first, and always stays.
         gains[0] = np.inf
         if gains.min() >= _MIN_GAIN * max(noise, ERROR_FLOOR) ** 2:
             return Chaos(terms[kept], coefficients, noise), residuals

@@ -20,6 +20,7 @@ from lowrank.functions.regression.levels import error_between_levels
 from lowrank.functions.regression.probes import drawn_probes
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.solver import Fit, RegressionSolver
+from lowrank.functions.regression.surfaces import low_powers
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
@@ -70,7 +71,7 @@ def regress(
     inputs : sequence, optional
         For each input ``(low, high)`` or a law of ``scipy.stats``, to which moments and Sobol indices refer. By
         default it is uniform on a range a little wider than its column. A column that is plainly not uniform gets a
-        normal, log-uniform, lognormal or beta law that suits it.
+        normal, log-uniform, lognormal, gamma or beta law that suits it.
     rtol : float, optional
         A tolerance that an upper confidence bound of ``residual`` must meet. It does not change the fit. Without it
         the best fit counts as converged, and only ``residual`` says how good that is.
@@ -113,7 +114,8 @@ def regress(
     Notes
     -----
     A sparse polynomial chaos starts the alternating least squares of `fit`. Each core has a normal prior whose
-    variances maximise the evidence, which removes the degrees and ranks that the runs do not support.
+    variances maximise the evidence, which removes the degrees and ranks that the runs do not support. A whole plane,
+    quadratic or cubic by least squares takes the place of the result if leaving out each point shows it to be better.
 
     About a tenth of the runs sets the noise level, and chooses among the chaos and the sweeps. Another tenth takes no
     part in the search, and tests the fit. The last fit then uses all runs. ``residual`` has three parts: the misfit at
@@ -165,23 +167,27 @@ def regress(
     tables = [basis.values(column) for basis, column in zip(bases, columns)]
     distinct = columns[:, np.unique(labels, return_index=True)[1]]
     probe_rng = rng.spawn(1)[0]
-    probes = drawn_probes(bases, distinct, probe_rng)
+    probes = drawn_probes(bases, distinct, probe_rng, is_guessed=inputs is None)
     warn_if_dependent(varying, distinct, probe_rng)
     for axis, column in zip(varying, distinct):
         warn_if_seldom_varied(axis, column)
     scales = [_root_mean_square(column) or 1.0 for column in outputs.T]
-    solver = RegressionSolver(probes, monitor, _DEFAULT_MAXITER if maxiter is None else maxiter, max_rank, rng)
+    max_sweeps = _DEFAULT_MAXITER if maxiter is None else maxiter
+    solver = RegressionSolver(probes, [low_powers(basis) for basis in bases], monitor, max_sweeps, max_rank, rng)
     with monitor.running():
-        fits = [solver.run(Runs(tables, column / scale, labels)) for column, scale in zip(outputs.T, scales)]
+        outcomes = [solver.run(Runs(tables, column / scale, labels)) for column, scale in zip(outputs.T, scales)]
+    fits = [fit for fit, _ in outcomes]
     if inputs is not None:
         fits = [_with_error_between_levels(fit, [levels[axis] for axis in varying]) for fit in fits]
     trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
     train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
     function = TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])
 
-    worst = max(fits, key=lambda fit: fit.error.upper)
+    place = max(range(len(fits)), key=lambda index: fits[index].error.upper)
+    worst = fits[place]
+    failure = outcomes[place][1]
     residual = max(fit.error.value for fit in fits)
-    result: Result = monitor.concluded(train, residual, worst.error.upper, worst.failure)
+    result: Result = monitor.concluded(train, residual, worst.error.upper, failure)
     summary = (
         f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out points and refits"
     )
@@ -190,7 +196,7 @@ def regress(
         summary = f"{summary}, mostly where the inputs have few runs or none"
     message = f"regress: {summary}"
     if not result.converged:
-        message = f"regress missed rtol {monitor.rtol:.2g} ({summary}); {_ADVICE[worst.failure]}"
+        message = f"regress missed rtol {monitor.rtol:.2g} ({summary}); {_ADVICE[failure]}"
     if rtol is None:
         _warn_if_useless(fits, outputs / scales)
     return checked(dataclasses.replace(result, x=function, message=message), check)
@@ -269,10 +275,10 @@ def _warn_if_useless(fits: Sequence[Fit], outputs: np.ndarray) -> None:
         # A fit to noise flatters itself in any estimate but that of the held-out runs.
         error = max(fit.error.value, fit.test_error)
         if column.min() < column.max() and error > _USELESS_SHARE * column.std():
-            subject = f"output {index}" if len(fits) > 1 else "the function"
+            subject = f"the fit of output {index}" if len(fits) > 1 else "the function"
             warn(
-                f"{subject} is predicted hardly better than by its mean, with {error / column.std():.2f} "
-                "of its deviation as the error: give more runs, or the values are mostly noise"
+                f"{subject} predicts hardly better than the mean, with {error / column.std():.2f} "
+                "of the values' deviation as its error: give more runs, or the values are mostly noise"
             )
 
 

@@ -35,10 +35,14 @@ _MIN_FREEDOM = 1e-6
 
 
 class Jackknife(NamedTuple):
-    """Root mean squares: the `misfit` of the minimum at the runs, and the `deviation` of the fit over the probes."""
+    """Root mean squares: the `misfit` of the minimum at the runs, and the `deviation` of the fit over the probes.
+
+    `left_out` has for each point that of the residuals of a fit without it.
+    """
 
     misfit: float
     deviation: float
+    left_out: np.ndarray
 
 
 def jackknife(fit: Linearisation, probes: Probes, rng: np.random.Generator) -> Jackknife:
@@ -59,12 +63,15 @@ def jackknife(fit: Linearisation, probes: Probes, rng: np.random.Generator) -> J
     _, groups, repeats = np.unique(runs.labels, return_inverse=True, return_counts=True)
     signs = rng.choice(np.array([-1, 1], np.int8), (len(repeats), _DRAWS))
     sums = np.zeros((len(gram), _DRAWS))
+    left_out = np.empty_like(residuals)
     for members in _equal_groups(groups):
         block = members.ravel()
         rows = derivatives(runs.bases, block)
         residuals[block] -= step @ rows
         whitened = scipy.linalg.solve_triangular(root, rows, lower=True).T.reshape(*members.shape, -1)
-        sums += _changes(whitened, residuals[members]).T @ signs[groups[members[:, 0]]]
+        moves = _changes(whitened, residuals[members])
+        left_out[members] = residuals[members] + np.einsum("gkp,gp->gk", whitened, moves)
+        sums += moves.T @ signs[groups[members[:, 0]]]
     changes = scipy.linalg.solve_triangular(root, sums, lower=True, trans="T")
 
     variance = 0.0
@@ -72,8 +79,9 @@ def jackknife(fit: Linearisation, probes: Probes, rng: np.random.Generator) -> J
         rows = derivatives(probes.bases, block)
         variance += (np.mean((changes.T @ rows) ** 2, axis=0) + (step @ rows) ** 2) @ probes.weights[block]
     # New runs follow the law, so each point counts once. The anchors' negative labels come first.
-    squares = (np.bincount(groups, residuals**2) / repeats)[len(runs.values) - runs.run_count :]
-    return Jackknife(math.sqrt(squares.mean()), math.sqrt(variance))
+    anchor_count = len(runs.values) - runs.run_count
+    squares, left_out = ((np.bincount(groups, each**2) / repeats)[anchor_count:] for each in (residuals, left_out))
+    return Jackknife(math.sqrt(squares.mean()), math.sqrt(variance), np.sqrt(left_out))
 
 
 def _blocks(count: int, size: int = 1) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ _MIN_CONCENTRATION = 0.1
 
 
 def estimated_law(column: np.ndarray) -> Given:
-    """A uniform law if that suits the column. Or else the likeliest of four others that suit it, or the beta law.
+    """A uniform law if that suits the column. Or else the likeliest of five others that suit it, or the beta law.
 
     The polynomials are then nearly orthonormal on the runs, and moments and Sobol indices refer to where those lie.
     """
@@ -23,7 +23,7 @@ def estimated_law(column: np.ndarray) -> Given:
     if ordered[0] == ordered[-1]:
         width = _CONSTANT_WIDTH * (abs(ordered[0]) or 1.0)
         return float(ordered[0] - width), float(ordered[0] + width)
-    low, high = _widened_range(ordered)
+    low, high = widened_range(ordered)
     shares = (ordered - low) / (high - low)
     if _is_uniform(shares):
         return low, high
@@ -33,20 +33,25 @@ def estimated_law(column: np.ndarray) -> Given:
     concentration = max(mean * (1 - mean) / shares.var() - 1, _MIN_CONCENTRATION)
     shapes = concentration * np.array([mean, 1 - mean])
     beta = scipy.stats.beta(*shapes.tolist(), loc=low, scale=high - low)
-    laws = [scipy.stats.norm(float(ordered.mean()), (high - low) * float(shares.std()))]
+    normal = scipy.stats.norm(float(ordered.mean()), (high - low) * float(shares.std()))
+    # The simpler laws have lower tiers.
+    tiers = [(normal, 0)]
     if ordered[0] > 0:
         logarithms = np.log(ordered)
-        laws.append(scipy.stats.loguniform(*np.exp(_widened_range(logarithms)).tolist()))
-        laws.append(scipy.stats.lognorm(float(logarithms.std()), scale=math.exp(logarithms.mean())))
-    suitable = [law for law in (*laws, beta) if _is_uniform(law.cdf(ordered))] or [beta]
+        shape = float((ordered.mean() / (high - low) / shares.std()) ** 2)
+        tiers.append((scipy.stats.loguniform(*np.exp(widened_range(logarithms)).tolist()), 1))
+        tiers.append((scipy.stats.lognorm(float(logarithms.std()), scale=math.exp(logarithms.mean())), 1))
+        tiers.append((scipy.stats.gamma(shape, scale=float(ordered.mean()) / shape), 1))
+    tiers.append((beta, tiers[-1][1] + 1))
+    suitable = [(law, tier) for law, tier in tiers if _is_uniform(law.cdf(ordered))] or [(beta, 0)]
     # Ties leave a range unwidened, and at its very ends a density may be zero or infinite.
     inner = ordered[(low < ordered) & (ordered < high)]
-    # The simpler laws come first. A later one must gain what Schwarz's criterion asks of two more parameters.
-    scores = [law.logpdf(inner).sum() - place * math.log(len(ordered)) for place, law in enumerate(suitable)]
-    return suitable[int(np.argmax(scores))]
+    # For each tier a law must gain what Schwarz's criterion asks of two more parameters.
+    scores = [law.logpdf(inner).sum() - tier * math.log(len(ordered)) for law, tier in suitable]
+    return suitable[int(np.argmax(scores))][0]
 
 
-def _widened_range(ordered: np.ndarray) -> tuple[float, float]:
+def widened_range(ordered: np.ndarray) -> tuple[float, float]:
     """Each end is extended by the span of its outermost k spacings, which is wide in a thin tail.
 
     A new uniform point falls beyond it with a probability of 2⁻ᵏ / m. That and the margin vanish as m grows.

@@ -1,4 +1,4 @@
-"""The two kinds of fit that compete in a regression: a train with dense cores, and a sparse chaos.
+"""The two kinds of fit that the search of a regression compares: a train with dense cores, and a sparse chaos.
 
 A product of many factors has a low rank, and a great many terms. A sum of a few scattered terms is the reverse: its
 cores have more entries than a short table determines, so the sweeps lose it.
@@ -31,7 +31,7 @@ class Model(Protocol):
         """The coefficients of the orthonormal polynomials."""
 
     def refitted(self, runs: Runs, sweeps: int) -> "Model":
-        """Fitted to other runs, starting from this fit."""
+        """Fitted to other runs, starting from this fit. Only a train needs `sweeps`."""
 
     def linearised(self, runs: Runs) -> Linearisation:
         """At the runs of its last fit."""
@@ -39,7 +39,7 @@ class Model(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class ChaosModel:
-    """Its train is truncated to `max_rank`, and all errors are those of that train."""
+    """Its train is truncated to `max_rank`. The jackknife counts the way back to the whole chaos as error."""
 
     chaos: Chaos
     max_rank: int | None
@@ -63,9 +63,9 @@ class TrainModel:
 
     x: TensorTrain
     error: float
-    noise: float
     anchors: Probes | None
     rng: np.random.Generator
+    noise: float = ERROR_FLOOR
 
     def refitted(self, runs: Runs, sweeps: int) -> "TrainModel":
         """No held-out runs watch these sweeps, so the ranks may not grow, and those still on trial are dropped."""

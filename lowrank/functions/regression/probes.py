@@ -11,6 +11,7 @@ import numpy as np
 
 from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import Gaussian, Input
+from lowrank.functions.regression.laws import widened_range
 
 _COUNT = 8192
 # Equal shares of the points have normal scores of these deviations. The square of a polynomial of total degree n has
@@ -45,14 +46,17 @@ class ProbeSets(NamedTuple):
     anchors: Probes | None
 
 
-def drawn_probes(bases: Sequence[Basis], columns: np.ndarray, rng: np.random.Generator) -> ProbeSets:
-    """With a row of `columns` for each input, and no point repeated."""
+def drawn_probes(
+    bases: Sequence[Basis], columns: np.ndarray, rng: np.random.Generator, is_guessed: bool = False
+) -> ProbeSets:
+    """With a row of `columns` for each input, and no point repeated. The laws may be guessed from them."""
     from scipy.special import chdtri
 
     dimension, count = columns.shape
     correlations = _normal_score_correlations(columns)
     white, weights = _white_scores(_COUNT, dimension, rng)
-    whole = Probes(_tables(bases, correlations, white), weights)
+    samples = list(columns) if is_guessed else [None] * dimension
+    whole = Probes(_tables(bases, samples, correlations, white), weights)
     is_within = np.ones(_COUNT, bool)
     for basis, column, table in zip(bases, columns, whole.bases):
         if isinstance(basis.variable, Gaussian):
@@ -64,7 +68,7 @@ def drawn_probes(bases: Sequence[Basis], columns: np.ndarray, rng: np.random.Gen
         white, weights = _white_scores(_COUNT, dimension, rng)
         outer = np.flatnonzero(np.sum(white**2, axis=1) > chdtri(dimension, 1 / count))
         kept = outer[:_MAX_ANCHORS]
-        anchors = Probes(_tables(bases, correlations, white[kept]), weights[kept] * len(outer) / len(kept))
+        anchors = Probes(_tables(bases, samples, correlations, white[kept]), weights[kept] * len(outer) / len(kept))
     # The tables take up to 2.7 MB for each input, so they are not copied without need.
     return ProbeSets(whole, whole if is_within.all() else whole.subset(is_within), anchors)
 
@@ -77,18 +81,32 @@ def _white_scores(count: int, dimension: int, rng: np.random.Generator) -> tuple
     return white, weights / weights.sum()
 
 
-def _tables(bases: Sequence[Basis], correlations: np.ndarray, white: np.ndarray) -> list[np.ndarray]:
+def _tables(
+    bases: Sequence[Basis], samples: Sequence[np.ndarray | None], correlations: np.ndarray, white: np.ndarray
+) -> list[np.ndarray]:
     variances, directions = np.linalg.eigh(correlations)
     scores = (directions * np.sqrt(np.maximum(variances, 0.0))) @ white.T
-    return [basis.standard_values(_standard(basis.variable, score)) for basis, score in zip(bases, scores)]
+    return [
+        basis.standard_values(_standard(basis.variable, score, sample))
+        for basis, score, sample in zip(bases, scores, samples)
+    ]
 
 
-def _standard(variable: Input, scores: np.ndarray) -> np.ndarray:
+def _standard(variable: Input, scores: np.ndarray, sample: np.ndarray | None) -> np.ndarray:
+    """The quantiles at these normal scores, or those of the `sample` where they lie further out.
+
+    A guessed law may have far thinner tails than its column, and a polynomial could be huge there unnoticed.
+    """
     from scipy.special import ndtr
 
-    if isinstance(variable, Gaussian):
-        return np.clip(scores, *variable.ends)
-    return variable.quantile(np.clip(ndtr(scores), _LEAST_TAIL, 1 - _LEAST_TAIL))
+    probabilities = np.clip(ndtr(scores), _LEAST_TAIL, 1 - _LEAST_TAIL)
+    t = scores if isinstance(variable, Gaussian) else variable.quantile(probabilities)
+    if sample is not None:
+        ordered = np.sort(variable.standard(sample))
+        low, high = widened_range(ordered)
+        empirical = np.quantile(np.concatenate([[low], ordered, [high]]), probabilities)
+        t = np.where(scores > 0, np.maximum(t, empirical), np.minimum(t, empirical))
+    return np.clip(t, *variable.ends)
 
 
 def rank_shares(columns: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 The runs are split in three. Validation runs give the noise level, and choose between the sparse chaos and the sweeps
 that start from it. Test runs then measure a fit that they had no part in, so no choice biases their error. Each set
-joins the fit once it has served.
+joins the fit once it has served. At the end, a response surface takes its place if it has a lower estimate.
 
 Without noise, most of the error often lies in a corner that no test run visits. So the estimate is the misfit at all
 runs together with the jackknife variance under the law. The test runs can raise it, and its upper bound.
@@ -17,7 +17,7 @@ are lowered, the same ridge is tried at anchors in those tails.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from lowrank.functions.regression.models import ChaosModel, Model, TrainModel, b
 from lowrank.functions.regression.probes import ProbeSets
 from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs, predictions
+from lowrank.functions.regression.surfaces import surfaces
 from lowrank.internal import adopt_train
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.alternating.sweep import sweep
@@ -64,14 +65,13 @@ _MIN_SIZE = 4
 
 
 class Fit(NamedTuple):
-    """The coefficients, their error with the `instability` in it, and the status that applies if that misses rtol."""
+    """The coefficients, and their error with the `instability` in it."""
 
     x: TensorTrain
     error: Measured
     instability: float
     test_error: float
     test_count: int
-    failure: Status
 
 
 class _Trial(NamedTuple):
@@ -88,40 +88,62 @@ class _Trial(NamedTuple):
 
 
 class RegressionSolver:
+    """`powers` are each input's `low_powers`."""
+
     def __init__(
-        self, probes: ProbeSets, monitor: Monitor, max_sweeps: int, max_rank: int | None, rng: np.random.Generator
+        self,
+        probes: ProbeSets,
+        powers: Sequence[np.ndarray],
+        monitor: Monitor,
+        max_sweeps: int,
+        max_rank: int | None,
+        rng: np.random.Generator,
     ) -> None:
         self._probes = probes
+        self._powers = powers
         self._monitor = monitor
         self._max_sweeps = max_sweeps
         self._max_rank = max_rank
         self._rng = rng
 
-    def run(self, runs: Runs) -> Fit:
+    def run(self, runs: Runs) -> tuple[Fit, Status]:
+        """The fit with the least estimated error, and the status that applies if it misses rtol."""
         runs, scatter = condensed(runs)
+        last_sweep = self._monitor.iterations + self._max_sweeps
+        best = self._searched(runs, last_sweep)
+        for surface in surfaces(self._powers, runs, self._max_rank):
+            # No estimate is below the misfit, which costs far less.
+            if max(runs.error(surface.x).value, ERROR_FLOOR) < best.error.value:
+                best = min(best, self._judged(surface, runs), key=lambda fit: fit.error.value)
+        error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
+        failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
+        return best._replace(error=error), "maxiter" if self._monitor.iterations == last_sweep else failure
+
+    def _searched(self, runs: Runs, last_sweep: int) -> Fit:
         count = _held_count(int(runs.labels.max()) + 1)
         is_test = runs.labels < count
         is_fitted = runs.labels >= 2 * count
-        last_sweep = self._monitor.iterations + self._max_sweeps
         trial = self._stable_search(runs.subset(~is_test), is_fitted[~is_test], last_sweep)
         runs = runs.capped(trial.size)
-        others = runs.subset(~is_test)
         test_errors = runs.subset(is_test).point_errors(trial.model.x)
-        tested = sampled_error(test_errors)
         model = trial.model.refitted(runs, _SWEEPS_AFTER_TEST)
-        x = model.x
-        # Beyond the runs of an unbounded input the linearisation fails, and only the refit speaks.
-        misfit, deviation = jackknife(model.linearised(runs), self._probes.within, self._rng)
+        # The test came before the last fit. What that gains at the other runs is taken to hold at new ones too.
+        others = runs.subset(~is_test)
+        gain = max(others.error(trial.model.x).value - others.error(model.x).value, 0.0)
+        return self._judged(model, runs, test_errors, gain)
+
+    def _judged(self, model: Model, runs: Runs, test_errors: np.ndarray | None = None, gain: float = 0.0) -> Fit:
+        """Without `test_errors`, each point is left out in turn. That is fair only to a model that chose nothing."""
+        # Beyond the runs of an unbounded input a train's linearisation fails, and only the refit speaks.
+        probes = self._probes.within if isinstance(model, TrainModel) else self._probes.whole
+        misfit, deviation, left_out = jackknife(model.linearised(runs), probes, self._rng)
+        test_errors = left_out if test_errors is None else test_errors
+        tested = sampled_error(test_errors)
         instability = self._instability(model, runs)
-        # The test came before the last fit, and what that gains at the other runs it gains at new ones too.
-        gain = max(others.error(trial.model.x).value - others.error(x).value, 0.0)
         estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors) - gain)
         bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
-        error = Measured(math.hypot(estimate, instability, scatter), math.hypot(bound, _MARGIN * instability, scatter))
-        failure: Status = "max_rank" if x.rank == self._max_rank else "stagnation"
-        if self._monitor.iterations == last_sweep:
-            failure = "maxiter"
-        return Fit(x, error, instability, tested.value, count, failure)
+        error = Measured(math.hypot(estimate, instability), math.hypot(bound, _MARGIN * instability))
+        return Fit(model.x, error, instability, tested.value, len(test_errors))
 
     def _stable_search(self, runs: Runs, is_fitted: np.ndarray, last_sweep: int) -> _Trial:
         """The best of the fits to all these runs, by their validation error and their instability."""
@@ -144,11 +166,11 @@ class RegressionSolver:
         model: Model = chaos.refitted(runs, _SWEEPS_BEFORE_TEST)
         yield _Trial(model, validation.error(chaos.x).value, self._instability(model, runs), size)
         x, error = self._search(chaos.chaos, fitted, validation, last_sweep)
-        model = TrainModel(x, error, error, None, self._rng).refitted(runs, _SWEEPS_BEFORE_TEST)
+        model = TrainModel(x, error, None, self._rng).refitted(runs, _SWEEPS_BEFORE_TEST)
         trial = _Trial(model, error, self._instability(model, runs), size)
         yield trial
         if self._probes.anchors is not None and not trial.is_stable:
-            model = TrainModel(x, error, error, self._probes.anchors, self._rng).refitted(runs, _SWEEPS_BEFORE_TEST)
+            model = TrainModel(x, error, self._probes.anchors, self._rng).refitted(runs, _SWEEPS_BEFORE_TEST)
             # Anchors may pull the fit off the runs, which the validation has not seen.
             yield _Trial(model, noise_level(error, model.x, runs), self._instability(model, runs), size)
 
