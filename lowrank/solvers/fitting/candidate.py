@@ -16,8 +16,8 @@ HARMLESS = 1e-6
 # a peak in the gap, s is typically a third, and seldom below a tenth.
 _TYPICAL_MULTIPLE = 2.0
 _HIGH_MULTIPLE = 9.0
-# The posterior knows only the fitted ranks. For smooth tables the error is typically this many times its deviation,
-# however much the gap amplifies the misfit.
+# The posterior knows only the fitted ranks. Smooth tables have more, so a bound takes its deviation this many times.
+# That is their median error over it, however much the gap amplifies the misfit.
 _UNFITTED_MULTIPLE = 5.0
 
 
@@ -54,9 +54,13 @@ class Candidate(NamedTuple):
         in_gaps = _HIGH_MULTIPLE * (self.drift + _UNFITTED_MULTIPLE * self.deviation)
         return _greatest(self.error.upper, self.further_rank, in_gaps)
 
+    def is_plainly_closer(self, other: "Candidate") -> bool:
+        """To the samples."""
+        return self.error.upper < other.error.value
+
     def judged_by(self, other: "Candidate", margin: float = 0.0) -> "Candidate":
         """If the `other` is plainly closer to the samples, the distance to it and the `margin` count as error."""
-        if other.error.upper >= self.error.value:
+        if not other.is_plainly_closer(self):
             return self
         return self._replace(further_rank=max(self.further_rank, on_all_entries(other.x - self.x) + margin))
 

@@ -180,7 +180,7 @@ def fit(
     if best.is_uncertain or is_refused_for_gaps:
         extent = "unknown" if best.typical >= _UNKNOWN else f"about {best.typical:.1e} and perhaps {best.bound:.1e}"
         summary = f"{summary}, but {extent} with the gaps"
-        advice = _UNDETERMINED if failure == "stagnation" else f"{_UNDETERMINED}; also {advice}"
+        advice = _UNDETERMINED if failure == "stagnation" else f"{advice}; if that does not help, {_UNDETERMINED}"
     message = f"fit: {summary}" if result.converged else f"fit missed rtol {monitor.rtol:.2g} ({summary}); {advice}"
     if rtol is None and best.is_uncertain:
         warn(f"{advice if failure == 'maxiter' else _UNDETERMINED} ({summary})")

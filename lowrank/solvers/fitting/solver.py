@@ -25,6 +25,8 @@ _SPECTRAL_RANK = 4
 _SPARE_SHARE = 0.3
 # A sweep carries this many directions on trial, which a limit on the rank must leave room for.
 _ROOM = 2
+# A fit can judge another once its own bound is this share of the other's error.
+_JUDGE_SHARE = 0.2
 
 
 class FitSolver:
@@ -103,8 +105,9 @@ class FitSolver:
 
     def _judged_without_limit(self, best: Candidate, descents: Descents, max_rank: int) -> Candidate:
         """A limit on the rank stops the gaps short of their place, and only a fit without it shows how far."""
-        richer = descents.run(_constant(descents, max(max_rank + _ROOM, MAX_CHEAP_RANK)), 0.0)
-        if descents.is_exhausted and self._monitor.rtol:
+        start = _constant(descents, max(max_rank + _ROOM, MAX_CHEAP_RANK))
+        richer = descents.run(start, _JUDGE_SHARE * best.error.value)
+        if descents.is_exhausted and self._monitor.rtol and not richer.is_plainly_closer(best):
             return best._replace(drift=math.inf)
         return best.judged_by(richer, richer.bound)
 
