@@ -12,7 +12,7 @@ from lowrank.functions.inputs import as_input
 from lowrank.functions.regression import jackknife
 from lowrank.functions.regression.bayesian import prior_variances
 from lowrank.functions.regression.chaos import Chaos, compressed
-from lowrank.functions.regression.clusters import settings
+from lowrank.functions.regression.clusters import clusters
 from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.linearisation import linearised_train
@@ -235,11 +235,19 @@ def test_the_residual_of_nearly_equal_points_holds_between_them(jitter):
 @pytest.mark.parametrize("jitter", [0, 1e-9, 1e-3])
 def test_the_settings_of_a_logged_factorial_design_are_its_nominal_ones(jitter):
     nominal = np.repeat(np.indices((3, 5)).reshape(2, -1).T, 4, axis=0)
-    labels, levels = settings(nominal + jitter * np.random.default_rng(0).standard_normal(nominal.shape))
+    labels, levels = clusters(nominal + jitter * np.random.default_rng(0).standard_normal(nominal.shape))
     assert levels == [3, 5]
     assert labels.max() == 14 and not np.ptp(labels.reshape(15, 4), axis=1).any()
 
 
+@pytest.mark.parametrize("count", [2, 7])
+def test_too_few_clusters_to_hold_out_are_named(count):
+    points = np.repeat(uniform(count, 2)[0], 8, axis=0) + 1e-6 * uniform(8 * count, 2, seed=1)[0]
+    with pytest.warns(UserWarning, match=f"only {count} tight clusters"):
+        assert clusters(points).labels.max() == len(points) - 1
+
+
+@pytest.mark.filterwarnings("error")
 def test_scattered_points_and_grids_are_no_clusters():
     rng = np.random.default_rng(0)
     tables = [rng.lognormal(0, spread, (count, width)) for spread in (1, 3) for count in (30, 3000) for width in (1, 3)]
@@ -247,7 +255,7 @@ def test_scattered_points_and_grids_are_no_clusters():
     tables += [np.indices(shape).reshape(len(shape), -1).T for shape in [(2,) * 9, (3, 5, 40), (300,)]]
     tables += [np.column_stack([rng.integers(0, 10, 2000), rng.random(2000)])]
     for table in tables:
-        assert sorted(settings(table).labels) == list(range(len(table)))
+        assert sorted(clusters(table).labels) == list(range(len(table)))
 
 
 def test_equal_repeats_count_if_others_differ():

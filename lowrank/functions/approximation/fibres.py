@@ -176,7 +176,7 @@ def _misfit(piece: Piece, data: np.ndarray, t: np.ndarray, values: np.ndarray) -
 def _finished_by_known(
     piece: Piece, data: np.ndarray, t: np.ndarray, values: np.ndarray, allowed: float
 ) -> np.ndarray | None:
-    """The `data` with a row for the next node that costs nothing, if its surplus meets the tolerance.
+    """The `data` with a row for the next node that costs nothing, or None if its surplus is too large.
 
     The first fibre of an axis has one known value. A polynomial through it has one more degree, and gives that row.
     """

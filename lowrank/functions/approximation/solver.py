@@ -36,8 +36,8 @@ _DEFAULT_MAXITER = 1000
 # The pool keeps this many points that no sweep has gone through, or this share of all evaluations.
 _MIN_POOL = 10
 _POOL_SHARE = 0.03
-# Each sweep mends the worst point, so the old ones flatter the result, and more so with each sweep. A new point
-# follows it for each that was mended, up to this many.
+# Each sweep mends the worst point, so the old ones flatter the result, and more so with each sweep. After sweep k,
+# k new points join the pool, up to this many.
 _MAX_TOP_UP = 8
 # More would cost time in each sweep, and find no worse points.
 _MAX_POOL = 1500

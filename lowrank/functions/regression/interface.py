@@ -13,7 +13,7 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
-from lowrank.functions.regression.clusters import settings
+from lowrank.functions.regression.clusters import MIN_CLUSTERS, clusters
 from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_seldom_varied, warn_if_uncovered
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.levels import error_between_levels
@@ -30,8 +30,6 @@ from lowrank.solvers.result import Callback, Result, checked
 
 # Exact data of low rank may gain only a fifth in a sweep, and have twelve digits to go.
 _DEFAULT_MAXITER = 150
-# The test and the validation each take a quarter of so few points, and a standard error needs two.
-_MIN_DISTINCT = 8
 # Random points determine a polynomial up to about twice the root of their number. This degree caps the cost.
 _MAX_DEGREE = 40
 # A function predicts nothing if its error is above this share of the deviation of the values.
@@ -103,8 +101,8 @@ def regress(
     -----
     UserWarning
         If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, an
-        input hardly ever changes, or the columns depend on each other so much that
-        moments and Sobol indices rest on places without runs.
+        input hardly ever changes, the points lie in a few tight clusters, or the columns depend on each other so much
+        that moments and Sobol indices rest on places without runs.
 
     See Also
     --------
@@ -155,13 +153,13 @@ def regress(
     outputs = _as_table(values, "values")
     if len(outputs) != len(points):
         raise InputError(f"need a row of values for each of {len(points)} points, but got shape {np.shape(values)}")
-    labels, levels = settings(points)
+    labels, levels = clusters(points)
     labels = _shuffled(labels, rng)
     variables = _variables(points, inputs)
 
     # No rank could grow across a constant column, so those are left out.
     varying = [axis for axis, count in enumerate(levels) if count > 1]
-    max_degree = min(2 * math.isqrt(len(np.unique(points, axis=0))), _MAX_DEGREE)
+    max_degree = min(2 * math.isqrt(labels.max() + 1), _MAX_DEGREE)
     bases = [Basis(variables[axis], min(levels[axis] - 1, max_degree)) for axis in varying]
     columns = points.T[varying]
     tables = [basis.values(column) for basis, column in zip(bases, columns)]
@@ -221,8 +219,8 @@ def _as_table(table: ArrayLike, name: str) -> np.ndarray:
 def _shuffled(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Numbered at random. Repeats are held out together, or they would not be new."""
     count = labels.max() + 1
-    if count < _MIN_DISTINCT:
-        raise InputError(f"regress needs at least {_MIN_DISTINCT} different points, but got {count}")
+    if count < MIN_CLUSTERS:
+        raise InputError(f"regress needs at least {MIN_CLUSTERS} different points, but got {count}")
     return rng.permutation(count)[labels]
 
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from lowrank.functions.regression.chaos import sparse_chaos
+from lowrank.functions.regression.chaos import sparse_chaos, term_values
 from lowrank.functions.regression.runs import Runs
 
 
@@ -18,9 +18,9 @@ def condensed(runs: Runs) -> tuple[Runs, float]:
     τ is the lack of fit of a sparse chaos to the means. The scatter is a root mean square over the points.
     """
     repeats = np.bincount(runs.labels)
-    if repeats.max() == 1 or not _are_exact(runs):
+    if repeats.max() == 1 or _scatter_is_slope(runs):
         return runs, 0.0
-    means = _means(runs)
+    means = _means(runs.values, runs.labels)
     variances = np.bincount(runs.labels, (runs.values - means[runs.labels]) ** 2) / np.maximum(repeats - 1, 1)
     # Each point counts once, or one with many copies would hide the noise of the others.
     variance = variances[repeats > 1].mean()
@@ -35,18 +35,20 @@ def condensed(runs: Runs) -> tuple[Runs, float]:
     limit = max(variance // lack_of_fit, 1) if variance else 1
     kept = runs.subset(places < limit)
     counts = np.bincount(kept.labels)
-    shifts = means - _means(kept)
+    shifts = means - _means(kept.values, kept.labels)
     removed = np.mean(variances * (1 / counts - 1 / repeats))
     return kept._replace(values=kept.values + shifts[kept.labels]), math.sqrt(removed)
 
 
-def _are_exact(runs: Runs) -> bool:
-    """Otherwise the scatter within a cluster holds the slopes of the function, which the fit can use."""
-    firsts = np.unique(runs.labels, return_index=True)[1][runs.labels]
-    return all(np.array_equal(basis[:, :2], basis[firsts, :2]) for basis in runs.bases)
+def _scatter_is_slope(runs: Runs) -> bool:
+    """Whether a fit explains most of it. The points of a cluster then differ by enough for the fit to learn from."""
+    chaos = sparse_chaos(runs.bases, runs.values)
+    residuals = runs.values - chaos.coefficients @ term_values(runs.bases, chaos.terms)
+    whole, left = (np.sum((each - _means(each, runs.labels)[runs.labels]) ** 2) for each in (runs.values, residuals))
+    return left < whole / 2
 
 
-def _means(runs: Runs) -> np.ndarray:
+def _means(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """For each point. They are taken about its first run, so that copies keep their value to the last bit."""
-    firsts = runs.values[np.unique(runs.labels, return_index=True)[1]]
-    return firsts + np.bincount(runs.labels, runs.values - firsts[runs.labels]) / np.bincount(runs.labels)
+    firsts = values[np.unique(labels, return_index=True)[1]]
+    return firsts + np.bincount(labels, values - firsts[labels]) / np.bincount(labels)
