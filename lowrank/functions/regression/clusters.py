@@ -43,17 +43,25 @@ def clusters(points: np.ndarray) -> Clusters:
     spans = np.ptp(distinct, axis=0)
     shares = (distinct - distinct.min(axis=0)) / np.where(spans > 0, spans, 1.0)
     few = 0
+    least_growth = float(_MAX_GROWTH)
+    found = None
     for cells, coarse_count, width in _slowly_growing(shares):
         sizes = np.bincount(cells)
-        most = min(_MAX_GROWTH * coarse_count, coarse_count + _MAX_SEPARATED * len(distinct))
+        growth = len(sizes) / coarse_count
+        is_still = growth <= least_growth and len(sizes) - coarse_count <= _MAX_SEPARATED * len(distinct)
         # A skewed column crowds one cell, and has single points in the others.
         is_even = np.median(sizes) > 1 and sizes.max() <= _MAX_IMBALANCE * np.median(sizes)
-        if is_even and MIN_CLUSTERS <= len(sizes) <= most:
-            levels = [_level_count(column, width / 2) for column in _centres(shares, cells).T]
-            return Clusters(cells[labels.ravel()], levels)
+        # Of grids that are equally still, the finest tells neighbouring clusters apart.
+        if is_even and is_still and len(sizes) >= MIN_CLUSTERS:
+            least_growth = max(growth, 1.0)
+            found = cells, width
         # Fewer cells grow slowly by chance, so their number must stand quite still, and none may be an outlier.
         if is_even and 1 < len(sizes) == coarse_count and sizes.min() > 1:
             few = len(sizes)
+    if found:
+        cells, width = found
+        levels = [_level_count(column, width / 2) for column in _centres(shares, cells).T]
+        return Clusters(cells[labels.ravel()], levels)
     if few:
         warn(f"the points lie in only {few} tight clusters, so the residual says nothing of the places between them")
     return Clusters(labels.ravel(), [len(np.unique(column)) for column in distinct.T])
