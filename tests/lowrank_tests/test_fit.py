@@ -343,6 +343,8 @@ def test_a_limit_on_the_rank_is_not_vouched_for_if_maxiter_ends_its_check():
     array[12:, 12:] = np.nan
     whole = lr.fit(array, rtol=0.05, max_rank=1)
     assert lr.fit(array, rtol=0.05, max_rank=1, maxiter=whole.iterations - 3, check=False).status == "maxiter"
+    with pytest.warns(UserWarning, match="raise maxiter"):
+        lr.fit(array, max_rank=1, maxiter=whole.iterations - 3)
 
 
 def test_without_rtol_the_residual_covers_a_missing_diagonal():

@@ -16,8 +16,8 @@ HARMLESS = 1e-6
 # a peak in the gap, s is typically a third, and seldom below a tenth.
 _TYPICAL_MULTIPLE = 2.0
 _HIGH_MULTIPLE = 9.0
-# The posterior knows only the fitted ranks. Smooth tables have more, so a bound takes its deviation this many times.
-# That is their median error over it, however much the gap amplifies the misfit.
+# The posterior knows only the fitted ranks, and smooth tables have more. Their error is typically this many times the
+# deviation, for small and for large gaps, so the bound takes that multiple.
 _UNFITTED_MULTIPLE = 5.0
 
 

@@ -25,7 +25,7 @@ _SPECTRAL_RANK = 4
 _SPARE_SHARE = 0.3
 # A sweep carries this many directions on trial, which a limit on the rank must leave room for.
 _ROOM = 2
-# A fit can judge another once its own bound is this share of the other's error.
+# A fit can judge another once its own bound is this share of the other's error, which it then adds to the verdict.
 _JUDGE_SHARE = 0.2
 
 
@@ -107,7 +107,7 @@ class FitSolver:
         """A limit on the rank stops the gaps short of their place, and only a fit without it shows how far."""
         start = _constant(descents, max(max_rank + _ROOM, MAX_CHEAP_RANK))
         richer = descents.run(start, _JUDGE_SHARE * best.error.value)
-        if descents.is_exhausted and self._monitor.rtol and not richer.is_plainly_closer(best):
+        if descents.is_exhausted and not richer.is_plainly_closer(best):
             return best._replace(drift=math.inf)
         return best.judged_by(richer, richer.bound)
 
