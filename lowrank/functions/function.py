@@ -142,7 +142,7 @@ class TensorFunction:
 
     def variance(self) -> np.ndarray | np.floating:
         """The expectation of the squared modulus of the deviation from the mean: a number, or one for each output."""
-        return self._per_output([each.whole**2 for each in self._deviations()])
+        return self._per_output([each.whole * each.whole for each in self._deviations()])
 
     def sobol(self) -> tuple[np.ndarray, np.ndarray]:
         """The Sobol indices, computed from the coefficients without sampling.

@@ -14,12 +14,12 @@ from lowrank.functions.regression.bayesian import prior_variances
 from lowrank.functions.regression.chaos import Chaos, compressed
 from lowrank.functions.regression.clusters import clusters
 from lowrank.functions.regression.coverage import warn_if_dependent
+from lowrank.functions.regression.estimate import Estimator, _plainly_shown
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.linearisation import linearised_train
 from lowrank.functions.regression.probes import Probes, drawn_probes
 from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs
-from lowrank.functions.regression.solver import RegressionSolver, _plainly_shown
 
 
 def uniform(count, dimension, seed=0):
@@ -85,7 +85,7 @@ def test_condensed_repeats_keep_their_means_and_account_for_their_scatter():
     labels = rng.permutation(np.repeat(np.arange(300), 40))
     # No polynomial fits these means. They are off by a third of the noise, so nine repeats are worth keeping.
     values = rng.standard_normal(300)[labels] + 3 * rng.standard_normal(len(labels))
-    kept, removed = condensed(Runs([np.ones((len(labels), 1))], values, labels))
+    kept, removed = condensed(Runs([np.ones((len(labels), 1))], values, labels), [1])
     assert 7 <= len(kept.values) / 300 <= 11
     assert np.allclose(
         np.bincount(kept.labels, kept.values) / np.bincount(kept.labels), np.bincount(labels, values) / 40
@@ -166,14 +166,46 @@ def test_a_central_composite_design_gives_its_least_squares_quadratic(repeats):
 
 @pytest.mark.filterwarnings("ignore:.*depend on each other")
 @pytest.mark.parametrize("corners", [0, 1])
-def test_inputs_that_move_one_at_a_time_give_their_additive_function(corners):
-    def function(x):
-        return 1 + x[:, 0] ** 2 + x[:, 1] + corners * x[:, 0] * x[:, 1]
-
+@pytest.mark.parametrize("seed", range(3))
+def test_inputs_that_move_one_at_a_time_cannot_show_an_interaction(corners, seed):
     points = np.vstack([np.kron(np.eye(2), np.linspace(-1, 1, 12)[:, None]), np.ones((corners, 2))])
-    for seed in range(4):
-        g = lr.regress(points, function(points), [(-1, 1)] * 2, seed=seed).x
-        assert error(g, function, points[:24]) < 0.2 * corners + 1e-10
+    values = 1 + points[:, 0] ** 2 + points[:, 1] + points[:, 0] * points[:, 1]
+    with contextlib.nullcontext() if corners else pytest.warns(UserWarning, match="interaction of inputs 0 and 1"):
+        result = lr.regress(points, values, [(-1, 1)] * 2, seed=seed)
+    # No other run confirms what the corner shows.
+    assert result.residual > 0.01 if corners else relative_error(result.x(points), values) < 1e-12
+
+
+@pytest.mark.parametrize("parts", [3, 6])
+def test_a_mixture_design_gives_its_quadratic_and_a_warning(parts):
+    def function(x):
+        return x @ np.arange(1, parts + 1) + 2 * x[:, 0] * x[:, 1]
+
+    counts = np.indices([4] * parts).reshape(parts, -1).T
+    points = counts[counts.sum(axis=1) == 3] / 3
+    with pytest.warns(UserWarning, match="cannot tell the effect of input|depend on each other"):
+        g = lr.regress(points, function(points), [(0, 1)] * parts).x
+    assert error(g, function, np.random.default_rng(0).dirichlet(np.ones(parts), 100)) < 1e-12
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_half_fraction_of_a_factorial_design_gives_the_indices_of_one_interaction():
+    points = np.indices([2] * 4).reshape(4, -1).T * 2.0 - 1
+    points = np.column_stack([points, points.prod(axis=1)])
+    g = lr.regress(points, 5 + points @ np.arange(1, 6) + 3 * points[:, 0] * points[:, 1], [(-1, 1)] * 5).x
+    assert g.sobol()[1] == pytest.approx(np.array([4, 7, 9, 16, 25]) / 58)
+
+
+@pytest.mark.parametrize("offset", [1e7, 1e9])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_column_with_a_large_offset_gets_a_law(offset, seed):
+    column = np.random.default_rng(seed).exponential(size=200)
+    assert lr.regress(offset + column, column).x.mean() == pytest.approx(column.mean(), rel=1e-4)
+
+
+def test_a_variance_beyond_floating_point_is_infinite():
+    points, _ = uniform(20, 1)
+    assert lr.regress(points, 1e200 * points[:, 0]).x.variance() == np.inf
 
 
 @pytest.mark.parametrize("law", [scipy.stats.lognorm(0.6), scipy.stats.expon(), scipy.stats.loguniform(1, 100)])
@@ -228,8 +260,10 @@ def test_the_residual_of_nearly_equal_points_holds_between_them(jitter):
         points = np.vstack([points[2:], [[-1], [1]]])
         points = 0.99 * np.repeat(points, 8, axis=0) + jitter * np.random.default_rng(seed).standard_normal((96, 1))
         result = lr.regress(points, function(points), [(-1, 1)])
-        ratios.append(error(result.x, function, others) / result.residual)
-    assert max(ratios) < 3 and np.median(ratios) > 1 / 5
+        truth = error(result.x, function, others)
+        assert truth < float(re.search(r"at most (\S+)", result.message)[1])
+        ratios.append(truth / result.residual)
+    assert 1 / 3 < np.median(ratios) < 2
 
 
 @pytest.mark.parametrize("jitter", [0, 1e-9, 1e-3])
@@ -267,8 +301,8 @@ def test_equal_repeats_count_if_others_differ():
 
 def test_repeats_do_not_narrow_the_bound_of_the_test(monkeypatch):
     # With the other parts silenced, the bound is that of the test runs, at 3 points.
-    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.0, np.ones(2)))
-    monkeypatch.setattr(RegressionSolver, "_instability", lambda *_: 0.0)
+    monkeypatch.setattr("lowrank.functions.regression.estimate.jackknife", lambda *_: (0.0, 0.0, np.ones(2)))
+    monkeypatch.setattr(Estimator, "instability", lambda *_: 0.0)
     points = np.repeat(np.linspace(-1, 1, 12), 50)
     values = 10 + points + np.resize([1e-8, -1e-8], 600)
     bounds = []
@@ -383,7 +417,7 @@ def test_a_sparse_chaos_becomes_the_train_of_its_coefficients():
 
 
 def test_the_bound_comes_from_runs_that_took_no_part(monkeypatch):
-    monkeypatch.setattr("lowrank.functions.regression.solver.surfaces", lambda *_: [])
+    monkeypatch.setattr("lowrank.functions.regression.solver._may_beat", lambda *_: False)
     points, _ = uniform(12, 1)
     values = 10 + points[:, 0]
     # A spoilt run that is held out for the test changes no step of the search, and the bound shows it in full.
@@ -398,7 +432,7 @@ def test_the_bound_comes_from_runs_that_took_no_part(monkeypatch):
 
 
 def test_the_jackknife_is_part_of_the_residual(monkeypatch):
-    monkeypatch.setattr("lowrank.functions.regression.solver.jackknife", lambda *_: (0.0, 0.01, np.ones(2)))
+    monkeypatch.setattr("lowrank.functions.regression.estimate.jackknife", lambda *_: (0.0, 0.01, np.ones(2)))
     points, _ = uniform(50, 2)
     result = lr.regress(points, points[:, 0], rtol=0.015, check=False)
     assert result.residual == pytest.approx(0.01) and not result.converged

@@ -17,7 +17,8 @@ from lowrank.kernels import ranges
 ERROR_FLOOR = 1e-12
 # The sweeps add the many small terms more cheaply than this search.
 _MAX_TERMS = 200
-# With fewer samples for each term, the residual no longer tells a true term from chance.
+# With fewer samples for each term, the residual no longer tells a true term from chance. But a short table, such as a
+# factorial design, may still add a few terms to its plane.
 _SAMPLES_PER_TERM = 3
 # The search starts from a whole quadratic or plane, if that leaves this many samples to measure the noise.
 _MIN_SPARE = 2
@@ -46,7 +47,8 @@ class Chaos(NamedTuple):
 
 def sparse_chaos(bases: Sequence[np.ndarray], values: np.ndarray, start: np.ndarray | None = None) -> Chaos:
     """`bases` has the values of each axis's polynomials, with a row for each sample. `start` has the first terms."""
-    limit = min(_MAX_TERMS, len(values) // _SAMPLES_PER_TERM)
+    plane_and_batch = min(len(bases) + 1 + _MIN_BATCH, len(values) - _MIN_SPARE)
+    limit = min(_MAX_TERMS, max(len(values) // _SAMPLES_PER_TERM, plane_and_batch))
     chaos, residuals = _fitted(bases, values, _first_terms(bases, len(values)) if start is None else start)
     for _ in range(_MAX_ROUNDS):
         count = min(max(_MIN_BATCH, int(_GROWTH * len(chaos.terms))), limit - len(chaos.terms))

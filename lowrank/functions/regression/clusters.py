@@ -4,7 +4,7 @@ Such runs vouch for each other, so they are left out together. Box counting find
 stands nearly still over a range of widths, far below the number of points.
 """
 
-from collections import deque
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +16,8 @@ from lowrank.runtime.notices import warn
 _GRIDS = 52
 # Over two grids, the number of cells on a curve grows fourfold, and that on isolated points not at all.
 _MAX_GROWTH = 2
-# Joining neighbours is slow in many dimensions, so it is not tried if the cells grow nearly as on a surface, by 16.
+# Joining neighbours is slow in many dimensions, so it is not tried if the cells grow nearly as on a surface, by 16,
+# or if it would have to enlarge the typical cell by as much to make the clusters even.
 _MAX_RAW_GROWTH = 8
 # A short table can grow as little by chance, but then a larger share of its points than this comes apart.
 _MAX_SEPARATED = 0.1
@@ -42,52 +43,62 @@ def clusters(points: np.ndarray) -> Clusters:
     distinct, labels = np.unique(points, axis=0, return_inverse=True)
     spans = np.ptp(distinct, axis=0)
     shares = (distinct - distinct.min(axis=0)) / np.where(spans > 0, spans, 1.0)
-    few = 0
-    least_growth = float(_MAX_GROWTH)
+    too_few = None
+    least_growth = math.inf
     found = None
+    # The finest grid comes first, as it best tells neighbouring clusters apart.
     for cells, coarse_count, width in _slowly_growing(shares):
         sizes = np.bincount(cells)
         growth = len(sizes) / coarse_count
-        is_still = growth <= least_growth and len(sizes) - coarse_count <= _MAX_SEPARATED * len(distinct)
+        is_still = growth <= _MAX_GROWTH and len(sizes) - coarse_count <= _MAX_SEPARATED * len(distinct)
         # A skewed column crowds one cell, and has single points in the others.
         is_even = np.median(sizes) > 1 and sizes.max() <= _MAX_IMBALANCE * np.median(sizes)
-        # Of grids that are equally still, the finest tells neighbouring clusters apart.
-        if is_even and is_still and len(sizes) >= MIN_CLUSTERS:
-            least_growth = max(growth, 1.0)
+        if is_even and is_still and len(sizes) >= MIN_CLUSTERS and growth < least_growth:
+            least_growth = growth
             found = cells, width
         # Fewer cells grow slowly by chance, so their number must stand quite still, and none may be an outlier.
-        if is_even and 1 < len(sizes) == coarse_count and sizes.min() > 1:
-            few = len(sizes)
-    if found:
+        elif is_even and growth == 1 and sizes.min() > 1 and len(sizes) > 1:
+            too_few = too_few or len(sizes)
+        if least_growth <= 1:
+            break
+    if found is not None:
         cells, width = found
         levels = [_level_count(column, width / 2) for column in _centres(shares, cells).T]
         return Clusters(cells[labels.ravel()], levels)
-    if few:
-        warn(f"the points lie in only {few} tight clusters, so the residual says nothing of the places between them")
+    if too_few is not None:
+        warn(f"the points lie in only {too_few} tight clusters, so the residual says nothing of the places between")
     return Clusters(labels.ravel(), [len(np.unique(column)) for column in distinct.T])
 
 
 def _slowly_growing(shares: np.ndarray) -> Iterator[tuple[np.ndarray, int, float]]:
-    """For each grid that may show clusters: a label for each point, their count two grids before, and its width."""
-    grids: deque[np.ndarray] = deque(maxlen=3)
-    for width in 0.5 ** np.arange(2, _GRIDS + 1):
-        cells = np.unique(np.floor(shares / width + _SHIFT), axis=0, return_inverse=True)[1].ravel()
+    """From fine to coarse, each grid that may show clusters: its labels, their count two grids before, its width."""
+    widths = 0.5 ** np.arange(2, _GRIDS + 1)
+    # Sorting a hash of each row of indices is many times quicker than sorting the rows.
+    multipliers = np.random.default_rng(0).integers(2**62, size=shares.shape[1]) * 2 + 1
+    grids = []
+    for width in widths:
+        cells = np.unique((shares / width + _SHIFT).astype(np.int64) @ multipliers, return_inverse=True)[1]
         if cells.max() >= _MAX_CELL_SHARE * len(shares):
-            return
+            break
         grids.append(cells)
-        if len(grids) == grids.maxlen and cells.max() <= _MAX_RAW_GROWTH * grids[0].max():
-            yield _joined(shares, cells, width / 2), _joined(shares, grids[0], 2 * width).max() + 1, width
+    for k in reversed(range(2, len(grids))):
+        sizes = np.bincount(grids[k])
+        is_crowded = sizes.max() > _MAX_IMBALANCE * _MAX_RAW_GROWTH * sizes.mean()
+        if not is_crowded and len(sizes) <= _MAX_RAW_GROWTH * (grids[k - 2].max() + 1):
+            fine, coarse = (_joined(shares, grids[j], widths[j] / 2) for j in (k, k - 2))
+            yield fine, coarse.max() + 1, widths[k]
 
 
 def _joined(shares: np.ndarray, cells: np.ndarray, distance: float) -> np.ndarray:
     """A cluster may lie on an edge, so the cells whose centres are within this `distance` get one label."""
-    from scipy.sparse import coo_array
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
     centres = _centres(shares, cells)
-    pairs = KDTree(centres).query_pairs(distance, p=np.inf, output_type="ndarray")
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(centres), len(centres)))
+    neighbours = KDTree(centres).query_ball_point(centres, distance, p=np.inf)
+    starts = np.cumsum([0, *map(len, neighbours)])
+    graph = csr_array((np.ones(starts[-1]), np.concatenate(neighbours), starts), shape=(len(centres), len(centres)))
     return connected_components(graph, directed=False)[1][cells]
 
 

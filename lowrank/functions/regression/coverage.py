@@ -1,6 +1,7 @@
 """Warnings for runs that leave out much of the product of the inputs' laws, to which moments and indices refer."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +22,10 @@ _SHUFFLED_POINTS = 2000
 _RIDGE = 1e-9
 # On a grid many points have the same leverage, up to rounding errors that the ridge amplifies.
 _TIE = 1e-3
+# A term is a plane in the other inputs if it differs from one by less than this share of its range: single precision.
+_CONFOUNDED = 1e-6
+# One random vector is that nearly orthogonal to one of many products by chance, and this many never are.
+_CONFOUNDING_PROBES = 3
 
 
 def warn_if_uncovered(axis: int, variable: Input, levels: np.ndarray) -> None:
@@ -68,6 +73,34 @@ def warn_if_dependent(axes: Sequence[int], columns: np.ndarray, rng: np.random.G
             "residual holds for new runs like these. Moments and Sobol indices take the inputs as independent, which "
             f"puts {percent}% or more of the probability where there are no runs: do not rely on them"
         )
+    elif confounded := _confounded(axes, columns, rng):
+        warn(
+            f"the runs cannot tell {confounded} from the other effects. The residual holds for new runs "
+            "like these. Elsewhere the function is a guess, and so are its moments and Sobol indices"
+        )
+
+
+def _confounded(axes: Sequence[int], columns: np.ndarray, rng: np.random.Generator) -> str | None:
+    """Names an input or a product of two that equals a plane in the others at all points, if any does.
+
+    That is so in a mixture, in a design that moves one input at a time, and in a small fraction of a factorial one.
+    """
+    dimension, count = columns.shape
+    if count <= dimension + 1:
+        return None
+    scaled = (columns - columns.min(axis=1, keepdims=True)) / np.ptp(columns, axis=1, keepdims=True)
+    q, r = np.linalg.qr(np.vstack([np.ones(count), scaled]).T)
+    pivots = np.abs(r.diagonal()[1:])
+    if pivots.min() < _CONFOUNDED * math.sqrt(count):
+        return f"the effect of input {axes[pivots.argmin()]}"
+    # A product is in the span of the planes if it is orthogonal to random vectors that are orthogonal to them.
+    probes = rng.standard_normal((_CONFOUNDING_PROBES, count))
+    probes -= probes @ q @ q.T
+    overlaps = np.max([np.abs((scaled * probe) @ scaled.T) for probe in probes], axis=0)
+    first, second = min(itertools.combinations(range(dimension), 2), key=overlaps.__getitem__)
+    if overlaps[first, second] < _CONFOUNDED * math.sqrt(count):
+        return f"an interaction of inputs {axes[first]} and {axes[second]}"
+    return None
 
 
 def _empty_corner(x: np.ndarray, y: np.ndarray) -> float:

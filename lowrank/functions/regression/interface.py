@@ -15,11 +15,12 @@ from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
 from lowrank.functions.regression.clusters import MIN_CLUSTERS, clusters
 from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_seldom_varied, warn_if_uncovered
+from lowrank.functions.regression.estimate import Estimator, Fit
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.levels import error_between_levels
 from lowrank.functions.regression.probes import drawn_probes
 from lowrank.functions.regression.runs import Runs
-from lowrank.functions.regression.solver import Fit, RegressionSolver
+from lowrank.functions.regression.solver import Degrees, RegressionSolver
 from lowrank.functions.regression.surfaces import low_powers
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
@@ -76,7 +77,7 @@ def regress(
     maxiter : int, optional
         The greatest number of sweeps in the search, for each output. It is 150 by default.
     callback : callable, optional
-        Called after each such sweep with a `Step`, whose residual is the error on the validation runs.
+        Called after each such sweep with a `Step`, whose residual is the train's error on its validation runs.
     check : bool, optional
         Whether to raise if ``rtol`` is missed. Otherwise the best fit is returned.
     max_rank : int, optional
@@ -101,8 +102,8 @@ def regress(
     -----
     UserWarning
         If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, an
-        input hardly ever changes, the points lie in a few tight clusters, or the columns depend on each other so much
-        that moments and Sobol indices rest on places without runs.
+        input hardly ever changes, the points lie in a few tight clusters, two effects cannot be told apart, or the
+        columns depend on each other so much that moments and Sobol indices rest on places without runs.
 
     See Also
     --------
@@ -111,16 +112,16 @@ def regress(
 
     Notes
     -----
-    A sparse polynomial chaos starts the alternating least squares of `fit`. Each core has a normal prior whose
-    variances maximise the evidence, which removes the degrees and ranks that the runs do not support. A whole plane,
-    quadratic or cubic by least squares takes the place of the result if leaving out each point shows it to be better.
+    Three kinds of fit compete by their estimated errors. The first is a sparse polynomial chaos, tested by
+    cross-validation. The second is a train, from the alternating least squares of `fit`. Each of its cores has a normal
+    prior whose variances maximise the evidence, which removes the degrees and ranks that the runs do not support. About
+    a tenth of the runs chooses its best sweep, and another tenth tests it. The third is a whole plane, quadratic or
+    cubic, tested by leaving out each point. Each is then fitted to all runs.
 
-    About a tenth of the runs sets the noise level, and chooses among the chaos and the sweeps. Another tenth takes no
-    part in the search, and tests the fit. The last fit then uses all runs. ``residual`` has three parts: the misfit at
-    the runs, the jackknife variance of the linearised fit, and the change that a refit without the outermost runs
-    makes. The test raises it if it shows plainly more. If the refit's change is large, lower degrees are tried. An
-    error in a sliver of the box can escape all of these. With ``inputs``, a column of few levels adds the error between
-    them, extrapolated from its last two degrees. Repeats and tight clusters of points are left out as a whole.
+    ``residual`` has three parts: the misfit at the runs, the jackknife variance of the linearised fit, and the change
+    that a refit without the outermost runs makes. The test raises it if it shows plainly more. An error in a sliver of
+    the box can escape all of these. With ``inputs``, a column of few levels adds the error between them, extrapolated
+    from its last two degrees. Repeats and tight clusters of points are left out as a whole.
 
     ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
     inputs as independent, even if the columns are not.
@@ -159,9 +160,8 @@ def regress(
 
     # No rank could grow across a constant column, so those are left out.
     varying = [axis for axis, count in enumerate(levels) if count > 1]
-    max_degree = min(2 * math.isqrt(labels.max() + 1), _MAX_DEGREE)
-    bases = [Basis(variables[axis], min(levels[axis] - 1, max_degree)) for axis in varying]
     columns = points.T[varying]
+    bases, degrees = _bases([variables[axis] for axis in varying], columns, labels, [levels[axis] for axis in varying])
     tables = [basis.values(column) for basis, column in zip(bases, columns)]
     distinct = columns[:, np.unique(labels, return_index=True)[1]]
     probe_rng = rng.spawn(1)[0]
@@ -171,10 +171,11 @@ def regress(
         warn_if_seldom_varied(axis, column)
     scales = [_root_mean_square(column) or 1.0 for column in outputs.T]
     max_sweeps = _DEFAULT_MAXITER if maxiter is None else maxiter
-    solver = RegressionSolver(probes, [low_powers(basis) for basis in bases], monitor, max_sweeps, max_rank, rng)
+    solver = RegressionSolver(Estimator(probes, rng), degrees, monitor, max_sweeps, max_rank, rng)
     with monitor.running():
         outcomes = [solver.run(Runs(tables, column / scale, labels)) for column, scale in zip(outputs.T, scales)]
     fits = [fit for fit, _ in outcomes]
+    at_levels = max(fit.error.value for fit in fits)
     if inputs is not None:
         fits = [_with_error_between_levels(fit, [levels[axis] for axis in varying]) for fit in fits]
     trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
@@ -192,6 +193,8 @@ def regress(
     is_mostly_instability = worst.instability**2 > worst.error.value**2 / 2
     if is_mostly_instability and worst.error.value > _MIN_LOCATED_ERROR:
         summary = f"{summary}, mostly where the inputs have few runs or none"
+    elif residual**2 > 2 * at_levels**2:
+        summary = f"{summary}, mostly between the levels of an input, which only more levels can lower"
     message = f"regress: {summary}"
     if not result.converged:
         message = f"regress missed rtol {monitor.rtol:.2g} ({summary}); {_ADVICE[failure]}"
@@ -241,6 +244,19 @@ def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[I
         else:
             warn_if_uncovered(axis, variable, np.unique(column))
     return variables
+
+
+def _bases(
+    variables: Sequence[Input], columns: np.ndarray, labels: np.ndarray, levels: Sequence[int]
+) -> tuple[list[Basis], Degrees]:
+    def sizes(point_count: int, level_counts: Sequence[int]) -> list[int]:
+        return [min(count, 2 * math.isqrt(point_count) + 1, _MAX_DEGREE + 1) for count in level_counts]
+
+    by_clusters = sizes(labels.max() + 1, levels)
+    by_points = sizes(len(np.unique(columns.T, axis=0)), [len(np.unique(column)) for column in columns])
+    # Without an affine map, it takes a long series to give even a plane.
+    bases = [Basis(each, size - 1 if each.is_affine else _MAX_DEGREE) for each, size in zip(variables, by_points)]
+    return bases, Degrees(by_clusters, by_points, [low_powers(basis, size) for basis, size in zip(bases, by_clusters)])
 
 
 def _with_error_between_levels(fit: Fit, levels: Sequence[int]) -> Fit:

@@ -26,7 +26,7 @@ from lowrank.functions.regression.probes import Probes
 
 # The sum over the runs is sampled with random signs. This many draws give the root of a variance to a tenth or better.
 _DRAWS = 64
-# Derivatives are formed for so many points at a time, and each copy of them takes 32 MB at most.
+# Derivatives are formed for so many points at a time, or for one larger cluster. That is about 32 MB.
 _BLOCK = 2048
 # The cores' gauge leaves the Gram matrix singular. This share of its diagonal outweighs its rounding errors.
 _RIDGE = 1e-11

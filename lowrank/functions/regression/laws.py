@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from lowrank.functions.inputs import Given
+from lowrank.errors import InputError
+from lowrank.functions.inputs import Given, as_input
 
 # A constant column gets a range of this relative width, so that any other value counts as outside.
 _CONSTANT_WIDTH = 1e-9
@@ -12,10 +13,12 @@ _CONSTANT_WIDTH = 1e-9
 _MAX_STATISTIC = 2.5
 # The beta shapes of a column of two levels add up to 0. With this sum the law has its mean, and 91 % of its variance.
 _MIN_CONCENTRATION = 0.1
+# With a lower deviation over its mean, a law of positive values is all but normal or uniform, and rounds badly.
+_MIN_VARIATION = 1e-3
 
 
 def estimated_law(column: np.ndarray) -> Given:
-    """A uniform law if that suits the column. Or else the likeliest of five others that suit it, or the beta law.
+    """A uniform law if that suits the column. Or else the likeliest other that suits it, and at worst a beta law.
 
     The polynomials are then nearly orthonormal on the runs, and moments and Sobol indices refer to where those lie.
     """
@@ -34,21 +37,28 @@ def estimated_law(column: np.ndarray) -> Given:
     shapes = concentration * np.array([mean, 1 - mean])
     beta = scipy.stats.beta(*shapes.tolist(), loc=low, scale=high - low)
     normal = scipy.stats.norm(float(ordered.mean()), (high - low) * float(shares.std()))
-    # The simpler laws have lower tiers.
-    tiers = [(normal, 0)]
-    if ordered[0] > 0:
+    # Each law has a penalty, in units of what Schwarz's criterion asks of two more parameters. The simplest has none.
+    penalties = {normal: 0}
+    if ordered[0] > 0 and (variation := (high - low) * shares.std() / ordered.mean()) > _MIN_VARIATION:
         logarithms = np.log(ordered)
-        shape = float((ordered.mean() / (high - low) / shares.std()) ** 2)
-        tiers.append((scipy.stats.loguniform(*np.exp(widened_range(logarithms)).tolist()), 1))
-        tiers.append((scipy.stats.lognorm(float(logarithms.std()), scale=math.exp(logarithms.mean())), 1))
-        tiers.append((scipy.stats.gamma(shape, scale=float(ordered.mean()) / shape), 1))
-    tiers.append((beta, tiers[-1][1] + 1))
-    suitable = [(law, tier) for law, tier in tiers if _is_uniform(law.cdf(ordered))] or [(beta, 0)]
+        penalties[scipy.stats.loguniform(*np.exp(widened_range(logarithms)).tolist())] = 1
+        penalties[scipy.stats.lognorm(float(logarithms.std()), scale=math.exp(logarithms.mean()))] = 1
+        penalties[scipy.stats.gamma(float(variation**-2), scale=float(ordered.mean() * variation**2))] = 1
+    # The beta law is the most flexible, so it must beat every other.
+    penalties[beta] = max(penalties.values()) + 1
+    suitable = [law for law in penalties if _is_uniform(law.cdf(ordered)) and _is_usable(law)] or [beta]
     # Ties leave a range unwidened, and at its very ends a density may be zero or infinite.
     inner = ordered[(low < ordered) & (ordered < high)]
-    # For each tier a law must gain what Schwarz's criterion asks of two more parameters.
-    scores = [law.logpdf(inner).sum() - tier * math.log(len(ordered)) for law, tier in suitable]
-    return suitable[int(np.argmax(scores))][0]
+    return max(suitable, key=lambda law: law.logpdf(inner).sum() - penalties[law] * math.log(len(ordered)))
+
+
+def _is_usable(law: Given) -> bool:
+    """An extreme shape may leave it without accurate quantiles."""
+    try:
+        as_input(law)
+    except InputError:
+        return False
+    return True
 
 
 def widened_range(ordered: np.ndarray) -> tuple[float, float]:

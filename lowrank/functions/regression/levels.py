@@ -22,7 +22,7 @@ def error_between_levels(x: TensorTrain, levels: Sequence[int]) -> Measured:
     lacking = []
     lasts = []
     for axis, count in enumerate(levels):
-        if x.shape[axis] == count >= _MIN_LEVELS:
+        if x.shape[axis] >= count >= _MIN_LEVELS:
             norms = [_norm_of_degree(x, axis, degree) for degree in range(count)]
             falls = [(norms[-2], norms[-1])]
             if count >= _MIN_LEVELS_FOR_PARITY:

@@ -1,4 +1,4 @@
-"""The two kinds of fit that the search of a regression compares: a train with dense cores, and a sparse chaos.
+"""Two kinds of fit in a regression: a train with dense cores, and a sparse chaos.
 
 A product of many factors has a low rank, and a great many terms. A sum of a few scattered terms is the reverse: its
 cores have more entries than a short table determines, so the sweeps lose it.

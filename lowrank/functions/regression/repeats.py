@@ -5,6 +5,7 @@ The repeats of a point share the error τ of the function there, and differ by a
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,13 +13,13 @@ from lowrank.functions.regression.chaos import sparse_chaos, term_values
 from lowrank.functions.regression.runs import Runs
 
 
-def condensed(runs: Runs) -> tuple[Runs, float]:
+def condensed(runs: Runs, sizes: Sequence[int]) -> tuple[Runs, float]:
     """Up to max(σ²/τ², 1) runs for each point, shifted to the mean of all its runs, and the scatter that this removes.
 
-    τ is the lack of fit of a sparse chaos to the means. The scatter is a root mean square over the points.
+    τ is the lack of fit of a sparse chaos of these `sizes` to the means. The scatter is a root mean square over points.
     """
     repeats = np.bincount(runs.labels)
-    if repeats.max() == 1 or _scatter_is_slope(runs):
+    if repeats.max() == 1:
         return runs, 0.0
     means = _means(runs.values, runs.labels)
     variances = np.bincount(runs.labels, (runs.values - means[runs.labels]) ** 2) / np.maximum(repeats - 1, 1)
@@ -28,7 +29,7 @@ def condensed(runs: Runs) -> tuple[Runs, float]:
     places = np.empty_like(order)
     places[order] = np.arange(len(order)) - np.repeat(repeats.cumsum() - repeats, repeats)
 
-    firsts = runs.subset(places == 0)
+    firsts = runs.capped(sizes).subset(places == 0)
     lack_of_fit = sparse_chaos(firsts.bases, means[firsts.labels]).noise ** 2 - variance * np.mean(1 / repeats)
     if variance > lack_of_fit * repeats.max():
         return runs, 0.0
@@ -40,8 +41,10 @@ def condensed(runs: Runs) -> tuple[Runs, float]:
     return kept._replace(values=kept.values + shifts[kept.labels]), math.sqrt(removed)
 
 
-def _scatter_is_slope(runs: Runs) -> bool:
-    """Whether a fit explains most of it. The points of a cluster then differ by enough for the fit to learn from."""
+def scatter_is_slope(runs: Runs) -> bool:
+    """Whether a fit explains over half the scatter within clusters, which then shows the slopes there."""
+    if runs.labels.max() + 1 == len(runs.labels):
+        return False
     chaos = sparse_chaos(runs.bases, runs.values)
     residuals = runs.values - chaos.coefficients @ term_values(runs.bases, chaos.terms)
     whole, left = (np.sum((each - _means(each, runs.labels)[runs.labels]) ** 2) for each in (runs.values, residuals))

@@ -36,8 +36,10 @@ class Runs(NamedTuple):
         bases = [np.asfortranarray(basis[is_kept]) for basis in self.bases]
         return Runs(bases, self.values[is_kept], self.labels[is_kept])
 
-    def capped(self, size: int) -> "Runs":
-        return self._replace(bases=[basis[:, :size] for basis in self.bases])
+    def capped(self, sizes: int | Sequence[int]) -> "Runs":
+        """With at most so many polynomials of each input."""
+        limits = np.broadcast_to(sizes, len(self.bases))
+        return self._replace(bases=[basis[:, :limit] for basis, limit in zip(self.bases, limits)])
 
     def residuals(self, x: TensorTrain) -> np.ndarray:
         return self.values - predictions(x, self.bases)

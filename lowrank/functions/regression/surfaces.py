@@ -2,6 +2,8 @@
 
 Classical designs are made for these, and have few runs to spare. A surface involves no search, so it needs no held-out
 runs, and leaving out each point in turn tests it.
+
+Where the standard variable is not affine in the input, a series in its polynomials stands for each power.
 """
 
 import dataclasses
@@ -21,11 +23,13 @@ from lowrank.internal import adopt_train
 
 # The search serves the higher degrees, whose terms are too many to take them all.
 _MAX_DEGREE = 3
-# This is a quadratic in 30 inputs. The cost grows with the square of the terms.
-_MAX_TERMS = 500
+# The Gram matrix takes runs × terms² operations. These take a fraction of a second, and allow 500 terms at 10,000 runs.
+_MAX_OPERATIONS = 2.5e9
 # With fewer points than this beyond the terms, a wrong surface may fit closely by chance.
 _MIN_SPARE = 3
-# The runs do not determine a combination of terms whose mean square on them is below this share of that under the law.
+# Confounding and inputs of few levels remove terms, but seldom all but one in this many.
+_MAX_EXCESS = 4
+# A term is confounded with the earlier ones if the runs see less than this share of its mean square beyond them.
 _MIN_SEEN = 1e-8
 
 
@@ -54,24 +58,28 @@ class Surface:
 
 
 def surfaces(powers: Sequence[np.ndarray], runs: Runs, max_rank: int | None) -> Iterator[Surface]:
-    """Those that the runs determine, by rising degree."""
-    for degree in range(1, _MAX_DEGREE + 1):
-        if math.comb(len(powers) + degree, degree) > _MAX_TERMS:
+    """By rising degree, from the mean on, for as long as the points outnumber the terms that they can tell apart."""
+    point_count = runs.labels.max() + 1
+    for degree in range(_MAX_DEGREE + 1):
+        count = math.comb(len(powers) + degree, degree)
+        if len(runs.values) * count**2 > _MAX_OPERATIONS or count > _MAX_EXCESS * point_count:
             return
         terms = total_degree_terms([power.shape[1] for power in powers], degree)
-        if len(terms) + _MIN_SPARE > runs.labels.max() + 1:
-            return
+        terms = terms[np.argsort(terms.sum(axis=1), kind="stable")]
         design = _design(powers, terms, runs.bases)
         gram = ridged_gram(design)
-        if np.linalg.eigvalsh(gram)[0] < _MIN_SEEN * len(runs.values):
+        # A pivot of Cholesky's factorisation is the norm of a term beyond those before it.
+        is_kept = np.linalg.cholesky(gram).diagonal() ** 2 > _MIN_SEEN * np.maximum(gram.diagonal(), len(runs.values))
+        if np.count_nonzero(is_kept) + _MIN_SPARE > point_count:
             return
-        yield Surface(powers, _fitted(terms, design, gram, runs.values), max_rank)
+        chaos = _fitted(terms[is_kept], design[is_kept], gram[np.ix_(is_kept, is_kept)], runs.values)
+        yield Surface(powers, chaos, max_rank)
 
 
-def low_powers(basis: Basis) -> np.ndarray:
-    """Orthonormal columns of coefficients, which span 1, x, x² and x³ in turn, as far as the `basis` holds them."""
+def low_powers(basis: Basis, levels: int) -> np.ndarray:
+    """Orthonormal columns of coefficients, which span 1, x, x² and x³ in turn, as far as so many `levels` tell."""
     variable = basis.variable
-    count = min(_MAX_DEGREE + 1, basis.size)
+    count = min(_MAX_DEGREE + 1, levels)
     if variable.is_affine:
         return np.eye(count)
     nodes, weights = variable.recurrence(*variable.ends, basis.size).gauss_rule()

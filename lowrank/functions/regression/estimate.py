@@ -1,0 +1,70 @@
+"""The error of a regression in predicting new runs.
+
+Without noise, most of the error often lies in a corner that no test run visits. So the estimate is the misfit at all
+runs together with the jackknife variance under the law. The test runs can raise it, and its upper bound.
+
+A polynomial can match every run and be far off beyond them, above all in the tails of a law. A refit without the
+outermost runs then differs from it there. That difference, the instability, counts as error too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank.formats.train.train import TensorTrain
+from lowrank.functions.regression.jackknife import jackknife
+from lowrank.functions.regression.models import Model, TrainModel
+from lowrank.functions.regression.probes import ProbeSets
+from lowrank.functions.regression.runs import Runs, predictions
+from lowrank.runtime.randomness import Measured
+from lowrank.solvers.fitting.held_out import sampled_error
+
+# A refit takes this many sweeps to forget the outermost runs.
+_SWEEPS_TO_FORGET = 3
+# The instability and the jackknife often rest on a few runs, and have no standard error. A tolerance must leave this
+# margin for them.
+_MARGIN = 4.0
+
+
+class Fit(NamedTuple):
+    """The coefficients, and their error with the `instability` in it."""
+
+    x: TensorTrain
+    error: Measured
+    instability: float
+    test_error: float
+    test_count: int
+
+
+class Estimator:
+    def __init__(self, probes: ProbeSets, rng: np.random.Generator) -> None:
+        self.probes = probes
+        self._rng = rng
+
+    def judged(self, model: Model, runs: Runs, test_errors: np.ndarray | None = None, gain: float = 0.0) -> Fit:
+        """Without `test_errors`, each point is left out in turn. That is fair only to a model that chose nothing.
+
+        The model has improved by the `gain` since its test.
+        """
+        # Beyond the runs of an unbounded input a train's linearisation fails, and only the refit speaks.
+        probes = self.probes.within if isinstance(model, TrainModel) else self.probes.whole
+        misfit, deviation, left_out = jackknife(model.linearised(runs), probes, self._rng)
+        test_errors = left_out if test_errors is None else test_errors
+        tested = sampled_error(test_errors)
+        instability = self.instability(model, runs)
+        estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors) - gain)
+        bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
+        error = Measured(math.hypot(estimate, instability), math.hypot(bound, _MARGIN * instability))
+        return Fit(model.x, error, instability, tested.value, len(test_errors))
+
+    def instability(self, model: Model, runs: Runs) -> float:
+        refit = model.refitted(runs.inner(), _SWEEPS_TO_FORGET)
+        bases, weights = self.probes.whole
+        return math.sqrt(weights @ (predictions(model.x, bases) - predictions(refit.x, bases)) ** 2)
+
+
+def _plainly_shown(residuals: np.ndarray) -> float:
+    """Their root mean square, less one standard error. That leaves nothing of a single run that chance made large."""
+    squares = residuals**2
+    return math.sqrt(max(squares.mean() - squares.std(ddof=1) / math.sqrt(len(squares)), 0.0))
