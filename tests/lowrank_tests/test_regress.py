@@ -203,6 +203,12 @@ def test_a_column_with_a_large_offset_gets_a_law(offset, seed):
     assert lr.regress(offset + column, column).x.mean() == pytest.approx(column.mean(), rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+def test_runs_in_a_box_that_no_probe_meets_get_an_estimate():
+    points = 0.01 * uniform(30, 5)[0]
+    assert lr.regress(points, points.sum(axis=1), [scipy.stats.norm()] * 5).residual < 1e-9
+
+
 def test_a_variance_beyond_floating_point_is_infinite():
     points, _ = uniform(20, 1)
     assert lr.regress(points, 1e200 * points[:, 0]).x.variance() == np.inf

@@ -86,7 +86,8 @@ def jackknife(fit: Linearisation, probes: Probes, rng: np.random.Generator) -> J
 
 def _blocks(count: int, size: int = 1) -> list[np.ndarray]:
     """The numbers of `count` groups of `size` points, a few at a time."""
-    return np.array_split(np.arange(count), min(math.ceil(count * size / _BLOCK), count))
+    step = max(_BLOCK // size, 1)
+    return [np.arange(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def _equal_groups(groups: np.ndarray) -> Iterator[np.ndarray]:
