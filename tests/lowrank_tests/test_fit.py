@@ -231,6 +231,14 @@ def islands():
     return x, np.equal.outer(np.arange(12) % 2, np.arange(14) % 2)
 
 
+def test_directions_that_fit_noise_do_not_hide_a_rank_that_the_samples_cannot_see():
+    # The last two axes hold a matrix of rank 4, of which rank 3 matches all 30 known entries.
+    x, array, seen, *_ = gaps.member(74093)
+    with pytest.warns(UserWarning, match="do not determine"):
+        result = lr.fit(np.where(seen, array, np.nan))
+    assert relative_error(result.x, x.to_dense()) < 3 * result.residual
+
+
 def test_gaps_that_nothing_determines_are_reported():
     x, seen = islands()
     array = np.where(seen, x.to_dense(), np.nan)

@@ -116,12 +116,16 @@ class TangentSpace:
         return adopt_train([cores[0][:1], *cores[1:-1], cores[-1][:, :, 1:]])
 
     def next_direction(self, bond: int, rng: np.random.Generator) -> TensorTrain:
-        """A random train that would add one to the rank at this inner `bond` alone, counted from 1."""
+        """A random train that would add one to the rank at this inner `bond` alone, counted from 1.
+
+        It shares out its norm at the neighbouring bonds as x does, so a direction that only fits noise hardly counts.
+        """
         sites = self._sites
         cores = [site.left_core.reshape(site.right_core.shape) for site in sites[:bond]]
         cores += [site.right_core for site in sites[bond:]]
-        cores[bond - 1] = self.white(rng, (*cores[bond - 1].shape[:2], 1))
-        cores[bond] = self.white(rng, (1, *cores[bond].shape[1:]))
+        left, right = sites[bond - 1].centre, sites[bond].centre
+        cores[bond - 1] = np.tensordot(left, self.white(rng, (*left.shape[1:], left.shape[1], 1)), 2)
+        cores[bond] = np.tensordot(self.white(rng, (1, right.shape[1], *right.shape[:2])), right, 2)
         for k in (bond - 1, bond):
             cores[k] /= dense.frobenius(cores[k])
         return adopt_train([site.axis.scale * core for site, core in zip(sites, cores)])
