@@ -209,6 +209,17 @@ def test_runs_in_a_box_that_no_probe_meets_get_an_estimate():
     assert lr.regress(points, points.sum(axis=1), [scipy.stats.norm()] * 5).residual < 1e-9
 
 
+@pytest.mark.slow
+def test_a_noisy_product_goes_to_the_train_and_not_to_a_chaos_that_fits_chance():
+    def function(x):
+        return np.exp(x @ np.linspace(0.5, 0.1, 8))
+
+    for seed in range(8):
+        points, _ = uniform(1000, 8, seed)
+        noise = 0.2 * np.random.default_rng(seed).standard_normal(1000)
+        assert lr.regress(points, function(points) + noise, [(-1, 1)] * 8).x.rank <= 3
+
+
 def test_a_variance_beyond_floating_point_is_infinite():
     points, _ = uniform(20, 1)
     assert lr.regress(points, 1e200 * points[:, 0]).x.variance() == np.inf
@@ -260,7 +271,7 @@ def test_the_residual_of_nearly_equal_points_holds_between_them(jitter):
     def function(x):
         return 1 / (1 + 4 * x[:, 0] ** 2)
 
-    ratios = []
+    figures = []
     for seed in range(5):
         points, others = uniform(12, 1, seed)
         points = np.vstack([points[2:], [[-1], [1]]])
@@ -268,8 +279,9 @@ def test_the_residual_of_nearly_equal_points_holds_between_them(jitter):
         result = lr.regress(points, function(points), [(-1, 1)])
         truth = error(result.x, function, others)
         assert truth < float(re.search(r"at most (\S+)", result.message)[1])
-        ratios.append(truth / result.residual)
-    assert 1 / 3 < np.median(ratios) < 2
+        figures.append([truth / result.residual, result.residual])
+    ratio, residual = np.median(figures, axis=0)
+    assert ratio < 2 and residual < 0.2
 
 
 @pytest.mark.parametrize("jitter", [0, 1e-9, 1e-3])

@@ -25,16 +25,22 @@ _SWEEPS_TO_FORGET = 3
 # The instability and the jackknife often rest on a few runs, and have no standard error. A tolerance must leave this
 # margin for them.
 _MARGIN = 4.0
+# Noise is most of each fit's error, so a comparison turns on the small rest. There the variance counts twice, as in
+# Mallows's Cp, and once more as the fits chose their terms by the same runs.
+_VARIANCE_WEIGHT = 3
+# The fits have different test runs, whose luck must not decide. So a test counts only beyond this many standard errors.
+_SCORE_ERRORS = 2
 
 
 class Fit(NamedTuple):
-    """The coefficients, and their error with the `instability` in it."""
+    """The coefficients, and their error with the `instability` in it. Fits are compared by their `score`."""
 
     x: TensorTrain
     error: Measured
     instability: float
     test_error: float
     test_count: int
+    score: float
 
 
 class Estimator:
@@ -56,7 +62,9 @@ class Estimator:
         estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors) - gain)
         bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
         error = Measured(math.hypot(estimate, instability), math.hypot(bound, _MARGIN * instability))
-        return Fit(model.x, error, instability, tested.value, len(test_errors))
+        penalised = math.sqrt(misfit**2 + _VARIANCE_WEIGHT * deviation**2)
+        score = math.hypot(max(penalised, _plainly_shown(test_errors, _SCORE_ERRORS) - gain), instability)
+        return Fit(model.x, error, instability, tested.value, len(test_errors), score)
 
     def instability(self, model: Model, runs: Runs) -> float:
         refit = model.refitted(runs.inner(), _SWEEPS_TO_FORGET)
@@ -64,7 +72,7 @@ class Estimator:
         return math.sqrt(weights @ (predictions(model.x, bases) - predictions(refit.x, bases)) ** 2)
 
 
-def _plainly_shown(residuals: np.ndarray) -> float:
-    """Their root mean square, less one standard error. That leaves nothing of a single run that chance made large."""
+def _plainly_shown(residuals: np.ndarray, errors: int = 1) -> float:
+    """Their root mean square, less so many standard errors. One leaves nothing of a single run that is large."""
     squares = residuals**2
-    return math.sqrt(max(squares.mean() - squares.std(ddof=1) / math.sqrt(len(squares)), 0.0))
+    return math.sqrt(max(squares.mean() - errors * squares.std(ddof=1) / math.sqrt(len(squares)), 0.0))

@@ -1,6 +1,7 @@
 """The contest of `regress` for one output, whose values have a root mean square of 1.
 
-A train, a sparse chaos and whole response surfaces each get all the runs. The least estimated error wins.
+A train, a sparse chaos and whole response surfaces each get all the runs. The least error wins, with a penalty on
+the variance.
 """
 
 import math
@@ -87,15 +88,15 @@ class RegressionSolver:
 
 
 def _may_beat(model: Model, runs: Runs, best: Fit) -> bool:
-    """No estimate is below the misfit, which costs far less."""
+    """No score is below the misfit, which costs far less."""
     misfit = runs.error(model.x).value
-    return _score(Measured(misfit, misfit)) < _score(best.error)
+    return _order(misfit, misfit) < _order(best.score, best.error.upper)
 
 
 def _better(first: Fit, second: Fit) -> Fit:
-    return min(first, second, key=lambda fit: _score(fit.error))
+    return min(first, second, key=lambda fit: _order(fit.score, fit.error.upper))
 
 
-def _score(error: Measured) -> tuple[float, float]:
-    """Among fits that are exact up to rounding, the upper bound decides."""
-    return max(error.value, ERROR_FLOOR), max(error.upper, ERROR_FLOOR)
+def _order(score: float, bound: float) -> tuple[float, float]:
+    """Among fits that are exact up to rounding, the bound decides."""
+    return max(score, ERROR_FLOOR), max(bound, ERROR_FLOOR)
