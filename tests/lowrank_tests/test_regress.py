@@ -212,12 +212,13 @@ def test_runs_in_a_box_that_no_probe_meets_get_an_estimate():
 @pytest.mark.slow
 def test_a_noisy_product_goes_to_the_train_and_not_to_a_chaos_that_fits_chance():
     def function(x):
-        return np.exp(x @ np.linspace(0.5, 0.1, 8))
+        return np.exp(x @ np.linspace(0.3, 0.05, 8))
 
-    for seed in range(8):
-        points, _ = uniform(1000, 8, seed)
-        noise = 0.2 * np.random.default_rng(seed).standard_normal(1000)
-        assert lr.regress(points, function(points) + noise, [(-1, 1)] * 8).x.rank <= 3
+    # Chosen by the estimate alone, a chaos wins for seeds 8 and 11, with an error of 0.025.
+    for seed in range(12):
+        points, others = uniform(1000, 8, seed)
+        values = function(points) + 0.1 * np.random.default_rng(seed).standard_normal(1000)
+        assert error(lr.regress(points, values, [(-1, 1)] * 8).x, function, others) < 0.02
 
 
 def test_a_variance_beyond_floating_point_is_infinite():
