@@ -457,6 +457,15 @@ def test_the_jackknife_is_part_of_the_residual(monkeypatch):
     assert result.residual == pytest.approx(0.01) and not result.converged
 
 
+def test_the_residual_is_never_below_the_misfit_at_the_runs(monkeypatch):
+    monkeypatch.setattr("lowrank.functions.regression.estimate.jackknife", lambda *_: (0.0, 0.0, np.zeros(2)))
+    monkeypatch.setattr(Estimator, "instability", lambda *_: 0.0)
+    points, _ = uniform(50, 2)
+    values = 3 + points[:, 0] + 0.1 * np.random.default_rng(0).standard_normal(50)
+    result = lr.regress(points, values, [(-1, 1)] * 2)
+    assert result.residual >= 0.999 * relative_error(result.x(points), values) > 0.02
+
+
 def test_test_runs_count_unless_one_alone_is_large():
     assert _plainly_shown(np.resize([2.0, -2.0], 50)) == pytest.approx(2)
     assert _plainly_shown(np.eye(50)[0]) < 1e-7

@@ -59,11 +59,13 @@ class Estimator:
         test_errors = left_out if test_errors is None else test_errors
         tested = sampled_error(test_errors)
         instability = self.instability(model, runs)
-        estimate = max(math.hypot(misfit, deviation), _plainly_shown(test_errors) - gain)
-        bound = max(math.hypot(misfit, _MARGIN * deviation), tested.upper)
+        # The jackknife has the misfit after its step, and weighs that step by the law, which may hardly visit a run.
+        own_misfit = runs.error(model.x).value
+        estimate = max(math.hypot(misfit, deviation), own_misfit, _plainly_shown(test_errors) - gain)
+        bound = max(math.hypot(misfit, _MARGIN * deviation), own_misfit, tested.upper)
         error = Measured(math.hypot(estimate, instability), math.hypot(bound, _MARGIN * instability))
         penalised = math.sqrt(misfit**2 + _VARIANCE_WEIGHT * deviation**2)
-        score = math.hypot(max(penalised, _plainly_shown(test_errors, _SCORE_ERRORS) - gain), instability)
+        score = math.hypot(max(penalised, own_misfit, _plainly_shown(test_errors, _SCORE_ERRORS) - gain), instability)
         return Fit(model.x, error, instability, tested.value, len(test_errors), score)
 
     def instability(self, model: Model, runs: Runs) -> float:
