@@ -293,6 +293,17 @@ def test_the_settings_of_a_logged_factorial_design_are_its_nominal_ones(jitter):
     assert labels.max() == 14 and not np.ptp(labels.reshape(15, 4), axis=1).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+def test_small_levels_of_a_logarithmic_input_are_no_cluster(monkeypatch):
+    found = []
+    monkeypatch.setattr(
+        "lowrank.functions.regression.interface.clusters", lambda t: found.append(clusters(t)) or found[0]
+    )
+    points = np.array([[level, x] for level in (1e-7, 1e-6, 1.0) for x in np.linspace(0, 1, 12)])
+    lr.regress(points, points.sum(axis=1), [scipy.stats.loguniform(1e-7, 1), (0, 1)], maxiter=0)
+    assert found[0].levels == [3, 12]
+
+
 @pytest.mark.parametrize("count", [2, 7])
 def test_too_few_clusters_to_hold_out_are_named(count):
     points = np.repeat(uniform(count, 2)[0], 8, axis=0) + 1e-6 * uniform(8 * count, 2, seed=1)[0]
@@ -319,7 +330,8 @@ def test_equal_repeats_count_if_others_differ():
 
 
 def test_repeats_do_not_narrow_the_bound_of_the_test(monkeypatch):
-    # With the other parts silenced, the bound is that of the test runs, at 3 points.
+    # With the other parts and fits silenced, the bound is that of the test runs, at 3 points.
+    monkeypatch.setattr("lowrank.functions.regression.solver._may_beat", lambda *_: False)
     monkeypatch.setattr("lowrank.functions.regression.estimate.jackknife", lambda *_: (0.0, 0.0, np.ones(2)))
     monkeypatch.setattr(Estimator, "instability", lambda *_: 0.0)
     points = np.repeat(np.linspace(-1, 1, 12), 50)

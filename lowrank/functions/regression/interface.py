@@ -154,9 +154,13 @@ def regress(
     outputs = _as_table(values, "values")
     if len(outputs) != len(points):
         raise InputError(f"need a row of values for each of {len(points)} points, but got shape {np.shape(values)}")
-    labels, levels = clusters(points)
-    labels = _shuffled(labels, rng)
+    _require_enough(len(np.unique(points, axis=0)))
     variables = _variables(points, inputs)
+    # Nearness is that of the polynomials' variables: 1e-6 and 1e-5 are far apart under a log-uniform law.
+    labels, levels = clusters(np.column_stack([each.standard(column) for each, column in zip(variables, points.T)]))
+    _require_enough(labels.max() + 1)
+    # Repeats are held out together, or they would not be new.
+    labels = rng.permutation(labels.max() + 1)[labels]
 
     # No rank could grow across a constant column, so those are left out.
     varying = [axis for axis, count in enumerate(levels) if count > 1]
@@ -219,12 +223,9 @@ def _as_table(table: ArrayLike, name: str) -> np.ndarray:
     return array
 
 
-def _shuffled(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Numbered at random. Repeats are held out together, or they would not be new."""
-    count = labels.max() + 1
+def _require_enough(count: int) -> None:
     if count < MIN_CLUSTERS:
         raise InputError(f"regress needs at least {MIN_CLUSTERS} different points, but got {count}")
-    return rng.permutation(count)[labels]
 
 
 def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[Input]:
