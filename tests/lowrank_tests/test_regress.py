@@ -469,6 +469,13 @@ def test_the_jackknife_is_part_of_the_residual(monkeypatch):
     assert result.residual == pytest.approx(0.01) and not result.converged
 
 
+def test_the_instability_is_part_of_the_residual(monkeypatch):
+    monkeypatch.setattr(Estimator, "instability", lambda *_: 0.01)
+    points, _ = uniform(50, 2)
+    result = lr.regress(points, points[:, 0], rtol=0.015, check=False)
+    assert result.residual == pytest.approx(0.01) and not result.converged
+
+
 def test_the_residual_is_never_below_the_misfit_at_the_runs(monkeypatch):
     monkeypatch.setattr("lowrank.functions.regression.estimate.jackknife", lambda *_: (0.0, 0.0, np.zeros(2)))
     monkeypatch.setattr(Estimator, "instability", lambda *_: 0.0)
