@@ -25,7 +25,8 @@ _MAX_SEPARATED = 0.1
 _MAX_CELL_SHARE = 0.75
 # The test and the validation each take a quarter of so few clusters, and a standard error needs two.
 MIN_CLUSTERS = 8
-# The largest cluster, such as a centre point, has up to this many times the runs of a typical one.
+# The largest cluster, such as a centre point, has up to this many times the runs of a typical one. A skewed column
+# crowds its cell far more.
 _MAX_IMBALANCE = 4
 # Nominal settings are round numbers, which this irrational shift keeps off the edges of the cells.
 _SHIFT = 0.5**0.5

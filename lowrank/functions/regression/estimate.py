@@ -14,7 +14,7 @@ import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.regression.jackknife import jackknife
-from lowrank.functions.regression.models import Model, TrainModel
+from lowrank.functions.regression.models import Model
 from lowrank.functions.regression.probes import ProbeSets
 from lowrank.functions.regression.runs import Runs, predictions
 from lowrank.runtime.randomness import Measured
@@ -53,9 +53,10 @@ class Estimator:
 
         The model has improved by the `gain` since its test.
         """
-        # Beyond the runs of an unbounded input a train's linearisation fails, and only the refit speaks.
-        probes = self.probes.within if isinstance(model, TrainModel) else self.probes.whole
-        misfit, deviation, left_out = jackknife(model.linearised(runs), probes, self._rng)
+        linearisation = model.linearised(runs)
+        # Beyond the runs of an unbounded input an inexact linearisation fails, and only the refit speaks.
+        probes = self.probes.whole if linearisation.is_exact else self.probes.within
+        misfit, deviation, left_out = jackknife(linearisation, probes, self._rng)
         test_errors = left_out if test_errors is None else test_errors
         tested = sampled_error(test_errors)
         instability = self.instability(model, runs)

@@ -179,6 +179,7 @@ def regress(
     with monitor.running():
         outcomes = [solver.run(Runs(tables, column / scale, labels)) for column, scale in zip(outputs.T, scales)]
     fits = [fit for fit, _ in outcomes]
+    failures = [failure for _, failure in outcomes]
     at_levels = max(fit.error.value for fit in fits)
     if inputs is not None:
         fits = [_with_error_between_levels(fit, [levels[axis] for axis in varying]) for fit in fits]
@@ -186,9 +187,7 @@ def regress(
     train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
     function = TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])
 
-    place = max(range(len(fits)), key=lambda index: fits[index].error.upper)
-    worst = fits[place]
-    failure = outcomes[place][1]
+    worst, failure = max(zip(fits, failures), key=lambda outcome: outcome[0].error.upper)
     residual = max(fit.error.value for fit in fits)
     result: Result = monitor.concluded(train, residual, worst.error.upper, failure)
     summary = (

@@ -20,6 +20,7 @@ class Linearisation(NamedTuple):
     """The fit has these `residuals` at its `runs`, and a penalty Σ ridges · entries² on its free `entries`.
 
     `derivatives` takes the values of each input's polynomials, and gives a row for each entry and a column per point.
+    It `is_exact` if the fit is linear in its entries, and then holds far from the runs too.
     """
 
     runs: Runs
@@ -27,6 +28,7 @@ class Linearisation(NamedTuple):
     entries: np.ndarray
     ridges: np.ndarray
     derivatives: Callable[[Sequence[np.ndarray]], np.ndarray]
+    is_exact: bool
 
 
 def linearised_train(x: TensorTrain, noise: float, runs: Runs) -> Linearisation:
@@ -35,7 +37,14 @@ def linearised_train(x: TensorTrain, noise: float, runs: Runs) -> Linearisation:
     is_free, ridges = _prior(tangent.centres, noise, runs)
     entries = np.concatenate([centre[mask] for centre, mask in zip(tangent.centres, is_free)])
     derivatives = functools.partial(tangent.derivatives, is_free=is_free)
-    return Linearisation(runs, runs.residuals(x), entries, ridges, derivatives)
+    return Linearisation(runs, runs.residuals(x), entries, ridges, derivatives, is_exact=False)
+
+
+def linear_model(
+    x: TensorTrain, coefficients: np.ndarray, terms: Callable[[Sequence[np.ndarray]], np.ndarray], runs: Runs
+) -> Linearisation:
+    """For the train of a sum of `terms`, whose `coefficients` come from least squares without a penalty."""
+    return Linearisation(runs, runs.residuals(x), coefficients, np.zeros(len(coefficients)), terms, is_exact=True)
 
 
 class _Tangent:

@@ -14,7 +14,7 @@ from lowrank import algebra
 from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.regression.bayesian import BayesianALS, tail_ridge
 from lowrank.functions.regression.chaos import ERROR_FLOOR, Chaos, compressed, sparse_chaos, term_values
-from lowrank.functions.regression.linearisation import Linearisation, linearised_train
+from lowrank.functions.regression.linearisation import Linearisation, linear_model, linearised_train
 from lowrank.functions.regression.probes import Probes
 from lowrank.functions.regression.runs import Runs
 from lowrank.internal import adopt_train
@@ -52,9 +52,8 @@ class ChaosModel:
         return ChaosModel(sparse_chaos(runs.bases, runs.values, self.chaos.terms), self.max_rank)
 
     def linearised(self, runs: Runs) -> Linearisation:
-        terms, coefficients, _ = self.chaos
-        derivatives = functools.partial(term_values, terms=terms)
-        return Linearisation(runs, runs.residuals(self.x), coefficients, np.zeros(len(terms)), derivatives)
+        terms = functools.partial(term_values, terms=self.chaos.terms)
+        return linear_model(self.x, self.chaos.coefficients, terms, runs)
 
 
 @dataclasses.dataclass(frozen=True)

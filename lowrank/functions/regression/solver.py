@@ -1,4 +1,4 @@
-"""The contest of `regress` for one output, whose values have a root mean square of 1.
+"""Model selection in `regress` for one output, whose values have a root mean square of 1.
 
 A train, a sparse chaos and whole response surfaces each get all the runs. The least error wins, with a penalty on
 the variance.

@@ -16,7 +16,7 @@ import numpy as np
 from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.regression.chaos import Chaos, least_squares, ridged_gram, term_values, total_degree_terms
-from lowrank.functions.regression.linearisation import Linearisation
+from lowrank.functions.regression.linearisation import Linearisation, linear_model
 from lowrank.functions.regression.models import ChaosModel
 from lowrank.functions.regression.runs import Runs
 from lowrank.internal import adopt_train
@@ -52,9 +52,8 @@ class Surface:
         return dataclasses.replace(self, chaos=chaos)
 
     def linearised(self, runs: Runs) -> Linearisation:
-        terms, coefficients, _ = self.chaos
-        derivatives = functools.partial(_design, self.powers, terms)
-        return Linearisation(runs, runs.residuals(self.x), coefficients, np.zeros(len(terms)), derivatives)
+        terms = functools.partial(_design, self.powers, self.chaos.terms)
+        return linear_model(self.x, self.chaos.coefficients, terms, runs)
 
 
 def surfaces(powers: Sequence[np.ndarray], runs: Runs, max_rank: int | None) -> Iterator[Surface]:

@@ -25,7 +25,8 @@ _SPECTRAL_RANK = 4
 _SPARE_SHARE = 0.3
 # A sweep carries this many directions on trial, which a limit on the rank must leave room for.
 _ROOM = 2
-# A fit can judge another once its own bound is this share of the other's error, which it then adds to the verdict.
+# The fit without a limit on the rank ends once its bound is this share of the limited fit's error. That bound is added
+# to the estimate, and a smaller one would cost sweeps and hardly change it.
 _JUDGE_SHARE = 0.2
 
 
