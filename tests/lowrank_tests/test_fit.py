@@ -1,5 +1,3 @@
-import functools
-
 import bands
 import gaps
 import noisy_gaps
@@ -330,23 +328,11 @@ def test_noise_does_not_turn_a_refusal_into_a_claim(noise):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [85, 30008])
-def test_without_rtol_the_residual_of_smooth_data_covers_their_gaps(seed):
-    assert error_over_residual(seed) < 1
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="the residual of an uncertain gap is its bound, 17 and 95 times the error here")
-@pytest.mark.parametrize("seed", [85, 30008])
-def test_without_rtol_the_residual_of_smooth_data_is_within_a_factor_of_ten(seed):
-    assert 0.1 < error_over_residual(seed) < 10
-
-
-@functools.cache
-def error_over_residual(seed):
+def test_without_rtol_the_residual_of_smooth_data_covers_their_gaps_within_a_factor_of_ten(seed):
     table, seen, *_ = smooth_gaps.member(seed)
     with pytest.warns(UserWarning, match="in the gaps"):
         result = lr.fit(np.where(seen, table, np.nan))
-    return relative_error(result.x, table) / result.residual
+    assert 0.1 < relative_error(result.x, table) / result.residual < 1
 
 
 @pytest.mark.parametrize(("noise", "max_rank"), [(0.0, 2), (0.003, None)])

@@ -13,8 +13,8 @@ GAP_FACTOR = 3.0
 # An error below this is not worth a warning.
 HARMLESS = 1e-6
 # If each move removes a share s of the error in the gaps, (1 − s)/s times the last move remains. For smooth tables with
-# a peak in the gap, s is typically a third, and seldom below a tenth.
-_TYPICAL_MULTIPLE = 2.0
+# a peak in the gap, s is mostly above a quarter, and seldom below a tenth.
+_TYPICAL_MULTIPLE = 3.0
 _HIGH_MULTIPLE = 9.0
 # The posterior knows only the fitted ranks, and smooth tables have more. Their error is typically this many times the
 # deviation, for small and for large gaps, so the bound takes that multiple.

@@ -75,8 +75,7 @@ def fit(
     Result
         The train is ``x``. ``residual`` is its root mean square error on the held-out entries, or on the others if
         that is larger, relative to the root mean square of ``values``. With gaps it is the estimate of the error on
-        all entries, if that is larger still. Where they leave the fit uncertain it is a high estimate, up to 1 for
-        unknown.
+        all entries, if that is larger still, up to 1 for unknown. ``message`` then has its bound.
 
     Raises
     ------
@@ -170,8 +169,7 @@ def fit(
         monitor.rtol = math.inf
     error = best.error
     is_refused_for_gaps = error.upper <= monitor.rtol < best.bound
-    # The typical error in an uncertain gap is too rough a guess to be reported as reached.
-    residual = best.bound if is_refused_for_gaps or best.is_uncertain else best.typical
+    residual = best.bound if is_refused_for_gaps else best.typical
     result = monitor.concluded(x, min(residual, max(error.value, _UNKNOWN)), best.bound, failure)
     summary = (
         f"error {error.value:.2e} at the entries, at most {error.upper:.2e} by {len(held_out.values):,} held-out ones"
