@@ -335,6 +335,14 @@ def test_without_rtol_the_residual_of_smooth_data_covers_their_gaps_within_a_fac
     assert 0.1 < relative_error(result.x, table) / result.residual < 1
 
 
+@pytest.mark.parametrize("seed", [78073, 78129])
+def test_a_needless_rank_does_not_keep_the_samples_of_a_thin_row(seed):
+    x, array, seen, *_ = gaps.member(seed)
+    result = lr.fit(np.where(seen, array, np.nan), rtol=1e-10)
+    assert result.x.ranks == x.ranks
+    assert relative_error(result.x, array) <= 1e-10
+
+
 @pytest.mark.parametrize(("noise", "max_rank"), [(0.0, 2), (0.003, None)])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_band_that_looks_nearly_separable_does_not_pass(noise, max_rank, seed):

@@ -9,7 +9,7 @@ The values have a root mean square of 1, so errors, singular values and the regu
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,8 @@ NO_STRUCTURE = 0.6
 _TRUNCATION_SHARE = 0.1
 # It also removes the directions that only rounding errors support.
 _MIN_TRUNCATION = 10 * _ERROR_FLOOR
+# A needless rank is as large as the error that it causes, which the held-out samples may show only half of.
+_NEEDLESS_MULTIPLE = 2.0
 # Where the samples look random, the posterior overstates the error of smooth data by up to this factor. So it counts
 # only beyond that, or above rtol, for which a gross error stands in.
 _OVERSTATEMENT = 100
@@ -66,12 +68,15 @@ _MIN_SAMPLES_PER_UNKNOWN = 3
 
 
 class Start(NamedTuple):
-    """`patience` is the number of sweeps without progress that it gets while it has found no structure."""
+    """`patience` is the number of sweeps without progress that it gets while it has found no structure.
+
+    `max_ranks` has a limit for each bond.
+    """
 
     cores: list[np.ndarray]
     regularization: float
     patience: int
-    max_rank: int | None
+    max_ranks: Sequence[int | None]
 
 
 class Descents:
@@ -104,7 +109,7 @@ class Descents:
 
     def first_error(self, start: Start) -> float:
         """The held-out error after one sweep, which does not count against maxiter."""
-        als = self._als(start.cores, start.max_rank)
+        als = self._als(start.cores, start.max_ranks)
         als.regularization = start.regularization
         sweep(als, 0.0, update_first=True)
         return held_out_error(als.environments.to_train(), self._held_out).value
@@ -115,6 +120,18 @@ class Descents:
         A coarser fit may look sure of gaps that a closer one has shown to be in doubt.
         """
         return candidate.error.value <= max(self._least_upper, _MIN_TRUNCATION)
+
+    def start_without_needless_ranks(self, best: Candidate) -> Start | None:
+        """If `best` is far closer to the fitted samples than to the held-out ones, and lower ranks can be so too."""
+        error = best.error.value
+        if error <= _MIN_TRUNCATION or GAP_FACTOR * self._misfit(best.x) >= error:
+            return None
+        x = _truncated(best.x, min(_NEEDLESS_MULTIPLE * error, NO_STRUCTURE))
+        regularization = MAX_SHARE_OF_ERROR * error
+        x = gauss_newton_step(x, self.axes, self._values - x.entries(self._fitted.indices), regularization)
+        if GAP_FACTOR * self._misfit(x) >= error:
+            return None
+        return Start(self._cores(x), regularization, _SHORT_PATIENCE, x.ranks[1:-1])
 
     def run(self, start: Start, rtol: float) -> Candidate:
         """The first iterate that meets rtol, or else the one with the least held-out error.
@@ -154,7 +171,7 @@ class Descents:
     def _sweeps(self, start: Start) -> Iterator[Candidate]:
         """The iterates with their drift, for as long as maxiter allows."""
         monitor = self._monitor
-        als = self._als(start.cores, start.max_rank)
+        als = self._als(start.cores, start.max_ranks)
         path = Path()
         regularization = start.regularization
         update_first = True
@@ -179,7 +196,7 @@ class Descents:
             update_first = self.has_gaps
             if self.has_gaps:
                 x = gauss_newton_step(x, self.axes, self._values - predictions, regularization)
-                als = self._als([core / axis.scale for core, axis in zip(x.cores, self.axes)], start.max_rank)
+                als = self._als(self._cores(x), start.max_ranks)
 
     def _lowered(self, regularization: float, error: float, drift: float) -> float:
         if self.has_gaps and error <= NO_STRUCTURE:
@@ -188,9 +205,13 @@ class Descents:
             lowered = min(_DECAY * regularization, MAX_SHARE_OF_ERROR * error)
         return max(lowered, MAX_SHARE_OF_ERROR * _ERROR_FLOOR)
 
-    def _als(self, cores: list[np.ndarray], max_rank: int | None) -> StabilisedALS:
-        environments = SampledEnvironments(self.axes, cores, self._values.dtype)
-        return StabilisedALS(environments, self._values, max_rank, self._rng)
+    def _als(self, cores: list[np.ndarray], max_ranks: Sequence[int | None]) -> StabilisedALS:
+        als = StabilisedALS(SampledEnvironments(self.axes, cores, self._values.dtype), self._values, None, self._rng)
+        als.max_ranks = list(max_ranks)
+        return als
+
+    def _cores(self, x: TensorTrain) -> list[np.ndarray]:
+        return [core / axis.scale for core, axis in zip(x.cores, self.axes)]
 
     def _assessed(self, candidate: Candidate) -> Candidate:
         """Without the directions that were still damped, and with the posterior's deviation."""
@@ -225,14 +246,20 @@ class Descents:
 
     def truncated(self, best: Candidate, tolerance: float) -> Candidate:
         """Truncated by the `tolerance`, unless its held-out error would then no longer meet rtol."""
-        # The tolerance is relative to the samples, and a gap may hold far larger entries.
-        x = algebra.truncate(best.x, tolerance / max(on_all_entries(best.x), 1.0))
+        x = _truncated(best.x, tolerance)
         error = self._error(x)
         return best if best.error.upper <= self._monitor.rtol < error.upper else best._replace(x=x, error=error)
 
     def _error(self, x: TensorTrain) -> Measured:
-        misfit = root_mean_square(self._values - x.entries(self._fitted.indices))
-        return at_least(held_out_error(x, self._held_out), misfit)
+        return at_least(held_out_error(x, self._held_out), self._misfit(x))
+
+    def _misfit(self, x: TensorTrain) -> float:
+        return root_mean_square(self._values - x.entries(self._fitted.indices))
 
     def _patience(self, x: TensorTrain) -> int:
         return _SHORT_PATIENCE if self.has_gaps or x.rank > MAX_CHEAP_RANK else _PATIENCE
+
+
+def _truncated(x: TensorTrain, tolerance: float) -> TensorTrain:
+    """The tolerance is relative to the samples, and a gap may hold far larger entries."""
+    return algebra.truncate(x, tolerance / max(on_all_entries(x), 1.0))

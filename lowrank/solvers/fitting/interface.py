@@ -99,7 +99,8 @@ def fit(
     -----
     The method is alternating least squares, regularised by the train's own singular values as in SALSA. The
     regularisation falls from sweep to sweep, and the ranks grow as it does. The first start is a constant. If that
-    finds no structure, spectral starts from second moments follow.
+    finds no structure, spectral starts from second moments follow. A fit that interpolates its entries is tried again
+    without the ranks that do not stand out from its error.
 
     About a tenth of the entries is held out to steer the regularisation and to choose the best sweep. Their error plus
     four standard errors must meet ``rtol``. That error includes the noise in the data, and speaks only for entries

@@ -63,6 +63,8 @@ class FitSolver:
             elif rtol:
                 # That search failed. Sweeps alone leave the gaps behind, so their drift cannot vouch for rtol.
                 best = best._replace(drift=math.inf)
+        if best.error.upper > rtol and not descents.is_exhausted:
+            best = self._without_needless_ranks(best)
         if descents.has_gaps:
             best = self._at_lower_ranks(best, descents)
             if self._max_rank and best.x.rank + _ROOM > self._max_rank and best.error.value > HARMLESS:
@@ -90,6 +92,18 @@ class FitSolver:
             if descents.is_among_the_closest(latest) and latest.typical < best.typical:
                 best = latest
         return best
+
+    def _without_needless_ranks(self, best: Candidate) -> Candidate:
+        """A needless rank can take over the few samples of a thin slice. No misfit is then left to move the sweeps.
+
+        Such a slice is a small gap, which sweeps alone would take hundreds of steps to fill.
+        """
+        descents = self._descents(has_gaps=True)
+        start = descents.start_without_needless_ranks(best)
+        if start is None:
+            return best
+        refit = descents.run(start, self._monitor.rtol)
+        return refit if refit.bound < best.error.value else best
 
     def _at_lower_ranks(self, best: Candidate, descents: Descents) -> Candidate:
         """Descend again under lower limits on the rank, for as long as the gaps are in doubt and the samples allow.
@@ -120,7 +134,7 @@ class FitSolver:
             cores = spectral_start(axes, self._fitted.values, min(rank, self._max_rank or rank), self._rng)
             if is_mirrored:
                 cores = [core.T for core in reversed(cores)]
-            yield Start(cores, _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE, self._max_rank)
+            yield Start(cores, _SPECTRAL_REGULARIZATION, _SPECTRAL_PATIENCE, [self._max_rank] * (len(cores) - 1))
 
 
 def _lacks_structure(candidate: Candidate) -> bool:
@@ -128,4 +142,5 @@ def _lacks_structure(candidate: Candidate) -> bool:
 
 
 def _constant(descents: Descents, max_rank: int | None) -> Start:
-    return Start(constant_start(descents.axes), MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE, max_rank)
+    cores = constant_start(descents.axes)
+    return Start(cores, MAX_SHARE_OF_ERROR, _CONSTANT_PATIENCE, [max_rank] * (len(cores) - 1))
