@@ -35,6 +35,11 @@ def smooth(x):
     return np.exp(x[:, 0]) * np.cos(x[:, 1]) * (2 + x[:, 2])
 
 
+@pytest.fixture
+def without_kriging(monkeypatch):
+    monkeypatch.setattr("lowrank.functions.regression.solver._EXACT", np.inf)
+
+
 def test_a_product_is_found_with_its_rank_and_its_degrees():
     points, others = uniform(400, 4)
     g = lr.regress(points, 1e-100 * smooth(points), [(-1, 1)] * 4).x
@@ -329,7 +334,7 @@ def test_equal_repeats_count_if_others_differ():
     assert g.mean() == pytest.approx(0.1, abs=0.02)
 
 
-def test_repeats_do_not_narrow_the_bound_of_the_test(monkeypatch):
+def test_repeats_do_not_narrow_the_bound_of_the_test(monkeypatch, without_kriging):
     # With the other parts and fits silenced, the bound is that of the test runs, at 3 points.
     monkeypatch.setattr("lowrank.functions.regression.solver._may_beat", lambda *_: False)
     monkeypatch.setattr("lowrank.functions.regression.estimate.jackknife", lambda *_: (0.0, 0.0, np.ones(2)))
@@ -447,7 +452,7 @@ def test_a_sparse_chaos_becomes_the_train_of_its_coefficients():
     assert np.allclose(lr.TensorTrain(cores).to_dense(), array)
 
 
-def test_the_bound_comes_from_runs_that_took_no_part(monkeypatch):
+def test_the_bound_comes_from_runs_that_took_no_part(monkeypatch, without_kriging):
     monkeypatch.setattr("lowrank.functions.regression.solver._may_beat", lambda *_: False)
     points, _ = uniform(12, 1)
     values = 10 + points[:, 0]
@@ -462,14 +467,14 @@ def test_the_bound_comes_from_runs_that_took_no_part(monkeypatch):
     assert clean.residual < 1e-9 and bounds == pytest.approx([0.01 * np.sqrt(5 / 3)] * 3, rel=0.05)
 
 
-def test_the_jackknife_is_part_of_the_residual(monkeypatch):
+def test_the_jackknife_is_part_of_the_residual(monkeypatch, without_kriging):
     monkeypatch.setattr("lowrank.functions.regression.estimate.jackknife", lambda *_: (0.0, 0.01, np.ones(2)))
     points, _ = uniform(50, 2)
     result = lr.regress(points, points[:, 0], rtol=0.015, check=False)
     assert result.residual == pytest.approx(0.01) and not result.converged
 
 
-def test_the_instability_is_part_of_the_residual(monkeypatch):
+def test_the_instability_is_part_of_the_residual(monkeypatch, without_kriging):
     monkeypatch.setattr(Estimator, "instability", lambda *_: 0.01)
     points, _ = uniform(50, 2)
     result = lr.regress(points, points[:, 0], rtol=0.015, check=False)

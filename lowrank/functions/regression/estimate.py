@@ -5,6 +5,8 @@ runs together with the jackknife variance under the law. The test runs can raise
 
 A polynomial can match every run and be far off beyond them, above all in the tails of a law. A refit without the
 outermost runs then differs from it there. That difference, the instability, counts as error too.
+
+Kriging has a posterior, whose deviation stands for both the jackknife and the instability.
 """
 
 import math
@@ -13,10 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
+from lowrank.functions.regression.chaos import compressed
 from lowrank.functions.regression.jackknife import jackknife
+from lowrank.functions.regression.kriging import Posterior
 from lowrank.functions.regression.models import Model
 from lowrank.functions.regression.probes import ProbeSets
 from lowrank.functions.regression.runs import Runs, predictions
+from lowrank.internal import adopt_train
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.fitting.held_out import sampled_error
 
@@ -30,10 +35,15 @@ _MARGIN = 4.0
 _VARIANCE_WEIGHT = 3
 # The fits have different test runs, whose luck must not decide. So a test counts only beyond this many standard errors.
 _SCORE_ERRORS = 2
+# The train of a dense chaos drops the singular values below this share of its deviation, which hardly adds to that.
+_TRUNCATION_SHARE = 0.01
 
 
 class Fit(NamedTuple):
-    """The coefficients, and their error with the `instability` in it. Fits are compared by their `score`."""
+    """The coefficients, and their error with the `instability` in it. Fits are compared by their `score`.
+
+    Only a posterior's error `is_between_levels` too, if an input has few.
+    """
 
     x: TensorTrain
     error: Measured
@@ -41,6 +51,7 @@ class Fit(NamedTuple):
     test_error: float
     test_count: int
     score: float
+    is_between_levels: bool = False
 
 
 class Estimator:
@@ -68,6 +79,29 @@ class Estimator:
         penalised = math.sqrt(misfit**2 + _VARIANCE_WEIGHT * deviation**2)
         score = math.hypot(max(penalised, own_misfit, _plainly_shown(test_errors, _SCORE_ERRORS) - gain), instability)
         return Fit(model.x, error, instability, tested.value, len(test_errors), score)
+
+    def kriged(self, posterior: Posterior, runs: Runs, max_rank: int | None) -> Fit:
+        """The way from the posterior's mean to a train of at most this rank counts as error too."""
+        bases, weights = self.probes.whole
+        means, variances = posterior.moments(bases, self._rng)
+        deviation = math.sqrt(weights @ variances)
+        chaos = posterior.chaos
+        x = adopt_train(compressed(chaos, _TRUNCATION_SHARE * deviation, max_rank or len(chaos.terms)))
+        truncation = math.sqrt(weights @ (predictions(x, bases) - means) ** 2)
+        own_misfit = runs.error(x).value
+
+        def of_train(*errors: float) -> float:
+            return max(math.hypot(max(errors), truncation), own_misfit)
+
+        left_out = posterior.left_out()
+        tested = sampled_error(left_out)
+        estimate = of_train(math.hypot(chaos.noise, deviation), _plainly_shown(left_out))
+        bound = of_train(math.hypot(chaos.noise, _MARGIN * deviation), tested.upper)
+        # Unlike a misfit, the noise has not lost one variance to the fit.
+        penalised = math.sqrt(chaos.noise**2 + (_VARIANCE_WEIGHT - 1) * deviation**2)
+        # The rivals see only part of their error in a hole. So this score too lies between the runs and the holes.
+        score = math.sqrt(of_train(penalised, _plainly_shown(left_out)) * of_train(tested.value))
+        return Fit(x, Measured(estimate, bound), 0.0, tested.value, len(left_out), score, is_between_levels=True)
 
     def instability(self, model: Model, runs: Runs) -> float:
         refit = model.refitted(runs.inner(), _SWEEPS_TO_FORGET)

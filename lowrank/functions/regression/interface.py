@@ -112,16 +112,17 @@ def regress(
 
     Notes
     -----
-    Three kinds of fit compete by their estimated errors. The first is a sparse polynomial chaos, tested by
+    Four kinds of fit compete by their estimated errors. The first is a sparse polynomial chaos, tested by
     cross-validation. The second is a train, from the alternating least squares of `fit`. Each of its cores has a normal
     prior whose variances maximise the evidence, which removes the degrees and ranks that the runs do not support. About
     a tenth of the runs chooses its best sweep, and another tenth tests it. The third is a whole plane, quadratic or
-    cubic, tested by leaving out each point. Each is then fitted to all runs.
+    cubic, tested by leaving out each point. Each is then fitted to all runs. The fourth is kriging on up to 2,000 of
+    them, with a prior on the polynomials' coefficients that falls geometrically with the degree.
 
     ``residual`` has three parts: the misfit at the runs, the jackknife variance of the linearised fit, and the change
-    that a refit without the outermost runs makes. The test raises it if it shows plainly more. An error in a sliver of
-    the box can escape all of these. With ``inputs``, a column of few levels adds the error between them, extrapolated
-    from its last two degrees. Repeats and tight clusters of points are left out as a whole.
+    that a refit without the outermost runs makes. For kriging it is the noise with the posterior's deviation. The test
+    raises it if it shows plainly more. An error in a sliver of the box can escape all of these. With ``inputs``, a
+    column of few levels adds the error between them. Repeats and tight clusters of points are left out as a whole.
 
     ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
     inputs as independent, even if the columns are not.
@@ -254,12 +255,14 @@ def _bases(
 
     by_clusters = sizes(labels.max() + 1, levels)
     by_points = sizes(len(np.unique(columns.T, axis=0)), [len(np.unique(column)) for column in columns])
-    # Without an affine map, it takes a long series to give even a plane.
-    bases = [Basis(each, size - 1 if each.is_affine else _MAX_DEGREE) for each, size in zip(variables, by_points)]
+    # Two levels are mostly a flag, with nothing between them. Without an affine map, even a line takes a long series.
+    bases = [Basis(each, 1 if n == 2 and each.is_affine else _MAX_DEGREE) for each, n in zip(variables, by_points)]
     return bases, Degrees(by_clusters, by_points, [low_powers(basis, size) for basis, size in zip(bases, by_clusters)])
 
 
 def _with_error_between_levels(fit: Fit, levels: Sequence[int]) -> Fit:
+    if fit.is_between_levels:
+        return fit
     between = error_between_levels(fit.x, levels)
     error = Measured(math.hypot(fit.error.value, between.value), math.hypot(fit.error.upper, between.upper))
     return fit._replace(error=error)

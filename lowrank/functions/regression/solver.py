@@ -1,7 +1,7 @@
 """Model selection in `regress` for one output, whose values have a root mean square of 1.
 
-A train, a sparse chaos and whole response surfaces each get all the runs. The least error wins, with a penalty on
-the variance.
+A train, a sparse chaos, whole response surfaces and kriging compete. The least error wins, with a penalty on the
+variance.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 
 from lowrank.functions.regression.chaos import ERROR_FLOOR, sparse_chaos
 from lowrank.functions.regression.estimate import Estimator, Fit
+from lowrank.functions.regression.kriging import kriging
 from lowrank.functions.regression.models import ChaosModel, Model
 from lowrank.functions.regression.repeats import condensed, scatter_is_slope
 from lowrank.functions.regression.runs import Runs
@@ -25,6 +26,8 @@ from lowrank.solvers.result import Status
 _FOLDS = 20
 # Further folds are spared once this many points have been tested, which give the error to a tenth.
 _ENOUGH_TESTED = 100
+# Below this error, kriging has nothing to gain over its own rounding errors.
+_EXACT = 1e-11
 
 
 class Degrees(NamedTuple):
@@ -63,10 +66,14 @@ class RegressionSolver:
         chaos_runs = runs.capped(degrees.by_points if has_slopes else degrees.by_clusters)
         chaos = self._chaos(chaos_runs)
         if _may_beat(chaos, runs, best):
-            best = _better(best, self._estimator.judged(chaos, chaos_runs, self._cross_validated(chaos_runs)))
+            best = _better(best, self._estimator.judged(chaos, chaos_runs, self._test_errors(chaos, chaos_runs)))
         for surface in surfaces(degrees.powers, runs, self._max_rank):
             if _may_beat(surface, runs, best):
                 best = _better(best, self._estimator.judged(surface, runs))
+        if best.error.upper > _EXACT:
+            posterior = kriging(runs)
+            if posterior.chaos.noise < best.score:
+                best = _better(best, self._estimator.kriged(posterior, runs, self._max_rank))
 
         error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
         failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
@@ -75,9 +82,14 @@ class RegressionSolver:
     def _chaos(self, runs: Runs) -> ChaosModel:
         return ChaosModel(sparse_chaos(runs.bases, runs.values), self._max_rank)
 
-    def _cross_validated(self, runs: Runs) -> np.ndarray:
-        """The errors at points, each for a chaos that chose its terms without that point."""
+    def _test_errors(self, chaos: ChaosModel, runs: Runs) -> np.ndarray | None:
+        """By cross-validation: the errors at points, each for a chaos that chose its terms without that point.
+
+        No choice of terms fits twice as many points exactly by luck, so such a chaos needs none.
+        """
         count = runs.labels.max() + 1
+        if chaos.chaos.noise <= ERROR_FLOOR and 2 * len(chaos.chaos.terms) <= count:
+            return None
         errors: list[float] = []
         for fold in range(min(_FOLDS, count)):
             is_held = runs.labels % _FOLDS == fold

@@ -1,0 +1,136 @@
+"""Kriging in the orthonormal polynomials: a dense chaos, whose coefficients have a normal prior that the runs choose.
+
+The term of the degrees α has the variance s² exp(−α·w), as the coefficients of an analytic function fall geometrically.
+The rates w, the scale s and the noise maximise the evidence. This Gaussian process is solved for its coefficients, as
+its kernel would square the condition number: Rasmussen and Williams, "Gaussian processes for machine learning" (2006),
+sections 2.1 and 5.4.
+
+No term is selected and no run is held out, so a short table is used in full. The posterior's variance grows in a hole
+between the runs, which leaving out one of them would not show.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowrank.functions.regression.chaos import Chaos, term_values
+from lowrank.functions.regression.runs import Runs
+from lowrank.kernels import ranges
+
+# The terms beyond those that the runs determine carry the variance between the runs.
+_TERMS_PER_RUN = 4
+# An SVD of so many terms and runs takes a third of a second. Longer tables are thinned, and are the train's business.
+_MAX_TERMS = 600
+_MAX_RUNS = 2000
+# The search starts from coefficients that halve with each degree.
+_FIRST_RATE = 2 * math.log(2)
+# The deviation of the logarithms of the rates under their own prior. Without one, a short table would drop inputs.
+_RATE_SPREAD = 0.5
+# Fisher's scoring is a local model, so a step at most doubles or halves a rate. The steps can then span any need.
+_MAX_CHANGE = math.log(2)
+_MAX_STEPS = 8
+# A step is taken if it should add this much to the logarithm of the evidence for each run: 1 % of the error.
+_MIN_GAIN = 0.01
+# The noise's variance over that of the leading direction, from rounding errors to nothing but noise.
+_NOISE_RATIOS = np.geomspace(1e-30, 1e2, 200)
+# Where a single direction is uncertain, this many draws give its deviation to a tenth.
+_DRAWS = 64
+
+
+class Posterior:
+    """For the given `rates`, at the scale and the noise of the greatest `evidence`, which is a logarithm."""
+
+    def __init__(self, runs: Runs, rates: np.ndarray) -> None:
+        count = len(runs.values)
+        sizes = [basis.shape[1] for basis in runs.bases]
+        self.rates = rates
+        self._terms = _likeliest_terms(sizes, rates, min(_TERMS_PER_RUN * count, _MAX_TERMS))
+        self._deviations = np.exp(-(self._terms @ rates) / 2)
+        design = term_values(runs.bases, self._terms).T * self._deviations
+        self._left, singular_values, self._right = ranges.svd(design)
+        # The prior has a mean of zero, and an offset must not count as signal.
+        values = runs.values - runs.values.mean()
+        self._parts = values @ self._left
+        spare = count - len(singular_values)
+        self._rest = values - self._left @ self._parts if spare else np.zeros(count)
+        # A leverage near 1 would amplify the rounding errors of a single projection.
+        self._rest -= self._left @ (self._rest @ self._left)
+
+        ridges = _NOISE_RATIOS * singular_values[0] ** 2
+        variances = singular_values**2 + ridges[:, None]
+        scales = (np.sum(self._parts**2 / variances, axis=1) + self._rest @ self._rest / ridges) / count
+        evidences = -(count * np.log(scales) + np.log(variances).sum(axis=1) + spare * np.log(ridges)) / 2
+        best = evidences.argmax()
+        self.evidence = evidences[best] - np.sum(_spread(rates) ** 2) / 2
+        self._scale = scales[best]
+        self._unresolved = ridges[best] / variances[best]
+        self._whitened = (self._parts * singular_values / variances[best]) @ self._right
+
+        coefficients = self._deviations * self._whitened
+        coefficients[0] += runs.values.mean()
+        self.chaos = Chaos(self._terms, coefficients, math.sqrt(self._scale * ridges[best]))
+
+    def left_out(self) -> np.ndarray:
+        """The residual at each run of a fit without it."""
+        left = self._left
+        freedoms = left**2 @ self._unresolved
+        if left.shape[0] > left.shape[1]:
+            freedoms += np.maximum(1 - np.sum(left**2, axis=1), np.finfo(float).eps)
+        return (left @ (self._unresolved * self._parts) + self._rest) / freedoms
+
+    def moments(self, bases: Sequence[np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of the function at each point of the `bases`."""
+        white = rng.standard_normal((_DRAWS, len(self._terms)))
+        draws = white - (white @ self._right.T * (1 - np.sqrt(self._unresolved))) @ self._right
+        design = term_values(bases, self._terms)
+        variances = self._scale * np.mean((draws * self._deviations @ design) ** 2, axis=0)
+        return self.chaos.coefficients @ design, variances
+
+    def scoring_step(self) -> tuple[np.ndarray, float]:
+        """A step of Fisher's scoring for the logarithms of the rates, and the gain in evidence that it expects."""
+        resolution = (self._right.T * (1 - self._unresolved)) @ self._right
+        # The derivatives of the logarithms of the prior's variances, by those of the scale and of the rates.
+        slopes = np.column_stack([np.ones(len(self._terms)), -self._terms * self.rates])
+        gradient = (self._whitened**2 / self._scale - resolution.diagonal()) @ slopes / 2
+        information = slopes.T @ resolution**2 @ slopes / 2
+        count = len(self.rates)
+        gradient[1:] -= _spread(self.rates) / _RATE_SPREAD
+        information[1:, 1:] += (np.eye(count) - 1 / count) / _RATE_SPREAD**2
+        step = np.linalg.lstsq(information, gradient, rcond=None)[0]
+        return step[1:] / max(np.abs(step[1:]).max() / _MAX_CHANGE, 1.0), step @ gradient / 2
+
+
+def kriging(runs: Runs) -> Posterior:
+    """For values that are not all equal."""
+    # In the order of the labels, even steps visit the clusters evenly.
+    places = np.linspace(0, len(runs.values) - 1, min(len(runs.values), _MAX_RUNS)).round().astype(int)
+    runs = runs.subset(np.argsort(runs.labels, kind="stable")[places])
+    best = Posterior(runs, np.full(len(runs.bases), _FIRST_RATE))
+    step, gain = best.scoring_step()
+    for _ in range(_MAX_STEPS):
+        if gain < _MIN_GAIN * len(runs.values):
+            break
+        latest = Posterior(runs, best.rates * np.exp(step))
+        if latest.evidence > best.evidence:
+            best = latest
+            step, gain = best.scoring_step()
+        else:
+            step, gain = step / 2, gain / 4
+    return best
+
+
+def _spread(rates: np.ndarray) -> np.ndarray:
+    return (np.log(rates) - np.log(rates).mean()) / _RATE_SPREAD
+
+
+def _likeliest_terms(sizes: Sequence[int], rates: np.ndarray, count: int) -> np.ndarray:
+    """A row of degrees for each of the terms with the least α·w. The constant comes first."""
+    terms = np.zeros((1, 0), int)
+    costs = np.zeros(1)
+    for size, rate in zip(sizes, rates):
+        sums = np.add.outer(costs, rate * np.arange(size)).ravel()
+        kept = np.argsort(sums, kind="stable")[:count]
+        terms = np.column_stack([terms[kept // size], kept % size])
+        costs = sums[kept]
+    return terms

@@ -1,0 +1,89 @@
+import re
+
+import numpy as np
+import pytest
+from builders import relative_error
+
+import lowrank as lr
+from lowrank.functions.basis import Basis
+from lowrank.functions.inputs import as_input
+from lowrank.functions.regression.chaos import term_values
+from lowrank.functions.regression.kriging import Posterior, kriging
+from lowrank.functions.regression.runs import Runs
+
+RATES = np.array([1.0, 1.7])
+
+
+def tables(points, degree):
+    return [Basis(as_input((-1, 1)), degree).values(column) for column in points.T]
+
+
+def noisy_runs(count, degree):
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-1, 1, (count, 2))
+    values = np.exp(points[:, 0] * points[:, 1] + points[:, 0]) + 0.02 * rng.standard_normal(count)
+    return Runs(tables(points, degree), values - values.mean(), np.arange(count))
+
+
+def kernel(posterior, first, second):
+    terms = posterior.chaos.terms
+    return posterior._scale * (term_values(first, terms).T * np.exp(-terms @ RATES)) @ term_values(second, terms)
+
+
+@pytest.mark.parametrize("degree", [3, 12])
+def test_the_posterior_is_that_of_the_gaussian_process(degree):
+    runs = noisy_runs(40, degree)
+    posterior = Posterior(runs, RATES)
+    others = tables(np.random.default_rng(1).uniform(-1, 1, (500, 2)), degree)
+    inverse = np.linalg.inv(kernel(posterior, runs.bases, runs.bases) + posterior.chaos.noise**2 * np.eye(40))
+    across = kernel(posterior, others, runs.bases)
+    means, variances = posterior.moments(others, np.random.default_rng(2))
+    assert means == pytest.approx(across @ inverse @ runs.values, abs=1e-9)
+    exact = np.diag(kernel(posterior, others, others) - across @ inverse @ across.T)
+    assert variances.mean() == pytest.approx(exact.mean(), rel=0.15)
+    assert posterior.left_out() == pytest.approx(inverse @ runs.values / inverse.diagonal(), abs=1e-8)
+
+
+def test_the_rates_and_the_noise_of_a_draw_from_the_prior_are_found():
+    rng = np.random.default_rng(0)
+    bases = tables(rng.uniform(-1, 1, (300, 2)), 15)
+    terms = np.indices((16, 16)).reshape(2, -1).T
+    values = (rng.standard_normal(256) * np.exp(-terms @ [1.0, 3.0] / 2)) @ term_values(bases, terms)
+    posterior = kriging(Runs(bases, values + 1e-4 * rng.standard_normal(300), np.arange(300)))
+    assert posterior.rates == pytest.approx([1.0, 3.0], rel=0.2)
+    assert posterior.chaos.noise == pytest.approx(1e-4, rel=0.2)
+
+
+def bump(points):
+    return 1 / (1 + 3 * np.mean((points - 0.2) ** 2, axis=1))
+
+
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+@pytest.mark.parametrize(("dimension", "clumps", "noise"), [(1, 14, 0.0), (1, 14, 1e-4), (2, 20, 1e-4)])
+def test_the_bound_holds_between_wide_clumps_of_runs(dimension, clumps, noise):
+    ratios = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        points = np.repeat(rng.uniform(-0.95, 0.95, (clumps, dimension)), 4, axis=0)
+        points = np.clip(points + 0.03 * rng.standard_normal(points.shape), -1, 1)
+        result = lr.regress(points, bump(points) + noise * rng.standard_normal(len(points)), [(-1, 1)] * dimension)
+        others = rng.uniform(-1, 1, (2000, dimension))
+        bound = float(re.search(r"at most (\S+)", result.message)[1])
+        ratios.append(relative_error(result.x(others), bump(others)) / bound)
+    assert max(ratios) < 1
+
+
+def test_the_slopes_and_curvatures_within_a_few_tight_clusters_are_used():
+    rng = np.random.default_rng(0)
+    points = np.repeat(np.linspace(-0.99, 0.99, 10), 30) + 1e-3 * rng.standard_normal(300)
+    others = rng.uniform(-1, 1, 1000)
+    result = lr.regress(points, np.sin(12 * points), [(-1, 1)])
+    assert relative_error(result.x(others), np.sin(12 * others)) < result.residual < 1e-5
+
+
+@pytest.mark.parametrize("max_rank", [1, 2])
+def test_the_error_of_a_limited_rank_is_part_of_the_residual(max_rank):
+    points, others = np.split(np.random.default_rng(0).uniform(-1, 1, (2080, 2)), [80])
+    result = lr.regress(points, bump(points), [(-1, 1)] * 2, max_rank=max_rank)
+    assert result.x.rank == max_rank
+    assert 0.5 < result.residual / relative_error(result.x(others), bump(others)) < 2
