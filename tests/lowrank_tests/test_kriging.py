@@ -7,7 +7,7 @@ from builders import relative_error
 import lowrank as lr
 from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
-from lowrank.functions.regression.chaos import term_values
+from lowrank.functions.regression.chaos import Chaos, pruned, term_values
 from lowrank.functions.regression.kriging import Posterior, kriging
 from lowrank.functions.regression.runs import Runs
 
@@ -52,6 +52,11 @@ def test_the_rates_and_the_noise_of_a_draw_from_the_prior_are_found():
     posterior = kriging(Runs(bases, values + 1e-4 * rng.standard_normal(300), np.arange(300)))
     assert posterior.rates == pytest.approx([1.0, 3.0], rel=0.2)
     assert posterior.chaos.noise == pytest.approx(1e-4, rel=0.2)
+
+
+def test_pruning_spends_its_tolerance_on_the_smallest_terms_and_keeps_the_constant():
+    chaos = Chaos(np.arange(5)[:, None], np.array([0.0, 0.4, -2.0, -0.3, 0.45]), 0.0)
+    assert pruned(chaos, 0.6).terms.ravel().tolist() == [0, 2, 4]
 
 
 def bump(points):

@@ -61,6 +61,15 @@ def sparse_chaos(bases: Sequence[np.ndarray], values: np.ndarray, start: np.ndar
     return chaos
 
 
+def pruned(chaos: Chaos, tolerance: float) -> Chaos:
+    """Without its smallest terms, whose norm together is within the `tolerance`. The first term stays."""
+    order = np.argsort(np.abs(chaos.coefficients))
+    is_kept = np.ones(len(order), bool)
+    is_kept[order] = np.sqrt(np.cumsum(chaos.coefficients[order] ** 2)) > tolerance
+    is_kept[0] = True
+    return chaos._replace(terms=chaos.terms[is_kept], coefficients=chaos.coefficients[is_kept])
+
+
 def compressed(chaos: Chaos, threshold: float, max_rank: int) -> list[np.ndarray]:
     """The cores of the coefficients, by TT-SVD on the nonzero columns of each unfolding."""
     terms = chaos.terms

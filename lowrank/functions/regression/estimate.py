@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
-from lowrank.functions.regression.chaos import compressed
+from lowrank.functions.regression.chaos import compressed, pruned
 from lowrank.functions.regression.jackknife import jackknife
 from lowrank.functions.regression.kriging import Posterior
 from lowrank.functions.regression.models import Model
@@ -35,7 +35,7 @@ _MARGIN = 4.0
 _VARIANCE_WEIGHT = 3
 # The fits have different test runs, whose luck must not decide. So a test counts only beyond this many standard errors.
 _SCORE_ERRORS = 2
-# The train of a dense chaos drops the singular values below this share of its deviation, which hardly adds to that.
+# The train of a dense chaos drops the terms and singular values below this share of its deviation, which hardly adds to that.
 _TRUNCATION_SHARE = 0.01
 
 
@@ -86,7 +86,8 @@ class Estimator:
         means, variances = posterior.moments(bases, self._rng)
         deviation = math.sqrt(weights @ variances)
         chaos = posterior.chaos
-        x = adopt_train(compressed(chaos, _TRUNCATION_SHARE * deviation, max_rank or len(chaos.terms)))
+        threshold = _TRUNCATION_SHARE * deviation
+        x = adopt_train(compressed(pruned(chaos, threshold), threshold, max_rank or len(chaos.terms)))
         truncation = math.sqrt(weights @ (predictions(x, bases) - means) ** 2)
         own_misfit = runs.error(x).value
 
