@@ -157,7 +157,7 @@ def test_als_damps_only_the_directions_below_its_regularisation(regularization, 
     indices = rng.integers(0, 20, (1000, 2))
     axes = axes_of(indices, matrix.shape)
     environments = SampledEnvironments(axes, constant_start(axes), matrix.dtype)
-    als = StabilisedALS(environments, matrix[tuple(indices.T)], None, rng)
+    als = StabilisedALS(environments, matrix[tuple(indices.T)], [None], rng)
     als.regularization = regularization
     for _ in range(15):
         sweep(als, 0.0, update_first=True)
@@ -513,7 +513,7 @@ def test_a_slice_with_one_sample_is_solvable_at_any_regularisation():
     values = rng.standard_normal(200)
     cores = random_train(rng, (200, 200), 2, float).cores
     environments = SampledEnvironments(axes_of(indices, (200, 200)), cores, values.dtype)
-    als = StabilisedALS(environments, values, None, rng)
+    als = StabilisedALS(environments, values, [None] * (environments.count - 1), rng)
     als.regularization = 1e-14
     als.update(0.0)
     assert np.allclose(environments.predictions(), values)

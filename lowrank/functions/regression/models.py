@@ -86,7 +86,8 @@ def bayesian_als(
     x: TensorTrain, runs: Runs, noise: float, max_rank: int | None, rng: np.random.Generator
 ) -> BayesianALS:
     axes = [BasisAxis(basis, size) for basis, size in zip(runs.bases, x.shape)]
-    als = BayesianALS(SampledEnvironments(axes, x.cores, runs.values.dtype), runs.values, max_rank, rng)
+    environments = SampledEnvironments(axes, x.cores, runs.values.dtype)
+    als = BayesianALS(environments, runs.values, [max_rank] * (x.ndim - 1), rng)
     als.anchor_count = len(runs.values) - runs.run_count
     als.set_noise(max(noise, ERROR_FLOOR))
     return als

@@ -10,6 +10,7 @@ for m samples, an axis of size n, and the singular values Σ of the two bonds. S
 gradient. `SampledALS` has all but the local problem, which regression poses in another way.
 """
 
+from collections.abc import Sequence
 from typing import Generic
 
 import numpy as np
@@ -36,13 +37,13 @@ class SampledALS(SweepMethod, Generic[Axis]):
         self,
         environments: SampledEnvironments[Axis],
         values: np.ndarray,
-        max_rank: int | None,
+        max_ranks: Sequence[int | None],
         rng: np.random.Generator,
     ) -> None:
         self.environments = environments
         self.regularization = 1.0
         self._values = values
-        self.max_ranks: list[int | None] = [max_rank] * (environments.count - 1)
+        self.max_ranks = max_ranks
         self._rng = rng
 
     @property

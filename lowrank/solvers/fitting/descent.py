@@ -122,7 +122,7 @@ class Descents:
         return candidate.error.value <= max(self._least_upper, _MIN_TRUNCATION)
 
     def start_without_needless_ranks(self, best: Candidate) -> Start | None:
-        """If `best` is far closer to the fitted samples than to the held-out ones, and lower ranks can be so too."""
+        """At the ranks that stand out from the error of `best`, if both fit the samples far more closely than that."""
         error = best.error.value
         if error <= _MIN_TRUNCATION or GAP_FACTOR * self._misfit(best.x) >= error:
             return None
@@ -206,9 +206,8 @@ class Descents:
         return max(lowered, MAX_SHARE_OF_ERROR * _ERROR_FLOOR)
 
     def _als(self, cores: list[np.ndarray], max_ranks: Sequence[int | None]) -> StabilisedALS:
-        als = StabilisedALS(SampledEnvironments(self.axes, cores, self._values.dtype), self._values, None, self._rng)
-        als.max_ranks = list(max_ranks)
-        return als
+        environments = SampledEnvironments(self.axes, cores, self._values.dtype)
+        return StabilisedALS(environments, self._values, max_ranks, self._rng)
 
     def _cores(self, x: TensorTrain) -> list[np.ndarray]:
         return [core / axis.scale for core, axis in zip(x.cores, self.axes)]
