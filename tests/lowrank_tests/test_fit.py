@@ -70,6 +70,14 @@ def test_data_without_structure_are_reported():
         lr.fit(rng.integers(0, 30, (300, 3)), rng.standard_normal(300), [30] * 3)
 
 
+@pytest.mark.parametrize(("maxiter", "remedy"), [(None, "another seed"), (3, "raise maxiter")])
+def test_a_fit_that_may_be_no_better_than_zero_is_reported(maxiter, remedy):
+    rng = np.random.default_rng(1)
+    array = np.einsum("ia,ja,ka->ijk", *rng.normal(size=(3, 12, 2)))
+    with pytest.warns(UserWarning, match=f"predicts nothing.*{remedy}"):
+        lr.fit(np.where(rng.random(array.shape) < 0.15, array, np.nan), maxiter=maxiter)
+
+
 def test_bad_input_is_named():
     _, indices, values = drawn((5, 5), 1, 40)
     for arguments, said in [

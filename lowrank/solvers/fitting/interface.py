@@ -20,7 +20,7 @@ from lowrank.solvers.fitting.solver import FitSolver
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
-# A fit predicts nothing if its error is above this share of the error of the zero train.
+# A fit may predict nothing if the bound of its error is above this share of the error of the zero train.
 _USELESS_SHARE = 0.9
 # A relative error of this size already says that the gaps are unknown.
 _UNKNOWN = 1.0
@@ -75,7 +75,7 @@ def fit(
     Result
         The train is ``x``. ``residual`` is its root mean square error on the held-out entries, or on the others if
         that is larger, relative to the root mean square of ``values``. With gaps it is the estimate of the error on
-        all entries, if that is larger still, up to 1 for unknown. ``message`` then has its bound.
+        all entries, if that is larger still, or 1 if they are unknown. ``message`` then has its bound.
 
     Raises
     ------
@@ -181,6 +181,8 @@ def fit(
         summary = f"{summary}, but {extent} with the gaps"
         advice = _UNDETERMINED if failure == "stagnation" else f"{advice}; if that does not help, {_UNDETERMINED}"
     message = f"fit: {summary}" if result.converged else f"fit missed rtol {monitor.rtol:.2g} ({summary}); {advice}"
+    if rtol is None and failure == "maxiter":
+        message = f"{message}; {_ADVICE[failure]}"
     if rtol is None and best.is_uncertain:
         warn(f"{advice if failure == 'maxiter' else _UNDETERMINED} ({summary})")
     unseen = coverage.describe_unseen()
@@ -188,8 +190,9 @@ def fit(
         caveat = f"no sample has {unseen}: the fit is a guess there, and its residual does not cover that"
         warn(caveat)
         message = f"{message}; {caveat}"
-    if rtol is None and error.value > _USELESS_SHARE * root_mean_square(held_out.values):
-        warn(f"the fit predicts nothing ({summary}): give more entries, or the data have no low rank")
+    if rtol is None and error.upper > _USELESS_SHARE * root_mean_square(held_out.values):
+        remedy = advice if failure == "maxiter" else "give more entries or another seed, or the data have no low rank"
+        warn(f"the fit predicts nothing for certain ({summary}): {remedy}")
     return checked(dataclasses.replace(result, message=message), check)
 
 
