@@ -97,7 +97,9 @@ class BayesianALS(SampledALS[BasisAxis]):
         design *= np.ascontiguousarray(right.T)[columns]
         gram = design @ design.T
         ridges = penalties(degrees, self.noise, self._values[: self._run_count])
-        gram += np.diag(diagonal[is_unknown] / signal_to_noise[is_unknown] + ridges * self._run_count)
+        precisions = diagonal[is_unknown] / signal_to_noise[is_unknown] + ridges * self._run_count
+        # With many inputs a few runs may dominate a column, and its precision would be lost in rounding.
+        gram += np.diag(np.maximum(precisions, _RIDGE * gram.diagonal()))
         core = np.zeros(is_unknown.shape)
         core[is_unknown] = np.linalg.solve(gram, design @ self._values)
         return core

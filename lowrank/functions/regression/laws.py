@@ -28,7 +28,8 @@ def estimated_law(column: np.ndarray) -> Given:
         return float(ordered[0] - width), float(ordered[0] + width)
     low, high = widened_range(ordered)
     shares = (ordered - low) / (high - low)
-    if _is_uniform(shares):
+    # The cdfs of a short normal column and of a uniform law differ too little to tell, unlike their likelihoods.
+    if _is_uniform(shares) and _normal_log_likelihood(shares) <= math.log(len(shares)):
         return low, high
     import scipy.stats
 
@@ -50,6 +51,11 @@ def estimated_law(column: np.ndarray) -> Given:
     # Ties leave a range unwidened, and at its very ends a density may be zero or infinite.
     inner = ordered[(low < ordered) & (ordered < high)]
     return max(suitable, key=lambda law: law.logpdf(inner).sum() - penalties[law] * math.log(len(ordered)))
+
+
+def _normal_log_likelihood(shares: np.ndarray) -> float:
+    """At its maximum. That of the uniform law is 0."""
+    return -len(shares) * math.log(2 * math.pi * math.e * shares.var()) / 2
 
 
 def _is_usable(law: Given) -> bool:
