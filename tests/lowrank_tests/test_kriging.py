@@ -8,7 +8,9 @@ import lowrank as lr
 from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression.chaos import Chaos, pruned, term_values
+from lowrank.functions.regression.estimate import Estimator
 from lowrank.functions.regression.kriging import Posterior, kriging
+from lowrank.functions.regression.probes import Probes, ProbeSets
 from lowrank.functions.regression.runs import Runs
 
 RATES = np.array([1.0, 1.7])
@@ -59,6 +61,10 @@ def test_pruning_spends_its_tolerance_on_the_smallest_terms_and_keeps_the_consta
     assert pruned(chaos, 0.6).terms.ravel().tolist() == [0, 2, 4]
 
 
+def bound_of(result):
+    return float(re.search(r"at most (\S+)", result.message)[1])
+
+
 def bump(points):
     return 1 / (1 + 3 * np.mean((points - 0.2) ** 2, axis=1))
 
@@ -73,8 +79,7 @@ def test_the_bound_holds_between_wide_clumps_of_runs(dimension, clumps, noise):
         points = np.clip(points + 0.03 * rng.standard_normal(points.shape), -1, 1)
         result = lr.regress(points, bump(points) + noise * rng.standard_normal(len(points)), [(-1, 1)] * dimension)
         others = rng.uniform(-1, 1, (2000, dimension))
-        bound = float(re.search(r"at most (\S+)", result.message)[1])
-        ratios.append(relative_error(result.x(others), bump(others)) / bound)
+        ratios.append(relative_error(result.x(others), bump(others)) / bound_of(result))
     assert max(ratios) < 1
 
 
@@ -86,9 +91,40 @@ def test_the_slopes_and_curvatures_within_a_few_tight_clusters_are_used():
     assert relative_error(result.x(others), np.sin(12 * others)) < result.residual < 1e-5
 
 
-@pytest.mark.parametrize("max_rank", [1, 2])
-def test_the_error_of_a_limited_rank_is_part_of_the_residual(max_rank):
+def test_the_error_of_a_limited_rank_is_part_of_the_estimate():
     points, others = np.split(np.random.default_rng(0).uniform(-1, 1, (2080, 2)), [80])
-    result = lr.regress(points, bump(points), [(-1, 1)] * 2, max_rank=max_rank)
-    assert result.x.rank == max_rank
-    assert 0.5 < result.residual / relative_error(result.x(others), bump(others)) < 2
+    runs = Runs(tables(points, 20), bump(points), np.arange(80))
+    probes = Probes(tables(others, 20), np.full(2000, 1 / 2000))
+    estimator = Estimator(ProbeSets(probes, probes, None), np.random.default_rng(0))
+    fit = estimator.kriged(kriging(runs), runs, max_rank=1)
+    assert fit.x.rank == 1
+    assert fit.error.value == pytest.approx(
+        Runs(probes.bases, bump(others), np.arange(2000)).error(fit.x).value, rel=0.2
+    )
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_the_bound_holds_beside_a_singularity(seed):
+    points = np.random.RandomState(seed).uniform(-1, 1, 100)
+    others = np.linspace(-1, 1, 20_001)
+    result = lr.regress(points, np.sqrt(points + 1.01), [(-1, 1)])
+    assert relative_error(result.x(others), np.sqrt(others + 1.01)) < bound_of(result)
+
+
+def test_runs_on_the_edge_of_a_square_do_not_vouch_for_its_inside():
+    grid = np.indices((15, 15)).reshape(2, -1).T / 14
+    points = grid[np.isin(grid, (0, 1)).any(axis=1)]
+    assert not lr.regress(points, 2 + np.sin(points @ [6, 3]), [(0, 1)] * 2, rtol=0.1, check=False).converged
+
+
+def test_the_slopes_at_four_levels_leave_no_error_between_them():
+    rng = np.random.default_rng(0)
+    points = np.repeat(np.indices((4, 4)).reshape(2, -1).T * 0.6 - 0.9, 8, axis=0) + 0.01 * rng.normal(size=(128, 2))
+    others = rng.uniform(-1, 1, (2000, 2))
+    result = lr.regress(points, np.exp(points.mean(axis=1)), [(-1, 1)] * 2)
+    assert relative_error(result.x(others), np.exp(others.mean(axis=1))) < result.residual < 1e-6
+
+
+def test_a_long_table_whose_thinned_runs_are_all_equal_gets_no_kriging():
+    points = np.random.default_rng(0).uniform(-1, 1, (5000, 1))
+    assert kriging(Runs(tables(points, 3), np.eye(1, 5000, 1)[0], np.arange(5000))) is None

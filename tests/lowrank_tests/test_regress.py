@@ -201,6 +201,27 @@ def test_a_half_fraction_of_a_factorial_design_gives_the_indices_of_one_interact
     assert g.sobol()[1] == pytest.approx(np.array([4, 7, 9, 16, 25]) / 58)
 
 
+@pytest.mark.parametrize("count", [30, 120])
+def test_short_normal_columns_are_not_taken_as_uniform(count):
+    for seed in range(20):
+        column = np.random.default_rng(seed).normal(5, 1, count)
+        assert lr.regress(column, column).x.variance() < 1.8 * column.var()
+
+
+def test_a_code_for_a_missing_value_is_named():
+    points = np.random.default_rng(0).standard_normal(30)
+    points[7] = -9999
+    with pytest.raises(lr.InputError, match=r"-9999\.0 in row 7"):
+        lr.regress(points, points, [scipy.stats.norm()])
+
+
+@pytest.mark.slow
+def test_far_more_inputs_than_runs_end_in_a_warning():
+    points = np.random.default_rng(0).uniform(-1, 1, (30, 200))
+    with pytest.warns(UserWarning, match="hardly better than the mean"):
+        lr.regress(points, np.exp(2 * points.mean(axis=1)))
+
+
 @pytest.mark.parametrize("offset", [1e7, 1e9])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_column_with_a_large_offset_gets_a_law(offset, seed):

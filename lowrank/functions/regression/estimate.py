@@ -6,7 +6,7 @@ runs together with the jackknife variance under the law. The test runs can raise
 A polynomial can match every run and be far off beyond them, above all in the tails of a law. A refit without the
 outermost runs then differs from it there. That difference, the instability, counts as error too.
 
-Kriging has a posterior, whose deviation stands for both the jackknife and the instability.
+Kriging has the posterior's deviation in place of the jackknife's. Its refit perturbs the prior instead of the runs.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
-from lowrank.functions.regression.chaos import compressed, pruned
+from lowrank.functions.regression.chaos import Chaos, compressed, pruned
 from lowrank.functions.regression.jackknife import jackknife
 from lowrank.functions.regression.kriging import Posterior
 from lowrank.functions.regression.models import Model
@@ -35,14 +35,16 @@ _MARGIN = 4.0
 _VARIANCE_WEIGHT = 3
 # The fits have different test runs, whose luck must not decide. So a test counts only beyond this many standard errors.
 _SCORE_ERRORS = 2
-# The train of a dense chaos drops the terms and singular values below this share of its deviation, which hardly adds to that.
+# Kriging's train drops the terms and singular values below this share of its deviation, which hardly adds to that.
 _TRUNCATION_SHARE = 0.01
+# Kriging fits its mean, its rate and its ratio of noise to signal to the very runs that test it.
+_PRIOR_PARAMETERS = 3
 
 
 class Fit(NamedTuple):
     """The coefficients, and their error with the `instability` in it. Fits are compared by their `score`.
 
-    Only a posterior's error `is_between_levels` too, if an input has few.
+    If an input has few levels, only kriging's error `covers_between_levels`.
     """
 
     x: TensorTrain
@@ -51,7 +53,7 @@ class Fit(NamedTuple):
     test_error: float
     test_count: int
     score: float
-    is_between_levels: bool = False
+    covers_between_levels: bool = False
 
 
 class Estimator:
@@ -84,30 +86,50 @@ class Estimator:
         """The way from the posterior's mean to a train of at most this rank counts as error too."""
         bases, weights = self.probes.whole
         means, variances = posterior.moments(bases, self._rng)
-        deviation = math.sqrt(weights @ variances)
-        chaos = posterior.chaos
-        threshold = _TRUNCATION_SHARE * deviation
-        x = adopt_train(compressed(pruned(chaos, threshold), threshold, max_rank or len(chaos.terms)))
-        truncation = math.sqrt(weights @ (predictions(x, bases) - means) ** 2)
-        own_misfit = runs.error(x).value
-
-        def of_train(*errors: float) -> float:
-            return max(math.hypot(max(errors), truncation), own_misfit)
-
         left_out = posterior.left_out()
-        tested = sampled_error(left_out)
-        estimate = of_train(math.hypot(chaos.noise, deviation), _plainly_shown(left_out))
-        bound = of_train(math.hypot(chaos.noise, _MARGIN * deviation), tested.upper)
+        # Akaike's final prediction error, which matters for a short table.
+        inflation = math.sqrt((len(left_out) + _PRIOR_PARAMETERS) / (len(left_out) - _PRIOR_PARAMETERS))
+        noise = inflation * posterior.chaos.noise
+        deviation = inflation * math.sqrt(weights @ variances)
+        tested = sampled_error(inflation * left_out)
+        shown = _plainly_shown(inflation * left_out)
+
+        def train_and_distance(chaos: Chaos, rank: int | None) -> tuple[TensorTrain, float]:
+            threshold = _TRUNCATION_SHARE * deviation
+            x = adopt_train(compressed(pruned(chaos, threshold), threshold, rank or len(chaos.terms)))
+            return x, math.sqrt(weights @ (predictions(x, bases) - means) ** 2)
+
+        x, truncation = train_and_distance(posterior.chaos, max_rank)
+        instability = train_and_distance(posterior.perturbed(), None)[1]
+        misfit = runs.error(x)
+
+        def error(multiple: float, test_error: float, least: float) -> float:
+            of_posterior = max(math.hypot(noise, multiple * deviation, multiple * instability), test_error)
+            return max(math.hypot(of_posterior, truncation), least)
+
+        measured = Measured(error(1, shown, misfit.value), error(_MARGIN, tested.upper, misfit.upper))
         # Unlike a misfit, the noise has not lost one variance to the fit.
-        penalised = math.sqrt(chaos.noise**2 + (_VARIANCE_WEIGHT - 1) * deviation**2)
-        # The rivals see only part of their error in a hole. So this score too lies between the runs and the holes.
-        score = math.sqrt(of_train(penalised, _plainly_shown(left_out)) * of_train(tested.value))
-        return Fit(x, Measured(estimate, bound), 0.0, tested.value, len(left_out), score, is_between_levels=True)
+        weight = _VARIANCE_WEIGHT - 1
+        everywhere = error(math.sqrt(weight), shown, misfit.value)
+        at_runs = error(0, math.sqrt(noise**2 + weight * max(tested.value**2 - noise**2, 0.0)), misfit.value)
+        # Between clumps of runs the rivals see only part of their error. A fair score lies between these two.
+        score = math.sqrt(everywhere * at_runs)
+        return Fit(x, measured, instability, tested.value, len(left_out), score, covers_between_levels=True)
+
+    def contested(self, fit: Fit, kriged: Fit) -> Fit:
+        """If kriging predicts the runs better, they cannot rule out its posterior, and the bound must reach that."""
+        if kriged.test_error >= fit.error.value:
+            return fit
+        expected = math.hypot(self._distance(fit.x, kriged.x), kriged.error.value)
+        error = Measured(max(fit.error.value, expected / _MARGIN), max(fit.error.upper, expected))
+        return fit._replace(error=error, instability=max(fit.instability, expected / _MARGIN))
 
     def instability(self, model: Model, runs: Runs) -> float:
-        refit = model.refitted(runs.inner(), _SWEEPS_TO_FORGET)
+        return self._distance(model.x, model.refitted(runs.inner(), _SWEEPS_TO_FORGET).x)
+
+    def _distance(self, first: TensorTrain, second: TensorTrain) -> float:
         bases, weights = self.probes.whole
-        return math.sqrt(weights @ (predictions(model.x, bases) - predictions(refit.x, bases)) ** 2)
+        return math.sqrt(weights @ (predictions(first, bases) - predictions(second, bases)) ** 2)
 
 
 def _plainly_shown(residuals: np.ndarray, errors: int = 1) -> float:

@@ -37,6 +37,8 @@ _MAX_DEGREE = 40
 _USELESS_SHARE = 0.9
 # A table that was stored in single precision may lie this far outside a range, relative to the size of its ends.
 _ROUNDING = 1e-7
+# The polynomials could overflow at a run that is more deviations out than this, such as a code for a missing value.
+_MAX_SCORE = 100
 # A smaller error may be the rounding of such a table, so the message does not say where it lies.
 _MIN_LOCATED_ERROR = 1e-7
 
@@ -120,9 +122,10 @@ def regress(
     them, with a prior on the polynomials' coefficients that falls geometrically with the degree.
 
     ``residual`` has three parts: the misfit at the runs, the jackknife variance of the linearised fit, and the change
-    that a refit without the outermost runs makes. For kriging it is the noise with the posterior's deviation. The test
-    raises it if it shows plainly more. An error in a sliver of the box can escape all of these. With ``inputs``, a
-    column of few levels adds the error between them. Repeats and tight clusters of points are left out as a whole.
+    that a refit without the outermost runs makes. For kriging they are the noise, the posterior's variance and a refit
+    with another prior. The test raises it if it shows plainly more. An error in a sliver of the box can escape all of
+    these. With ``inputs``, a column of few levels adds the error between them. Repeats and tight clusters of points
+    are left out as a whole, except by kriging, whose posterior allows for them.
 
     ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
     inputs as independent, even if the columns are not.
@@ -166,7 +169,8 @@ def regress(
     # No rank could grow across a constant column, so those are left out.
     varying = [axis for axis, count in enumerate(levels) if count > 1]
     columns = points.T[varying]
-    bases, degrees = _bases([variables[axis] for axis in varying], columns, labels, [levels[axis] for axis in varying])
+    levels = [levels[axis] for axis in varying]
+    bases, degrees = _bases([variables[axis] for axis in varying], columns, labels, levels, is_guessed=inputs is None)
     tables = [basis.values(column) for basis, column in zip(bases, columns)]
     distinct = columns[:, np.unique(labels, return_index=True)[1]]
     probe_rng = rng.spawn(1)[0]
@@ -183,7 +187,7 @@ def regress(
     failures = [failure for _, failure in outcomes]
     at_levels = max(fit.error.value for fit in fits)
     if inputs is not None:
-        fits = [_with_error_between_levels(fit, [levels[axis] for axis in varying]) for fit in fits]
+        fits = [_with_error_between_levels(fit, levels) for fit in fits]
     trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
     train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
     function = TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])
@@ -240,6 +244,10 @@ def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[I
         if is_outside.any():
             row = is_outside.argmax()
             raise InputError(f"input {axis} is {column[row]} in row {row} of points, outside its range [{low}, {high}]")
+        scores = np.abs(variable.standard(column))
+        if scores.max() > _MAX_SCORE:
+            row = scores.argmax()
+            raise InputError(f"input {axis} is {column[row]} in row {row} of points, which its law all but rules out")
         if column.min() == column.max():
             warn(f"input {axis} is {column[0]} in all runs, so its effect is unknown, and taken as none")
         else:
@@ -248,20 +256,26 @@ def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[I
 
 
 def _bases(
-    variables: Sequence[Input], columns: np.ndarray, labels: np.ndarray, levels: Sequence[int]
+    variables: Sequence[Input], columns: np.ndarray, labels: np.ndarray, levels: Sequence[int], is_guessed: bool
 ) -> tuple[list[Basis], Degrees]:
     def sizes(point_count: int, level_counts: Sequence[int]) -> list[int]:
         return [min(count, 2 * math.isqrt(point_count) + 1, _MAX_DEGREE + 1) for count in level_counts]
 
+    point_count = len(np.unique(columns.T, axis=0))
+    value_counts = [len(np.unique(column)) for column in columns]
     by_clusters = sizes(labels.max() + 1, levels)
-    by_points = sizes(len(np.unique(columns.T, axis=0)), [len(np.unique(column)) for column in columns])
-    # Two levels are mostly a flag, with nothing between them. Without an affine map, even a line takes a long series.
-    bases = [Basis(each, 1 if n == 2 and each.is_affine else _MAX_DEGREE) for each, n in zip(variables, by_points)]
-    return bases, Degrees(by_clusters, by_points, [low_powers(basis, size) for basis, size in zip(bases, by_clusters)])
+    by_points = sizes(point_count, value_counts)
+    # Nothing lies between two levels, which are mostly a flag, nor between repeated ones unless `inputs` says so.
+    most_levels = point_count // 2 if is_guessed else 2
+    for_kriging = [count if count <= most_levels else _MAX_DEGREE + 1 for count in value_counts]
+    # Without an affine map, it takes a long series to give even a line.
+    bases = [Basis(each, 1 if n == 2 and each.is_affine else _MAX_DEGREE) for each, n in zip(variables, value_counts)]
+    powers = [low_powers(basis, size) for basis, size in zip(bases, by_clusters)]
+    return bases, Degrees(by_clusters, by_points, for_kriging, powers)
 
 
 def _with_error_between_levels(fit: Fit, levels: Sequence[int]) -> Fit:
-    if fit.is_between_levels:
+    if fit.covers_between_levels:
         return fit
     between = error_between_levels(fit.x, levels)
     error = Measured(math.hypot(fit.error.value, between.value), math.hypot(fit.error.upper, between.upper))

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank.functions.regression.chaos import Chaos, term_values
+from lowrank.functions.regression.chaos import ERROR_FLOOR, Chaos, term_values
 from lowrank.functions.regression.runs import Runs
 from lowrank.kernels import ranges
 
@@ -27,13 +27,16 @@ _MAX_RUNS = 2000
 _FIRST_RATE = 2 * math.log(2)
 # The deviation of the logarithms of the rates under their own prior. Without one, a short table would drop inputs.
 _RATE_SPREAD = 0.5
-# Fisher's scoring is a local model, so a step at most doubles or halves a rate. The steps can then span any need.
+# Fisher's scoring is a local model, so a step at most doubles or halves a rate.
 _MAX_CHANGE = math.log(2)
+# Three or four steps are usual, and this many allow a factor of 256.
 _MAX_STEPS = 8
 # A step is taken if it should add this much to the logarithm of the evidence for each run: 1 % of the error.
 _MIN_GAIN = 0.01
 # The noise's variance over that of the leading direction, from rounding errors to nothing but noise.
 _NOISE_RATIOS = np.geomspace(1e-30, 1e2, 200)
+# A perturbed refit keeps this share of the rates and the terms. It then moves by about the error near a singularity.
+_PERTURBATION = 0.7
 # Where a single direction is uncertain, this many draws give its deviation to a tenth.
 _DRAWS = 64
 
@@ -41,11 +44,12 @@ _DRAWS = 64
 class Posterior:
     """For the given `rates`, at the scale and the noise of the greatest `evidence`, which is a logarithm."""
 
-    def __init__(self, runs: Runs, rates: np.ndarray) -> None:
+    def __init__(self, runs: Runs, rates: np.ndarray, max_terms: int = _MAX_TERMS) -> None:
         count = len(runs.values)
         sizes = [basis.shape[1] for basis in runs.bases]
+        self.runs = runs
         self.rates = rates
-        self._terms = _likeliest_terms(sizes, rates, min(_TERMS_PER_RUN * count, _MAX_TERMS))
+        self._terms = _likeliest_terms(sizes, rates, min(_TERMS_PER_RUN * count, max_terms))
         self._deviations = np.exp(-(self._terms @ rates) / 2)
         design = term_values(runs.bases, self._terms).T * self._deviations
         self._left, singular_values, self._right = ranges.svd(design)
@@ -70,6 +74,13 @@ class Posterior:
         coefficients = self._deviations * self._whitened
         coefficients[0] += runs.values.mean()
         self.chaos = Chaos(self._terms, coefficients, math.sqrt(self._scale * ridges[best]))
+
+    def perturbed(self) -> Chaos:
+        """A refit with slower rates and fewer terms. The posterior's variance takes both for granted.
+
+        Near a singularity the coefficients fall ever more slowly, and the terms beyond the last one still matter.
+        """
+        return Posterior(self.runs, _PERTURBATION * self.rates, math.ceil(_PERTURBATION * len(self._terms))).chaos
 
     def left_out(self) -> np.ndarray:
         """The residual at each run of a fit without it."""
@@ -101,11 +112,13 @@ class Posterior:
         return step[1:] / max(np.abs(step[1:]).max() / _MAX_CHANGE, 1.0), step @ gradient / 2
 
 
-def kriging(runs: Runs) -> Posterior:
-    """For values that are not all equal."""
+def kriging(runs: Runs) -> Posterior | None:
+    """None if the runs that it takes all have one value."""
     # In the order of the labels, even steps visit the clusters evenly.
     places = np.linspace(0, len(runs.values) - 1, min(len(runs.values), _MAX_RUNS)).round().astype(int)
     runs = runs.subset(np.argsort(runs.labels, kind="stable")[places])
+    if runs.values.std() <= ERROR_FLOOR:
+        return None
     best = Posterior(runs, np.full(len(runs.bases), _FIRST_RATE))
     step, gain = best.scoring_step()
     for _ in range(_MAX_STEPS):

@@ -26,15 +26,19 @@ from lowrank.solvers.result import Status
 _FOLDS = 20
 # Further folds are spared once this many points have been tested, which give the error to a tenth.
 _ENOUGH_TESTED = 100
-# Below this error, kriging has nothing to gain over its own rounding errors.
-_EXACT = 1e-11
+# A bound so near the rounding errors leaves kriging nothing to gain.
+_EXACT = 10 * ERROR_FLOOR
 
 
 class Degrees(NamedTuple):
-    """For each input: how many polynomials the clusters determine, how many all points do, and its `low_powers`."""
+    """For each input: how many polynomials the clusters determine, how many all points do, and its `low_powers`.
+
+    Kriging gets more than they determine, as those carry its variance between the runs.
+    """
 
     by_clusters: Sequence[int]
     by_points: Sequence[int]
+    for_kriging: Sequence[int]
     powers: Sequence[np.ndarray]
 
 
@@ -70,10 +74,10 @@ class RegressionSolver:
         for surface in surfaces(degrees.powers, runs, self._max_rank):
             if _may_beat(surface, runs, best):
                 best = _better(best, self._estimator.judged(surface, runs))
-        if best.error.upper > _EXACT:
-            posterior = kriging(runs)
-            if posterior.chaos.noise < best.score:
-                best = _better(best, self._estimator.kriged(posterior, runs, self._max_rank))
+        posterior = kriging(runs.capped(degrees.for_kriging)) if best.error.upper > _EXACT else None
+        if posterior is not None and posterior.chaos.noise < best.score:
+            kriged = self._estimator.kriged(posterior, runs, self._max_rank)
+            best = kriged if _better(best, kriged) is kriged else self._estimator.contested(best, kriged)
 
         error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
         failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
