@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.stats
 from builders import relative_error
 
 import lowrank as lr
@@ -117,6 +118,26 @@ def test_runs_on_the_edge_of_a_square_do_not_vouch_for_its_inside():
     assert not lr.regress(points, 2 + np.sin(points @ [6, 3]), [(0, 1)] * 2, rtol=0.1, check=False).converged
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*far in a tail")
+def test_the_residual_covers_the_tails_of_normal_inputs():
+    def function(x):
+        return np.sqrt(1 + x[:, 0] ** 2) * np.log(2 + x[:, 1] ** 2) + x[:, 2]
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(45)
+    grid = nodes[np.indices((45, 45, 45)).reshape(3, -1).T]
+    weights = np.einsum("i,j,k->ijk", *[weights / weights.sum()] * 3).ravel()
+    is_reached = np.abs(grid).max(axis=1) < 8
+    grid, weights = grid[is_reached], weights[is_reached]
+    ratios = []
+    for seed in range(9):
+        points = np.random.default_rng(seed).standard_normal((150, 3))
+        result = lr.regress(points, function(points), [scipy.stats.norm()] * 3)
+        squares = weights @ (result.x(grid) - function(grid)) ** 2 / np.mean(function(points) ** 2)
+        ratios.append(np.sqrt(squares) / result.residual)
+    assert 0.5 < np.median(ratios) < 2 and max(ratios) < 4
+
+
 def test_the_slopes_at_four_levels_leave_no_error_between_them():
     rng = np.random.default_rng(0)
     points = np.repeat(np.indices((4, 4)).reshape(2, -1).T * 0.6 - 0.9, 8, axis=0) + 0.01 * rng.normal(size=(128, 2))
@@ -127,4 +148,4 @@ def test_the_slopes_at_four_levels_leave_no_error_between_them():
 
 def test_a_long_table_whose_thinned_runs_are_all_equal_gets_no_kriging():
     points = np.random.default_rng(0).uniform(-1, 1, (5000, 1))
-    assert kriging(Runs(tables(points, 3), np.eye(1, 5000, 1)[0], np.arange(5000))) is None
+    assert kriging(Runs(tables(points, 3), np.eye(5000, 1, -4999)[:, 0], np.arange(5000))) is None

@@ -44,6 +44,9 @@ class Chaos(NamedTuple):
     coefficients: np.ndarray
     noise: float
 
+    def at(self, bases: Sequence[np.ndarray]) -> np.ndarray:
+        return self.coefficients @ term_values(bases, self.terms)
+
 
 def sparse_chaos(bases: Sequence[np.ndarray], values: np.ndarray, start: np.ndarray | None = None) -> Chaos:
     """`bases` has the values of each axis's polynomials, with a row for each sample. `start` has the first terms."""

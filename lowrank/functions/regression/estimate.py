@@ -7,6 +7,7 @@ A polynomial can match every run and be far off beyond them, above all in the ta
 outermost runs then differs from it there. That difference, the instability, counts as error too.
 
 Kriging has the posterior's deviation in place of the jackknife's. Its refit perturbs the prior instead of the runs.
+Where another fit wins, kriging gives a second opinion on the places without runs.
 """
 
 import math
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
-from lowrank.functions.regression.chaos import Chaos, compressed, pruned
+from lowrank.functions.regression.chaos import ERROR_FLOOR, compressed, pruned
 from lowrank.functions.regression.jackknife import jackknife
 from lowrank.functions.regression.kriging import Posterior
 from lowrank.functions.regression.models import Model
@@ -23,7 +24,7 @@ from lowrank.functions.regression.probes import ProbeSets
 from lowrank.functions.regression.runs import Runs, predictions
 from lowrank.internal import adopt_train
 from lowrank.runtime.randomness import Measured
-from lowrank.solvers.fitting.held_out import sampled_error
+from lowrank.solvers.fitting.held_out import root_mean_square, sampled_error
 
 # A refit takes this many sweeps to forget the outermost runs.
 _SWEEPS_TO_FORGET = 3
@@ -39,6 +40,8 @@ _SCORE_ERRORS = 2
 _TRUNCATION_SHARE = 0.01
 # Kriging fits its mean, its rate and its ratio of noise to signal to the very runs that test it.
 _PRIOR_PARAMETERS = 3
+# The median of a normal variable's modulus, in deviations.
+_NORMAL_MEDIAN = 0.6745
 
 
 class Fit(NamedTuple):
@@ -94,13 +97,11 @@ class Estimator:
         tested = sampled_error(inflation * left_out)
         shown = _plainly_shown(inflation * left_out)
 
-        def train_and_distance(chaos: Chaos, rank: int | None) -> tuple[TensorTrain, float]:
-            threshold = _TRUNCATION_SHARE * deviation
-            x = adopt_train(compressed(pruned(chaos, threshold), threshold, rank or len(chaos.terms)))
-            return x, math.sqrt(weights @ (predictions(x, bases) - means) ** 2)
-
-        x, truncation = train_and_distance(posterior.chaos, max_rank)
-        instability = train_and_distance(posterior.perturbed(), None)[1]
+        threshold = _TRUNCATION_SHARE * deviation
+        chaos = pruned(posterior.chaos, threshold)
+        x = adopt_train(compressed(chaos, threshold, max_rank or len(chaos.terms)))
+        truncation = math.sqrt(weights @ (predictions(x, bases) - means) ** 2)
+        instability = math.sqrt(weights @ (posterior.perturbed().at(bases) - means) ** 2)
         misfit = runs.error(x)
 
         def error(multiple: float, test_error: float, least: float) -> float:
@@ -116,13 +117,25 @@ class Estimator:
         score = math.sqrt(everywhere * at_runs)
         return Fit(x, measured, instability, tested.value, len(left_out), score, covers_between_levels=True)
 
-    def contested(self, fit: Fit, kriged: Fit) -> Fit:
-        """If kriging predicts the runs better, they cannot rule out its posterior, and the bound must reach that."""
-        if kriged.test_error >= fit.error.value:
+    def amplified(self, fit: Fit, kriged: Fit, posterior: Posterior, runs: Runs) -> Fit:
+        """With at least its misfit, times the factor by which its difference from kriging grows beyond the runs.
+
+        That difference is a sample of what the runs leave open, in holes and in tails. Kriging may interpolate, so at
+        the runs it counts as at least kriging's typical error when they are left out.
+        """
+        # A kriging that predicts nothing, as in the joint tails of correlated columns, shows only its own faults.
+        if kriged.error.value >= runs.values.std():
             return fit
-        expected = math.hypot(self._distance(fit.x, kriged.x), kriged.error.value)
-        error = Measured(max(fit.error.value, expected / _MARGIN), max(fit.error.upper, expected))
-        return fit._replace(error=error, instability=max(fit.instability, expected / _MARGIN))
+        misfit = runs.error(fit.x).value
+        difference = root_mean_square(runs.residuals(fit.x) - runs.residuals(kriged.x))
+        # The median passes over the outermost runs, whose errors are already those of a tail.
+        left_out = float(np.median(np.abs(posterior.left_out()))) / _NORMAL_MEDIAN
+        at_runs = max(difference, left_out, misfit, ERROR_FLOOR)
+        beyond = self._distance(fit.x, kriged.x) * misfit / at_runs
+        # The noise is the same everywhere, so only the excess takes the margin.
+        excess = math.sqrt(max(beyond**2 - misfit**2, 0.0))
+        error = Measured(max(fit.error.value, beyond), max(fit.error.upper, math.hypot(misfit, _MARGIN * excess)))
+        return fit._replace(error=error, instability=max(fit.instability, excess))
 
     def instability(self, model: Model, runs: Runs) -> float:
         return self._distance(model.x, model.refitted(runs.inner(), _SWEEPS_TO_FORGET).x)

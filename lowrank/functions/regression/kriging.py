@@ -114,9 +114,11 @@ class Posterior:
 
 def kriging(runs: Runs) -> Posterior | None:
     """None if the runs that it takes all have one value."""
-    # In the order of the labels, even steps visit the clusters evenly.
-    places = np.linspace(0, len(runs.values) - 1, min(len(runs.values), _MAX_RUNS)).round().astype(int)
-    runs = runs.subset(np.argsort(runs.labels, kind="stable")[places])
+    # Exact copies would pass for evidence that there is no noise.
+    rows = np.column_stack([runs.values, *(basis[:, 1] for basis in runs.bases)])
+    runs = runs.subset(np.sort(np.unique(rows, axis=0, return_index=True)[1]))
+    # Each point or cluster gives a run in turn. The labels are in a random order.
+    runs = runs.subset(np.lexsort((runs.labels, runs.places()))[:_MAX_RUNS])
     if runs.values.std() <= ERROR_FLOOR:
         return None
     best = Posterior(runs, np.full(len(runs.bases), _FIRST_RATE))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank.functions.regression.chaos import sparse_chaos, term_values
+from lowrank.functions.regression.chaos import sparse_chaos
 from lowrank.functions.regression.runs import Runs
 
 
@@ -25,9 +25,7 @@ def condensed(runs: Runs, sizes: Sequence[int]) -> tuple[Runs, float]:
     variances = np.bincount(runs.labels, (runs.values - means[runs.labels]) ** 2) / np.maximum(repeats - 1, 1)
     # Each point counts once, or one with many copies would hide the noise of the others.
     variance = variances[repeats > 1].mean()
-    order = np.argsort(runs.labels, kind="stable")
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order)) - np.repeat(repeats.cumsum() - repeats, repeats)
+    places = runs.places()
 
     firsts = runs.capped(sizes).subset(places == 0)
     lack_of_fit = sparse_chaos(firsts.bases, means[firsts.labels]).noise ** 2 - variance * np.mean(1 / repeats)
@@ -46,7 +44,7 @@ def scatter_is_slope(runs: Runs) -> bool:
     if runs.labels.max() + 1 == len(runs.labels):
         return False
     chaos = sparse_chaos(runs.bases, runs.values)
-    residuals = runs.values - chaos.coefficients @ term_values(runs.bases, chaos.terms)
+    residuals = runs.values - chaos.at(runs.bases)
     whole, left = (np.sum((each - _means(each, runs.labels)[runs.labels]) ** 2) for each in (runs.values, residuals))
     return left < whole / 2
 

@@ -41,6 +41,14 @@ class Runs(NamedTuple):
         limits = np.broadcast_to(sizes, len(self.bases))
         return self._replace(bases=[basis[:, :limit] for basis, limit in zip(self.bases, limits)])
 
+    def places(self) -> np.ndarray:
+        """For each run, the number of earlier ones with its label."""
+        order = np.argsort(self.labels, kind="stable")
+        ordered = self.labels[order]
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order)) - ordered.searchsorted(ordered)
+        return places
+
     def residuals(self, x: TensorTrain) -> np.ndarray:
         return self.values - predictions(x, self.bases)
 

@@ -75,9 +75,10 @@ class RegressionSolver:
             if _may_beat(surface, runs, best):
                 best = _better(best, self._estimator.judged(surface, runs))
         posterior = kriging(runs.capped(degrees.for_kriging)) if best.error.upper > _EXACT else None
-        if posterior is not None and posterior.chaos.noise < best.score:
+        if posterior is not None:
             kriged = self._estimator.kriged(posterior, runs, self._max_rank)
-            best = kriged if _better(best, kriged) is kriged else self._estimator.contested(best, kriged)
+            has_lost = _better(best, kriged) is best
+            best = self._estimator.amplified(best, kriged, posterior, runs) if has_lost else kriged
 
         error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
         failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
