@@ -75,7 +75,7 @@ def fit(
     Result
         The train is ``x``. ``residual`` is its root mean square error on the held-out entries, or on the others if
         that is larger, relative to the root mean square of ``values``. With gaps it is the estimate of the error on
-        all entries, if that is larger still, or 1 if they are unknown. ``message`` then has its bound.
+        all entries, if that is larger still, or 1 if they are unknown. ``message`` has the bounds.
 
     Raises
     ------
@@ -89,7 +89,7 @@ def fit(
     -----
     UserWarning
         If no entry has some index value of an axis, whose slice is then the mean of the others. Without ``rtol``, also
-        if the error in the gaps may be far above the held-out one, or if the fit predicts hardly better than zero.
+        if the error in the gaps may be far above the held-out one, or if the fit may be no better than zero.
 
     See Also
     --------
@@ -176,9 +176,10 @@ def fit(
         f"error {error.value:.2e} at the entries, at most {error.upper:.2e} by {len(held_out.values):,} held-out ones"
     )
     advice = _ADVICE[failure]
-    if best.is_uncertain or is_refused_for_gaps:
+    if best.typical > error.upper or is_refused_for_gaps:
         extent = "unknown" if best.typical >= _UNKNOWN else f"about {best.typical:.1e} and perhaps {best.bound:.1e}"
         summary = f"{summary}, but {extent} with the gaps"
+    if best.is_uncertain or is_refused_for_gaps:
         advice = _UNDETERMINED if failure == "stagnation" else f"{advice}; if that does not help, {_UNDETERMINED}"
     message = f"fit: {summary}" if result.converged else f"fit missed rtol {monitor.rtol:.2g} ({summary}); {advice}"
     if rtol is None and failure == "maxiter":
@@ -192,7 +193,7 @@ def fit(
         message = f"{message}; {caveat}"
     if rtol is None and error.upper > _USELESS_SHARE * root_mean_square(held_out.values):
         remedy = advice if failure == "maxiter" else "give more entries or another seed, or the data have no low rank"
-        warn(f"the fit predicts nothing for certain ({summary}): {remedy}")
+        warn(f"the fit predicts nothing, as far as the held-out entries show ({summary}): {remedy}")
     return checked(dataclasses.replace(result, message=message), check)
 
 
