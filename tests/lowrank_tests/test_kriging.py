@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 from builders import relative_error
 
@@ -10,7 +11,7 @@ from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression.chaos import Chaos, pruned, term_values
 from lowrank.functions.regression.estimate import Estimator
-from lowrank.functions.regression.kriging import Posterior, kriging
+from lowrank.functions.regression.kriging import _MAX_RUNS, Posterior, kriging
 from lowrank.functions.regression.probes import Probes, ProbeSets
 from lowrank.functions.regression.runs import Runs
 
@@ -138,6 +139,32 @@ def test_the_residual_covers_the_tails_of_normal_inputs():
     assert 0.5 < np.median(ratios) < 2 and max(ratios) < 4
 
 
+@pytest.mark.filterwarnings("ignore:.*(leaves out|cannot tell)")
+@pytest.mark.parametrize("seed", [0, 6, 9, 11])
+def test_the_trace_of_an_optimiser_does_not_vouch_for_the_box(seed):
+    def function(x):
+        return np.exp(0.6 * x[0] + 0.3 * x[1]) / (1 + 0.5 * x[2]) + 0.3 * x[0] * x[2]
+
+    def cost(x):
+        trace.append(x.copy())
+        return np.sum((x - 0.6) ** 2) + 0.1 * function(x)
+
+    trace = []
+    scipy.optimize.minimize(cost, np.random.default_rng(seed).random(3), method="L-BFGS-B", bounds=[(0, 1)] * 3)
+    with pytest.warns(UserWarning, match="tight clusters"):
+        result = lr.regress(trace, function(np.transpose(trace)), [(0, 1)] * 3, rtol=0.01, check=False)
+    assert not result.converged
+
+
+def test_copies_in_single_precision_are_no_evidence_against_noise():
+    rng = np.random.default_rng(1)
+    table = rng.uniform(-1, 1, (40, 3))
+    table[:, 2] = bump(table[:, :2]) + 0.05 * rng.standard_normal(40)
+    table = np.vstack([table, table[:10].astype(np.float32)])
+    posterior = kriging(Runs(tables(table[:, :2], 20), table[:, 2], np.arange(50)))
+    assert posterior.chaos.noise == pytest.approx(0.05, rel=0.5)
+
+
 def test_the_slopes_at_four_levels_leave_no_error_between_them():
     rng = np.random.default_rng(0)
     points = np.repeat(np.indices((4, 4)).reshape(2, -1).T * 0.6 - 0.9, 8, axis=0) + 0.01 * rng.normal(size=(128, 2))
@@ -147,5 +174,7 @@ def test_the_slopes_at_four_levels_leave_no_error_between_them():
 
 
 def test_a_long_table_whose_thinned_runs_are_all_equal_gets_no_kriging():
-    points = np.random.default_rng(0).uniform(-1, 1, (5000, 1))
-    assert kriging(Runs(tables(points, 3), np.eye(5000, 1, -4999)[:, 0], np.arange(5000))) is None
+    # The run with the last label is the first to go.
+    labels = np.arange(2 * _MAX_RUNS)
+    points = np.random.default_rng(0).uniform(-1, 1, (len(labels), 1))
+    assert kriging(Runs(tables(points, 3), 1.0 * (labels == labels[-1]), labels)) is None

@@ -222,6 +222,24 @@ def test_far_more_inputs_than_runs_end_in_a_warning():
         lr.regress(points, np.exp(2 * points.mean(axis=1)))
 
 
+def test_an_odd_function_on_five_levels_is_not_taken_for_a_cubic():
+    points = np.linspace(-1, 1, 5)[np.indices([5, 5]).reshape(2, -1).T]
+    values = np.sin(2.5 * points[:, 0]) + points[:, 1]
+    assert not lr.regress(points, values, [(-1, 1)] * 2, rtol=0.01, check=False).converged
+
+
+def test_a_few_runs_in_a_sliver_of_a_range_are_named():
+    points = np.linspace(0.5, 0.55, 10)
+    with pytest.warns(UserWarning, match="leaves out 95%"):
+        lr.regress(points, points, [(0, 1)])
+
+
+def test_moments_that_rest_on_a_guessed_tail_are_named():
+    points = scipy.stats.loguniform(0.01, 1).rvs((25, 3), random_state=6)
+    with pytest.warns(UserWarning, match="guessed laws give a variance"):
+        lr.regress(points, points.sum(axis=1) + 2 * points[:, 0] ** 2)
+
+
 @pytest.mark.parametrize("offset", [1e7, 1e9])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_column_with_a_large_offset_gets_a_law(offset, seed):
@@ -314,7 +332,7 @@ def test_the_residual_of_nearly_equal_points_holds_between_them(jitter):
 @pytest.mark.parametrize("jitter", [0, 1e-9, 1e-3])
 def test_the_settings_of_a_logged_factorial_design_are_its_nominal_ones(jitter):
     nominal = np.repeat(np.indices((3, 5)).reshape(2, -1).T, 4, axis=0)
-    labels, levels = clusters(nominal + jitter * np.random.default_rng(0).standard_normal(nominal.shape))
+    labels, levels, _ = clusters(nominal + jitter * np.random.default_rng(0).standard_normal(nominal.shape))
     assert levels == [3, 5]
     assert labels.max() == 14 and not np.ptp(labels.reshape(15, 4), axis=1).any()
 

@@ -33,14 +33,18 @@ _SHIFT = 0.5**0.5
 
 
 class Clusters(NamedTuple):
-    """A label for each run, counted from 0, and for each column the number of levels that the clusters have."""
+    """A label for each run, counted from 0, and for each column the number of levels that the clusters have.
+
+    If they `are_too_few` to hold some out, each distinct point has a label.
+    """
 
     labels: np.ndarray
     levels: list[int]
+    are_too_few: bool
 
 
 def clusters(points: np.ndarray) -> Clusters:
-    """If there are none, or too few to hold some out, each distinct point is one."""
+    """If there are none, each distinct point is one."""
     distinct, labels = np.unique(points, axis=0, return_inverse=True)
     spans = np.ptp(distinct, axis=0)
     shares = (distinct - distinct.min(axis=0)) / np.where(spans > 0, spans, 1.0)
@@ -64,11 +68,16 @@ def clusters(points: np.ndarray) -> Clusters:
             break
     if found is not None:
         cells, width = found
-        levels = [_level_count(column, width / 2) for column in _centres(shares, cells).T]
-        return Clusters(cells[labels.ravel()], levels)
+        centres = _centres(shares, cells)
+        # The clusters may form clusters in turn, as the finite differences of an optimiser's steps do.
+        coarser = clusters(centres)
+        if coarser.labels.max() < cells.max():
+            return coarser._replace(labels=coarser.labels[cells[labels.ravel()]])
+        levels = [_level_count(column, width / 2) for column in centres.T]
+        return Clusters(cells[labels.ravel()], levels, coarser.are_too_few)
     if too_few is not None:
-        warn(f"the points lie in only {too_few} tight clusters, so the residual says nothing of the places between")
-    return Clusters(labels.ravel(), [len(np.unique(column)) for column in distinct.T])
+        warn(f"the points lie in only {too_few} tight clusters, so the function between them is mostly a guess")
+    return Clusters(labels.ravel(), [len(np.unique(column)) for column in distinct.T], too_few is not None)
 
 
 def _slowly_growing(shares: np.ndarray) -> Iterator[tuple[np.ndarray, int, float]]:

@@ -6,17 +6,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.inputs import Input
+from lowrank.functions.regression.chaos import ERROR_FLOOR
 from lowrank.functions.regression.probes import rank_shares
+from lowrank.internal import adopt_train
 from lowrank.runtime.notices import warn
 
-# m random values leave a probability of about 2/m beyond their ends, and this many over m once in a million.
+# A warning should be false no more often than this.
+_BY_CHANCE = 1e-6
+# m random values leave a probability of about 2/m beyond their ends, and this many over m as seldom as that.
 _MAX_UNSEEN_LEVELS = 17
 # A range is often rounded outwards, and a polynomial carries over so short a way.
 _HARMLESS_UNSEEN = 0.05
 # So few points cannot show how an input interacts with the others, nor how wrong the fit is about that.
 _FEW_POINTS = 7
-# This many points measure that share to a tenth of itself.
+# A short table of skewed values can show this much less variance than their law has.
+_MAX_ADDED_VARIANCE = 5
+# This many points measure the share without runs to a tenth of itself.
 _SHUFFLED_POINTS = 2000
 # This share of the number of runs keeps the Gram matrix of dependent columns definite.
 _RIDGE = 1e-9
@@ -31,7 +38,9 @@ _CONFOUNDING_PROBES = 3
 def warn_if_uncovered(axis: int, variable: Input, levels: np.ndarray) -> None:
     """`levels` are the ascending values that this input has in the runs."""
     unseen = 1 - float(variable.probability(*variable.standard(levels[[0, -1]])))
-    if _is_much(unseen, len(levels)):
+    # The probability that so many random values leave out as much. Their range has a beta law.
+    chance = (1 - unseen) ** (len(levels) - 1) * (1 + (len(levels) - 1) * unseen)
+    if chance < _BY_CHANCE and unseen > _HARMLESS_UNSEEN:
         warn(
             f"input {axis} is within [{levels[0]:.4g}, {levels[-1]:.4g}] in all runs, which leaves out {unseen:.0%} of "
             "its probability. The function is a guess there, and its residual does not cover that: narrow that input"
@@ -50,6 +59,19 @@ def warn_if_seldom_varied(axis: int, column: np.ndarray) -> None:
         )
 
 
+def warn_if_laws_add_variance(trains: Sequence[TensorTrain], outputs: np.ndarray) -> None:
+    """For the orthonormal coefficients of each column of `outputs`, under laws that were guessed from the runs."""
+    for x, column in zip(trains, outputs.T):
+        constant = adopt_train([core * np.eye(core.shape[1], 1) for core in x.cores])
+        variance = float((x - constant).norm()) ** 2
+        if variance > _MAX_ADDED_VARIANCE * max(column.var(), ERROR_FLOOR**2):
+            warn(
+                f"the guessed laws give a variance of over {_MAX_ADDED_VARIANCE} times that of the values, so moments "
+                "and Sobol indices rest on places without runs: give inputs"
+            )
+            return
+
+
 def warn_if_dependent(axes: Sequence[int], columns: np.ndarray, rng: np.random.Generator) -> None:
     """With a row of `columns` for each of the `axes`, and no point repeated."""
     dimension, count = columns.shape
@@ -65,7 +87,7 @@ def warn_if_dependent(axes: Sequence[int], columns: np.ndarray, rng: np.random.G
     first, second = max(itertools.combinations(range(dimension), 2), key=couplings.__getitem__)
     corners = [_empty_corner(a * columns[first], b * columns[second]) for a in (-1, 1) for b in (-1, 1)]
     unseen = max(_outside_ellipsoid(terms, gram, rng), *corners)
-    if _is_much(unseen, count):
+    if unseen > max(_MAX_UNSEEN_LEVELS / count, _HARMLESS_UNSEEN):
         # It is a lower bound, so it is rounded down.
         percent = min(int(100 * unseen), 99)
         warn(
@@ -125,7 +147,3 @@ def _outside_ellipsoid(terms: np.ndarray, gram: np.ndarray, rng: np.random.Gener
     shuffled = np.vstack([each[:, rng.integers(count, size=_SHUFFLED_POINTS)] for each in terms])
     # A run has the leverage h/(1 − h) among the others, and that compares with a new point's.
     return float(np.mean(leverages(shuffled) * (1 - greatest) > (1 + _TIE) * greatest))
-
-
-def _is_much(unseen: float, count: int) -> bool:
-    return unseen > max(_MAX_UNSEEN_LEVELS / count, _HARMLESS_UNSEEN)

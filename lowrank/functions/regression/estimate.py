@@ -18,7 +18,7 @@ import numpy as np
 from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.regression.chaos import ERROR_FLOOR, compressed, pruned
 from lowrank.functions.regression.jackknife import jackknife
-from lowrank.functions.regression.kriging import Posterior
+from lowrank.functions.regression.kriging import PRIOR_PARAMETERS, Posterior
 from lowrank.functions.regression.models import Model
 from lowrank.functions.regression.probes import ProbeSets
 from lowrank.functions.regression.runs import Runs, predictions
@@ -38,8 +38,6 @@ _VARIANCE_WEIGHT = 3
 _SCORE_ERRORS = 2
 # Kriging's train drops the terms and singular values below this share of its deviation, which hardly adds to that.
 _TRUNCATION_SHARE = 0.01
-# Kriging fits its mean, its rate and its ratio of noise to signal to the very runs that test it.
-_PRIOR_PARAMETERS = 3
 # The median of a normal variable's modulus, in deviations.
 _NORMAL_MEDIAN = 0.6745
 
@@ -91,7 +89,7 @@ class Estimator:
         means, variances = posterior.moments(bases, self._rng)
         left_out = posterior.left_out()
         # Akaike's final prediction error, which matters for a short table.
-        inflation = math.sqrt((len(left_out) + _PRIOR_PARAMETERS) / (len(left_out) - _PRIOR_PARAMETERS))
+        inflation = math.sqrt((len(left_out) + PRIOR_PARAMETERS) / (len(left_out) - PRIOR_PARAMETERS))
         noise = inflation * posterior.chaos.noise
         deviation = inflation * math.sqrt(weights @ variances)
         tested = sampled_error(inflation * left_out)
@@ -115,10 +113,11 @@ class Estimator:
         at_runs = error(0, math.sqrt(noise**2 + weight * max(tested.value**2 - noise**2, 0.0)), misfit.value)
         # Between clumps of runs the rivals see only part of their error. A fair score lies between these two.
         score = math.sqrt(everywhere * at_runs)
-        return Fit(x, measured, instability, tested.value, len(left_out), score, covers_between_levels=True)
+        point_count = len(np.unique(posterior.runs.labels))
+        return Fit(x, measured, instability, tested.value, point_count, score, covers_between_levels=True)
 
     def amplified(self, fit: Fit, kriged: Fit, posterior: Posterior, runs: Runs) -> Fit:
-        """With at least its misfit, times the factor by which its difference from kriging grows beyond the runs.
+        """With at least its lack of fit, times the factor by which its difference from kriging grows beyond the runs.
 
         That difference is a sample of what the runs leave open, in holes and in tails. Kriging may interpolate, so at
         the runs it counts as at least kriging's typical error when they are left out.
@@ -131,11 +130,11 @@ class Estimator:
         # The median passes over the outermost runs, whose errors are already those of a tail.
         left_out = float(np.median(np.abs(posterior.left_out()))) / _NORMAL_MEDIAN
         at_runs = max(difference, left_out, misfit, ERROR_FLOOR)
-        beyond = self._distance(fit.x, kriged.x) * misfit / at_runs
-        # The noise is the same everywhere, so only the excess takes the margin.
-        excess = math.sqrt(max(beyond**2 - misfit**2, 0.0))
-        error = Measured(max(fit.error.value, beyond), max(fit.error.upper, math.hypot(misfit, _MARGIN * excess)))
-        return fit._replace(error=error, instability=max(fit.instability, excess))
+        amplification = self._distance(fit.x, kriged.x) / at_runs
+        # The jackknife has seen to the noise. But a lack of fit may hide in that, so the bound takes the whole misfit.
+        beyond = amplification * math.sqrt(max(misfit**2 - posterior.chaos.noise**2, 0.0))
+        error = Measured(max(fit.error.value, beyond), max(fit.error.upper, _MARGIN * beyond, amplification * misfit))
+        return fit._replace(error=error, instability=max(fit.instability, beyond))
 
     def instability(self, model: Model, runs: Runs) -> float:
         return self._distance(model.x, model.refitted(runs.inner(), _SWEEPS_TO_FORGET).x)

@@ -14,7 +14,12 @@ from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
 from lowrank.functions.regression.clusters import MIN_CLUSTERS, clusters
-from lowrank.functions.regression.coverage import warn_if_dependent, warn_if_seldom_varied, warn_if_uncovered
+from lowrank.functions.regression.coverage import (
+    warn_if_dependent,
+    warn_if_laws_add_variance,
+    warn_if_seldom_varied,
+    warn_if_uncovered,
+)
 from lowrank.functions.regression.estimate import Estimator, Fit
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.levels import error_between_levels
@@ -105,7 +110,8 @@ def regress(
     UserWarning
         If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, an
         input hardly ever changes, the points lie in a few tight clusters, two effects cannot be told apart, or the
-        columns depend on each other so much that moments and Sobol indices rest on places without runs.
+        columns depend on each other, or their guessed laws reach so far, that moments and Sobol indices rest on places
+        without runs.
 
     See Also
     --------
@@ -161,7 +167,8 @@ def regress(
     _require_enough(len(np.unique(points, axis=0)))
     variables = _variables(points, inputs)
     # Nearness is that of the polynomials' variables: 1e-6 and 1e-5 are far apart under a log-uniform law.
-    labels, levels = clusters(np.column_stack([each.standard(column) for each, column in zip(variables, points.T)]))
+    standard = np.column_stack([each.standard(column) for each, column in zip(variables, points.T)])
+    labels, levels, has_few_clusters = clusters(standard)
     _require_enough(labels.max() + 1)
     # Repeats are held out together, or they would not be new.
     labels = rng.permutation(labels.max() + 1)[labels]
@@ -182,12 +189,14 @@ def regress(
     max_sweeps = _DEFAULT_MAXITER if maxiter is None else maxiter
     solver = RegressionSolver(Estimator(probes, rng), degrees, monitor, max_sweeps, max_rank, rng)
     with monitor.running():
-        outcomes = [solver.run(Runs(tables, column / scale, labels)) for column, scale in zip(outputs.T, scales)]
+        outcomes = [solver.run(Runs(tables, column, labels), has_few_clusters) for column in (outputs / scales).T]
     fits = [fit for fit, _ in outcomes]
     failures = [failure for _, failure in outcomes]
     at_levels = max(fit.error.value for fit in fits)
     if inputs is not None:
         fits = [_with_error_between_levels(fit, levels) for fit in fits]
+    else:
+        warn_if_laws_add_variance([fit.x for fit in fits], outputs / scales)
     trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
     train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
     function = TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])

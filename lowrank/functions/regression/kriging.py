@@ -23,6 +23,10 @@ _TERMS_PER_RUN = 4
 # An SVD of so many terms and runs takes a third of a second. Longer tables are thinned, and are the train's business.
 _MAX_TERMS = 600
 _MAX_RUNS = 2000
+# Runs that agree to so many digits are copies, perhaps stored in single precision.
+_COPY_DIGITS = 5
+# The mean, a common rate and the ratio of noise to signal are fitted to the very runs that test the result.
+PRIOR_PARAMETERS = 3
 # The search starts from coefficients that halve with each degree.
 _FIRST_RATE = 2 * math.log(2)
 # The deviation of the logarithms of the rates under their own prior. Without one, a short table would drop inputs.
@@ -113,13 +117,13 @@ class Posterior:
 
 
 def kriging(runs: Runs) -> Posterior | None:
-    """None if the runs that it takes all have one value."""
-    # Exact copies would pass for evidence that there is no noise.
+    """None if the runs that it takes are too few to fit its prior, or all have one value."""
+    # Copies would pass for evidence that there is no noise.
     rows = np.column_stack([runs.values, *(basis[:, 1] for basis in runs.bases)])
-    runs = runs.subset(np.sort(np.unique(rows, axis=0, return_index=True)[1]))
+    runs = runs.subset(np.sort(np.unique(rows.round(_COPY_DIGITS), axis=0, return_index=True)[1]))
     # Each point or cluster gives a run in turn. The labels are in a random order.
     runs = runs.subset(np.lexsort((runs.labels, runs.places()))[:_MAX_RUNS])
-    if runs.values.std() <= ERROR_FLOOR:
+    if len(runs.values) <= PRIOR_PARAMETERS or runs.values.std() <= ERROR_FLOOR:
         return None
     best = Posterior(runs, np.full(len(runs.bases), _FIRST_RATE))
     step, gain = best.scoring_step()

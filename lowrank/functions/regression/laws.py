@@ -15,6 +15,9 @@ _MAX_STATISTIC = 2.5
 _MIN_CONCENTRATION = 0.1
 # With a lower deviation over its mean, a law of positive values is all but normal or uniform, and rounds badly.
 _MIN_VARIATION = 1e-3
+# One short uniform column in twenty is likelier under a normal law, by Schwarz's criterion. It then gets a beta law,
+# for its variance. Tails take this many times that evidence.
+_MIN_EVIDENCE_OF_TAILS = 3
 
 
 def estimated_law(column: np.ndarray) -> Given:
@@ -29,7 +32,8 @@ def estimated_law(column: np.ndarray) -> Given:
     low, high = widened_range(ordered)
     shares = (ordered - low) / (high - low)
     # The cdfs of a short normal column and of a uniform law differ too little to tell, unlike their likelihoods.
-    if _is_uniform(shares) and _normal_log_likelihood(shares) <= math.log(len(shares)):
+    evidence = _normal_log_likelihood(shares) / math.log(len(shares)) if _is_uniform(shares) else math.inf
+    if evidence <= 1:
         return low, high
     import scipy.stats
 
@@ -37,6 +41,8 @@ def estimated_law(column: np.ndarray) -> Given:
     concentration = max(mean * (1 - mean) / shares.var() - 1, _MIN_CONCENTRATION)
     shapes = concentration * np.array([mean, 1 - mean])
     beta = scipy.stats.beta(*shapes.tolist(), loc=low, scale=high - low)
+    if evidence <= _MIN_EVIDENCE_OF_TAILS:
+        return beta
     normal = scipy.stats.norm(float(ordered.mean()), (high - low) * float(shares.std()))
     # Each law has a penalty, in units of what Schwarz's criterion asks of two more parameters. The simplest has none.
     penalties = {normal: 0}

@@ -22,7 +22,8 @@ def error_between_levels(x: TensorTrain, levels: Sequence[int]) -> Measured:
     lacking = []
     lasts = []
     for axis, count in enumerate(levels):
-        if x.shape[axis] >= count >= _MIN_LEVELS:
+        needed = count - 1 if count >= _MIN_LEVELS_FOR_PARITY else count
+        if x.shape[axis] >= needed and count >= _MIN_LEVELS:
             norms = [_norm_of_degree(x, axis, degree) for degree in range(count)]
             falls = [(norms[-2], norms[-1])]
             if count >= _MIN_LEVELS_FOR_PARITY:
@@ -34,6 +35,8 @@ def error_between_levels(x: TensorTrain, levels: Sequence[int]) -> Measured:
 
 
 def _norm_of_degree(x: TensorTrain, axis: int, degree: int) -> float:
+    if degree >= x.shape[axis]:
+        return 0.0
     cores = list(x.cores)
     cores[axis] = cores[axis][:, degree, None]
     return float(adopt_train(cores).norm())

@@ -59,8 +59,11 @@ class RegressionSolver:
         self._max_rank = max_rank
         self._rng = rng
 
-    def run(self, runs: Runs) -> tuple[Fit, Status]:
-        """The best fit, and the status that applies if it misses rtol."""
+    def run(self, runs: Runs, has_few_clusters: bool) -> tuple[Fit, Status]:
+        """The best fit, and the status that applies if it misses rtol.
+
+        In a few clusters the runs vouch for each other in every test, so only kriging's estimate holds.
+        """
         degrees = self._degrees
         has_slopes = scatter_is_slope(runs.capped(degrees.by_points))
         runs, scatter = (runs, 0.0) if has_slopes else condensed(runs, degrees.by_clusters)
@@ -74,10 +77,11 @@ class RegressionSolver:
         for surface in surfaces(degrees.powers, runs, self._max_rank):
             if _may_beat(surface, runs, best):
                 best = _better(best, self._estimator.judged(surface, runs))
-        posterior = kriging(runs.capped(degrees.for_kriging)) if best.error.upper > _EXACT else None
+        is_exact = best.error.upper <= _EXACT and not has_few_clusters
+        posterior = None if is_exact else kriging(runs.capped(degrees.for_kriging))
         if posterior is not None:
             kriged = self._estimator.kriged(posterior, runs, self._max_rank)
-            has_lost = _better(best, kriged) is best
+            has_lost = _better(best, kriged) is best and not has_few_clusters
             best = self._estimator.amplified(best, kriged, posterior, runs) if has_lost else kriged
 
         error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
