@@ -15,10 +15,13 @@ from scipy import stats
 
 import lowrank as lr
 
-FIRST_SEED = 2000
+FIRST_SEED = 4000
 JUDGED = 20_000
 ARCSINE_SHARE = 0.6
 WIDE_STDS = np.array([1, 1.5, 2.2, 3.2])
+CORRELATIONS = {"normal": 0.0, "correlated": 0.9}
+CLUMP_SIZE = 5
+CLUMP_STD = 0.03
 
 
 def on_cube(function, ranges):
@@ -49,20 +52,29 @@ OF_NORMALS = {
     "wave": (lambda x: np.exp(0.4 * np.sin(x[:, 0] + 0.5 * x[:, 1])) + 0.2 * x[:, 2] * x[:, 0], 3),
     "softplus": (lambda x: np.logaddexp(0, x @ [0.6, 0.5, -0.3, 0.4]), 4),
 }
-# The function, the number of runs, their noise, the correlation of normal columns, and the number of sets.
+OF_CLUMPS = {
+    "bump": (lambda x: 1 / (1 + 3 * (x[:, 0] - 0.2) ** 2), 1),
+    "ripple": (lambda x: np.exp(0.5 * np.sin(2 * x[:, 0] + x[:, 1])), 2),
+}
+# The function, the number of runs, their noise, the kind of columns, and the number of sets.
 ROWS = [
-    *((name, 1000, 0.0, None, 20) for name in SIMULATORS),
-    *((name, 10_000, 0.0, None, 4) for name in SIMULATORS),
-    *((name, 1000, 0.05, None, 10) for name in SIMULATORS),
-    *((name, 1000, 0.0, None, 10) for name in OTHERS),
-    *((name, 600, 0.0, 0.0, 10) for name in ("rational", "wave")),
-    *((name, 600, 0.0, 0.9, 10) for name in OF_NORMALS),
+    *((name, 1000, 0.0, "uniform", 20) for name in SIMULATORS),
+    *((name, 10_000, 0.0, "uniform", 4) for name in SIMULATORS),
+    *((name, 1000, 0.05, "uniform", 10) for name in SIMULATORS),
+    *((name, 1000, 0.0, "uniform", 10) for name in OTHERS),
+    *((name, 600, 0.0, "normal", 10) for name in ("rational", "wave")),
+    *((name, 100, 0.0, "normal", 10) for name in OF_NORMALS),
+    *((name, 600, 0.0, "correlated", 10) for name in OF_NORMALS),
+    *((name, 75, noise, "clumped", 20) for name in OF_CLUMPS for noise in (0.0, 0.001)),
 ]
 
 
-def uniform_points(count, dimension, rng):
+def uniform_points(count, dimension, is_clumped, rng):
     """The inputs, the runs, and points to judge by with their weights."""
     points = rng.uniform(-1, 1, (count, dimension))
+    if is_clumped:
+        points = np.repeat(points[: count // CLUMP_SIZE], CLUMP_SIZE, axis=0)
+        points = np.clip(points + CLUMP_STD * rng.standard_normal(points.shape), -1, 1)
     others = rng.uniform(-1, 1, (JUDGED, dimension))
     others = np.where(rng.random(others.shape) < ARCSINE_SHARE, np.sin(np.pi / 2 * others), others)
     densities = 1 - ARCSINE_SHARE + ARCSINE_SHARE * 2 / np.pi / np.sqrt(1 - others**2 + 1e-300)
@@ -77,13 +89,13 @@ def normal_points(count, dimension, correlation, rng):
     return [stats.norm()] * dimension, points, white @ root.T, np.exp(-np.logaddexp.reduce(logs))
 
 
-def ratio(name, count, noise, correlation, seed):
-    function, dimension = (SIMULATORS | OTHERS | OF_NORMALS)[name]
+def ratio(name, count, noise, columns, seed):
+    function, dimension = (SIMULATORS | OTHERS | OF_NORMALS | OF_CLUMPS)[name]
     rng = np.random.default_rng([5, seed])
-    if correlation is None:
-        inputs, points, others, weights = uniform_points(count, dimension, rng)
+    if columns in CORRELATIONS:
+        inputs, points, others, weights = normal_points(count, dimension, CORRELATIONS[columns], rng)
     else:
-        inputs, points, others, weights = normal_points(count, dimension, correlation, rng)
+        inputs, points, others, weights = uniform_points(count, dimension, columns == "clumped", rng)
     exact = function(points)
     values = exact + noise * exact.std() * rng.standard_normal(count)
     result = lr.regress(points, values, inputs)
@@ -92,13 +104,12 @@ def ratio(name, count, noise, correlation, seed):
 
 
 def main(*words):
-    warnings.filterwarnings("ignore", "the columns of points depend|.* far in a tail")
+    warnings.filterwarnings("ignore", "the columns of points depend|.* far in a tail|.* leaves out")
     table = []
-    for name, count, noise, correlation, sets in ROWS:
-        columns = "uniform" if correlation is None else "correlated" if correlation else "normal"
+    for name, count, noise, columns, sets in ROWS:
         description = [name, str(count), "noisy" if noise else "exact", columns]
         if set(words) <= set(description):
-            ratios = np.array([ratio(name, count, noise, correlation, FIRST_SEED + seed) for seed in range(sets)])
+            ratios = np.array([ratio(name, count, noise, columns, FIRST_SEED + seed) for seed in range(sets)])
             within = f"{np.count_nonzero(abs(np.log2(ratios)) <= 1)} of {sets}"
             table.append([*description, within, ratios.min(), np.median(ratios), ratios.max()])
     header = ["function", "runs", "values", "columns", "within a factor of 2", "least", "median", "greatest"]
