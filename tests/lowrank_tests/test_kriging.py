@@ -156,6 +156,12 @@ def test_the_trace_of_an_optimiser_does_not_vouch_for_the_box(seed):
     assert not result.converged
 
 
+@pytest.mark.filterwarnings("ignore:.*(tight clusters|hardly better)")
+def test_three_points_and_their_finite_differences_vouch_for_nothing():
+    points = np.add.outer([-1, 0.1, 0.999], 1e-8 * np.arange(4)).ravel()
+    assert not lr.regress(points, np.sin(6 * points), [(-1, 1)], rtol=0.3, check=False).converged
+
+
 def test_copies_in_single_precision_are_no_evidence_against_noise():
     rng = np.random.default_rng(1)
     table = rng.uniform(-1, 1, (40, 3))

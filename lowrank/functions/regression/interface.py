@@ -109,9 +109,8 @@ def regress(
     -----
     UserWarning
         If the function predicts hardly better than the mean, the runs leave out much of one of the ``inputs``, an
-        input hardly ever changes, the points lie in a few tight clusters, two effects cannot be told apart, or the
-        columns depend on each other, or their guessed laws reach so far, that moments and Sobol indices rest on places
-        without runs.
+        input hardly ever changes, the points lie in a few tight clusters, or two effects cannot be told apart. Also if
+        dependent columns or guessed laws let moments and Sobol indices rest on places without runs.
 
     See Also
     --------
@@ -129,9 +128,10 @@ def regress(
 
     ``residual`` has three parts: the misfit at the runs, the jackknife variance of the linearised fit, and the change
     that a refit without the outermost runs makes. For kriging they are the noise, the posterior's variance and a refit
-    with another prior. The test raises it if it shows plainly more. An error in a sliver of the box can escape all of
-    these. With ``inputs``, a column of few levels adds the error between them. Repeats and tight clusters of points
-    are left out as a whole, except by kriging, whose posterior allows for them.
+    with another prior. The test raises it if it shows plainly more. So does a difference from kriging that grows
+    beyond the runs. An error in a sliver of the box can escape all of these. With ``inputs``, a column of few levels
+    adds the error between them. Repeats and tight clusters of points are left out as a whole, except by kriging, whose
+    posterior allows for them.
 
     ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
     inputs as independent, even if the columns are not.

@@ -33,7 +33,7 @@ _FIRST_RATE = 2 * math.log(2)
 _RATE_SPREAD = 0.5
 # Fisher's scoring is a local model, so a step at most doubles or halves a rate.
 _MAX_CHANGE = math.log(2)
-# Three or four steps are usual, and this many allow a factor of 256.
+# Each step costs an SVD. This many allow a factor of 256.
 _MAX_STEPS = 8
 # A step is taken if it should add this much to the logarithm of the evidence for each run: 1 % of the error.
 _MIN_GAIN = 0.01

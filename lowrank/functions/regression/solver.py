@@ -60,10 +60,7 @@ class RegressionSolver:
         self._rng = rng
 
     def run(self, runs: Runs, has_few_clusters: bool) -> tuple[Fit, Status]:
-        """The best fit, and the status that applies if it misses rtol.
-
-        In a few clusters the runs vouch for each other in every test, so only kriging's estimate holds.
-        """
+        """The best fit, and the status that applies if it misses rtol."""
         degrees = self._degrees
         has_slopes = scatter_is_slope(runs.capped(degrees.by_points))
         runs, scatter = (runs, 0.0) if has_slopes else condensed(runs, degrees.by_clusters)
@@ -77,16 +74,23 @@ class RegressionSolver:
         for surface in surfaces(degrees.powers, runs, self._max_rank):
             if _may_beat(surface, runs, best):
                 best = _better(best, self._estimator.judged(surface, runs))
-        is_exact = best.error.upper <= _EXACT and not has_few_clusters
-        posterior = None if is_exact else kriging(runs.capped(degrees.for_kriging))
-        if posterior is not None:
-            kriged = self._estimator.kriged(posterior, runs, self._max_rank)
-            has_lost = _better(best, kriged) is best and not has_few_clusters
-            best = self._estimator.amplified(best, kriged, posterior, runs) if has_lost else kriged
+        if best.error.upper > _EXACT or has_few_clusters:
+            best = self._with_kriging(best, runs, has_few_clusters)
 
         error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
         failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
         return best._replace(error=error), "maxiter" if search.is_exhausted else failure
+
+    def _with_kriging(self, best: Fit, runs: Runs, has_few_clusters: bool) -> Fit:
+        """In a few clusters the runs vouch for each other in every test, so only kriging's estimate holds."""
+        posterior = kriging(runs.capped(self._degrees.for_kriging))
+        if posterior is None:
+            unknown = float(runs.values.std()) if has_few_clusters else 0.0
+            return best._replace(error=Measured(max(best.error.value, unknown), max(best.error.upper, unknown)))
+        kriged = self._estimator.kriged(posterior, runs, self._max_rank)
+        if has_few_clusters or _better(best, kriged) is kriged:
+            return kriged
+        return self._estimator.amplified(best, kriged, posterior, runs)
 
     def _chaos(self, runs: Runs) -> ChaosModel:
         return ChaosModel(sparse_chaos(runs.bases, runs.values), self._max_rank)
