@@ -123,6 +123,7 @@ def test_a_factorial_design_with_levels_to_spare_is_exact():
 
 
 @pytest.mark.filterwarnings("ignore:.*hardly better")
+@pytest.mark.slow
 def test_many_copies_of_one_point_do_not_hide_the_noise_of_the_others():
     points = np.vstack([np.repeat(uniform(100, 2)[0], 5, axis=0), np.zeros((5000, 2))])
     values = 3 + points.sum(axis=1) + np.append(0.3 * np.random.default_rng(1).standard_normal(500), np.zeros(5000))
@@ -142,6 +143,7 @@ def test_three_levels_determine_a_plane_in_two_inputs_and_a_quadratic_in_three(d
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_few_scattered_terms_are_fitted_nearly_as_well_as_if_they_were_known(seed):
     def terms(x):
         return np.column_stack([x[:, 0] ** 0, x[:, :4] * x[:, 4:], x[:, 1] * x[:, 2], x[:, 6] ** 2, x[:, 7]])
@@ -619,6 +621,7 @@ def rational(x):
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
 @pytest.mark.parametrize("inputs", [None, [scipy.stats.norm()] * 3])
+@pytest.mark.slow
 def test_the_residual_covers_the_tails_of_normal_columns(correlation, inputs):
     covariance = correlation + (1 - correlation) * np.eye(3)
     points, others = np.split(np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20_400), [400])
@@ -652,6 +655,7 @@ def test_a_fit_is_tame_in_the_joint_tails_of_correlated_columns(seed):
     "dependent",
     [lambda x, y: x + 0.3 * y, lambda x, y: x**2 + 0.05 * y, lambda x, y: -x, lambda x, y: (1 + x) * (1 + y)],
 )
+@pytest.mark.slow
 def test_columns_that_leave_out_much_of_the_product_law_are_named(dependent):
     points, _ = uniform(1000, 4)
     points[:, 0] = 1
