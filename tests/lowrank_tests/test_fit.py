@@ -64,6 +64,27 @@ def test_an_index_value_without_samples_is_reported():
         assert "axis 1" in lr.fit(indices, values, (6, 8, 6)).message
 
 
+@pytest.mark.filterwarnings("ignore:no sample has")
+@pytest.mark.parametrize(("axis", "spread"), [(0, 1.0), (1, 1e-2), (2, 1e-2), (1, 1e-6)])
+def test_slices_without_samples_count_as_error(axis, spread):
+    rng = np.random.default_rng(axis)
+    factors = [rng.standard_normal(8), rng.standard_normal(8)]
+    factors.insert(axis, 1 + spread * rng.standard_normal(40))
+    table = np.einsum("i,j,k->ijk", *factors)
+    is_unseen = np.indices(table.shape)[axis] % 4 == 0
+    result = lr.fit(np.where(is_unseen, np.nan, table), rtol=1e-4, check=False)
+    error = relative_error(result.x, table)
+    assert result.converged == (error < 1e-4) == (spread < 1e-4)
+    assert result.converged or (0.5 < result.residual / error < 2 and "every slice" in result.message)
+
+
+@pytest.mark.filterwarnings("ignore:no sample has")
+def test_one_slice_does_not_vouch_for_the_others():
+    _, indices, values = drawn((8, 8), 1, 300)
+    result = lr.fit(np.insert(indices, 1, 0, axis=1), values, (8, 2, 8), rtol=0.1, check=False)
+    assert not result.converged
+
+
 def test_data_without_structure_are_reported():
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="predicts nothing"):

@@ -1,10 +1,14 @@
 """The part of a tensor that the samples cover. Only that is fitted, so the cost does not depend on the rest."""
 
+import math
+
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
 from lowrank.internal import adopt_train
 from lowrank.runtime.memory import require_memory
+from lowrank.runtime.randomness import Measured
+from lowrank.solvers.fitting.drift import scaled_to_mean
 
 # A message lists this many of an axis's missing index values.
 _LISTED = 5
@@ -40,6 +44,22 @@ class Coverage:
             cores.append(core)
         return adopt_train(cores)
 
+    def unseen_error(self, x: TensorTrain) -> Measured:
+        """What the guessed slices add to the error on all entries, for a fit to values with a root mean square of 1.
+
+        They are taken to be like the other slices, and for the bound like those furthest from the mean.
+        """
+        likely = 0.0
+        worst = 0.0
+        for axis, (size, seen) in enumerate(zip(self._full_shape, self._seen)):
+            unseen = size - len(seen)
+            if unseen:
+                # A single slice says nothing of the others.
+                squares = _left_out_squares(x, self._axes.index(axis)) if len(seen) > 1 else np.ones(1)
+                likely += unseen / size * squares.mean()
+                worst += unseen / size * np.sort(squares)[-unseen:].mean()
+        return Measured(math.sqrt(likely), math.sqrt(worst))
+
     def describe_unseen(self) -> str:
         """The index values that no sample has, or the empty string."""
         phrases = []
@@ -50,3 +70,11 @@ class Coverage:
                 more = f" and {unlisted:,} more" if unlisted else ""
                 phrases.append(f"index {', '.join(map(str, listed))}{more} on axis {axis}")
         return " or ".join(phrases)
+
+
+def _left_out_squares(x: TensorTrain, axis: int) -> np.ndarray:
+    """For each slice along this axis, the mean square of its difference from the mean of the others."""
+    core = scaled_to_mean(x).orthogonalize(axis).cores[axis]
+    size = core.shape[1]
+    differences = (core - core.mean(axis=1, keepdims=True)) * size / (size - 1)
+    return size * np.sum(np.abs(differences) ** 2, axis=(0, 2))

@@ -17,20 +17,9 @@ from lowrank.runtime.randomness import generator
 from lowrank.solvers.fitting.coverage import Coverage
 from lowrank.solvers.fitting.held_out import Samples, at_least, held_out_error, root_mean_square, split
 from lowrank.solvers.fitting.solver import FitSolver
+from lowrank.solvers.fitting.verdict import Verdict
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
-
-# A fit may predict nothing if the bound of its error is above this share of the error of the zero train.
-_USELESS_SHARE = 0.9
-# A relative error of this size already says that the gaps are unknown.
-_UNKNOWN = 1.0
-
-_UNDETERMINED = "the fits that were found do not determine the entries in the gaps: give some entries there"
-_ADVICE = {
-    "maxiter": "the limit of sweeps was reached: raise maxiter",
-    "max_rank": "the sweeps stalled at max_rank, which may be too low for this tolerance: raise one of them",
-    "stagnation": "the sweeps stalled, as they do at noise or with too few entries: raise rtol, or give more entries",
-}
 
 
 def fit(
@@ -88,8 +77,9 @@ def fit(
     Warns
     -----
     UserWarning
-        If no entry has some index value of an axis, whose slice is then the mean of the others. Without ``rtol``, also
-        if the error in the gaps may be far above the held-out one, or if the fit may be no better than zero.
+        If no entry has some index value of an axis. Its slice is then the mean of the others, and their spread counts
+        as its error. Without ``rtol``, also if the error in the gaps may be far above the held-out one, or if the fit
+        may be no better than zero.
 
     See Also
     --------
@@ -168,33 +158,11 @@ def fit(
 
     if rtol is None:
         monitor.rtol = math.inf
-    error = best.error
-    is_refused_for_gaps = error.upper <= monitor.rtol < best.bound
-    residual = best.bound if is_refused_for_gaps else best.typical
-    result = monitor.concluded(x, min(residual, max(error.value, _UNKNOWN)), best.bound, failure)
-    summary = (
-        f"error {error.value:.2e} at the entries, at most {error.upper:.2e} by {len(held_out.values):,} held-out ones"
-    )
-    advice = _ADVICE[failure]
-    if best.typical > error.upper or is_refused_for_gaps:
-        extent = "unknown" if best.typical >= _UNKNOWN else f"about {best.typical:.1e} and perhaps {best.bound:.1e}"
-        summary = f"{summary}, but {extent} with the gaps"
-    if best.is_uncertain or is_refused_for_gaps:
-        advice = _UNDETERMINED if failure == "stagnation" else f"{advice}; if that does not help, {_UNDETERMINED}"
-    message = f"fit: {summary}" if result.converged else f"fit missed rtol {monitor.rtol:.2g} ({summary}); {advice}"
-    if rtol is None and failure == "maxiter":
-        message = f"{message}; {_ADVICE[failure]}"
-    if rtol is None and best.is_uncertain:
-        warn(f"{advice if failure == 'maxiter' else _UNDETERMINED} ({summary})")
-    unseen = coverage.describe_unseen()
-    if unseen:
-        caveat = f"no sample has {unseen}: the fit is a guess there, and its residual does not cover that"
-        warn(caveat)
-        message = f"{message}; {caveat}"
-    if rtol is None and error.upper > _USELESS_SHARE * root_mean_square(held_out.values):
-        remedy = advice if failure == "maxiter" else "give more entries or another seed, or the data have no low rank"
-        warn(f"the fit predicts nothing, as far as the held-out entries show ({summary}): {remedy}")
-    return checked(dataclasses.replace(result, message=message), check)
+    verdict = Verdict(best, failure, held_out, coverage, rtol)
+    result = monitor.concluded(x, verdict.residual, verdict.bound, failure)
+    for warning in verdict.warnings():
+        warn(warning)
+    return checked(dataclasses.replace(result, message=verdict.message()), check)
 
 
 def _known_entries(array: ArrayLike) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
