@@ -10,10 +10,10 @@ import lowrank as lr
 from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression.chaos import Chaos, pruned, term_values
-from lowrank.functions.regression.estimate import Estimator
-from lowrank.functions.regression.kriging import _MAX_RUNS, Posterior, kriging
-from lowrank.functions.regression.probes import Probes, ProbeSets
+from lowrank.functions.regression.kriging import _MAX_RUNS, Posterior, kriging, kriging_sample
+from lowrank.functions.regression.probes import Probes
 from lowrank.functions.regression.runs import Runs
+from lowrank.functions.regression.second_opinion import SecondOpinion, allowed_share
 
 RATES = np.array([1.0, 1.7])
 
@@ -58,6 +58,22 @@ def test_the_rates_and_the_noise_of_a_draw_from_the_prior_are_found():
     assert posterior.chaos.noise == pytest.approx(1e-4, rel=0.2)
 
 
+@pytest.mark.parametrize("share", [1e-1, 1e-4, 1e-8])
+def test_the_share_of_the_prior_in_some_residuals_is_bounded_whatever_their_trend(share):
+    rng = np.random.default_rng(0)
+    posterior = Posterior(noisy_runs(80, 12), RATES)
+    root = posterior.prior_root()
+    trend = np.linalg.qr(root[:, :5])[0]
+    residuals = share * (root @ rng.standard_normal(80) + posterior.chaos.noise * rng.standard_normal(80))
+    found, noise = allowed_share(posterior, residuals + trend.sum(axis=1), trend)
+    assert share <= found < 2 * share
+    assert noise == pytest.approx(share * posterior.chaos.noise, rel=1)
+
+
+def test_residuals_without_freedom_rule_out_nothing():
+    assert allowed_share(Posterior(noisy_runs(10, 3), RATES), np.zeros(10), np.eye(10))[0] == 1
+
+
 def test_pruning_spends_its_tolerance_on_the_smallest_terms_and_keeps_the_constant():
     chaos = Chaos(np.arange(5)[:, None], np.array([0.0, 0.4, -2.0, -0.3, 0.45]), 0.0)
     assert pruned(chaos, 0.6).terms.ravel().tolist() == [0, 2, 4]
@@ -97,8 +113,7 @@ def test_the_error_of_a_limited_rank_is_part_of_the_estimate():
     points, others = np.split(np.random.default_rng(0).uniform(-1, 1, (2080, 2)), [80])
     runs = Runs(tables(points, 20), bump(points), np.arange(80))
     probes = Probes(tables(others, 20), np.full(2000, 1 / 2000))
-    estimator = Estimator(ProbeSets(probes, probes, None), np.random.default_rng(0))
-    fit = estimator.kriged(kriging(runs), runs, max_rank=1)
+    fit = SecondOpinion(kriging(runs), runs, probes, np.random.default_rng(0)).own_fit(runs, max_rank=1)
     assert fit.x.rank == 1
     assert fit.error.value == pytest.approx(
         Runs(probes.bases, bump(others), np.arange(2000)).error(fit.x).value, rel=0.2
@@ -113,10 +128,24 @@ def test_the_bound_holds_beside_a_singularity(seed):
     assert relative_error(result.x(others), np.sqrt(others + 1.01)) < bound_of(result)
 
 
-def test_runs_on_the_edge_of_a_square_do_not_vouch_for_its_inside():
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_runs_on_the_edge_of_a_square_do_not_vouch_for_its_inside(noise):
     grid = np.indices((15, 15)).reshape(2, -1).T / 14
-    points = grid[np.isin(grid, (0, 1)).any(axis=1)]
-    assert not lr.regress(points, 2 + np.sin(points @ [6, 3]), [(0, 1)] * 2, rtol=0.1, check=False).converged
+    is_edge = np.isin(grid, (0, 1)).any(axis=1)
+    exact = 2 + np.sin(grid @ [6, 3])
+    values = exact[is_edge] + noise * np.random.default_rng(0).standard_normal(56)
+    result = lr.regress(grid[is_edge], values, [(0, 1)] * 2, rtol=0.1, check=False)
+    assert not result.converged and relative_error(result.x(grid), exact) < bound_of(result)
+
+
+@pytest.mark.filterwarnings("ignore:.*hardly better")
+@pytest.mark.parametrize("seed", range(4))
+def test_noisy_runs_do_not_vouch_for_a_wide_hole(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.choice([-1, 1], (80, 1)) * rng.uniform(0.5, 1, (80, 1))
+    others = np.linspace(-1, 1, 1000)[:, None]
+    result = lr.regress(points, bump(points) + 1e-3 * rng.standard_normal(80), [(-1, 1)])
+    assert relative_error(result.x(others), bump(others)) < bound_of(result)
 
 
 @pytest.mark.slow
@@ -167,7 +196,7 @@ def test_copies_in_single_precision_are_no_evidence_against_noise():
     table = rng.uniform(-1, 1, (40, 3))
     table[:, 2] = bump(table[:, :2]) + 0.05 * rng.standard_normal(40)
     table = np.vstack([table, table[:10].astype(np.float32)])
-    posterior = kriging(Runs(tables(table[:, :2], 20), table[:, 2], np.arange(50)))
+    posterior = kriging(kriging_sample(Runs(tables(table[:, :2], 20), table[:, 2], np.arange(50))))
     assert posterior.chaos.noise == pytest.approx(0.05, rel=0.5)
 
 
@@ -183,4 +212,4 @@ def test_a_long_table_whose_thinned_runs_are_all_equal_gets_no_kriging():
     # The run with the last label is the first to go.
     labels = np.arange(2 * _MAX_RUNS)
     points = np.random.default_rng(0).uniform(-1, 1, (len(labels), 1))
-    assert kriging(Runs(tables(points, 3), 1.0 * (labels == labels[-1]), labels)) is None
+    assert kriging_sample(Runs(tables(points, 3), 1.0 * (labels == labels[-1]), labels)) is None

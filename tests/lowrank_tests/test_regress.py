@@ -14,12 +14,13 @@ from lowrank.functions.regression.bayesian import prior_variances
 from lowrank.functions.regression.chaos import Chaos, compressed
 from lowrank.functions.regression.clusters import clusters
 from lowrank.functions.regression.coverage import warn_if_dependent
-from lowrank.functions.regression.estimate import Estimator, _plainly_shown
+from lowrank.functions.regression.estimate import Estimator, plainly_shown
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.linearisation import linearised_train
 from lowrank.functions.regression.probes import Probes, drawn_probes
 from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs
+from lowrank.functions.regression.solver import RegressionSolver
 
 
 def uniform(count, dimension, seed=0):
@@ -37,7 +38,7 @@ def smooth(x):
 
 @pytest.fixture
 def without_kriging(monkeypatch):
-    monkeypatch.setattr("lowrank.functions.regression.solver._EXACT", np.inf)
+    monkeypatch.setattr(RegressionSolver, "_with_kriging", lambda self, best, *_: best)
 
 
 def test_a_product_is_found_with_its_rank_and_its_degrees():
@@ -334,7 +335,7 @@ def test_the_residual_of_nearly_equal_points_holds_between_them(jitter):
 @pytest.mark.parametrize("jitter", [0, 1e-9, 1e-3])
 def test_the_settings_of_a_logged_factorial_design_are_its_nominal_ones(jitter):
     nominal = np.repeat(np.indices((3, 5)).reshape(2, -1).T, 4, axis=0)
-    labels, levels, _ = clusters(nominal + jitter * np.random.default_rng(0).standard_normal(nominal.shape))
+    labels, levels = clusters(nominal + jitter * np.random.default_rng(0).standard_normal(nominal.shape))
     assert levels == [3, 5]
     assert labels.max() == 14 and not np.ptp(labels.reshape(15, 4), axis=1).any()
 
@@ -532,8 +533,8 @@ def test_the_residual_is_never_below_the_misfit_at_the_runs(monkeypatch):
 
 
 def test_test_runs_count_unless_one_alone_is_large():
-    assert _plainly_shown(np.resize([2.0, -2.0], 50)) == pytest.approx(2)
-    assert _plainly_shown(np.eye(50)[0]) < 1e-7
+    assert plainly_shown(np.resize([2.0, -2.0], 50)) == pytest.approx(2)
+    assert plainly_shown(np.eye(50)[0]) < 1e-7
 
 
 @pytest.mark.parametrize(("repeats", "jitter"), [(1, 0), (3, 0), (np.arange(40) % 12 + 1, 0.2)])

@@ -35,12 +35,11 @@ _SHIFT = 0.5**0.5
 class Clusters(NamedTuple):
     """A label for each run, counted from 0, and for each column the number of levels that the clusters have.
 
-    If they `are_too_few` to hold some out, each distinct point has a label.
+    If they are too few to hold some out, each distinct point has a label.
     """
 
     labels: np.ndarray
     levels: list[int]
-    are_too_few: bool
 
 
 def clusters(points: np.ndarray) -> Clusters:
@@ -74,10 +73,10 @@ def clusters(points: np.ndarray) -> Clusters:
         if coarser.labels.max() < cells.max():
             return coarser._replace(labels=coarser.labels[cells[labels.ravel()]])
         levels = [_level_count(column, width / 2) for column in centres.T]
-        return Clusters(cells[labels.ravel()], levels, coarser.are_too_few)
+        return Clusters(cells[labels.ravel()], levels)
     if too_few is not None:
         warn(f"the points lie in only {too_few} tight clusters, so the function between them is mostly a guess")
-    return Clusters(labels.ravel(), [len(np.unique(column)) for column in distinct.T], too_few is not None)
+    return Clusters(labels.ravel(), [len(np.unique(column)) for column in distinct.T])
 
 
 def _slowly_growing(shares: np.ndarray) -> Iterator[tuple[np.ndarray, int, float]]:

@@ -22,7 +22,6 @@ from lowrank.functions.regression.coverage import (
 )
 from lowrank.functions.regression.estimate import Estimator, Fit
 from lowrank.functions.regression.laws import estimated_law
-from lowrank.functions.regression.levels import error_between_levels
 from lowrank.functions.regression.probes import drawn_probes
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.solver import Degrees, RegressionSolver
@@ -30,7 +29,7 @@ from lowrank.functions.regression.surfaces import low_powers
 from lowrank.internal import adopt_train
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
-from lowrank.runtime.randomness import Measured, generator
+from lowrank.runtime.randomness import generator
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
@@ -168,7 +167,7 @@ def regress(
     variables = _variables(points, inputs)
     # Nearness is that of the polynomials' variables: 1e-6 and 1e-5 are far apart under a log-uniform law.
     standard = np.column_stack([each.standard(column) for each, column in zip(variables, points.T)])
-    labels, levels, has_few_clusters = clusters(standard)
+    labels, levels = clusters(standard)
     _require_enough(labels.max() + 1)
     # Repeats are held out together, or they would not be new.
     labels = rng.permutation(labels.max() + 1)[labels]
@@ -187,15 +186,14 @@ def regress(
         warn_if_seldom_varied(axis, column)
     scales = [_root_mean_square(column) or 1.0 for column in outputs.T]
     max_sweeps = _DEFAULT_MAXITER if maxiter is None else maxiter
-    solver = RegressionSolver(Estimator(probes, rng), degrees, monitor, max_sweeps, max_rank, rng)
+    solver = RegressionSolver(
+        Estimator(probes, [] if inputs is None else levels, rng), degrees, monitor, max_sweeps, max_rank, rng
+    )
     with monitor.running():
-        outcomes = [solver.run(Runs(tables, column, labels), has_few_clusters) for column in (outputs / scales).T]
+        outcomes = [solver.run(Runs(tables, column, labels)) for column in (outputs / scales).T]
     fits = [fit for fit, _ in outcomes]
     failures = [failure for _, failure in outcomes]
-    at_levels = max(fit.error.value for fit in fits)
-    if inputs is not None:
-        fits = [_with_error_between_levels(fit, levels) for fit in fits]
-    else:
+    if inputs is None:
         warn_if_laws_add_variance([fit.x for fit in fits], outputs / scales)
     trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
     train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
@@ -210,7 +208,7 @@ def regress(
     is_mostly_instability = worst.instability**2 > worst.error.value**2 / 2
     if is_mostly_instability and worst.error.value > _MIN_LOCATED_ERROR:
         summary = f"{summary}, mostly where the inputs have few runs or none"
-    elif residual**2 > 2 * at_levels**2:
+    elif worst.between_levels**2 > worst.error.value**2 / 2:
         summary = f"{summary}, mostly between the levels of an input, which only more levels can lower"
     message = f"regress: {summary}"
     if not result.converged:
@@ -281,14 +279,6 @@ def _bases(
     bases = [Basis(each, 1 if n == 2 and each.is_affine else _MAX_DEGREE) for each, n in zip(variables, value_counts)]
     powers = [low_powers(basis, size) for basis, size in zip(bases, by_clusters)]
     return bases, Degrees(by_clusters, by_points, for_kriging, powers)
-
-
-def _with_error_between_levels(fit: Fit, levels: Sequence[int]) -> Fit:
-    if fit.covers_between_levels:
-        return fit
-    between = error_between_levels(fit.x, levels)
-    error = Measured(math.hypot(fit.error.value, between.value), math.hypot(fit.error.upper, between.upper))
-    return fit._replace(error=error)
 
 
 def _with_constant_axes(x: TensorTrain, varying: Sequence[int], count: int) -> TensorTrain:

@@ -57,6 +57,7 @@ class Posterior:
         self._deviations = np.exp(-(self._terms @ rates) / 2)
         design = term_values(runs.bases, self._terms).T * self._deviations
         self._left, singular_values, self._right = ranges.svd(design)
+        self._singular_values = singular_values
         # The prior has a mean of zero, and an offset must not count as signal.
         values = runs.values - runs.values.mean()
         self._parts = values @ self._left
@@ -85,6 +86,10 @@ class Posterior:
         Near a singularity the coefficients fall ever more slowly, and the terms beyond the last one still matter.
         """
         return Posterior(self.runs, _PERTURBATION * self.rates, math.ceil(_PERTURBATION * len(self._terms))).chaos
+
+    def prior_root(self) -> np.ndarray:
+        """R, such that the function's values at the runs have the covariance R Rᵀ under the prior."""
+        return self._left * (math.sqrt(self._scale) * self._singular_values)
 
     def left_out(self) -> np.ndarray:
         """The residual at each run of a fit without it."""
@@ -116,15 +121,22 @@ class Posterior:
         return step[1:] / max(np.abs(step[1:]).max() / _MAX_CHANGE, 1.0), step @ gradient / 2
 
 
-def kriging(runs: Runs) -> Posterior | None:
-    """None if the runs that it takes are too few to fit its prior, or all have one value."""
-    # Copies would pass for evidence that there is no noise.
-    rows = np.column_stack([runs.values, *(basis[:, 1] for basis in runs.bases)])
-    runs = runs.subset(np.sort(np.unique(rows.round(_COPY_DIGITS), axis=0, return_index=True)[1]))
+def kriging_sample(runs: Runs) -> Runs | None:
+    """The runs that kriging takes. None if they are too few to fit its prior, or all have one value."""
+    table = np.column_stack([*(basis[:, 1] for basis in runs.bases), runs.values]).round(_COPY_DIGITS)
+    points = np.unique(table[:, :-1], axis=0, return_inverse=True)[1].ravel()
+    firsts = np.unique(table, axis=0, return_index=True)[1]
+    # Copies would pass for evidence that there is no noise, unless other runs at their point differ.
+    is_kept = np.bincount(points[firsts])[points] > 1
+    is_kept[firsts] = True
+    runs = runs.subset(is_kept)
     # Each point or cluster gives a run in turn. The labels are in a random order.
     runs = runs.subset(np.lexsort((runs.labels, runs.places()))[:_MAX_RUNS])
-    if len(runs.values) <= PRIOR_PARAMETERS or runs.values.std() <= ERROR_FLOOR:
-        return None
+    return runs if len(runs.values) > PRIOR_PARAMETERS and runs.values.std() > ERROR_FLOOR else None
+
+
+def kriging(runs: Runs) -> Posterior:
+    """At the rates of the greatest evidence."""
     best = Posterior(runs, np.full(len(runs.bases), _FIRST_RATE))
     step, gain = best.scoring_step()
     for _ in range(_MAX_STEPS):

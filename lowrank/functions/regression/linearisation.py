@@ -9,11 +9,14 @@ import numpy as np
 from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.regression.bayesian import MIN_VARIANCE, penalties, prior_variances
 from lowrank.functions.regression.runs import Runs
+from lowrank.kernels import ranges
 from lowrank.solvers.fitting.environments import BasisAxis
 
 # The jackknife's cost grows with the square of the number of free entries. Those that the prior shrinks most are fixed
 # first.
 _MAX_ENTRIES = 2000
+# A fit without a penalty has this share of the diagonal of its Gram matrix as one, against rounding errors.
+_RIDGE = 1e-11
 
 
 class Linearisation(NamedTuple):
@@ -45,6 +48,14 @@ def linear_model(
 ) -> Linearisation:
     """For the train of a sum of `terms`, whose `coefficients` come from least squares without a penalty."""
     return Linearisation(runs, runs.residuals(x), coefficients, np.zeros(len(coefficients)), terms, is_exact=True)
+
+
+def fitted_directions(fit: Linearisation, bases: Sequence[np.ndarray]) -> np.ndarray:
+    """Orthonormal columns of values at the points of the `bases`, which the fit would follow by more than half."""
+    derivatives = fit.derivatives(bases)
+    ridges = fit.ridges + _RIDGE * np.maximum(np.sum(derivatives**2, axis=1), derivatives.shape[1])
+    vectors, singular_values, _ = ranges.svd(derivatives.T / np.sqrt(ridges))
+    return vectors[:, singular_values > 1]
 
 
 class _Tangent:

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank.functions.regression.chaos import ERROR_FLOOR, sparse_chaos
-from lowrank.functions.regression.estimate import Estimator, Fit
-from lowrank.functions.regression.kriging import kriging
+from lowrank.functions.regression.estimate import MARGIN, Estimator, Fit
+from lowrank.functions.regression.kriging import kriging, kriging_sample
 from lowrank.functions.regression.models import ChaosModel, Model
 from lowrank.functions.regression.repeats import condensed, scatter_is_slope
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.search import TrainSearch
+from lowrank.functions.regression.second_opinion import SecondOpinion
 from lowrank.functions.regression.surfaces import surfaces
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.monitor import Monitor
@@ -26,8 +27,6 @@ from lowrank.solvers.result import Status
 _FOLDS = 20
 # Further folds are spared once this many points have been tested, which give the error to a tenth.
 _ENOUGH_TESTED = 100
-# A bound so near the rounding errors leaves kriging nothing to gain.
-_EXACT = 10 * ERROR_FLOOR
 
 
 class Degrees(NamedTuple):
@@ -59,7 +58,7 @@ class RegressionSolver:
         self._max_rank = max_rank
         self._rng = rng
 
-    def run(self, runs: Runs, has_few_clusters: bool) -> tuple[Fit, Status]:
+    def run(self, runs: Runs) -> tuple[Fit, Status]:
         """The best fit, and the status that applies if it misses rtol."""
         degrees = self._degrees
         has_slopes = scatter_is_slope(runs.capped(degrees.by_points))
@@ -74,23 +73,21 @@ class RegressionSolver:
         for surface in surfaces(degrees.powers, runs, self._max_rank):
             if _may_beat(surface, runs, best):
                 best = _better(best, self._estimator.judged(surface, runs))
-        if best.error.upper > _EXACT or has_few_clusters:
-            best = self._with_kriging(best, runs, has_few_clusters)
+        best = self._with_kriging(best, runs)
 
         error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
         failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
         return best._replace(error=error), "maxiter" if search.is_exhausted else failure
 
-    def _with_kriging(self, best: Fit, runs: Runs, has_few_clusters: bool) -> Fit:
-        """In a few clusters the runs vouch for each other in every test, so only kriging's estimate holds."""
-        posterior = kriging(runs.capped(self._degrees.for_kriging))
-        if posterior is None:
-            unknown = float(runs.values.std()) if has_few_clusters else 0.0
-            return best._replace(error=Measured(max(best.error.value, unknown), max(best.error.upper, unknown)))
-        kriged = self._estimator.kriged(posterior, runs, self._max_rank)
-        if has_few_clusters or _better(best, kriged) is kriged:
-            return kriged
-        return self._estimator.amplified(best, kriged, posterior, runs)
+    def _with_kriging(self, best: Fit, runs: Runs) -> Fit:
+        sample = kriging_sample(runs)
+        if sample is None:
+            # Such runs vouch for nothing but their mean.
+            spread = float(runs.values.std())
+            return best._replace(error=Measured(max(best.error.value, spread), max(best.error.upper, MARGIN * spread)))
+        posterior = kriging(sample.capped(self._degrees.for_kriging))
+        opinion = SecondOpinion(posterior, sample, self._estimator.probes.whole, self._rng)
+        return _better(opinion.on(best), opinion.own_fit(runs, self._max_rank))
 
     def _chaos(self, runs: Runs) -> ChaosModel:
         return ChaosModel(sparse_chaos(runs.bases, runs.values), self._max_rank)
