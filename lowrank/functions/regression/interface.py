@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from lowrank import checks
 from lowrank.errors import InputError
-from lowrank.formats.train.train import TensorTrain
-from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Given, Input, as_input, as_inputs
+from lowrank.functions.regression.assembly import assembled
 from lowrank.functions.regression.clusters import MIN_CLUSTERS, clusters
 from lowrank.functions.regression.coverage import (
     warn_if_dependent,
@@ -20,13 +19,10 @@ from lowrank.functions.regression.coverage import (
     warn_if_seldom_varied,
     warn_if_uncovered,
 )
-from lowrank.functions.regression.estimate import Estimator, Fit
+from lowrank.functions.regression.design import Design, Table
+from lowrank.functions.regression.estimate import Fit
 from lowrank.functions.regression.laws import estimated_law
-from lowrank.functions.regression.probes import drawn_probes
-from lowrank.functions.regression.runs import Runs
-from lowrank.functions.regression.solver import Degrees, RegressionSolver
-from lowrank.functions.regression.surfaces import low_powers
-from lowrank.internal import adopt_train
+from lowrank.functions.regression.solver import RegressionSolver
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
 from lowrank.runtime.randomness import generator
@@ -35,8 +31,6 @@ from lowrank.solvers.result import Callback, Result, checked
 
 # Exact data of low rank may gain only a fifth in a sweep, and have twelve digits to go.
 _DEFAULT_MAXITER = 150
-# Random points determine a polynomial up to about twice the root of their number. This degree caps the cost.
-_MAX_DEGREE = 40
 # A function predicts nothing if its error is above this share of the deviation of the values.
 _USELESS_SHARE = 0.9
 # A table that was stored in single precision may lie this far outside a range, relative to the size of its ends.
@@ -165,56 +159,33 @@ def regress(
         raise InputError(f"need a row of values for each of {len(points)} points, but got shape {np.shape(values)}")
     _require_enough(len(np.unique(points, axis=0)))
     variables = _variables(points, inputs)
-    # Nearness is that of the polynomials' variables: 1e-6 and 1e-5 are far apart under a log-uniform law.
-    standard = np.column_stack([each.standard(column) for each, column in zip(variables, points.T)])
-    labels, levels = clusters(standard)
-    _require_enough(labels.max() + 1)
-    # Repeats are held out together, or they would not be new.
-    labels = rng.permutation(labels.max() + 1)[labels]
-
-    # No rank could grow across a constant column, so those are left out.
-    varying = [axis for axis, count in enumerate(levels) if count > 1]
-    columns = points.T[varying]
-    levels = [levels[axis] for axis in varying]
-    bases, degrees = _bases([variables[axis] for axis in varying], columns, labels, levels, is_guessed=inputs is None)
-    tables = [basis.values(column) for basis, column in zip(bases, columns)]
-    distinct = columns[:, np.unique(labels, return_index=True)[1]]
+    table = _table(points, variables, inputs is None, rng)
     probe_rng = rng.spawn(1)[0]
-    probes = drawn_probes(bases, distinct, probe_rng, is_guessed=inputs is None)
-    warn_if_dependent(varying, distinct, probe_rng)
-    for axis, column in zip(varying, distinct):
+    design = Design(table, [variables[axis] for axis in table.axes], probe_rng)
+    warn_if_dependent(table.axes, table.distinct, probe_rng)
+    for axis, column in zip(table.axes, table.distinct):
         warn_if_seldom_varied(axis, column)
-    scales = [_root_mean_square(column) or 1.0 for column in outputs.T]
-    max_sweeps = _DEFAULT_MAXITER if maxiter is None else maxiter
-    solver = RegressionSolver(
-        Estimator(probes, [] if inputs is None else levels, rng), degrees, monitor, max_sweeps, max_rank, rng
-    )
-    with monitor.running():
-        outcomes = [solver.run(Runs(tables, column, labels)) for column in (outputs / scales).T]
-    fits = [fit for fit, _ in outcomes]
-    failures = [failure for _, failure in outcomes]
-    if inputs is None:
-        warn_if_laws_add_variance([fit.x for fit in fits], outputs / scales)
-    trains = [_with_constant_axes(scale * fit.x, varying, len(variables)) for fit, scale in zip(fits, scales)]
-    train = trains[0] if np.ndim(values) == 1 else _stacked(trains)
-    function = TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])
 
-    worst, failure = max(zip(fits, failures), key=lambda outcome: outcome[0].error.upper)
+    scales = [_root_mean_square(column) or 1.0 for column in outputs.T]
+    outputs = outputs / scales
+    solver = RegressionSolver(design, monitor, _DEFAULT_MAXITER if maxiter is None else maxiter, max_rank, rng)
+    with monitor.running():
+        outcomes = [solver.run(column) for column in outputs.T]
+    fits = [outcome.fit for outcome in outcomes]
+    if inputs is None:
+        warn_if_laws_add_variance([fit.x for fit in fits], outputs)
+    if rtol is None:
+        _warn_if_useless(fits, outputs)
+    trains = [scale * fit.x for fit, scale in zip(fits, scales)]
+    function = assembled(trains, variables, table.axes, has_output_axis=np.ndim(values) > 1)
+
+    worst = max(outcomes, key=lambda outcome: outcome.fit.error.upper)
     residual = max(fit.error.value for fit in fits)
-    result: Result = monitor.concluded(train, residual, worst.error.upper, failure)
-    summary = (
-        f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out points and refits"
-    )
-    is_mostly_instability = worst.instability**2 > worst.error.value**2 / 2
-    if is_mostly_instability and worst.error.value > _MIN_LOCATED_ERROR:
-        summary = f"{summary}, mostly where the inputs have few runs or none"
-    elif worst.between_levels**2 > worst.error.value**2 / 2:
-        summary = f"{summary}, mostly between the levels of an input, which only more levels can lower"
+    result: Result = monitor.concluded(function.train, residual, worst.fit.error.upper, worst.failure)
+    summary = _summary(residual, worst.fit)
     message = f"regress: {summary}"
     if not result.converged:
-        message = f"regress missed rtol {monitor.rtol:.2g} ({summary}); {_ADVICE[failure]}"
-    if rtol is None:
-        _warn_if_useless(fits, outputs / scales)
+        message = f"regress missed rtol {monitor.rtol:.2g} ({summary}); {_ADVICE[worst.failure]}"
     return checked(dataclasses.replace(result, x=function, message=message), check)
 
 
@@ -262,42 +233,28 @@ def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[I
     return variables
 
 
-def _bases(
-    variables: Sequence[Input], columns: np.ndarray, labels: np.ndarray, levels: Sequence[int], is_guessed: bool
-) -> tuple[list[Basis], Degrees]:
-    def sizes(point_count: int, level_counts: Sequence[int]) -> list[int]:
-        return [min(count, 2 * math.isqrt(point_count) + 1, _MAX_DEGREE + 1) for count in level_counts]
-
-    point_count = len(np.unique(columns.T, axis=0))
-    value_counts = [len(np.unique(column)) for column in columns]
-    by_clusters = sizes(labels.max() + 1, levels)
-    by_points = sizes(point_count, value_counts)
-    # Nothing lies between two levels, which are mostly a flag, nor between repeated ones unless `inputs` says so.
-    most_levels = point_count // 2 if is_guessed else 2
-    for_kriging = [count if count <= most_levels else _MAX_DEGREE + 1 for count in value_counts]
-    # Without an affine map, it takes a long series to give even a line.
-    bases = [Basis(each, 1 if n == 2 and each.is_affine else _MAX_DEGREE) for each, n in zip(variables, value_counts)]
-    powers = [low_powers(basis, size) for basis, size in zip(bases, by_clusters)]
-    return bases, Degrees(by_clusters, by_points, for_kriging, powers)
+def _table(points: np.ndarray, variables: Sequence[Input], is_guessed: bool, rng: np.random.Generator) -> Table:
+    # Nearness is that of the polynomials' variables: 1e-6 and 1e-5 are far apart under a log-uniform law.
+    standard = np.column_stack([each.standard(column) for each, column in zip(variables, points.T)])
+    labels, levels = clusters(standard)
+    _require_enough(labels.max() + 1)
+    # Repeats are held out together, or they would not be new.
+    labels = rng.permutation(labels.max() + 1)[labels]
+    # No rank could grow across a constant column, so those are left out.
+    axes = [axis for axis, count in enumerate(levels) if count > 1]
+    return Table(axes, points.T[axes], labels, [levels[axis] for axis in axes], is_guessed)
 
 
-def _with_constant_axes(x: TensorTrain, varying: Sequence[int], count: int) -> TensorTrain:
-    fitted = dict(zip(varying, x.cores))
-    cores: list[np.ndarray] = []
-    for axis in range(count):
-        rank = cores[-1].shape[2] if cores else 1
-        cores.append(fitted.get(axis, np.eye(rank)[:, None]))
-    return adopt_train(cores)
-
-
-def _stacked(trains: Sequence[TensorTrain]) -> TensorTrain:
-    """With a last axis that runs over the trains. The sum is not rounded, as their units may differ."""
-    shape = np.max([train.shape for train in trains], axis=0)
-    terms = []
-    for train, unit in zip(trains, np.eye(len(trains))):
-        cores = [np.pad(core, ((0, 0), (0, size - core.shape[1]), (0, 0))) for core, size in zip(train.cores, shape)]
-        terms.append(adopt_train([*cores, unit[None, :, None]]))
-    return sum(terms[1:], terms[0])
+def _summary(residual: float, worst: Fit) -> str:
+    summary = (
+        f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out points and refits"
+    )
+    most = worst.error.value / math.sqrt(2)
+    if worst.between_levels > most:
+        return f"{summary}, mostly between the levels of an input, which only more levels can lower"
+    if worst.instability > most and worst.error.value > _MIN_LOCATED_ERROR:
+        return f"{summary}, mostly where the inputs have few runs or none"
+    return summary
 
 
 def _warn_if_useless(fits: Sequence[Fit], outputs: np.ndarray) -> None:

@@ -57,16 +57,16 @@ class _Trial(NamedTuple):
 
 class TrainSearch:
     def __init__(
-        self, estimator: Estimator, monitor: Monitor, max_sweeps: int, max_rank: int | None, rng: np.random.Generator
+        self, estimator: Estimator, monitor: Monitor, last_sweep: int, max_rank: int | None, rng: np.random.Generator
     ) -> None:
         self._estimator = estimator
         self._monitor = monitor
-        self._last_sweep = monitor.iterations + max_sweeps
+        self._last_sweep = last_sweep
         self._max_rank = max_rank
         self._rng = rng
 
     @property
-    def is_exhausted(self) -> bool:
+    def _is_exhausted(self) -> bool:
         return self._monitor.iterations == self._last_sweep
 
     def run(self, runs: Runs) -> Fit:
@@ -100,7 +100,7 @@ class TrainSearch:
                 if is_stable:
                     break
             size = int(_SHRINKAGE * max(model.x.shape))
-            if is_stable or size < _MIN_SIZE or self.is_exhausted:
+            if is_stable or size < _MIN_SIZE or self._is_exhausted:
                 return min(trials, key=lambda trial: trial.error)
 
     def _best_sweep(self, fitted: Runs, validation: Runs) -> tuple[TensorTrain, float]:
@@ -113,7 +113,7 @@ class TrainSearch:
         least_error = math.inf
         als = bayesian_als(best, fitted, chaos.noise, self._max_rank, self._rng)
         progress = Trend(_PATIENCE, _MIN_PROGRESS)
-        while not self.is_exhausted:
+        while not self._is_exhausted:
             sweep(als, 0.0, update_first=True)
             x = als.environments.to_train()
             error = validation.error(x).value

@@ -5,12 +5,12 @@ variance.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lowrank.functions.regression.chaos import ERROR_FLOOR, sparse_chaos
+from lowrank.functions.regression.design import Design
 from lowrank.functions.regression.estimate import MARGIN, Estimator, Fit
 from lowrank.functions.regression.kriging import kriging, kriging_sample
 from lowrank.functions.regression.models import ChaosModel, Model
@@ -29,64 +29,56 @@ _FOLDS = 20
 _ENOUGH_TESTED = 100
 
 
-class Degrees(NamedTuple):
-    """For each input: how many polynomials the clusters determine, how many all points do, and its `low_powers`.
+class Outcome(NamedTuple):
+    """The best `fit`, and the status that applies if it misses rtol."""
 
-    Kriging gets more than they determine, as those carry its variance between the runs.
-    """
-
-    by_clusters: Sequence[int]
-    by_points: Sequence[int]
-    for_kriging: Sequence[int]
-    powers: Sequence[np.ndarray]
+    fit: Fit
+    failure: Status
 
 
 class RegressionSolver:
     def __init__(
-        self,
-        estimator: Estimator,
-        degrees: Degrees,
-        monitor: Monitor,
-        max_sweeps: int,
-        max_rank: int | None,
-        rng: np.random.Generator,
+        self, design: Design, monitor: Monitor, max_sweeps: int, max_rank: int | None, rng: np.random.Generator
     ) -> None:
-        self._estimator = estimator
-        self._degrees = degrees
+        self._design = design
         self._monitor = monitor
         self._max_sweeps = max_sweeps
         self._max_rank = max_rank
         self._rng = rng
 
-    def run(self, runs: Runs) -> tuple[Fit, Status]:
-        """The best fit, and the status that applies if it misses rtol."""
-        degrees = self._degrees
-        has_slopes = scatter_is_slope(runs.capped(degrees.by_points))
-        runs, scatter = (runs, 0.0) if has_slopes else condensed(runs, degrees.by_clusters)
-        search = TrainSearch(self._estimator, self._monitor, self._max_sweeps, self._max_rank, self._rng)
-        best = search.run(runs.capped(degrees.by_clusters))
+    def run(self, values: np.ndarray) -> Outcome:
+        last_sweep = self._monitor.iterations + self._max_sweeps
+        best = self._best_fit(self._design, values, last_sweep)
+        failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
+        return Outcome(best, "maxiter" if self._monitor.iterations == last_sweep else failure)
 
-        chaos_runs = runs.capped(degrees.by_points if has_slopes else degrees.by_clusters)
+    def _best_fit(self, design: Design, values: np.ndarray, last_sweep: int) -> Fit:
+        estimator = Estimator(design.probes, [] if design.table.is_guessed else design.table.levels, self._rng)
+        runs = design.runs(values)
+        has_slopes = scatter_is_slope(runs.capped(design.point_sizes))
+        runs, scatter = (runs, 0.0) if has_slopes else condensed(runs, design.cluster_sizes)
+        search = TrainSearch(estimator, self._monitor, last_sweep, self._max_rank, self._rng)
+        best = search.run(runs.capped(design.cluster_sizes))
+
+        chaos_runs = runs.capped(design.point_sizes if has_slopes else design.cluster_sizes)
         chaos = self._chaos(chaos_runs)
         if _may_beat(chaos, runs, best):
-            best = _better(best, self._estimator.judged(chaos, chaos_runs, self._test_errors(chaos, chaos_runs)))
-        for surface in surfaces(degrees.powers, runs, self._max_rank):
+            best = _better(best, estimator.judged(chaos, chaos_runs, self._test_errors(chaos, chaos_runs)))
+        for surface in surfaces(design.powers, runs, self._max_rank):
             if _may_beat(surface, runs, best):
-                best = _better(best, self._estimator.judged(surface, runs))
-        best = self._with_kriging(best, runs)
-
+                best = _better(best, estimator.judged(surface, runs))
+        best = self._with_kriging(best, design, runs)
         error = Measured(math.hypot(best.error.value, scatter), math.hypot(best.error.upper, scatter))
-        failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
-        return best._replace(error=error), "maxiter" if search.is_exhausted else failure
+        return best._replace(error=error)
 
-    def _with_kriging(self, best: Fit, runs: Runs) -> Fit:
+    def _with_kriging(self, best: Fit, design: Design, runs: Runs) -> Fit:
         sample = kriging_sample(runs)
         if sample is None:
             # Such runs vouch for nothing but their mean.
             spread = float(runs.values.std())
-            return best._replace(error=Measured(max(best.error.value, spread), max(best.error.upper, MARGIN * spread)))
-        posterior = kriging(sample.capped(self._degrees.for_kriging))
-        opinion = SecondOpinion(posterior, sample, self._estimator.probes.whole, self._rng)
+            error = Measured(max(best.error.value, spread), max(best.error.upper, MARGIN * spread))
+            return best._replace(error=error)
+        opinion = SecondOpinion(kriging(sample.capped(design.kriging_sizes)), sample, design.probes.whole, self._rng)
         return _better(opinion.on(best), opinion.own_fit(runs, self._max_rank))
 
     def _chaos(self, runs: Runs) -> ChaosModel:

@@ -1,0 +1,66 @@
+"""The design of a regression: the points of its runs, in the polynomials of given variables."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank.functions.basis import Basis
+from lowrank.functions.inputs import Input
+from lowrank.functions.regression.probes import drawn_probes
+from lowrank.functions.regression.runs import Runs
+from lowrank.functions.regression.surfaces import low_powers
+
+# Random points determine a polynomial up to about twice the root of their number. This degree caps the cost.
+_MAX_DEGREE = 40
+
+
+class Table(NamedTuple):
+    """`columns` has a row for each of the `axes` that vary, and `labels` the cluster of each run.
+
+    The clusters have so many `levels` on each axis. If the user gave no laws, each `is_guessed` from its column.
+    """
+
+    axes: Sequence[int]
+    columns: np.ndarray
+    labels: np.ndarray
+    levels: Sequence[int]
+    is_guessed: bool
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """The columns, with one run of each cluster."""
+        return self.columns[:, np.unique(self.labels, return_index=True)[1]]
+
+
+class Design:
+    """The sizes say for each input how many polynomials its clusters determine, and how many all its points do.
+
+    Kriging gets more than they determine, as those carry its variance between the runs.
+    """
+
+    def __init__(self, table: Table, variables: Sequence[Input], rng: np.random.Generator) -> None:
+        point_count = len(np.unique(table.columns.T, axis=0))
+        value_counts = [len(np.unique(column)) for column in table.columns]
+        self.table = table
+        self.cluster_sizes = _sizes(table.labels.max() + 1, table.levels)
+        self.point_sizes = _sizes(point_count, value_counts)
+        # Nothing lies between two levels, which are mostly a flag, nor between repeated ones unless `inputs` says so.
+        most_levels = point_count // 2 if table.is_guessed else 2
+        self.kriging_sizes = [count if count <= most_levels else _MAX_DEGREE + 1 for count in value_counts]
+        # Without an affine map, it takes a long series to give even a line.
+        self.bases = [
+            Basis(variable, 1 if count == 2 and variable.is_affine else _MAX_DEGREE)
+            for variable, count in zip(variables, value_counts)
+        ]
+        self.powers = [low_powers(basis, size) for basis, size in zip(self.bases, self.cluster_sizes)]
+        self.probes = drawn_probes(self.bases, table.distinct, rng, table.is_guessed)
+        self._values = [basis.values(column) for basis, column in zip(self.bases, table.columns)]
+
+    def runs(self, values: np.ndarray) -> Runs:
+        return Runs(self._values, values, self.table.labels)
+
+
+def _sizes(point_count: int, level_counts: Sequence[int]) -> list[int]:
+    return [min(count, 2 * math.isqrt(point_count) + 1, _MAX_DEGREE + 1) for count in level_counts]
