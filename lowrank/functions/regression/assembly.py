@@ -8,20 +8,45 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Input
+from lowrank.functions.regression.solver import Outcome
+from lowrank.functions.regression.unwarping import Source, unwarped
+from lowrank.functions.regression.warping import Warped, axis_factor
 from lowrank.internal import adopt_train
+
+# Unwarping may lose this share of a fit's error. Most of that may be noise, far above the error of the function itself.
+_UNWARPING_SHARE = 1e-3
+# Or it may lose this much, a few rounding errors of its sums.
+_ROUNDING = 1e-14
 
 
 def assembled(
-    trains: Sequence[TensorTrain], variables: Sequence[Input], varying: Sequence[int], has_output_axis: bool
+    outcomes: Sequence[Outcome],
+    scales: Sequence[float],
+    variables: Sequence[Input],
+    varying: Sequence[int],
+    has_output_axis: bool,
 ) -> TensorFunction:
-    """The `trains` have an axis for each of the `varying` inputs."""
-    trains = [_with_constant_axes(train, varying, len(variables)) for train in trains]
+    """Each of the `outcomes` fits an output over its scale, and has an axis for each of the `varying` inputs."""
+    cores = [list((scale * outcome.fit.x).cores) for outcome, scale in zip(outcomes, scales)]
+    piecewise = {}
+    for position, axis in enumerate(varying):
+        if any(isinstance(outcome.bases[position].variable, Warped) for outcome in outcomes):
+            piecewise[axis], matrices = unwarped(variables[axis], [_source(outcome, position) for outcome in outcomes])
+            for own, matrix in zip(cores, matrices):
+                own[position] = matrix @ own[position]
+    trains = [_with_constant_axes(own, varying, len(variables)) for own in cores]
     train = _stacked(trains) if has_output_axis else trains[0]
-    return TensorFunction(train, [Basis(variable, size - 1) for variable, size in zip(variables, train.shape)])
+    bases = [piecewise.get(axis) or Basis(each, train.shape[axis] - 1) for axis, each in enumerate(variables)]
+    return TensorFunction(train, bases)
 
 
-def _with_constant_axes(x: TensorTrain, varying: Sequence[int], count: int) -> TensorTrain:
-    fitted = dict(zip(varying, x.cores))
+def _source(outcome: Outcome, position: int) -> Source:
+    allowed = max(_UNWARPING_SHARE * outcome.fit.error.value, _ROUNDING)
+    return Source(outcome.bases[position], axis_factor(outcome.fit.x, position) / allowed)
+
+
+def _with_constant_axes(fitted_cores: Sequence[np.ndarray], varying: Sequence[int], count: int) -> TensorTrain:
+    fitted = dict(zip(varying, fitted_cores))
     cores: list[np.ndarray] = []
     for axis in range(count):
         rank = cores[-1].shape[2] if cores else 1

@@ -29,8 +29,8 @@ from lowrank.runtime.randomness import generator
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
-# Exact data of low rank may gain only a fifth in a sweep, and have twelve digits to go.
-_DEFAULT_MAXITER = 150
+# Exact data of low rank may gain only a fifth in a sweep, and have twelve digits to go. Warping repeats that.
+_DEFAULT_MAXITER = 400
 # A function predicts nothing if its error is above this share of the deviation of the values.
 _USELESS_SHARE = 0.9
 # A table that was stored in single precision may lie this far outside a range, relative to the size of its ends.
@@ -75,7 +75,7 @@ def regress(
         A tolerance that an upper confidence bound of ``residual`` must meet. It does not change the fit. Without it
         the best fit counts as converged, and only ``residual`` says how good that is.
     maxiter : int, optional
-        The greatest number of sweeps in the search, for each output. It is 150 by default.
+        The greatest number of sweeps in the searches for a train, for each output. It is 400 by default.
     callback : callable, optional
         Called after each such sweep with a `Step`, whose residual is the train's error on its validation runs.
     check : bool, optional
@@ -176,8 +176,7 @@ def regress(
         warn_if_laws_add_variance([fit.x for fit in fits], outputs)
     if rtol is None:
         _warn_if_useless(fits, outputs)
-    trains = [scale * fit.x for fit, scale in zip(fits, scales)]
-    function = assembled(trains, variables, table.axes, has_output_axis=np.ndim(values) > 1)
+    function = assembled(outcomes, scales, variables, table.axes, has_output_axis=np.ndim(values) > 1)
 
     worst = max(outcomes, key=lambda outcome: outcome.fit.error.upper)
     residual = max(fit.error.value for fit in fits)

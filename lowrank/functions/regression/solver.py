@@ -1,14 +1,16 @@
 """Model selection in `regress` for one output, whose values have a root mean square of 1.
 
 A train, a sparse chaos, whole response surfaces and kriging compete. The least error wins, with a penalty on the
-variance.
+variance. They compete again in warped inputs for as long as that gains.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from lowrank.functions.basis import Basis
 from lowrank.functions.regression.chaos import ERROR_FLOOR, sparse_chaos
 from lowrank.functions.regression.design import Design
 from lowrank.functions.regression.estimate import MARGIN, Estimator, Fit
@@ -19,6 +21,7 @@ from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.search import TrainSearch
 from lowrank.functions.regression.second_opinion import SecondOpinion
 from lowrank.functions.regression.surfaces import surfaces
+from lowrank.functions.regression.warping import warped_inputs
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Status
@@ -27,12 +30,17 @@ from lowrank.solvers.result import Status
 _FOLDS = 20
 # Further folds are spared once this many points have been tested, which give the error to a tenth.
 _ENOUGH_TESTED = 100
+# Each warped fit locates the singularities better for the next. More than this many seldom gain.
+_MAX_WARPS = 4
+# A bound so near the rounding errors leaves warping nothing to gain.
+_EXACT = 10 * ERROR_FLOOR
 
 
 class Outcome(NamedTuple):
-    """The best `fit`, and the status that applies if it misses rtol."""
+    """The best `fit`, the `bases` of its coefficients, and the status that applies if it misses rtol."""
 
     fit: Fit
+    bases: Sequence[Basis]
     failure: Status
 
 
@@ -48,9 +56,21 @@ class RegressionSolver:
 
     def run(self, values: np.ndarray) -> Outcome:
         last_sweep = self._monitor.iterations + self._max_sweeps
-        best = self._best_fit(self._design, values, last_sweep)
+        design = self._design
+        best = self._best_fit(design, values, last_sweep)
+        for _ in range(_MAX_WARPS):
+            if best.error.upper <= _EXACT or self._monitor.iterations == last_sweep:
+                break
+            variables = warped_inputs(best.x, best.error.value, design)
+            if variables is None:
+                break
+            warped = Design(design.table, variables, self._rng)
+            fit = self._best_fit(warped, values, last_sweep)
+            if _better(best, fit) is best:
+                break
+            design, best = warped, fit
         failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
-        return Outcome(best, "maxiter" if self._monitor.iterations == last_sweep else failure)
+        return Outcome(best, design.bases, "maxiter" if self._monitor.iterations == last_sweep else failure)
 
     def _best_fit(self, design: Design, values: np.ndarray, last_sweep: int) -> Fit:
         estimator = Estimator(design.probes, [] if design.table.is_guessed else design.table.levels, self._rng)
