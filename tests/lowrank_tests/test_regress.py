@@ -17,10 +17,12 @@ from lowrank.functions.regression.coverage import warn_if_dependent
 from lowrank.functions.regression.estimate import Estimator, plainly_shown
 from lowrank.functions.regression.laws import estimated_law
 from lowrank.functions.regression.linearisation import linearised_train
+from lowrank.functions.regression.models import bayesian_als
 from lowrank.functions.regression.probes import Probes, drawn_probes
 from lowrank.functions.regression.repeats import condensed
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.solver import RegressionSolver
+from lowrank.solvers.fitting.environments import BasisAxis
 
 
 def uniform(count, dimension, seed=0):
@@ -223,6 +225,15 @@ def test_far_more_inputs_than_runs_end_in_a_warning():
     points = np.random.default_rng(0).uniform(-1, 1, (30, 200))
     with pytest.warns(UserWarning, match="hardly better than the mean"):
         lr.regress(points, np.exp(2 * points.mean(axis=1)))
+
+
+def test_equal_columns_that_dwarf_their_prior_share_their_effect():
+    ones = np.ones((10, 1))
+    runs = Runs([ones], ones[:, 0], np.arange(10))
+    als = bayesian_als(lr.TensorTrain([np.ones((1, 1, 1))]), runs, 1e-3, None, np.random.default_rng(0))
+    variances = np.ones((2, 1, 1))
+    core = als._posterior_mean(np.full((10, 2), 1e12), BasisAxis(ones, 1), ones, variances, 10 * variances)
+    assert 1e12 * core.sum() == pytest.approx(1) and (core > 0).all()
 
 
 def test_an_odd_function_on_five_levels_is_not_taken_for_a_cubic():
