@@ -75,7 +75,7 @@ def regress(
         A tolerance that an upper confidence bound of ``residual`` must meet. It does not change the fit. Without it
         the best fit counts as converged, and only ``residual`` says how good that is.
     maxiter : int, optional
-        The greatest number of sweeps in the searches for a train, for each output. It is 400 by default.
+        The greatest number of sweeps for each output, over all its searches for a train. It is 400 by default.
     callback : callable, optional
         Called after each such sweep with a `Step`, whose residual is the train's error on its validation runs.
     check : bool, optional
@@ -119,12 +119,15 @@ def regress(
     cubic, tested by leaving out each point. Each is then fitted to all runs. The fourth is kriging on up to 2,000 of
     them, with a prior on the polynomials' coefficients that falls geometrically with the degree.
 
+    If the best fit shows a singularity s just beyond the range of a uniform or log-uniform input, the four compete
+    again with polynomials in log |x − s|. The result then has piecewise polynomials in that input.
+
     ``residual`` has three parts: the misfit at the runs, the jackknife variance of the linearised fit, and the change
     that a refit without the outermost runs makes. For kriging they are the noise, the posterior's variance and a refit
-    with another prior. The test raises it if it shows plainly more. So does a difference from kriging that grows
-    beyond the runs. An error in a sliver of the box can escape all of these. With ``inputs``, a column of few levels
-    adds the error between them. Repeats and tight clusters of points are left out as a whole, except by kriging, whose
-    posterior allows for them.
+    with another prior. The test raises it if it shows plainly more. So does the error that kriging's posterior expects
+    of another fit, as far as that fit's residuals allow. An error in a sliver of the box can escape all of these. With
+    ``inputs``, a column of few levels adds the error between them. Repeats and tight clusters of points are left out as
+    a whole, except by kriging, whose posterior allows for them.
 
     ``residual`` refers to the inputs' laws with the correlations of the columns. Moments and Sobol indices take the
     inputs as independent, even if the columns are not.
@@ -133,6 +136,8 @@ def regress(
     ----------
     M. Chevreuil, R. Lebrun, A. Nouy and P. Rai, "A least-squares method for sparse low rank approximation of
     multivariate functions", SIAM/ASA J. Uncertainty Quantification 3 (2015).
+
+    G. E. P. Box and P. W. Tidwell, "Transformation of the independent variables", Technometrics 4 (1962).
 
     D. J. C. MacKay, "Bayesian interpolation", Neural Computation 4 (1992).
 
