@@ -11,7 +11,7 @@ from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression import solver
 from lowrank.functions.regression.unwarping import Source, unwarped
-from lowrank.functions.regression.warping import Warped
+from lowrank.functions.regression.warped import Warped
 
 BOX = [(0, 1)] * 2
 
@@ -100,14 +100,34 @@ def test_the_standard_variable_is_warped(law):
     assert relative_error(g(other_points), logarithm(others)) < 1e-4
 
 
+@pytest.mark.parametrize("function", [np.sqrt, np.log, lambda x: x * np.log(x), lambda x: (1 - x) ** 0.25])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_singularity_at_the_very_end_does_not_pass_a_tolerance_below_its_error(function, seed):
+    points = points_of(60, seed)[:, 0]
+    others = (np.arange(100_000) + 0.5) / 100_000
+    g = lr.regress(points, function(points), [(0, 1)]).x
+    error = np.sqrt(np.mean((g(others[:, None]) - function(others)) ** 2) / np.mean(function(points) ** 2))
+    result = lr.regress(points, function(points), [(0, 1)], rtol=error, check=False)
+    assert not result.converged and 1 / 4 < result.residual / error < 20
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pole_is_found_although_the_first_fit_is_poor(seed):
+    points, others = (1 + [9, 99] * points_of(count, seed) for count in (200, 20_000))
+    g = lr.regress(points, points[:, 0] / points[:, 1], [(1, 10), (1, 100)]).x
+    assert relative_error(g(others), others[:, 0] / others[:, 1]) < 0.005
+
+
 def test_a_guessed_range_keeps_the_singularity_clear_of_new_runs():
     points = 0.2 + points_of(100)
     # The runs suggest a singularity that the guessed range would only just exclude.
     low = lr.regress(points, points[:, 1]).x.inputs[0][0]
     margin = points[:, 0].min() - low
-    g = lr.regress(points, np.log(points[:, 0] - low + 1e-3 * margin) + points[:, 1]).x
+    values = np.log(points[:, 0] - low + 1e-3 * margin) + points[:, 1]
+    g = lr.regress(points, values).x
+    assert len(g.bases[0].breaks) and g.bases[0].breaks[0] + 1 > margin / np.ptp(points[:, 0])
     with pytest.warns(UserWarning, match="outside"):
-        assert len(g.bases[0].breaks) and abs(g([low - margin / 2, 0.5])) < 100
+        assert values.min() - 2 * np.ptp(values) < g([low - margin / 2, 0.7]) < values.min()
 
 
 def test_a_warp_does_not_hide_the_error_between_three_levels():

@@ -10,7 +10,8 @@ from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Input
 from lowrank.functions.regression.solver import Outcome
 from lowrank.functions.regression.unwarping import Source, unwarped
-from lowrank.functions.regression.warping import Warped, axis_factor
+from lowrank.functions.regression.warped import Warped
+from lowrank.functions.regression.warping import axis_factor
 from lowrank.internal import adopt_train
 
 # Unwarping may lose this share of a fit's error. Most of that may be noise, far above the error of the function itself.

@@ -50,6 +50,11 @@ class Fit(NamedTuple):
     between_levels: float = 0.0
     linearisation: Linearisation | None = None
 
+    def with_instability(self, instability: Measured) -> "Fit":
+        """With at least this one. Another refit sees much the same error, so the two do not add up."""
+        error = Measured(max(self.error.value, instability.value), max(self.error.upper, instability.upper))
+        return self._replace(error=error, instability=max(self.instability, instability.value))
+
 
 class Estimator:
     """`levels` has the number of each input's values in the runs. It is empty if new runs keep to those values."""

@@ -1,11 +1,11 @@
 """Model selection in `regress` for one output, whose values have a root mean square of 1.
 
 A train, a sparse chaos, whole response surfaces and kriging compete. The least error wins, with a penalty on the
-variance. They compete again in warped inputs for as long as that gains.
+variance. They compete again in warped inputs for as long as those promise a gain.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.search import TrainSearch
 from lowrank.functions.regression.second_opinion import SecondOpinion
 from lowrank.functions.regression.surfaces import surfaces
-from lowrank.functions.regression.warping import warped_inputs
+from lowrank.functions.regression.warping import Warping
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Status
@@ -44,6 +44,14 @@ class Outcome(NamedTuple):
     failure: Status
 
 
+class _Round(NamedTuple):
+    """An exact `fit` has no `warping`."""
+
+    fit: Fit
+    bases: Sequence[Basis]
+    warping: Warping | None
+
+
 class RegressionSolver:
     def __init__(
         self, design: Design, monitor: Monitor, max_sweeps: int, max_rank: int | None, rng: np.random.Generator
@@ -56,21 +64,22 @@ class RegressionSolver:
 
     def run(self, values: np.ndarray) -> Outcome:
         last_sweep = self._monitor.iterations + self._max_sweeps
+        best = min(self._rounds(values, last_sweep), key=lambda each: _order(each.fit.score, each.fit.error.upper))
+        fit = best.fit if best.warping is None else best.fit.with_instability(best.warping.instability())
+        failure: Status = "max_rank" if fit.x.rank == self._max_rank else "stagnation"
+        return Outcome(fit, best.bases, "maxiter" if self._monitor.iterations == last_sweep else failure)
+
+    def _rounds(self, values: np.ndarray, last_sweep: int) -> Iterator[_Round]:
+        """Each fit chooses the warps of the next. One that loses may still locate the singularities better."""
         design = self._design
-        best = self._best_fit(design, values, last_sweep)
-        for _ in range(_MAX_WARPS):
-            if best.error.upper <= _EXACT or self._monitor.iterations == last_sweep:
-                break
-            variables = warped_inputs(best.x, best.error.value, design)
-            if variables is None:
-                break
-            warped = Design(design.table, variables, self._rng)
-            fit = self._best_fit(warped, values, last_sweep)
-            if _better(best, fit) is best:
-                break
-            design, best = warped, fit
-        failure: Status = "max_rank" if best.x.rank == self._max_rank else "stagnation"
-        return Outcome(best, design.bases, "maxiter" if self._monitor.iterations == last_sweep else failure)
+        for warps_left in range(_MAX_WARPS, -1, -1):
+            fit = self._best_fit(design, values, last_sweep)
+            warping = Warping(fit.x, fit.error.value, design) if fit.error.upper > _EXACT else None
+            yield _Round(fit, design.bases, warping)
+            variables = warping.better_variables() if warping else None
+            if variables is None or not warps_left or self._monitor.iterations == last_sweep:
+                return
+            design = Design(design.table, variables, self._rng)
 
     def _best_fit(self, design: Design, values: np.ndarray, last_sweep: int) -> Fit:
         estimator = Estimator(design.probes, [] if design.table.is_guessed else design.table.levels, self._rng)
