@@ -10,6 +10,7 @@ import lowrank as lr
 from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression import solver
+from lowrank.functions.regression.estimate import Fit
 from lowrank.functions.regression.unwarping import Source, unwarped
 from lowrank.functions.regression.warped import Warped
 
@@ -116,6 +117,17 @@ def test_a_pole_is_found_although_the_first_fit_is_poor(seed):
     points, others = (1 + [9, 99] * points_of(count, seed) for count in (200, 20_000))
     g = lr.regress(points, points[:, 0] / points[:, 1], [(1, 10), (1, 100)]).x
     assert relative_error(g(others), others[:, 0] / others[:, 1]) < 0.005
+
+
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_smooth_function_is_not_suspected_of_a_singularity_beyond_its_clumps_of_runs(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    points = np.clip(np.repeat(rng.uniform(-0.95, 0.95, 14), 4) + 0.03 * rng.standard_normal(56), -1, 1)
+    values = 1 / (1 + 3 * (points - 0.2) ** 2)
+    residual = lr.regress(points, values, [(-1, 1)]).residual
+    monkeypatch.setattr(Fit, "with_instability", lambda fit, _: fit)
+    assert residual == lr.regress(points, values, [(-1, 1)]).residual
 
 
 def test_a_guessed_range_keeps_the_singularity_clear_of_new_runs():

@@ -145,6 +145,10 @@ class _Choice:
         if not isinstance(self.variable, Warped):
             return 0.0
         end = math.copysign(1, self.variable.singularity)
+        # A warp may also just suit a smooth profile. A singularity at the very end then explains less than none does.
+        at_end = Warped(self._plain, end * (1 + _GAPS[0]))
+        if self._profile.length(at_end) > self._profile.length(self._plain):
+            return 0.0
         distances = _distances(self._profile.t, end)
         is_inner = distances > _OUTER_REACH * distances.min()
         # Runs that all stay far from the end leave nothing to refit, and have had their warning.
