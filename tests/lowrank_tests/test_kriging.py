@@ -67,7 +67,7 @@ def test_the_share_of_the_prior_in_some_residuals_is_bounded_whatever_their_tren
     residuals = share * (root @ rng.standard_normal(80) + posterior.chaos.noise * rng.standard_normal(80))
     found, noise = allowed_share(posterior, residuals + trend.sum(axis=1), trend)
     assert share <= found < 2 * share
-    assert noise == pytest.approx(share * posterior.chaos.noise, rel=1)
+    assert 0.5 < noise / (share * posterior.chaos.noise) < 2
 
 
 def test_residuals_without_freedom_rule_out_nothing():

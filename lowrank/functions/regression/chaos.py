@@ -120,8 +120,12 @@ def term_values(bases: Sequence[np.ndarray], terms: np.ndarray) -> np.ndarray:
 
 def ridged_gram(design: np.ndarray) -> np.ndarray:
     """It is definite even if a term is zero at all samples, as a product is if the inputs move one at a time."""
-    gram = design @ design.T
-    return gram + _RIDGE * np.diag(np.maximum(gram.diagonal(), design.shape[1]))
+    return design @ design.T + np.diag(rounding_ridges(design))
+
+
+def rounding_ridges(design: np.ndarray) -> np.ndarray:
+    """For each row of the `design`, what its Gram matrix needs on the diagonal against rounding errors."""
+    return _RIDGE * np.maximum(np.einsum("ij,ij->i", design, design), design.shape[1])
 
 
 def least_squares(design: np.ndarray, inverse: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,8 @@ class Design:
         self.table = table
         self.cluster_sizes = _sizes(table.labels.max() + 1, table.levels)
         self.point_sizes = _sizes(point_count, value_counts)
-        # Nothing lies between two levels, which are mostly a flag, nor between repeated ones unless `inputs` says so.
+        # Kriging needs no variance between the values of a discrete input. That is a flag of two values, or without
+        # `inputs` any column whose values are each taken twice on average.
         most_levels = point_count // 2 if table.is_guessed else 2
         self.kriging_sizes = [count if count <= most_levels else _MAX_DEGREE + 1 for count in value_counts]
         # Without an affine map, it takes a long series to give even a line.

@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.regression.bayesian import MIN_VARIANCE, penalties, prior_variances
+from lowrank.functions.regression.chaos import rounding_ridges
 from lowrank.functions.regression.runs import Runs
 from lowrank.kernels import ranges
 from lowrank.solvers.fitting.environments import BasisAxis
@@ -15,8 +16,6 @@ from lowrank.solvers.fitting.environments import BasisAxis
 # The jackknife's cost grows with the square of the number of free entries. Those that the prior shrinks most are fixed
 # first.
 _MAX_ENTRIES = 2000
-# A fit without a penalty has this share of the diagonal of its Gram matrix as one, against rounding errors.
-_RIDGE = 1e-11
 
 
 class Linearisation(NamedTuple):
@@ -53,7 +52,7 @@ def linear_model(
 def fitted_directions(fit: Linearisation, bases: Sequence[np.ndarray]) -> np.ndarray:
     """Orthonormal columns of values at the points of the `bases`, which the fit would follow by more than half."""
     derivatives = fit.derivatives(bases)
-    ridges = fit.ridges + _RIDGE * np.maximum(np.sum(derivatives**2, axis=1), derivatives.shape[1])
+    ridges = fit.ridges + rounding_ridges(derivatives)
     vectors, singular_values, _ = ranges.svd(derivatives.T / np.sqrt(ridges))
     return vectors[:, singular_values > 1]
 

@@ -96,26 +96,25 @@ class SecondOpinion:
 def allowed_share(posterior: Posterior, residuals: np.ndarray, trend: np.ndarray) -> tuple[float, float]:
     """The greatest share of the prior's deviation that is not ruled out, and the likeliest noise that goes with it.
 
-    Only the part of the `residuals` beyond the orthonormal columns of `trend` counts. Their noise is at most kriging's,
-    as what that explains is no noise. It is at least the same share of it, which may be kriging's lack of fit.
+    Only the part of the `residuals` beyond the orthonormal columns of `trend` counts.
     """
-    freedom = len(residuals) - trend.shape[1]
-    if not freedom:
+    if len(residuals) == trend.shape[1]:
         return 1.0, posterior.chaos.noise
-    root = posterior.prior_root()
-    vectors, deviations, _ = ranges.svd(root - trend @ (trend.T @ root))
-    vectors = vectors[:, :freedom]
-    residuals = residuals - trend @ (trend.T @ residuals)
+    contrasts = np.linalg.qr(trend, mode="complete")[0][:, trend.shape[1] :].T
+    vectors, deviations, _ = ranges.svd(contrasts @ posterior.prior_root())
+    residuals = contrasts @ residuals
     parts = residuals @ vectors
-    spare = freedom - len(parts)
+    spare = len(residuals) - len(parts)
     rest = np.sum((residuals - vectors @ parts) ** 2) if spare else 0.0
 
+    # What kriging explains is no noise, so no greater noise than kriging's is tried.
     noises = _SHARES * posterior.chaos.noise
     of_rest = rest / noises**2 + spare * np.log(noises**2)
     likelihoods = np.empty((len(_SHARES), len(noises)))
     for row, share in enumerate(_SHARES):
-        variances = (share * deviations[:freedom]) ** 2 + noises[:, None] ** 2
+        variances = (share * deviations) ** 2 + noises[:, None] ** 2
         likelihoods[row] = -(np.sum(parts**2 / variances + np.log(variances), axis=1) + of_rest) / 2
+    # Kriging's noise may be its lack of fit, which belongs to the prior. So the noise falls no faster than the share.
     likelihoods[_SHARES[:, None] > _SHARES] = -np.inf
     greatest = np.argmax(likelihoods.max(axis=1) >= likelihoods.max() - _MAX_DEFICIT)
     return float(_SHARES[greatest]), float(noises[likelihoods[greatest].argmax()])
