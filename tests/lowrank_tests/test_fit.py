@@ -79,6 +79,26 @@ def test_slices_without_samples_count_as_error(axis, spread):
 
 
 @pytest.mark.filterwarnings("ignore:no sample has")
+@pytest.mark.parametrize("unseen", [1, 4, 10, 15])
+@pytest.mark.parametrize("trend", [lambda x: 1 + x, lambda x: np.exp(2 * x), lambda x: 1 / (2 - x)])
+def test_slices_that_continue_a_trend_do_not_pass_a_tolerance_below_their_error(trend, unseen):
+    x = np.linspace(0, 1, 20)
+    table = np.outer(trend(x), np.exp(x))
+    array = np.where(np.arange(20)[:, None] < 20 - unseen, table, np.nan)
+    result = lr.fit(array, rtol=relative_error(lr.fit(array, rtol=1e-6, check=False).x, table), check=False)
+    assert not result.converged and "every slice" in result.message
+
+
+@pytest.mark.filterwarnings("ignore:no sample has")
+def test_with_guessed_slices_a_looser_tolerance_is_never_harder():
+    x = np.linspace(0, 1, 20)
+    array = np.outer(1 + x, np.exp(x))
+    array[3] = array[:, 5] = np.nan
+    outcomes = [lr.fit(array, rtol=rtol, check=False).converged for rtol in np.linspace(0.2, 0.5, 13)]
+    assert outcomes == sorted(outcomes) and outcomes[-1] and not outcomes[0]
+
+
+@pytest.mark.filterwarnings("ignore:no sample has")
 def test_one_slice_does_not_vouch_for_the_others():
     _, indices, values = drawn((8, 8), 1, 300)
     result = lr.fit(np.insert(indices, 1, 0, axis=1), values, (8, 2, 8), rtol=0.1, check=False)

@@ -12,6 +12,8 @@ from lowrank.solvers.fitting.drift import scaled_to_mean
 
 # A message lists this many of an axis's missing index values.
 _LISTED = 5
+# A trend may steepen, and a new slice may be the furthest from the mean. The bound leaves this factor for that.
+_MARGIN = 2.0
 
 
 class Coverage:
@@ -27,6 +29,7 @@ class Coverage:
         # A sweep needs a bond.
         if len(self._axes) < 2:
             self._axes = list(range(len(shape)))
+        self.is_whole = tuple(map(len, self._seen)) == shape
         self.shape = tuple(len(self._seen[axis]) for axis in self._axes)
         self.indices = np.column_stack([self._seen[axis].searchsorted(indices[:, axis]) for axis in self._axes])
 
@@ -47,7 +50,8 @@ class Coverage:
     def unseen_error(self, x: TensorTrain) -> Measured:
         """What the guessed slices add to the error on all entries, for a fit to values with a root mean square of 1.
 
-        They are taken to be like the other slices, and for the bound like those furthest from the mean.
+        They are likely to be like the other slices. But they may continue a trend: if that is linear, they are on
+        average size/seen times as far from the mean as the furthest one that was seen.
         """
         likely = 0.0
         worst = 0.0
@@ -57,7 +61,7 @@ class Coverage:
                 # A single slice says nothing of the others.
                 squares = _left_out_squares(x, self._axes.index(axis)) if len(seen) > 1 else np.ones(1)
                 likely += unseen / size * squares.mean()
-                worst += unseen / size * np.sort(squares)[-unseen:].mean()
+                worst += unseen / size * (_MARGIN * size / len(seen)) ** 2 * squares.max()
         return Measured(math.sqrt(likely), math.sqrt(worst))
 
     def describe_unseen(self) -> str:

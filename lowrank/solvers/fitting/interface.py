@@ -21,6 +21,9 @@ from lowrank.solvers.fitting.verdict import Verdict
 from lowrank.solvers.monitor import Monitor
 from lowrank.solvers.result import Callback, Result, checked
 
+# The sweeps aim at this share of rtol if some slices are guessed, which leaves those nearly all of it.
+_SHARE_BESIDE_GUESSES = 0.1
+
 
 def fit(
     indices: ArrayLike,
@@ -143,6 +146,8 @@ def fit(
     given = _as_samples(indices, values, sizes)
 
     coverage = Coverage(given.indices, sizes)
+    if not coverage.is_whole:
+        monitor.rtol *= _SHARE_BESIDE_GUESSES
     # The normal equations square the condition number, so they are solved in double precision.
     precise = given.values.astype(np.result_type(given.values, float))
     scale = root_mean_square(precise) or 1.0
@@ -156,8 +161,7 @@ def fit(
         best = best._replace(error=at_least(held_out_error(rounded / scale, held_out), best.error.value))
     x = coverage.expanded(x, given.values.dtype)
 
-    if rtol is None:
-        monitor.rtol = math.inf
+    monitor.rtol = math.inf if rtol is None else rtol
     verdict = Verdict(best, failure, held_out, coverage, rtol)
     result = monitor.concluded(x, verdict.residual, verdict.bound, failure)
     for warning in verdict.warnings():

@@ -38,12 +38,13 @@ class Verdict:
         guessed = coverage.unseen_error(best.x)
         self._typical = math.hypot(best.typical, guessed.value)
         self.bound = math.hypot(best.bound, guessed.upper)
+        self._is_refused_for_guesses = guessed.upper > self._rtol or best.bound <= self._rtol < self.bound
         self._is_refused_for_gaps = best.error.upper <= self._rtol < self.bound
 
     @property
     def residual(self) -> float:
-        """That of a refused fit must not look as if it met rtol only because its gaps are likely to."""
-        estimate = self.bound if self._is_refused_for_gaps else self._typical
+        """The likely error. If that meets rtol and the gaps may not, it is the bound, which shows the failure."""
+        estimate = self.bound if self._is_refused_for_gaps and self._typical <= self._rtol else self._typical
         return min(estimate, max(self._best.error.value, _UNKNOWN))
 
     def message(self) -> str:
@@ -80,7 +81,7 @@ class Verdict:
         return f"{summary}, but {extent} with the gaps"
 
     def _advice(self) -> str:
-        if self._best.bound <= self._rtol < self.bound:
+        if self._is_refused_for_guesses:
             return _GUESSED
         advice = _ADVICE[self._failure]
         if not (self._best.is_uncertain or self._is_refused_for_gaps):
