@@ -15,7 +15,7 @@ from scipy import stats
 
 import lowrank as lr
 
-FIRST_SEED = 4000
+FIRST_SEED = 6000
 JUDGED = 20_000
 ARCSINE_SHARE = 0.6
 WIDE_STDS = np.array([1, 1.5, 2.2, 3.2])
@@ -47,6 +47,11 @@ OTHERS = {
     "root": (lambda x: np.sqrt(1.2 + 0.5 * x[:, 0] * x[:, 1] + 0.3 * x[:, 2] + 0.3 * x[:, 3] ** 2 * x[:, 4]), 5),
     "logarithm": (lambda x: np.log(3.2 + x @ [1, 0.8, 0.5, 0.4, 0.2, 0.1]), 6),
 }
+AT_AN_END = {
+    "end-root": (lambda x: np.sqrt(1 + x[:, 0]) * np.exp(x[:, 1]), 2),
+    "end-logarithm": (lambda x: np.log(1 + x[:, 0]) * (2 + x[:, 1]) + x[:, 0] * x[:, 2], 3),
+    "near-pole": (lambda x: (2 + x[:, 1]) / (1.05 + x[:, 0]), 2),
+}
 OF_NORMALS = {
     "rational": (lambda x: 1 / (1 + 0.1 * np.sum(x**2, axis=1)), 3),
     "wave": (lambda x: np.exp(0.4 * np.sin(x[:, 0] + 0.5 * x[:, 1])) + 0.2 * x[:, 2] * x[:, 0], 3),
@@ -62,6 +67,7 @@ ROWS = [
     *((name, 10_000, 0.0, "uniform", 4) for name in SIMULATORS),
     *((name, 1000, 0.05, "uniform", 10) for name in SIMULATORS),
     *((name, 1000, 0.0, "uniform", 10) for name in OTHERS),
+    *((name, 200, 0.0, "uniform", 20) for name in AT_AN_END),
     *((name, 600, 0.0, "normal", 10) for name in ("rational", "wave")),
     *((name, 100, 0.0, "normal", 10) for name in OF_NORMALS),
     *((name, 600, 0.0, "correlated", 10) for name in OF_NORMALS),
@@ -90,7 +96,7 @@ def normal_points(count, dimension, correlation, rng):
 
 
 def ratio(name, count, noise, columns, seed):
-    function, dimension = (SIMULATORS | OTHERS | OF_NORMALS | OF_CLUMPS)[name]
+    function, dimension = (SIMULATORS | OTHERS | AT_AN_END | OF_NORMALS | OF_CLUMPS)[name]
     rng = np.random.default_rng([5, seed])
     if columns in CORRELATIONS:
         inputs, points, others, weights = normal_points(count, dimension, CORRELATIONS[columns], rng)

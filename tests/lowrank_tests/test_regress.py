@@ -292,7 +292,7 @@ def test_a_quadratic_in_skewed_inputs_has_its_mean(law):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*hardly better")
+@pytest.mark.filterwarnings("ignore:.*hardly better", "ignore:the guessed laws")
 def test_the_residual_covers_a_tail_that_is_thicker_than_the_guessed_law():
     def function(x):
         return np.sqrt(1 + x[:, 0] ** 2) * np.log(2 + x[:, 1] ** 2) + x[:, 2]
@@ -435,7 +435,7 @@ def test_without_inputs_the_laws_follow_the_columns():
     assert relative_error(g(others), others @ weights) < 1e-8
     assert g.sobol()[0] == pytest.approx(np.array([4, 0, 4, 3]) / 11, abs=0.03)
     low, high = estimated_law(points[:, 3])
-    assert -0.2 < low < 0 and 6 < high < 6.2
+    assert low == 0 and 6 < high < 6.2 and -1.2 < estimated_law(points[:, 3] - 1)[0] < -1
     with pytest.warns(UserWarning, match="input 1"):
         g([5, 7.1, 0, 3])
 
@@ -460,6 +460,7 @@ def test_few_runs_of_one_input_from_a_table():
     assert g([7.5]) == pytest.approx(23.5)
 
 
+@pytest.mark.filterwarnings("ignore:the guessed laws")
 def test_limits_are_kept_and_named():
     points, _ = uniform(200, 3)
     values = np.sin(points.sum(axis=1))
@@ -634,6 +635,7 @@ def rational(x):
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
 @pytest.mark.parametrize("inputs", [None, [scipy.stats.norm()] * 3])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the guessed laws")
 def test_the_residual_covers_the_tails_of_normal_columns(correlation, inputs):
     covariance = correlation + (1 - correlation) * np.eye(3)
     points, others = np.split(np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20_400), [400])

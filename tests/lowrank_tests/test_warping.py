@@ -155,4 +155,12 @@ def test_maxiter_bounds_the_sweeps_of_all_warps_together():
     points = points_of(100)
     maxiter = lr.regress(points, logarithm(points), BOX).iterations - 2
     result = lr.regress(points, logarithm(points), BOX, maxiter=maxiter)
-    assert result.iterations == maxiter and len(result.x.bases[0].breaks)
+    assert result.iterations == maxiter and len(result.x.bases[0].breaks) and "raise maxiter" in result.message
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_guessed_range_stops_at_zero_and_is_blamed_for_a_pole_there(sign):
+    points = sign * (1 + 99 * points_of(100, 0))
+    with pytest.warns(UserWarning, match="give inputs"):
+        result = lr.regress(points, points[:, 1] / points[:, 0])
+    assert 0 in result.x.inputs[0]

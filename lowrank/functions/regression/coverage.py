@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.inputs import Input
 from lowrank.functions.regression.chaos import ERROR_FLOOR
+from lowrank.functions.regression.estimate import Fit
 from lowrank.functions.regression.probes import rank_shares
 from lowrank.internal import adopt_train
 from lowrank.runtime.notices import warn
@@ -23,6 +23,9 @@ _HARMLESS_UNSEEN = 0.05
 _FEW_POINTS = 7
 # A short table of skewed values can show this much less variance than their law has.
 _MAX_ADDED_VARIANCE = 5
+# An error of this share of the deviation can change the variance by half. Below the test error, the laws are not its
+# cause.
+_MAX_UNSTABLE_SHARE = 0.25
 # This many points measure the share without runs to a tenth of itself.
 _SHUFFLED_POINTS = 2000
 # This share of the number of runs keeps the Gram matrix of dependent columns definite.
@@ -59,17 +62,20 @@ def warn_if_seldom_varied(axis: int, column: np.ndarray) -> None:
         )
 
 
-def warn_if_laws_add_variance(trains: Sequence[TensorTrain], outputs: np.ndarray) -> None:
-    """For the orthonormal coefficients of each column of `outputs`, under laws that were guessed from the runs."""
-    for x, column in zip(trains, outputs.T):
-        constant = adopt_train([core * np.eye(core.shape[1], 1) for core in x.cores])
-        variance = float((x - constant).norm()) ** 2
-        if variance > _MAX_ADDED_VARIANCE * max(column.var(), ERROR_FLOOR**2):
-            warn(
-                f"the guessed laws give a variance of over {_MAX_ADDED_VARIANCE} times that of the values, so moments "
-                "and Sobol indices rest on places without runs: give inputs"
-            )
-            return
+def warn_if_laws_add_variance(fits: Sequence[Fit], outputs: np.ndarray) -> None:
+    """For the fit to each column of `outputs`, under laws that were guessed from the runs."""
+    for fit, column in zip(fits, outputs.T):
+        constant = adopt_train([core * np.eye(core.shape[1], 1) for core in fit.x.cores])
+        variance = float((fit.x - constant).norm()) ** 2
+        deviation = max(column.std(), ERROR_FLOOR)
+        if variance > _MAX_ADDED_VARIANCE * deviation**2:
+            finding = f"give a variance of over {_MAX_ADDED_VARIANCE} times that of the values"
+        elif fit.instability > max(_MAX_UNSTABLE_SHARE * deviation, fit.test_error):
+            finding = f"reach where the function is unsure by {fit.instability / deviation:.2g} of its deviation"
+        else:
+            continue
+        warn(f"the guessed laws {finding}, so moments and Sobol indices rest on places without runs: give inputs")
+        return
 
 
 def warn_if_dependent(axes: Sequence[int], columns: np.ndarray, rng: np.random.Generator) -> None:

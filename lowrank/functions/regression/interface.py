@@ -119,8 +119,8 @@ def regress(
     cubic, tested by leaving out each point. Each is then fitted to all runs. The fourth is kriging on up to 2,000 of
     them, with a prior on the polynomials' coefficients that falls geometrically with the degree.
 
-    If the best fit shows a singularity s just beyond the range of a uniform or log-uniform input, the four compete
-    again with polynomials in log |x − s|. The result then has piecewise polynomials in that input.
+    If the best fit shows a singularity s just beyond the range of a uniform or log-uniform input, the fits compete
+    again with polynomials in log |t − s|, where t is its standard variable. The result then has piecewise polynomials.
 
     ``residual`` has three parts: the misfit at the runs, the jackknife variance of the linearised fit, and the change
     that a refit without the outermost runs makes. For kriging they are the noise, the posterior's variance and a refit
@@ -178,7 +178,7 @@ def regress(
         outcomes = [solver.run(column) for column in outputs.T]
     fits = [outcome.fit for outcome in outcomes]
     if inputs is None:
-        warn_if_laws_add_variance([fit.x for fit in fits], outputs)
+        warn_if_laws_add_variance(fits, outputs)
     if rtol is None:
         _warn_if_useless(fits, outputs)
     function = assembled(outcomes, scales, variables, table.axes, has_output_axis=np.ndim(values) > 1)
@@ -190,6 +190,8 @@ def regress(
     message = f"regress: {summary}"
     if not result.converged:
         message = f"regress missed rtol {monitor.rtol:.2g} ({summary}); {_ADVICE[worst.failure]}"
+    elif rtol is None and worst.failure == "maxiter":
+        message = f"{message}; {_ADVICE['maxiter']}"
     return checked(dataclasses.replace(result, x=function, message=message), check)
 
 

@@ -30,6 +30,9 @@ def estimated_law(column: np.ndarray) -> Given:
         width = _CONSTANT_WIDTH * (abs(ordered[0]) or 1.0)
         return float(ordered[0] - width), float(ordered[0] + width)
     low, high = widened_range(ordered)
+    # A quantity of one sign, such as a length, seldom has a meaning beyond zero.
+    low = max(low, 0.0) if ordered[0] > 0 else low
+    high = min(high, 0.0) if ordered[-1] < 0 else high
     shares = (ordered - low) / (high - low)
     # The cdfs of a short normal column and of a uniform law differ too little to tell, unlike their likelihoods.
     evidence = _normal_log_likelihood(shares) / math.log(len(shares)) if _is_uniform(shares) else math.inf
