@@ -130,6 +130,13 @@ def test_a_smooth_function_is_not_suspected_of_a_singularity_beyond_its_clumps_o
     assert residual == lr.regress(points, values, [(-1, 1)]).residual
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_refit_that_diverges_on_a_noisy_grid_does_not_count(seed):
+    points = np.stack(np.meshgrid(np.linspace(0, 1, 25), np.linspace(0, 1, 6)), axis=-1).reshape(-1, 2)
+    values = np.exp(-60 * points[:, 0]) + points[:, 1] + 0.003 * np.random.default_rng(seed).standard_normal(150)
+    assert lr.regress(points, values, BOX).residual < 0.1
+
+
 def test_a_guessed_range_keeps_the_singularity_clear_of_new_runs():
     points = 0.2 + points_of(100)
     # The runs suggest a singularity that the guessed range would only just exclude.

@@ -253,7 +253,7 @@ def _table(points: np.ndarray, variables: Sequence[Input], is_guessed: bool, rng
 
 def _summary(residual: float, worst: Fit) -> str:
     summary = (
-        f"error {residual:.2e}, at most {worst.error.upper:.2e} by {worst.test_count:,} held-out points and refits"
+        f"error {residual:.2e}, at most {worst.error.upper:.2e} by refits and tests at {worst.test_count:,} points"
     )
     most = worst.error.value / math.sqrt(2)
     if worst.between_levels > most:

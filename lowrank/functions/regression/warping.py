@@ -109,15 +109,22 @@ class _Profile:
         rest = np.sum((self._values - q @ coefficients) ** 2, axis=0)
         return float(np.log1p(coefficients[2:] ** 2).sum() + np.log1p(rest).sum()) / 2
 
-    def distance_of_refit(self, variable: Warped) -> float:
-        """Under the input's law, of the least-squares fit at the runs by the significant degrees in this variable."""
+    def extrapolation_error(self, variable: Warped) -> float:
+        """Beyond its runs, towards the singularity, of the fit at them by the significant degrees in this variable.
+
+        A high degree may diverge there, which says nothing of the profile. So a constant is taken if that does better.
+        """
         polynomials = self._polynomials(variable)
         coefficients = np.linalg.qr(polynomials)[0].T @ self._values
         degree = np.flatnonzero(np.mean(coefficients**2, axis=1) > _SIGNIFICANCE**2).max(initial=0)
         refit = np.linalg.lstsq(polynomials[:, : degree + 1], self._values, rcond=None)[0]
-        nodes, weights = variable.recurrence(-1.0, 1.0, 2 * self._degree + 1).gauss_rule()
-        differences = chebvander(nodes, degree) @ refit - self._at(variable.unwarp(nodes))
-        return dense.frobenius(np.sqrt(weights)[:, None] * differences)
+        end, last = (1.0, self.t[-1:]) if variable.singularity > 0 else (-1.0, self.t[:1])
+        start, stop = sorted([end, variable.warp(last)[0]])
+        nodes, weights = variable.recurrence(start, stop, self._degree + 1).gauss_rule()
+        root_weights = np.sqrt(variable.probability(start, stop) * weights)[:, None]
+        exact = self._at(variable.unwarp(nodes))
+        guesses = [chebvander(nodes, degree) @ refit, self._at(last)]
+        return min(dense.frobenius(root_weights * (guess - exact)) for guess in guesses)
 
     def _at(self, t: np.ndarray) -> np.ndarray:
         return self.basis.standard_values(in_variable(self.basis.variable, t))[:, : len(self._factor)] @ self._factor
@@ -155,7 +162,7 @@ class _Choice:
         if len(np.unique(distances[is_inner])) < _MIN_LEVELS / 2:
             return 0.0
         inner = self._profile.subset(is_inner)
-        return inner.distance_of_refit(min(self.variable, self._best_warp(inner, ends=(end,)), key=inner.length))
+        return inner.extrapolation_error(min(self.variable, self._best_warp(inner, ends=(end,)), key=inner.length))
 
     def _best_warp(self, profile: _Profile, ends: Sequence[float]) -> Warped:
         """With s beyond one of the `ends`, by a grid search that is refined around its best point."""
