@@ -101,10 +101,12 @@ def test_the_standard_variable_is_warped(law):
     assert relative_error(g(other_points), logarithm(others)) < 1e-4
 
 
-@pytest.mark.parametrize("function", [np.sqrt, np.log, lambda x: x * np.log(x), lambda x: (1 - x) ** 0.25])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_singularity_at_the_very_end_does_not_pass_a_tolerance_below_its_error(function, seed):
-    points = points_of(60, seed)[:, 0]
+@pytest.mark.parametrize(
+    "function", [np.sqrt, np.log, lambda x: x * np.log(x), lambda x: (1 - x) ** 0.25, lambda x: np.log(x / (1 - x))]
+)
+@pytest.mark.parametrize(("seed", "count", "start"), [(0, 60, 0), (1, 60, 0), (2, 60, 0), (2, 24, 0.25)])
+def test_a_singularity_at_the_very_end_does_not_pass_a_tolerance_below_its_error(function, seed, count, start):
+    points = start + (1 - start) * points_of(count, seed)[:, 0]
     others = (np.arange(100_000) + 0.5) / 100_000
     g = lr.regress(points, function(points), [(0, 1)]).x
     error = np.sqrt(np.mean((g(others[:, None]) - function(others)) ** 2) / np.mean(function(points) ** 2))
@@ -149,6 +151,14 @@ def test_a_guessed_range_keeps_the_singularity_clear_of_new_runs():
         assert values.min() - 2 * np.ptp(values) < g([low - margin / 2, 0.7]) < values.min()
 
 
+def test_a_grid_with_runs_at_the_ends_is_warped_within_max_rank():
+    points = np.stack(np.meshgrid(np.linspace(0, 1, 30), np.linspace(0, 1, 4)), axis=-1).reshape(-1, 2)
+    others = points_of(5000)
+    # Single precision puts the last runs just beyond the range.
+    g = lr.regress((0.1 * points).astype(np.float32), logarithm(points), [(0, 0.1)] * 2, max_rank=1).x
+    assert g.rank == 1 and len(g.bases[0].breaks) and relative_error(g(0.1 * others), logarithm(others)) < 1e-4
+
+
 def test_a_warp_does_not_hide_the_error_between_three_levels():
     levels = np.linspace(0, 1, 3)
     points = np.stack(np.meshgrid(levels, levels, levels), axis=-1).reshape(-1, 3)
@@ -170,4 +180,4 @@ def test_a_guessed_range_stops_at_zero_and_is_blamed_for_a_pole_there(sign):
     points = sign * (1 + 99 * points_of(100, 0))
     with pytest.warns(UserWarning, match="give inputs"):
         result = lr.regress(points, points[:, 1] / points[:, 0])
-    assert 0 in result.x.inputs[0]
+    assert min(map(abs, result.x.inputs[0])) == 0

@@ -8,15 +8,15 @@ from lowrank.formats.train.train import TensorTrain
 from lowrank.functions.basis import Basis
 from lowrank.functions.function import TensorFunction
 from lowrank.functions.inputs import Input
+from lowrank.functions.regression.profile import axis_factor
 from lowrank.functions.regression.solver import Outcome
 from lowrank.functions.regression.unwarping import Source, unwarped
 from lowrank.functions.regression.warped import Warped
-from lowrank.functions.regression.warping import axis_factor
 from lowrank.internal import adopt_train
 
-# Unwarping may lose this share of a fit's error. Most of that may be noise, far above the error of the function itself.
+# Unwarping drops the terms below this share of a fit's error, which may be noise far above the function's own.
 _UNWARPING_SHARE = 1e-3
-# Or it may lose this much, a few rounding errors of its sums.
+# It also drops those below this, a few rounding errors of its sums.
 _ROUNDING = 1e-14
 
 

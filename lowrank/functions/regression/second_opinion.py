@@ -114,7 +114,8 @@ def allowed_share(posterior: Posterior, residuals: np.ndarray, trend: np.ndarray
     for row, share in enumerate(_SHARES):
         variances = (share * deviations) ** 2 + noises[:, None] ** 2
         likelihoods[row] = -(np.sum(parts**2 / variances + np.log(variances), axis=1) + of_rest) / 2
-    # Kriging's noise may be its lack of fit, which belongs to the prior. So the noise falls no faster than the share.
-    likelihoods[_SHARES[:, None] > _SHARES] = -np.inf
+    # Kriging's noise may be its lack of fit, which belongs to the prior. So at least the same share of it remains.
+    prior_shares, noise_shares = _SHARES[:, None], _SHARES
+    likelihoods[noise_shares < prior_shares] = -np.inf
     greatest = np.argmax(likelihoods.max(axis=1) >= likelihoods.max() - _MAX_DEFICIT)
     return float(_SHARES[greatest]), float(noises[likelihoods[greatest].argmax()])

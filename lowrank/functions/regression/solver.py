@@ -65,7 +65,7 @@ class RegressionSolver:
     def run(self, values: np.ndarray) -> Outcome:
         last_sweep = self._monitor.iterations + self._max_sweeps
         best = min(self._rounds(values, last_sweep), key=lambda each: _order(each.fit.score, each.fit.error.upper))
-        fit = best.fit if best.warping is None else best.fit.with_instability(best.warping.instability())
+        fit = best.fit if best.warping is None else best.fit.with_instability(best.warping.error_at_ends())
         failure: Status = "max_rank" if fit.x.rank == self._max_rank else "stagnation"
         return Outcome(fit, best.bases, "maxiter" if self._monitor.iterations == last_sweep else failure)
 

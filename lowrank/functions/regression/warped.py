@@ -5,6 +5,7 @@ and powers of the distance to s are entire functions of the warped variable.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,7 @@ class Warped(Input):
         self._rate = math.log((singularity - 1) / (singularity + 1)) / 2
 
     def warp(self, t: np.ndarray) -> np.ndarray:
-        """Rounding may put a run beyond the range, and even beyond the singularity."""
-        return np.log((self.singularity - np.clip(t, -1, 1)) / (self.singularity + 1)) / self._rate - 1
+        return np.log((self.singularity - t) / (self.singularity + 1)) / self._rate - 1
 
     def unwarp(self, u: np.ndarray) -> np.ndarray:
         return -1 - (self.singularity + 1) * np.expm1(self._rate * (u + 1))
@@ -43,7 +43,7 @@ class Warped(Input):
     def density(self, t: np.ndarray) -> np.ndarray:
         return -self._rate * (self.singularity + 1) * np.exp(self._rate * (t + 1)) / 2
 
-    def probability(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    def probability(self, start: Any, stop: Any) -> Any:
         return (self.unwarp(stop) - self.unwarp(start)) / 2
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
