@@ -440,6 +440,18 @@ def test_without_inputs_the_laws_follow_the_columns():
         g([5, 7.1, 0, 3])
 
 
+def test_times_beyond_a_short_range_do_not_pass_for_rounding():
+    shares = np.linspace(0, 1, 30)
+    with pytest.raises(lr.InputError, match="outside its range"):
+        lr.regress(1.7e9 + 3700 * shares, shares, [(1.7e9, 1.7e9 + 3600)])
+
+
+def test_a_negative_skewed_column_is_pointed_out():
+    column = np.random.default_rng(1).lognormal(0, 1, 100)
+    with pytest.warns(UserWarning, match="input 0 is negative and skewed: negate it, and it gets a lognorm law"):
+        lr.regress(-column, column)
+
+
 def test_each_output_is_accurate_in_its_own_units():
     points, others = uniform(100, 2)
 

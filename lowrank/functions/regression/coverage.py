@@ -15,12 +15,14 @@ from lowrank.runtime.notices import warn
 
 # A warning should be false no more often than this.
 _BY_CHANCE = 1e-6
-# m random values leave a probability of about 2/m beyond their ends, and this many over m as seldom as that.
-_MAX_UNSEEN_LEVELS = 17
+# m random values leave a probability of about 2/m beyond their ends, and exceed this over m only by that chance.
+_MAX_UNSEEN_TIMES_COUNT = 17
 # A range is often rounded outwards, and a polynomial carries over so short a way.
 _HARMLESS_UNSEEN = 0.05
 # So few points cannot show how an input interacts with the others, nor how wrong the fit is about that.
 _FEW_POINTS = 7
+# In a short table every input rests on few points, and the test shows that. So they must be at most this share of all.
+_FEW_SHARE = 0.05
 # A short table of skewed values can show this much less variance than their law has.
 _MAX_ADDED_VARIANCE = 5
 # An error of this share of the deviation can change the variance by half. Below the test error, the laws are not its
@@ -54,8 +56,7 @@ def warn_if_seldom_varied(axis: int, column: np.ndarray) -> None:
     """For a `column` that is not constant, of points that are not repeated."""
     levels, counts = np.unique(column, return_counts=True)
     others = len(column) - counts.max()
-    # In a short table every input rests on few points, and the held-out runs show that.
-    if others <= min(_FEW_POINTS, _HARMLESS_UNSEEN * len(column)):
+    if others <= min(_FEW_POINTS, _FEW_SHARE * len(column)):
         warn(
             f"input {axis} is {levels[counts.argmax()]} at all points but {others}. Its effect is mostly a guess, "
             "and the residual may not cover that: give more runs that vary it"
@@ -93,7 +94,7 @@ def warn_if_dependent(axes: Sequence[int], columns: np.ndarray, rng: np.random.G
     first, second = max(itertools.combinations(range(dimension), 2), key=couplings.__getitem__)
     corners = [_empty_corner(a * columns[first], b * columns[second]) for a in (-1, 1) for b in (-1, 1)]
     unseen = max(_outside_ellipsoid(terms, gram, rng), *corners)
-    if unseen > max(_MAX_UNSEEN_LEVELS / count, _HARMLESS_UNSEEN):
+    if unseen > max(_MAX_UNSEEN_TIMES_COUNT / count, _HARMLESS_UNSEEN):
         # It is a lower bound, so it is rounded down.
         percent = min(int(100 * unseen), 99)
         warn(

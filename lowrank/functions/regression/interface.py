@@ -21,7 +21,7 @@ from lowrank.functions.regression.coverage import (
 )
 from lowrank.functions.regression.design import Design, Table
 from lowrank.functions.regression.estimate import Fit
-from lowrank.functions.regression.laws import estimated_law
+from lowrank.functions.regression.laws import estimated_law, warn_if_better_negated
 from lowrank.functions.regression.solver import RegressionSolver
 from lowrank.kernels import dense
 from lowrank.runtime.notices import warn
@@ -35,6 +35,8 @@ _DEFAULT_MAXITER = 400
 _USELESS_SHARE = 0.9
 # A table that was stored in single precision may lie this far outside a range, relative to the size of its ends.
 _ROUNDING = 1e-7
+# But not by more than this share of its width, which can be far smaller, as for times.
+_MAX_OVERHANG = 1e-3
 # The polynomials could overflow at a run that is more deviations out than this, such as a code for a missing value.
 _MAX_SCORE = 100
 # A smaller error may be the rounding of such a table, so the message does not say where it lies.
@@ -75,7 +77,8 @@ def regress(
         A tolerance that an upper confidence bound of ``residual`` must meet. It does not change the fit. Without it
         the best fit counts as converged, and only ``residual`` says how good that is.
     maxiter : int, optional
-        The greatest number of sweeps for each output, over all its searches for a train. It is 400 by default.
+        The greatest number of sweeps for each output, over all its searches for a train. It is 400 by default. No input
+        is warped once they are spent.
     callback : callable, optional
         Called after each such sweep with a `Step`, whose residual is the train's error on its validation runs.
     check : bool, optional
@@ -164,6 +167,7 @@ def regress(
         raise InputError(f"need a row of values for each of {len(points)} points, but got shape {np.shape(values)}")
     _require_enough(len(np.unique(points, axis=0)))
     variables = _variables(points, inputs)
+    points = np.clip(points, *np.transpose([variable.support for variable in variables]))
     table = _table(points, variables, inputs is None, rng)
     probe_rng = rng.spawn(1)[0]
     design = Design(table, [variables[axis] for axis in table.axes], probe_rng)
@@ -218,13 +222,16 @@ def _require_enough(count: int) -> None:
 
 def _variables(points: np.ndarray, inputs: Sequence[Given] | None) -> Sequence[Input]:
     if inputs is None:
+        for axis, column in enumerate(points.T):
+            warn_if_better_negated(axis, column)
         return [as_input(estimated_law(column)) for column in points.T]
     variables = as_inputs(inputs)
     if len(variables) != points.shape[1]:
         raise InputError(f"points has {points.shape[1]} columns, but inputs has {len(variables)} entries")
     for axis, (variable, column) in enumerate(zip(variables, points.T)):
         low, high = variable.support
-        is_outside = (column < low - _ROUNDING * abs(low)) | (column > high + _ROUNDING * abs(high))
+        below, above = np.minimum(_ROUNDING * np.abs(variable.support), _MAX_OVERHANG * (high - low))
+        is_outside = (column < low - below) | (column > high + above)
         if is_outside.any():
             row = is_outside.argmax()
             raise InputError(f"input {axis} is {column[row]} in row {row} of points, outside its range [{low}, {high}]")

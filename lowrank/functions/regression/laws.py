@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from lowrank.errors import InputError
-from lowrank.functions.inputs import Given, as_input
+from lowrank.functions.inputs import Given, as_input, scipy_name
+from lowrank.runtime.notices import warn
 
 # A constant column gets a range of this relative width, so that any other value counts as outside.
 _CONSTANT_WIDTH = 1e-9
@@ -31,12 +32,13 @@ def estimated_law(column: np.ndarray) -> Given:
         return float(ordered[0] - width), float(ordered[0] + width)
     low, high = widened_range(ordered)
     # A quantity of one sign, such as a length, seldom has a meaning beyond zero.
-    low = max(low, 0.0) if ordered[0] > 0 else low
-    high = min(high, 0.0) if ordered[-1] < 0 else high
+    low = max(low, 0.0) if ordered[0] >= 0 else low
+    high = min(high, 0.0) if ordered[-1] <= 0 else high
     shares = (ordered - low) / (high - low)
     # The cdfs of a short normal column and of a uniform law differ too little to tell, unlike their likelihoods.
-    evidence = _normal_log_likelihood(shares) / math.log(len(shares)) if _is_uniform(shares) else math.inf
-    if evidence <= 1:
+    evidence = _normal_log_likelihood(shares) / math.log(len(shares))
+    may_be_uniform = _is_uniform(shares)
+    if may_be_uniform and evidence <= 1:
         return low, high
     import scipy.stats
 
@@ -44,7 +46,7 @@ def estimated_law(column: np.ndarray) -> Given:
     concentration = max(mean * (1 - mean) / shares.var() - 1, _MIN_CONCENTRATION)
     shapes = concentration * np.array([mean, 1 - mean])
     beta = scipy.stats.beta(*shapes.tolist(), loc=low, scale=high - low)
-    if evidence <= _MIN_EVIDENCE_OF_TAILS:
+    if may_be_uniform and evidence <= _MIN_EVIDENCE_OF_TAILS:
         return beta
     normal = scipy.stats.norm(float(ordered.mean()), (high - low) * float(shares.std()))
     # Each law has a penalty, in units of what Schwarz's criterion asks of two more parameters. The simplest has none.
@@ -60,6 +62,13 @@ def estimated_law(column: np.ndarray) -> Given:
     # Ties leave a range unwidened, and at its very ends a density may be zero or infinite.
     inner = ordered[(low < ordered) & (ordered < high)]
     return max(suitable, key=lambda law: law.logpdf(inner).sum() - penalties[law] * math.log(len(ordered)))
+
+
+def warn_if_better_negated(axis: int, column: np.ndarray) -> None:
+    """SciPy has no mirror images of the skewed laws, and a beta law suits their columns far worse."""
+    law = estimated_law(-column) if column.max() < 0 else None
+    if hasattr(law, "dist") and (name := scipy_name(law)) not in ("beta", "norm"):
+        warn(f"input {axis} is negative and skewed: negate it, and it gets a {name} law, which fits far better")
 
 
 def _normal_log_likelihood(shares: np.ndarray) -> float:

@@ -23,7 +23,7 @@ _ADVICE = {
 
 
 class Verdict:
-    """On the `best` fit to the slices that have samples. `failure` is what ended its search."""
+    """Judges the `best` fit to the slices that have samples. `failure` is what ended its search."""
 
     def __init__(
         self, best: Candidate, failure: Status, held_out: Samples, coverage: Coverage, rtol: float | None
