@@ -159,6 +159,14 @@ def test_a_grid_with_runs_at_the_ends_is_warped_within_max_rank():
     assert g.rank == 1 and len(g.bases[0].breaks) and relative_error(g(0.1 * others), logarithm(others)) < 1e-4
 
 
+@pytest.mark.parametrize("gap", [1e-4, 1e-12])
+def test_the_result_fits_runs_that_crowd_beside_the_singularity(gap):
+    points = points_of(120)[:, 0] ** 6
+    values = np.log(points + gap)
+    result = lr.regress(points, values, [(0, 1)])
+    assert relative_error(result.x(points[:, None]), values) < max(result.residual, 1e-12)
+
+
 def test_a_warp_does_not_hide_the_error_between_three_levels():
     levels = np.linspace(0, 1, 3)
     points = np.stack(np.meshgrid(levels, levels, levels), axis=-1).reshape(-1, 3)
