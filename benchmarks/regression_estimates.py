@@ -15,7 +15,7 @@ from scipy import stats
 
 import lowrank as lr
 
-FIRST_SEED = 6000
+FIRST_SEED = 7000
 JUDGED = 20_000
 ARCSINE_SHARE = 0.6
 WIDE_STDS = np.array([1, 1.5, 2.2, 3.2])

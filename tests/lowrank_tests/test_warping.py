@@ -10,6 +10,7 @@ import lowrank as lr
 from lowrank.functions.basis import Basis
 from lowrank.functions.inputs import as_input
 from lowrank.functions.regression import solver
+from lowrank.functions.regression.design import Design, Table
 from lowrank.functions.regression.estimate import Fit
 from lowrank.functions.regression.unwarping import Source, unwarped
 from lowrank.functions.regression.warped import Warped
@@ -165,6 +166,16 @@ def test_the_result_fits_runs_that_crowd_beside_the_singularity(gap):
     values = np.log(points + gap)
     result = lr.regress(points, values, [(0, 1)])
     assert relative_error(result.x(points[:, None]), values) < max(result.residual, 1e-12)
+
+
+@pytest.mark.parametrize(("gap", "is_tail"), [(0.002, True), (0.1, False)])
+def test_a_refit_leaves_out_a_warped_end_only_if_it_has_few_runs(gap, is_tail):
+    points = np.random.default_rng(0).uniform(-1, 1, (1000, 4))
+    plain = as_input((-1, 1))
+    table = Table(range(4), points.T, np.arange(1000), [1000] * 4, is_guessed=False)
+    design = Design(table, [Warped(plain, -1 - gap), plain, plain, plain], np.random.default_rng(0))
+    kept = design.inner(design.runs(points[:, 0])).values
+    assert len(kept) == 951 and (kept.min() > -0.98) == is_tail
 
 
 def test_a_warp_does_not_hide_the_error_between_three_levels():

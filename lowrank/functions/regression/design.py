@@ -11,9 +11,13 @@ from lowrank.functions.inputs import Input
 from lowrank.functions.regression.probes import drawn_probes
 from lowrank.functions.regression.runs import Runs
 from lowrank.functions.regression.surfaces import low_powers
+from lowrank.functions.regression.warped import Warped
 
 # Random points determine a polynomial up to about twice the root of their number. This degree caps the cost.
 _MAX_DEGREE = 40
+# More runs than this, no further from an end than its singularity is, resolve the function there. A refit without all
+# of them would show an error that the fit does not have.
+_MAX_RUNS_IN_TAIL = 8
 
 
 class Table(NamedTuple):
@@ -58,9 +62,27 @@ class Design:
         self.powers = [low_powers(basis, size) for basis, size in zip(self.bases, self.cluster_sizes)]
         self.probes = drawn_probes(self.bases, table.distinct, rng, table.is_guessed)
         self._values = [basis.values(column) for basis, column in zip(self.bases, table.columns)]
+        self._locations = [_location(basis, column) for basis, column in zip(self.bases, table.columns)]
 
     def runs(self, values: np.ndarray) -> Runs:
         return Runs(self._values, values, self.table.labels)
+
+    def inner(self, runs: Runs) -> Runs:
+        """Of some of its `runs`, those without the outermost."""
+        labels = self.table.labels
+        located = Runs(self._locations, np.zeros(len(labels)), labels).capped([each.shape[1] for each in runs.bases])
+        inner_labels = located.subset(np.isin(labels, runs.labels)).inner().labels
+        return runs.subset(np.isin(runs.labels, inner_labels))
+
+
+def _location(basis: Basis, column: np.ndarray) -> np.ndarray:
+    """The low polynomials that tell how far out each run lies. A warp makes a tail only of an end with few runs."""
+    variable = basis.variable
+    if isinstance(variable, Warped):
+        is_beside = np.abs(variable.plain.standard(column) - variable.singularity) < 2 * variable.gap
+        if np.count_nonzero(is_beside) > _MAX_RUNS_IN_TAIL:
+            return Basis(variable.plain, 2).values(column)
+    return basis.values(column)[:, :3].copy()
 
 
 def _sizes(point_count: int, level_counts: Sequence[int]) -> list[int]:

@@ -8,17 +8,16 @@ outermost runs then differs from it there. That difference, the instability, cou
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lowrank.formats.train.train import TensorTrain
+from lowrank.functions.regression.design import Design
 from lowrank.functions.regression.jackknife import jackknife
 from lowrank.functions.regression.levels import error_between_levels
 from lowrank.functions.regression.linearisation import Linearisation
 from lowrank.functions.regression.models import Model
-from lowrank.functions.regression.probes import ProbeSets
 from lowrank.functions.regression.runs import Runs, predictions
 from lowrank.runtime.randomness import Measured
 from lowrank.solvers.fitting.held_out import sampled_error
@@ -57,11 +56,13 @@ class Fit(NamedTuple):
 
 
 class Estimator:
-    """`levels` has the number of each input's values in the runs. It is empty if new runs keep to those values."""
+    """For fits to the runs of one `design`."""
 
-    def __init__(self, probes: ProbeSets, levels: Sequence[int], rng: np.random.Generator) -> None:
-        self.probes = probes
-        self._levels = levels
+    def __init__(self, design: Design, rng: np.random.Generator) -> None:
+        self.probes = design.probes
+        self._design = design
+        # Without `inputs`, new runs are taken to keep to the levels of these.
+        self._levels = [] if design.table.is_guessed else design.table.levels
         self._rng = rng
 
     def judged(self, model: Model, runs: Runs, test_errors: np.ndarray | None = None, gain: float = 0.0) -> Fit:
@@ -90,7 +91,7 @@ class Estimator:
 
     def instability(self, model: Model, runs: Runs) -> float:
         bases, weights = self.probes.whole
-        refit = model.refitted(runs.inner(), _SWEEPS_TO_FORGET)
+        refit = model.refitted(self._design.inner(runs), _SWEEPS_TO_FORGET)
         return math.sqrt(weights @ (predictions(model.x, bases) - predictions(refit.x, bases)) ** 2)
 
 

@@ -64,7 +64,12 @@ class RegressionSolver:
 
     def run(self, values: np.ndarray) -> Outcome:
         last_sweep = self._monitor.iterations + self._max_sweeps
-        best = min(self._rounds(values, last_sweep), key=lambda each: _order(each.fit.score, each.fit.error.upper))
+        best, *warped = self._rounds(values, last_sweep)
+        if warped:
+            rival = min(warped, key=lambda each: _order(each.fit.score, each.fit.error.upper))
+            # The same runs chose its warps, so it must win by two standard errors of their root mean square.
+            if rival.fit.score * (1 + math.sqrt(2 / len(values))) < best.fit.score:
+                best = rival
         fit = best.fit if best.warping is None else best.fit.with_instability(best.warping.error_at_ends())
         failure: Status = "max_rank" if fit.x.rank == self._max_rank else "stagnation"
         return Outcome(fit, best.bases, "maxiter" if self._monitor.iterations == last_sweep else failure)
@@ -82,7 +87,7 @@ class RegressionSolver:
             design = Design(design.table, variables, self._rng)
 
     def _best_fit(self, design: Design, values: np.ndarray, last_sweep: int) -> Fit:
-        estimator = Estimator(design.probes, [] if design.table.is_guessed else design.table.levels, self._rng)
+        estimator = Estimator(design, self._rng)
         runs = design.runs(values)
         has_slopes = scatter_is_slope(runs.capped(design.point_sizes))
         runs, scatter = (runs, 0.0) if has_slopes else condensed(runs, design.cluster_sizes)
