@@ -123,7 +123,7 @@ def regress(
     them, with a prior on the polynomials' coefficients that falls geometrically with the degree.
 
     If the best fit shows a singularity s just beyond the range of a uniform or log-uniform input, the fits compete
-    again with polynomials in log |t − s|, where t is its standard variable. The result then has piecewise polynomials.
+    again with polynomials in the logarithm of the distance to s. The result then has piecewise polynomials.
 
     ``residual`` has three parts: the misfit at the runs, the jackknife variance of the linearised fit, and the change
     that a refit without the outermost runs makes. For kriging they are the noise, the posterior's variance and a refit
