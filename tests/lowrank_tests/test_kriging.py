@@ -121,7 +121,10 @@ def test_the_error_of_a_limited_rank_is_part_of_the_estimate():
 
 
 @pytest.mark.parametrize("seed", [3, 6])
-def test_the_bound_holds_beside_a_singularity(seed):
+@pytest.mark.parametrize("may_warp", [True, False])
+def test_the_bound_holds_beside_a_singularity(seed, may_warp, monkeypatch):
+    if not may_warp:
+        monkeypatch.setattr("lowrank.functions.regression.warping._MIN_LEVELS", np.inf)
     points = np.random.RandomState(seed).uniform(-1, 1, 100)
     others = np.linspace(-1, 1, 20_001)
     result = lr.regress(points, np.sqrt(points + 1.01), [(-1, 1)])

@@ -187,6 +187,12 @@ def test_a_warp_does_not_hide_the_error_between_three_levels():
     assert relative_error(result.x(others), np.exp(2 * others).sum(axis=1)) < 3 * result.residual
 
 
+@pytest.mark.parametrize(("levels", "is_warped"), [(12, False), (20, True)])
+def test_an_input_of_few_levels_is_not_warped(levels, is_warped):
+    points = np.linspace(0, 1, levels)
+    assert bool(len(lr.regress(points, np.log(points + 0.03), [(0, 1)]).x.bases[0].breaks)) == is_warped
+
+
 def test_maxiter_bounds_the_sweeps_of_all_warps_together():
     points = points_of(100)
     maxiter = lr.regress(points, logarithm(points), BOX).iterations - 2
