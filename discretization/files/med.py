@@ -38,9 +38,10 @@ def _text(data: bytes | str) -> str:
         return data.decode("latin-1")
 
 
-def _table(dataset: Any) -> np.ndarray:
-    """MED stores one column after another."""
-    return dataset[()].reshape(dataset.attrs["NBR"], -1, order="F")
+def _table(dataset: Any, row_count: int | None = None) -> np.ndarray:
+    """MED stores one column after another. From version 6, an interlacing of 0 stands for one row after another."""
+    is_by_rows = dataset.attrs.get("ILC") == 0
+    return dataset[()].reshape(row_count or dataset.attrs["NBR"], -1, order="C" if is_by_rows else "F")
 
 
 def _block(kind: str, cells: Any) -> Block:
@@ -70,7 +71,7 @@ def _values(support: Any, count: int, field: Any) -> np.ndarray | None:
         rows = np.arange(count) if profile == _NO_PROFILE else field.file["PROFILS"][profile]["PFL"][()] - 1
         if stored["CO"].size != len(rows) * width:
             return None
-        values[rows] = stored["CO"][()].reshape(len(rows), width, order="F")
+        values[rows] = _table(stored["CO"], len(rows))
     return values[:, 0] if width == 1 else in_vtk_order(values, _text(field.attrs.get("NOM", "")).split())
 
 
