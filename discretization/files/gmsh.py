@@ -131,14 +131,39 @@ def _entities(section: bytes, form: _Format, partitioned: bool) -> _Model:
             model.groups[dimension, tag] = [abs(group) for group in numbers.counted() if parent == dimension]
             if dimension:
                 numbers.counted()
+                if form.version >= 4.2:
+                    numbers.counted(2)  # the dimension and the tag of each embedded entity
     return model
 
 
-def _check_entities(model: _Model, elements: list[_Elements], path: Path, with_arrays: bool) -> None:
+def _ghosts(numbers: _Numbers, version: float) -> Iterator[tuple[int, int]]:
+    """Pairs of a partition that owns some cells, and one that hosts them as ghosts."""
+    if version < 4.2:
+        for _ in range(numbers.one("size")):
+            numbers.take("size")
+            owner = numbers.one("i4")
+            yield from ((owner, host) for host in numbers.counted())
+        return
+    for _ in range(numbers.take("size", 2)[0]):
+        owner, host = numbers.take("i4", 2).tolist()
+        numbers.take("size", numbers.one("size"))
+        yield owner, host
+
+
+def _only_ghosts(sections: list[bytes], form: _Format) -> set[int]:
+    """The partitions of which the file has only ghost cells. In a whole file, neighbours host each other's."""
+    if form.version <= 4:
+        return set()
+    pairs = [pair for section in sections for pair in _ghosts(_Numbers(section, form), form.version)]
+    return {owner for owner, _ in pairs} - {host for _, host in pairs}
+
+
+def _check_entities(model: _Model, elements: list[_Elements], ghostly: set[int], path: Path, with_arrays: bool) -> None:
     """Each partition, and each entity of the highest dimension, should have cells."""
     top = max((dimension for dimension, _ in model.groups), default=0)
     filled = {(top, each.entities[0]) for each in elements if each.block.dimension == top}
     missing = set(range(1, model.partitions + 1)).difference(*(model.owners.get(entity, ()) for entity in filled))
+    missing |= ghostly
     if missing:
         raise lr.InputError(f"it lacks the partitions {sorted(missing)}: set Mesh.PartitionSplitMeshFiles = 0")
     left_out = sorted(tag for dimension, tag in model.groups.keys() - filled if dimension == top)
@@ -243,6 +268,16 @@ def _view(section: bytes) -> tuple[str, list[int], bytes]:
     return name, list(map(int, lists[2])), section
 
 
+def _view_values(numbers: _Numbers, version: float, count: int, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Runs of tags and their values. Version 4.2 has them in blocks, each with all its tags first."""
+    if version < 4.2:
+        yield numbers.records(count, width)
+        return
+    for _ in range(numbers.take("size", 4)[0]):
+        size = numbers.one("size")
+        yield numbers.take("size", size), numbers.take("f8", size * width).reshape(size, width)
+
+
 def _arrays(sections: list[bytes], form: _Format, tags: np.ndarray) -> dict[str, np.ndarray]:
     """The last step of each view, with a row for each of the `tags`. A step may come in parts, and may leave gaps."""
     steps: dict[str, list] = defaultdict(list)
@@ -254,8 +289,8 @@ def _arrays(sections: list[bytes], form: _Format, tags: np.ndarray) -> dict[str,
         array = np.full((len(tags) + 1, width), np.nan)  # the last row takes the values of unknown tags
         for integers, data in parts:
             if integers[:2] == [last, width]:
-                own, values = _Numbers(data, form).records(integers[2], width)
-                array[positions(own, tags)] = values
+                for own, values in _view_values(_Numbers(data, form), form.version, integers[2], width):
+                    array[positions(own, tags)] = values
         arrays[name] = array[:-1, 0] if width == 1 else array[:-1]
     return arrays
 
@@ -308,7 +343,7 @@ def read(path: Path, with_arrays: bool) -> Contents:
     elements = [each for section in sections["Elements"] for each in parser(section, form)]
     if not runs or not elements:
         raise lr.InputError("it has no elements: mesh the model, and save a view with PostProcessing.SaveMesh = 1")
-    _check_entities(model, elements, path, with_arrays)
+    _check_entities(model, elements, _only_ghosts(sections["GhostElements"], form), path, with_arrays)
     node_tags = np.concatenate([tags for tags, _ in runs])
     indices = positions(np.concatenate([each.block.nodes.ravel() for each in elements]), node_tags)
     for k, own in enumerate(np.split(indices, np.cumsum([each.block.nodes.size for each in elements])[:-1])):

@@ -13,8 +13,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")
 SLOPES = np.array([[1.0, 2, 3], [-2, 0.5, 1], [0.25, -1, 2]])
 SHAPES = ["triangle", "quad", "tetra", "wedge", "hexahedron", "pyramid"]
 ORDERS = {"linear": (1, 0), "serendipity": (2, 1), "quadratic": (2, 0)}
+VERSIONS = (2.2, 4.1, 4.2)
 MODES = [
-    *({"MshFileVersion": v, "Binary": b, "SaveParametric": p} for v in (2.2, 4.1) for b in (0, 1) for p in (0, 1)),
+    *({"MshFileVersion": v, "Binary": b, "SaveParametric": p} for v in VERSIONS for b in (0, 1) for p in (0, 1)),
     {"MshFileVersion": 4.0, "Binary": 0, "SaveParametric": 1},
     {"MshFileVersion": 4.1, "Binary": 1, "SaveAll": 1},
 ]
@@ -73,6 +74,10 @@ def elements(gmsh, dimension, entities=(-1,)):
             tags.append(own)
             measures.append(abs(np.reshape(mesh.getJacobians(kind, places, entity)[1], (len(own), -1))) @ weights)
     return np.concatenate(tags), np.concatenate(measures)
+
+
+def is_version_5(gmsh):
+    return int(gmsh.__version__.split(".")[0]) >= 5
 
 
 def write(gmsh, path, options):
@@ -156,11 +161,15 @@ def test_nastran(gmsh, tmp_path, shape, order, fields):
 @pytest.mark.parametrize("mode", MODES, ids=str)
 @pytest.mark.parametrize(("shape", "order"), [("triangle", "quadratic"), ("hexahedron", "linear"), ("tetra", "linear")])
 def test_each_mode_with_data(gmsh, tmp_path, shape, order, mode):
+    if mode["MshFileVersion"] == 4.2 and not is_version_5(gmsh):
+        pytest.skip("format 4.2 needs Gmsh 5")
     dimension = generate(gmsh, shape, order)
     views, some = add_views(gmsh, dimension)
     path = tmp_path / "m.msh"
     write(gmsh, path, mode)
     check_mesh(gmsh, path, dimension, ("body", "again", "7", "end"))
+    if mode["MshFileVersion"] == 2.2 and is_version_5(gmsh):
+        pytest.skip("Gmsh 5 refuses to write these views in format 2.2")
     gmsh.option.setNumber("PostProcessing.Binary", mode["Binary"])
     for view in views:
         gmsh.view.write(view, str(path), append=view != views[0])
@@ -174,13 +183,15 @@ def test_partitions(gmsh, tmp_path, binary):
     volume = elements(gmsh, dimension)[1].sum()
     gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
     gmsh.model.mesh.partition(3)
-    for version in (2.2, 4.1):
+    versions = VERSIONS if is_version_5(gmsh) else VERSIONS[:2]
+    for version in versions:
         write(gmsh, tmp_path / "m.msh", {"MshFileVersion": version, "Binary": binary})
         space = d.Space(d.read_mesh(tmp_path / "m.msh"))
         assert space.measures[space.mesh.subdomains["body"]].sum() == pytest.approx(volume)
-    write(gmsh, tmp_path / "m.msh", {"PartitionSplitMeshFiles": 1})
-    with pytest.raises(ValueError, match="lacks the partitions"):
-        d.read_mesh(tmp_path / "m_1.msh")
+    for version in versions[1:]:
+        write(gmsh, tmp_path / "m.msh", {"MshFileVersion": version, "PartitionSplitMeshFiles": 1})
+        with pytest.raises(ValueError, match=r"lacks the partitions \[2, 3\]"):
+            d.read_mesh(tmp_path / "m_1.msh")
 
 
 def test_fields_in_med(gmsh, tmp_path):
