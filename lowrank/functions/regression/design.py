@@ -76,12 +76,13 @@ class Design:
 
 
 def _location(basis: Basis, column: np.ndarray) -> np.ndarray:
-    """The low polynomials that tell how far out each run lies. A warp makes a tail only of an end with few runs."""
+    """The quadratics for the leverage of each run. They are warped only if few runs lie beside the singularity."""
     variable = basis.variable
     if isinstance(variable, Warped):
         is_beside = np.abs(variable.plain.standard(column) - variable.singularity) < 2 * variable.gap
         if np.count_nonzero(is_beside) > _MAX_RUNS_IN_TAIL:
             return Basis(variable.plain, 2).values(column)
+    # A view would keep the higher degrees in memory.
     return basis.values(column)[:, :3].copy()
 
 

@@ -31,9 +31,11 @@ class Warping:
         self._profiles = {}
         for axis, (basis, column) in enumerate(zip(design.bases, design.table.columns)):
             plain = basis.variable.plain if isinstance(basis.variable, Warped) else basis.variable
+            if not isinstance(plain, Range):
+                continue
             t = plain.standard(column).round(_DIGITS)
             level_count = min(design.table.levels[axis], len(np.unique(t)))
-            if isinstance(plain, Range) and level_count >= _MIN_LEVELS:
+            if level_count >= _MIN_LEVELS:
                 self._profiles[axis] = Profile(plain, basis, axis_factor(x, axis) / error, t)
 
     def better_variables(self) -> list[Input] | None:
